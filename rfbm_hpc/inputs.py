@@ -1,0 +1,53 @@
+"""The files that a deck names. A result keeps their bytes, so it does not need the originals."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+
+from rfbm_hpc.errors import BadKeyError
+
+
+class Inputs:
+    """Reads one case's files, and remembers what it has read.
+
+    A name is found relative to `folder`. If there is no such file, or no folder, `kept` is asked
+    for the copy in the case's result.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        kept: Callable[[str], bytes | None] = lambda _: None,
+        cache: dict[Path, tuple[bytes, str]] | None = None,
+    ) -> None:
+        self._folder, self._kept = folder, kept
+        self._cache = {} if cache is None else cache  # shared by the cases of one deck
+        self.contents: dict[str, bytes] = {}
+        self.digests: dict[str, str] = {}
+
+    def read(self, key: str, name: str) -> bytes:
+        """The bytes of the file `name`, which the deck gives under `key`."""
+        if name not in self.contents:
+            self.contents[name], self.digests[name] = self._find(key, name)
+        return self.contents[name]
+
+    def _find(self, key: str, name: str) -> tuple[bytes, str]:
+        path = None if self._folder is None else self._folder / name
+        try:
+            if path is not None and path.exists():
+                if not path.is_file():
+                    raise BadKeyError(key, f"{path} is not a file")
+                if path not in self._cache:
+                    self._cache[path] = _with_digest(path.read_bytes())
+                return self._cache[path]
+        except (OSError, MemoryError) as error:
+            raise BadKeyError(key, f"cannot read {path}: {error or 'it is too large'}") from None
+        if (copy := self._kept(name)) is None:
+            raise BadKeyError(
+                key, f"there is no file {path or name}; paths are relative to the deck"
+            )
+        return _with_digest(copy)
+
+
+def _with_digest(content: bytes) -> tuple[bytes, str]:
+    return content, hashlib.sha256(content).hexdigest()

@@ -1,0 +1,1 @@
+"""Fractional Gaussian noise: a pure function of the seed, the particle, the axis and the step."""

@@ -1,0 +1,109 @@
+"""The filter bank of the streaming noise, and the exact variance of what it makes.
+
+Level l filters white noise into one band at 1/RATIO^l of the sampling rate and adds the level
+above, interpolated. The crossovers are power complementary, so the bands add up to the spectrum.
+What lies below the last band is one Gaussian constant.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from rfbm_hpc.noise.correlation import Correlation
+
+RATIO, LEVELS = 16, 12
+BLOCK, PAD = 2048, 192  # a block's transform fits the first-level cache; PAD is lost at each end
+VALID, COARSE = BLOCK - 2 * PAD, BLOCK // RATIO
+CROSSOVER = 0.36  # where a level's band ends, in its own cycles per sample
+
+
+class FilterBank(NamedTuple):
+    gains: np.ndarray  # per level, on a block's frequencies in FFT order
+    interpolator: np.ndarray  # on the same frequencies
+    rest: float  # the variance of the constant
+
+
+def blocks_per_lane(level: int) -> int:
+    """A window is two lanes of blocks: the real and the imaginary part of a complex transform.
+
+    Long windows spread the cost of Python calls; short ones make a new particle cheap.
+    """
+    return (8, 4, 1)[min(level, 2)]
+
+
+def window_length(level: int) -> int:
+    return 2 * blocks_per_lane(level) * VALID
+
+
+def window_start(level: int, window: int) -> int:
+    """Coarse windows straddle zero, so that a new particle needs only one of each."""
+    return window * window_length(level) - (window_length(level) // 2 if level else 0)
+
+
+def windows_over(level: int, first: int, count: int) -> range:
+    offset, length = first - window_start(level, 0), window_length(level)
+    return range(offset // length, (offset + count - 1) // length + 1)
+
+
+@functools.cache
+def _step(width: float) -> Chebyshev:
+    """The rise from 0 to 1 over `width` with the least response beyond PAD: a Kaiser integral."""
+    beta = 0.97 * np.pi * width * PAD / RATIO
+    rise = Chebyshev.interpolate(lambda x: np.i0(beta * np.sqrt(1 - x * x)), 60).integ(lbnd=-1)
+    return rise / rise(1)
+
+
+def _ramp(frequency: np.ndarray, low: float, high: float) -> np.ndarray:
+    x = (2 * frequency - low - high) / (high - low)
+    inside = np.clip(_step(high - low)(np.clip(x, -1, 1)), 0, 1)
+    return np.where(np.abs(x) < 1, inside, x > 0)
+
+
+@functools.lru_cache(maxsize=8)
+def design(correlation: Correlation) -> FilterBank:
+    frequency = np.fft.rfftfreq(BLOCK)[1:]
+    highpass = _ramp(RATIO * frequency, 0, CROSSOVER)
+    lowpass = np.sqrt(1 - _ramp(frequency, 0, CROSSOVER) ** 2)
+    gains = np.zeros((LEVELS, BLOCK // 2 + 1))
+    for level in range(LEVELS):
+        stride = float(RATIO) ** level
+        power = np.maximum(correlation.spectrum(frequency / stride), 0) / stride
+        gains[level, 1:] = np.sqrt(power) * highpass * (lowpass if level else 1)
+    interpolator = 1 - _ramp(RATIO * np.abs(np.fft.fftfreq(BLOCK)), 1 / 3, 2 / 3)
+    return FilterBank(np.hstack([gains, gains[:, -2:0:-1]]), interpolator, _rest(correlation))
+
+
+def _rest(correlation: Correlation) -> float:
+    """The power that one more lowpass would let through, integrated by parts."""
+    x, weights = np.polynomial.legendre.leggauss(200)
+    step = _step(CROSSOVER)
+    below = correlation.variance_below((x + 1) / 2 * CROSSOVER / float(RATIO) ** LEVELS)
+    return max(float(np.sum(weights * below * (step * step).deriv()(x))), 0.0)
+
+
+def variance_of_sum(bank: FilterBank, first: int, count: int) -> float:
+    """The variance of a sum of consecutive samples, with no sampling error.
+
+    It is the squared norm of the sum's weights carried back through the chain onto the white noise.
+    """
+    weights, total = np.ones(count), 0.0
+    for level in range(LEVELS):
+        start = first // VALID * VALID  # every window starts on a multiple of VALID
+        lead = first - start
+        blocks = np.pad(weights, (lead, -(lead + weights.size) % VALID)).reshape(-1, VALID)
+        bins = np.fft.fft(np.pad(blocks, ((0, 0), (PAD, PAD))))
+        folded = (bins * bank.interpolator).reshape(-1, RATIO, COARSE).sum(axis=1)
+        total += np.sum(_overlap_add(np.fft.ifft(bins * bank.gains[level]).real, VALID) ** 2)
+        weights = _overlap_add(np.fft.ifft(folded).real, VALID // RATIO)
+        first = (start - PAD) // RATIO
+    return float(total + bank.rest * weights.sum() ** 2)
+
+
+def _overlap_add(blocks: np.ndarray, hop: int) -> np.ndarray:
+    overlap = blocks.shape[1] - hop
+    rows = np.zeros((len(blocks) + 1, hop))
+    rows[:-1] = blocks[:, :hop]
+    rows[1:, :overlap] += blocks[:, hop:]
+    return rows.ravel()[: len(blocks) * hop + overlap]

@@ -1,0 +1,144 @@
+"""The streaming generator: any window of any particle's noise, in constant memory.
+
+Each block is overlap-save, with the coarser level interpolated in the same spectrum. All filters
+are real, so one complex transform carries two blocks: a window's first half lies in the real
+parts and its second half in the imaginary parts.
+"""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from rfbm_hpc.jit import kernel
+from rfbm_hpc.noise import fftw, philox
+from rfbm_hpc.noise.correlation import Correlation
+from rfbm_hpc.noise.filters import (
+    BLOCK,
+    COARSE,
+    LEVELS,
+    PAD,
+    RATIO,
+    VALID,
+    blocks_per_lane,
+    design,
+    window_length,
+    window_start,
+    windows_over,
+)
+from rfbm_hpc.noise.philox import U64
+from rfbm_hpc.noise.white import Scratch, fill_normal, new_scratch, normals
+
+
+@kernel
+def _draw(
+    white: np.ndarray, window: int, seed: int, particle: int, stream: int, scratch: Scratch
+) -> None:
+    lane = white.size // 2 - 2 * PAD
+    normals(white, (window * lane - 2 * PAD) // 2, seed, particle, stream, scratch)
+    # Each lane is led in by what comes before it in time: the real lane by the end of the previous
+    # window's imaginary lane, and the imaginary lane by the end of this window's real lane.
+    for i in range(2 * PAD):
+        white[U64(2 * i)] = white[U64(2 * i + 1)]
+        white[U64(2 * i + 1)] = white[U64(2 * (lane + i))]
+
+
+@kernel
+def _deal(samples: np.ndarray, coarse: np.ndarray) -> None:
+    blocks, hop = coarse.shape[0], VALID // RATIO
+    for block in range(blocks):
+        for i in range(COARSE):
+            coarse[block, U64(2 * i)] = samples[U64(block * hop + i)]
+            coarse[block, U64(2 * i + 1)] = samples[U64((blocks + block) * hop + i)]
+
+
+@kernel
+def _filter(
+    bins: np.ndarray, gain: np.ndarray, coarse_bins: np.ndarray, interpolator: np.ndarray
+) -> None:
+    for block in range(bins.shape[0]):
+        row, coarse_row = bins[block], coarse_bins[block]
+        for k in range(2 * BLOCK):
+            row[U64(k)] *= gain[U64(k)]
+        for first in (0, 2 * (BLOCK - COARSE)):  # positive, then negative frequencies
+            for k in range(2 * COARSE):
+                row[U64(first + k)] += interpolator[U64(first + k)] * coarse_row[U64(k)]
+
+
+@kernel
+def _unpack(blocks: np.ndarray, out: np.ndarray) -> None:
+    count = blocks.shape[0]
+    for block in range(count):
+        row = blocks[block, 2 * PAD :]
+        early, late = out[block * VALID :], out[(count + block) * VALID :]
+        for i in range(VALID):
+            early[U64(i)], late[U64(i)] = row[U64(2 * i)], row[U64(2 * i + 1)]
+
+
+class _Workspace:
+    """Buffers and plans for windows of one size. The kernels see complex arrays as pairs."""
+
+    def __init__(self, blocks: int) -> None:
+        samples, bins = fftw.aligned(blocks, BLOCK), fftw.aligned(blocks, BLOCK)
+        coarse, coarse_bins = fftw.aligned(blocks, COARSE), fftw.aligned(blocks, COARSE)
+        white = samples.reshape(-1)[: blocks * VALID + 2 * PAD]
+        overlapping = as_strided(white, (blocks, BLOCK), (VALID * white.itemsize, white.itemsize))
+        self.forward = fftw.plan(overlapping, bins)
+        self.forward_coarse = fftw.plan(coarse, coarse_bins)
+        self.inverse = fftw.plan(bins, samples, "BACKWARD")
+        self.white, self.samples, self.bins, self.coarse, self.coarse_bins = (
+            array.view(np.float32) for array in (white, samples, bins, coarse, coarse_bins)
+        )
+
+
+class Stream:
+    """Makes one particle's noise a window at a time, and keeps the coarse windows under it."""
+
+    group = 1
+    length = window_length(0)
+
+    def __init__(self, correlation: Correlation, seed: int) -> None:
+        bank = design(correlation)
+        self._gains = list(np.repeat(bank.gains / BLOCK, 2, axis=1).astype(np.float32))
+        self._interpolator = np.repeat(bank.interpolator / COARSE, 2).astype(np.float32)
+        self._constant_scale, self._seed = math.sqrt(bank.rest), seed
+        sizes = [blocks_per_lane(level) for level in range(LEVELS)]
+        by_size = {size: _Workspace(size) for size in set(sizes)}
+        self._workspaces = [by_size[size] for size in sizes]
+        self._scratch = new_scratch()
+        self._particle = -1
+        self._kept: dict[tuple[int, int], dict[int, np.ndarray]] = {}
+
+    def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
+        if group != self._particle:
+            self._particle, self._kept = group, {}
+        self._make(out[0, axis], axis, 0, window)
+
+    def _make(self, out: np.ndarray, axis: int, level: int, window: int) -> None:
+        first = (window_start(level, window) - PAD) // RATIO
+        coarse = self._read(axis, level + 1, first, (out.size + 2 * PAD) // RATIO)
+        space = self._workspaces[level]
+        stream = philox.stream_number(philox.CASCADE, axis, level)
+        _deal(coarse, space.coarse)
+        space.forward_coarse()
+        _draw(space.white, window, self._seed, self._particle, stream, self._scratch)
+        space.forward()
+        _filter(space.bins, self._gains[level], space.coarse_bins, self._interpolator)
+        space.inverse()
+        _unpack(space.samples, out)
+
+    def _read(self, axis: int, level: int, first: int, count: int) -> np.ndarray:
+        if level == LEVELS:
+            normal, stream = np.empty(8, np.float32), philox.stream_number(philox.CONSTANT, axis)
+            fill_normal(normal, 0, self._seed, self._particle, stream, self._scratch)
+            return np.full(count, self._constant_scale * float(normal[0]), np.float32)
+        kept, parts = self._kept.setdefault((axis, level), {}), []
+        for window in windows_over(level, first, count):
+            if window not in kept:
+                for stale in [other for other in kept if abs(other - window) > 1]:
+                    del kept[stale]
+                kept[window] = np.empty(window_length(level), np.float32)
+                self._make(kept[window], axis, level, window)
+            at = first - window_start(level, window)
+            parts.append(kept[window][max(at, 0) : at + count])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)

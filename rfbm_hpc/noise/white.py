@@ -1,0 +1,100 @@
+"""White Gaussian noise in single precision: Philox words through a branch-free Box-Muller.
+
+Counter n gives normals 4n to 4n+3. The work is split into three short loops because the processor
+overlaps the iterations of a short loop, but not of a long one.
+"""
+
+import numpy as np
+
+from rfbm_hpc.jit import fma, inlined, jitted, kernel
+from rfbm_hpc.noise.philox import HALF, LOW, U64, counter, one_round
+
+F32, I32 = np.float32, np.int32
+CHUNK = 512  # counters per pass, so that the scratch stays in the first-level cache
+
+# Least-squares fits on Chebyshev nodes, good to single precision.
+_LOG = tuple(
+    map(
+        F32,
+        (
+            0.9999997,
+            -0.6666792,
+            0.5000427,
+            -0.3992412,
+            0.33125994,
+            -0.29821277,
+            0.2870551,
+            -0.17616148,
+        ),
+    )
+)
+_SIN = tuple(map(F32, (2.2214415, -0.9135307, 0.11269857, -0.0066102473, 0.00021450101)))
+_COS = tuple(map(F32, (1.4142135, -1.7447127, 0.35871628, -0.029430592, 0.0012136251)))
+
+Scratch = tuple[np.ndarray, ...]
+
+
+def new_scratch() -> Scratch:
+    """Radius and angle words, each seen as pairs and singly, and the radii."""
+    radius_words, angle_words = np.empty((2, CHUNK), U64)
+    singles = radius_words.view(np.uint32), angle_words.view(I32)
+    return radius_words, angle_words, *singles, np.empty(2 * CHUNK, F32)
+
+
+@inlined
+def _radius(word: np.uint32) -> np.float32:
+    """√(−2 ln u) for u = (word + ½) / 2^32, so at most 6.76."""
+    bits = F32(fma(F32(word), F32(2.0**-32), F32(2.0**-33))).view(I32)
+    exponent = I32((bits - I32(0x3F3504F3)) >> 23)  # leaves a mantissa 1 + s between √½ and √2
+    s = I32(bits - I32(exponent << 23)).view(F32) - F32(1)
+    q = s * s
+    low = fma(q, fma(s, _LOG[3], _LOG[2]), fma(s, _LOG[1], _LOG[0]))
+    high = fma(q, fma(s, _LOG[7], _LOG[6]), fma(s, _LOG[5], _LOG[4]))
+    of_mantissa = fma(q, fma(q * q, high, low), F32(-2) * s)
+    return np.sqrt(abs(fma(F32(exponent), F32(-1.3862943611198906), of_mantissa)))
+
+
+@inlined
+def _quartic(q: np.float32, c: tuple[np.float32, ...]) -> np.float32:
+    return fma(q, fma(q, fma(q, fma(q, c[4], c[3]), c[2]), c[1]), c[0])
+
+
+@inlined
+def _direction(word: np.int32) -> tuple[np.float32, np.float32]:
+    """Cosine and sine of π·word / 2^31, from √2 times those of half the angle."""
+    x = F32(word) * F32(2.0**-31)
+    sin, cos = x * _quartic(x * x, _SIN), _quartic(x * x, _COS)
+    return fma(-sin, sin, F32(1)), sin * cos
+
+
+@jitted
+def normals(
+    out: np.ndarray, first: int, seed: int, particle: int, stream: int, scratch: Scratch
+) -> None:
+    """Fill `out`, whose size is a multiple of 8, from counters first, first + 1, ..."""
+    radius_pairs, angle_pairs, radius_words, angle_words, radii = scratch
+    for done in range(0, out.size // 4, CHUNK):
+        half = min(CHUNK, out.size // 4 - done) // 2
+        for i in range(half):  # two counters at once hide the latency of the multiplications
+            a = counter(first + done + i, particle, stream)
+            b = counter(first + done + half + i, particle, stream)
+            for number in range(10):
+                a, b = one_round(a, seed, number), one_round(b, seed, number)
+            radius_pairs[U64(i)] = (a[0] & LOW) | (a[2] << HALF)
+            angle_pairs[U64(i)] = (a[1] & LOW) | (a[3] << HALF)
+            radius_pairs[U64(half + i)] = (b[0] & LOW) | (b[2] << HALF)
+            angle_pairs[U64(half + i)] = (b[1] & LOW) | (b[3] << HALF)
+        for i in range(4 * half):
+            radii[U64(i)] = _radius(radius_words[U64(i)])
+        part = out[4 * done :]
+        for i in range(4 * half):
+            cos, sin = _direction(angle_words[U64(i)])
+            radius = radii[U64(i)]
+            part[U64(2 * i)], part[U64(2 * i + 1)] = radius * cos, radius * sin
+
+
+@kernel
+def fill_normal(
+    out: np.ndarray, first: int, seed: int, particle: int, stream: int, scratch: Scratch
+) -> None:
+    normals(out, first, seed, particle, stream, scratch)
