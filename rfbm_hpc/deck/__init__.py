@@ -1,0 +1,1 @@
+"""Reads a deck, and joins its tables into frozen cases."""

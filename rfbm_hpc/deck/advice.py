@@ -1,0 +1,86 @@
+"""What a case will need, and what its author should know before it runs."""
+
+import math
+import os
+import resource
+from pathlib import Path
+
+import numpy as np
+
+from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.noise.source import memory_needed
+
+_PYTHON_AND_KERNELS = 220 * 2**20
+
+
+def warnings(case: Case) -> list[str]:
+    end_points = not case.wall.soft and case.wall.test == "endpoint"
+    found = case.domain.warnings(case.noise.step_size, end_points)
+    if (share := case.noise.rounding_share(case.run.steps)) > 1e-4:
+        found.append(
+            f"single-precision noise raises a free walk's mean square by a share of {share:.1e} "
+            f"at the last step; fewer steps or a larger alpha lower that"
+        )
+    return found
+
+
+def memory_parts(case: Case) -> dict[str, int]:
+    """Bytes on a rank that steps particles, by the advice that would lower them."""
+    parts = {
+        f"measure.{name}: use fewer bins, times, batches or particles": plan.memory
+        for name, plan in case.plans.items()
+    }
+    circulant = memory_needed(case.noise, case.run.steps, case.domain.ndim)
+    parts['noise.method: use "stream", which needs constant memory'] = circulant
+    ends = 16 * case.run.particles * case.domain.ndim * case.keeps_end_positions
+    return {**parts, "run.particles: use fewer, and merge the runs": ends}
+
+
+def memory_per_rank(case: Case) -> int:
+    return _PYTHON_AND_KERNELS + sum(memory_parts(case).values())
+
+
+def file_size(case: Case) -> int:
+    size = 8 * case.run.particles * case.domain.ndim * case.keeps_end_positions + 2**16
+    for plan in case.plans.values():
+        written = (field for field in plan.fields().values() if not field.blank)
+        size += sum(8 * math.prod(plan.lengths[dim] for dim in field.dims) for field in written)
+    return size
+
+
+def check_memory(case: Case, ranks_on_node: int = 1) -> None:
+    parts = memory_parts(case)
+    ranks = min(ranks_on_node, case.run.particles)
+    # Most of the interpreter's and the libraries' pages are shared between the ranks of a node.
+    room = min(
+        _node_memory() / ranks - _PYTHON_AND_KERNELS / 2, _process_limit() - 4 * _PYTHON_AND_KERNELS
+    )
+    if sum(parts.values()) > max(room, 2**26):
+        key, cure = max(parts, key=parts.__getitem__).rsplit(": ", 1)
+        raise DeckError(
+            f"{key}: the run needs {bytes_text(sum(parts.values()))} on each rank, and there is "
+            f"room for {bytes_text(max(room, 0))}; {cure}"
+        )
+
+
+def _node_memory() -> float:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:  # a batch job's or a container's limit
+        group = Path(
+            "/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("::/")[1].strip()
+        )
+        limits = [folder / "memory.max" for folder in (group, *group.parents)]
+        texts = [limit.read_text().strip() for limit in limits if limit.exists()]
+    except (OSError, IndexError):
+        texts = []
+    return min([memory, *(int(text) for text in texts if text.isdigit())])
+
+
+def _process_limit() -> float:
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min(math.inf if limit == resource.RLIM_INFINITY else limit for limit in limits)
+
+
+def bytes_text(size: float) -> str:
+    power = int(np.clip(math.log10(max(size, 1)) // 3, 1, 5))
+    return f"{size / 1000**power:.3g} {' kMGTP'[power]}B"

@@ -1,0 +1,142 @@
+"""One run: all its tables, checked against each other."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from rfbm_hpc.deck.problems import Problems
+from rfbm_hpc.domains import SHAPES
+from rfbm_hpc.domains.base import Domain
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures import KINDS
+from rfbm_hpc.measures.base import Batches, Measure, Plan, Scene
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.schema import MAX_PARTICLES, MAX_STEPS, Duration, Table, Text, count, spelling
+from rfbm_hpc.walk.forces import ForceTable
+from rfbm_hpc.walk.start import StartTable
+from rfbm_hpc.walk.walls import WallTable
+
+TABLES = ("run", "noise", "domain", "wall", "force", "start", "measure", "sweep", "case")
+MOST_END_POSITIONS = 10**7
+
+
+class RunTable(Table):
+    particles: Annotated[int, count(1, MAX_PARTICLES)]
+    steps: Annotated[int, count(1, MAX_STEPS)]
+    seed: Annotated[int, count(0, 2**63 - 1)] = 1
+    batches: Batches = 32
+    output: Text | None = None
+    walltime: Duration | None = None
+    checkpoint_every: Duration = "15m"
+
+
+class DeckError(InputError):
+    def __init__(self, *lines: str) -> None:
+        super().__init__(*lines)
+        self.lines = lines
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
+
+@dataclass(frozen=True)
+class Case:
+    run: RunTable
+    noise: NoiseTable
+    domain: Domain
+    wall: WallTable
+    force: ForceTable
+    start: StartTable
+    measures: dict[str, Measure]
+    plans: dict[str, Plan]
+    files: dict[str, str]  # the SHA-256 of each file read, by its name in the deck
+    name: str | None = None
+    values: dict[str, Any] = field(default_factory=dict)  # what sets it apart from the other cases
+
+    @property
+    def keeps_end_positions(self) -> bool:
+        """With them, a finished run can be made longer."""
+        return self.noise.method == "stream" and self.run.particles <= MOST_END_POSITIONS
+
+    @property
+    def total_steps(self) -> int:
+        return self.run.particles * self.run.steps
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The deck of this case alone, with every default spelt out."""
+        names = [name for name in TABLES[:6] if name != "wall" or self.domain.walls]
+        settings = {name: _dumped(getattr(self, name)) for name in names}
+        return {
+            **settings,
+            "measure": {name: _dumped(table) for name, table in self.measures.items()},
+        }
+
+
+def _dumped(table: Table) -> dict[str, Any]:
+    return table.model_dump(mode="json", exclude_none=True)
+
+
+def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
+    """Raises a DeckError with all that is wrong, as far as one mistake does not hide another."""
+    problems = Problems(tables)
+    problems.known(tables, TABLES)
+    run = problems.valid(RunTable, tables.get("run", {}), "run")
+    noise = problems.valid(NoiseTable, tables.get("noise", {}), "noise")
+    shape = problems.chosen(SHAPES, "shape", tables.get("domain", {}), "domain")
+    wall = problems.valid(WallTable, tables.get("wall", {}), "wall")
+    force = problems.valid(ForceTable, tables.get("force", {}), "force")
+    start = problems.valid(StartTable, tables.get("start", {}), "start")
+    named, domain = tables.get("measure", {}), None
+    if shape:
+        with problems.within("domain"):
+            # Without a valid [noise] the domain is still worth checking.
+            domain = shape.loaded(inputs, noise or NoiseTable(alpha=1, sigma=1))
+    if domain:
+        if tables.get("wall") and not domain.walls:
+            problems.add(("wall",), "free space has no walls; remove the table, or choose a shape")
+        with problems.within("force"):
+            if force:
+                force.check(domain.ndim)
+        with problems.within("start"):
+            start = start and start.resolved(domain, inputs)
+    scene = None
+    if run and noise and domain and wall and force:
+        noise = noise.resolved(run.steps)
+        scene = Scene(domain, noise, wall, force, run.particles, run.steps, run.batches)
+        named = _default_measures(scene) if named == {} else named
+    measures, plans = _measures(problems, named), {}
+    for name, measure in measures.items():
+        with problems.within("measure", name):
+            if scene:
+                plans[name] = measure.plan(scene, inputs)
+    if problems.lines:
+        raise DeckError(*problems.lines)
+    assert run and scene and start
+    tables_of_scene = scene.noise, scene.domain, scene.wall, scene.force
+    return Case(run, *tables_of_scene, start, measures, plans, dict(inputs.digests), **identity)
+
+
+def _default_measures(scene: Scene) -> dict[str, Any]:
+    measures = {"moments": {"kind": "moments"}, **scene.domain.default_measures()}
+    if scene.cloud and scene.domain.ndim <= 2:
+        measures.setdefault("grid", {"kind": "grid"})
+    if scene.wall.rule == "absorbing":
+        measures["survival"] = {"kind": "survival"}
+    return measures
+
+
+def _measures(problems: Problems, named: Any) -> dict[str, Measure]:
+    measures = {}
+    for name, table in named.items() if problems.is_table(named, "measure") else ():
+        if not name.isprintable() or "/" in name or not name.strip(". ") or len(name) > 100:
+            problems.add(("measure", name), "a name needs 1 to 100 printable characters, and no /")
+        elif not isinstance(table, dict):
+            problems.add(
+                ("measure", name), "must be in a table with a name, such as [measure.density]"
+            )
+        else:
+            kind = {"kind": name} if spelling(name) in KINDS else {}
+            if measure := problems.chosen(KINDS, "kind", {**kind, **table}, "measure", name):
+                measures[name] = measure
+    return measures

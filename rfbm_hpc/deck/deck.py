@@ -1,0 +1,120 @@
+"""A whole deck: its cases, and where each one's result goes."""
+
+import json
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rfbm_hpc.deck import text
+from rfbm_hpc.deck.case import Case, DeckError, build_case
+from rfbm_hpc.deck.problems import nearest_of
+from rfbm_hpc.deck.sweep import file_stem, variants
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.inputs import Inputs
+
+DeckSource = str | os.PathLike[str] | Mapping[str, Any]
+Setting = str | tuple[str, Any]  # "table.key=value", or that key and its value
+_MOST_LINES = 30
+
+
+class Deck:
+    """`kept_file(result, name)` supplies a file that the deck names and that is no longer there."""
+
+    def __init__(
+        self,
+        source: DeckSource,
+        settings: Sequence[Setting] = (),
+        output: str | os.PathLike[str] | None = None,
+        kept_file: Callable[[Path, str], bytes | None] = lambda result, name: None,
+    ) -> None:
+        self.path = None if isinstance(source, Mapping) else Path(source)
+        if self.path is None:
+            self.text = _as_json(source)
+            tables = json.loads(self.text)
+        else:
+            self.text = text.read_text(self.path)
+            tables = text.parse(self.text, str(self.path))
+        self.settings = [
+            text.parse_setting(setting)
+            if isinstance(setting, str)
+            else text.nested(text.key_path(setting[0]) or ("",), json.loads(_as_json(setting[1])))
+            for setting in settings
+        ]
+        self.variants = variants(tables, self.settings)
+        self.has_cases = self.variants[0].name is not None
+        self._kept_file = kept_file
+        self._file_cache: dict[Path, tuple[bytes, str]] = {}
+        run = self.variants[0].tables.get("run")
+        named = run.get("output") if isinstance(run, dict) else None
+        stem = self.path.stem if self.path else "result"
+        default = stem if self.has_cases else f"{stem}.h5"
+        self.output = Path(
+            output or (named if isinstance(named, str) and "\0" not in named else "") or default
+        )
+
+    def output_of(self, index: int) -> Path:
+        name = self.variants[index].name
+        return self.output if name is None else self.output / f"{file_stem(name)}.h5"
+
+    def select(self, case: int | str | None = None) -> list[int]:
+        """The numbers of the cases that a number or a name stands for; all for None."""
+        names = [variant.name for variant in self.variants]
+        if case is None:
+            return list(range(len(names)))
+        if str(case).isdecimal() and len(str(case)) < 9 and int(case) < len(names):
+            return [int(case)]
+        if case in names:
+            return [names.index(str(case))]
+        by_name = f", or a name; {nearest_of(str(case), filter(None, names))}"[:300]
+        raise InputError(
+            f"--case {case}: must be a number from 0 to {len(names) - 1}{by_name * self.has_cases}"
+        )
+
+    def inputs(self, index: int) -> Inputs:
+        folder = self.path.parent if self.path else Path()
+        return Inputs(folder, partial(self._kept_file, self.output_of(index)), self._file_cache)
+
+    def case(self, index: int, inputs: Inputs | None = None) -> Case:
+        name, values, tables = self.variants[index]
+        return build_case(tables, inputs or self.inputs(index), name=name, values=values)
+
+    def validate(self, indices: Sequence[int], also: Callable[[Case], object] = id) -> None:
+        """Raise one error with all that is wrong in these cases. `also` may raise a DeckError."""
+        found: dict[str, list[int]] = {}
+        for index in indices:
+            try:
+                also(self.case(index))
+            except DeckError as error:
+                for line in dict.fromkeys(error.lines):
+                    found.setdefault(line, []).append(index)
+        lines = [line + self._where(cases, len(indices)) for line, cases in found.items()]
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES:] = [f"and {len(lines) - _MOST_LINES} more"]
+        if lines:
+            raise DeckError(f"{self.path or 'the deck'}:", *(f"  {line}" for line in lines))
+
+    def _where(self, cases: list[int], out_of: int) -> str:
+        if len(cases) == out_of:
+            return ""
+        others = f" and {len(cases) - 1} more" if len(cases) > 1 else ""
+        return f" (in case {self.variants[cases[0]].name}{others})"
+
+
+def plain(value: Any) -> Any:
+    """What Python callers put in a deck, as JSON can hold it."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping | range):
+        return dict(value) if isinstance(value, Mapping) else list(value)
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers
+        return value.tolist()
+    raise InputError(f"a deck cannot hold {value!r}; use numbers, texts, lists and dicts")
+
+
+def _as_json(value: Any) -> str:
+    try:
+        return json.dumps(value, default=plain, indent=1)
+    except TypeError as error:
+        raise InputError(f"the deck's {error}") from None

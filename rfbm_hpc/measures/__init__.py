@@ -1,0 +1,18 @@
+"""The measurements. Each file holds a kind's deck table, what it adds up and its estimates."""
+
+from rfbm_hpc.measures.base import Measure
+from rfbm_hpc.measures.grid import Grid
+from rfbm_hpc.measures.moments import Moments
+from rfbm_hpc.measures.radial import Radial
+from rfbm_hpc.measures.survival import Survival
+from rfbm_hpc.measures.trajectories import Trajectories
+from rfbm_hpc.measures.wall_distance import WallDistance
+
+KINDS: dict[str, type[Measure]] = {
+    "moments": Moments,
+    "grid": Grid,
+    "radial": Radial,
+    "wall_distance": WallDistance,
+    "trajectories": Trajectories,
+    "survival": Survival,
+}

@@ -1,0 +1,163 @@
+"""What every measurement provides: a deck table, which makes a plan for one run.
+
+A plan keeps two sets of integers: its sums, `cells[batch, row, ...]`, and how many samples are
+behind them, `samples[batch, row]`. A row is one time or one window of steps. Integers add up the
+same in any order, which is why results do not depend on ranks or restarts.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.domains.base import Domain
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.schema import Table, count
+from rfbm_hpc.walk.forces import ForceTable
+from rfbm_hpc.walk.loop import Paths
+from rfbm_hpc.walk.walls import WallTable
+
+Batches = Annotated[int, count(1, 4096)]
+Slab = dict[str, slice]  # a part of the datasets, by dimension; one that is not named is whole
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a measurement may depend on."""
+
+    domain: Domain
+    noise: NoiseTable
+    wall: WallTable
+    force: ForceTable
+    particles: int
+    steps: int
+    batches: int
+
+    @property
+    def sigma(self) -> float:
+        return self.noise.step_size
+
+    @property
+    def overshoot(self) -> float:
+        return self.wall.overshoot(self.sigma)
+
+    @property
+    def cloud(self) -> float | None:
+        """A radius that a potential keeps nearly all particles within."""
+        extent = self.force.extent(self.noise.exponent, self.sigma, self.noise.dt)
+        return None if extent is None else min(4 * max(extent, self.sigma), 1e30)
+
+
+class Segment(NamedTuple):
+    """A stretch of the walk of some particles: paths.path[row, :, j] follows step + j + 1 steps."""
+
+    first_row: int
+    stop_row: int
+    particle: int  # the one in row 0
+    step: int
+    steps: int
+
+
+class Rows(NamedTuple):
+    """Row r samples the multiples of `every` among the steps n with start[r] < n ≤ stop[r].
+
+    Both arrays ascend.
+    """
+
+    start: np.ndarray
+    stop: np.ndarray
+    every: int = 1
+
+
+class Field(NamedTuple):
+    """A dataset that is written slab by slab."""
+
+    dims: tuple[str, ...]
+    dtype: type = np.float64
+    blank: bool = False  # all NaN, so it need not be written
+
+
+@dataclass
+class Plan(ABC):
+    """A measurement, worked out for one run."""
+
+    rows: Rows
+    batches: int
+    like: tuple[float, ...]  # a point, which tells kernels the number of dimensions
+
+    counts_events: ClassVar[bool] = False  # cells only ever go up by one, so they can be narrow
+    adds_up: ClassVar[bool] = True  # over runs with different seeds
+    sums_name: ClassVar[str]  # the field that a restart reads the cells from
+
+    @property
+    @abstractmethod
+    def cell_dims(self) -> dict[str, int]:
+        """The name and length of each axis of the cells, after batch and row."""
+
+    @abstractmethod
+    def record(
+        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
+    ) -> None:
+        """Add a segment to the rows that it overlaps."""
+
+    @abstractmethod
+    def fields(self) -> dict[str, Field]: ...
+
+    @abstractmethod
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        """One slab of the fields, from that slab of the sums and those rows of the samples."""
+
+    def scales(self) -> dict[str, np.ndarray]:
+        """Coordinates of dimensions, each its own; any other dimension is numbered from 0."""
+        return {}
+
+    def labels(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """Small datasets that do not depend on the sums, each with its dimensions."""
+        return {}
+
+    def attributes(self) -> dict[str, Any]:
+        return {}
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do the slow part of the set-up. One rank calls this, before the plan is broadcast."""
+
+    def restore(self, stored: np.ndarray) -> np.ndarray:
+        """The cells behind a slab of the field `sums_name`."""
+        return stored
+
+    @property
+    def has_step_axis(self) -> bool:
+        """If not, there is one row, and the datasets have no dimension for it."""
+        return True
+
+    @property
+    def split_dims(self) -> tuple[str, ...]:
+        """The dimensions along which `estimate` can work in slabs, outermost first."""
+        return ("step",)
+
+    @property
+    def dims(self) -> dict[str, int]:
+        return {"batch": self.batches, "step": len(self.rows.stop), **self.cell_dims}
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Of every dimension in the file, also those that the cells do not have."""
+        return {**self.dims, **{dim: len(scale) for dim, scale in self.scales().items()}}
+
+    @property
+    def memory(self) -> int:
+        """Bytes on a rank that steps particles."""
+        return math.prod(self.dims.values()) * (4 if self.counts_events else 8)
+
+
+class Measure(Table, ABC):
+    """A [measure.NAME] table."""
+
+    kind: str
+
+    @abstractmethod
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        """Check the table against the run, raising BadKeyError. This is quick and compiles nothing."""

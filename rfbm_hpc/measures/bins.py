@@ -1,0 +1,129 @@
+"""Bin edges as a deck gives them, and finding a value's bin quickly and exactly."""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.jit import inlined
+from rfbm_hpc.schema import count, keyword, list_of, number, share
+
+MOST_BINS = 2**24  # along one axis
+BINS_PER_DECADE = 10
+
+
+def length_or_share(value: Any) -> float | str:
+    if share(value) is not None:
+        return str(value)
+    if isinstance(value, str):
+        raise ValueError('must hold numbers, or shares of the size of the domain such as "10%"')
+    return number(value)
+
+
+def parse_range(value: Any) -> tuple[float | str, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError('must be a low and a high value, such as [1, 100] or [1, "10%"]')
+    return list_of(length_or_share, value)
+
+
+def parse_edges(value: Any) -> tuple[float, ...]:
+    edges = list_of(number, value)
+    if len(edges) < 2 or (np.diff(edges) <= 0).any():
+        raise ValueError("must be two or more numbers, each larger than the one before")
+    return edges
+
+
+def _parse_fit_range(value: Any) -> tuple[float | str, ...]:
+    low, high = ends = parse_range(value)
+    if isinstance(low, float) and isinstance(high, float) and not 0 <= low < high:
+        raise ValueError("must rise, and not be negative")
+    return ends
+
+
+Range = Annotated[tuple[float | str, ...], BeforeValidator(parse_range)]
+FitRange = Annotated[tuple[float | str, ...], BeforeValidator(_parse_fit_range)]
+Edges = Annotated[tuple[float, ...], BeforeValidator(parse_edges)]
+BinCount = Annotated[int, count(1, MOST_BINS)]
+Spacing = Annotated[str, keyword("linear", "log")]
+
+
+def lengths(key: str, values: tuple[float | str, ...], size: float) -> list[float]:
+    """Turn shares of the domain's size into lengths."""
+    parts = [share(value) for value in values]
+    if math.isinf(size) and any(part is not None for part in parts):
+        raise BadKeyError(key, "cannot be a share of a domain that has no size; give lengths")
+    return [float(v) if p is None else float(p) * size for v, p in zip(values, parts, strict=True)]
+
+
+def spaced_edges(low: float, high: float, bins: int | None, spacing: str) -> np.ndarray:
+    """Log spacing puts [0, low) in front of its bins."""
+    if not low < high:
+        raise BadKeyError("range", f"is {low:g} to {high:g}; it must rise")
+    if spacing == "linear":
+        edges = np.linspace(low, high, (bins or 200) + 1)
+    elif low > 0:
+        decades = math.log10(high) - math.log10(low)
+        bins = bins or max(round(BINS_PER_DECADE * decades), 1)
+        # The C library's pow, because NumPy's rounds differently on processors with AVX-512.
+        inner = [low * 10 ** (decades * k / bins) for k in range(bins)]
+        edges = np.array([0, *inner, high])
+    else:
+        raise BadKeyError("range", 'must start above 0 for log bins; or set spacing = "linear"')
+    if (np.diff(edges) <= 0).any():
+        raise BadKeyError("bins", "are too narrow to tell apart; use fewer, or a wider range")
+    return edges
+
+
+class BinTable(NamedTuple):
+    """A guess at the bin from a table, which is then corrected against the edges themselves.
+
+    The guess is indexed by a coordinate that never falls as the value rises: the value scaled, or
+    its leading bits, which are a piecewise linear logarithm.
+    """
+
+    upper: np.ndarray  # each bin's upper edge, the last one infinite
+    guess: np.ndarray
+    low: float
+    high: float
+    logarithmic: bool
+    base: float
+    scale: float
+
+
+_MANTISSA_SHIFT = 46  # keeps 64 steps an octave
+
+
+@inlined
+def find_bin(table: BinTable, value: float) -> int:
+    """The bin of [low, high) that holds the value, the last with its upper edge; or −1."""
+    if not table.low <= value <= table.high:
+        return -1
+    if table.logarithmic:
+        bits = np.float64(max(value, table.base)).view(np.int64)
+        cell = (bits - np.float64(table.base).view(np.int64)) >> _MANTISSA_SHIFT
+    else:
+        cell = np.int64((value - table.base) * table.scale)
+    found = np.uint64(table.guess[np.uint64(cell)])
+    while value >= table.upper[found]:
+        found += np.uint64(1)
+    return int(np.int64(found))
+
+
+def bin_table(edges: np.ndarray) -> BinTable:
+    low, high, widths = float(edges[0]), float(edges[-1]), np.diff(edges)
+    logarithmic = bool(high > 0 and widths.max() > 16 * widths.min() and low > -high / 2)
+    # The last value of each bin. A cell's guess is the number of bins that end in lower cells.
+    last = np.append(np.nextafter(edges[1:-1], -np.inf), high)
+    if logarithmic:
+        base, scale = float(edges[edges > 0][0]) / 2, 0.0
+        bits = np.maximum(last, base).view(np.int64)
+        cells = (bits - np.float64(base).view(np.int64)) >> _MANTISSA_SHIFT
+    else:
+        even = widths.max() < 1.001 * widths.min()
+        # Even bins end a hair before their cells do, so that nearly every guess is right.
+        base, scale = low, widths.size * (1 - 1e-12 if even else 16) / (high - low)
+        cells = ((last - base) * scale).astype(np.int64)
+    guess = np.searchsorted(cells, np.arange(cells[-1] + 1)).astype(np.int32)
+    return BinTable(np.append(edges[1:-1], np.inf), guess, low, high, logarithmic, base, scale)

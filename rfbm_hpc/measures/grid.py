@@ -1,0 +1,163 @@
+"""The density on a Cartesian grid over some or all of the axes."""
+
+import functools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.bins import (
+    BinCount,
+    BinTable,
+    Spacing,
+    bin_table,
+    find_bin,
+    lengths,
+    parse_edges,
+    parse_range,
+    spaced_edges,
+)
+from rfbm_hpc.measures.histogram import Bins, Histogram
+from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
+
+_DEFAULT_BINS = {1: 200, 2: 128, 3: 32}
+_MOST_CELLS = 2**32
+
+
+def _per_axis(parse: Callable[[Any], Any]) -> BeforeValidator:
+    """One list for all axes, or a list of lists."""
+
+    def parse_all(value: Any) -> tuple[Any, ...]:
+        nested = isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)
+        return list_of(parse, value) if nested else (parse(value),)
+
+    return BeforeValidator(parse_all)
+
+
+def _parse_slab(value: Any) -> dict[str, tuple[float | str, ...]]:
+    if not isinstance(value, dict):
+        raise ValueError("must be a table such as {z = [-1, 1]}")
+    return {AXIS_NAMES[axis_number(axis)]: parse_range(ends) for axis, ends in value.items()}
+
+
+class GridBinner(NamedTuple):
+    """One table for each axis that is kept or limited; a slab is an axis with a single bin."""
+
+    tables: tuple[BinTable, ...]
+    axes: tuple[int, ...]
+
+    def bin_of(self, x: Point) -> int:
+        flat = 0
+        for i in range(len(self.axes)):
+            found = find_bin(self.tables[i], x[self.axes[i]])
+            if found < 0:
+                return -1
+            flat = flat * self.tables[i].upper.size + found
+        return flat
+
+
+def _binner(edges: dict[int, np.ndarray]) -> GridBinner:
+    return GridBinner(tuple(bin_table(along) for along in edges.values()), tuple(edges))
+
+
+def _volumes(scene: Scene, kept: dict[int, np.ndarray], slab: dict[int, np.ndarray]) -> np.ndarray:
+    domain = scene.domain
+    if domain.shape == "disk":
+        return _disk_volumes(domain.size, scene.wall.soft, kept, slab)
+    widths = []
+    for axis in (*kept, *(axis for axis in range(domain.ndim) if axis not in kept)):
+        edges = {**kept, **slab}.get(axis)
+        if edges is None:
+            edges = (
+                domain.bounds[axis] if np.isfinite(domain.bounds[axis]).all() else np.arange(2.0)
+            )
+        widths.append(np.diff(edges if scene.wall.soft else np.clip(edges, *domain.bounds[axis])))
+    return functools.reduce(np.multiply.outer, widths).reshape([len(e) - 1 for e in kept.values()])
+
+
+def _disk_volumes(
+    radius: float, soft: bool, kept: dict[int, np.ndarray], slab: dict[int, np.ndarray]
+) -> np.ndarray:
+    first, second, *_ = (*kept.values(), *slab.values(), np.array([-radius, radius]))
+    if soft and len(kept) + len(slab) == 2:
+        areas = np.outer(np.diff(first), np.diff(second))
+    else:
+        x, y = (np.clip(edges / radius, -1, 1) for edges in (first[:, np.newaxis], second))
+        corner = np.minimum(np.abs(x), np.sqrt(1 - y * y))
+        under = [(t * np.sqrt(1 - t * t) + np.arcsin(t)) / 2 for t in (np.abs(x), corner)]
+        quadrant = np.sign(x) * np.sign(y) * (corner * np.abs(y) + under[0] - under[1])
+        areas = np.diff(np.diff(quadrant, axis=0), axis=1)
+        areas = radius**2 * np.where(areas > 1e-14, areas, 0)
+    return areas.reshape([len(edges) - 1 for edges in kept.values()])
+
+
+class Grid(Histogram):
+    axes: Axes | None = None
+    edges: Annotated[tuple[tuple[float, ...], ...], _per_axis(parse_edges)] | None = None
+    bins: (
+        Annotated[tuple[BinCount, ...], BeforeValidator(lambda v: list_of(lambda n: n, v))] | None
+    ) = None
+    range: Annotated[tuple[tuple[float | str, ...], ...], _per_axis(parse_range)] | None = None
+    spacing: Spacing | None = None
+    slab: Annotated[dict[str, tuple[float | str, ...]], BeforeValidator(_parse_slab)] | None = None
+
+    @model_validator(mode="after")
+    def _check_bins(self) -> Self:
+        for key in ("bins", "range", "spacing"):
+            self.at_most_one_of("edges", key)
+        return self
+
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        dimensions = scene.domain.ndim
+        axes = self.axes or tuple(range(dimensions))
+        if max(axes) >= dimensions or len(set(axes)) < len(axes):
+            raise BadKeyError(
+                "axes", f"must be different axes among {', '.join(AXIS_NAMES[:dimensions])}"
+            )
+        for key in self.given("edges", "bins", "range"):
+            if len(getattr(self, key)) not in (1, len(axes)):
+                raise BadKeyError(
+                    key, f"must be given once, or for each of the {len(axes)} axes kept"
+                )
+        if self.bins and math.prod(self.bins * (len(axes) // len(self.bins))) > _MOST_CELLS:
+            raise BadKeyError("bins", f"make more than {_MOST_CELLS:,} cells; use fewer")
+        kept = dict(
+            sorted((axis, self._edges(scene, i, axis, len(axes))) for i, axis in enumerate(axes))
+        )
+        slab = {}
+        for name, ends in (self.slab or {}).items():
+            axis, (low, high) = AXIS_NAMES.index(name), lengths("slab", ends, scene.domain.size)
+            if axis in kept or axis >= dimensions or not low < high:
+                raise BadKeyError("slab", "must give a rising range for an axis that `axes` drops")
+            slab[axis] = np.array([low, high])
+        return Bins(
+            centres={
+                AXIS_NAMES[axis]: (edges[:-1] + edges[1:]) / 2 for axis, edges in kept.items()
+            },
+            edges={f"edges_{AXIS_NAMES[axis]}": edges for axis, edges in kept.items()},
+            binner=partial(_binner, {**kept, **slab}),
+            volumes=partial(_volumes, scene, kept, slab),
+        )
+
+    def _edges(self, scene: Scene, i: int, axis: int, kept: int) -> np.ndarray:
+        if self.edges is not None:
+            return np.array(self.edges[i % len(self.edges)])
+        if self.range is not None:
+            low, high = lengths("range", self.range[i % len(self.range)], scene.domain.size)
+        else:
+            low, high = scene.domain.bounds[axis] + [-scene.overshoot, scene.overshoot]
+            if math.isinf(high - low):
+                if scene.cloud is None:
+                    raise BadKeyError(
+                        "range", "is needed in an unbounded domain, such as [-100, 100]"
+                    )
+                low, high = max(low, -scene.cloud), min(high, scene.cloud)
+        bins = self.bins[i % len(self.bins)] if self.bins else _DEFAULT_BINS.get(kept, 4)
+        return spaced_edges(low, high, bins, self.spacing or "linear")

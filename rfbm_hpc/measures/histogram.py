@@ -1,0 +1,233 @@
+"""What all histograms share: their keys, the counting loop and the estimates."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point, compiled, kernel, put
+from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Segment, Slab
+from rfbm_hpc.measures.bins import BinCount, Edges, FitRange, Range, Spacing, lengths, spaced_edges
+from rfbm_hpc.measures.estimates import ratio
+from rfbm_hpc.measures.timing import (
+    Every,
+    StepOrShare,
+    Times,
+    Window,
+    chosen_times,
+    snapshots,
+    window_steps,
+)
+from rfbm_hpc.walk.loop import Paths
+
+ONE_BATCH_ABOVE = 2**22  # bins
+
+
+class Binner(Protocol):
+    @compiled
+    def bin_of(self, x: Point) -> int:
+        """The flat index of the bin that holds x, or −1."""
+
+
+@kernel
+def _count(
+    binner: Binner,
+    x: Point,
+    paths: Paths,
+    segment: Segment,
+    rows: Rows,
+    first: int,
+    stop: int,
+    cells: np.ndarray,
+    samples: np.ndarray,
+) -> None:
+    every = rows.every
+    for row in range(segment.first_row, segment.stop_row):
+        batch, path = (segment.particle + row) % len(cells), paths.path[row]
+        for time in range(first, stop):
+            after = max(rows.start[time], segment.step)
+            last = min(rows.stop[time], segment.step + segment.steps)
+            # An absorbed particle still counts here: densities are per particle that started.
+            samples[batch, time] += last // every - after // every
+            counts, n = cells[batch, time], (after // every + 1) * every - segment.step - 1
+            end = min(last - segment.step, paths.alive[row])
+            while n < end:
+                for axis in range(len(x)):
+                    x = put(x, axis, path[axis, np.uint64(n)])
+                found = binner.bin_of(x)
+                if found >= 0:
+                    counts[np.uint64(found)] += np.uint32(1)
+                n += every
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A histogram's bins. The functions are called only when a run begins, and must pickle."""
+
+    centres: dict[str, np.ndarray]  # by dimension
+    edges: dict[str, np.ndarray]  # by dataset
+    binner: Callable[[], Binner]
+    volumes: Callable[
+        [], Any
+    ]  # an array, or something that gives one for a slice of the first axis
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def along(
+        cls,
+        dim: str,
+        edges: np.ndarray,
+        binner: Callable[[], Binner],
+        volumes: Callable[[], Any],
+        **attributes: Any,
+    ) -> Self:
+        return cls(
+            {dim: (edges[:-1] + edges[1:]) / 2}, {"edges": edges}, binner, volumes, attributes
+        )
+
+
+@dataclass
+class HistogramPlan(Plan):
+    bins: Bins
+    snapshots: bool
+    volumes: Any = None
+
+    counts_events = True
+    sums_name = "batch_counts"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {dim: len(centres) for dim, centres in self.bins.centres.items()}
+
+    @property
+    def has_step_axis(self) -> bool:
+        return self.snapshots
+
+    @property
+    def split_dims(self) -> tuple[str, ...]:
+        return ("step", next(iter(self.bins.centres)))
+
+    def prepare(self) -> None:
+        if self.volumes is None:
+            self.volumes = self.bins.volumes()
+
+    @functools.cached_property
+    def _binner(self) -> Binner:
+        return self.bins.binner()
+
+    def record(
+        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
+    ) -> None:
+        flat = cells.reshape(*samples.shape, -1)
+        _count(
+            self._binner, self.like, paths, segment, self.rows, rows.start, rows.stop, flat, samples
+        )
+
+    def scales(self) -> dict[str, np.ndarray]:
+        return {**self.bins.centres, **self.bins.edges}
+
+    def attributes(self) -> dict[str, Any]:
+        window = {} if self.snapshots else {"window": [self.rows.start[0], self.rows.stop[0]]}
+        return {**self.bins.attributes, **window, "every": self.rows.every}
+
+    def fields(self) -> dict[str, Field]:
+        dims = ("step", *self.cell_dims)
+        error = Field(dims, blank=self.batches == 1)
+        return {
+            "batch_counts": Field(("batch", *dims), np.int64),
+            "counts": Field(dims, np.int64),
+            "volume": Field(dims[1:]),
+            "probability": Field(dims),
+            "probability_error": error,
+            "density": Field(dims),
+            "density_error": error,
+        }
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        probability, error = ratio(sums, samples)
+        volume = np.asarray(self.volumes[slab.get(self.split_dims[1], slice(None))], float)
+        divisor = np.where(volume > 0, volume, np.nan)
+        values = {
+            "batch_counts": sums,
+            "counts": sums.sum(axis=0),
+            "probability": probability,
+            "probability_error": error,
+            "density": probability / divisor,
+            "density_error": error / divisor,
+        }
+        return {**values, "volume": volume} if slab["step"].start == 0 else values
+
+
+class Histogram(Measure):
+    window: Window | None = None
+    times: Times | None = None
+    average: StepOrShare | None = None
+    every: Every = 1
+    batches: Batches | None = None
+    fit_range: FitRange | None = None
+
+    @model_validator(mode="after")
+    def _check_timing(self) -> Self:
+        self.at_most_one_of("window", "times")
+        if self.average is not None and self.times is None:
+            raise BadKeyError("average", "applies only to snapshots; give times, or remove it")
+        return self
+
+    @abstractmethod
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins: ...
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        if self.times is None:
+            start, stop = window_steps(self.window or scene.domain.default_window, scene.steps)
+            rows = Rows(np.array([start]), np.array([stop]), self.every)
+        else:
+            rows = snapshots(chosen_times(self.times, scene.steps), self.average or 1, self.every)
+        taken = rows.stop // rows.every - rows.start // rows.every
+        if not taken.all():
+            raise BadKeyError("every", "leaves no step to sample; lower it, or widen the window")
+        if int(taken.max()) * scene.particles >= 2**63:
+            raise BadKeyError("every", "gives more samples than can be counted (2^63); raise it")
+        if self.fit_range:
+            lengths("fit_range", self.fit_range, scene.domain.size)
+        bins = self.make_bins(scene, inputs)
+        many = math.prod(map(len, bins.centres.values())) > ONE_BATCH_ABOVE
+        batches = self.batches or (1 if many else scene.batches)
+        return HistogramPlan(rows, batches, scene.domain.origin, bins, self.times is not None)
+
+
+class LineHistogram(Histogram):
+    """A histogram against one quantity."""
+
+    edges: Edges | None = None
+    bins: BinCount | None = None
+    range: Range | None = None
+    spacing: Spacing | None = None
+
+    @model_validator(mode="after")
+    def _check_bins(self) -> Self:
+        for key in ("bins", "range", "spacing"):
+            self.at_most_one_of("edges", key)
+        return self
+
+    def make_edges(self, scene: Scene, low: float, high: float, spacing: str) -> np.ndarray:
+        """The edges, given the kind's default range and spacing. Those must not depend on the run's
+        length or particles, or the run could not be extended.
+        """
+        if self.edges is not None:
+            return np.array(self.edges)
+        spacing = self.spacing or spacing
+        if self.range is not None:
+            low, high = lengths("range", self.range, scene.domain.size)
+        elif spacing == "log":
+            high = high if math.isfinite(high) else 1e12 * scene.sigma
+            low = low if low > 0 else min(scene.sigma / 10, high / 100)
+        elif math.isinf(high):
+            raise BadKeyError("range", "is needed for linear bins in an unbounded domain")
+        return spaced_edges(low, high, self.bins, spacing)

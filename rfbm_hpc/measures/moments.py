@@ -1,0 +1,87 @@
+"""⟨x⟩, ⟨|x|²⟩ and ⟨|x − x₀|²⟩ against time, over the particles that are still there."""
+
+import numpy as np
+
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import kernel
+from rfbm_hpc.measures import exact_sum
+from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.estimates import ratio
+from rfbm_hpc.measures.exact_sum import add
+from rfbm_hpc.measures.timing import Times, chosen_times, instants
+from rfbm_hpc.walk.loop import Paths
+
+
+@kernel
+def _add_moments(
+    paths: Paths,
+    segment: Segment,
+    times: np.ndarray,
+    first: int,
+    stop: int,
+    cells: np.ndarray,
+    samples: np.ndarray,
+) -> None:
+    dimensions = paths.path.shape[1]
+    for row in range(segment.first_row, segment.stop_row):
+        batch = (segment.particle + row) % len(cells)
+        for time in range(first, stop):
+            at = times[time] - segment.step - 1
+            if at >= paths.alive[row]:
+                break
+            sums, square, displacement = cells[batch, time], 0.0, 0.0
+            for axis in range(dimensions):
+                x = paths.path[row, axis, at]
+                square += x * x
+                displacement += (x - paths.origin[row, axis]) ** 2
+                add(sums[axis], x)
+            add(sums[dimensions], square)
+            add(sums[dimensions + 1], displacement)
+            samples[batch, time] += 1
+
+
+class MomentsPlan(Plan):
+    sums_name = "batch_digits"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {"quantity": len(self.like) + 2, "digit": exact_sum.DIGITS}
+
+    def record(
+        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
+    ) -> None:
+        _add_moments(paths, segment, self.rows.stop, rows.start, rows.stop, cells, samples)
+
+    def scales(self) -> dict[str, np.ndarray]:
+        return {"axis": np.arange(len(self.like))}
+
+    def fields(self) -> dict[str, Field]:
+        fields = {self.sums_name: Field(tuple(self.dims), np.int64)}
+        for name in ("mean", "mean_square", "displacement_square"):
+            dims = ("step", "axis") if name == "mean" else ("step",)
+            fields[name] = fields[f"{name}_error"] = Field(dims)
+            fields[f"batch_sum_{name}"] = Field(("batch", *dims))
+        return fields
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        totals, values = exact_sum.to_float(sums), {self.sums_name: sums}
+        parts = {
+            "mean": totals[..., :-2],
+            "mean_square": totals[..., -2],
+            "displacement_square": totals[..., -1],
+        }
+        for name, part in parts.items():
+            values[name], values[f"{name}_error"] = ratio(part, samples)
+            values[f"batch_sum_{name}"] = part
+        return values
+
+
+class Moments(Measure):
+    times: Times | None = None
+    batches: Batches | None = None
+    fit_range: FitRange | None = None
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        rows = instants(chosen_times(self.times, scene.steps))
+        return MomentsPlan(rows, self.batches or scene.batches, scene.domain.origin)

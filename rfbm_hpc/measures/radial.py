@@ -1,0 +1,42 @@
+"""The density against the distance from the origin."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.domains.vectors import dot
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
+from rfbm_hpc.measures.histogram import Bins, LineHistogram
+
+
+class RadialBinner(NamedTuple):
+    table: BinTable
+
+    def bin_of(self, x: Point) -> int:
+        return find_bin(self.table, math.sqrt(dot(x, x)))
+
+
+def _binner(edges: np.ndarray) -> RadialBinner:
+    return RadialBinner(bin_table(edges))
+
+
+def _volumes(scene: Scene, edges: np.ndarray) -> np.ndarray:
+    domain = scene.domain
+    radii = np.clip(edges, 0, math.inf if scene.wall.soft else domain.farthest)
+    unit_ball = math.pi ** (domain.ndim / 2) / math.gamma(domain.ndim / 2 + 1)
+    share = 0.5 if domain.shape == "half_line" and not scene.wall.soft else 1.0
+    return share * unit_ball * np.diff(radii**domain.ndim)
+
+
+class Radial(LineHistogram):
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        high = scene.domain.farthest + scene.overshoot
+        if math.isinf(high) and scene.cloud:
+            high = scene.cloud
+        edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) else "linear")
+        return Bins.along("r", edges, partial(_binner, edges), partial(_volumes, scene, edges))

@@ -1,0 +1,62 @@
+"""The share of particles not yet absorbed, against time."""
+
+import numpy as np
+
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import kernel
+from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.estimates import ratio
+from rfbm_hpc.measures.timing import Times, chosen_times, instants
+from rfbm_hpc.walk.loop import Paths
+
+
+@kernel
+def _count_survivors(
+    paths: Paths,
+    segment: Segment,
+    times: np.ndarray,
+    first: int,
+    stop: int,
+    cells: np.ndarray,
+    samples: np.ndarray,
+) -> None:
+    for row in range(segment.first_row, segment.stop_row):
+        batch = (segment.particle + row) % len(cells)
+        for time in range(first, stop):
+            cells[batch, time] += times[time] <= segment.step + paths.alive[row]
+            samples[batch, time] += 1
+
+
+class SurvivalPlan(Plan):
+    sums_name = "batch_counts"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {}
+
+    def record(
+        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
+    ) -> None:
+        _count_survivors(paths, segment, self.rows.stop, rows.start, rows.stop, cells, samples)
+
+    def fields(self) -> dict[str, Field]:
+        return {
+            "batch_counts": Field(("batch", "step"), np.int64),
+            "survival": Field(("step",)),
+            "survival_error": Field(("step",)),
+        }
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        survival, error = ratio(sums, samples)
+        return {"batch_counts": sums, "survival": survival, "survival_error": error}
+
+
+class Survival(Measure):
+    times: Times | None = None
+    batches: Batches | None = None
+    fit_range: FitRange | None = None
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        rows = instants(chosen_times(self.times, scene.steps))
+        return SurvivalPlan(rows, self.batches or scene.batches, scene.domain.origin)

@@ -1,0 +1,86 @@
+"""The paths of the first few particles.
+
+Only one rank ever writes a given position, so positions travel as sums too: a cell holds the bits
+in which a position differs from NaN, and one that is still zero reads as NaN.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import kernel
+from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
+from rfbm_hpc.schema import MAX_PARTICLES, count
+from rfbm_hpc.walk.loop import Paths
+
+_NAN = 0x7FF8 << 48
+_DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1
+
+
+@kernel
+def _keep_positions(
+    paths: Paths,
+    segment: Segment,
+    times: np.ndarray,
+    first: int,
+    stop: int,
+    cells: np.ndarray,
+    samples: np.ndarray,
+) -> None:
+    for row in range(segment.first_row, min(segment.stop_row, cells.shape[2] - segment.particle)):
+        for time in range(first, stop):
+            at = times[time] - segment.step - 1
+            if at >= paths.alive[row]:
+                break
+            for axis in range(cells.shape[3]):
+                bits = np.float64(paths.path[row, axis, at]).view(np.int64)
+                cells[0, time, segment.particle + row, axis] = bits ^ _NAN
+            samples[0, time] += 1
+
+
+@dataclass
+class TrajectoriesPlan(Plan):
+    particles: int
+    adds_up = False
+    sums_name = "position"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {"particle": self.particles, "axis": len(self.like)}
+
+    def record(
+        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
+    ) -> None:
+        _keep_positions(paths, segment, self.rows.stop, rows.start, rows.stop, cells, samples)
+
+    def fields(self) -> dict[str, Field]:
+        return {"position": Field(("particle", "step", "axis"))}
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        return {"position": (sums[0] ^ _NAN).view(np.float64).swapaxes(0, 1)}
+
+    def restore(self, stored: np.ndarray) -> np.ndarray:
+        return stored.view(np.int64).swapaxes(0, 1)[np.newaxis] ^ _NAN
+
+
+class Trajectories(Measure):
+    particles: Annotated[int, count(1, MAX_PARTICLES)] = 4
+    every: Every | None = None
+    window: Window = ("0%", "100%")
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        start, stop = window_steps(self.window, scene.steps)
+        # A power of two, so that a longer run keeps a subset of the same steps.
+        every = self.every or 1 << ((stop - start - 1) // _DEFAULT_POINTS).bit_length()
+        times = range((start // every + 1) * every if start else 0, stop + 1, every)
+        if not 0 < len(times) <= _MOST_POINTS:
+            raise BadKeyError(
+                "every",
+                f"keeps {len(times):,} steps of each path; it must keep 1 to {_MOST_POINTS:,}",
+            )
+        rows = instants(np.arange(times.start, times.stop, every))
+        return TrajectoriesPlan(rows, 1, scene.domain.origin, min(self.particles, scene.particles))

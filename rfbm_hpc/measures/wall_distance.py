@@ -1,0 +1,69 @@
+"""The density against the signed distance from the nearest wall, or from one wall."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.domains.base import Shape
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
+from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.schema import Text, spelling
+
+_BINS_OUTSIDE = 16
+
+
+class WallBinner(NamedTuple):
+    table: BinTable
+    shape: Shape
+    wall: int  # −1 for the nearest
+    floor: float  # 0 for hard walls, where only rounding makes a distance negative
+
+    def bin_of(self, x: Point) -> int:
+        distance = self.shape.depth(x) if self.wall < 0 else self.shape.distance(x, self.wall)
+        return find_bin(self.table, max(distance, self.floor))
+
+
+def _binner(scene: Scene, wall: int | None, edges: np.ndarray) -> WallBinner:
+    floor = -math.inf if scene.wall.soft else 0.0
+    return WallBinner(
+        bin_table(edges), scene.domain.geometry(), -1 if wall is None else wall, floor
+    )
+
+
+def _volumes(scene: Scene, wall: int | None, edges: np.ndarray) -> np.ndarray:
+    domain = scene.domain
+    if domain.ndim == 1 and wall is not None and scene.wall.soft:
+        return np.diff(edges)
+    distances = np.clip(edges, -math.inf if scene.wall.soft else 0, domain.deepest(wall))
+    if domain.ndim == 1:
+        return np.diff(distances) * (len(domain.walls) if wall is None else 1)
+    return -math.pi * np.diff((domain.size - distances) ** 2)
+
+
+class WallDistance(LineHistogram):
+    wall: Text | None = None
+
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        walls = scene.domain.walls
+        if not walls:
+            raise BadKeyError("kind", "needs a domain with walls")
+        name = None if self.wall is None else spelling(self.wall)
+        if name is not None and name not in walls:
+            raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
+        wall = None if name is None else walls.index(name)
+        edges = self.make_edges(scene, 0, scene.domain.deepest(wall), "log")
+        if scene.wall.soft and not self.given("edges", "range"):
+            edges = np.append(
+                np.linspace(-scene.overshoot, 0, _BINS_OUTSIDE, endpoint=False), edges
+            )
+        binner, volumes = (
+            partial(_binner, scene, wall, edges),
+            partial(_volumes, scene, wall, edges),
+        )
+        return Bins.along("distance", edges, binner, volumes, wall=name or "nearest")

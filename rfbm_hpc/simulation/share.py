@@ -1,0 +1,82 @@
+"""The particles that one process owns, and its sums."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.simulation.lots import Lot, joined
+from rfbm_hpc.simulation.tally import Tally
+from rfbm_hpc.simulation.walker import LONGEST_WINDOW, Walker
+
+
+class Share:
+    """Loads no kernel until it is first asked to advance."""
+
+    def __init__(self, case: Case, window: int = LONGEST_WINDOW) -> None:
+        self.case, self._window = case, window
+        self.tallies = {name: Tally(plan) for name, plan in case.plans.items()}
+        self.steps_taken = 0
+        self._waiting: deque[Lot] = deque()
+        self._finished: list[Lot] = []
+        self._tidy_at = 256
+        self._walking: Lot | None = None
+        self._walker: Walker | None = None
+
+    def add(self, lots: Iterable[Lot]) -> None:
+        for lot in joined(lots):
+            (self._finished if lot.step == self.case.run.steps else self._waiting).append(lot)
+
+    @property
+    def busy(self) -> bool:
+        return self._walking is not None or bool(self._waiting)
+
+    @property
+    def unfinished(self) -> int:
+        return sum(map(len, self._waiting)) + len(self._walking or ())
+
+    def lots(self) -> list[Lot]:
+        """The state of all its particles."""
+        self._finished = joined(self._finished)
+        return [*self._finished, *self._in_flight(), *self._waiting]
+
+    def release(self) -> list[Lot]:
+        """Give up the unfinished particles."""
+        lots = [*self._in_flight(), *self._waiting]
+        self._walking, self._waiting = None, deque()
+        return lots
+
+    def advance(self) -> None:
+        """Walk one window: well under a millisecond with the streaming noise."""
+        if self._walker is None:
+            self._walker = Walker(self.case, list(self.tallies.values()), self._window)
+        walker = self._walker
+        if self._walking is None:
+            lot = self._waiting.popleft()
+            self._walking, rest = lot.split(walker.group - lot.first % walker.group)
+            if rest:
+                self._waiting.appendleft(rest)
+            walker.take(lot.first, self._walking.stop, lot.step, self._walking.positions)
+        lot, before = self._walking, walker.step
+        walker.advance()
+        self.steps_taken += (walker.step - before) * (lot.stop - lot.first)
+        if walker.step == self.case.run.steps:
+            ends = walker.positions.copy() if self.case.keeps_end_positions else None
+            self._finished.append(Lot(lot.first, lot.stop, walker.step, ends))
+            self._walking = None
+            if len(self._finished) > self._tidy_at:
+                self._finished = joined(self._finished)
+                self._tidy_at = 2 * len(self._finished) + 256
+
+    def _in_flight(self) -> list[Lot]:
+        if self._walking is None or self._walker is None:
+            return []
+        lot, walker = self._walking, self._walker
+        return [Lot(lot.first, lot.stop, walker.step, walker.positions.copy())]
+
+
+def compile_kernels(case: Case) -> None:
+    """Fill the disk cache with all that a run needs, by walking one window and forgetting it."""
+    walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
+    walker.take(0, 1, 0, None)
+    walker.advance()
+    walker.compile_measurements()

@@ -1,0 +1,86 @@
+"""One process's sums for one measurement."""
+
+import numpy as np
+
+from rfbm_hpc.measures.base import Plan, Rows, Segment, Slab
+from rfbm_hpc.walk.loop import Paths
+
+_HALF = 2**31
+_SCAN = 2**20  # cells looked at in one go
+
+
+class Tally:
+    """Counts are 32 bits wide, which halves a large grid. What would not fit goes to a side table."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        # Zero pages cost no memory until they are written, so an idle rank pays nothing.
+        self.cells = np.zeros(
+            tuple(plan.dims.values()), np.uint32 if plan.counts_events else np.int64
+        )
+        self.samples = np.zeros(self.cells.shape[:2], np.int64)
+        self._spilt_at, self._spilt = np.empty(0, np.int64), np.empty(0, np.int64)
+        self._headroom = _HALF
+        self._first, self._last = int(plan.rows.start[0]), int(plan.rows.stop[-1])
+
+    def record(self, paths: Paths, segment: Segment) -> None:
+        end = segment.step + segment.steps
+        if end <= self._first or segment.step >= self._last:
+            return
+        rows = _overlapping(self.plan.rows, segment.step, end)
+        if not rows:
+            return
+        if self.plan.counts_events:
+            most = paths.path.shape[0] * paths.path.shape[2]
+            if self._headroom < most:
+                self._spill()
+            self._headroom -= most
+        self.plan.record(paths, segment, rows, self.cells, self.samples)
+
+    def read(self, slab: Slab) -> np.ndarray:
+        index = self._index(slab)
+        sums = self.cells[index].astype(np.int64)
+        places = np.array(np.unravel_index(self._spilt_at, self.cells.shape)).T
+        places -= [part.start for part in index]
+        within = ((places >= 0) & (places < sums.shape)).all(axis=1)
+        sums[tuple(places[within].T)] += self._spilt[within]
+        return sums
+
+    def load(self, slab: Slab, sums: np.ndarray) -> None:
+        """Set cells that are still empty. The sums may be shorter than the slab along any axis."""
+        starts = [part.start for part in self._index(slab)]
+        if self.plan.counts_events:
+            places = np.argwhere(sums >= _HALF)
+            flat = np.ravel_multi_index(tuple((places + starts).T), self.cells.shape)
+            self._put_aside(flat, sums[tuple(places.T)])
+            sums = np.where(sums >= _HALF, 0, sums)
+        self.cells[tuple(slice(at, at + n) for at, n in zip(starts, sums.shape, strict=True))] = (
+            sums
+        )
+
+    def _index(self, slab: Slab) -> tuple[slice, ...]:
+        return tuple(slab.get(dim, slice(0, length)) for dim, length in self.plan.dims.items())
+
+    def _spill(self) -> None:
+        """Bring every count below 2^31, so that as many again can be added."""
+        flat = self.cells.reshape(-1)
+        full = np.concatenate(
+            [
+                at + np.flatnonzero(flat[at : at + _SCAN] >= _HALF)
+                for at in range(0, flat.size, _SCAN)
+            ]
+        )
+        self._put_aside(full, flat[full].astype(np.int64))
+        flat[full] = 0
+        self._headroom = _HALF
+
+    def _put_aside(self, places: np.ndarray, amounts: np.ndarray) -> None:
+        self._spilt_at, which = np.unique(np.append(self._spilt_at, places), return_inverse=True)
+        amounts, self._spilt = np.append(self._spilt, amounts), np.zeros_like(self._spilt_at)
+        np.add.at(self._spilt, which, amounts)
+
+
+def _overlapping(rows: Rows, step: int, end: int) -> range:
+    if len(rows.stop) == 1:
+        return range(1)
+    return range(rows.stop.searchsorted(step, "right"), rows.start.searchsorted(end))

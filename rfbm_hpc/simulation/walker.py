@@ -1,0 +1,92 @@
+"""Takes particles through one time window after another, and has each window measured."""
+
+import numpy as np
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.measures.base import Segment
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.simulation.tally import Tally
+from rfbm_hpc.walk.loop import Paths, walk
+from rfbm_hpc.walk.walls import THROWN_BY_FORCE, THROWN_BY_WALL
+
+LONGEST_WINDOW = 2**15
+
+
+class Walker:
+    """Holds one group of particles at a time. Its memory does not grow with the number of steps."""
+
+    def __init__(self, case: Case, tallies: list[Tally], window: int = LONGEST_WINDOW) -> None:
+        self._case, self._tallies = case, tallies
+        domain, sigma = case.domain, case.noise.step_size
+        self._noise = NoiseSource(case.noise, case.run.seed, case.run.steps, domain.ndim)
+        self._window, self.group = min(window, self._noise.length), self._noise.group
+        self._paths = Paths(
+            origin=np.zeros((self.group, domain.ndim)),
+            position=np.zeros((self.group, domain.ndim)),
+            path=np.zeros((self.group, domain.ndim, self._window)),
+            alive=np.zeros(self.group, np.int64),
+        )
+        self._physics = (
+            domain.geometry(),
+            case.wall.compiled(sigma),
+            case.force.compiled(domain.ndim, case.noise.dt),
+            sigma,
+            domain.origin,
+        )
+        self._absorbing = case.wall.rule == "absorbing"
+        self._rows, self._base, self.step = (0, 0), 0, 0
+
+    def take(self, first: int, stop: int, step: int, positions: np.ndarray | None) -> None:
+        """Pick up particles of one group where they were left."""
+        case, paths = self._case, self._paths
+        self._base, self.step = first - first % self.group, step
+        self._rows = (first - self._base, stop - self._base)
+        rows = slice(*self._rows)
+        paths.origin[rows] = case.start.points(case.domain, case.run.seed, first, stop - first)
+        paths.position[rows] = paths.origin[rows] if positions is None else positions
+        if step == 0:
+            paths.path[rows, :, 0], paths.alive[rows] = paths.origin[rows], 1
+            self._measure(-1, 1)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self._paths.position[slice(*self._rows)]
+
+    def advance(self) -> None:
+        """Walk and measure one window."""
+        steps = self._case.run.steps - self.step
+        if self._absorbing and np.isnan(self.positions).all():
+            self._paths.alive[:] = 0
+        else:
+            _, offset = self._noise.load(self._base, self.step)
+            steps = min(steps, self._window, self._noise.length - offset)
+            fate = walk(*self._physics, self._noise.values, self._paths, *self._rows, offset, steps)
+            if fate in (THROWN_BY_FORCE, THROWN_BY_WALL):
+                raise InputError(self._blow_up(fate))
+        self._measure(self.step, steps)
+        self.step += steps
+
+    def compile_measurements(self) -> None:
+        """Run each measurement's kernel on no particles, so that all are compiled and cached."""
+        for tally in self._tallies:
+            tally.plan.record(
+                self._paths, Segment(0, 0, 0, 0, 0), range(0), tally.cells, tally.samples
+            )
+
+    def _measure(self, step: int, steps: int) -> None:
+        segment = Segment(*self._rows, self._base, step, steps)
+        for tally in self._tallies:
+            tally.record(self._paths, segment)
+
+    def _blow_up(self, fate: int) -> str:
+        wall, force = self._case.wall, self._case.force
+        if fate == THROWN_BY_WALL:
+            return (
+                f"wall.decay = {wall.decay:g}: the soft wall's force blew up, throwing a particle over "
+                f"a million steps' lengths. Lower wall.decay (decay·sigma should be about 1 or less)."
+            )
+        return (
+            f"force.{'potential' if force.potential else 'drift'}: the force is too strong for the "
+            f"time step, and the walk blew up. Lower noise.dt, or weaken the force."
+        )

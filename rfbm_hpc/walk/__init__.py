@@ -1,0 +1,1 @@
+"""Wall rules, forces, starts, and the one stepping loop."""
