@@ -1,0 +1,4 @@
+from rfbm_hpc.cli import main
+
+if __name__ == "__main__":
+    main()

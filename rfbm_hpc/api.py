@@ -1,0 +1,103 @@
+"""The public Python functions."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.deck.case import DeckError, RunTable
+from rfbm_hpc.deck.deck import DeckSource, plain
+from rfbm_hpc.deck.problems import Problems
+from rfbm_hpc.ensemble.clock import Clock
+from rfbm_hpc.ensemble.job import Request, run_job
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.schema import MAX_STEPS
+from rfbm_hpc.store.result import Result, Results, open_result
+
+__all__ = ["fgn", "open_result", "run"]
+
+
+def run(
+    deck: DeckSource,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    case: int | str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    walltime: str | None = None,
+    fresh: bool = False,
+    quiet: bool = False,
+) -> Result | Results:
+    """Run a deck, given as a path or a dict, or continue it. Under mpirun, call it on every rank.
+
+    The arguments are those of the `run` command; `overrides` is like {"noise.alpha": 0.8}. A run
+    that its walltime or an interrupt stops returns a result whose `state` is "partial".
+    """
+    settings = list((overrides or {}).items())
+    outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), Clock())
+    if outcome.many:
+        return Results([path for path in outcome.outputs if path.exists()])
+    return Result(outcome.outputs[0])
+
+
+def fgn(
+    n: int,
+    *,
+    alpha: float | None = None,
+    hurst: float | None = None,
+    sigma: float = 1.0,
+    seed: int = 1,
+    method: str = "auto",
+    particles: int | None = None,
+    start: int | None = None,
+    distribution: str = "gaussian",
+    tempering: Mapping[str, Any] | None = None,
+) -> np.ndarray:
+    """`n` samples of the noise that a run with this seed uses on its first axis.
+
+    There is one row per particle if `particles` is given, else a vector. `start` is the number of
+    samples to skip, at no cost, and implies the stream method. The rest are as in a deck's [noise].
+    """
+    if start is not None and method == "auto":
+        method = "stream"
+    noise = {
+        "alpha": alpha,
+        "hurst": hurst,
+        "sigma": sigma,
+        "method": method,
+        "distribution": distribution,
+        "tempering": tempering,
+    }
+    sizes = {"steps": n, "particles": 1 if particles is None else particles, "seed": seed}
+    given = json.loads(json.dumps({"noise": noise, "run": sizes}, default=plain))
+    problems = Problems(given)
+    table, size = (
+        problems.valid(NoiseTable, given["noise"], "noise"),
+        problems.valid(RunTable, given["run"], "run"),
+    )
+    if problems.lines or not table or not size:
+        raise DeckError(
+            *(line.replace("run.steps", "run.n").partition(".")[2] for line in problems.lines)
+        )
+    if start is not None and not (
+        table.method == "stream" and start == int(start) and 0 <= start <= MAX_STEPS
+    ):
+        raise InputError(
+            f'start = {start}: must be a whole number from 0 to 2^40, with method="stream"'
+        )
+    source, out = (
+        NoiseSource(table, size.seed, size.steps, 1),
+        np.empty((size.particles, size.steps)),
+    )
+    for first in range(0, size.particles, source.group):
+        rows, done = out[first : first + source.group], 0
+        while done < size.steps:
+            _, offset = source.load(first, int(start or 0) + done)
+            part = source.values[: len(rows), 0, offset : offset + size.steps - done]
+            rows[:, done : done + part.shape[1]] = part
+            done += part.shape[1]
+    out *= table.step_size
+    return out[0] if particles is None else out

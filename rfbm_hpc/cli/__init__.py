@@ -1,0 +1,66 @@
+"""The command line. A verb is one file here, imported only when it is called."""
+
+import importlib
+import os
+import sys
+import time
+import warnings
+from typing import Any
+
+import click
+
+import rfbm_hpc
+from rfbm_hpc.ensemble.launcher import launched
+from rfbm_hpc.errors import RfbmError
+
+STARTED = time.monotonic()  # the walltime includes the imports
+VERBS = ("run", "check", "status", "merge")
+
+
+class _Verbs(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(VERBS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
+        return (
+            importlib.import_module(f"rfbm_hpc.cli.{cmd_name}").command
+            if cmd_name in VERBS
+            else None
+        )
+
+
+@click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(rfbm_hpc.__version__)
+def program() -> None:
+    """Simulate reflected fractional Brownian motion. `rfbm-hpc DECK` is short for `run DECK`."""
+
+
+def main() -> None:
+    for pool in ("OMP", "OPENBLAS", "MKL"):  # the ranks are the parallelism
+        os.environ.setdefault(f"{pool}_NUM_THREADS", "1")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    arguments = sys.argv[1:]
+    if arguments and arguments[0] not in (*VERBS, "-h", "--help", "--version"):
+        arguments.insert(0, "run")
+    # Under a launcher the first process speaks, and its status is the launcher's. Were another to
+    # fail first, the launcher might kill it before it has spoken.
+    first = launched()[1] == 0
+    if not first and (arguments[:1] != ["run"] or {"-h", "--help"} & set(arguments)):
+        return
+    try:
+        status = program.main(arguments, "rfbm-hpc", standalone_mode=False)
+    except click.ClickException as error:
+        status = error.exit_code
+        if first:
+            error.show()
+    except (RfbmError, OSError, MemoryError, click.Abort) as error:
+        status = getattr(error, "exit_status", 1)
+        if first:
+            click.echo(f"error: {_explained(error)}", err=True)
+    sys.exit(status if first else 0)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer bins, batches or ranks per node"
+    return "interrupted" if isinstance(error, click.Abort) else str(error)

@@ -1,0 +1,93 @@
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rfbm_hpc.cli import options
+
+if TYPE_CHECKING:
+    from rfbm_hpc.deck.case import Case
+
+_MOST_TRIALS = 12
+
+
+@click.command("check")
+@options.deck
+@options.output
+@options.case
+@options.settings
+def command(deck: Path, output: Path | None, case: str | None, settings: tuple[str, ...]) -> None:
+    """Validate a deck, and say what it will do and cost."""
+    from rfbm_hpc.deck import advice
+    from rfbm_hpc.deck.deck import Deck
+    from rfbm_hpc.simulation.trial import seconds_per_step
+    from rfbm_hpc.store.output import kept_file
+
+    found = Deck(deck, settings, output, kept_file)
+    indices = found.select(case)
+    found.validate(indices, advice.check_memory)
+    trials: dict[tuple[Any, ...], float] = {}
+    warned: set[str] = set()
+    total = 0.0
+    for index in indices:
+        one = found.case(index)
+        if index == indices[0]:
+            _show_settings(one)
+        # Cases of one kind share a trial, and a deck of very many kinds reuses the last.
+        kind = (
+            one.domain.shape,
+            one.domain.ndim,
+            one.wall.rule,
+            one.noise.method,
+            one.run.steps.bit_length() // 3,
+        )
+        if kind not in trials and len(trials) < _MOST_TRIALS:
+            trials[kind] = seconds_per_step(one) / one.domain.ndim
+        hours = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim * one.total_steps / 3600
+        total += hours
+        click.echo(
+            f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {found.output_of(index)}"
+        )
+        click.echo(f"  crossover time   {_crossover(one)}")
+        click.echo(f"  memory per rank  {advice.bytes_text(advice.memory_per_rank(one))}")
+        click.echo(f"  file size        {advice.bytes_text(advice.file_size(one))}")
+        click.echo(f"  cost             {_cost(hours)}")
+        for warning in advice.warnings(one):
+            if warning not in warned:
+                warned.add(warning)
+                click.echo(f"warning: {warning}", err=True)
+    if len(indices) > 1:
+        click.echo(f"\n{len(indices)} cases: {_cost(total)}")
+
+
+def _show_settings(case: "Case") -> None:
+    from rfbm_hpc.deck.problems import shown
+
+    settings = case.settings
+    measures = {f"measure.{name}": table for name, table in settings.pop("measure").items()}
+    click.echo(f"settings of case {case.name}" if case.name else "settings")
+    for name, table in {**settings, **measures}.items():
+        if table:
+            click.echo(
+                f"  [{name}] " + ", ".join(f"{key} = {shown(v)}" for key, v in table.items())
+            )
+
+
+def _crossover(case: "Case") -> str:
+    """From σ²·t^α = ⟨x²⟩, with the mean square of a uniform density in the bounding box."""
+    sides = case.domain.bounds[:, 1] - case.domain.bounds[:, 0]
+    if not math.isfinite(sides.max()):
+        return "none: the domain is unbounded"
+    power = math.log10(sides.max() ** 2 / 12 / case.noise.step_size**2) / case.noise.exponent
+    if power > 15:
+        return f"about 10^{power:.0f} steps, far beyond this run"
+    steps = max(10**power, 1)
+    return f"about {steps:.2g} steps; the run is {case.run.steps / steps:.2g} times that"
+
+
+def _cost(hours: float) -> str:
+    from rfbm_hpc.ensemble.report import duration_text
+
+    amount = f"{hours:,.0f}" if hours >= 10 else f"{hours:.2g}"
+    return f"{amount} core-hours ({duration_text(hours * 3600)} on one core)"

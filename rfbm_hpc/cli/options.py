@@ -1,0 +1,47 @@
+"""Arguments that several verbs share."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import click
+
+PATH = click.Path(path_type=Path, readable=False)
+
+deck = click.argument("deck", type=PATH)
+output = click.option(
+    "--output", "-o", type=PATH, help="The result file, or the folder for a deck's cases."
+)
+case = click.option("--case", help="Only this case: its number from 0, or its name.")
+settings = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="TABLE.KEY=VALUE",
+    help="Override a key; repeatable.",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+
+
+def result_paths(
+    paths: Sequence[Path], settings: Sequence[str] = (), output: Path | None = None
+) -> Iterator[Path]:
+    """The result files meant by decks, folders of results and results. A deck's may not exist yet."""
+    from rfbm_hpc.deck.deck import Deck
+    from rfbm_hpc.store.result import results_in
+
+    for path in paths:
+        if path.is_dir():
+            yield from results_in(path)
+        elif is_deck(path):
+            found = Deck(path, settings, output)
+            yield from map(found.output_of, found.select())
+        else:
+            yield path
+
+
+def is_deck(path: Path) -> bool:
+    import h5py
+
+    if path.suffix.lower() in (".toml", ".h5", ".hdf5"):
+        return path.suffix.lower() == ".toml"
+    return path.is_file() and not h5py.is_hdf5(path)

@@ -1,0 +1,1 @@
+"""Who steps which particle, and when to checkpoint and stop."""

@@ -1,0 +1,18 @@
+"""What the launcher says about this process, before MPI is asked."""
+
+import os
+
+# The innermost launcher comes first: mpirun inside a SLURM job also has SLURM's variables.
+_VARIABLES = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launched() -> tuple[int, int]:
+    """How many processes the launcher started, and which of them this is."""
+    for size, rank in _VARIABLES:
+        if os.environ.get(size, "").isdecimal():
+            return int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return 1, 0

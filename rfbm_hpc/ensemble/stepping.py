@@ -1,0 +1,136 @@
+"""One case on all ranks: step, agree, rebalance, checkpoint, stop."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.ensemble.balance import deal
+from rfbm_hpc.ensemble.clock import Clock
+from rfbm_hpc.ensemble.keeper import Keeper
+from rfbm_hpc.ensemble.report import Reporter, duration_text
+from rfbm_hpc.ensemble.world import World
+from rfbm_hpc.errors import RfbmError
+from rfbm_hpc.schema import seconds
+from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.store.write import write_result
+
+
+class Flags(NamedTuple):
+    """What each rank reports in a round. The ranks act on the sums."""
+
+    failed: float
+    stop: float
+    checkpoint: float
+    idle: float
+    spare: float  # particles that another rank could take
+    steps: float
+
+
+class Stepping:
+    """Every method is collective."""
+
+    def __init__(
+        self, case: Case, keeper: Keeper, world: World, clock: Clock, walltime: str | None
+    ) -> None:
+        self._case, self._keeper, self._world, self._clock = case, keeper, world, clock
+        self._share = Share(case)
+        self._error: RfbmError | None = None
+        self._every = seconds(case.run.checkpoint_every)
+        self._slowest_checkpoint, self._last_round = 0.0, 0.0
+        self._deadline = (
+            clock.deadline(walltime or case.run.walltime) if world.rank == 0 else math.inf
+        )
+        lots = world.only_on_root(lambda: keeper.load(self._share)) or []
+        self._steps_before = float(sum(len(lot) * lot.step for lot in lots))
+        for finished in (
+            True,
+            False,
+        ):  # finished ones too, so that writing their positions is shared
+            self._share.add(
+                deal(world, [lot for lot in lots if (lot.step == case.run.steps) == finished])
+            )
+        self.fraction = 0.0
+        self.steps_taken = 0.0
+
+    def has_time(self) -> bool:
+        """If there is a deadline, write a first checkpoint to learn how long one takes."""
+        if self._world.on_root(lambda: math.isfinite(self._deadline) and not self._out_of_time()):
+            self._checkpoint()
+        return self._world.on_root(lambda: not self._out_of_time())
+
+    def run(self, reporter: Reporter) -> None:
+        """Step until all is done or it is time to stop, and leave a checkpoint."""
+        world, share, case = self._world, self._share, self._case
+        began = saved = time.monotonic()
+        if self._steps_before:
+            reporter.say(f"continuing from {self._steps_before / case.total_steps:.1%}")
+        with reporter.progress(self._steps_before, case.total_steps) as show:
+            while True:
+                # Rounds grow to a second: short runs stay nimble, and long ones talk little.
+                length = min(max((time.monotonic() - began) / 50, 0.1), 1.0, self._every)
+                flags = self._round(length, saved + self._every)
+                self.steps_taken = flags.steps
+                show(flags.steps)
+                over = flags.stop or flags.idle == world.size
+                uneven = flags.idle and flags.spare
+                if over or uneven or flags.failed or flags.checkpoint:
+                    world.raise_together(self._error)  # it may have come after this rank's flags
+                if over:
+                    break
+                if flags.checkpoint:
+                    self._checkpoint()
+                    saved = time.monotonic()
+                if uneven:
+                    share.add(deal(world, share.release()))
+        elapsed = time.monotonic() - began
+        self._checkpoint()
+        if self.steps_taken:
+            rate = self.steps_taken / elapsed
+            reporter.say(
+                f"{self.steps_taken:.3g} steps in {duration_text(elapsed)}, {rate:.3g} steps/s"
+            )
+
+    def _round(self, length: float, checkpoint_due: float) -> Flags:
+        """Work for a while, then send this rank's flags and keep working until all have."""
+        share, began = self._share, time.monotonic()
+        while self._advance() and time.monotonic() < began + length and not self._clock.signal:
+            pass
+        mine = Flags(
+            failed=self._error is not None,
+            stop=self._clock.signal is not None or self._out_of_time(),
+            checkpoint=self._world.rank == 0 and time.monotonic() >= checkpoint_due,
+            idle=not share.busy,
+            spare=max(share.unfinished - 1, 0),
+            steps=share.steps_taken,
+        )
+        pending = self._world.start_total(np.array(mine, float))
+        while not pending.done() and self._advance():
+            pass
+        flags = Flags(*pending.wait().tolist())
+        self._last_round = time.monotonic() - began
+        return flags
+
+    def _advance(self) -> bool:
+        if self._error or not self._share.busy:
+            return False
+        try:
+            self._share.advance()
+        except RfbmError as error:
+            self._error = error
+        return True
+
+    def _out_of_time(self) -> bool:
+        """Whether one more round and a checkpoint, at twice their usual time, would be too late."""
+        return time.monotonic() + 2 * (self._last_round + self._slowest_checkpoint) > self._deadline
+
+    def _checkpoint(self) -> None:
+        keeper, world, share, began = self._keeper, self._world, self._share, time.monotonic()
+        world.only_on_root(keeper.confirm)
+        self.fraction = write_result(
+            keeper.output.draft, self._case, share.tallies, share.lots(), keeper.provenance, world
+        )
+        world.only_on_root(lambda: keeper.publish(complete=self.fraction == 1))
+        self._slowest_checkpoint = max(self._slowest_checkpoint, time.monotonic() - began)

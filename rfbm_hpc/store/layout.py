@@ -1,0 +1,115 @@
+"""Where things are in a result file. docs/results.md describes each dataset."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import h5py
+import numpy as np
+
+import rfbm_hpc
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.measures.base import Plan, Slab
+from rfbm_hpc.noise.table import NOISE_VERSION
+
+FORMAT_VERSION = 1
+SLAB_CELLS = 2**20
+
+
+@dataclass
+class Provenance:
+    """What a result says about where it came from."""
+
+    deck: str  # as typed
+    files: dict[str, bytes] = field(default_factory=dict)  # those that the deck names
+    history: list[dict[str, Any]] = field(default_factory=list)
+    merged: list[dict[str, int]] = field(
+        default_factory=list
+    )  # the seed and particles of each part
+
+
+def stored_dims(plan: Plan, dims: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dim for dim in dims if dim != "step" or plan.has_step_axis)
+
+
+def slabs(plan: Plan) -> Iterator[tuple[Slab, str]]:
+    """Cut a measurement into parts of bounded size, each with the dimension to share it along."""
+    lengths, cells = plan.dims, math.prod(plan.dims.values())
+    rows = lengths["step"]
+    if len(plan.split_dims) == 1 or (rows > 1 and cells // rows <= SLAB_CELLS):
+        yield from (({"step": part}, "step") for part in _parts(rows, cells))
+        return
+    inner = plan.split_dims[1]
+    for row in range(rows):
+        for part in _parts(lengths[inner], cells // rows):
+            yield {"step": slice(row, row + 1), inner: part}, inner
+
+
+def _parts(length: int, cells: int) -> list[slice]:
+    width = max(SLAB_CELLS * length // cells, 1)
+    return [slice(start, min(start + width, length)) for start in range(0, length, width)]
+
+
+def write_header(
+    file: h5py.File, case: Case, provenance: Provenance, fraction: float, driver: str
+) -> None:
+    file.attrs.update(
+        program="rfbm_hpc",
+        format_version=FORMAT_VERSION,
+        noise_version=NOISE_VERSION,
+        version=rfbm_hpc.__version__,
+        state="complete" if fraction == 1 else "partial",
+        fraction=fraction,
+        hdf5_driver=driver,
+    )
+    file["deck"] = provenance.deck.encode(errors="replace").replace(b"\0", b"").decode()
+    file["deck_resolved"] = json.dumps(case.settings, indent=1)
+    file["case"] = json.dumps({"name": case.name, "values": case.values}, default=str)
+    file["history"] = json.dumps(provenance.history, indent=1, default=str)
+    if provenance.merged:
+        file["merged"] = json.dumps(provenance.merged)
+    for number, (name, content) in enumerate(provenance.files.items()):
+        dataset = file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8))
+        dataset.attrs.update(name=name, sha256=case.files[name])
+
+
+def create_measure(file: h5py.File, case: Case, name: str, samples: np.ndarray) -> None:
+    """All of a measurement but the values of its fields."""
+    plan, group = case.plans[name], file.create_group(f"measure/{name}")
+    group.attrs.update(kind=case.measures[name].kind, **plan.attributes())
+    scales = plan.scales()
+    numbered = {dim: np.arange(n) for dim, n in plan.dims.items() if dim not in scales}
+    scales = {**numbered, **scales, "step": plan.rows.stop}
+    for dim in stored_dims(plan, tuple(scales)):
+        group.create_dataset(dim, data=scales[dim]).make_scale(dim)
+    small = {
+        "batch_samples": (("batch", "step"), samples),
+        "samples": (("step",), samples.sum(axis=0)),
+        **({"time": (("step",), plan.rows.stop * case.noise.dt)} if plan.has_step_axis else {}),
+        **plan.labels(),
+    }
+    for key, (dims, values) in small.items():
+        shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
+        _attach(group.create_dataset(key, data=values.reshape(shape)), stored_dims(plan, dims))
+    for key, (dims, dtype, blank) in plan.fields().items():
+        shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
+        dataset = (
+            group.create_dataset(key, shape, dtype, fillvalue=np.nan)
+            if blank
+            else reserve(group, key, shape, dtype)
+        )
+        _attach(dataset, stored_dims(plan, dims))
+
+
+def reserve(group: h5py.Group, name: str, shape: Any, dtype: type) -> h5py.Dataset:
+    """A dataset whose place in the file is fixed now, so that filling it changes no metadata."""
+    creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return group.create_dataset(name, tuple(shape), dtype, dcpl=creation, fill_time="never")
+
+
+def _attach(dataset: h5py.Dataset, dims: tuple[str, ...]) -> None:
+    for axis, dim in zip(dataset.dims, dims, strict=True):
+        axis.attach_scale(dataset.parent[dim])

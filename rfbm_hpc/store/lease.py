@@ -1,0 +1,138 @@
+"""One live run per output. File locks are unreliable on cluster file systems, so this is a lease:
+a small file that its owner keeps changing.
+"""
+
+import contextlib
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from rfbm_hpc.errors import RfbmError
+from rfbm_hpc.store.write import reporting_failure
+
+BEAT_SECONDS = 2.0
+STALE_SECONDS = 30.0
+
+
+def _machine() -> str:
+    """Processes that agree on this can see each other's ids."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return ""
+
+
+def _birth(pid: int) -> str | None:
+    """When a live process started, which tells it from a later one with the same id."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    return None if fields[0] in "ZX" else fields[19]
+
+
+class Lease:
+    def __init__(self, path: Path, note: Callable[[str], None]) -> None:
+        self._path, self._stopped = path, threading.Event()
+        self._owner = {
+            "token": uuid.uuid4().hex,
+            "host": socket.gethostname(),
+            "machine": _machine(),
+            "user": os.getuid(),
+            "pid": os.getpid(),
+            "birth": _birth(os.getpid()),
+        }
+        with reporting_failure(path):
+            while not self._create():
+                self._outwait(note)
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+
+    def _content(self) -> bytes:
+        return json.dumps({**self._owner, "beat": f"{time.time():020.3f}"}).encode()
+
+    def _create(self) -> bool:
+        try:
+            file = self._path.open("xb")
+        except FileExistsError:
+            return False
+        try:
+            with file:
+                file.write(self._content())
+        except OSError:
+            self._path.unlink(missing_ok=True)
+            raise
+        return True
+
+    def _read(self) -> dict[str, Any] | None:
+        try:
+            holder = json.loads(self._path.read_bytes())
+        except FileNotFoundError:
+            return None
+        except ValueError:
+            return {}
+        return holder if isinstance(holder, dict) else {}
+
+    def _outwait(self, note: Callable[[str], None]) -> None:
+        """Remove the lease if its owner is gone, or refuse."""
+        if (holder := self._read()) is None:
+            self._path.unlink(missing_ok=True) if self._path.is_symlink() else None
+            return
+        here = self._owner["machine"] and all(
+            holder.get(key) == self._owner[key] for key in ("machine", "user")
+        )
+        if here:
+            alive = _birth(holder["pid"]) == holder["birth"]
+        else:
+            # An empty lease is a moment old, or was left by a kill in that moment.
+            patience = STALE_SECONDS if holder else 2 * BEAT_SECONDS
+            note(
+                f"{self._path} exists; watching it for up to {patience:g} s to see if its run is alive"
+            )
+            end = time.monotonic() + patience
+            while self._read() == holder and time.monotonic() < end:
+                time.sleep(0.1)
+            alive = self._read() not in (holder, None)
+        if alive:
+            raise RfbmError(
+                f"another run (process {holder.get('pid')} on {holder.get('host')}) is using this "
+                f"output and holds {self._path}; wait for it, or choose another --output"
+            )
+        if self._read() == holder:
+            self._path.unlink(missing_ok=True)
+
+    def _beat(self) -> None:
+        while not self._stopped.wait(BEAT_SECONDS):
+            # In place and at one length, so that it works on a full disk.
+            with contextlib.suppress(OSError), self._path.open("r+b") as file:
+                if str(self._owner["token"]).encode() in file.read():
+                    file.seek(0)
+                    file.write(self._content())
+
+    def _held(self) -> bool:
+        try:
+            return str(self._owner["token"]).encode() in self._path.read_bytes()
+        except OSError:
+            return False
+
+    def confirm(self) -> None:
+        if not self._held():
+            raise RfbmError(
+                f"{self._path} was removed or taken over by another run, so this one stops"
+            )
+
+    def release(self) -> bool:
+        """Return whether it was still ours."""
+        self._stopped.set()
+        self._heart.join()
+        if held := self._held():
+            with contextlib.suppress(OSError):
+                self._path.unlink()
+        return held

@@ -1,0 +1,91 @@
+"""Adds up runs that differ only in seed and particle count."""
+
+import contextlib
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.schema import MAX_PARTICLES
+from rfbm_hpc.simulation.tally import Tally
+from rfbm_hpc.store import layout
+from rfbm_hpc.store.lease import Lease
+from rfbm_hpc.store.output import Output
+from rfbm_hpc.store.resume import differences
+from rfbm_hpc.store.stored import Stored
+from rfbm_hpc.store.team import Team
+from rfbm_hpc.store.write import write_result
+
+
+def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str], None]) -> int:
+    """Return the number of particles. Trajectories are those of the first run."""
+    output = Output(target)
+    output.check_folder()
+    with contextlib.ExitStack() as stack:
+        parts = [stack.enter_context(Stored(path)) for path in paths]
+        runs = _check(parts)
+        if output.path.exists() and (not fresh or any(map(output.path.samefile, paths))):
+            raise InputError(
+                f"{target} exists; choose another --output, or use --fresh if it is not a part"
+            )
+        lease = Lease(output.lease, note)
+        stack.callback(lease.release)
+        stack.callback(output.draft.unlink, missing_ok=True)
+        first, counts = parts[0], [part.settings["run"]["particles"] for part in parts]
+        run = first.case.run.model_copy(update={"particles": sum(counts)})
+        case = dataclasses.replace(first.case, run=run)
+        tallies = {name: _added(parts, name) for name in case.plans}
+        history = [start for part in parts for start in part.history]
+        provenance = dataclasses.replace(first.provenance, history=history, merged=runs)
+        done = sum(part.fraction * count for part, count in zip(parts, counts, strict=True))
+        write_result(output.draft, case, tallies, [], provenance, Team(), done / run.particles)
+        output.publish(complete=True)
+    return run.particles
+
+
+def _check(parts: list[Stored]) -> list[dict[str, int]]:
+    """Return the seed and particle count of each run behind the parts."""
+    first, free = parts[0], {("run", "seed"), ("run", "particles")}
+    for part in parts[1:]:
+        found = differences(
+            first.settings, part.settings, lambda path: path in free or path[-1] == "fit_range"
+        )
+        if part.digests != first.digests:
+            found.append("the files that their decks name")
+        if found:
+            raise InputError(
+                f"{first.path} and {part.path} differ in more than seed and particles:\n  "
+                + "\n  ".join(found[:30])
+            )
+    runs = [
+        run
+        for part in parts
+        for run in part.merged
+        or [{key: part.settings["run"][key] for key in ("seed", "particles")}]
+    ]
+    for seed, count in Counter(run["seed"] for run in runs).items():
+        if count > 1:
+            raise InputError(
+                f"{count} runs have run.seed = {seed}, so they share particles; keep the largest"
+            )
+    if sum(run["particles"] for run in runs) > MAX_PARTICLES:
+        raise InputError(f"the runs have more than {MAX_PARTICLES:,} particles in all; merge fewer")
+    return runs
+
+
+def _added(parts: list[Stored], name: str) -> Tally:
+    case = parts[0].case
+    plan = case.plans[name]
+    plan.prepare()
+    tally = Tally(plan)
+    parts = parts if plan.adds_up else parts[:1]
+    if sum(float(part.samples(name).sum(axis=0).max()) for part in parts) >= 2.0**63:
+        raise InputError(f"measure.{name} would have over 2^63 samples; merge fewer runs")
+    tally.samples[:] = sum(part.samples(name) for part in parts)
+    for slab, _ in layout.slabs(plan):
+        tally.load(slab, functools.reduce(np.add, (part.sums(name, slab) for part in parts)))
+    return tally

@@ -1,0 +1,223 @@
+"""Reduces the ranks' sums and writes them, slab by slab.
+
+Rank 0 alone lays the file out. Then, with a parallel h5py, each rank gets a share of every slab by
+Reduce_scatter and writes it collectively. With a serial one the sums go to rank 0.
+"""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.errors import RfbmError
+from rfbm_hpc.measures.base import Slab
+from rfbm_hpc.simulation.lots import Lot, joined
+from rfbm_hpc.simulation.tally import Tally
+from rfbm_hpc.store import layout
+from rfbm_hpc.store.seal import seal
+from rfbm_hpc.store.team import Team
+
+Box = tuple[slice, ...]
+
+
+def driver_for(path: Path, team: Team) -> str:
+    wanted = os.environ.get("RFBM_HPC_HDF5_DRIVER") != "serial"
+    # MPI-IO takes what is before a colon for the name of a file system.
+    usable = h5py.get_config().mpi and team.comm is not None and ":" not in str(path)
+    return "mpio" if wanted and usable else "serial"
+
+
+@contextlib.contextmanager
+def reporting_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:  # h5py raises either
+        code = getattr(error, "errno", None)
+        raise RfbmError(
+            f"cannot write {path}: {os.strerror(code) if code else error}. Any earlier checkpoint "
+            f"is intact; make room or mend the folder, then run the same command again."
+        ) from None
+
+
+def write_result(
+    path: Path,
+    case: Case,
+    tallies: Mapping[str, Tally],
+    lots: list[Lot],
+    provenance: layout.Provenance,
+    team: Team,
+    fraction: float | None = None,
+) -> float:
+    """Write and seal a new file, and return the share of the run that is done. Collective."""
+    lots = joined(lots)
+    done = sum(len(lot) * lot.step for lot in lots)
+    placed = sum(len(lot) for lot in lots if lot.positions is not None)
+    mine = np.array([len(lots), placed, done >> 32, done & 0xFFFFFFFF])
+    (lot_count, placed, *halves), before = team.total(mine).tolist(), team.total_before(mine)
+    done = (halves[0] << 32) + halves[1]
+    if fraction is None:
+        fraction = 1.0 if done == case.total_steps else min(done / case.total_steps, 1 - 2.0**-53)
+    if (
+        fraction == 1 and lot_count
+    ):  # one lot, so that the file does not show who had which particle
+        lot_count = 1
+    samples = {name: team.total(tally.samples) for name, tally in tallies.items()}
+    driver = team.on_root(lambda: driver_for(path, team))
+
+    def lay_out() -> None:
+        small = 2**18 + sum(map(len, provenance.files.values())) + 4 * len(provenance.deck)
+        small += sum(
+            tally.samples.nbytes * 4 + 16 * sum(tally.cells.shape) + 2**15
+            for tally in tallies.values()
+        )
+        with reporting_failure(path):
+            path.unlink(missing_ok=True)
+            _claim_space(path, small)
+            with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
+                layout.write_header(file, case, provenance, fraction, driver)
+                for name in tallies:
+                    layout.create_measure(file, case, name, samples[name])
+                rows = case.run.particles if case.keeps_end_positions and lot_count else placed
+                layout.reserve(file, "restart/lots", (lot_count, 4), np.int64)
+                layout.reserve(file, "restart/positions", (rows, case.domain.ndim), np.float64)
+            _claim_space(path, path.stat().st_size)
+
+    team.on_root(lay_out)
+    writer = _Writer(path, team, driver == "mpio")
+    for name, tally in tallies.items():
+        _write_measure(writer, f"measure/{name}", tally, samples[name])
+    _write_lots(writer, case, lots, before.tolist(), fraction == 1)
+    writer.close()
+    return fraction
+
+
+def _claim_space(path: Path, size: int) -> None:
+    """A full disk is then met here, and not inside HDF5 or a collective write, which do not recover."""
+    with path.open("ab") as file:
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+
+
+class _Writer:
+    """Fills datasets. Rank 0 keeps a failure to itself until `close`, so that no rank is left waiting."""
+
+    def __init__(self, path: Path, team: Team, parallel: bool) -> None:
+        self.team, self.parallel, self._path = team, parallel, path
+        self._file: Any = None
+        self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+        self._failure: RfbmError | None = None
+        if parallel:
+            self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+        if parallel or team.rank == 0:
+            with self._guard():
+                access = {"driver": "mpio", "comm": team.comm} if parallel else {}
+                self._file = h5py.File(path, "r+", locking=False, **access)
+
+    @contextlib.contextmanager
+    def _guard(self) -> Iterator[None]:
+        if self.parallel:  # the others are inside HDF5, where only an abort reaches them
+            yield
+            return
+        try:
+            with reporting_failure(self._path):
+                yield
+        except RfbmError as error:
+            self._failure = self._failure or error
+
+    def put(self, name: str, boxes: list[Box], values: np.ndarray | None) -> None:
+        """Write values, in the dataset's order. A rank with no box still takes part."""
+        if self._file is None or self._failure:
+            return
+        with self._guard():
+            dataset = self._file[name]
+            if not dataset.size:
+                return
+            target, values = (
+                dataset.id.get_space(),
+                np.ascontiguousarray(values if boxes else [0], dataset.dtype),
+            )
+            source = h5py.h5s.create_simple(values.shape)
+            target.select_none()
+            for box in boxes:
+                starts, counts = zip(
+                    *((part.start, part.stop - part.start) for part in box), strict=True
+                )
+                target.select_hyperslab(starts, counts, op=h5py.h5s.SELECT_OR)
+            if not boxes:
+                source.select_none()
+            dataset.id.write(source, target, values, dxpl=self._transfer)
+
+    def close(self) -> None:
+        if self._file is not None:
+            with self._guard():
+                if self.parallel:
+                    self._file.flush()  # each node's own cache, which rank 0's fsync does not reach
+                self._file.close()
+
+        def finish() -> None:
+            if self._failure:
+                raise self._failure
+            with reporting_failure(self._path):
+                seal(self._path)
+
+        self.team.on_root(finish)
+
+
+def _write_measure(writer: _Writer, group: str, tally: Tally, samples: np.ndarray) -> None:
+    plan, team, lengths = tally.plan, writer.team, tally.plan.lengths
+    for slab, dim in layout.slabs(plan):
+        axis, sums = list(plan.dims).index(dim), tally.read(slab)
+        mine: Slab | None
+        if writer.parallel:
+            share = team.my_share(sums.shape[axis])
+            sums = np.moveaxis(team.total_in_shares(np.moveaxis(sums, axis, 0)), 0, axis)
+            part = slice(slab[dim].start + share.start, slab[dim].start + share.stop)
+            mine = {**slab, dim: part} if share else None
+        else:
+            sums, mine = team.total_on_root(sums), slab if team.rank == 0 else None
+        values = plan.estimate(sums, samples[:, mine["step"]], mine) if mine else {}
+        for key, field in plan.fields().items():
+            if not field.blank:
+                dims = layout.stored_dims(plan, field.dims)
+                box = tuple((mine or {}).get(d, slice(0, lengths[d])) for d in dims)
+                shaped = (
+                    values[key].reshape([p.stop - p.start for p in box]) if key in values else None
+                )
+                writer.put(f"{group}/{key}", [box] if key in values else [], shaped)
+
+
+def _write_lots(
+    writer: _Writer, case: Case, lots: list[Lot], before: list[int], complete: bool
+) -> None:
+    """A row of the table is first, stop, step and the first row of positions, or −1."""
+    rows, boxes, positions, at = [], [], [], before[1]
+    for lot in lots:
+        start = lot.first if case.keeps_end_positions else at
+        rows.append([lot.first, lot.stop, lot.step, -1 if lot.positions is None else start])
+        if lot.positions is not None:
+            boxes.append((slice(start, start + len(lot)), slice(0, case.domain.ndim)))
+            positions.append(lot.positions)
+            at += len(lot)
+    first_row = 0 if complete else before[0]
+    if complete:
+        rows = [[0, case.run.particles, case.run.steps, 0 if case.keeps_end_positions else -1]] * (
+            writer.team.rank == 0
+        )
+    table = [(slice(first_row, first_row + len(rows)), slice(0, 4))] if rows else []
+    mine: list[tuple[str, Any, Any]] = [
+        ("restart/lots", table, np.array(rows)),
+        ("restart/positions", boxes, np.concatenate(positions) if positions else None),
+    ]
+    for writes in [mine] if writer.parallel else writer.team.each_on_root(mine):
+        for write in writes:
+            writer.put(*write)
