@@ -2,8 +2,9 @@
 
 import json
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +17,12 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import MAX_STEPS
-from rfbm_hpc.store.result import Result, Results, open_result
+from rfbm_hpc.store.result import Result, Results, open_result, results_in
 
-__all__ = ["fgn", "open_result", "run"]
+if TYPE_CHECKING:
+    from rfbm_hpc.analysis.fits import Fit
+
+__all__ = ["fgn", "fit", "open_result", "run"]
 
 
 def run(
@@ -41,6 +45,24 @@ def run(
     if outcome.many:
         return Results([path for path in outcome.outputs if path.exists()])
     return Result(outcome.outputs[0])
+
+
+def fit(
+    result: Result | Results | str | os.PathLike[str],
+    measure: str | None = None,
+    *,
+    range: Sequence[float | str] | None = None,
+) -> list["Fit"]:
+    """The power laws of a result or a folder of results: one Fit per case and measurement.
+
+    The arguments are those of the `fit` command. Look at each fit's `warnings`.
+    """
+    from rfbm_hpc.analysis.fits import fit_files
+
+    if isinstance(result, Results):
+        return fit_files(result.paths.values(), measure, range)
+    path = result.path if isinstance(result, Result) else Path(result)
+    return fit_files(results_in(path) if path.is_dir() else [path], measure, range)
 
 
 def fgn(

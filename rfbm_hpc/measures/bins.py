@@ -35,7 +35,7 @@ def parse_edges(value: Any) -> tuple[float, ...]:
     return edges
 
 
-def _parse_fit_range(value: Any) -> tuple[float | str, ...]:
+def parse_fit_range(value: Any) -> tuple[float | str, ...]:
     low, high = ends = parse_range(value)
     if isinstance(low, float) and isinstance(high, float) and not 0 <= low < high:
         raise ValueError("must rise, and not be negative")
@@ -43,7 +43,7 @@ def _parse_fit_range(value: Any) -> tuple[float | str, ...]:
 
 
 Range = Annotated[tuple[float | str, ...], BeforeValidator(parse_range)]
-FitRange = Annotated[tuple[float | str, ...], BeforeValidator(_parse_fit_range)]
+FitRange = Annotated[tuple[float | str, ...], BeforeValidator(parse_fit_range)]
 Edges = Annotated[tuple[float, ...], BeforeValidator(parse_edges)]
 BinCount = Annotated[int, count(1, MOST_BINS)]
 Spacing = Annotated[str, keyword("linear", "log")]

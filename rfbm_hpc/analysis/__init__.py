@@ -1,0 +1,1 @@
+"""Theory, fits, plots and exports. They work from result files alone."""

@@ -1,0 +1,218 @@
+"""Fits of stored measurements: κ, α, the survival exponent and the plateau."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.analysis import ranges, stationary, theory
+from rfbm_hpc.analysis.power_law import PowerLaw, Series
+from rfbm_hpc.analysis.series import distance_series, last_row, time_series
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.measures.bins import lengths, parse_fit_range
+from rfbm_hpc.measures.timing import step_number
+from rfbm_hpc.store.stored import Stored
+
+FitRange = Sequence[float | str]
+_SUMS_AGAINST_TIME = {"moments": "batch_sum_displacement_square", "survival": "batch_counts"}
+_FEWEST_POINTS = 2
+_FEWEST_BATCHES = 8
+_NARROWEST = 3  # high / low
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The curve amplitude·x^exponent, where x is a distance, or a time for moments and survival.
+
+    The exponent is NaN where the data do not fix it; the warnings then say why.
+    """
+
+    file: str
+    case: str | None
+    measure: str
+    kind: str
+    exponent: float
+    error: float
+    range: tuple[float, float]
+    theory: float | None
+    amplitude: float
+    range_shift: (
+        float  # the most that the exponent moves if an end of the range is halved or doubled
+    )
+    points: int
+    warnings: tuple[str, ...]
+    plateau: float | None = None  # the stationary ⟨|x|²⟩
+    plateau_error: float | None = None
+    scaled_plateau: float | None = None  # A: the plateau over the square of the domain's size
+    scaled_plateau_error: float | None = None
+    crossover_time: float | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        """As JSON can hold it: None for NaN, and the plateau's fields for moments only."""
+        return {
+            field.name: _finite(getattr(self, field.name))
+            for field in dataclasses.fields(self)
+            if self.kind == "moments" or field.default is dataclasses.MISSING
+        }
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def with_error(value: float, error: float | None) -> str:
+    """Rounded to two digits of the error."""
+    if not (error and 0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.4g}"
+    power = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if -4 < power < 5 else power
+    digits = max(1 - math.floor(math.log10(error) - power), 0)
+    text = f"{value / 10.0**power:.{digits}f} ± {error / 10.0**power:.{digits}f}"
+    return f"({text})e{power}" if power else text
+
+
+def fit_measure(stored: Stored, name: str, fit_range: FitRange | None = None) -> Fit | None:
+    """None for a measurement that has no power law to fit.
+
+    The range is the one given, else the deck's, else the default. Of snapshots the last is fitted.
+    """
+    case = stored.case
+    measure, rows, row = case.measures[name], case.plans[name].rows, last_row(stored, name)
+    kind, dt, last = measure.kind, case.noise.dt, int(rows.stop[row])
+    asked = getattr(measure, "fit_range", None) if fit_range is None else _parsed(fit_range)
+    extra: dict[str, Any] = {}
+    warnings: list[str] = []
+    if kind in _SUMS_AGAINST_TIME:
+        if kind == "survival" and case.wall.rule != "absorbing":
+            return None
+        series = time_series(stored, name, _SUMS_AGAINST_TIME[kind])
+        steps = _steps(case, asked) if asked else ranges.step_range(case, kind, last)
+        low, high = steps[0] * dt, steps[1] * dt
+        expected = theory.time_exponent(case, kind, *steps)
+        if kind == "moments":
+            extra, warnings = stationary.plateau(stored, name)
+    elif (found := distance_series(stored, name, insist=bool(asked))) is not None:
+        series = found
+        low, high = (
+            lengths("range", asked, case.domain.size)
+            if asked
+            else ranges.distance_range(case, measure, last)
+        )
+        expected = theory.density_exponent(case, measure, low, high)
+        warnings = stationary.unsettled(stored, int(rows.start[row]), last)
+    else:
+        return None
+    if asked and not 0 <= low < high:
+        raise InputError(f"the range of {name} is {low:g} to {high:g}; it must rise from 0 or more")
+    chosen = series.within(low, high)
+    exponent, error, amplitude = (
+        PowerLaw(chosen).fitted() if len(chosen) >= _FEWEST_POINTS else (math.nan,) * 3
+    )
+    if not asked and high < _NARROWEST * low:
+        warnings.append(_no_room(kind, low, high))
+    else:
+        warnings += _data_warnings(chosen, kind, low, high, error)
+    if stored.state != "complete":
+        warnings.append(f"the run is only {stored.fraction:.0%} done")
+    return Fit(
+        file=str(stored.path),
+        case=case.name,
+        measure=name,
+        kind=kind,
+        exponent=exponent,
+        error=error,
+        range=(low, high),
+        theory=expected,
+        amplitude=amplitude,
+        range_shift=_range_shift(series, low, high, exponent),
+        points=len(chosen),
+        warnings=tuple(warnings),
+        **extra,
+    )
+
+
+def fit_files(
+    paths: Iterable[Path], measure: str | None = None, fit_range: FitRange | None = None
+) -> list[Fit]:
+    """Every fit of these results, or of one measurement in each that has it.
+
+    A range given for all measurements is one of distances, unless a result has none to fit.
+    """
+    fits: list[Fit | None] = []
+    names: dict[str, None] = {}
+    for path in paths:
+        with Stored(path, sealed=False) as stored:
+            names.update(dict.fromkeys(stored.case.measures))
+            if measure is None:
+                fits += _fit_all(stored, fit_range)
+            elif measure in stored.case.measures:
+                fits.append(fit_measure(stored, measure, fit_range))
+    if measure is not None and measure not in names:
+        raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
+    if measure is not None and not any(fits):
+        raise InputError(
+            f"{measure} has no power law to fit. Moments, survival, wall_distance and cut have; so "
+            f"have radial and a grid along one axis where they end at a wall, if a range is given"
+        )
+    return [fit for fit in fits if fit]
+
+
+def _fit_all(stored: Stored, fit_range: FitRange | None) -> list[Fit | None]:
+    fits = {name: fit_measure(stored, name) for name in stored.case.measures}
+    if fit_range is not None:
+        kinds = {name: fit.kind for name, fit in fits.items() if fit}
+        densities = [name for name, kind in kinds.items() if kind not in _SUMS_AGAINST_TIME]
+        fits.update((name, fit_measure(stored, name, fit_range)) for name in densities or kinds)
+    return list(fits.values())
+
+
+def _parsed(fit_range: FitRange) -> tuple[float | str, ...]:
+    try:
+        return parse_fit_range(fit_range.tolist() if hasattr(fit_range, "tolist") else fit_range)
+    except ValueError as error:
+        raise InputError(f"the range {fit_range!r} {error}") from None
+
+
+def _steps(case: Case, ends: tuple[float | str, ...]) -> tuple[float, float]:
+    low, high = (step_number(e, case.run.steps) if isinstance(e, str) else e for e in ends)
+    return low, high
+
+
+def _range_shift(series: Series, low: float, high: float, exponent: float) -> float:
+    moved = ((low / 2, high), (low * 2, high), (low, high / 2), (low, high * 2))
+    parts = (series.within(*ends) for ends in moved)
+    shifts = [abs(PowerLaw(p).slope() - exponent) for p in parts if len(p) >= _FEWEST_POINTS]
+    return max(filter(math.isfinite, shifts), default=math.nan)
+
+
+def _no_room(kind: str, low: float, high: float) -> str:
+    between = (
+        "the first steps and the walls or the run's end; use a larger domain or more steps"
+        if kind in _SUMS_AGAINST_TIME
+        else "the size of a step and that of the domain; use a larger domain or a smaller sigma"
+    )
+    return f"no room for a fit ({low:.3g} to {high:.3g}) between {between}"
+
+
+def _data_warnings(chosen: Series, kind: str, low: float, high: float, error: float) -> list[str]:
+    what = "times" if kind in _SUMS_AGAINST_TIME else "bins"
+    if len(chosen) < _FEWEST_POINTS:
+        return [
+            f"fewer than two {what} with samples lie in {low:.3g} to {high:.3g}; widen the range"
+        ]
+    batches = int(chosen.samples.any(axis=1).sum())
+    reached = np.count_nonzero(chosen.sums, axis=0)
+    if (reached < batches / 2).any() or (batches > 1 and math.isnan(error)):
+        return [
+            f"too few particles reach the {what}: the emptiest has counts from {reached.min()} of "
+            f"{batches} batches; run more particles, or move the range"
+        ]
+    if batches < _FEWEST_BATCHES:
+        return [f"an error needs {_FEWEST_BATCHES} batches of particles, and there are {batches}"]
+    return []

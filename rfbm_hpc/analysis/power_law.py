@@ -1,0 +1,116 @@
+"""Fits a power law to sums kept by batch, with a jackknife over the batches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.optimize import brentq
+
+_STEEPEST = 20.0
+_SLACK = 1 + 1e-9  # so that rounding does not drop a bin that ends on the range
+
+
+def jackknife(
+    estimate: Callable[[np.ndarray], float], sums: np.ndarray, samples: np.ndarray
+) -> tuple[float, float]:
+    """A function of Σ sums / Σ samples, both batch × point, and its standard error.
+
+    Empty batches are ignored, and the others may differ in size (Busing's delete-m jackknife).
+    """
+    used = samples.any(axis=1)
+    sums, samples = sums[used].astype(float), samples[used].astype(float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = estimate(sums.sum(axis=0) / samples.sum(axis=0))
+        if len(sums) < 2:
+            return value, math.nan
+        others = (sums.sum(axis=0) - sums) / (samples.sum(axis=0) - samples)
+        moves = value - np.array([estimate(means) for means in others])
+    share = samples.sum(axis=1) / samples.sum()
+    pseudo = (1 / share - 1) * moves
+    return value, math.sqrt(np.mean((pseudo - share @ pseudo) ** 2 / (1 / share - 1)))
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values Σ sums / Σ samples, in bins from `low` to `high`; or at points, where those are equal."""
+
+    low: np.ndarray
+    high: np.ndarray
+    sums: np.ndarray  # batch × bin
+    samples: np.ndarray  # batch × bin
+    volume: np.ndarray | None = None  # of each bin, which turns its value into a density
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def within(self, low: float, high: float) -> Self:
+        """The bins that lie wholly in the range and have a value."""
+        keep = (self.low > 0) & (self.low * _SLACK >= low) & (self.high <= high * _SLACK)
+        keep &= self.samples.any(axis=0)
+        if self.volume is not None:
+            keep &= self.volume > 0
+        volume = None if self.volume is None else self.volume[keep]
+        return type(self)(
+            self.low[keep], self.high[keep], self.sums[:, keep], self.samples[:, keep], volume
+        )
+
+
+class PowerLaw:
+    """amplitude·x^exponent, averaged over each bin. Equal stretches of ln x weigh the same.
+
+    The fit asks that data / model have mean 1 and no trend in ln x. Unlike least squares on
+    logarithms that is linear in the data, so noisy and empty bins do not bias it.
+    """
+
+    def __init__(self, series: Series) -> None:
+        self.series = series
+        logs = np.log(series.low * series.high) / 2
+        self._width = np.log(series.high / series.low)
+        weights = np.gradient(logs) if series.volume is None else self._width
+        self._weights = weights / weights.sum()
+        self._centre = float(self._weights @ logs)
+        self._logs = logs - self._centre
+        self._divisor = 1.0 if series.volume is None else series.volume
+        self._dimensions = 1 if series.volume is None else _dimensions(series, series.volume)
+
+    def _ratios(self, means: np.ndarray, exponent: float) -> np.ndarray:
+        """Data over model, up to a common factor."""
+        half, d = self._width / 2, self._dimensions
+        in_bin = _sinhc((exponent + d) * half) / _sinhc(d * half)
+        return means / self._divisor / (np.exp(exponent * self._logs) * in_bin)
+
+    def exponent(self, means: np.ndarray) -> float:
+        """NaN if the data do not fix it."""
+
+        def trend(exponent: float) -> float:
+            return float(self._weights * self._logs @ self._ratios(means, exponent))
+
+        if np.count_nonzero(means) < 2 or not trend(-_STEEPEST) > 0 > trend(_STEEPEST):
+            return math.nan
+        return float(brentq(trend, -_STEEPEST, _STEEPEST, maxiter=500))
+
+    @property
+    def _means(self) -> np.ndarray:
+        return self.series.sums.sum(axis=0, dtype=float) / self.series.samples.sum(axis=0)
+
+    def slope(self) -> float:
+        return self.exponent(self._means)
+
+    def fitted(self) -> tuple[float, float, float]:
+        """The exponent, its error and the amplitude."""
+        exponent, error = jackknife(self.exponent, self.series.sums, self.series.samples)
+        level = self._weights @ self._ratios(self._means, exponent)
+        return exponent, error, float(level * np.exp(-exponent * self._centre))
+
+
+def _sinhc(x: np.ndarray) -> np.ndarray:
+    safe = np.where(x == 0, 1.0, x)
+    return np.where(x == 0, 1.0, np.sinh(safe) / safe)
+
+
+def _dimensions(series: Series, volume: np.ndarray) -> int:
+    """The d for which the volume within x grows most nearly as x^d: 1 at a wall, more in a tip."""
+    low, high = series.low / series.high.max(), series.high / series.high.max()
+    return min(range(1, 9), key=lambda d: np.ptp(np.log(volume / (high**d - low**d))))

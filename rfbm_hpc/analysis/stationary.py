@@ -1,0 +1,72 @@
+"""The plateau of the mean square, and whether a window lies in it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.analysis import theory
+from rfbm_hpc.analysis.power_law import Series, jackknife
+from rfbm_hpc.analysis.series import last_row, time_series
+from rfbm_hpc.store.stored import Stored
+
+_SETTLED, _WELL_SETTLED = 3, 8  # crossover times
+
+
+def plateau(stored: Stored, name: str) -> tuple[dict[str, Any], list[str]]:
+    """A fit's fields that describe the plateau, and warnings about them."""
+    case = stored.case
+    if (settling := theory.settling_steps(case)) is None:
+        return {}, []
+    last = int(case.plans[name].rows.stop[last_row(stored, name)])
+    first, dt = min(_WELL_SETTLED * settling, last / 2), case.noise.dt
+    squares, displacements = (
+        time_series(stored, name, f"batch_sum_{quantity}").within(first * dt, math.inf)
+        for quantity in ("mean_square", "displacement_square")
+    )
+    if first < settling or not squares:
+        return {}, [f"no plateau: the crossover takes about {settling:.2g} steps, the run {last:,}"]
+    level, error = _level(squares)
+    per_axis = math.sqrt(_level(displacements)[0] / case.domain.ndim)
+    fields = {
+        "plateau": level,
+        "plateau_error": error,
+        "crossover_time": theory.steps_to_spread(case.noise, per_axis) * dt,
+    }
+    if math.isfinite(size := case.domain.size):
+        fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)
+    return fields, unsettled(stored, first, last)
+
+
+def _level(series: Series) -> tuple[float, float]:
+    return jackknife(lambda means: float(means.mean()), series.sums, series.samples)
+
+
+def unsettled(stored: Stored, first: float, last: float) -> list[str]:
+    """A warning, if the density is still on its way to a stationary one between these steps."""
+    case = stored.case
+    if (settling := theory.settling_steps(case)) is None:
+        return []
+    if first < _SETTLED * settling:
+        return [
+            f"not stationary yet: sampling starts at step {first:,.0f}, and the crossover takes about "
+            f"{settling:.2g}; start after {_SETTLED} times that, or use a smaller domain"
+        ]
+    for name, measure in case.measures.items():
+        if measure.kind == "moments":
+            squares = time_series(stored, name, "batch_sum_mean_square")
+            squares = squares.within(first * case.noise.dt, last * case.noise.dt)
+            if len(squares) < 2:
+                continue
+            change, error = jackknife(_change, squares.sums, squares.samples)
+            if abs(change) > 4 * error:
+                return [
+                    f"not stationary yet: the mean square changes by {change:+.1%} ± {error:.1%} "
+                    f"after step {first:,.0f}; run more steps"
+                ]
+    return []
+
+
+def _change(means: np.ndarray) -> float:
+    half = len(means) // 2
+    return float(means[half:].mean() / means[:half].mean() - 1)
