@@ -1,5 +1,6 @@
 """The files that a deck names. A result keeps their bytes, so it does not need the originals."""
 
+import codecs
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -51,3 +52,21 @@ class Inputs:
 
 def _with_digest(content: bytes) -> tuple[bytes, str]:
     return content, hashlib.sha256(content).hexdigest()
+
+
+def as_text(raw: bytes) -> str:
+    """A text file in any usual encoding, with plain line ends."""
+    return _decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32", "replace")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16", "replace")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")

@@ -1,12 +1,12 @@
 """From a file as people save it to TOML tables, with advice where the syntax is wrong."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.inputs import as_text
 
 LARGEST_DECK = 4 * 2**20
 
@@ -45,20 +45,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is a result file; give the deck (.toml) that made it")
     if len(raw) > LARGEST_DECK:
         raise InputError(f"{path} is larger than the 4 MB that a deck may have")
-    return _decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", "replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+    return as_text(raw)
 
 
 def parse(text: str, source: str) -> dict[str, Any]:
