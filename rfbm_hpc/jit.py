@@ -80,6 +80,18 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
+def bound(function: Function, *example: Any) -> Function:
+    """A kernel for arguments of exactly the example's types, which are no longer checked.
+
+    Working out the types of NamedTuples takes Numba several microseconds on every call.
+    """
+    import numba
+
+    function(*example)
+    dispatcher = _dispatcher(function.__wrapped__)  # type: ignore[attr-defined]
+    return cast(Function, dispatcher.get_overload(tuple(map(numba.typeof, example))))
+
+
 def put(point: Point, axis: int, value: float) -> Point:
     """The point with one coordinate replaced."""
     return (*point[:axis], value, *point[axis + 1 :])
@@ -109,6 +121,7 @@ def _register_primitives(extending: Any) -> None:
 _unregistered.append(_register_primitives)
 
 
+@functools.cache
 def _dispatcher(function: Callable[..., Any]) -> Any:
     import numba
     import numba.extending

@@ -88,7 +88,7 @@ class Circulant:
         if pieces > 1:
             angle = -2 * np.pi * np.arange(steps) / size
             self._twiddles = np.array([np.cos(angle), np.sin(angle)], np.float32)
-        bins, samples = (fftw.aligned(pairs * pieces, size // pieces) for _ in range(2))
+        bins, samples = (fftw.aligned((pairs * pieces, size // pieces)) for _ in range(2))
         self._transform = fftw.plan(bins, samples)
         self._bins, self._samples = (
             a.reshape(pairs, size).view(np.float32) for a in (bins, samples)

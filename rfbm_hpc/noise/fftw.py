@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 
-def aligned(*shape: int) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: type = np.complex64) -> np.ndarray:
     import pyfftw
 
-    return pyfftw.zeros_aligned(shape, np.complex64, n=64)
+    return pyfftw.zeros_aligned(shape, dtype, n=64)
 
 
 def plan(source: np.ndarray, target: np.ndarray, direction: str = "FORWARD") -> Callable[[], None]:

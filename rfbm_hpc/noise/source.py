@@ -6,6 +6,7 @@ import numpy as np
 
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.noise.circulant import Circulant, embedding_size
+from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NoiseTable
 
@@ -42,7 +43,7 @@ class NoiseSource:
             else Circulant(table.correlation, seed, steps)
         )
         self.group, self.length = self._generator.group, self._generator.length
-        self.values = np.zeros((self.group, dimensions, self.length), np.float32)
+        self.values = aligned((self.group, dimensions, self.length), np.float32)
         self._distribute = _DISTRIBUTIONS.get(table.distribution)
         self._held = (-1, -1)
 

@@ -79,8 +79,8 @@ class _Workspace:
     """Buffers and plans for windows of one size. The kernels see complex arrays as pairs."""
 
     def __init__(self, blocks: int) -> None:
-        samples, bins = fftw.aligned(blocks, BLOCK), fftw.aligned(blocks, BLOCK)
-        coarse, coarse_bins = fftw.aligned(blocks, COARSE), fftw.aligned(blocks, COARSE)
+        samples, bins = fftw.aligned((blocks, BLOCK)), fftw.aligned((blocks, BLOCK))
+        coarse, coarse_bins = fftw.aligned((blocks, COARSE)), fftw.aligned((blocks, COARSE))
         white = samples.reshape(-1)[: blocks * VALID + 2 * PAD]
         overlapping = as_strided(white, (blocks, BLOCK), (VALID * white.itemsize, white.itemsize))
         self.forward = fftw.plan(overlapping, bins)
@@ -99,7 +99,9 @@ class Stream:
 
     def __init__(self, correlation: Correlation, seed: int) -> None:
         bank = design(correlation)
-        self._gains = list(np.repeat(bank.gains / BLOCK, 2, axis=1).astype(np.float32))
+        gains = fftw.aligned((LEVELS, 2 * BLOCK), np.float32)
+        gains[:] = np.repeat(bank.gains / BLOCK, 2, axis=1)
+        self._gains = list(gains)
         self._interpolator = np.repeat(bank.interpolator / COARSE, 2).astype(np.float32)
         self._constant_scale, self._seed = math.sqrt(bank.rest), seed
         sizes = [blocks_per_lane(level) for level in range(LEVELS)]

@@ -7,63 +7,57 @@ overlaps the iterations of a short loop, but not of a long one.
 import numpy as np
 
 from rfbm_hpc.jit import fma, inlined, jitted, kernel
+from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.philox import HALF, LOW, U64, counter, one_round
 
-F32, I32 = np.float32, np.int32
+F32, I32, U32 = np.float32, np.int32, np.uint32
+_ONE, _ROOT_HALF = 0x3F800000, 0x3F3504F3  # their bits
 CHUNK = 512  # counters per pass, so that the scratch stays in the first-level cache
 
 # Least-squares fits on Chebyshev nodes, good to single precision.
-_LOG = tuple(
-    map(
-        F32,
-        (
-            0.9999997,
-            -0.6666792,
-            0.5000427,
-            -0.3992412,
-            0.33125994,
-            -0.29821277,
-            0.2870551,
-            -0.17616148,
-        ),
-    )
-)
-_SIN = tuple(map(F32, (2.2214415, -0.9135307, 0.11269857, -0.0066102473, 0.00021450101)))
-_COS = tuple(map(F32, (1.4142135, -1.7447127, 0.35871628, -0.029430592, 0.0012136251)))
+_LOG = (0.9999997, -0.6666792, 0.5000427, -0.3992412, 0.33125994, -0.29821277, 0.2870551, -0.17616148)
+_SIN = (2.2214415, -0.9135307, 0.11269857, -0.0066102473, 0.00021450101)
+_COS = (1.4142135, -1.7447127, 0.35871628, -0.029430592, 0.0012136251)
 
+Polynomial = tuple[np.float32, ...]
 Scratch = tuple[np.ndarray, ...]
 
 
 def new_scratch() -> Scratch:
-    """Radius and angle words, each seen as pairs and singly, and the radii."""
-    radius_words, angle_words = np.empty((2, CHUNK), U64)
-    singles = radius_words.view(np.uint32), angle_words.view(I32)
-    return radius_words, angle_words, *singles, np.empty(2 * CHUNK, F32)
+    """Radius and angle words, each seen as pairs and singly; the radii; the coefficients.
+
+    Coefficients that are data stay in registers. As constants they are loaded in every iteration.
+    """
+    radius_words, angle_words, radii = aligned((3, CHUNK + 40), U64)
+    singles = radius_words.view(U32), angle_words.view(I32), radii.view(F32)
+    return radius_words, angle_words, *singles, np.array(_LOG + _SIN + _COS, F32)
 
 
 @inlined
-def _radius(word: np.uint32) -> np.float32:
+def _radius(word: np.uint32, c: Polynomial) -> np.float32:
     """√(−2 ln u) for u = (word + ½) / 2^32, so at most 6.76."""
-    bits = F32(fma(F32(word), F32(2.0**-32), F32(2.0**-33))).view(I32)
-    exponent = I32((bits - I32(0x3F3504F3)) >> 23)  # leaves a mantissa 1 + s between √½ and √2
-    s = I32(bits - I32(exponent << 23)).view(F32) - F32(1)
+    # Split u into 2^exponent·(1 + s), with 1 + s between √½ and √2. All of this is unsigned, or
+    # Numba would widen it to 64 bits and halve the vectors.
+    bits = U32(F32(fma(F32(word), F32(2.0**-32), F32(2.0**-33))).view(U32) + U32(_ONE - _ROOT_HALF))
+    exponent = F32(I32(bits >> U32(23))) - F32(127)
+    s = U32((bits & U32(0x7FFFFF)) + U32(_ROOT_HALF)).view(F32) - F32(1)
     q = s * s
-    low = fma(q, fma(s, _LOG[3], _LOG[2]), fma(s, _LOG[1], _LOG[0]))
-    high = fma(q, fma(s, _LOG[7], _LOG[6]), fma(s, _LOG[5], _LOG[4]))
+    low = fma(q, fma(s, c[3], c[2]), fma(s, c[1], c[0]))
+    high = fma(q, fma(s, c[7], c[6]), fma(s, c[5], c[4]))
     of_mantissa = fma(q, fma(q * q, high, low), F32(-2) * s)
-    return np.sqrt(abs(fma(F32(exponent), F32(-1.3862943611198906), of_mantissa)))
+    return np.sqrt(abs(fma(exponent, F32(-1.3862943611198906), of_mantissa)))
 
 
 @inlined
-def _quartic(q: np.float32, c: tuple[np.float32, ...]) -> np.float32:
+def _quartic(q: np.float32, c: Polynomial) -> np.float32:
     return fma(q, fma(q, fma(q, fma(q, c[4], c[3]), c[2]), c[1]), c[0])
 
 
 @inlined
-def _direction(word: np.int32) -> tuple[np.float32, np.float32]:
+def _direction(word: np.int32, of_sin: Polynomial, of_cos: Polynomial) -> tuple[np.float32, np.float32]:
     """Cosine and sine of π·word / 2^31, from √2 times those of half the angle."""
     x = F32(word) * F32(2.0**-31)
-    sin, cos = x * _quartic(x * x, _SIN), _quartic(x * x, _COS)
+    sin, cos = x * _quartic(x * x, of_sin), _quartic(x * x, of_cos)
     return fma(-sin, sin, F32(1)), sin * cos
 
 
@@ -72,7 +66,7 @@ def normals(
     out: np.ndarray, first: int, seed: int, particle: int, stream: int, scratch: Scratch
 ) -> None:
     """Fill `out`, whose size is a multiple of 8, from counters first, first + 1, ..."""
-    radius_pairs, angle_pairs, radius_words, angle_words, radii = scratch
+    radius_pairs, angle_pairs, radius_words, angle_words, radii, c = scratch
     for done in range(0, out.size // 4, CHUNK):
         half = min(CHUNK, out.size // 4 - done) // 2
         for i in range(half):  # two counters at once hide the latency of the multiplications
@@ -84,11 +78,13 @@ def normals(
             angle_pairs[U64(i)] = (a[1] & LOW) | (a[3] << HALF)
             radius_pairs[U64(half + i)] = (b[0] & LOW) | (b[2] << HALF)
             angle_pairs[U64(half + i)] = (b[1] & LOW) | (b[3] << HALF)
+        of_log = (c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7])
         for i in range(4 * half):
-            radii[U64(i)] = _radius(radius_words[U64(i)])
+            radii[U64(i)] = _radius(radius_words[U64(i)], of_log)
+        of_sin, of_cos = (c[8], c[9], c[10], c[11], c[12]), (c[13], c[14], c[15], c[16], c[17])
         part = out[4 * done :]
         for i in range(4 * half):
-            cos, sin = _direction(angle_words[U64(i)])
+            cos, sin = _direction(angle_words[U64(i)], of_sin, of_cos)
             radius = radii[U64(i)]
             part[U64(2 * i)], part[U64(2 * i + 1)] = radius * cos, radius * sin
 
