@@ -17,7 +17,6 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Table, count
 from rfbm_hpc.walk.forces import ForceTable
-from rfbm_hpc.walk.loop import Paths
 from rfbm_hpc.walk.walls import WallTable
 
 Batches = Annotated[int, count(1, 4096)]
@@ -98,10 +97,11 @@ class Plan(ABC):
         """The name and length of each axis of the cells, after batch and row."""
 
     @abstractmethod
-    def record(
-        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
-    ) -> None:
-        """Add a segment to the rows that it overlaps."""
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        """The kernel that adds a segment to the rows from first to stop, and its own arguments.
+
+        It is called as kernel(*own, paths, segment, first, stop, samples).
+        """
 
     @abstractmethod
     def fields(self) -> dict[str, Field]: ...

@@ -1,6 +1,5 @@
 """What all histograms share: their keys, the counting loop and the estimates."""
 
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -40,12 +39,12 @@ class Binner(Protocol):
 def _count(
     binner: Binner,
     x: Point,
+    rows: Rows,
+    cells: np.ndarray,
     paths: Paths,
     segment: Segment,
-    rows: Rows,
     first: int,
     stop: int,
-    cells: np.ndarray,
     samples: np.ndarray,
 ) -> None:
     every = rows.every
@@ -118,17 +117,8 @@ class HistogramPlan(Plan):
         if self.volumes is None:
             self.volumes = self.bins.volumes()
 
-    @functools.cached_property
-    def _binner(self) -> Binner:
-        return self.bins.binner()
-
-    def record(
-        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
-    ) -> None:
-        flat = cells.reshape(*samples.shape, -1)
-        _count(
-            self._binner, self.like, paths, segment, self.rows, rows.start, rows.stop, flat, samples
-        )
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        return _count, self.bins.binner(), self.like, self.rows, cells.reshape(*cells.shape[:2], -1)
 
     def scales(self) -> dict[str, np.ndarray]:
         return {**self.bins.centres, **self.bins.edges}

@@ -1,5 +1,7 @@
 """⟨x⟩, ⟨|x|²⟩ and ⟨|x − x₀|²⟩ against time, over the particles that are still there."""
 
+from typing import Any
+
 import numpy as np
 
 from rfbm_hpc.inputs import Inputs
@@ -15,12 +17,12 @@ from rfbm_hpc.walk.loop import Paths
 
 @kernel
 def _add_moments(
+    times: np.ndarray,
+    cells: np.ndarray,
     paths: Paths,
     segment: Segment,
-    times: np.ndarray,
     first: int,
     stop: int,
-    cells: np.ndarray,
     samples: np.ndarray,
 ) -> None:
     dimensions = paths.path.shape[1]
@@ -48,10 +50,8 @@ class MomentsPlan(Plan):
     def cell_dims(self) -> dict[str, int]:
         return {"quantity": len(self.like) + 2, "digit": exact_sum.DIGITS}
 
-    def record(
-        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
-    ) -> None:
-        _add_moments(paths, segment, self.rows.stop, rows.start, rows.stop, cells, samples)
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        return _add_moments, self.rows.stop, cells
 
     def scales(self) -> dict[str, np.ndarray]:
         return {"axis": np.arange(len(self.like))}

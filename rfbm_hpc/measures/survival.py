@@ -1,5 +1,7 @@
 """The share of particles not yet absorbed, against time."""
 
+from typing import Any
+
 import numpy as np
 
 from rfbm_hpc.inputs import Inputs
@@ -13,12 +15,12 @@ from rfbm_hpc.walk.loop import Paths
 
 @kernel
 def _count_survivors(
+    times: np.ndarray,
+    cells: np.ndarray,
     paths: Paths,
     segment: Segment,
-    times: np.ndarray,
     first: int,
     stop: int,
-    cells: np.ndarray,
     samples: np.ndarray,
 ) -> None:
     for row in range(segment.first_row, segment.stop_row):
@@ -35,10 +37,8 @@ class SurvivalPlan(Plan):
     def cell_dims(self) -> dict[str, int]:
         return {}
 
-    def record(
-        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
-    ) -> None:
-        _count_survivors(paths, segment, self.rows.stop, rows.start, rows.stop, cells, samples)
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        return _count_survivors, self.rows.stop, cells
 
     def fields(self) -> dict[str, Field]:
         return {

@@ -5,7 +5,7 @@ in which a position differs from NaN, and one that is still zero reads as NaN.
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -23,12 +23,12 @@ _DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1
 
 @kernel
 def _keep_positions(
+    times: np.ndarray,
+    cells: np.ndarray,
     paths: Paths,
     segment: Segment,
-    times: np.ndarray,
     first: int,
     stop: int,
-    cells: np.ndarray,
     samples: np.ndarray,
 ) -> None:
     for row in range(segment.first_row, min(segment.stop_row, cells.shape[2] - segment.particle)):
@@ -52,10 +52,8 @@ class TrajectoriesPlan(Plan):
     def cell_dims(self) -> dict[str, int]:
         return {"particle": self.particles, "axis": len(self.like)}
 
-    def record(
-        self, paths: Paths, segment: Segment, rows: range, cells: np.ndarray, samples: np.ndarray
-    ) -> None:
-        _keep_positions(paths, segment, self.rows.stop, rows.start, rows.stop, cells, samples)
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        return _keep_positions, self.rows.stop, cells
 
     def fields(self) -> dict[str, Field]:
         return {"position": Field(("particle", "step", "axis"))}

@@ -15,7 +15,16 @@ _ONE, _ROOT_HALF = 0x3F800000, 0x3F3504F3  # their bits
 CHUNK = 512  # counters per pass, so that the scratch stays in the first-level cache
 
 # Least-squares fits on Chebyshev nodes, good to single precision.
-_LOG = (0.9999997, -0.6666792, 0.5000427, -0.3992412, 0.33125994, -0.29821277, 0.2870551, -0.17616148)
+_LOG = (
+    0.9999997,
+    -0.6666792,
+    0.5000427,
+    -0.3992412,
+    0.33125994,
+    -0.29821277,
+    0.2870551,
+    -0.17616148,
+)
 _SIN = (2.2214415, -0.9135307, 0.11269857, -0.0066102473, 0.00021450101)
 _COS = (1.4142135, -1.7447127, 0.35871628, -0.029430592, 0.0012136251)
 
@@ -54,7 +63,9 @@ def _quartic(q: np.float32, c: Polynomial) -> np.float32:
 
 
 @inlined
-def _direction(word: np.int32, of_sin: Polynomial, of_cos: Polynomial) -> tuple[np.float32, np.float32]:
+def _direction(
+    word: np.int32, of_sin: Polynomial, of_cos: Polynomial
+) -> tuple[np.float32, np.float32]:
     """Cosine and sine of π·word / 2^31, from √2 times those of half the angle."""
     x = F32(word) * F32(2.0**-31)
     sin, cos = x * _quartic(x * x, of_sin), _quartic(x * x, of_cos)

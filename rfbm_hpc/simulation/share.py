@@ -79,4 +79,3 @@ def compile_kernels(case: Case) -> None:
     walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
     walker.take(0, 1, 0, None)
     walker.advance()
-    walker.compile_measurements()

@@ -1,8 +1,12 @@
 """One process's sums for one measurement."""
 
+import functools
+
 import numpy as np
 
-from rfbm_hpc.measures.base import Plan, Rows, Segment, Slab
+from rfbm_hpc.jit import bound
+from rfbm_hpc.measures.base import Plan, Segment, Slab
+from rfbm_hpc.schema import MAX_STEPS
 from rfbm_hpc.walk.loop import Paths
 
 _HALF = 2**31
@@ -21,21 +25,28 @@ class Tally:
         self.samples = np.zeros(self.cells.shape[:2], np.int64)
         self._spilt_at, self._spilt = np.empty(0, np.int64), np.empty(0, np.int64)
         self._headroom = _HALF
-        self._first, self._last = int(plan.rows.start[0]), int(plan.rows.stop[-1])
+        self._gap = (0, 0)  # no row samples a step after the first of these, up to the second
 
-    def record(self, paths: Paths, segment: Segment) -> None:
+    def watch(self, paths: Paths) -> None:
+        """Compile the measurement for these buffers."""
+        kernel, *own = self.plan.adder(self.cells)
+        add = bound(kernel, *own, paths, Segment(0, 0, 0, 0, 0), 0, 0, self.samples)
+        self._add = functools.partial(add, *own, paths)
+        self._most_added = paths.path.shape[0] * paths.path.shape[2] * self.plan.counts_events
+
+    def record(self, segment: Segment) -> None:
         end = segment.step + segment.steps
-        if end <= self._first or segment.step >= self._last:
+        if self._gap[0] <= segment.step and end <= self._gap[1]:
             return
-        rows = _overlapping(self.plan.rows, segment.step, end)
-        if not rows:
+        starts, stops, _ = self.plan.rows
+        first, stop = stops.searchsorted(segment.step, "right"), starts.searchsorted(end)
+        if first >= stop:
+            self._gap = (segment.step, int(starts[first]) if first < len(starts) else MAX_STEPS)
             return
-        if self.plan.counts_events:
-            most = paths.path.shape[0] * paths.path.shape[2]
-            if self._headroom < most:
-                self._spill()
-            self._headroom -= most
-        self.plan.record(paths, segment, rows, self.cells, self.samples)
+        if self._headroom < self._most_added:
+            self._spill()
+        self._headroom -= self._most_added
+        self._add(segment, first, stop, self.samples)
 
     def read(self, slab: Slab) -> np.ndarray:
         index = self._index(slab)
@@ -78,9 +89,3 @@ class Tally:
         self._spilt_at, which = np.unique(np.append(self._spilt_at, places), return_inverse=True)
         amounts, self._spilt = np.append(self._spilt, amounts), np.zeros_like(self._spilt_at)
         np.add.at(self._spilt, which, amounts)
-
-
-def _overlapping(rows: Rows, step: int, end: int) -> range:
-    if len(rows.stop) == 1:
-        return range(1)
-    return range(rows.stop.searchsorted(step, "right"), rows.start.searchsorted(end))

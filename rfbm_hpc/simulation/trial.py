@@ -13,7 +13,6 @@ _SECONDS_EACH = 0.03
 def seconds_per_step(case: Case) -> float:
     """On one core. A long walk is sampled at ten places, since measuring costs only in its windows."""
     walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
-    walker.compile_measurements()
     steps, group = case.run.steps, walker.group
     short = case.noise.method == "circulant" or steps <= 2**20
     spent, taken = 0.0, 0

@@ -1,9 +1,12 @@
 """Takes particles through one time window after another, and has each window measured."""
 
+import functools
+
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.jit import bound
 from rfbm_hpc.measures.base import Segment
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.simulation.tally import Tally
@@ -27,13 +30,18 @@ class Walker:
             path=np.zeros((self.group, domain.ndim, self._window)),
             alive=np.zeros(self.group, np.int64),
         )
-        self._physics = (
+        physics = (
             domain.geometry(),
             case.wall.compiled(sigma),
             case.force.compiled(domain.ndim, case.noise.dt),
             sigma,
             domain.origin,
+            self._noise.values,
+            self._paths,
         )
+        self._walk = functools.partial(bound(walk, *physics, 0, 0, 0, 0), *physics)
+        for tally in tallies:
+            tally.watch(self._paths)
         self._absorbing = case.wall.rule == "absorbing"
         self._rows, self._base, self.step = (0, 0), 0, 0
 
@@ -61,23 +69,16 @@ class Walker:
         else:
             _, offset = self._noise.load(self._base, self.step)
             steps = min(steps, self._window, self._noise.length - offset)
-            fate = walk(*self._physics, self._noise.values, self._paths, *self._rows, offset, steps)
+            fate = self._walk(*self._rows, offset, steps)
             if fate in (THROWN_BY_FORCE, THROWN_BY_WALL):
                 raise InputError(self._blow_up(fate))
         self._measure(self.step, steps)
         self.step += steps
 
-    def compile_measurements(self) -> None:
-        """Run each measurement's kernel on no particles, so that all are compiled and cached."""
-        for tally in self._tallies:
-            tally.plan.record(
-                self._paths, Segment(0, 0, 0, 0, 0), range(0), tally.cells, tally.samples
-            )
-
     def _measure(self, step: int, steps: int) -> None:
         segment = Segment(*self._rows, self._base, step, steps)
         for tally in self._tallies:
-            tally.record(self._paths, segment)
+            tally.record(segment)
 
     def _blow_up(self, fate: int) -> str:
         wall, force = self._case.wall, self._case.force

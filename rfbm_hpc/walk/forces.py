@@ -1,6 +1,7 @@
 """The deck's [force] table. Each kind of force is its own type, so that none pays for another."""
 
-from typing import Annotated, NamedTuple, Protocol
+import math
+from typing import Annotated, Any, NamedTuple, Protocol
 
 from rfbm_hpc.domains.vectors import dot, moved
 from rfbm_hpc.errors import BadKeyError
@@ -13,6 +14,10 @@ class Force(Protocol):
     def pushed(self, x: Point, trial: Point) -> Point:
         """trial + F(x)·dt"""
 
+    @compiled
+    def longest_push(self) -> float:
+        return math.inf
+
 
 class NoForce(NamedTuple):
     unused: int = 0  # Numba fails on a method of a tuple without fields
@@ -20,12 +25,18 @@ class NoForce(NamedTuple):
     def pushed(self, x: Point, trial: Point) -> Point:
         return trial
 
+    def longest_push(self) -> float:
+        return 0.0
+
 
 class Drift(NamedTuple):
     shift: Point
 
     def pushed(self, x: Point, trial: Point) -> Point:
         return moved(trial, self.shift, 1.0)
+
+    def longest_push(self) -> float:
+        return math.sqrt(dot(self.shift, self.shift))
 
 
 class EvenPotential(NamedTuple):
@@ -68,7 +79,7 @@ class ForceTable(Table):
         if self.drift is not None and len(self.drift) != dimensions:
             raise BadKeyError("drift", f"must have one number for each of the {dimensions} axes")
 
-    def compiled(self, dimensions: int, dt: float) -> Force:
+    def compiled(self, dimensions: int, dt: float) -> Any:
         shift = tuple(velocity * dt for velocity in self.drift or (0.0,) * dimensions)
         if self.potential is None:
             return Drift(shift) if any(shift) else NoForce()

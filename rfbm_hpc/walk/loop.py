@@ -1,5 +1,6 @@
 """The one stepping loop, for every shape, rule and force."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from rfbm_hpc.walk.walls import (
 )
 
 U64 = np.uint64
+_BLIND_STEPS = 64  # the fewest that are worth taking without any test
 _NEAR_STEPS = 32  # steps taken with the full test before looking for open space again
 
 
@@ -47,6 +49,22 @@ def _store(path: np.ndarray, n: np.uint64, x: Point) -> None:
 
 
 @inlined
+def _longest_step(
+    force: Force, sigma: float, noise: np.ndarray, offset: np.uint64, steps: np.uint64
+) -> float:
+    square = 0.0
+    for axis in range(len(noise)):
+        largest = np.uint32(
+            0
+        )  # floats of one sign are ordered like their bits, and those vectorise
+        for n in range(steps):
+            bits = np.float32(noise[axis, offset + U64(n)]).view(np.uint32)
+            largest = max(largest, np.uint32(bits & np.uint32(0x7FFFFFFF)))
+        square += np.float64(np.uint32(largest).view(np.float32)) ** 2
+    return sigma * math.sqrt(square) + force.longest_push()
+
+
+@inlined
 def _walk_one(
     shape: Shape,
     walls: WallRule,
@@ -63,11 +81,19 @@ def _walk_one(
     """
     n, one, trial = U64(0), U64(1), x
     end_point_decides = walls.rule != SOFT and not walls.whole_path
+    longest = _longest_step(force, sigma, noise, offset, steps)
     while n < steps:
         # In a ball that no wall acts in, a step costs the same in every shape. The margins make
         # sure that the full test would agree, so the path does not depend on where the ball is.
         room = 0.99 * (min(shape.clearance(x), FARTHEST) - max(walls.reach, 0.0))
-        if room > 8 * sigma and room * room > 1e-18 * dot(x, x):
+        room -= 1e-9 * math.sqrt(dot(x, x))
+        if room > _BLIND_STEPS * longest:  # too far for that many steps to leave it
+            until = n + U64(min(room / longest, steps - n))
+            while n < until:
+                x = _trial(force, sigma, x, noise, offset + n)
+                _store(path, n, x)
+                n += one
+        elif room > 8 * sigma:
             centre = x
             while n < steps:
                 trial = _trial(force, sigma, x, noise, offset + n)
