@@ -1,0 +1,52 @@
+"""Chooses the launcher that matches the MPI library which this Python loads."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from rfbm_hpc.errors import RfbmError
+
+
+def mpi_library() -> str:
+    """How the library describes itself. MPI is not started, which a login node may not allow."""
+    asked = subprocess.run(
+        [sys.executable, "-m", "mpi4py", "--mpi-lib-version"],
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if asked.returncode:
+        raise RfbmError(
+            "no MPI library could be loaded, so the job would fail. Load your cluster's MPI "
+            "module, or install one with: pip install mpich. If only the compute nodes have "
+            "one, name its launcher with --launcher."
+        )
+    return asked.stdout
+
+
+def launcher_for(library: str) -> list[str]:
+    # Their own mpirun reads the allocation, and needs no PMI library that agrees with SLURM's.
+    if "Open MPI" in library:
+        return _mpirun_saying("Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
+    if "Intel(R) MPI" in library:
+        return _mpirun_saying(r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
+    if re.search("MPICH|MVAPICH", library) and "CRAY" not in library:
+        pmix = re.search(r"--with-pmi=pmix|--with-pmix(?!=no)", library)
+        return ["srun", "--mpi=pmix" if pmix else "--mpi=pmi2"]
+    return ["srun"]  # a vendor's library, for which the site has set SLURM's default
+
+
+def _mpirun_saying(pattern: str) -> list[str] | None:
+    """The first on the PATH may belong to another library."""
+    for folder in (str(Path(sys.executable).parent), *os.get_exec_path()):
+        if mpirun := shutil.which("mpirun", path=folder):
+            try:
+                asked = subprocess.run([mpirun, "--version"], capture_output=True, timeout=30)
+            except (OSError, subprocess.TimeoutExpired):
+                continue
+            if re.search(pattern.encode(), asked.stdout):
+                return [str(Path(mpirun).absolute())]
+    return None

@@ -1,0 +1,34 @@
+#!/bin/bash
+# Runs a deck, and goes back into the queue until it is complete.
+#
+#     sbatch single.sbatch DECK [OPTIONS OF rfbm-hpc run]
+#
+#SBATCH --job-name=rfbm
+#SBATCH --ntasks=32
+#SBATCH --time=24:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# The job has the environment that sbatch had. Load any other modules here.
+folder=.
+python=python3
+# The launcher must match the MPI library: srun --mpi=pmi2 for MPICH, mpirun for Open MPI.
+launcher=(srun --mpi=pmi2)
+arguments=("$@")
+
+for word in "${arguments[@]}"; do
+    [[ $word != --fresh ]] || { echo "error: with --fresh every requeue would start again" >&2; exit 2; }
+done
+cd -- "$folder" || exit 1
+
+# srun must not kill ranks that are about to exit, which would hide status 75, nor wait for ever.
+export SLURM_KILL_BAD_EXIT=0 SLURM_WAIT=60
+"${launcher[@]}" "$python" -m rfbm_hpc run "${arguments[@]}" &
+trap 'kill -USR1 $!; interrupted=1' USR1 # asks for a checkpoint and a stop
+until interrupted=; wait $!; status=$?; [[ ! $interrupted ]]; do :; done
+
+# 75 means stopped early with a good checkpoint. A failure must not come round again.
+if ((status == 75)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"
