@@ -17,16 +17,10 @@ _SYMBOLS = {"moments": "alpha", "survival": "slope"}
 @click.command("fit")
 @click.argument("paths", metavar="DECK_OR_RESULT...", nargs=-1, required=True, type=options.PATH)
 @click.option("--measure", "-m", metavar="NAME", help="Only this measurement.")
-@click.option(
-    "--range",
-    "ends",
-    nargs=2,
-    metavar="LOW HIGH",
-    help='Distances, or steps for moments and survival; or shares such as "10%".',
-)
+@options.fit_range
 @options.as_json
 def command(
-    paths: tuple[Path, ...], measure: str | None, ends: tuple[str, str] | None, as_json: bool
+    paths: tuple[Path, ...], measure: str | None, ends: list[float | str] | None, as_json: bool
 ) -> None:
     """Fit power laws: kappa at walls and tips, alpha, the plateau and the survival."""
     from rfbm_hpc.analysis.fits import fit_files
@@ -38,7 +32,7 @@ def command(
             if waiting and len(waiting) < len(files):
                 files = [file for file in files if file not in waiting]
                 click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
-    fits = fit_files(files, measure, [_end(text) for text in ends] if ends else None)
+    fits = fit_files(files, measure, ends)
     if not fits:
         click.echo("warning: nothing to fit; measure moments, wall_distance or a cut", err=True)
     if as_json:
@@ -51,17 +45,6 @@ def command(
                 click.echo(_described(fit, max(len(other.measure) for other in fits)))
             for warning in fit.warnings:
                 click.echo(f"warning: {file}, {fit.measure}: {warning}", err=True)
-
-
-def _end(text: str) -> float | str:
-    from rfbm_hpc.schema import whole_number
-
-    for parse in (float, whole_number):
-        try:
-            return parse(text)
-        except ValueError:
-            continue
-    return text
 
 
 def _described(fit: "Fit", width: int) -> str:

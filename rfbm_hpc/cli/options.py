@@ -20,6 +20,25 @@ settings = click.option(
     help="Override a key; repeatable.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+fit_range = click.option(
+    "--range",
+    "ends",
+    nargs=2,
+    callback=lambda _, __, ends: ends and [_end(text) for text in ends],
+    metavar="LOW HIGH",
+    help='Distances, or steps for moments and survival; or shares such as "10%".',
+)
+
+
+def _end(text: str) -> float | str:
+    from rfbm_hpc.schema import whole_number
+
+    for parse in (float, whole_number):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return text
 
 
 def result_paths(
