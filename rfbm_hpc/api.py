@@ -2,14 +2,14 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rfbm_hpc.deck.case import DeckError, RunTable
-from rfbm_hpc.deck.deck import DeckSource, plain
+from rfbm_hpc.deck.deck import Deck, DeckSource, plain
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.ensemble.clock import Clock
 from rfbm_hpc.ensemble.job import Request, run_job
@@ -21,8 +21,11 @@ from rfbm_hpc.store.result import Result, Results, open_result, results_in
 
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.fits import Fit
+    from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = ["fgn", "fit", "open_result", "run"]
+__all__ = ["fgn", "fit", "open_result", "plot", "run"]
+
+Source = Result | Results | str | os.PathLike[str]
 
 
 def run(
@@ -63,6 +66,42 @@ def fit(
         return fit_files(result.paths.values(), measure, range)
     path = result.path if isinstance(result, Result) else Path(result)
     return fit_files(results_in(path) if path.is_dir() else [path], measure, range)
+
+
+def plot(
+    results: Source | Iterable[Source],
+    measure: str | Sequence[str] | None = None,
+    *,
+    range: Sequence[float | str] | None = None,
+    optical_density: bool | float = False,
+    mean_grey: float | None = None,
+    slices: Mapping[str, float] | None = None,
+) -> "Figures":
+    """Matplotlib figures by name, of results, their folders or their decks, drawn together.
+
+    The arguments are those of the `plot` command; `slices` is like {"z": 10}. No file is written,
+    and matplotlib's backend and settings stay as they are.
+    """
+    from rfbm_hpc.analysis.plots import gallery, options
+
+    chosen = options.checked(measure, range, optical_density, mean_grey, slices)
+    return gallery.Figures(gallery.draw(*_files(results), chosen))
+
+
+def _files(source: Any) -> tuple[list[Path], list[Path]]:
+    """The result files meant, and those of decks' cases that have not begun."""
+    if isinstance(source, Result | Results):
+        return [source.path] if isinstance(source, Result) else list(source.paths.values()), []
+    if isinstance(source, Iterable) and not isinstance(source, str | bytes | Mapping):
+        parts = [_files(part) for part in source]
+        return [f for files, _ in parts for f in files], [f for _, files in parts for f in files]
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"cannot plot a {type(source).__name__}; give results or their paths")
+    if (path := Path(source)).suffix.lower() != ".toml":
+        return results_in(path) if path.is_dir() else [path], []
+    deck = Deck(path)
+    files = [deck.output_of(index) for index in deck.select()]
+    return [file for file in files if file.exists()], [file for file in files if not file.exists()]
 
 
 def fgn(

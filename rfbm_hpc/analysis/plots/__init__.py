@@ -1,0 +1,1 @@
+"""Figures of results. Each family of figures has a file; `gallery` chooses among them."""

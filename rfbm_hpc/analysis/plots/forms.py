@@ -1,0 +1,98 @@
+"""The Gaussian and Boltzmann densities, for the cases to which they apply."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.analysis import theory
+from rfbm_hpc.analysis.plots.runs import Measured
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.schema import AXIS_NAMES
+
+_WALLS_UNSEEN = 2.5  # standard deviations
+_SMALL_STIFFNESS = 0.1  # per step; the harmonic formula is the limit of a small one
+
+
+class Form(NamedTuple):
+    name: str
+    density: np.ndarray
+
+
+def harmonic_variance(case: Case) -> float | None:
+    """The stationary variance along one axis, if the walk is one in a plain harmonic potential."""
+    potential, noise = case.force.potential, case.noise
+    if potential is None or potential.power != 2 or case.domain.walls or case.force.drift:
+        return None
+    strength = potential.stiffness * noise.dt
+    if noise.tempering or noise.distribution != "gaussian" or strength > _SMALL_STIFFNESS:
+        return None
+    return theory.harmonic_mean_square(noise.exponent, noise.step_size, strength)
+
+
+def form_of(item: Measured, row: int, x: np.ndarray) -> Form | None:
+    """For one window or snapshot of a histogram, at the points x of its axis."""
+    case, rows = item.case, item.case.plans[item.name].rows
+    limited = getattr(case.measures[item.name], "slab", None)
+    if item.kind not in ("grid", "radial") or limited or case.noise.distribution != "gaussian":
+        return None
+    first, last = int(rows.start[row]) + 1, int(rows.stop[row])
+    if first < 1:
+        return None
+    if (free := _free(item, np.linspace(first, last, 65), x)) is not None:
+        return Form("free Gaussian", free)
+    if (settling := theory.settling_steps(case)) is None or last < settling:
+        return None
+    if (variance := harmonic_variance(case)) is not None:
+        dimensions = 1 if item.kind == "grid" else case.domain.ndim
+        return Form("stationary Gaussian", _gaussian(x, 0.0, variance, dimensions))
+    return _boltzmann(case, x) if item.kind == "grid" else None
+
+
+def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) -> np.ndarray:
+    mean, variance = np.asarray(mean), np.asarray(variance)
+    return np.exp(-((x - mean) ** 2) / (2 * variance)) / (2 * np.pi * variance) ** (dimensions / 2)
+
+
+def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    """Averaged over the steps, while few particles can have met a wall."""
+    case, noise, domain = item.case, item.case.noise, item.case.domain
+    if case.start.position is None or case.force.potential or noise.tempering:
+        return None
+    drift = np.array(case.force.drift or domain.origin) * noise.dt
+    means = np.array(case.start.position) + np.outer(steps, drift)
+    variances = noise.step_size**2 * steps[:, None] ** noise.exponent
+    if domain.walls:
+        if domain.shape not in ("half_line", "interval"):
+            return None
+        room = np.minimum(means - domain.bounds[:, 0], domain.bounds[:, 1] - means)
+        if (room < _WALLS_UNSEEN * np.sqrt(variances)).any():
+            return None
+    if item.kind == "grid":
+        axis = AXIS_NAMES.index(item.axes[0])
+        return _gaussian(x, means[:, [axis]], variances, 1).mean(axis=0)
+    return None if means.any() else _gaussian(x, 0.0, variances, domain.ndim).mean(axis=0)
+
+
+def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
+    """exp(−U/K), with σ² = 2K·dt^α. It holds at α = 1, and is what other α are compared with."""
+    potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
+    if case.domain.ndim > 1 or case.wall.soft or not (potential or (drift and noise.exponent == 1)):
+        return None
+    diffusion = noise.step_size**2 / (2 * noise.dt**noise.exponent)
+
+    def energy(x: np.ndarray) -> np.ndarray:
+        held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
+        return (held - drift * x) / diffusion
+
+    # Normalised over the domain, of which the bins may cover only a part.
+    reach = 30 * max(theory.force_length(case), np.abs(x).max() / 10)
+    if not math.isfinite(reach):
+        return None
+    low, high = case.domain.bounds[0]
+    everywhere = np.linspace(max(low, -reach), min(high, reach), 20001)
+    with np.errstate(over="ignore"):
+        energies = energy(everywhere)
+        total = np.trapezoid(np.exp(energies.min() - energies), everywhere)
+        density = np.exp(energies.min() - energy(x)) / total
+    return Form("Boltzmann", np.where((low <= x) & (x <= high), density, np.nan))

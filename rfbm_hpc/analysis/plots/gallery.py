@@ -1,0 +1,133 @@
+"""From result files to named figures, and from figures to files."""
+
+import base64
+import contextlib
+import dataclasses
+import html
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import matplotlib
+
+from rfbm_hpc.analysis.plots import maps, paths, profiles, regions, style, times, walls
+from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.analysis.plots.runs import AGAINST_TIME, Group, Measured
+from rfbm_hpc.deck.sweep import file_stem
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.store.stored import Stored
+
+Family = Callable[[Group], Iterator[tuple[str, style.Sheet]]]  # figures, each with a suffix
+_BY_KIND: dict[str, Family] = {
+    "moments": times.mean_square,
+    "survival": times.survival,
+    "trajectories": paths.trajectories,
+    "regions": regions.regions,
+}
+_MOST_RESULTS = 500
+_MOST_WALLS_TOGETHER = 16
+
+
+class Figures(dict[str, style.Sheet]):
+    """Figures by name. A notebook shows them all."""
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f'<p><code>{html.escape(name)}</code><br><img alt="{html.escape(name)}" '
+            f'src="data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}"></p>'
+            for name, figure in self.items()
+        )
+
+
+def _family(item: Measured) -> Family | None:
+    if item.kind in _BY_KIND:
+        return _BY_KIND[item.kind]
+    if len(item.axes) > 1:
+        return maps.maps
+    if not item.axes and "edges" not in item.group:
+        return None
+    if item.has_snapshots:
+        return profiles.snapshots
+    return walls.power_laws if item.kind in ("wall_distance", "cut") else profiles.windows
+
+
+def draw(
+    results: Sequence[Path], waiting: Sequence[Path], options: Options
+) -> Iterator[tuple[str, style.Sheet]]:
+    """Each figure with its name. `waiting` are the files of the cases that have not begun."""
+    results = list({path.resolve(): path for path in results}.values())
+    if not results:
+        cure = f"there is no {waiting[0]} yet; run the deck first" if waiting else "name a result"
+        raise InputError(f"nothing to plot: {cure}")
+    if len(results) > _MOST_RESULTS:
+        raise InputError(
+            f"{len(results):,} results are too many to draw together; name up to {_MOST_RESULTS}"
+        )
+    with contextlib.ExitStack() as files:
+        opened = [files.enter_context(Stored(path, sealed=False)) for path in results]
+        figures, used = _figures(_chosen(opened, options), len(waiting)), set()
+        while True:
+            with matplotlib.rc_context(style.SETTINGS):  # not across the yield: they are global
+                found = next(figures, None)
+            if found is None:
+                return
+            names = itertools.chain([found[0]], (f"{found[0]}_{n}" for n in itertools.count(2)))
+            name = next(name for name in names if name.casefold() not in used)
+            used.add(name.casefold())
+            yield name, found[1]
+
+
+def _chosen(results: list[Stored], options: Options) -> list[Measured]:
+    known = dict.fromkeys(name for stored in results for name in stored.case.measures)
+    for name in options.measures:
+        if name not in known:
+            raise InputError(f"there is no measurement {name!r}; choose from {', '.join(known)}")
+    wanted = [(s, n) for n in options.measures or known for s in results if n in s.case.measures]
+    of_times = all(stored.case.measures[name].kind in AGAINST_TIME for stored, name in wanted)
+    options = dataclasses.replace(options, range_is_of_times=of_times)
+    items = [Measured(stored, name, options) for stored, name in wanted]
+    if options.optical and not any(len(item.axes) > 1 for item in items):
+        raise InputError("the optical density needs a grid over two or three axes; there is none")
+    for axis in options.slices:
+        if not any(len(item.axes) > 2 and axis in item.axes for item in items):
+            raise InputError(
+                f"--slice {axis}: there is no grid over three axes that include {axis}"
+            )
+    return items
+
+
+def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.Sheet]]:
+    """Measurements of one name share a figure, if their axes mean the same."""
+    groups: dict[tuple[object, ...], list[Measured]] = {}
+    for item in items:
+        domain = item.case.domain
+        unit = item.length_unit if domain.shape == "mask" else None
+        key = (item.name, item.kind, _family(item), item.axes, domain.ndim, unit)
+        groups.setdefault(key, []).append(item)
+    for members in groups.values():
+        if family := _family(members[0]):
+            for suffix, figure in family(Group(members, missing).in_order()):
+                yield "_".join(filter(None, [members[0].name, suffix])), figure
+    # A ring's two walls, or a square's edge and corner, are there to be compared.
+    laws = Group([item for item in items if _family(item) is walls.power_laws], missing)
+    comparable = len({(item.case.domain.ndim, item.length_unit) for item in laws}) == 1
+    several = len({item.stored for item in laws}) < len(laws) <= _MOST_WALLS_TOGETHER
+    if comparable and several:
+        yield "all_walls", walls.log_log(laws, scaled=bool(laws.size_symbol))
+
+
+def save(
+    figures: Iterable[tuple[str, style.Sheet]], folder: Path, stem: str, suffix: str, dpi: float
+) -> Iterator[Path]:
+    """Write each as STEM_NAME.SUFFIX, so that several decks can share a folder."""
+    for name, figure in figures:
+        path = folder / f"{file_stem(f'{stem}_{name}')}.{suffix}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with matplotlib.rc_context(style.SETTINGS):
+                figure.savefig(path, dpi=dpi)
+        except OSError as error:
+            raise InputError(
+                f"cannot write {path}: {error.strerror}; --output must be a folder to write in"
+            ) from None
+        yield path

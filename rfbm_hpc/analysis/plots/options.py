@@ -1,0 +1,71 @@
+"""What the user can choose about figures."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.schema import AXIS_NAMES, axis_number
+
+
+@dataclass(frozen=True)
+class Options:
+    measures: tuple[str, ...] = ()
+    fit_range: Sequence[float | str] | None = None
+    range_is_of_times: bool = False
+    optical: bool = False
+    beta: float | None = None
+    mean_grey: float | None = None  # from 0 to 1
+    slices: dict[str, float] = field(default_factory=dict)
+
+
+def checked(
+    measure: str | Sequence[str] | None,
+    fit_range: Sequence[float | str] | None,
+    optical_density: bool | float | str,
+    mean_grey: float | None,
+    slices: Mapping[Any, Any] | None,
+) -> Options:
+    beta = (
+        None if isinstance(optical_density, bool) else _number("--optical-density", optical_density)
+    )
+    if beta is not None and beta <= 0:
+        raise InputError(f"--optical-density {beta:g}: β must be above 0")
+    if mean_grey is not None:
+        if beta is not None:
+            raise InputError("--mean-grey chooses β; give it or the BETA of --optical-density")
+        grey = _number("--mean-grey", mean_grey)
+        if not 0 < grey < 255 or grey == 1:
+            raise InputError(
+                f"--mean-grey {grey:g}: must lie between 0 (black) and 1 (white), or be an 8-bit "
+                f"level between 1 and 255"
+            )
+        mean_grey = grey if grey < 1 else grey / 255
+    places = {}
+    for axis, at in (slices or {}).items():
+        try:
+            name = AXIS_NAMES[axis_number(axis)]
+        except ValueError:
+            raise InputError(
+                f"--slice {axis}: write an axis and a position, such as z=10"
+            ) from None
+        places[name] = _number(f"--slice {name}", at)
+    return Options(
+        measures=(measure,) if isinstance(measure, str) else tuple(dict.fromkeys(measure or ())),
+        fit_range=fit_range,
+        optical=optical_density is not False or mean_grey is not None,
+        beta=beta,
+        mean_grey=mean_grey,
+        slices=places,
+    )
+
+
+def _number(option: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{option}: {value!r} is not a finite number")
+    return number

@@ -1,0 +1,257 @@
+"""The results that are drawn together: what they share, and what tells them apart."""
+
+import functools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.analysis.fits import Fit, fit_measure
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.deck.overrides import leaves
+from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.store.stored import Stored
+
+AGAINST_TIME = ("moments", "survival")
+_PHYSICS = ("domain", "noise", "wall", "force", "start")
+_EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
+_UNREMARKABLE = {
+    "noise.sigma": 1,
+    "noise.dt": 1,
+    "noise.distribution": "gaussian",
+    "wall.test": "endpoint",
+    "domain.dimensions": 1,
+}
+_MOST_PARTS = 6
+_SIZES = ("domain.length", "domain.radius", "domain.inner_radius", "domain.lengths")
+
+
+@dataclass(eq=False)
+class Measured:
+    """One measurement of one result. Datasets are read when asked for, as grids can be large."""
+
+    stored: Stored
+    name: str
+    options: Options
+
+    @property
+    def case(self) -> Case:
+        return self.stored.case
+
+    @property
+    def kind(self) -> str:
+        return self.case.measures[self.name].kind
+
+    @property
+    def group(self) -> Any:
+        return self.stored.file[f"measure/{self.name}"]
+
+    def __getitem__(self, dataset: str) -> np.ndarray:
+        return self.group[dataset][()]
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """Those that a grid keeps."""
+        return tuple(axis for axis in AXIS_NAMES if f"edges_{axis}" in self.group)
+
+    @property
+    def has_snapshots(self) -> bool:
+        return "density" in self.group and "step" in self.group
+
+    @functools.cached_property
+    def fit(self) -> Fit | None:
+        """A range that the user gives is one of times only if no density is drawn."""
+        applies = (self.kind in AGAINST_TIME) == self.options.range_is_of_times
+        return fit_measure(self.stored, self.name, self.options.fit_range if applies else None)
+
+    @property
+    def length_unit(self) -> str | None:
+        domain = self.case.domain
+        if domain.shape != "mask":
+            return r"$\sigma$" if self.case.noise.step_size == 1 else None
+        if unit := getattr(domain, "unit", None):
+            return "µm" if unit == "um" else text.literal(unit)
+        return "px" if np.all(np.equal(self.keys.get("domain.pixel_size", 1), 1)) else None
+
+    @property
+    def density_dimensions(self) -> int:
+        """The power of length in a bin's volume, where unbounded dropped axes do not count."""
+        bounded = np.isfinite(self.case.domain.bounds).all(axis=1)
+        if self.kind != "grid":
+            return len(bounded)
+        limited = {*self.axes, *(getattr(self.case.measures[self.name], "slab", None) or ())}
+        return sum(
+            bool(ends) or axis in limited for axis, ends in zip(AXIS_NAMES, bounded, strict=False)
+        )
+
+    @functools.cached_property
+    def keys(self) -> dict[str, Any]:
+        """The resolved deck, by dotted key, with a list of one as its item."""
+        return {
+            ".".join(path): value[0] if isinstance(value, list) and len(value) == 1 else value
+            for path, value in leaves(self.stored.settings)
+        }
+
+    @property
+    def given_name(self) -> str:
+        """The case's name if its author gave it one, without any key=value in it."""
+        parts = (self.case.name or "").split(",")
+        name = ",".join(part for part in parts if not re.fullmatch(r"[\w.]+=\S+", part))
+        return "" if name == "base" else name
+
+
+class Group(Sequence[Measured]):
+    """The measurements in one figure."""
+
+    def __init__(self, members: Sequence[Measured], missing: int = 0) -> None:
+        self.members, self.missing = list(members), missing
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.members[index]
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def part(self, members: Sequence[Measured]) -> "Group":
+        return Group(members, self.missing)
+
+    def by_alpha(self) -> list["Group"]:
+        """A part for each α, if each has several members to compare; else the whole."""
+        parts: dict[float, list[Measured]] = {}
+        for item in self:
+            parts.setdefault(item.case.noise.exponent, []).append(item)
+        apart = len(parts) <= _MOST_PARTS and all(len(part) > 1 for part in parts.values())
+        return [self.part(part) for part in parts.values()] if apart else [self]
+
+    def pages(self, most: int) -> Iterator["Group"]:
+        return (self.part(self[start : start + most]) for start in range(0, len(self), most))
+
+    def differ(self, key: str) -> bool:
+        return any(item.keys.get(key) != self[0].keys.get(key) for item in self)
+
+    def _values(self, key: str) -> set[str]:
+        return {repr(item.keys[key]) for item in self if key in item.keys}
+
+    @functools.cached_property
+    def physics(self) -> list[str]:
+        keys = dict.fromkeys(key for item in self for key in item.keys)
+        found = [key for key in keys if key.startswith(_PHYSICS) and key not in _EFFORT]
+        first = ("domain.shape", "noise.alpha")
+        return sorted(found, key=lambda key: first.index(key) if key in first else len(first))
+
+    @functools.cached_property
+    def varying(self) -> list[str]:
+        keys = [key for key in self.physics if self.differ(key)]
+        noises = [item.case.noise for item in self]
+        strengths = [noise.step_size**2 / noise.dt**noise.exponent for noise in noises]
+        if math.isclose(min(strengths), max(strengths)):  # then σ only follows from α and dt
+            keys = [key for key in keys if key != "noise.sigma"]
+        return keys
+
+    @functools.cached_property
+    def swept(self) -> str | None:
+        """The number that varies most. Sizes come last, as they are chosen to suit the others."""
+        counts = {
+            key: len(self._values(key))
+            for key in (*self.varying, "run.steps")
+            if all(type(item.keys.get(key, 0)) in (int, float) for item in self)
+            and 2 * sum(key in item.keys for item in self) > len(self)
+        }
+        keys = [key for key, count in counts.items() if count > 1]
+        return max(
+            keys,
+            key=lambda key: (key != "run.steps", key not in _SIZES, counts[key]),
+            default=None,
+        )
+
+    def in_order(self) -> "Group":
+        """By value where only numbers differ; else as they were given."""
+        values = [[item.keys.get(key) for key in self.varying] for item in self]
+        if not all(type(value) in (int, float) for row in values for value in row):
+            return self
+        return self.part([self[i] for i in sorted(range(len(self)), key=values.__getitem__)])
+
+    @functools.cached_property
+    def labels(self) -> dict[Measured, str]:
+        """What sets each apart, with no more words than it takes."""
+        parts = {item: self._distinctions(item) for item in self}
+        for key in (*_EFFORT, None):
+            if max(Counter(map(tuple, parts.values())).values()) == 1:
+                break
+            for item, words in parts.items():
+                if key is None:
+                    words.append(text.literal(str(item.stored.path.with_suffix(""))))
+                elif self.differ(key):
+                    words.append(text.setting(key, item.keys[key]))
+        for item, words in parts.items():
+            if item.stored.state != "complete" and len(self) > 1:
+                words.append(_partial(item))
+        return {item: ", ".join(words) for item, words in parts.items()}
+
+    def _distinctions(self, item: Measured) -> list[str]:
+        keys = [k for k in self.varying if _worth_saying(item, k, differs=len(self._values(k)) > 1)]
+        named = len({member.given_name for member in self}) > 1 and item.given_name
+        if named:
+            keys = [key for key in keys if type(item.keys[key]) in (int, float)]
+        words = [text.literal(item.given_name)] if named else []
+        words += [text.setting(key, item.keys[key]) for key in keys[:5]]
+        if len({member.name for member in self}) > 1:
+            words.append(text.literal(item.name))
+        if not words and self.varying:
+            words.append(f"no {text.symbol(self.varying[0]).removesuffix('.form')}")
+        return words
+
+    @property
+    def title(self) -> list[str]:
+        """What all of them share, and a warning if any is unfinished."""
+        first = self[0]
+        words = [
+            text.setting(key, first.keys[key])
+            for key in (*self.physics, "run.particles", "run.steps")
+            if not self.differ(key) and _worth_saying(first, key, differs=False)
+        ]
+        unfinished = {item.stored for item in self if item.stored.state != "complete"}
+        if unfinished:
+            words.append(_partial(first) if len(self) == 1 else "PARTIAL results")
+        if self.missing:
+            words.append(f"{self.missing} more case{'s' * (self.missing > 1)} not run yet")
+        return words
+
+    @property
+    def length_unit(self) -> str | None:
+        units = {item.length_unit for item in self}
+        return units.pop() if len(units) == 1 else None
+
+    @property
+    def time_label(self) -> str:
+        in_steps = all(item.case.noise.dt == 1 for item in self)
+        return text.with_unit("time $t$", "steps" if in_steps else None)
+
+    @property
+    def size_symbol(self) -> str | None:
+        """R or L, if every domain has a size to scale by."""
+        if not all(math.isfinite(item.case.domain.size) for item in self):
+            return None
+        return "R" if all("domain.radius" in item.keys for item in self) else "L"
+
+
+def _partial(item: Measured) -> str:
+    return f"PARTIAL: {math.floor(100 * item.stored.fraction)}% done"
+
+
+def _worth_saying(item: Measured, key: str, differs: bool) -> bool:
+    value = item.keys.get(key)
+    if value is None or value is False or key in ("domain.vertices", "domain.holes"):
+        return False
+    if differs:
+        return True
+    if item.case.domain.shape == "mask" and key.startswith("domain."):
+        return key == "domain.file"
+    at_origin = key == "start.position" and not np.any(value)
+    return not at_origin and value != _UNREMARKABLE.get(key)

@@ -1,0 +1,206 @@
+"""How every figure looks. Figures are made without pyplot, so no backend is ever chosen."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
+
+from rfbm_hpc.analysis.plots.runs import Group
+
+# In force only while a figure is built or saved. The fonts' families stay the user's.
+SETTINGS: Any = {
+    "font.size": 10,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8.5,
+    "text.usetex": False,
+    "text.parse_math": True,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 5),
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+# Okabe and Ito's colours without the yellow, which is faint on white, and one of Paul Tol's.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#777777")
+_MARKERS = "osD^vP<X>ph"
+_MOST_ENTRIES = 20
+THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 4}
+FITTED: dict[str, Any] = {"color": "black", "linewidth": 1.1, "zorder": 5}
+
+
+class Sheet(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain Figure only once pyplot has set up their backend."""
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+class Look(NamedTuple):
+    colour: Any
+    marker: str
+
+
+def looks(count: int, ordered: bool = False) -> list[Look]:
+    """Markers differ too, for print in grey."""
+    colours: Any = _COLOURS
+    if count > len(_COLOURS) or (ordered and count > 2):
+        colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.88, count)).tolist()
+    return [Look(colours[i], _MARKERS[i % len(_MARKERS)]) for i in range(count)]
+
+
+def sheet(
+    panels: int = 1,
+    size: tuple[float, float] = (5.6, 3.9),
+    columns: int = 3,
+    widths: Sequence[float] | None = None,
+) -> tuple[Sheet, list[Axes]]:
+    """`size` is that of one panel in inches, or of one of width 1."""
+    columns = 2 if (panels, columns) == (4, 3) else min(columns, panels)
+    rows = math.ceil(panels / columns)
+    inches = size[0] * (sum(widths) if widths else columns), size[1] * rows
+    figure = Sheet(figsize=inches, layout="constrained")
+    grid = figure.add_gridspec(rows, columns, width_ratios=widths)
+    axes = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(panels)]
+    for ax in axes:
+        ax.tick_params(which="both", direction="in", top=True, right=True)
+    return figure, axes
+
+
+def points(
+    ax: Axes, x: Any, y: Any, error: Any, look: Look, label: str = "", joined: bool = False
+) -> None:
+    """Values with their error bars, without those that the axes' scales cannot show."""
+    x, y, error = (np.atleast_1d(np.asarray(values, float)) for values in (x, y, error))
+    shown = np.isfinite(x) & np.isfinite(y)
+    for values, scale in ((x, ax.get_xscale()), (y, ax.get_yscale())):
+        if scale == "log":
+            shown &= values > 0
+    x, y, error = x[shown], y[shown], np.nan_to_num(error[shown])
+    # On a log axis a bar as long as its value would never end.
+    below = np.minimum(error, 0.9 * y) if ax.get_yscale() == "log" else error
+    if len(x) > 400:  # bars would merge
+        ax.plot(x, y, color=look.colour, linewidth=0.9, label=label)
+        ax.fill_between(x, y - below, y + error, color=look.colour, alpha=0.3, linewidth=0)
+        return
+    ax.errorbar(
+        x,
+        y,
+        [below, error] if error.any() else None,
+        color=look.colour,
+        marker=look.marker,
+        markersize=5 if len(x) == 1 else 3.6 if len(x) < 120 else 2.4,
+        markerfacecolor="none" if len(x) > 1 else look.colour,
+        markeredgewidth=0.8,
+        linestyle="-" if joined else "none",
+        linewidth=0.6,
+        elinewidth=0.7,
+        label=label,
+    )
+
+
+def guide(ax: Axes, x: Any, y: Any, label: str, **line: Any) -> None:
+    """A line of theory, which leaves the limits of the axes to the data."""
+    ax.add_artist(Line2D(x, y, label=label, **{**THEORY, **line}))
+
+
+def has_data(ax: Axes) -> bool:
+    return bool(np.isfinite(ax.dataLim.get_points()).all())
+
+
+def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
+    """For a panel's own lines, which the figure's legend then leaves out."""
+    place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    ax.legend(entries.values(), entries.keys(), ncols=2, frameon=False, **place)
+
+
+def log_axes(ax: Axes, x: bool = True, y: bool = True) -> None:
+    ax.set(xscale="log" if x else "linear", yscale="log" if y else "linear")
+
+
+def say_empty(ax: Axes) -> None:
+    ax.text(0.5, 0.5, "no samples", transform=ax.transAxes, ha="center", va="center", color="0.4")
+
+
+def finish(
+    figure: Sheet, group: Group, notes: Sequence[str] = (), order: dict[str, int] | None = None
+) -> Sheet:
+    """Add the title, and the legend below the panels, where it hides nothing."""
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        if not has_data(ax) and ax.get_xlabel():
+            ax.set(xscale="linear", yscale="linear", xticks=[], yticks=[])
+            say_empty(ax)
+        if ax.get_legend() is None:
+            handles, labels = ax.get_legend_handles_labels()
+            entries.update(zip(labels, handles, strict=True))
+    entries = dict(sorted(entries.items(), key=lambda entry: (order or {}).get(entry[0], 0)))
+    width, height = figure.get_size_inches()
+    lines = _wrapped([*group.title, *notes], width - 0.3)
+    figure.suptitle("\n".join(lines), fontsize=9)
+    height += 0.17 * len(lines)
+    if entries:
+        height += _legend(figure, entries, width)
+    figure.set_size_inches(width, height)
+    return figure
+
+
+def _legend(figure: Sheet, entries: dict[str, Any], width: float) -> float:
+    """Returns its height in inches."""
+    guides = [label for label, handle in entries.items() if _is_guide(handle)]
+    labels, title = [label for label in entries if label not in guides], None
+    if len(labels) > _MOST_ENTRIES:
+        title = f"{_MOST_ENTRIES // 2} of the {len(labels)} curves"
+        labels = [labels[round(i)] for i in np.linspace(0, len(labels) - 1, _MOST_ENTRIES // 2)]
+    labels += guides[:_MOST_ENTRIES]
+    widest = max(_inches(label, 8.5) for label in labels) + 0.5
+    rows = math.ceil(len(labels) / max(int(width / widest), 1))
+    figure.legend(
+        [entries[label] for label in labels],
+        labels,
+        loc="outside lower center",
+        ncols=math.ceil(len(labels) / rows),
+        frameon=False,
+        columnspacing=1.2,
+        title=title,
+        title_fontsize=8.5,
+    )
+    return 0.2 * (rows + bool(title))
+
+
+def _is_guide(handle: Any) -> bool:
+    return hasattr(handle, "get_color") and str(handle.get_color()) == "black"
+
+
+def _inches(line: str, points: float) -> float:
+    font = matplotlib.font_manager.FontProperties(size=points)
+    is_math = matplotlib.cbook.is_math_text(line)
+    return text_to_path.get_text_width_height_descent(line, font, is_math)[0] / 72
+
+
+def _wrapped(words: Sequence[str], width: float) -> list[str]:
+    lines: list[str] = []
+    used = math.inf
+    for word in words:
+        needed = _inches(word, 9) + 0.09
+        if used + needed > width:
+            lines.append(word)
+            used = needed
+        else:
+            lines[-1] += f", {word}"
+            used += needed
+    return lines
+
+
+def panel_title(ax: Axes, label: str, width: float) -> None:
+    """Wrapped at its commas to `width` inches."""
+    words: list[str] = []
+    for word in label.split(", "):
+        inside_math = words and (words[-1].count("$") - words[-1].count(r"\$")) % 2
+        words[-1:] = [f"{words[-1]}, {word}"] if inside_math else [*words[-1:], word]
+    ax.set_title("\n".join(_wrapped([word for word in words if word], width)))

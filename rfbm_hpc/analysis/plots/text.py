@@ -1,0 +1,101 @@
+"""Words on figures: numbers, the symbols of deck keys, and users' text kept as text."""
+
+import math
+from typing import Any
+
+from matplotlib import font_manager
+
+_LONGEST = 44  # characters
+_SYMBOLS = {
+    "noise.alpha": r"\alpha",
+    "noise.sigma": r"\sigma",
+    "noise.dt": r"\Delta t",
+    "noise.tempering.time": r"\tau",
+    "noise.tempering.exponent": r"\mu",
+    "domain.length": "L",
+    "domain.lengths": "L",
+    "domain.radius": "R",
+    "domain.inner_radius": r"R_\mathrm{in}",
+    "domain.opening_angle": r"\Theta",
+    "domain.half_angle": r"\Theta",
+    "domain.dimensions": "d",
+    "wall.amplitude": "F_0",
+    "wall.decay": r"\lambda",
+    "force.drift": "v",
+    "force.potential.stiffness": "k",
+    "force.potential.power": "c",
+    "start.position": "x_0",
+}
+_PHRASES = {
+    "domain.shape": "{}",
+    "wall.rule": "{} wall",
+    "wall.test": "{} test",
+    "noise.distribution": "{} steps",
+    "noise.tempering.form": "{} tempering",
+    "run.particles": "{} particles",
+    "run.steps": "{} steps",
+    "run.seed": "seed {}",
+}
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib draws as typed: no mathematics, and no character that the font lacks."""
+    if len(text) > _LONGEST:
+        text = f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    drawn = (
+        c if c.isprintable() and font.get_char_index(ord(c)) else f"<{ord(c):X}>" for c in text
+    )
+    escaped = "".join(drawn).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped  # or a legend would leave it out
+
+
+def number(value: float) -> str:
+    """For use inside $...$."""
+    if value == 0 or 1e-3 <= abs(value) < 1e4:
+        return f"{value:.6g}"
+    mantissa, power = f"{value:.3e}".split("e")
+    factor = {"1.000": "", "-1.000": "-"}.get(mantissa, rf"{float(mantissa):g}{{\times}}")
+    return f"{factor}10^{{{int(power)}}}"
+
+
+def measured(value: float, error: float | None) -> str:
+    """A value with the digits that its error supports, for use inside $...$."""
+    if error is None or not 0 < error < math.inf:
+        return f"{value:.3f}"
+    digits = min(max(-math.floor(math.log10(error / 3)), 0), 6)
+    return rf"{value:.{digits}f} \pm {error:.{digits}f}"
+
+
+def time(value: float) -> str:
+    power = math.log2(value) if value >= 16 else 0.5
+    return f"$t = 2^{{{power:.0f}}}$" if power.is_integer() else f"$t = {number(value)}$"
+
+
+def symbol(key: str) -> str:
+    return f"${_SYMBOLS[key]}$" if key in _SYMBOLS else literal(key.partition(".")[2])
+
+
+def setting(key: str, value: Any) -> str:
+    """One key of a deck with its value, as in a legend."""
+    if key == "run.steps" and value > 1000 and value.bit_count() == 1:
+        return f"$2^{{{value.bit_length() - 1}}}$ steps"
+    if key in _PHRASES:
+        written = f"{value:,}" if key in ("run.steps", "run.particles") else str(value)
+        phrase = _PHRASES[key].format(written.replace("_", "-"))
+        return phrase.removesuffix("s") if value == 1 else phrase
+    if value is True:
+        return " ".join(reversed(key.split(".")))
+    parts = value if isinstance(value, list) else [value]
+    if len(parts) > 4 or not all(type(part) in (int, float) for part in parts):
+        return f"{symbol(key)} = {literal(str(value))}"
+    numbers = ", ".join(map(number, parts))
+    numbers = f"({numbers})" if len(parts) > 1 else numbers
+    numbers += r"^\circ" * key.endswith("_angle")
+    return f"${_SYMBOLS[key]} = {numbers}$" if key in _SYMBOLS else f"{symbol(key)} = ${numbers}$"
+
+
+def with_unit(label: str, unit: str | None, power: int = 1) -> str:
+    if not unit or not power:
+        return label
+    return f"{label}  [{unit}]" if power == 1 else f"{label}  [{unit}$^{{{power}}}$]"

@@ -1,0 +1,74 @@
+"""Densities near walls and tips on log-log axes, with their fits and their collapse in size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rfbm_hpc.analysis import theory
+from rfbm_hpc.analysis.plots import densities, fitted, style
+from rfbm_hpc.analysis.plots.runs import Group
+
+_LAWS = {
+    r"$2/\alpha - 2$": theory.kappa,
+    r"$4/\alpha - 4$": lambda alpha: 2 * theory.kappa(alpha),
+    r"$6/\alpha - 6$": lambda alpha: 3 * theory.kappa(alpha),
+    r"$2/\alpha - 1$": lambda alpha: theory.kappa(alpha, absorbing=True),
+}
+_FAINT_PUSH = 1e-3  # of σ: where a soft wall's region is marked as ending
+
+
+def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    """A sweep of angles gets a figure for each α, as κ(Θ) is another curve for each."""
+    parts = group.by_alpha() if group.swept in fitted.ANGLES else [group]
+    for part in parts:
+        which = [f"alpha={part[0].case.noise.exponent:g}"] * (len(parts) > 1)
+        yield "_".join(which), log_log(part, scaled=False)
+        if len(part) > 1 and part.size_symbol:
+            yield "_".join([*which, "scaled"]), log_log(part, scaled=True)
+    if any(densities.edges_of(item)[0] < 0 and item.case.wall.soft for item in group):
+        yield "near", _across_the_wall(group)
+
+
+def log_log(group: Group, scaled: bool) -> style.Sheet:
+    figure, ax, panel = fitted.with_panel(group, fitted.exponent)
+    style.log_axes(ax)
+    for item, look in zip(group, style.looks(len(group)), strict=True):
+        scale = densities.size_scale(item) if scaled else (1, 1)
+        curve = densities.density(item, log=True).scaled(*scale)
+        style.points(ax, *curve, look, fitted.label(group, item, r"\kappa"))
+        fitted.draw_fit(ax, group, item, scale)
+    ax.set(**densities.axis_labels(group, group.size_symbol if scaled else None))
+    if not scaled:
+        _mark_wall_region(ax, group)
+    if panel:
+        fitted.against_swept(panel, group, fitted.exponent, r"exponent $\kappa$")
+        fitted.expected(panel, group, _LAWS)
+    return style.finish(figure, group, fitted.notes(group))
+
+
+def _wall_widths(group: Group) -> set[float]:
+    cases = [item.case for item in group if item.case.wall.soft and item.kind == "wall_distance"]
+    return {case.wall.range_of(_FAINT_PUSH * case.noise.step_size) for case in cases}
+
+
+def _mark_wall_region(ax: Axes, group: Group) -> None:
+    widths = _wall_widths(group)
+    if len(widths) == 1 and (width := widths.pop()) > 0 and style.has_data(ax):
+        line = {**style.THEORY, "linestyle": ":"}
+        ax.axvline(width, label=r"wall force falls to $\sigma/1000$", **line)
+
+
+def _across_the_wall(group: Group) -> style.Sheet:
+    """Soft walls let particles through to negative distances, which a log axis cannot show."""
+    figure, (ax,) = style.sheet()
+    reach = 2 * max(5 * group[0].case.noise.step_size, *_wall_widths(group), 0)
+    for item, look in zip(group, style.looks(len(group)), strict=True):
+        curve = densities.density(item)
+        near = (curve.x <= reach) & np.maximum.accumulate(curve.value > 0)
+        x, value, error = (part[near] for part in curve)
+        style.points(ax, x, value, error, look, group.labels[item], joined=True)
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=1)
+    ax.set(**densities.axis_labels(group))
+    _mark_wall_region(ax, group)
+    return style.finish(figure, group)

@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import click
+
+from rfbm_hpc.cli import options
+
+_OPTICAL = "--optical-density"
+
+
+class _Plot(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """BETA is optional, so a deck that follows the option must not be taken for it."""
+        bare = [
+            word == _OPTICAL and not _is_number(after)
+            for word, after in zip(args, [*args[1:], ""], strict=False)
+        ]
+        spelt = [f"{word}=auto" if alone else word for word, alone in zip(args, bare, strict=True)]
+        return super().parse_args(ctx, spelt)
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
+@click.command("plot", cls=_Plot)
+@click.argument("paths", metavar="DECK_OR_RESULT...", nargs=-1, required=True, type=options.PATH)
+@click.option(
+    "--output", "-o", type=options.PATH, default="figures", help="The folder [default: figures]."
+)
+@click.option(
+    "--format",
+    "suffix",
+    type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+    default="png",
+    show_default=True,
+)
+@click.option("--dpi", type=click.IntRange(20, 1200), default=200, show_default=True)
+@click.option("--measure", "-m", multiple=True, metavar="NAME", help="Only this; repeatable.")
+@options.fit_range
+@click.option(
+    _OPTICAL, "beta", metavar="[BETA]", help="Also show grids as exp(-BETA * probability)."
+)
+@click.option("--mean-grey", type=float, metavar="G", help="Choose BETA for this mean grey level.")
+@click.option(
+    "--slice", "slices", multiple=True, metavar="AXIS=AT", help="Where to cut a 3-D grid."
+)
+@options.settings
+def command(
+    paths: tuple[Path, ...],
+    output: Path,
+    suffix: str,
+    dpi: int,
+    measure: tuple[str, ...],
+    ends: list[float | str] | None,
+    beta: str | None,
+    mean_grey: float | None,
+    slices: tuple[str, ...],
+    settings: tuple[str, ...],
+) -> None:
+    """Draw the figures of results. Several results are drawn together."""
+    from rfbm_hpc.analysis.plots import gallery
+    from rfbm_hpc.analysis.plots.options import checked
+
+    optical = beta is not None if beta in (None, "auto") else beta
+    places = dict(place.partition("=")[::2] for place in slices)
+    chosen = checked(measure, ends, optical, mean_grey, places)
+    files: list[Path] = []
+    waiting: list[Path] = []
+    for path in paths:
+        for file in options.result_paths([path], settings):
+            (waiting if options.is_deck(path) and not file.exists() else files).append(file)
+    if files and waiting:
+        more = f" and {len(waiting) - 1} more" * (len(waiting) > 1)
+        click.echo(f"left out, as not run yet: {waiting[0]}{more}", err=True)
+    names = [path.resolve().name if path.is_dir() else path.stem for path in paths]
+    stem = "+".join(names) if len(names) <= 3 else f"{names[0]}+{len(names) - 1}_more"
+    for written in gallery.save(gallery.draw(files, waiting, chosen), output, stem, suffix, dpi):
+        click.echo(f"wrote {written}", err=True)
