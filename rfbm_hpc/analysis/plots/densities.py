@@ -58,7 +58,6 @@ def axis_labels(group: Group, per: str | None = None) -> dict[str, str]:
         return {"xlabel": f"{words}${x} / {divisor}$", "ylabel": rf"$P\, {factor}$"}
     xlabel = text.with_unit(f"{words}${x}$", unit)
     if item.kind == "angular":
-        angle = str(getattr(item.case.measures[item.name], "angle", None) or "")
-        angle = str(item.group.attrs.get("angle", angle))
+        angle = item.group.attrs["angle_kind"]
         xlabel = text.with_unit("polar angle" if angle == "polar" else "azimuth", "degrees")
     return {"xlabel": xlabel, "ylabel": text.with_unit("probability density $P$", unit, -power)}

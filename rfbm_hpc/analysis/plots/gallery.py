@@ -102,7 +102,8 @@ def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.S
     for item in items:
         domain = item.case.domain
         unit = item.length_unit if domain.shape == "mask" else None
-        key = (item.name, item.kind, _family(item), item.axes, domain.ndim, unit)
+        axes = item.axes or item.group.attrs.get("angle_kind")
+        key = (item.name, item.kind, _family(item), axes, domain.ndim, unit)
         groups.setdefault(key, []).append(item)
     for members in groups.values():
         if family := _family(members[0]):

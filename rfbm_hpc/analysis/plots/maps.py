@@ -175,6 +175,7 @@ def _draw(
     at = {AXIS_NAMES.index(a): float(value) for a, value in {**middles, **plane.place}.items()}
     if item.case.domain.ndim == 2:
         space.outline(ax, item, axes)
+        space.clip_to_walls(ax, shown, item)
     elif len(at) + 2 == item.case.domain.ndim and item.case.domain.walls:
         space.section(ax, item, axes, extent, at)
     space.frame(ax, item, axes, extent)

@@ -1,10 +1,14 @@
 """What figures in space share: true proportions, the outline, and a mask's image orientation."""
 
+import math
 from typing import Any
 
 import numpy as np
+import shapely
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.path import Path
 
 from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.analysis.plots.runs import Measured
@@ -33,6 +37,18 @@ def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> None:
     if lines := [line[:, plane] for line in item.case.domain.outline()]:
         style = _WALL if item.case.domain.ndim == 2 else {**_WALL, "colors": "0.6"}
         ax.add_collection(LineCollection(lines, gid="outline", **style), autolim=False)
+
+
+def clip_to_walls(ax: Axes, artist: Artist, item: Measured) -> None:
+    """A cell that a hard wall cuts holds the density of its inner part only."""
+    domain = item.case.domain
+    if item.case.wall.soft or domain.shape == "mask" or not domain.walls:
+        return
+    area = shapely.build_area(shapely.node(shapely.MultiLineString(domain.outline())))
+    if math.isclose(area.area, domain.volume, rel_tol=0.01):
+        rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
+        path = Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings))
+        artist.set_clip_path(path, ax.transData)
 
 
 def section(

@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
@@ -41,6 +42,17 @@ class Sheet(Figure):
         return image.getvalue()
 
 
+class _Layout(ConstrainedLayoutEngine):
+    def execute(self, fig: Figure) -> None:
+        """With a fixed aspect the layout does not converge, and cuts labels off."""
+        fixed = [ax for ax in fig.axes if ax.get_aspect() == 1]
+        for ax in fixed:
+            ax.set_aspect("auto")
+        super().execute(fig)
+        for ax in fixed:
+            ax.set_aspect("equal")
+
+
 class Look(NamedTuple):
     colour: Any
     marker: str
@@ -64,7 +76,7 @@ def sheet(
     columns = 2 if (panels, columns) == (4, 3) else min(columns, panels)
     rows = math.ceil(panels / columns)
     inches = size[0] * (sum(widths) if widths else columns), size[1] * rows
-    figure = Sheet(figsize=inches, layout="constrained")
+    figure = Sheet(figsize=inches, layout=_Layout(h_pad=0.06, w_pad=0.06))
     grid = figure.add_gridspec(rows, columns, width_ratios=widths)
     axes = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(panels)]
     for ax in axes:
@@ -143,7 +155,7 @@ def finish(
     width, height = figure.get_size_inches()
     lines = _wrapped([*group.title, *notes], width - 0.3)
     figure.suptitle("\n".join(lines), fontsize=9)
-    height += 0.17 * len(lines)
+    height += 0.17 * len(lines) + 0.1
     if entries:
         height += _legend(figure, entries, width)
     figure.set_size_inches(width, height)
