@@ -74,6 +74,15 @@ def between(low: float, high: float) -> BeforeValidator:
     return BeforeValidator(parse)
 
 
+def angle_up_to(most: float) -> BeforeValidator:
+    def parse(value: Any) -> float:
+        if not 1e-6 <= number(value) <= most:
+            raise ValueError(f"must be an angle in degrees, from 1e-6 to {most:g}")
+        return float(value)
+
+    return BeforeValidator(parse)
+
+
 def whole_number(value: Any) -> int:
     if isinstance(value, str):
         if power := re.fullmatch(r"\s*(\d{1,9})\s*(?:\^|\*\*)\s*(\d{1,3})\s*", value):

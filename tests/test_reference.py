@@ -9,7 +9,7 @@ import pytest
 from support import assert_within_errors, simulate
 
 FOLDER = Path(__file__).parent / "reference"
-WAITING = {"cone_45", "ring", "sector_60", "sphere", "star"}
+WAITING = {"star"}
 
 
 def assert_agrees(result, values):

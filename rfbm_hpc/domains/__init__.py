@@ -1,12 +1,19 @@
 """The shapes. Each file holds a family's deck tables, compiled geometry and default measurements."""
 
-from rfbm_hpc.domains.ball import Disk
+from rfbm_hpc.domains.ball import Disk, Sphere
 from rfbm_hpc.domains.base import Domain
-from rfbm_hpc.domains.box import Free, HalfLine, Interval
+from rfbm_hpc.domains.box import Box, Free, HalfLine, Interval
+from rfbm_hpc.domains.ring import Ring
+from rfbm_hpc.domains.wedge import Cone, Sector
 
 SHAPES: dict[str, type[Domain]] = {
     "free": Free,
     "half_line": HalfLine,
     "interval": Interval,
+    "box": Box,
     "disk": Disk,
+    "sphere": Sphere,
+    "ring": Ring,
+    "sector": Sector,
+    "cone": Cone,
 }

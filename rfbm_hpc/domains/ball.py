@@ -1,11 +1,12 @@
-"""The disk."""
+"""The disk and the sphere."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from rfbm_hpc.domains.base import Domain
+from rfbm_hpc.domains.round import arc, ball_shells, sphere_crossing
 from rfbm_hpc.domains.vectors import dot, minus, scaled
 from rfbm_hpc.jit import Point
 from rfbm_hpc.schema import Positive
@@ -31,6 +32,9 @@ class BallShape(NamedTuple):
             y = scaled(y, self.radius / math.sqrt(dot(y, y)))
         return y if self.contains(y) else scaled(y, 1 - 2.0**-50)
 
+    def crossing(self, x: Point, direction: Point, after: float) -> float:
+        return sphere_crossing(self.radius, x, direction, after)
+
     def leaves(self, x: Point, y: Point) -> float:
         if self.contains(y):
             return math.inf
@@ -39,8 +43,9 @@ class BallShape(NamedTuple):
         return min((math.sqrt(b * b + a * room) - b) / a, 1.0)
 
 
-class Disk(Domain):
+class Ball(Domain):
     radius: Positive
+    axes: ClassVar[int]
 
     def geometry(self) -> Any:
         return BallShape(self.radius)
@@ -51,7 +56,7 @@ class Disk(Domain):
 
     @property
     def bounds(self) -> np.ndarray:
-        return np.array([[-self.radius, self.radius]] * 2)
+        return np.array([[-self.radius, self.radius]] * self.axes)
 
     @property
     def size(self) -> float:
@@ -63,14 +68,37 @@ class Disk(Domain):
 
     @property
     def volume(self) -> float:
-        return math.pi * self.radius**2
+        return float(self.shell_volumes(np.array([0, self.radius]))[0])
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.radius * np.vstack([np.eye(self.axes), -np.eye(self.axes)])
 
     def deepest(self, wall: int | None) -> float:
         return self.radius
 
+    def shell_volumes(self, edges: np.ndarray) -> np.ndarray:
+        return ball_shells(self.axes, np.minimum(edges, self.radius))
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        return ball_shells(self.axes, self.radius - edges)
+
+
+class Disk(Ball):
+    axes = 2
+
     def outline(self) -> list[np.ndarray]:
-        angle = np.linspace(0, 2 * np.pi, 721)
-        return [self.radius * np.column_stack([np.cos(angle), np.sin(angle)])]
+        return [arc(self.radius)]
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
         return {kind: {"kind": kind} for kind in ("grid", "radial", "wall_distance")}
+
+
+class Sphere(Ball):
+    axes = 3
+
+    def outline(self) -> list[np.ndarray]:
+        return [np.insert(arc(self.radius), axis, 0, axis=1) for axis in range(3)]
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {kind: {"kind": kind} for kind in ("radial", "wall_distance")}

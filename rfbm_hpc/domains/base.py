@@ -1,80 +1,30 @@
-"""What every shape provides: a deck table, and compiled geometry for the kernels."""
+"""What every shape provides: a deck table, which makes compiled geometry for the kernels."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.vectors import minus, moved, row_of
+from rfbm_hpc.domains.shape import Lines, find_chords, find_depths, mark_inside
+from rfbm_hpc.domains.shape import Shape as Shape
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import Point, compiled, kernel
+from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Table
 
-MOST_REFLECTIONS = 8
+AxisEdges = dict[int, np.ndarray]
+
+JUMPED_BELOW = 3  # steps often jump a barrier that is thinner than this many sigma
+PATH_TEST_CURE = 'Only the end of a step is tested; set wall.test = "path" to stop that'
 
 
-class Shape(Protocol):
-    """Compiled geometry: a NamedTuple with these methods. Those with a body here are optional."""
+class Aim(NamedTuple):
+    """Where a cut starts, where it points, and its half angle in degrees."""
 
-    @compiled
-    def contains(self, x: Point) -> bool:
-        """Points on a wall are inside."""
-
-    @compiled
-    def wall_count(self) -> int: ...
-
-    @compiled
-    def distance(self, x: Point, wall: int) -> float:
-        """From one wall; positive on the domain's side of it."""
-
-    @compiled
-    def normal(self, x: Point, wall: int) -> Point:
-        """The unit vector along which `distance` grows."""
-
-    @compiled
-    def nearest(self, y: Point) -> Point:
-        """The point of the domain nearest to y. It passes `contains` in spite of rounding."""
-
-    @compiled
-    def leaves(self, x: Point, y: Point) -> float:
-        """The share of the way from x (inside) to y at which the segment first leaves, or inf."""
-
-    @compiled
-    def depth(self, x: Point) -> float:
-        """The signed distance from the nearest wall."""
-        least = math.inf
-        for wall in range(self.wall_count()):
-            least = min(least, self.distance(x, wall))
-        return least
-
-    @compiled
-    def clearance(self, x: Point) -> float:
-        """A radius around x that is sure to hold no wall and nothing outside. It may be too small."""
-        return self.depth(x)
-
-    @compiled
-    def exit_point(self, x: Point, y: Point) -> Point:
-        """Where the segment first leaves, a hair early so that it stays on x's side of a slit."""
-        point = moved(x, minus(y, x), min(self.leaves(x, y), 1.0) * (1 - 1e-9))
-        return point if self.contains(point) and self.leaves(x, point) > 1 else x
-
-    @compiled
-    def reflect(self, x: Point, y: Point, whole_path: bool) -> Point:
-        """The elastic rule for a step from x that ends, or with `whole_path` passes, outside."""
-        for _ in range(MOST_REFLECTIONS):
-            mirror = self.exit_point(x, y) if whole_path else self.nearest(y)
-            y = moved(y, minus(mirror, y), 2.0)
-            if self.contains(y) and not (whole_path and self.leaves(x, y) <= 1):
-                return y
-        return x
-
-
-@kernel
-def _mark_inside(shape: Shape, points: np.ndarray, like: Point, inside: np.ndarray) -> None:
-    for row in range(len(points)):
-        inside[row] = shape.contains(row_of(points, row, like))
+    origin: Point
+    direction: Point
+    half_angle: float = 4.5
 
 
 class Domain(Table, ABC):
@@ -116,6 +66,13 @@ class Domain(Table, ABC):
         """The largest distance inside from this wall, or the nearest; a close upper bound will do."""
 
     @abstractmethod
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        """The volume between each two signed distances from this wall, or the nearest.
+
+        Unless the walls are soft, only the domain counts, and no edge is negative.
+        """
+
+    @abstractmethod
     def outline(self) -> list[np.ndarray]:
         """Lines to draw the walls with, each an array of points × axes."""
 
@@ -138,8 +95,59 @@ class Domain(Table, ABC):
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         inside = np.empty(len(points), bool)
-        _mark_inside(self.geometry(), np.array(points, float, order="C"), self.origin, inside)
+        mark_inside(self.geometry(), np.array(points, float, order="C"), self.origin, inside)
         return inside
+
+    def depths(self, points: np.ndarray) -> np.ndarray:
+        depths = np.empty(len(points))
+        find_depths(self.geometry(), np.array(points, float, order="C"), self.origin, depths)
+        return depths
+
+    def chords(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The stretches of the lines that are inside: each one's line, and its first and last t."""
+        lines = Lines(*(np.require(part, float, ["C", "W"]) for part in lines))
+        shape, room = self.geometry(), 2 * len(lines.low)
+        while True:
+            owners, ends = np.empty(room, np.int64), np.empty((2, room))
+            found = find_chords(shape, lines, self.origin, owners, ends)
+            if found <= room:
+                return owners[:found], ends[0, :found], ends[1, :found]
+            room = found
+
+    @property
+    def corners(self) -> np.ndarray | None:
+        """Points × axes where the walls bend or reach furthest; bin volumes are integrated piece
+        by piece between them. None means too rough for that, and evenly spread lines are used.
+        """
+        return None
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
+        """A grid's volumes if the shape has a better way than chords, or else None.
+
+        They are an array over the kept axes, or anything that pickles and gives that array's
+        part for a slice of the first axis. `slab` has two edges for each dropped axis it limits.
+        """
+        return None
+
+    def shell_volumes(self, edges: np.ndarray) -> np.ndarray | None:
+        """The volume between each two radii if the shape has a better way than chords."""
+        return None
+
+    def projected(self, axes: tuple[int, ...]) -> tuple["Domain", float] | None:
+        """If the domain is a product: its factor in these axes, and the volume of the other."""
+        return (self, 1.0) if axes == tuple(range(self.ndim)) else None
+
+    def default_edges(self, axis: int) -> np.ndarray | None:
+        """A grid's edges along an axis if the deck gives none; None divides the bounds evenly."""
+        return None
+
+    def default_aim(self, origin: Point | None) -> Aim:
+        """The cut that suits the shape, given the deck's origin for it if there is one."""
+        return Aim(origin or self.origin, (1.0, *self.origin[1:]))
+
+    def default_angles(self) -> tuple[str, float]:
+        """The angle that suits the shape, and its largest size inside in degrees."""
+        return "azimuth", 180.0
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         """Map rows of ndim + 1 numbers in [0, 1) evenly over a region that covers the domain.

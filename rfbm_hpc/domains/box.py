@@ -1,14 +1,18 @@
-"""Boxes, whose sides may be at infinity: free space, the half-line and the interval."""
+"""Boxes, whose sides may be at infinity: free space, the half-line, the interval and the box."""
 
+import functools
+import itertools
 import math
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from pydantic import BeforeValidator
 
-from rfbm_hpc.domains.base import Domain
+from rfbm_hpc.domains.base import Aim, AxisEdges, Domain
+from rfbm_hpc.domains.box_shells import box_shells
 from rfbm_hpc.domains.vectors import scaled
 from rfbm_hpc.jit import Point, put
-from rfbm_hpc.schema import MAX_DIMENSIONS, Positive, count
+from rfbm_hpc.schema import AXIS_NAMES, MAX_DIMENSIONS, Positive, count, list_of, positive
 
 
 class BoxShape(NamedTuple):
@@ -37,6 +41,22 @@ class BoxShape(NamedTuple):
         for axis in range(len(y)):
             y = put(y, axis, min(max(y[axis], self.low[axis]), self.high[axis]))
         return y
+
+    def depth(self, x: Point) -> float:
+        least = math.inf
+        for axis in range(len(x)):
+            least = min(least, x[axis] - self.low[axis], self.high[axis] - x[axis])
+        return least
+
+    def crossing(self, x: Point, direction: Point, after: float) -> float:
+        first = math.inf
+        for axis in range(len(x)):
+            if direction[axis] != 0:
+                for side in (self.low[axis], self.high[axis]):
+                    t = (side - x[axis]) / direction[axis]
+                    if after < t < first:
+                        first = t
+        return first
 
     def leaves(self, x: Point, y: Point) -> float:
         share, edge = math.inf, self.nearest(y)
@@ -81,8 +101,78 @@ class BoxDomain(Domain):
     def deepest(self, wall: int | None) -> float:
         return self.size / 2 if wall is None else float(self.sides[wall // 2])
 
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return tuple(f"{x}_{end}" for x in AXIS_NAMES[: self.ndim] for end in ("low", "high"))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.array(list(itertools.product(*self.bounds)))
+
     def outline(self) -> list[np.ndarray]:
-        return [np.array([[end]]) for end in self.bounds[0] if math.isfinite(end)]
+        if self.ndim == 1:
+            return [np.array([[end]]) for end in self.bounds[0] if math.isfinite(end)]
+        if not self.walls:
+            return []
+        corners, bits = self.corners, [1 << axis for axis in range(self.ndim)]
+        if self.ndim == 2:
+            return [corners[[0, 2, 3, 1, 0]]]
+        return [corners[[i, i | bit]] for i in range(len(corners)) for bit in bits if not i & bit]
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        names = {f"wall_distance_{w}": {"kind": "wall_distance", "wall": w} for w in self.walls}
+        grid = {"kind": "grid", "axes": [0, 1]} if self.ndim > 3 else {"kind": "grid"}
+        corner = {"cut": {"kind": "cut"}} if self.ndim > 1 else {}
+        edge = {"cut_edge": {"kind": "cut", "axes": [0, 1]}} if self.ndim == 3 else {}
+        return {"grid": grid, **names, **corner, **edge}
+
+    def default_aim(self, origin: Point | None) -> Aim:
+        if math.isinf(self.volume):
+            return super().default_aim(origin)
+        origin = origin or tuple(self.bounds[:, 0].tolist())
+        inwards = tuple((self.bounds.mean(axis=1) - origin).tolist())
+        return Aim(origin, inwards) if any(inwards) else super().default_aim(origin)
+
+    def projected(self, axes: tuple[int, ...]) -> tuple[Domain, float]:
+        dropped = np.delete(self.sides, axes)
+        part = _Projection(shape=self.shape, limits=self.bounds[list(axes)].tolist())
+        return part, float(dropped[np.isfinite(dropped)].prod())
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> np.ndarray:
+        widths = [
+            np.diff(edges if soft else np.clip(edges, *self.bounds[axis]))
+            for axis, edges in {**kept, **slab}.items()
+        ]
+        _, behind = self.projected((*kept, *slab))
+        volumes = behind * functools.reduce(np.multiply.outer, widths)
+        return np.reshape(volumes, [len(edges) - 1 for edges in kept.values()])
+
+    def shell_volumes(self, edges: np.ndarray) -> np.ndarray | None:
+        return box_shells(self.sides / 2, edges) if self.ndim > 2 and self.walls else None
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        if wall is not None:
+            widths = np.diff(edges if soft else np.minimum(edges, self.deepest(wall)))
+            return widths * self.projected((wall // 2,))[1]
+        edges = np.minimum(edges, self.deepest(None))
+        if self.ndim == 1:
+            return np.diff(edges) * len(self.walls)
+        # The difference of two boxes, one axis at a time so that nothing cancels.
+        outer, inner = (self.sides - 2 * ends[:, np.newaxis] for ends in (edges[:-1], edges[1:]))
+        faces = (inner[:, :a].prod(1) * outer[:, a + 1 :].prod(1) for a in range(self.ndim))
+        return 2 * np.diff(edges) * sum(faces)
+
+
+class _Projection(BoxDomain):
+    limits: list[list[float]]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array(self.limits)
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return super().walls if np.isfinite(self.limits).any() else ()
 
 
 class Free(BoxDomain):
@@ -126,3 +216,18 @@ class Interval(BoxDomain):
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
         return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+
+
+def _parse_lengths(value: Any) -> tuple[float, ...]:
+    lengths = list_of(positive, value)
+    if len(lengths) > MAX_DIMENSIONS:
+        raise ValueError(f"must have one length for each dimension, at most {MAX_DIMENSIONS}")
+    return lengths
+
+
+class Box(BoxDomain):
+    lengths: Annotated[tuple[float, ...], BeforeValidator(_parse_lengths)]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.outer(self.lengths, [-0.5, 0.5])

@@ -1,6 +1,8 @@
 """The measurements. Each file holds a kind's deck table, what it adds up and its estimates."""
 
+from rfbm_hpc.measures.angular import Angular
 from rfbm_hpc.measures.base import Measure
+from rfbm_hpc.measures.cut import Cut
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.moments import Moments
 from rfbm_hpc.measures.radial import Radial
@@ -13,6 +15,8 @@ KINDS: dict[str, type[Measure]] = {
     "grid": Grid,
     "radial": Radial,
     "wall_distance": WallDistance,
+    "cut": Cut,
+    "angular": Angular,
     "trajectories": Trajectories,
     "survival": Survival,
 }

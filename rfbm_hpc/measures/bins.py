@@ -8,7 +8,7 @@ from pydantic import BeforeValidator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.jit import inlined
-from rfbm_hpc.schema import count, keyword, list_of, number, share
+from rfbm_hpc.schema import AXIS_NAMES, count, keyword, list_of, number, share
 
 MOST_BINS = 2**24  # along one axis
 BINS_PER_DECADE = 10
@@ -55,6 +55,16 @@ def lengths(key: str, values: tuple[float | str, ...], size: float) -> list[floa
     if math.isinf(size) and any(part is not None for part in parts):
         raise BadKeyError(key, "cannot be a share of a domain that has no size; give lengths")
     return [float(v) if p is None else float(p) * size for v, p in zip(values, parts, strict=True)]
+
+
+def check_axes(axes: tuple[int, ...] | None, dimensions: int) -> tuple[int, ...]:
+    """The axes that a measurement keeps: all of them by default."""
+    axes = axes or tuple(range(dimensions))
+    if max(axes) >= dimensions or len(set(axes)) < len(axes):
+        raise BadKeyError(
+            "axes", f"must be different axes among {', '.join(AXIS_NAMES[:dimensions])}"
+        )
+    return axes
 
 
 def spaced_edges(low: float, high: float, bins: int | None, spacing: str) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The density on a Cartesian grid over some or all of the axes."""
 
-import functools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +17,7 @@ from rfbm_hpc.measures.bins import (
     BinTable,
     Spacing,
     bin_table,
+    check_axes,
     find_bin,
     lengths,
     parse_edges,
@@ -25,6 +25,7 @@ from rfbm_hpc.measures.bins import (
     spaced_edges,
 )
 from rfbm_hpc.measures.histogram import Bins, Histogram
+from rfbm_hpc.measures.volumes.cells import cell_volumes
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 
 _DEFAULT_BINS = {1: 200, 2: 128, 3: 32}
@@ -67,37 +68,6 @@ def _binner(edges: dict[int, np.ndarray]) -> GridBinner:
     return GridBinner(tuple(bin_table(along) for along in edges.values()), tuple(edges))
 
 
-def _volumes(scene: Scene, kept: dict[int, np.ndarray], slab: dict[int, np.ndarray]) -> np.ndarray:
-    domain = scene.domain
-    if domain.shape == "disk":
-        return _disk_volumes(domain.size, scene.wall.soft, kept, slab)
-    widths = []
-    for axis in (*kept, *(axis for axis in range(domain.ndim) if axis not in kept)):
-        edges = {**kept, **slab}.get(axis)
-        if edges is None:
-            edges = (
-                domain.bounds[axis] if np.isfinite(domain.bounds[axis]).all() else np.arange(2.0)
-            )
-        widths.append(np.diff(edges if scene.wall.soft else np.clip(edges, *domain.bounds[axis])))
-    return functools.reduce(np.multiply.outer, widths).reshape([len(e) - 1 for e in kept.values()])
-
-
-def _disk_volumes(
-    radius: float, soft: bool, kept: dict[int, np.ndarray], slab: dict[int, np.ndarray]
-) -> np.ndarray:
-    first, second, *_ = (*kept.values(), *slab.values(), np.array([-radius, radius]))
-    if soft and len(kept) + len(slab) == 2:
-        areas = np.outer(np.diff(first), np.diff(second))
-    else:
-        x, y = (np.clip(edges / radius, -1, 1) for edges in (first[:, np.newaxis], second))
-        corner = np.minimum(np.abs(x), np.sqrt(1 - y * y))
-        under = [(t * np.sqrt(1 - t * t) + np.arcsin(t)) / 2 for t in (np.abs(x), corner)]
-        quadrant = np.sign(x) * np.sign(y) * (corner * np.abs(y) + under[0] - under[1])
-        areas = np.diff(np.diff(quadrant, axis=0), axis=1)
-        areas = radius**2 * np.where(areas > 1e-14, areas, 0)
-    return areas.reshape([len(edges) - 1 for edges in kept.values()])
-
-
 class Grid(Histogram):
     axes: Axes | None = None
     edges: Annotated[tuple[tuple[float, ...], ...], _per_axis(parse_edges)] | None = None
@@ -116,11 +86,7 @@ class Grid(Histogram):
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         dimensions = scene.domain.ndim
-        axes = self.axes or tuple(range(dimensions))
-        if max(axes) >= dimensions or len(set(axes)) < len(axes):
-            raise BadKeyError(
-                "axes", f"must be different axes among {', '.join(AXIS_NAMES[:dimensions])}"
-            )
+        axes = check_axes(self.axes, dimensions)
         for key in self.given("edges", "bins", "range"):
             if len(getattr(self, key)) not in (1, len(axes)):
                 raise BadKeyError(
@@ -143,12 +109,15 @@ class Grid(Histogram):
             },
             edges={f"edges_{AXIS_NAMES[axis]}": edges for axis, edges in kept.items()},
             binner=partial(_binner, {**kept, **slab}),
-            volumes=partial(_volumes, scene, kept, slab),
+            volumes=partial(cell_volumes, scene.domain, kept, slab, scene.wall.soft),
         )
 
     def _edges(self, scene: Scene, i: int, axis: int, kept: int) -> np.ndarray:
         if self.edges is not None:
             return np.array(self.edges[i % len(self.edges)])
+        own = None if self.given("bins", "range", "spacing") else scene.domain.default_edges(axis)
+        if own is not None:
+            return own
         if self.range is not None:
             low, high = lengths("range", self.range[i % len(self.range)], scene.domain.size)
         else:

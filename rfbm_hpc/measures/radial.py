@@ -12,6 +12,7 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.volumes.rays import shell_volumes
 
 
 class RadialBinner(NamedTuple):
@@ -25,18 +26,11 @@ def _binner(edges: np.ndarray) -> RadialBinner:
     return RadialBinner(bin_table(edges))
 
 
-def _volumes(scene: Scene, edges: np.ndarray) -> np.ndarray:
-    domain = scene.domain
-    radii = np.clip(edges, 0, math.inf if scene.wall.soft else domain.farthest)
-    unit_ball = math.pi ** (domain.ndim / 2) / math.gamma(domain.ndim / 2 + 1)
-    share = 0.5 if domain.shape == "half_line" and not scene.wall.soft else 1.0
-    return share * unit_ball * np.diff(radii**domain.ndim)
-
-
 class Radial(LineHistogram):
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         high = scene.domain.farthest + scene.overshoot
         if math.isinf(high) and scene.cloud:
             high = scene.cloud
         edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) else "linear")
-        return Bins.along("r", edges, partial(_binner, edges), partial(_volumes, scene, edges))
+        volumes = partial(shell_volumes, scene.domain, edges, scene.wall.soft)
+        return Bins.along("r", edges, partial(_binner, edges), volumes)

@@ -37,13 +37,8 @@ def _binner(scene: Scene, wall: int | None, edges: np.ndarray) -> WallBinner:
 
 
 def _volumes(scene: Scene, wall: int | None, edges: np.ndarray) -> np.ndarray:
-    domain = scene.domain
-    if domain.ndim == 1 and wall is not None and scene.wall.soft:
-        return np.diff(edges)
-    distances = np.clip(edges, -math.inf if scene.wall.soft else 0, domain.deepest(wall))
-    if domain.ndim == 1:
-        return np.diff(distances) * (len(domain.walls) if wall is None else 1)
-    return -math.pi * np.diff((domain.size - distances) ** 2)
+    soft = scene.wall.soft
+    return scene.domain.wall_volumes(wall, edges if soft else np.maximum(edges, 0), soft)
 
 
 class WallDistance(LineHistogram):

@@ -1,0 +1,106 @@
+"""The density against the distance from a point, in a cone or a strip that starts there."""
+
+import math
+from functools import partial
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from rfbm_hpc.domains.base import Aim, Domain
+from rfbm_hpc.domains.round import cos_sin
+from rfbm_hpc.domains.vectors import dot, moved
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point, put
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin
+from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.volumes.rays import cut_volumes, farthest_from
+from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
+
+
+class CutBinner(NamedTuple):
+    table: BinTable
+    origin: Point
+    direction: Point
+    kept: Point  # 1 for each axis that counts, else 0
+    signed_square: float  # cos·|cos| of the half angle, which spares most samples a square root
+    half_width: float
+
+    def bin_of(self, x: Point) -> int:
+        for axis in range(len(x)):
+            x = put(x, axis, (x[axis] - self.origin[axis]) * self.kept[axis])
+        along, square = dot(x, self.direction), dot(x, x)
+        if along * abs(along) < self.signed_square * square:
+            return -1
+        across = moved(x, self.direction, -along)
+        if dot(across, across) > self.half_width * self.half_width:
+            return -1
+        return find_bin(self.table, math.sqrt(square))
+
+
+def _binner(
+    ndim: int, axes: tuple[int, ...], aim: Aim, half_width: float, edges: np.ndarray
+) -> CutBinner:
+    vectors = np.zeros((3, ndim))
+    vectors[:, axes] = aim.origin, aim.direction, np.ones(len(axes))
+    origin, direction, kept = map(tuple, vectors.tolist())
+    cos = cos_sin(aim.half_angle)[0]
+    signed_square = cos * abs(cos) - 1e-15 * (cos != 0)  # rounding must not lose the rim
+    return CutBinner(bin_table(edges), origin, direction, kept, signed_square, half_width)
+
+
+def _volumes(behind: float, *cut: Any) -> np.ndarray:
+    return behind * cut_volumes(*cut)
+
+
+class Cut(LineHistogram):
+    origin: Vector | None = None
+    direction: Vector | None = None
+    half_angle: Annotated[float, angle_up_to(180)] | None = None
+    width: Positive | None = None
+    axes: Axes | None = None
+
+    @model_validator(mode="after")
+    def _check_cut(self) -> Self:
+        self.at_most_one_of("half_angle", "width")
+        return self
+
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        ndim = scene.domain.ndim
+        axes = check_axes(self.axes, ndim)
+        if (projection := scene.domain.projected(axes)) is None:
+            raise BadKeyError("axes", "applies only to a box or free space; remove it")
+        domain, behind = projection
+        aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
+        reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
+        edges = self.make_edges(scene, 0, reach, "log")
+        return Bins.along(
+            "distance",
+            edges,
+            partial(_binner, ndim, axes, aim, half_width, edges),
+            partial(_volumes, behind, domain, aim, half_width, edges, scene.wall.soft),
+            origin=aim.origin,
+            direction=aim.direction,
+            axes=axes,
+            **({"width": self.width} if self.width else {"half_angle": aim.half_angle}),
+        )
+
+    def _aim(self, domain: Domain, axes: tuple[int, ...], ndim: int) -> Aim:
+        """In the axes that are kept, with a unit direction."""
+
+        def kept(key: str) -> Point | None:
+            vector = getattr(self, key)
+            if vector is None or len(vector) == len(axes):
+                return vector
+            if len(vector) != ndim:
+                raise BadKeyError(key, f"must have one number for each of the {len(axes)} axes")
+            return tuple(vector[axis] for axis in axes)
+
+        default = domain.default_aim(kept("origin"))
+        direction = kept("direction") or default.direction
+        if not (length := math.hypot(*direction)):
+            raise BadKeyError("direction", "must not be zero")
+        half_angle = 90.0 if self.width else self.half_angle or default.half_angle
+        return Aim(default.origin, tuple(part / length for part in direction), half_angle)

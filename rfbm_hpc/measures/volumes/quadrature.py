@@ -1,0 +1,123 @@
+"""Integrals over one box of coordinates for each bin, many bins at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Integrand = Callable[..., np.ndarray]  # of the bins' numbers, and an array for each coordinate
+
+_BATCH = 2**13  # intervals that are begun together; their arrays stay in cache
+_MOST_HALVINGS = 26
+_MOST_BREAKS = 2**11
+# By the number of coordinates: the share of a bin's integral that one interval may be wrong by,
+# and the number of pieces that all bins together start from, so that thin parts are not missed.
+_TOLERANCE = {1: 1e-5, 2: 1e-4}
+_PIECES = {1: 2**16, 2: 2**13}
+_LATTICE_POINTS = 2**22
+_SIMPSON = np.array([1, 4, 2, 4, 1]) / 12
+# Both third differences, because two kinks can cancel in the usual fourth one.
+_ROUGHNESS = np.array([[-1, 3, -3, 1, 0], [0, -1, 3, -3, 1]]) / 12
+
+
+def adaptive(
+    integrand: Integrand, low: np.ndarray, high: np.ndarray, breaks: np.ndarray
+) -> np.ndarray:
+    """Nested adaptive Simpson rules in one or two coordinates.
+
+    `low` and `high` are bins × coordinates. `breaks` is points × coordinates: values at which the
+    integrand may jump or peak.
+    """
+    count, coordinates = low.shape
+    pieces = int(np.clip((_PIECES[coordinates] / max(count, 1)) ** (1 / coordinates), 1, 4096))
+    marks = [np.unique(column) for column in breaks.T]
+    marks = [column[:: len(column) // _MOST_BREAKS + 1] for column in marks]
+
+    def nested(bins: np.ndarray, *fixed: np.ndarray) -> np.ndarray:
+        level = len(fixed)
+        if level == coordinates:
+            return integrand(bins, *fixed)
+        start, stop = low[bins, level], high[bins, level]
+        work = pieces + np.searchsorted(marks[level], stop) - np.searchsorted(marks[level], start)
+        firsts = np.flatnonzero(np.diff(work.cumsum() // _BATCH)) + 1
+        totals = np.empty(len(bins))
+        for part in np.split(np.arange(len(bins)), firsts):
+
+            def along(task: np.ndarray, u: np.ndarray, part: np.ndarray = part) -> np.ndarray:
+                return nested(bins[part[task]], *(values[part[task]] for values in fixed), u)
+
+            intervals = _intervals(start[part], stop[part], pieces, marks[level])
+            totals[part] = _simpson(along, len(part), *intervals, _TOLERANCE[coordinates])
+        return totals
+
+    return nested(np.arange(count)) if count else np.zeros(0)
+
+
+def _intervals(
+    low: np.ndarray, high: np.ndarray, pieces: int, marks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut each range at the marks in it and into pieces: the range, start and width of each."""
+    first = np.searchsorted(marks, low, side="right")
+    spans = np.maximum(np.searchsorted(marks, high) - first, 0) + 1
+    task, rank = _repeats(spans)
+    fence = np.concatenate([[-np.inf], marks, [np.inf]])
+    start, stop = (np.clip(fence[first[task] + rank + i], low[task], high[task]) for i in (0, 1))
+    counts = np.ceil(pieces * (stop - start) / np.maximum(high - low, 1e-300)[task] - 1e-9)
+    span, rank = _repeats(counts.astype(int))
+    width = (stop - start)[span] / counts[span]
+    return task[span], start[span] + rank * width, width
+
+
+def _repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+
+
+def _simpson(
+    function: Integrand,
+    tasks: int,
+    task: np.ndarray,
+    start: np.ndarray,
+    width: np.ndarray,
+    tolerance: float,
+) -> np.ndarray:
+    def at(*shares: float) -> np.ndarray:
+        u = start + np.multiply.outer(shares, width)
+        return function(np.tile(task, len(shares)), u.ravel()).reshape(u.shape)
+
+    totals = np.zeros(tasks)
+    if not len(task):
+        return totals
+    values = at(1e-8, 0.25, 0.5, 0.75, 1 - 1e-8)  # a line at the very end may run along a wall
+    for halvings in range(_MOST_HALVINGS + 1):
+        areas = width * np.einsum("k,kn", _SIMPSON, values)
+        errors = width * np.abs(np.einsum("jk,kn", _ROUGHNESS, values)).max(axis=0)
+        allowed = tolerance * (totals + np.bincount(task, areas, tasks))
+        again = (errors > allowed[task]) & (halvings < _MOST_HALVINGS)
+        totals += np.bincount(task, areas * ~again, tasks)
+        if not again.any():
+            break
+        start, width, known = start[again], width[again] / 2, values[:, again]
+        task, start, width = (
+            np.tile(task[again], 2),
+            np.append(start, start + width),
+            np.tile(width, 2),
+        )
+        values = np.empty((5, len(task)))
+        values[::2], values[1::2] = np.hstack([known[:3], known[2:]]), at(0.25, 0.75)
+    return totals
+
+
+def lattice(integrand: Integrand, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The mean over evenly spread points, for many coordinates or a rough integrand."""
+    count, coordinates = low.shape
+    points = int(np.clip(_LATTICE_POINTS // max(count, 1), 2**10, 2**18))
+    ratio = 2.0
+    for _ in range(60):  # the golden ratio, and its like in more dimensions
+        ratio = (1 + ratio) ** (1 / max(coordinates, 2))
+    steps = np.append(1 / points, ratio ** -np.arange(1.0, coordinates))
+    shares = np.multiply.outer(steps, np.arange(points) + 0.5) % 1
+    means = [
+        integrand(np.full(points, i), *(low[i] + shares.T * (high[i] - low[i])).T).mean()
+        for i in range(count)
+    ]
+    return np.array(means) * (high - low).prod(axis=1)
