@@ -10,7 +10,7 @@ import numpy as np
 
 from rfbm_hpc.domains.round import ball_shells
 
-_NODES = 2**16
+_NODES_PER_AXIS = 2**12
 _RADII_PER_TABLE = 8  # the ratio of the largest to the smallest
 
 
@@ -26,10 +26,11 @@ def box_shells(half_sides: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _tabulated(half_sides: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    step = (half_sides**2).sum() / _NODES
+    nodes = _NODES_PER_AXIS * len(half_sides)
+    step = (half_sides**2).sum() / nodes
     masses = functools.reduce(np.convolve, (_squares(half, step) for half in half_sides))
     ends, where = np.arange(len(masses) + 1) - 0.5, radii**2 / step
-    where[where > _NODES * (1 - 1e-12)] = ends[-1]  # what the nodes smear past the corner
+    where[where > nodes * (1 - 1e-12)] = ends[-1]  # what the nodes smear past the corner
     below = np.interp(where, ends, np.append(0, masses.cumsum()))
     above = np.interp(where, ends, np.append(masses[::-1].cumsum()[::-1], 0))
     return np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))

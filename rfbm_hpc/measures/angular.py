@@ -23,7 +23,7 @@ def _quarters(x: float, y: float) -> float:
     slope = y / max(abs(x) + abs(y), 1e-300)
     if x >= 0:
         return slope
-    return (2 if y >= 0 else -2) - slope
+    return math.copysign(2.0, y) - slope
 
 
 class AngleBinner(NamedTuple):
