@@ -25,8 +25,8 @@ _LOG = (
     0.2870551,
     -0.17616148,
 )
-_SIN = (2.2214415, -0.9135307, 0.11269857, -0.0066102473, 0.00021450101)
-_COS = (1.4142135, -1.7447127, 0.35871628, -0.029430592, 0.0012136251)
+_SIN = (1.5707964, -0.6459638, 0.07968992, -0.0046741506, 0.00015167512)
+_COS = (0.99999994, -1.2336982, 0.2536507, -0.02081057, 0.00085816253)
 
 Polynomial = tuple[np.float32, ...]
 Scratch = tuple[np.ndarray, ...]
@@ -66,10 +66,10 @@ def _quartic(q: np.float32, c: Polynomial) -> np.float32:
 def _direction(
     word: np.int32, of_sin: Polynomial, of_cos: Polynomial
 ) -> tuple[np.float32, np.float32]:
-    """Cosine and sine of π·word / 2^31, from √2 times those of half the angle."""
+    """Cosine and sine of π·word / 2^32, with the lowest bit as the cosine's sign: no bias."""
     x = F32(word) * F32(2.0**-31)
     sin, cos = x * _quartic(x * x, of_sin), _quartic(x * x, of_cos)
-    return fma(-sin, sin, F32(1)), sin * cos
+    return U32(F32(cos).view(U32) ^ U32(U32(word) << U32(31))).view(F32), sin
 
 
 @jitted

@@ -88,7 +88,7 @@ def _walk_one(
         room = 0.99 * (min(shape.clearance(x), FARTHEST) - max(walls.reach, 0.0))
         room -= 1e-9 * math.sqrt(dot(x, x))
         if room > _BLIND_STEPS * longest:  # too far for that many steps to leave it
-            until = n + U64(min(room / longest, steps - n))
+            until = n + U64(min(room / longest, float(steps - n)))
             while n < until:
                 x = _trial(force, sigma, x, noise, offset + n)
                 _store(path, n, x)
