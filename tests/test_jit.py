@@ -1,0 +1,59 @@
+import ast
+import shutil
+import subprocess
+import sys
+from collections import Counter
+
+from support import ENVIRONMENT, ROOT
+
+
+def test_named_tuples_have_unique_names():
+    """Numba would give two of one name and fields the same compiled methods."""
+    names = Counter(
+        node.name
+        for source in (ROOT / "rfbm_hpc").rglob("*.py")
+        for node in ast.walk(ast.parse(source.read_text()))
+        if isinstance(node, ast.ClassDef) and "NamedTuple" in map(ast.unparse, node.bases)
+    )
+    assert max(names.values()) == 1, names.most_common(1)
+
+
+def python(script, **options):
+    return subprocess.check_output(
+        [sys.executable, "-c", script], text=True, timeout=100, **options
+    )
+
+
+def test_an_edit_to_any_compiled_code_changes_the_cache(tmp_path):
+    package = shutil.copytree(ROOT / "rfbm_hpc", tmp_path / "rfbm_hpc")
+    compiled = [
+        s
+        for s in package.rglob("*.py")
+        if any(f"@{d}\n" in s.read_text() for d in ("kernel", "inlined", "jitted", "compiled"))
+    ]
+    script = f"""
+import pathlib, rfbm_hpc.jit as jit
+for source in {list(map(str, compiled))}:
+    pathlib.Path(source).write_text(pathlib.Path(source).read_text() + "\\n")
+    print(jit.cache_folder.__wrapped__())
+"""
+    folders = python(
+        script, cwd=tmp_path, env={**ENVIRONMENT, "NUMBA_CACHE_DIR": str(tmp_path)}
+    ).split()
+    assert len(set(folders)) == len(compiled) > 10
+
+
+def test_a_rank_without_particles_imports_nothing_heavy():
+    loaded = python(
+        "import sys, rfbm_hpc.cli.run, rfbm_hpc.ensemble.job; print(*sys.modules)", env=ENVIRONMENT
+    )
+    assert not {
+        "numba",
+        "scipy",
+        "pyfftw",
+        "matplotlib",
+        "xarray",
+        "shapely",
+        "PIL",
+        "mpi4py.MPI",
+    } & set(loaded.split())
