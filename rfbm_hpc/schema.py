@@ -24,6 +24,11 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
+    @classmethod
+    def deck_keys(cls) -> dict[str, Any]:
+        """Each key's type. A key whose name a method has taken is a field with an alias."""
+        return {field.alias or name: field.annotation for name, field in cls.model_fields.items()}
+
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]
 

@@ -14,7 +14,7 @@ from rfbm_hpc.ensemble.launcher import launched
 from rfbm_hpc.errors import RfbmError
 
 STARTED = time.monotonic()  # the walltime includes the imports
-VERBS = ("run", "check", "status", "fit", "plot", "merge", "submit")
+VERBS = ("run", "check", "status", "fit", "plot", "export", "merge", "submit")
 
 
 class _Verbs(click.Group):

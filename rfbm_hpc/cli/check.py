@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from rfbm_hpc.deck.case import Case
 
 _MOST_TRIALS = 12
+_MOST_PREVIEWS = 20
 
 
 @click.command("check")
@@ -29,6 +30,7 @@ def command(deck: Path, output: Path | None, case: str | None, settings: tuple[s
     found.validate(indices, advice.check_memory)
     trials: dict[tuple[Any, ...], float] = {}
     warned: set[str] = set()
+    previews: dict[str, Path] = {}
     total = 0.0
     for index in indices:
         one = found.case(index)
@@ -53,6 +55,7 @@ def command(deck: Path, output: Path | None, case: str | None, settings: tuple[s
         click.echo(f"  memory per rank  {advice.bytes_text(advice.memory_per_rank(one))}")
         click.echo(f"  file size        {advice.bytes_text(advice.file_size(one))}")
         click.echo(f"  cost             {_cost(hours)}")
+        _show_mask(one, deck, found.output_of(index), previews)
         for warning in advice.warnings(one):
             if warning not in warned:
                 warned.add(warning)
@@ -72,6 +75,31 @@ def _show_settings(case: "Case") -> None:
             click.echo(
                 f"  [{name}] " + ", ".join(f"{key} = {shown(v)}" for key, v in table.items())
             )
+
+
+def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:
+    """Cases with one mask and one start share a preview, which goes beside the first's result."""
+    from rfbm_hpc.analysis.mask_preview import description, write_preview
+    from rfbm_hpc.domains.mask import Mask
+
+    if not isinstance(case.domain, Mask):
+        return
+    click.echo(f"  mask             {description(case.domain)}")
+    seen = str([case.settings[table] for table in ("domain", "start")])
+    if seen not in previews and len(previews) < _MOST_PREVIEWS:
+        path = result.with_name(f"{result.stem}_preview.png")
+        while path.resolve() in {(deck.parent / name).resolve() for name in case.files}:
+            path = path.with_stem(f"{path.stem}_preview")
+        try:
+            if case.name:
+                path.parent.mkdir(exist_ok=True)
+            write_preview(case, case.domain, path)
+        except OSError as error:
+            click.echo(f"warning: cannot write the preview {path}: {error.strerror}", err=True)
+            return
+        previews[seen] = path
+    if seen in previews:
+        click.echo(f"  preview          {previews[seen]}")
 
 
 def _crossover(case: "Case") -> str:

@@ -74,7 +74,7 @@ class Case:
 
 
 def _dumped(table: Table) -> dict[str, Any]:
-    return table.model_dump(mode="json", exclude_none=True)
+    return table.model_dump(mode="json", exclude_none=True, by_alias=True)
 
 
 def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:

@@ -84,7 +84,7 @@ def _still_applying(base: Tables, override: Tables, above: KeyPath) -> list[str]
         for selector, classes in (("shape", SHAPES), ("kind", KINDS)):
             chosen = _word(override, selector)
             if chosen and chosen in classes and chosen != _word(base, selector):
-                dropped |= base.keys() - classes[chosen].model_fields.keys()
+                dropped |= base.keys() - classes[chosen].deck_keys().keys()
         if rule := _word(override, "rule"):
             dropped |= {"test"} if rule == "soft" else {"amplitude", "decay"}
         if _word(override, "form") == "exponential":

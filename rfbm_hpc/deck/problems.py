@@ -70,7 +70,7 @@ class Problems:
             f"{'is unknown' if word else 'is missing'}; {nearest_of(word, classes)}",
         )
         if not word:
-            known = dict.fromkeys(key for model in classes.values() for key in model.model_fields)
+            known = dict.fromkeys(key for model in classes.values() for key in model.deck_keys())
             self.known(table, known, *path)
         return None
 
@@ -108,9 +108,9 @@ class Problems:
     def _pruned(
         self, model: type[Table], table: dict[str, Any], path: tuple[str, ...]
     ) -> dict[str, Any]:
-        table = self.known(table, model.model_fields, *path)
+        table = self.known(table, model.deck_keys(), *path)
         for key, value in table.items():
-            for inner in typing.get_args(model.model_fields[key].annotation):
+            for inner in typing.get_args(model.deck_keys()[key]):
                 if isinstance(value, dict) and isinstance(inner, type) and issubclass(inner, Table):
                     table[key] = self._pruned(inner, value, (*path, key))
         return table

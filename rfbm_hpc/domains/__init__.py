@@ -3,6 +3,7 @@
 from rfbm_hpc.domains.ball import Disk, Sphere
 from rfbm_hpc.domains.base import Domain
 from rfbm_hpc.domains.box import Box, Free, HalfLine, Interval
+from rfbm_hpc.domains.mask import Mask
 from rfbm_hpc.domains.ring import Ring
 from rfbm_hpc.domains.wedge import Cone, Sector
 
@@ -16,4 +17,5 @@ SHAPES: dict[str, type[Domain]] = {
     "ring": Ring,
     "sector": Sector,
     "cone": Cone,
+    "mask": Mask,
 }

@@ -149,6 +149,14 @@ class Domain(Table, ABC):
         """The angle that suits the shape, and its largest size inside in degrees."""
         return "azimuth", 180.0
 
+    def holds(self, point: Point) -> bool:
+        """For checking a deck, so it compiles nothing."""
+        return bool(self.geometry().contains(point))
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        """What the result keeps of the shape for its users, by path."""
+        return {}
+
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         """Map rows of ndim + 1 numbers in [0, 1) evenly over a region that covers the domain.
 

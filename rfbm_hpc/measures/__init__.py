@@ -6,6 +6,7 @@ from rfbm_hpc.measures.cut import Cut
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.moments import Moments
 from rfbm_hpc.measures.radial import Radial
+from rfbm_hpc.measures.regions import Regions
 from rfbm_hpc.measures.survival import Survival
 from rfbm_hpc.measures.trajectories import Trajectories
 from rfbm_hpc.measures.wall_distance import WallDistance
@@ -19,4 +20,5 @@ KINDS: dict[str, type[Measure]] = {
     "angular": Angular,
     "trajectories": Trajectories,
     "survival": Survival,
+    "regions": Regions,
 }

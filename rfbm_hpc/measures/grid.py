@@ -8,6 +8,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
+from rfbm_hpc.domains.mask import Mask
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
@@ -24,7 +25,8 @@ from rfbm_hpc.measures.bins import (
     parse_range,
     spaced_edges,
 )
-from rfbm_hpc.measures.histogram import Bins, Histogram
+from rfbm_hpc.measures.histogram import Binner, Bins, Histogram
+from rfbm_hpc.measures.on_mask import mask_binner
 from rfbm_hpc.measures.volumes.cells import cell_volumes
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 
@@ -103,12 +105,15 @@ class Grid(Histogram):
             if axis in kept or axis >= dimensions or not low < high:
                 raise BadKeyError("slab", "must give a rising range for an axis that `axes` drops")
             slab[axis] = np.array([low, high])
+        binner: Callable[[], Binner] = partial(_binner, {**kept, **slab})
+        if isinstance(scene.domain, Mask):
+            binner = partial(mask_binner, scene.domain, kept, binner)
         return Bins(
             centres={
                 AXIS_NAMES[axis]: (edges[:-1] + edges[1:]) / 2 for axis, edges in kept.items()
             },
             edges={f"edges_{AXIS_NAMES[axis]}": edges for axis, edges in kept.items()},
-            binner=partial(_binner, {**kept, **slab}),
+            binner=binner,
             volumes=partial(cell_volumes, scene.domain, kept, slab, scene.wall.soft),
         )
 

@@ -77,6 +77,7 @@ class Bins:
         [], Any
     ]  # an array, or something that gives one for a slice of the first axis
     attributes: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def along(
@@ -122,6 +123,9 @@ class HistogramPlan(Plan):
 
     def scales(self) -> dict[str, np.ndarray]:
         return {**self.bins.centres, **self.bins.edges}
+
+    def labels(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        return self.bins.labels
 
     def attributes(self) -> dict[str, Any]:
         window = {} if self.snapshots else {"window": [self.rows.start[0], self.rows.stop[0]]}

@@ -73,6 +73,8 @@ def write_header(
     for number, (name, content) in enumerate(provenance.files.items()):
         dataset = file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8))
         dataset.attrs.update(name=name, sha256=case.files[name])
+    for name, values in case.domain.datasets().items():
+        file.create_dataset(name, data=values, compression="gzip", compression_opts=1)
 
 
 def create_measure(file: h5py.File, case: Case, name: str, samples: np.ndarray) -> None:
@@ -92,7 +94,9 @@ def create_measure(file: h5py.File, case: Case, name: str, samples: np.ndarray) 
     }
     for key, (dims, values) in small.items():
         shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
-        _attach(group.create_dataset(key, data=values.reshape(shape)), stored_dims(plan, dims))
+        dtype = h5py.string_dtype() if values.dtype == object else values.dtype
+        dataset = group.create_dataset(key, data=values.reshape(shape), dtype=dtype)
+        _attach(dataset, stored_dims(plan, dims))
     for key, (dims, dtype, blank) in plan.fields().items():
         shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
         dataset = (

@@ -1,0 +1,194 @@
+"""Measurements as files for other programs: CSV tables, TIFF images for Fiji, and SWC fibres."""
+
+import csv
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from rfbm_hpc.deck.problems import nearest_of
+from rfbm_hpc.deck.sweep import file_stem
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.store.stored import Stored
+
+MOST_ROWS = 2 * 10**7  # a larger table is written only if it is asked for by name
+_ROWS_AT_ONCE = 2**16
+_AXON = 2  # SWC's type of a point
+
+
+class Request(NamedTuple):
+    format: str
+    measures: Sequence[str] = ()  # all that suit the format, if empty
+    quantity: str = "density"  # of an image
+
+
+def export(
+    stored: Stored, request: Request, folder: Path, warn: Callable[[str], Any]
+) -> list[Path]:
+    """Write a file for each measurement, and return their paths."""
+    suffix, obstacle, write = _FORMATS[request.format]
+    names, written = list(stored.settings["measure"]), []
+    for name in request.measures:
+        if name not in names:
+            raise InputError(
+                f"--measure {name}: is not in {stored.path}; {nearest_of(name, names)}"
+            )
+    reasons = {name: obstacle(stored.file["measure"][name]) for name in request.measures or names}
+    if all(reasons.values()) or (request.measures and any(reasons.values())):
+        lines = "".join(f"\n  {name} {reason}" for name, reason in reasons.items() if reason)
+        raise InputError(f"{stored.path} cannot be exported as {request.format}:{lines}")
+    if stored.state != "complete":
+        warn(f"{stored.path} is partial: {stored.fraction:.1%} of its steps are done")
+    for name in (name for name, reason in reasons.items() if not reason):
+        group = stored.file["measure"][name]
+        rows = math.prod(_row_dims(group).values())
+        if request.format == "csv" and rows > MOST_ROWS and not request.measures:
+            warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
+            continue
+        path = folder / f"{stored.path.stem[:100]}_{file_stem(name)}.{suffix}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            write(path, group, stored.settings["domain"].get("unit"), request)
+        except OSError as error:
+            raise InputError(
+                f"cannot write {path}: {error.strerror}; choose another --output"
+            ) from None
+        written.append(path)
+    return written
+
+
+def _dims(dataset: h5py.Dataset) -> list[str]:
+    scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims]
+    return [scale.name.rpartition("/")[2] for scale in scales]
+
+
+def _results(group: h5py.Group) -> list[str]:
+    return [key for key in group if not group[key].is_scale and not key.startswith("batch")]
+
+
+def _row_dims(group: h5py.Group) -> dict[str, int]:
+    """A table has a row for each element of the largest dataset, and a column for each axis."""
+    dims = max((_dims(group[key]) for key in _results(group)), key=len)
+    return {dim: len(group[dim]) for dim in dims if dim != "axis"}
+
+
+def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[str, np.ndarray]]:
+    """For a part of the first dimension; each column broadcasts over the dimensions."""
+
+    def spread(values: np.ndarray, own: list[str]) -> np.ndarray:
+        return values[tuple(slice(None) if dim in own else np.newaxis for dim in dims)]
+
+    for dim in dims:
+        along = part if dim == dims[0] else slice(None)
+        yield dim, spread(group[dim][along], [dim])
+        edges = group.get(f"edges_{dim}", group.get("edges") if dim != "step" else None)
+        if edges is not None:
+            yield f"{dim}_low", spread(edges[:-1][along], [dim])
+            yield f"{dim}_high", spread(edges[1:][along], [dim])
+    for key in sorted(_results(group), key=lambda key: (key not in ("time", "name"), key)):
+        dataset, own = group[key], _dims(group[key])
+        source = dataset.asstr() if dataset.dtype.kind == "O" else dataset
+        values = np.asarray(source[part] if own[:1] == dims[:1] else source[()])
+        if "axis" not in own:
+            yield key, spread(values, own)
+            continue
+        base, error, _ = key.partition("_error")
+        for axis, name in enumerate(AXIS_NAMES[: values.shape[-1]]):
+            yield (
+                name if key == "position" else f"{base}_{name}{error}",
+                spread(values[..., axis], own),
+            )
+
+
+def _cells(values: np.ndarray) -> list[Any]:
+    cells = values.ravel().tolist()
+    if values.dtype.kind == "O":  # a spreadsheet must not take a name for a formula
+        return ["'" + text if text.startswith(tuple("=+-@\t\r")) else text for text in cells]
+    return ["NaN" if cell != cell else cell for cell in cells]
+
+
+def _write_csv(path: Path, group: h5py.Group, unit: str | None, request: Request) -> None:
+    """One line of names, and no comments. An empty line follows each run of the last dimension:
+    gnuplot lifts its pen there, and pandas skips it.
+    """
+    dims = _row_dims(group)
+    first, *rest = dims.values()
+    width = max(_ROWS_AT_ONCE // math.prod(rest), 1)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for start in range(0, first, width):
+            columns = dict(_columns(group, list(dims), slice(start, start + width)))
+            if start == 0:
+                writer.writerow(columns)
+            rows = list(zip(*map(_cells, np.broadcast_arrays(*columns.values())), strict=True))
+            run = rest[-1] if rest else len(rows)
+            for at in range(0, len(rows), run):
+                file.write("\n" * bool(rest and (start or at)))
+                writer.writerows(rows[at : at + run])
+
+
+def _image_edges(group: h5py.Group) -> list[np.ndarray]:
+    return [group[f"edges_{axis}"][()] for axis in AXIS_NAMES if f"edges_{axis}" in group]
+
+
+def _no_image(group: h5py.Group) -> str | None:
+    edges = _image_edges(group)
+    if len(edges) not in (2, 3):
+        return "is not a grid of two or three axes"
+    if any(np.ptp(np.diff(along)) > 1e-6 * np.diff(along).min() for along in edges):
+        return "has bins of different widths, and an image's pixels are all alike"
+    return None
+
+
+def _write_tiff(path: Path, group: h5py.Group, unit: str | None, request: Request) -> None:
+    import tifffile
+
+    edges, dataset = _image_edges(group), group[request.quantity]
+    sides = [float(along[-1] - along[0]) / (len(along) - 1) for along in edges]
+    timed = dataset.ndim - len(edges)
+    pixels = dataset.astype(np.float32)[()]
+    pixels = pixels.transpose(*range(timed), *range(dataset.ndim - 1, timed - 1, -1))
+    metadata: dict[str, Any] = {
+        "axes": "T" * timed + "ZYX"[-len(edges) :],
+        "unit": unit or ("pixel" if set(sides) == {1.0} else "unit"),
+    }
+    if len(edges) == 3:
+        metadata["spacing"] = sides[2]
+    for axis, along, side in zip("xyz", edges, sides, strict=False):
+        if along[0]:
+            metadata[f"{axis}origin"] = float(-along[0] / side)  # in pixels
+    # TIFF holds a resolution as a ratio of 32-bit numbers.
+    across, down = (min(max(1 / side, 2.0**-31), 2.0**31) for side in sides[:2])
+    tifffile.imwrite(path, pixels, imagej=True, resolution=(across, down), metadata=metadata)
+
+
+def _no_fibres(group: h5py.Group) -> str | None:
+    if "position" not in group:
+        return 'holds no paths; those need a measurement with kind = "trajectories"'
+    return "has more than three axes" if group["position"].shape[-1] > 3 else None
+
+
+def _write_swc(path: Path, group: h5py.Group, unit: str | None, request: Request) -> None:
+    """A tree without branches for each fibre. The walk has no thickness, so radii are 0."""
+    with path.open("w", encoding="ascii", newline="") as file:
+        file.write(f"# fibres from rfbm_hpc; lengths in {unit or 'the unit of the deck'}\n")
+        file.write("# id type x y z radius parent\n")
+        number = 0
+        for points in group["position"]:
+            points = points[~np.isnan(points[:, 0])]  # absorbed, or not yet there
+            for place, (x, y, z) in enumerate(
+                np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).tolist()
+            ):
+                file.write(f"{number + 1} {_AXON} {x} {y} {z} 0 {number if place else -1}\n")
+                number += 1
+
+
+_FORMATS = {
+    "csv": ("csv", lambda group: None, _write_csv),
+    "tiff": ("tif", _no_image, _write_tiff),
+    "swc": ("swc", _no_fibres, _write_swc),
+}

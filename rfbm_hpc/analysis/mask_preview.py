@@ -1,0 +1,68 @@
+"""A mask as it was understood, with the start: a picture and a few lines."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.domains.mask import Mask
+from rfbm_hpc.domains.mask_cells import MARGIN
+from rfbm_hpc.domains.mask_reading import sides_text
+from rfbm_hpc.masks.image import size_text
+from rfbm_hpc.schema import AXIS_NAMES
+
+_COLOURS = {
+    "tissue": "#f4efe1",
+    "outside": "#3b3b3b",
+    "hole": "#5b9bd5",
+}  # in the order of the codes
+_STARTS = 400
+_MOST_PIXELS = 2000  # along a side of the picture
+
+
+def description(mask: Mask) -> str:
+    pixels = mask.pixels
+    pieces, holes = len(pixels.islands), pixels.holes
+    return (
+        f"{size_text(pixels.tissue.shape)} pixels of {sides_text(pixels.pixel, mask.unit)}; "
+        f"{pixels.count:,} are tissue, in {pieces:,} piece{'s' * (pieces != 1)} with "
+        f"{holes:,} hole{'s' * (holes != 1)}"
+    )
+
+
+def write_preview(case: Case, mask: Mask, path: Path) -> None:
+    """A volume is shown by three sections through a start, with the starts projected on them."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    codes = mask.pixels.codes[(slice(MARGIN, -MARGIN),) * mask.ndim]
+    starts = case.start.points(mask, case.run.seed, 0, min(_STARTS, case.run.particles))
+    central = starts[np.linalg.norm(starts - starts.mean(axis=0), axis=1).argmin()]
+    views = [(0, 1)] if mask.ndim == 2 else [(0, 1), (0, 2), (2, 1)]
+    figure = Figure(figsize=(2 + 4.5 * len(views), 6), layout="constrained")
+    unit = f" ({mask.unit})" if mask.unit else ""
+    for place, (across, down) in enumerate(views, 1):
+        axes, section = figure.add_subplot(1, len(views), place), codes
+        if mask.ndim == 3:
+            cut = 3 - across - down
+            index = min(int(central[cut] / mask.pixels.pixel[cut]), codes.shape[cut] - 1)
+            section = codes.take(index, cut)
+            axes.set_title(f"{AXIS_NAMES[cut]} index {index}")
+        every = math.ceil(max(section.shape) / _MOST_PIXELS)
+        axes.imshow(
+            (section.T if across < down else section)[::every, ::every],
+            cmap=ListedColormap(list(_COLOURS.values())),
+            vmin=0,
+            vmax=2,
+            interpolation="nearest",
+            extent=(0, mask.bounds[across, 1], mask.bounds[down, 1], 0),
+        )
+        size = 8 if case.start.position else 2
+        (dots,) = axes.plot(*starts.T[[across, down]], "o", color="#d62728", ms=size, label="start")
+        axes.set(xlabel=AXIS_NAMES[across] + unit, ylabel=AXIS_NAMES[down] + unit)
+    patches = [Patch(facecolor=c, edgecolor="k", label=name) for name, c in _COLOURS.items()]
+    figure.legend(handles=[*patches, dots], loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(f"{mask.file}\n{description(mask)}", parse_math=False, fontsize="medium")
+    figure.savefig(path, dpi=150)

@@ -1,0 +1,42 @@
+from pathlib import Path
+
+import click
+
+from rfbm_hpc.cli import options
+
+
+@click.command("export")
+@click.argument("paths", metavar="RESULT...", nargs=-1, required=True, type=options.PATH)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["csv", "tiff", "swc"], case_sensitive=False),
+    default="csv",
+    show_default=True,
+    help="Tables of every measurement, images of grids, or trajectories as fibres.",
+)
+@click.option("--output", "-o", type=options.PATH, default=".", help="The folder to write into.")
+@click.option("--measure", "measures", multiple=True, help="Only this measurement; repeatable.")
+@click.option(
+    "--quantity",
+    type=click.Choice(["density", "probability", "counts", "density_error", "probability_error"]),
+    default="density",
+    show_default=True,
+    help="What a TIFF shows.",
+)
+def command(
+    paths: tuple[Path, ...], form: str, output: Path, measures: tuple[str, ...], quantity: str
+) -> None:
+    """Write measurements as CSV, TIFF or SWC files, named RESULT_MEASUREMENT."""
+    from rfbm_hpc.analysis.export import Request, export
+    from rfbm_hpc.ensemble.report import Reporter
+    from rfbm_hpc.errors import InputError
+    from rfbm_hpc.store.stored import Stored
+
+    reporter, results = Reporter(speaks=True), list(dict.fromkeys(options.result_paths(paths)))
+    if len({path.stem for path in results}) < len(results):
+        raise InputError("two of the results have one name; export them into different folders")
+    for path in results:
+        with Stored(path, sealed=False) as stored:
+            for written in export(stored, Request(form, measures, quantity), output, reporter.warn):
+                reporter.say(f"wrote {written}")

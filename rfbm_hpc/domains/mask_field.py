@@ -1,0 +1,57 @@
+"""Computes a mask's signed distances at the corners of its pixels.
+
+SciPy's transform takes some 50 bytes a voxel; this one works in place, in the 4 that it returns.
+The method is that of Felzenszwalb and Huttenlocher, Theory of Computing 8, 415 (2012).
+"""
+
+import math
+
+import numpy as np
+
+from rfbm_hpc.jit import kernel
+
+
+@kernel
+def _spread(squares: np.ndarray, side: float, roots: np.ndarray, scratch: np.ndarray) -> None:
+    """Along the middle axis, replace each f(i) by the least f(j) + (side·(i − j))²."""
+    heights, begins = scratch[0], scratch[1]  # of the parabolas that form the lower envelope
+    for before in range(squares.shape[0]):
+        for after in range(squares.shape[2]):
+            line, top = squares[before, :, after], -1
+            for j in range(len(line)):
+                height, begin = line[j] / side**2, -math.inf
+                if height == math.inf:
+                    continue
+                while top >= 0:
+                    begin = ((height - heights[top]) / (j - roots[top]) + j + roots[top]) / 2
+                    if begin > begins[top]:
+                        break
+                    top -= 1
+                top += 1
+                roots[top], heights[top], begins[top] = j, height, begin
+            if top >= 0:
+                for i in range(len(line) - 1, -1, -1):
+                    while begins[top] > i:
+                        top -= 1
+                    line[i] = (heights[top] + (i - roots[top]) ** 2) * side**2
+
+
+def fill_distances(out: np.ndarray, beyond: np.ndarray, pixel: tuple[float, ...]) -> None:
+    """From each pixel's lowest corner to the border of the pixels `beyond`; negative among them.
+
+    The border's point that is nearest to a corner is itself a corner, so these are exact.
+    """
+    some, every = beyond.copy(), beyond.copy()  # of the pixels that meet at the corner
+    for axis in range(beyond.ndim):
+        for meeting, combine in ((some, np.logical_or), (every, np.logical_and)):
+            along = np.moveaxis(meeting, axis, 0)
+            combine(along[1:], along[:-1], out=along[1:])
+    out[...] = np.inf
+    out[some != every] = 0
+    finest = min(pixel)
+    for axis, length in enumerate(out.shape):
+        lines = out.reshape(math.prod(out.shape[:axis]), length, -1)
+        _spread(lines, pixel[axis] / finest, np.empty(length, np.int64), np.empty((2, length)))
+    np.sqrt(out, out=out)
+    out *= np.float32(finest)
+    np.negative(out, out=out, where=every)

@@ -1,0 +1,67 @@
+"""What every reader returns, and the limit that each checks before it decodes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+MOST_VOXELS = 2 * 10**9
+
+
+class MaskError(ValueError):
+    """What is wrong with a file, and the cure. The caller adds the deck's key."""
+
+
+@dataclass(eq=False)
+class Image:
+    """Arrays are indexed by x, y and perhaps z, whatever the order in the file."""
+
+    values: np.ndarray  # as stored; for colours, their brightness
+    opacity: np.ndarray | None = None  # only if some pixels are more transparent than others
+    indices: np.ndarray | None = None  # into a palette of colours
+    colour: bool = False
+    lossy: bool = False
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None  # of the spacing, as the file spells it
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.values if self.indices is None else self.indices
+
+
+def size_text(shape: Sequence[int]) -> str:
+    return " × ".join(str(int(length)) for length in shape)
+
+
+def check_size(shape: Sequence[int]) -> None:
+    voxels = math.prod(int(length) for length in shape)
+    if voxels > MOST_VOXELS:
+        raise MaskError(
+            f"declares {size_text(shape)} = {voxels:,} voxels, and the limit is {MOST_VOXELS:,}; "
+            f"crop it, or lower its resolution"
+        )
+    if min(shape, default=0) <= 0:
+        raise MaskError("holds no pixels")
+
+
+def spatial(values: np.ndarray) -> np.ndarray:
+    """An array in the order x, y, z as a section or a volume of plain numbers."""
+    while values.ndim > 2 and values.shape[-1] == 1:
+        values = values[..., 0]
+    if values.ndim not in (2, 3):
+        raise MaskError(
+            f"has {values.ndim} axes ({size_text(values.shape)}), and a mask has 2 or 3; "
+            f"save one channel at one time"
+        )
+    if values.dtype.kind not in "biuf":
+        raise MaskError(f"holds {values.dtype} values; save it with whole or real numbers")
+    if values.dtype.kind == "b":
+        return values.astype(np.uint8)
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def rounded(value: float, digits: int) -> float:
+    """Drops what a file's number format, or a change of unit, has added to a round number."""
+    return float(f"{value:.{digits}g}")

@@ -1,0 +1,51 @@
+"""Binning in a mask, where a sample on a wall counts in the adjoining tissue pixel."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.domains.mask import Mask
+from rfbm_hpc.domains.mask_cells import cell_at_wall, cell_of, in_image, is_tissue, off_wall
+from rfbm_hpc.domains.mask_shape import MaskShape
+from rfbm_hpc.jit import Point, inlined
+from rfbm_hpc.measures.histogram import Binner
+
+
+@inlined
+def pixel_number(shape: MaskShape, x: Point) -> int:
+    """The flat index in the image, without a margin; −1 beyond it."""
+    cell = cell_of(shape, x)
+    if not is_tissue(shape, x):
+        adjoining = cell_at_wall(shape, x)
+        if adjoining[0] >= 0:
+            cell = adjoining
+        elif not in_image(shape, x):
+            return -1
+    number = 0.0
+    for axis in range(len(x)):
+        number = number * shape.counts[axis] + cell[axis]
+    return int(number)
+
+
+class PixelBinner(NamedTuple):
+    shape: MaskShape
+
+    def bin_of(self, x: Point) -> int:
+        return pixel_number(self.shape, x)
+
+
+class OffWallBinner(NamedTuple):
+    shape: MaskShape
+    grid: Binner
+
+    def bin_of(self, x: Point) -> int:
+        return self.grid.bin_of(off_wall(self.shape, x))
+
+
+def mask_binner(mask: Mask, kept: dict[int, np.ndarray], grid: Callable[[], Binner]) -> Binner:
+    """For a grid with these edges; on the mask's own pixels there is nothing to look up."""
+    own = len(kept) == mask.ndim and all(
+        np.array_equal(edges, mask.pixels.edges(axis)) for axis, edges in kept.items()
+    )
+    return PixelBinner(mask.geometry()) if own else OffWallBinner(mask.geometry(), grid())

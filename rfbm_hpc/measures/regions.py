@@ -1,0 +1,123 @@
+"""The share of samples, and the density, in each label of a mask."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.domains.mask import Mask
+from rfbm_hpc.domains.mask_keys import Label, Labels, blaming
+from rfbm_hpc.domains.mask_reading import aligned, load_image
+from rfbm_hpc.domains.mask_shape import MaskShape
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point
+from rfbm_hpc.masks.labels import among, whole_labels
+from rfbm_hpc.masks.ontology import Ontology
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.histogram import Bins, Histogram
+from rfbm_hpc.measures.on_mask import pixel_number
+from rfbm_hpc.schema import Text
+
+_MOST_REGIONS = 2**16 - 1
+
+
+class RegionBinner(NamedTuple):
+    shape: MaskShape
+    numbers: np.ndarray  # each pixel's region, from 1; 0 for none
+
+    def bin_of(self, x: Point) -> int:
+        pixel = pixel_number(self.shape, x)
+        return int(np.int64(self.numbers[np.uint64(pixel)])) - 1 if pixel >= 0 else -1
+
+
+@dataclass
+class _RegionMap:
+    mask: Mask
+    labels: np.ndarray
+    region_of: dict[int, int]  # by label; regions count from 1
+    regions: int
+    clipped: bool
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        ids, regions = np.array(sorted(self.region_of.items())).T
+        ids = ids.astype(np.float32) if self.labels.dtype == np.float32 else ids
+        numbers = np.zeros(self.labels.shape, np.uint16)
+        for part in _slabs(self.labels):
+            found = ids.searchsorted(self.labels[part]).clip(max=len(ids) - 1)
+            numbers[part] = np.where(ids[found] == self.labels[part], regions[found], 0)
+        return numbers
+
+    def binner(self) -> RegionBinner:
+        return RegionBinner(self.mask.geometry(), self.numbers.reshape(-1))
+
+    def volumes(self) -> np.ndarray:
+        pixels, counts = self.mask.pixels, np.zeros(self.regions + 1)
+        for part in _slabs(self.labels):
+            numbers = self.numbers[part][pixels.tissue[part] | (not self.clipped)]
+            counts += np.bincount(numbers, minlength=len(counts))
+        return counts[1:] * math.prod(pixels.pixel)
+
+
+def _slabs(values: np.ndarray) -> Iterator[slice]:
+    rows = max(2**21 * len(values) // values.size, 1)
+    return (slice(start, start + rows) for start in range(0, len(values), rows))
+
+
+class Regions(Histogram):
+    labels: Labels | None = None
+    file: Text | None = None
+
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        mask = scene.domain
+        if not isinstance(mask, Mask):
+            raise BadKeyError("kind", 'needs shape = "mask"')
+        image, ontology = self._image(mask, inputs), mask.pixels.ontology
+        in_tissue = [np.unique(image[part][mask.pixels.tissue[part]]) for part in _slabs(image)]
+        present = np.unique(np.concatenate(in_tissue))
+        if self.labels is None:
+            ids = [int(label) for label in present[np.isfinite(present)] if label]
+            region_of = {label: number for number, label in enumerate(ids, 1)}
+        else:
+            with blaming("labels"):
+                ids = [ontology.id_of(label) for label in self.labels]
+            region_of = _families(self.labels, ontology)
+        if not among(present, set(region_of)).any():
+            raise BadKeyError(
+                "labels", "finds no label in the tissue; check the labels and the file"
+            )
+        if len(ids) > _MOST_REGIONS:
+            raise BadKeyError("labels", f"makes {len(ids):,} regions; name up to {_MOST_REGIONS:,}")
+        regions = _RegionMap(mask, image, region_of, len(ids), not scene.wall.soft)
+        names = np.array([ontology.acronyms.get(n) or str(n) for n in ids], object)
+        return Bins(
+            {"label": np.array(ids)},
+            {},
+            regions.binner,
+            regions.volumes,
+            labels={"name": (("label",), names)},
+        )
+
+    def _image(self, mask: Mask, inputs: Inputs) -> np.ndarray:
+        labels = mask.pixels.labels
+        if self.file is not None:
+            labels = whole_labels(load_image(inputs, "file", self.file))
+        if labels is None:
+            raise BadKeyError("file", "must name an image of whole numbers, and not a JPEG")
+        return aligned(mask, mask.pixels, "file", labels)
+
+
+def _families(labels: tuple[Label, ...], ontology: Ontology) -> dict[int, int]:
+    region_of: dict[int, int] = {}
+    for number, label in enumerate(labels, 1):
+        for member in ontology.family(label):
+            if (other := region_of.setdefault(member, number)) != number:
+                raise BadKeyError(
+                    "labels",
+                    f"has {labels[other - 1]} and {label}, which overlap; put them in two measurements",
+                )
+    return region_of
