@@ -1,0 +1,194 @@
+"""Runs that are killed, signalled or out of time, in real processes."""
+
+import contextlib
+import json
+import os
+import random
+import signal
+import subprocess
+import time
+
+import pytest
+
+from rfbm_hpc import open_result
+from support import ENVIRONMENT, assert_same_bits, cli, command, deck, save, simulate
+
+ENDLESS = deck(3, 2**36, run={"checkpoint_every": "0.2s"})
+
+
+@contextlib.contextmanager
+def running(folder, *arguments, ranks=None):
+    with subprocess.Popen(
+        command(*arguments, ranks=ranks),
+        cwd=folder,
+        env=ENVIRONMENT,
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            kill(process)
+
+
+def family(pid):
+    children = []
+    with contextlib.suppress(OSError), open(f"/proc/{pid}/task/{pid}/children") as listing:  # noqa: PTH123
+        children = listing.read().split()
+    return [*(member for child in children for member in family(int(child))), pid]
+
+
+def kill(process, members=None):
+    """SIGKILL the ranks, then the launcher."""
+    if process.poll() is None:
+        for pid in members or family(process.pid):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.wait()
+
+
+def wait_for(condition, process):
+    """The test's own time limit ends this."""
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.001)
+
+
+def status(folder, name):
+    return json.loads(cli("status", name, "--json", cwd=folder).stdout)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_twenty_kills_change_no_bit(tmp_path):
+    measure = {
+        "moments": {},
+        "grid": {"bins": 20000, "window": [0, "100%"]},
+        "trajectories": {"every": 10**5},
+    }
+    tables = deck(
+        7,
+        2**27,
+        domain={"shape": "interval", "length": 1e6},
+        run={"checkpoint_every": "0.02s"},
+        measure=measure,
+    )
+    save(tables, tmp_path / "run.toml")
+    result, draft = tmp_path / "run.h5", tmp_path / "run.h5.writing"
+    chance, inside_a_write, fractions = random.Random(1), 0, []
+
+    def stamp(path):
+        with contextlib.suppress(FileNotFoundError):
+            return path.stat().st_mtime_ns
+
+    for attempt in range(20):
+        before = stamp(result)
+        with running(tmp_path, "run.toml", ranks=chance.choice([1, 2, 3])) as process:
+            wait_for(lambda: stamp(result) != before, process)  # noqa: B023
+            members = family(process.pid)
+            if attempt % 2:
+                wait_for(draft.exists, process)
+            time.sleep(chance.uniform(0, 0.02 if attempt % 2 else 0.1))
+            kill(process, members)
+        inside_a_write += draft.exists()
+        fractions.append(open_result(result).fraction)
+    assert fractions == sorted(set(fractions))
+    assert fractions[-1] < 1
+    assert inside_a_write >= 5
+    cli("run.toml", "--set", "run.checkpoint_every=1h", cwd=tmp_path, ranks=2)
+    assert_same_bits(result, simulate(tables, tmp_path / "alone.h5").path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["alone.h5", "run.h5", "run.toml"]
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [
+        (signal.SIGINT, None),
+        pytest.param(signal.SIGTERM, None, marks=pytest.mark.slow),
+        pytest.param(signal.SIGUSR1, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_signal_stops_the_run_with_a_checkpoint(tmp_path, number, ranks):
+    save(ENDLESS, tmp_path / "run.toml")
+    with running(tmp_path, "run.toml", ranks=ranks) as process:
+        wait_for((tmp_path / "run.h5").exists, process)
+        held = open_result(tmp_path / "run.h5")  # as a notebook would
+        wait_for(lambda: open_result(tmp_path / "run.h5").fraction > held.fraction, process)
+        process.send_signal(number)
+        assert process.wait() == 75
+        assert "run the same command" in process.stderr.read()
+    assert held["moments"].samples[0] >= 1
+    row = status(tmp_path, "run.toml")
+    assert row["state"] == "partial"
+    assert row["fraction"] > held.fraction
+
+
+def test_a_second_run_is_refused_only_while_the_first_lives(tmp_path):
+    save(ENDLESS, tmp_path / "run.toml")
+    with running(tmp_path, "run.toml") as first:
+        wait_for((tmp_path / "run.h5").exists, first)
+        assert "another run" in cli("run.toml", "--fresh", cwd=tmp_path, status=1).stderr
+        assert first.poll() is None
+    killed = (tmp_path / "run.h5").stat().st_mtime_ns
+    with running(tmp_path, "run.toml") as second:
+        wait_for(lambda: (tmp_path / "run.h5").stat().st_mtime_ns != killed, second)
+        (tmp_path / "run.h5.lease").write_text('{"token": "of a run that took over"}')
+        assert second.wait() == 1
+        assert "taken over" in second.stderr.read()
+
+
+@pytest.mark.slow
+def test_the_walltime_stops_a_run_that_the_same_command_continues(tmp_path):
+    save(ENDLESS, tmp_path / "run.toml")
+    simulate(deck(1, 2**17))  # so that the walltime is not spent compiling
+    fractions = [0]
+    for _ in range(2):
+        cli("run.toml", "--walltime", "12s", cwd=tmp_path, ranks=2, status=75)
+        fractions.append(status(tmp_path, "run.h5")["fraction"])
+    assert fractions[0] < fractions[1] < fractions[2]
+
+
+def test_a_walltime_too_short_for_a_step_does_not_ask_to_be_requeued(tmp_path):
+    save(ENDLESS, tmp_path / "run.toml")
+    assert "run.walltime" in cli("run.toml", "--walltime", "0.1s", cwd=tmp_path, status=2).stderr
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize(
+    ("squeeze", "message", "code"),
+    [
+        ("head -c 99M /dev/zero > disk/ballast", "No space left", 1),
+        (
+            "head -c 99M /dev/zero > disk/ballast; truncate -s -400K disk/ballast",
+            "No space left",
+            1,
+        ),
+        ("mount -o remount,ro disk", "Read-only", 2),
+    ],
+)
+def test_a_full_or_read_only_disk_leaves_the_checkpoint_intact(tmp_path, squeeze, message, code):
+    """Mounting takes root, hence the marker."""
+    tables = deck(3, 2**17, run={"output": "disk/run.h5"})
+    save(tables, tmp_path / "run.toml")
+    simulate(tables, tmp_path / "before.h5")
+    (tmp_path / "disk").mkdir()
+    script = f"""
+        mount -t tmpfs -o size=8m none disk && cp before.h5 disk/run.h5
+        {squeeze}
+        "$@" || exit 99
+        "$@" --set run.particles=6; status=$?
+        cmp before.h5 disk/run.h5 && ls disk && exit $status
+    """
+    done = subprocess.run(
+        ["unshare", "-m", "sh", "-c", script, "sh", *command("run.toml", ranks=2)],
+        cwd=tmp_path,
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == code, done.stderr
+    assert message in done.stderr.split("error: ")[1]
+    assert "Traceback" not in done.stderr
+    assert set(done.stdout.split()) <= {"run.h5", "ballast"}

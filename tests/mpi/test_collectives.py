@@ -1,0 +1,74 @@
+"""Run under `mpirun -n 3 python -m pytest --with-mpi -m mpi tests/mpi`."""
+
+import numpy as np
+import pytest
+
+import rfbm_hpc
+from rfbm_hpc.ensemble.balance import deal
+from rfbm_hpc.ensemble.world import World
+from rfbm_hpc.simulation.lots import Lot, joined
+from rfbm_hpc.store import layout
+from support import assert_same_bits, deck, simulate
+
+# A rank that is stuck inside MPI never sees a signal handler, so the limit is kept by a thread.
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.timeout(200, method="thread")]
+
+
+@pytest.fixture
+def world():
+    world = World()
+    with world.together():
+        yield world
+
+
+@pytest.mark.parametrize("rows", [1, 2, 11])
+def test_shares_of_a_sum_cover_it_once(world, rows):
+    values = np.arange(rows * 4).reshape(rows, 4) << 40
+    mine = world.total_in_shares(values * (world.rank + 1))
+    whole = np.concatenate(world.comm.allgather(mine))
+    assert np.array_equal(whole, values * sum(range(world.size + 1)))
+
+
+@pytest.mark.parametrize("counts", [(100, 0, 0), (0, 1, 0), (3, 50, 1), (0, 0, 0)])
+def test_dealing_is_even_and_loses_nothing(world, counts):
+    first, count = 1000 * world.rank, counts[world.rank % 3]
+    lot = Lot(first, first + count, 5, np.arange(first, first + count, dtype=float)[:, np.newaxis])
+    hands = world.comm.allgather(deal(world, [lot]))
+    sizes = [sum(map(len, hand)) for hand in hands]
+    assert max(sizes) - min(sizes) <= 1
+    held = [x for lot in joined(lot for hand in hands for lot in hand) for x in lot.positions[:, 0]]
+    assert held == [1000 * rank + k for rank in range(world.size) for k in range(counts[rank % 3])]
+
+
+def test_an_error_on_one_rank_is_raised_on_all(world):
+    with pytest.raises(rfbm_hpc.InputError, match="from the last"):
+        world.raise_together(
+            rfbm_hpc.InputError("from the last") if world.rank == world.size - 1 else None
+        )
+
+
+def test_large_arrays_are_one_copy_per_node(world):
+    value = {"large": np.arange(2**18), "small": np.arange(3)} if world.rank == 0 else None
+    with world.shared(value) as copy:
+        arrived = np.array_equal(copy["large"], np.arange(2**18))
+        world.comm.Barrier()
+        if world.rank == 0:
+            copy["large"][0] = copy["small"][0] = 7
+        world.comm.Barrier()
+        seen = int(copy["large"][0]), int(copy["small"][0])
+    assert arrived
+    assert seen == (7, 0 if world.rank else 7)
+
+
+@pytest.mark.parametrize("slab_cells", [layout.SLAB_CELLS, 3000])
+def test_a_run_on_all_ranks_equals_one_process(mpi_tmp_path, tmp_path, monkeypatch, slab_cells):
+    measure = {
+        "moments": {"times": [1, 99, 300]},
+        "trajectories": {},
+        "grid": {"bins": 20, "times": [9, 300]},
+    }
+    tables = deck(500, 300, domain={"shape": "disk", "radius": 30}, measure=measure)
+    simulate(tables, tmp_path / "alone.h5")
+    monkeypatch.setattr(layout, "SLAB_CELLS", slab_cells)
+    with rfbm_hpc.run(tables, output=mpi_tmp_path / "together.h5", quiet=True) as result:
+        assert_same_bits(result.path, tmp_path / "alone.h5")
