@@ -9,7 +9,6 @@ import pytest
 from support import assert_within_errors, simulate
 
 FOLDER = Path(__file__).parent / "reference"
-WAITING = {"star"}
 
 
 def assert_agrees(result, values):
@@ -20,7 +19,7 @@ def assert_agrees(result, values):
         assert_within_errors(ours[quantity], reference["value"], error)
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in FOLDER.glob("*.toml")} - WAITING))
+@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.toml")))
 def test_deck_agrees_with_its_reference(name):
     assert_agrees(simulate(FOLDER / f"{name}.toml"), FOLDER / f"{name}.json")
 

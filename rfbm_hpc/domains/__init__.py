@@ -4,6 +4,7 @@ from rfbm_hpc.domains.ball import Disk, Sphere
 from rfbm_hpc.domains.base import Domain
 from rfbm_hpc.domains.box import Box, Free, HalfLine, Interval
 from rfbm_hpc.domains.mask import Mask
+from rfbm_hpc.domains.polygon import Polygon, Star
 from rfbm_hpc.domains.ring import Ring
 from rfbm_hpc.domains.wedge import Cone, Sector
 
@@ -17,5 +18,7 @@ SHAPES: dict[str, type[Domain]] = {
     "ring": Ring,
     "sector": Sector,
     "cone": Cone,
+    "star": Star,
+    "polygon": Polygon,
     "mask": Mask,
 }

@@ -1,0 +1,200 @@
+"""A search tree over a polygon's edges, which have the domain on their left.
+
+Each node bounds a run of edges by a capsule: a segment and a radius. Along a smooth wall its slack
+falls with the square of its length, so a query opens a few nodes on each level even far from the
+wall, where boxes would open √n.
+
+The tree is one array. Row 0 holds the number of leaves, row n has the children 2n and 2n + 1, and
+the edges follow the leaves. A node and an edge both begin with a segment from a to b.
+"""
+
+import math
+
+import numpy as np
+
+from rfbm_hpc.jit import Point, inlined, jitted
+
+AX, AY, BX, BY, INVERSE_SQUARE = range(5)
+_RADIUS, _FIRST, _STOP = range(5, 8)  # of a node: its capsule, and the rows of its edges
+TURN_A, TURN_B = 5, 7  # of an edge: at each end, the sum of the unit normals that meet there
+_EDGES_PER_LEAF = 10
+
+
+def build_tree(rings: list[np.ndarray]) -> np.ndarray:
+    a, before, after = np.vstack(rings), *neighbours(rings)
+    along = a[after] - a
+    normal = along[:, ::-1] * [-1, 1] / np.hypot(*along.T)[:, np.newaxis]
+    edges = np.column_stack(
+        [_segments(a, a[after]), normal + normal[before], normal + normal[after]]
+    )
+    leaves = 1 << ((len(a) - 1) // _EDGES_PER_LEAF).bit_length()
+    per_leaf = -(-len(a) // leaves)
+    ends = edges[np.minimum(np.arange(leaves * per_leaf), len(a) - 1), :4]
+    nodes, slack = np.zeros((2 * leaves, edges.shape[1])), 1e-14 * np.abs(a).max()
+    for count in (1 << level for level in range(leaves.bit_length())):
+        x, y = (ends[:, axis::2].reshape(count, -1) for axis in (0, 1))
+        start = np.column_stack([x[:, 0], y[:, 0]])
+        dx, dy = x - x[:, :1], y - y[:, :1]
+        farthest = np.arange(count), (dx * dx + dy * dy).argmax(axis=1)
+        level = nodes[count : 2 * count]
+        level[:, :_RADIUS] = _segments(start, np.column_stack([x[farthest], y[farthest]]))
+        ex, ey = dx[farthest][:, np.newaxis], dy[farthest][:, np.newaxis]
+        share = np.clip((dx * ex + dy * ey) * level[:, [INVERSE_SQUARE]], 0, 1)
+        radius = np.sqrt(((dx - share * ex) ** 2 + (dy - share * ey) ** 2).max(axis=1)) + slack
+        rows = len(nodes) + np.minimum(np.arange(count + 1) * (len(ends) // count), len(a))
+        level[:, _RADIUS] = np.where(np.diff(rows) > 0, radius, -np.inf)
+        level[:, _FIRST], level[:, _STOP] = rows[:-1], rows[1:]
+    nodes[0, 0] = leaves
+    return np.vstack([nodes, edges])
+
+
+def neighbours(rings: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the edges before and after each one in its ring."""
+    stops = np.cumsum([len(ring) for ring in rings])
+    firsts, before, after = (
+        np.append(0, stops[:-1]),
+        np.arange(stops[-1]) - 1,
+        np.arange(stops[-1]) + 1,
+    )
+    before[firsts], after[stops - 1] = stops - 1, firsts
+    return before, after
+
+
+def _segments(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.column_stack([a, b, 1 / np.maximum(((b - a) ** 2).sum(axis=1), 1e-300)])
+
+
+@inlined
+def leaf_count(tree: np.ndarray) -> int:
+    return int(tree[0, 0])
+
+
+@inlined
+def edges_of(tree: np.ndarray, node: int) -> range:
+    return range(int(tree[node, _FIRST]), int(tree[node, _STOP]))
+
+
+@inlined
+def relative(tree: np.ndarray, row: int, x: Point) -> tuple[float, float, float, float]:
+    """x − a and b − a"""
+    at = np.uint64(row)
+    ax, ay = tree[at, AX], tree[at, AY]
+    return x[0] - ax, x[1] - ay, tree[at, BX] - ax, tree[at, BY] - ay
+
+
+@inlined
+def _square_distance(tree: np.ndarray, row: int, x: Point) -> float:
+    dx, dy, ex, ey = relative(tree, row, x)
+    share = min(max((dx * ex + dy * ey) * tree[np.uint64(row), INVERSE_SQUARE], 0.0), 1.0)
+    dx, dy = dx - share * ex, dy - share * ey
+    return dx * dx + dy * dy
+
+
+@inlined
+def _skip(node: int) -> int:
+    """The next node that is not below this one; the root again when there is none."""
+    while node & 1:
+        node >>= 1
+    return node + 1
+
+
+@jitted
+def next_leaf(tree: np.ndarray, node: int, trail: int, x: Point, within: float) -> tuple[int, int]:
+    """Visit the leaves that may come within a distance of x, near ones first. Begin and end: 0.
+
+    The trail has a bit for each level, which is set while the other child is still to be visited.
+    """
+    leaves, descend = leaf_count(tree), node == 0
+    node = max(node, 1)
+    while True:
+        if not descend:
+            if trail == 0:
+                return 0, 0
+            while not trail & 1:
+                node, trail = node >> 1, trail >> 1
+            node, trail = node ^ 1, trail ^ 1
+            descend = math.sqrt(_square_distance(tree, node, x)) - tree[node, _RADIUS] < within
+        elif node >= leaves:
+            return node, trail
+        else:
+            left = math.sqrt(_square_distance(tree, 2 * node, x)) - tree[2 * node, _RADIUS]
+            right = math.sqrt(_square_distance(tree, 2 * node + 1, x)) - tree[2 * node + 1, _RADIUS]
+            descend = min(left, right) < within
+            if descend:
+                node, trail = 2 * node + (right < left), 2 * trail + (max(left, right) < within)
+
+
+@jitted
+def closest_edge(tree: np.ndarray, x: Point) -> int:
+    node, trail = (1, 0) if leaf_count(tree) == 1 else next_leaf(tree, 0, 0, x, math.inf)
+    least, found = math.inf, len(tree) - 1
+    while node:
+        for row in edges_of(tree, node):
+            square = _square_distance(tree, row, x)
+            found, least = (row, square) if square < least else (found, least)
+        node, trail = next_leaf(tree, node, trail, x, math.sqrt(least)) if trail else (0, 0)
+    return found
+
+
+@jitted
+def encloses(tree: np.ndarray, x: Point) -> bool:
+    """Whether x is on an edge, or an odd number of them cross the ray from x towards +x."""
+    node, odd = 1, False
+    while True:
+        low, high = min(tree[node, AY], tree[node, BY]), max(tree[node, AY], tree[node, BY])
+        gap = max(low - x[1], x[1] - high, x[0] - max(tree[node, AX], tree[node, BX]))
+        if gap <= tree[node, _RADIUS]:
+            if node < leaf_count(tree):
+                node *= 2
+                continue
+            for row in edges_of(tree, node):
+                ay, by = tree[np.uint64(row), AY], tree[np.uint64(row), BY]
+                if min(ay, by) <= x[1] <= max(ay, by):
+                    dx, dy, ex, ey = relative(tree, row, x)
+                    left = ex * dy - ey * dx
+                    if left == 0 and min(ex, 0.0) <= dx <= max(ex, 0.0):
+                        return True
+                    odd ^= (ay > x[1]) != (by > x[1]) and (left > 0) == (ey > 0)
+        node = _skip(node)
+        if node == 1:
+            return odd
+
+
+@inlined
+def _beside(
+    tree: np.ndarray, row: int, end: int, x: Point, direction: Point
+) -> tuple[float, float]:
+    """How far along the line an end of a segment is, and how far to its left, times the speed."""
+    dx, dy = tree[np.uint64(row), end] - x[0], tree[np.uint64(row), end + 1] - x[1]
+    return direction[0] * dx + direction[1] * dy, direction[0] * dy - direction[1] * dx
+
+
+@jitted
+def first_crossing(
+    tree: np.ndarray, x: Point, direction: Point, after: float, stop: float
+) -> float:
+    """The least t between `after` and `stop` at which x + t·direction is on an edge, or inf."""
+    square = direction[0] * direction[0] + direction[1] * direction[1]
+    node, first, speed = 1, stop, math.sqrt(square)
+    while True:
+        along_a, left_a = _beside(tree, node, AX, x, direction)
+        along_b, left_b = _beside(tree, node, BX, x, direction)
+        behind, ahead = (
+            after * square - max(along_a, along_b),
+            min(along_a, along_b) - first * square,
+        )
+        gap = max(min(left_a, left_b), -max(left_a, left_b), behind, ahead)
+        if gap < tree[node, _RADIUS] * speed:
+            if node < leaf_count(tree):
+                node *= 2
+                continue
+            for row in edges_of(tree, node):
+                along_a, left_a = _beside(tree, row, AX, x, direction)
+                along_b, left_b = _beside(tree, row, BX, x, direction)
+                if min(left_a, left_b) <= 0 <= max(left_a, left_b) and left_a != left_b:
+                    t = (along_a + (along_b - along_a) * (left_a / (left_a - left_b))) / square
+                    if after < t < first:
+                        first = t
+        node = _skip(node)
+        if node == 1:
+            return first if first < stop else math.inf
