@@ -108,7 +108,7 @@ def fit_measure(stored: Stored, name: str, fit_range: FitRange | None = None) ->
         warnings = stationary.unsettled(stored, int(rows.start[row]), last)
     else:
         return None
-    if asked and not 0 <= low < high:
+    if fit_range is not None and not 0 <= low < high:
         raise InputError(f"the range of {name} is {low:g} to {high:g}; it must rise from 0 or more")
     chosen = series.within(low, high)
     exponent, error, amplitude = (

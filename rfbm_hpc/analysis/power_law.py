@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import exprel
 
 _STEEPEST = 20.0
 _SLACK = 1 + 1e-9  # so that rounding does not drop a bin that ends on the range
@@ -71,21 +72,24 @@ class PowerLaw:
         weights = np.gradient(logs) if series.volume is None else self._width
         self._weights = weights / weights.sum()
         self._centre = float(self._weights @ logs)
-        self._logs = logs - self._centre
-        self._divisor = 1.0 if series.volume is None else series.volume
+        self._lows = np.log(series.low) - self._centre
+        self._levers = self._weights * (logs - self._centre)
         self._dimensions = 1 if series.volume is None else _dimensions(series, series.volume)
+        volume = 1.0 if series.volume is None else series.volume
+        self._scale = exprel(self._dimensions * self._width) / volume
 
     def _ratios(self, means: np.ndarray, exponent: float) -> np.ndarray:
         """Data over model, up to a common factor."""
-        half, d = self._width / 2, self._dimensions
-        in_bin = _sinhc((exponent + d) * half) / _sinhc(d * half)
-        return means / self._divisor / (np.exp(exponent * self._logs) * in_bin)
+        # Over a bin of width w in ln x, x^(p − 1) integrates to low^p·w·exprel(p·w).
+        model = np.exp(exponent * self._lows) * exprel((exponent + self._dimensions) * self._width)
+        return means * self._scale / model
 
     def exponent(self, means: np.ndarray) -> float:
         """NaN if the data do not fix it."""
 
         def trend(exponent: float) -> float:
-            return float(self._weights * self._logs @ self._ratios(means, exponent))
+            ratios = self._ratios(means, exponent)
+            return float(self._levers @ ratios / (self._weights @ ratios))
 
         if np.count_nonzero(means) < 2 or not trend(-_STEEPEST) > 0 > trend(_STEEPEST):
             return math.nan
@@ -103,11 +107,6 @@ class PowerLaw:
         exponent, error = jackknife(self.exponent, self.series.sums, self.series.samples)
         level = self._weights @ self._ratios(self._means, exponent)
         return exponent, error, float(level * np.exp(-exponent * self._centre))
-
-
-def _sinhc(x: np.ndarray) -> np.ndarray:
-    safe = np.where(x == 0, 1.0, x)
-    return np.where(x == 0, 1.0, np.sinh(safe) / safe)
 
 
 def _dimensions(series: Series, volume: np.ndarray) -> int:

@@ -40,7 +40,8 @@ def step_range(case: Case, kind: str, last_step: int) -> tuple[float, float]:
     high = min(theory.steps_to_spread(case.noise, outer_length(case) / 10), last_step)
     low = math.sqrt(high)
     if kind == "survival":  # the start must be forgotten
-        depth = case.domain.geometry().depth(case.start.position) if case.start.position else 0
+        shape, start, walls = case.domain.geometry(), case.start.position, len(case.domain.walls)
+        depth = min(shape.distance(start, wall) for wall in range(walls)) if start else 0
         forgotten = 5 * max(depth, theory.step_length(case.noise))
         low = max(low, min(theory.steps_to_spread(case.noise, forgotten), last_step))
     return low, high

@@ -1,0 +1,189 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+import rfbm_hpc
+from rfbm_hpc.analysis.fits import with_error
+from support import ROOT, assert_within_errors, cli, deck, save, simulate
+
+MOMENTS, WALL = {"kind": "moments"}, {"kind": "wall_distance"}
+HALF_LINE = {"shape": "half_line"}
+
+
+def interval(length):
+    return {"shape": "interval", "length": length}
+
+
+@pytest.fixture
+def fitted(tmp_path):
+    def fit(source, *arguments, **options):
+        fits = rfbm_hpc.fit(simulate(source, tmp_path / "it.h5"), *arguments, **options)
+        return {fit.measure: fit for fit in fits}
+
+    return fit
+
+
+@pytest.fixture(scope="module")
+def brownian(tmp_path_factory):
+    """Inelastic walls leave normal diffusion exactly uniform. Here σ = 1 and a step takes 0.25."""
+    path = tmp_path_factory.mktemp("fits") / "brownian.h5"
+    simulate(deck(640, 2**15, 1, interval(100), noise={"dt": 0.25, "sigma": 1}), path)
+    return path
+
+
+def test_normal_diffusion(brownian):
+    moments, wall = rfbm_hpc.fit(brownian)
+    assert (moments.theory, wall.theory) == (1, 0)
+    assert moments.warnings == wall.warnings == ()
+    assert moments.range == pytest.approx((2.5, 25))
+    assert_within_errors(moments.exponent, 1, moments.error)
+    assert_within_errors(moments.scaled_plateau, 1 / 12, moments.scaled_plateau_error)
+    assert moments.plateau == pytest.approx(1e4 * moments.scaled_plateau)
+    assert moments.crossover_time == pytest.approx(0.25 * moments.plateau)
+    assert_within_errors(wall.exponent, 0, wall.error)
+    assert wall.error < 0.02
+    assert wall.amplitude * 7**wall.exponent == pytest.approx(1 / 100, rel=0.05)
+
+
+def test_a_grid_and_the_wall_distance_agree_on_the_same_bins(fitted):
+    edges = np.linspace(0, 500, 51).tolist()
+    measure = {
+        "wall": {**WALL, "edges": edges},
+        "grid": {"kind": "grid", "bins": 100, "fit_range": [10, "10%"]},
+        "radial": {"kind": "radial", "edges": edges, "fit_range": [10, 100]},
+    }
+    fits = fitted(deck(32, 2**14, domain=interval(1000), measure=measure), range=(10, 100))
+    assert fits["wall"].exponent < -0.5
+    assert fits["grid"].exponent == pytest.approx(fits["wall"].exponent, abs=1e-9)
+    assert fits["radial"].exponent == pytest.approx(fits["wall"].exponent, abs=1e-9)
+
+
+def test_the_range_shift_is_the_largest_of_four_refits(brownian):
+    def kappa(*ends):
+        return rfbm_hpc.fit(brownian, "wall_distance", range=ends)[0]
+
+    others = [kappa(*ends).exponent for ends in ((1, 20), (4, 20), (2, 10), (2, 40))]
+    fit = kappa(2, 20)
+    assert fit.range_shift == pytest.approx(np.abs(np.subtract(others, fit.exponent)).max())
+
+
+def test_alpha_of_a_free_walk_that_starts_off_the_origin(fitted):
+    source = deck(4000, 256, 0.6, {"shape": "free"}, start={"position": 100})
+    (fit,) = fitted(source).values()
+    assert_within_errors(fit.exponent, 0.6, fit.error)
+    assert fit.error < 0.02
+    assert (fit.plateau, fit.warnings) == (None, ())
+
+
+def test_of_snapshots_the_last_is_fitted(fitted):
+    measure = {
+        "snapshots": {**WALL, "times": [16, 4096], "average": "50%"},
+        "window": {**WALL, "window": [2048, 4096]},
+    }
+    fits = fitted(deck(64, 4096, domain=HALF_LINE, measure=measure))
+    assert fits["snapshots"].exponent == fits["window"].exponent < 0
+
+
+def test_brownian_survival(fitted):
+    source = deck(20_000, 1024, 1, HALF_LINE, wall={"rule": "absorbing"})
+    fit = fitted(source)["survival"]
+    # Sparre Andersen: C(2n, n)/4^n, whose slope is −½ + 1/(8n).
+    assert fit.theory == -0.5
+    assert_within_errors(fit.exponent, -0.5, fit.error)
+    assert fit.error < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "alpha"), [(0, 0.8), (1, 1.4)])
+def test_survival_on_a_half_line(tmp_path, case, alpha):
+    result = simulate(ROOT / "input_decks/absorbing.toml", tmp_path / "it.h5", case=case)
+    (fit,) = rfbm_hpc.fit(result, "survival")
+    assert result.settings["run"]["particles"] == 10**5
+    assert fit.range == (2**10, 2**14)
+    assert fit.exponent == pytest.approx(-(1 - alpha / 2), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "words"),
+    [
+        (deck(64, 4096, domain=interval(1e3)), "wall_distance", "not stationary yet: sampling"),
+        (deck(64, 256, domain=interval(1e3)), "moments", "no plateau"),
+        (deck(64, 256, domain=interval(10)), "wall_distance", "no room"),
+        (deck(64, 256, domain=interval(10)), "moments", "no room"),
+        (deck(64, 16, domain=interval(1e6)), "wall_distance", "too few particles"),
+        (deck(1, 2**14), "wall_distance", "8 batches"),
+        (deck(run={"batches": 1}), "moments", "8 batches"),
+        (deck(measure={"it": {**WALL, "edges": [0, 25, 50]}}), "it", "fewer than two bins"),
+        (deck(alpha=0.02, domain=interval(1e9)), "wall_distance", "not stationary"),
+        (deck(alpha=1.999, domain=HALF_LINE, force={"drift": -0.1}), "moments", None),
+        # A start far up the slope, which the estimate of the crossover knows nothing of.
+        (
+            deck(64, 1024, 1, HALF_LINE, force={"drift": -0.2}, start={"position": 200}),
+            "wall_distance",
+            "the mean square changes",
+        ),
+    ],
+)
+def test_warnings(fitted, source, name, words):
+    fit = fitted(source)[name]
+    assert any(words in line for line in fit.warnings) if words else not fit.warnings
+    json.dumps(fit.as_dict(), allow_nan=False)
+
+
+def test_everyone_absorbed_at_once(fitted):
+    fits = fitted(deck(8, 64, domain=interval(0.001), wall={"rule": "absorbing"}))
+    assert set(fits) == {"moments", "wall_distance", "survival"}
+    assert all(math.isnan(fit.exponent) and fit.warnings for fit in fits.values())
+
+
+@pytest.mark.parametrize(
+    ("measure", "ends", "words"),
+    [
+        ("wall", None, "choose from moments, grid, wall_distance"),
+        ("grid", None, "if a range is given"),
+        (None, (10, 1), "must rise"),
+        (None, (90, "10%"), "must rise"),
+        (None, (1, math.nan), "the range"),
+        (None, ("near", "far"), "must hold numbers"),
+        (None, 5, "a low and a high value"),
+    ],
+)
+def test_bad_requests(brownian, measure, ends, words):
+    with pytest.raises(rfbm_hpc.InputError, match=words):
+        rfbm_hpc.fit(brownian, measure, range=ends)
+
+
+def test_the_command(brownian):
+    done = cli("fit", brownian.parent, "--range", "2^1", "20%", "--json", cwd=brownian.parent)
+    moments, wall = json.loads(done.stdout)
+    shared = {"file", "case", "measure", "exponent", "error", "range", "theory"}
+    assert shared | {"plateau", "plateau_error", "crossover_time"} <= moments.keys()
+    assert shared <= wall.keys() and "plateau" not in wall
+    assert (moments["range"], wall["range"]) == ([2.5, 25], [2, 20])
+    assert wall == rfbm_hpc.fit(brownian, "wall_distance", range=np.array([2, 20]))[0].as_dict()
+
+
+def test_the_command_on_a_deck_that_is_half_run(tmp_path):
+    path = save(deck(sweep={"noise.alpha": [1.2, 1.6]}), tmp_path / "two.toml")
+    assert "cannot read" in cli("fit", path, cwd=tmp_path, status=2).stderr
+    (tmp_path / "two").mkdir()
+    result = simulate(path, tmp_path / "two/alpha=1.6.h5", case=1)
+    done, wall = cli("fit", path, cwd=tmp_path), rfbm_hpc.fit(result)[1]
+    assert f"kappa = {with_error(wall.exponent, wall.error)}; theory -0.750" in done.stdout
+    assert "1 of its results are missing" in done.stderr
+    assert "not stationary" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (-0.73149, 0.0091, "-0.7315 ± 0.0091"),
+        (83333.3, 412, "83333 ± 412"),
+        (3.8671e6, 8.4e4, "(3.867 ± 0.084)e6"),
+        (0.5, math.nan, "0.5"),
+    ],
+)
+def test_rounding(value, error, text):
+    assert with_error(value, error) == text
