@@ -7,25 +7,47 @@ import signal
 import subprocess
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 
 from rfbm_hpc.schema import seconds
 
+_PAUSES = (0.0, 1.0, 4.0)  # before each try of squeue, which fails when the controller is busy
+
 
 def slurm_seconds_left() -> float:
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return math.inf
     if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdecimal() and int(end):
         return int(end) - time.time()
-    if job := os.environ.get("SLURM_JOB_ID"):
-        # An array's last task has the id of the whole array, so it must be named as a task.
-        if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
-            job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
-        with contextlib.suppress(OSError, subprocess.SubprocessError, ValueError):  # or UNLIMITED
-            command = ["squeue", "-h", "-j", job, "-o", "%L"]
-            left = subprocess.run(
-                command, capture_output=True, text=True, timeout=20
-            ).stdout.strip()
-            return 0.0 if left == "0:00" else seconds(left)
+    # An array's last task has the id of the whole array, so it must be named as a task.
+    if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
+        job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
+    for pause in _PAUSES:
+        time.sleep(pause)
+        try:
+            return _ask_squeue(job)
+        except (subprocess.SubprocessError, ValueError):
+            continue
+        except OSError:  # there is none, as in a container
+            break
+    warnings.warn(
+        f"squeue does not say when SLURM job {job} ends, so the run cannot stop in time by "
+        f"itself; give it --walltime or run.walltime",
+        stacklevel=2,
+    )
     return math.inf
+
+
+def _ask_squeue(job: str) -> float:
+    # A user's defaults, such as SQUEUE_STATES, could hide the job or change the format.
+    plain = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}
+    command = ["squeue", "--all", "--noheader", f"--jobs={job}", "--format=%L"]
+    asked = subprocess.run(command, env=plain, capture_output=True, text=True, timeout=20)
+    left = asked.stdout.strip().partition("\n")[0]
+    # INVALID is a negative time: the job is already past its limit.
+    special = {"UNLIMITED": math.inf, "0:00": 0.0, "INVALID": 0.0}
+    return special[left] if left in special else seconds(left)
 
 
 class Clock:

@@ -12,7 +12,10 @@ _VARIABLES = (
 
 def launched() -> tuple[int, int]:
     """How many processes the launcher started, and which of them this is."""
-    for size, rank in _VARIABLES:
+    # The shell of `srun --pty -n 8 bash` has a task's variables, but what it starts runs alone.
+    # Tasks that it launches in turn have no terminal.
+    in_shell = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
+    for size, rank in _VARIABLES[:-1] if in_shell else _VARIABLES:
         if os.environ.get(size, "").isdecimal():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0

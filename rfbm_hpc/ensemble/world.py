@@ -7,6 +7,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,17 +23,40 @@ _LONGEST_MESSAGE = 2**30  # MPI counts are 32-bit
 
 def _start_mpi() -> Any:
     if int(os.environ.get("MPI_LOCALNRANKS", "1")) > (os.cpu_count() or 1):
-        os.environ.setdefault(
-            "MPIR_CVAR_ENABLE_HEAVY_YIELD", "1"
-        )  # or waiting ranks starve the rest
+        # Or waiting ranks starve the rest.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)  # no effect if our caller has started MPI
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise RfbmError(
             f"no MPI library could be loaded ({str(error).splitlines()[0]}). Load your cluster's "
             f"MPI module, or install one with: pip install mpich"
         ) from None
+    if not MPI.Is_initialized():
+        described = MPI.Get_library_version()
+        without_pmix = described.startswith("MPICH") and "pmix" not in described
+        if without_pmix and "OMPI_COMM_WORLD_SIZE" in os.environ and "PMI_SIZE" not in os.environ:
+            raise _mismatch("this is Open MPI's mpirun", MPI)  # MPICH would abort, and not say why
+        # THREAD_MULTIPLE, the default, makes some libraries give up their fastest transports.
+        MPI.Init_thread(MPI.THREAD_SERIALIZED)
     return MPI
+
+
+def _library(mpi: Any) -> str:
+    name, version = mpi.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def _mismatch(symptom: str, mpi: Any) -> InputError:
+    own = Path(sys.executable).with_name("mpirun")
+    return InputError(
+        f"{symptom}: it does not match the MPI library, {_library(mpi)}. Use that library's own "
+        f"mpirun{f', probably {own}' * own.exists()}, or srun with --mpi=pmi2 (MPICH) or "
+        f"--mpi=pmix (Open MPI)."
+    )
 
 
 class Pending:
@@ -58,11 +82,8 @@ class World(Team):
         self.comm = self._mpi.COMM_WORLD
         self.rank, self.size = self.comm.rank, self.comm.size
         if self.size == 1 and (started := launched()[0]) > 1:
-            raise InputError(
-                f"the launcher started {started} processes, but each sees only itself: it does not "
-                f"match the MPI library, {self.library}. Use that library's own mpirun, or srun "
-                f"with --mpi=pmi2 (MPICH) or --mpi=pmix (Open MPI)."
-            )
+            symptom = f"the launcher started {started} processes, but each sees only itself"
+            raise _mismatch(symptom, self._mpi)
         self.comm = self.comm.Dup()  # apart from the messages of a program that calls us
         self._node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         self._leaders = self.comm.Split(min(self._node.rank, 1))
@@ -70,8 +91,7 @@ class World(Team):
 
     @property
     def library(self) -> str:
-        name, version = self._mpi.get_vendor()
-        return f"{name} {'.'.join(map(str, version))}"
+        return _library(self._mpi)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -83,8 +103,9 @@ class World(Team):
         except BaseException as error:
             if self.size > 1:
                 if isinstance(error, OSError | MemoryError):
+                    reason = error if isinstance(error, OSError) else "out of memory"
                     print(
-                        f"error on rank {self.rank}: {error!r}. Any earlier checkpoint is intact.",
+                        f"error on rank {self.rank}: {reason}. Any earlier checkpoint is intact.",
                         file=sys.stderr,
                     )
                 else:

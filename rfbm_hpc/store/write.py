@@ -7,6 +7,7 @@ Reduce_scatter and writes it collectively. With a serial one the sums go to rank
 import contextlib
 import errno
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -27,10 +28,39 @@ Box = tuple[slice, ...]
 
 
 def driver_for(path: Path, team: Team) -> str:
-    wanted = os.environ.get("RFBM_HPC_HDF5_DRIVER") != "serial"
+    wanted = os.environ.get("RFBM_HPC_HDF5_DRIVER")
     # MPI-IO takes what is before a colon for the name of a file system.
-    usable = h5py.get_config().mpi and team.comm is not None and ":" not in str(path)
-    return "mpio" if wanted and usable else "serial"
+    if wanted == "serial" or not h5py.get_config().mpi or team.comm is None or ":" in str(path):
+        return "serial"
+    # NFS clients cache whole pages, so writes from several nodes into one file can undo each other.
+    return "mpio" if wanted == "mpio" or not file_system(path).startswith("nfs") else "serial"
+
+
+def file_system(path: Path, mounts: Path = Path("/proc/self/mounts")) -> str:
+    """The type of the file system that holds this path, where Linux says."""
+    kinds = {}
+    with contextlib.suppress(OSError):
+        for line in mounts.read_bytes().splitlines():
+            _, place, kind, *_ = line.split(b" ")
+            place = re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), place)
+            kinds[Path(os.fsdecode(place))] = os.fsdecode(kind)
+    return next((kinds[folder] for folder in path.resolve().parents if folder in kinds), "")
+
+
+def _all_ranks_see(path: Path, team: Team) -> bool:
+    """They do not on a node's own disk, where MPI-IO would fail, or fill a stale file of that name."""
+
+    def mark() -> bytes:
+        token = os.urandom(16)
+        with reporting_failure(path):
+            path.unlink(missing_ok=True)
+            path.write_bytes(token)
+        return token
+
+    token, seen = team.on_root(mark), False
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        seen = file.read(len(token)) == token
+    return bool(team.total(np.array([seen], np.int64))[0] == team.size)
 
 
 @contextlib.contextmanager
@@ -69,6 +99,8 @@ def write_result(
         lot_count = 1
     samples = {name: team.total(tally.samples) for name, tally in tallies.items()}
     driver = team.on_root(lambda: driver_for(path, team))
+    if driver == "mpio" and not _all_ranks_see(path, team):
+        driver = "serial"
 
     def lay_out() -> None:
         small = 2**18 + sum(map(len, provenance.files.values())) + 4 * len(provenance.deck)
@@ -126,7 +158,13 @@ class _Writer:
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:
         if self.parallel:  # the others are inside HDF5, where only an abort reaches them
-            yield
+            try:
+                yield
+            except (OSError, RuntimeError) as error:
+                raise OSError(
+                    f"cannot write {self._path} through MPI-IO: {' '.join(str(error).split())}. "
+                    f"If the disk is sound and has room, set RFBM_HPC_HDF5_DRIVER=serial"
+                ) from None
             return
         try:
             with reporting_failure(self._path):
@@ -163,6 +201,8 @@ class _Writer:
                 if self.parallel:
                     self._file.flush()  # each node's own cache, which rank 0's fsync does not reach
                 self._file.close()
+        if self.parallel:  # closing a file need not wait for the other ranks, but the seal must
+            self.team.comm.Barrier()
 
         def finish() -> None:
             if self._failure:
