@@ -1,0 +1,157 @@
+"""Jobs under the real SLURM that .ci/with-slurm starts."""
+
+import json
+import os
+import subprocess
+import time
+
+import pytest
+
+from support import ROOT, assert_same_bits, datasets, deck, save
+
+pytestmark = pytest.mark.cluster
+waits = pytest.mark.xdist_group("waiting")
+works = pytest.mark.xdist_group("others")
+
+# Makes a job's first go so slow that it cannot finish, on any machine and at no cost in CPU time.
+SLOW_NODE = """
+import os
+if "SLURM_PROCID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ:
+    import pathlib, time
+    from rfbm_hpc.simulation.share import Share
+    plain = Share.advance
+    def advance(share):
+        pathlib.Path("stepping").touch()
+        time.sleep(0.2)
+        plain(share)
+    Share.advance = advance
+"""
+LONG = deck(64, 2**20)  # over 1000 windows for each of two ranks
+
+
+@pytest.fixture(autouse=True)
+def private_cluster():
+    assert "SLURM_CONF" in os.environ, "run these tests with: bash .ci/run cluster"
+
+
+@pytest.fixture
+def slow_node(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slow")
+    (folder / "sitecustomize.py").write_text(SLOW_NODE)
+    return {"PYTHONPATH": f"{folder}:{ROOT}"}
+
+
+def submit(install, *arguments, **options):
+    return install("submit", "--ranks=2", *arguments, "--", "--parsable", **options).stdout.strip()
+
+
+def states(job):
+    """The state and the number of restarts of each task."""
+    command = ["squeue", "-hr", "--states=all", f"--jobs={job}", "--Format=State,RestartCnt"]
+    shown = subprocess.check_output(command, text=True)
+    return [tuple(line.split()) for line in shown.splitlines()]
+
+
+def until(condition):
+    while not condition():  # within the test's time limit
+        time.sleep(0.3)
+
+
+def ended(job):
+    until(lambda: not subprocess.check_output(["squeue", "-h", f"--jobs={job}"]))
+    return states(job)
+
+
+def logs(folder):
+    return "".join(path.read_text() for path in folder.glob("slurm-*.out"))
+
+
+def starts(path):
+    return [start["ranks"] for start in json.loads(datasets(path, "/")["history"])]
+
+
+@waits
+def test_an_array_with_too_little_time_requeues_and_finishes(wheels, slow_node, tmp_path):
+    save({**LONG, "sweep": {"noise.alpha": [0.8, 1.2, 1.6]}}, tmp_path / "d.toml")
+    wheels("d.toml", "-o", "once", cwd=tmp_path)
+    job = submit(wheels, "d.toml", "--time=1m", cwd=tmp_path, env=slow_node)
+    tasks = ended(job)
+    assert [state for state, _ in tasks] == ["COMPLETED"] * 3, logs(tmp_path)
+    restarts = sum(int(count) for _, count in tasks)  # 3, or more on a busy machine
+    assert logs(tmp_path).count("stopped early because of the time limit") == restarts
+    assert logs(tmp_path).count("continuing from") == restarts
+    for alpha in (0.8, 1.2, 1.6):
+        name = f"alpha={alpha}.h5"
+        assert starts(tmp_path / "d" / name)[:2] == [2, 2]
+        assert_same_bits(tmp_path / "d" / name, tmp_path / "once" / name)
+    assert "nothing to submit" in wheels("submit", "d.toml", cwd=tmp_path).stderr
+
+
+@waits
+def test_usr1_requeues_and_a_cancelled_job_stays_cancelled(wheels, openmpi, slow_node, tmp_path):
+    """Side by side, to share the wait."""
+    jobs = {}
+    for name, install in {"mpich": wheels, "open_mpi": openmpi, "cancelled": wheels}.items():
+        (tmp_path / name).mkdir()
+        save(LONG, tmp_path / name / "d.toml")
+        jobs[name] = submit(install, "d.toml", cwd=tmp_path / name, env=slow_node)
+    for name, job in jobs.items():
+        until((tmp_path / name / "stepping").exists)
+        signal = [] if name == "cancelled" else ["--batch", "--signal=USR1"]
+        subprocess.run(["scancel", *signal, job], check=True)
+    for name in ("mpich", "open_mpi"):
+        assert ended(jobs[name]) == [("COMPLETED", "1")], logs(tmp_path / name)
+        assert "stopped early because of SIGUSR1" in logs(tmp_path / name)
+        assert starts(tmp_path / name / "d.h5") == [2, 2]
+    assert_same_bits(tmp_path / "mpich/d.h5", tmp_path / "open_mpi/d.h5")
+    assert ended(jobs["cancelled"]) == [("CANCELLED", "0")]
+
+
+@works
+def test_a_ready_script_that_fails_is_not_requeued(wheels, tmp_path):
+    save(deck(sweep={"noise.alpha": [1.6, 2.5]}), tmp_path / "d.toml")
+    command = ["sbatch", "--parsable", "--array=0-1", "-n2", ROOT / "slurm/array.sbatch", "d.toml"]
+    env = {"PATH": f"{wheels.python.parent}:{os.environ['PATH']}"}
+    job = wheels.shell(command, cwd=tmp_path, env=env).stdout.strip()
+    assert sorted(ended(job)) == [("COMPLETED", "0"), ("FAILED", "0")], logs(tmp_path)
+    assert logs(tmp_path).count("noise.alpha = 2.5") == 1
+    assert "ExitCode=2:0" in subprocess.getoutput(f"scontrol show job {job}_1")
+
+
+@pytest.mark.xdist_group("conda")
+def test_a_job_works_from_an_awkward_folder(conda, tmp_path):
+    awkward = "a b'c\"$HOME `id` %j \\ é\nx"
+    (folder := tmp_path / awkward).mkdir()
+    save(deck(domain={"shape": "free"}), folder / f"{awkward}.toml")
+    options = [f"{awkward}.toml", "--set=run.seed=2", "--output", f"-{awkward}.h5"]
+    assert ended(submit(conda, *options, cwd=folder)) == [("COMPLETED", "0")], logs(folder)
+    assert starts(folder / f"-{awkward}.h5") == [2]
+    stored = datasets(folder / f"-{awkward}.h5", "/")
+    assert json.loads(stored["deck_resolved"])["run"]["seed"] == 2
+    assert json.loads(stored["history"])[0]["hdf5_driver"] == "mpio"
+
+
+@works
+def test_open_mpi_runs_under_srun_too(openmpi, tmp_path):
+    save(deck(), tmp_path / "d.toml")
+    job = submit(openmpi, "d.toml", "--launcher=srun --mpi=pmix", cwd=tmp_path)
+    assert ended(job) == [("COMPLETED", "0")], logs(tmp_path)
+    assert starts(tmp_path / "d.h5") == [2]
+
+
+@works
+def test_srun_without_the_plugin_runs_nothing(wheels, tmp_path):
+    save(deck(), tmp_path / "d.toml")
+    job = submit(wheels, "d.toml", "--launcher=srun --mpi=none", cwd=tmp_path)
+    assert ended(job) == [("FAILED", "0")]
+    assert logs(tmp_path).count("does not match the MPI library") == 1
+    assert not (tmp_path / "d.h5").exists()
+
+
+@works
+def test_an_interactive_shell_is_no_launcher(wheels, tmp_path):
+    save(deck(), tmp_path / "d.toml")
+    shell = ["srun", "--pty", "-n2", "sh", "-c", 'if test -t 0; then "$@"; fi', "sh"]
+    terminal = ("-c", "import pty, sys; pty.spawn(sys.argv[1:])")
+    done = wheels(*shell, *wheels.command("d.toml"), program=terminal, cwd=tmp_path)
+    assert "wrote d.h5 (complete)" in done.stdout

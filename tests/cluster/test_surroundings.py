@@ -1,0 +1,64 @@
+"""What a run makes of its job and its file system, where no real one can be arranged."""
+
+import math
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from rfbm_hpc.ensemble import clock
+from rfbm_hpc.store import write
+
+
+@pytest.fixture
+def squeue(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SQUEUE_STATES", "PENDING")
+    monkeypatch.delenv("SLURM_JOB_END_TIME", raising=False)
+    monkeypatch.setattr(clock, "_PAUSES", (0, 0))
+    monkeypatch.chdir(tmp_path)
+
+    def make(body):
+        Path("squeue").write_text(f'#!/bin/sh\ntest -z "$SQUEUE_STATES" || exit 0\n{body}\n')
+        Path("squeue").chmod(0o755)
+
+    return make
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("answer", "left"),
+    [("1-02:03:04", 93784), ("9:30", 570), ("0:00", 0), ("INVALID", 0), ("UNLIMITED", math.inf)],
+)
+def test_the_time_left_survives_one_failure_of_squeue(squeue, answer, left):
+    squeue(f"test -e asked || {{ : > asked; exit 1; }}; echo {answer}")
+    assert clock.slurm_seconds_left() == left
+
+
+@pytest.mark.parametrize("exists", [True, False])
+def test_an_unknown_end_is_a_warning(squeue, exists):
+    if exists:
+        squeue("exit 1")
+    with pytest.warns(UserWarning, match="--walltime"):
+        assert clock.slurm_seconds_left() == math.inf
+
+
+def test_the_innermost_mount_decides(tmp_path):
+    mounts = tmp_path / "mounts"
+    mounts.write_text(
+        "a / ext4 rw 0 0\nb /my\\040lab nfs4 rw 0 0\nc /my\\040lab/fast lustre rw 0 0\n"
+    )
+    paths = ["/my lab/d.h5", "/my lab/fast/d.h5", "/my lab2/d.h5"]
+    assert [write.file_system(Path(path), mounts) for path in paths] == ["nfs4", "lustre", "ext4"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "wanted", "driver"),
+    [("lustre", "", "mpio"), ("nfs4", "", "serial"), ("nfs", "mpio", "mpio")],
+)
+def test_nfs_is_written_serially_unless_asked(monkeypatch, kind, wanted, driver):
+    monkeypatch.setenv("RFBM_HPC_HDF5_DRIVER", wanted)
+    monkeypatch.setattr(write, "file_system", lambda path: kind)
+    monkeypatch.setattr(write.h5py, "get_config", lambda: SimpleNamespace(mpi=True))
+    assert write.driver_for(Path("d.h5"), SimpleNamespace(comm=object())) == driver
