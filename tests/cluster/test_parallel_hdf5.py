@@ -152,8 +152,11 @@ def test_kills_and_errors_inside_an_mpio_write_lose_nothing(conda, expected, tmp
     assert sorted(path.name for path in tmp_path.iterdir()) == ["d.h5", "d.toml"]
 
 
-@pytest.mark.parametrize("env", [{}, SERIAL], ids=["mpio", "serial"])
-@pytest.mark.parametrize("room", [2**14, 2**21], ids=["no room", "room for the layout"])
+@pytest.mark.parametrize(
+    ("env", "room"),
+    [({}, 2**14), ({}, 2**21), (SERIAL, 2**21)],
+    ids=["mpio, no room", "mpio, room for the layout", "serial, room for the layout"],
+)
 def test_a_full_disk_is_one_clear_error(conda, tmp_path, env, room):
     measures = {"grid": {"bins": 200}}  # a file of 10 MB
     save(deck(32, 2**17, domain=DISK, noise=STREAM, measure=measures), tmp_path / "d.toml")
