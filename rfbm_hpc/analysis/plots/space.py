@@ -44,7 +44,8 @@ def clip_to_walls(ax: Axes, artist: Artist, item: Measured) -> None:
     domain = item.case.domain
     if item.case.wall.soft or domain.shape == "mask" or not domain.walls:
         return
-    area = shapely.build_area(shapely.node(shapely.MultiLineString(domain.outline())))
+    lines = shapely.set_precision(shapely.MultiLineString(domain.outline()), 1e-9 * domain.size)
+    area = shapely.build_area(shapely.node(lines))
     if math.isclose(area.area, domain.volume, rel_tol=0.01):
         rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
         path = Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings))
