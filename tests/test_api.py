@@ -91,6 +91,7 @@ for output in ("a.h5", "b.h5"):
     assert_same_bits(here / "a.h5", here / "b.h5")
 
 
+@pytest.mark.slow
 def test_under_mpirun_every_rank_gets_the_result_and_the_error(here):
     source = f"""
 import json, pathlib, rfbm_hpc
@@ -111,6 +112,7 @@ pathlib.Path(f"{{MPI.COMM_WORLD.rank}}.json").write_text(json.dumps([message, co
         assert counts == simulate(deck())["grid"].counts.values.tolist()
 
 
+@pytest.mark.slow
 def test_analysis_starts_no_mpi_and_leaves_matplotlib_alone(here):
     simulate(deck(), here / "r.h5")
     source = """

@@ -46,10 +46,12 @@ def axis_labels(group: Group, per: str | None = None) -> dict[str, str]:
     item = group[0]
     power, unit = item.density_dimensions, group.length_unit
     kinds = {member.kind for member in group}
+    walls = {member.group.attrs.get("wall", "nearest") for member in group}
+    wall = f"{walls.pop()} " if len(walls) == 1 and item.case.domain.ndim > 1 else ""
     words, x = {
         "grid": ("", item.axes[0] if item.axes else ""),
         "radial": ("radius ", "r"),
-        "wall_distance": ("distance from the wall ", "d"),
+        "wall_distance": (f"distance from the {wall}wall ", "d"),
         "cut": ("distance along the cut ", "r"),
     }.get(kinds.pop() if len(kinds) == 1 else "", ("distance ", "d"))
     if per:

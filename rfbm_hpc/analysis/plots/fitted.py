@@ -1,5 +1,6 @@
 """Fits on figures: their lines, and the panel of a fitted number against the swept value."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from rfbm_hpc.analysis.plots import style, text
 from rfbm_hpc.analysis.plots.runs import Group, Measured
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
+Law = Callable[[Any], Any]  # of α
 _MOST_GUIDES = 10
 ANGLES = {"domain.opening_angle": 90, "domain.half_angle": 45}  # degrees between ticks
 
@@ -42,12 +44,8 @@ def draw_fit(ax: Axes, group: Group, item: Measured, scale: tuple[float, float] 
     """The fit over its range, and through its middle the theory's slope. `scale` multiplies x and y."""
     if (fit := power_law(item)) is None:
         return
-    measured = item["time"] if "edges" not in item.group and "time" in item.group else None
-    ends = np.array(fit.range, float)
-    if measured is not None:
-        ends = ends.clip(measured[measured > 0].min(), measured.max())
-    elif "edges" in item.group:
-        ends = ends.clip(item["edges"][item["edges"] > 0].min(), item["edges"].max())
+    known = item["edges" if "edges" in item.group else "time"]
+    ends = np.clip(fit.range, known[known > 0].min(), known.max())
     y = fit.amplitude * ends**fit.exponent
     ax.plot(ends * scale[0], y * scale[1], label="power-law fit", **style.FITTED)
     if fit.theory is not None and len(group) <= _MOST_GUIDES:
@@ -90,25 +88,28 @@ def against_swept(ax: Axes, group: Group, reading: Reading, name: str) -> None:
         ax.set_xticks(np.arange(0, max(values) + 1, ANGLES[key]))
 
 
-def expected(ax: Axes, group: Group, laws: dict[str, Callable[[Any], Any]]) -> None:
-    """Theory in the panel: against α those laws of α that some fit expects, else their levels."""
-    known = [(item, item.fit.theory) for item in group if item.fit and item.fit.theory is not None]
-    alphas = [item.case.noise.exponent for item in group]
-    dashes = iter(("--", "-.", (0, (1, 1.5))) * len(laws))
-    for name, law in laws.items():
-        met = {a for item, t in known if math.isclose(law(a := item.case.noise.exponent), t)}
-        if group.swept in ANGLES and name in list(laws)[: 4 - group[0].case.domain.ndim]:
-            met = set(alphas)  # the flat wall and the right angle frame the others
-        if group.swept == "noise.alpha" and met - {1}:
-            alpha = np.linspace(max(min(alphas) - 0.05, min(alphas) * 0.9), max(alphas) + 0.05, 100)
-            ax.plot(alpha, law(alpha), label=name, **{**style.THEORY, "linestyle": next(dashes)})
-        elif group.swept != "noise.alpha" and (
-            met := met - {1} if name != next(iter(laws)) else met
-        ):
-            line = {**style.THEORY, "linestyle": next(dashes)}
-            for level in map(law, sorted(met)):
-                ax.axhline(level, label=name, **line)
+def expected(ax: Axes, group: Group, laws: dict[str, Law], always: int = 0) -> None:
+    """Theory in the panel: the laws of α that some fit expects, and the first `always` of them.
+
+    Against α a law is a curve; against anything else, a level for each α.
+    """
+    alphas = {item.case.noise.exponent for item in group}
+    met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
+    for item in group:
+        alpha, theory = item.case.noise.exponent, item.fit.theory if item.fit else None
+        names = [n for n in laws if theory is not None and math.isclose(laws[n](alpha), theory)]
+        if len(names) == 1 or (names and group.swept != "noise.alpha"):  # they cross at α = 1
+            met[names[0]].add(alpha)
+    entries = {}
+    for name, dashes in zip(filter(met.get, laws), itertools.cycle(("--", "-.", ":"))):
+        line = {**style.THEORY, "linestyle": dashes, "label": name}
+        if group.swept == "noise.alpha":
+            curve = np.linspace(max(min(alphas) - 0.05, min(alphas) * 0.9), max(alphas) + 0.05, 100)
+            (entries[name],) = ax.plot(curve, laws[name](curve), **line)
+        else:
+            for level in map(laws[name], met[name]):
+                entries[name] = ax.axhline(level, **line)
                 ax.update_datalim([(0, level)], updatex=False)
     ax.autoscale_view()
-    if entries := dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True)):
+    if entries:
         style.legend_above(ax, entries)

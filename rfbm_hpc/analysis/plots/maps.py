@@ -113,7 +113,7 @@ def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
     power = -planes[0].item.density_dimensions
     label = text.with_unit("probability density $P$", group.length_unit, power)
     bar = figure.colorbar(shown, ax=axes, extend="both", aspect=25, pad=0.03)
-    bar.set_label("$P$ over the uniform density" if relative else label)
+    bar.set_label(r"relative density $P / P_\mathrm{uniform}$" if relative else label)
     if high < 30 * low:
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         bar.ax.yaxis.set_major_formatter(lambda value, _: f"${text.number(value)}$")
@@ -174,10 +174,9 @@ def _draw(
     middles = {a: sum(lengths("slab", ends, item.case.domain.size)) / 2 for a, ends in slab.items()}
     at = {AXIS_NAMES.index(a): float(value) for a, value in {**middles, **plane.place}.items()}
     if item.case.domain.ndim == 2:
-        space.outline(ax, item, axes)
-        space.clip_to_walls(ax, shown, item)
+        space.wall_in(ax, shown, item)
     elif len(at) + 2 == item.case.domain.ndim and item.case.domain.walls:
-        space.section(ax, item, axes, extent, at)
+        space.wall_in_section(ax, shown, item, extent, at)
     space.frame(ax, item, axes, extent)
     words = [
         group.labels[item],
@@ -195,7 +194,7 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
     if plane.item.case.domain.ndim != 2:
         return
     for group in plane.item.stored.file["measure"].values():
-        if group.attrs["kind"] == "cut" and {"origin", "direction"} <= set(group.attrs):
+        if group.attrs["kind"] == "cut":
             origin, direction = group.attrs["origin"], group.attrs["direction"]
             if len(origin) == 2:
                 ends = origin + np.outer([0, group["edges"][-1]], direction) / np.hypot(*direction)

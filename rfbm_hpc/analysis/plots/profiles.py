@@ -46,7 +46,7 @@ def _together(group: Group, scaled: bool) -> style.Sheet:
 def _spans_decades(group: Group, curves: list[densities.Density]) -> bool:
     """A potential's density is compared with Boltzmann's by its shape, which a log axis hides."""
     values = np.concatenate([curve.value[curve.value > 0] for curve in curves])
-    held = any(item.case.force.potential for item in group)
+    held = any(i.case.force.potential and not forms.harmonic_variance(i.case) for i in group)
     return not held and len(values) > 0 and values.max() > _LOG_ABOVE * np.median(values)
 
 

@@ -15,8 +15,7 @@ def _last(item: Measured, dataset: str) -> np.ndarray:
 
 
 def _names(item: Measured) -> list[str]:
-    key = next((key for key in ("acronym", "name") if key in item.group), "label")
-    return [n.decode() if isinstance(n, bytes) else str(n) for n in item[key].tolist()]
+    return item.group["name"].asstr()[()].tolist()
 
 
 def regions(group: Group) -> Iterator[tuple[str, style.Sheet]]:

@@ -98,6 +98,11 @@ class Measured:
             for path, value in leaves(self.stored.settings)
         }
 
+    def setting(self, key: str) -> str:
+        in_mask = key == "noise.sigma" and self.case.domain.shape == "mask"
+        unit = self.length_unit if in_mask else None
+        return " ".join(filter(None, [text.setting(key, self.keys[key]), unit]))
+
     @property
     def given_name(self) -> str:
         """The case's name if its author gave it one, without any key=value in it."""
@@ -166,7 +171,7 @@ class Group(Sequence[Measured]):
         keys = [key for key, count in counts.items() if count > 1]
         return max(
             keys,
-            key=lambda key: (key != "run.steps", key not in _SIZES, counts[key]),
+            key=lambda key: (key != "run.steps", key not in _SIZES, counts[key], "angle" in key),
             default=None,
         )
 
@@ -188,7 +193,7 @@ class Group(Sequence[Measured]):
                 if key is None:
                     words.append(text.literal(str(item.stored.path.with_suffix(""))))
                 elif self.differ(key):
-                    words.append(text.setting(key, item.keys[key]))
+                    words.append(item.setting(key))
         for item, words in parts.items():
             if item.stored.state != "complete" and len(self) > 1:
                 words.append(_partial(item))
@@ -198,9 +203,13 @@ class Group(Sequence[Measured]):
         keys = [k for k in self.varying if _worth_saying(item, k, differs=len(self._values(k)) > 1)]
         named = len({member.given_name for member in self}) > 1 and item.given_name
         if named:
-            keys = [key for key in keys if type(item.keys[key]) in (int, float)]
+            unique = [member.given_name for member in self].count(item.given_name) == 1
+            texts = [key for key in keys if isinstance(item.keys[key], str)]
+            keys = [
+                k for k in keys if not (k in texts and (unique or item.keys[k] in item.given_name))
+            ]
         words = [text.literal(item.given_name)] if named else []
-        words += [text.setting(key, item.keys[key]) for key in keys[:5]]
+        words += [item.setting(key) for key in keys[:5]]
         if len({member.name for member in self}) > 1:
             words.append(text.literal(item.name))
         if not words and self.varying:
@@ -212,7 +221,7 @@ class Group(Sequence[Measured]):
         """What all of them share, and a warning if any is unfinished."""
         first = self[0]
         words = [
-            text.setting(key, first.keys[key])
+            first.setting(key)
             for key in (*self.physics, "run.particles", "run.steps")
             if not self.differ(key) and _worth_saying(first, key, differs=False)
         ]

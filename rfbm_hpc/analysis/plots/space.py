@@ -15,7 +15,8 @@ from rfbm_hpc.analysis.plots.runs import Measured
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
-_SECTION_POINTS = 500
+_BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # or the wall would hide the dense rim
+_SECTION_POINTS = 700
 _MOST_OBLONG = 12
 
 
@@ -32,38 +33,51 @@ def frame(ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray) 
     ax.locator_params(nbins=5)
 
 
-def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> None:
+def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> LineCollection:
     """The walls of a flat domain; of a solid, the lines of its frame as seen in the plane."""
-    if lines := [line[:, plane] for line in item.case.domain.outline()]:
-        style = _WALL if item.case.domain.ndim == 2 else {**_WALL, "colors": "0.6"}
-        ax.add_collection(LineCollection(lines, gid="outline", **style), autolim=False)
+    lines = [line[:, plane] for line in item.case.domain.outline()]
+    style = _WALL if item.case.domain.ndim == 2 else {**_WALL, "colors": "0.6"}
+    ax.add_collection(drawn := LineCollection(lines, gid="outline", **style), autolim=False)
+    return drawn
 
 
-def clip_to_walls(ax: Axes, artist: Artist, item: Measured) -> None:
-    """A cell that a hard wall cuts holds the density of its inner part only."""
-    domain = item.case.domain
-    if item.case.wall.soft or domain.shape == "mask" or not domain.walls:
+def wall_in(ax: Axes, image: Artist, item: Measured) -> None:
+    """Put the walls of a flat domain around its image."""
+    domain, walls = item.case.domain, outline(ax, item, (0, 1))
+    if item.case.wall.soft or not domain.walls:
+        return
+    if domain.shape == "mask":
+        if not item.case.measures[item.name].given("edges", "bins", "range"):
+            walls.set(**_BEHIND)
         return
     lines = shapely.set_precision(shapely.MultiLineString(domain.outline()), 1e-9 * domain.size)
     area = shapely.build_area(shapely.node(lines))
     if math.isclose(area.area, domain.volume, rel_tol=0.01):
         rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
         path = Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings))
-        artist.set_clip_path(path, ax.transData)
+        # A cell that a hard wall cuts holds the density of its inner part only.
+        image.set_clip_path(path, ax.transData)
+        walls.set(**_BEHIND)
 
 
-def section(
-    ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray, at: dict[int, float]
+def wall_in_section(
+    ax: Axes, image: Artist, item: Measured, extent: np.ndarray, at: dict[int, float]
 ) -> None:
-    """The walls of a solid in the plane where the other axes have the values `at`."""
+    """Likewise for a solid, in the plane where the other axes have the values `at`."""
+    domain = item.case.domain
     padded = extent + np.outer(np.ptp(extent, axis=1), [-0.01, 0.01])
     x, y = np.meshgrid(*(np.linspace(low, high, _SECTION_POINTS) for low, high in padded))
-    points = np.empty((x.size, item.case.domain.ndim))
+    points = np.empty((x.size, domain.ndim))
     points[:, list(at)] = list(at.values())
-    points[:, plane] = np.column_stack([x.ravel(), y.ravel()])
-    inside = item.case.domain.inside(points).reshape(x.shape)
+    points[:, [a for a in range(domain.ndim) if a not in at]] = np.c_[x.ravel(), y.ravel()]
+    inside = domain.inside(points).reshape(x.shape).astype(float)
     if inside.any() and not inside.all():
-        ax.contour(x, y, inside.astype(float), [0.5], **_WALL).set_gid("outline")
+        walls = ax.contour(x, y, inside, [0.5], **_WALL)
+        if not item.case.wall.soft:
+            area = ax.contourf(x, y, inside, [0.5, 2])
+            image.set_clip_path(area.get_paths()[0], ax.transData)
+            area.remove()
+            walls.set(**_BEHIND)
 
 
 def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:

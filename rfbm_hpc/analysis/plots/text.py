@@ -1,6 +1,7 @@
 """Words on figures: numbers, the symbols of deck keys, and users' text kept as text."""
 
 import math
+from pathlib import PurePath
 from typing import Any
 
 from matplotlib import font_manager
@@ -80,6 +81,10 @@ def setting(key: str, value: Any) -> str:
     """One key of a deck with its value, as in a legend."""
     if key == "run.steps" and value > 1000 and value.bit_count() == 1:
         return f"$2^{{{value.bit_length() - 1}}}$ steps"
+    if key == "domain.file":
+        return literal(PurePath(value).name)
+    if (key, value) == ("domain.shape", "free"):
+        return "free space"
     if key in _PHRASES:
         written = f"{value:,}" if key in ("run.steps", "run.particles") else str(value)
         phrase = _PHRASES[key].format(written.replace("_", "-"))

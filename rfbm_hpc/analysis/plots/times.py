@@ -1,22 +1,37 @@
 """Against time: the mean square and the survival."""
 
-import statistics
+import math
+from collections import Counter
 from collections.abc import Iterator
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fits import Fit
 from rfbm_hpc.analysis.plots import fitted, forms, style, text
-from rfbm_hpc.analysis.plots.runs import Group
+from rfbm_hpc.analysis.plots.runs import Group, Measured
 
+_HARMONIC = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$ per axis"
 _SURVIVAL_LAWS = {r"$\alpha/2 - 1$": lambda alpha: alpha / 2 - 1}
 
 
 def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    yield "", _mean_square(group, scaled=False)
+    if group.size_symbol and len({item.case.domain.size for item in group}) > 1:
+        yield "scaled", _mean_square(group, scaled=True)
+
+
+def _size_scale(item: Measured) -> tuple[float, float]:
+    """Time in that which a free walk needs to spread over the domain; lengths in its size."""
+    noise, size = item.case.noise, item.case.domain.size
+    power = np.clip(2 / noise.exponent * math.log10(noise.step_size / size), -200, 200)
+    return 10**power / noise.dt, size**-2
+
+
+def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     """It is the displacement that grows as t^α; from the origin that is ⟨x²⟩ itself."""
-    from_origin = all(
-        item.case.start.position is not None and not any(item.case.start.position) for item in group
-    )
+    starts = [item.case.start.position for item in group]
+    from_origin = all(start is not None and not any(start) for start in starts)
     size = group.size_symbol
 
     def plateau(fit: Fit) -> tuple[float | None, float | None]:
@@ -26,43 +41,61 @@ def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
 
     settles = any(item.fit and item.fit.plateau is not None for item in group)
     figure, ax, panel = fitted.with_panel(group, plateau if settles else fitted.exponent)
-    _curves(ax, group, "displacement_square", r"\alpha_\mathrm{fit}")
+    _curves(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scaled)
     x = "x" if group[0].case.domain.ndim == 1 else "r"
     square = rf"\langle {x}^2 \rangle"
     quantity = square if from_origin else rf"\langle |{x} - {x}_0|^2 \rangle"
     ax.set_ylabel(text.with_unit(f"${quantity}$", group.length_unit, 2))
+    if scaled:
+        xlabel = rf"$(t / \Delta t)\, (\sigma / {size})^{{2/\alpha}}$"
+        ax.set(xlabel=xlabel, ylabel=f"${quantity} / {size}^2$")
     intervals = all(item.case.domain.shape == "interval" for item in group)
-    if from_origin:
-        _levels(ax, group, intervals)
+    if from_origin and intervals:
+        _interval_levels(ax, group, scaled)
+    for variance in _harmonic_variances(group).values() if from_origin else ():
+        ax.axhline(variance, label=_HARMONIC, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
     if panel and settles:
-        scaled = rf"$A = {square}_\mathrm{{st}} / {size}^2$"
+        relative = rf"$A = {square}_\mathrm{{st}} / {size}^2$"
         plain = text.with_unit(rf"${square}_\mathrm{{st}}$", group.length_unit, 2)
-        fitted.against_swept(panel, group, plateau, scaled if size else plain)
-        if intervals and group.swept == "noise.alpha":
-            limits = panel.plot([0, 1, 2], [0, 1 / 12, 1 / 4], "s", color="black", fillstyle="none")
-            style.legend_above(panel, {"0, 1/12, 1/4": limits[0]})
-        elif not size:
-            panel.set_yscale("log")
+        fitted.against_swept(panel, group, plateau, relative if size else plain)
+        panel.set_yscale("linear" if size else "log")
+        _known_plateaus(panel, group, intervals)
     elif panel:
         fitted.against_swept(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
         fitted.expected(panel, group, {r"$\alpha$": lambda alpha: alpha})
-    yield "", style.finish(figure, group, fitted.notes(group))
+    return style.finish(figure, group, fitted.notes(group))
 
 
-def _levels(ax: Axes, group: Group, intervals: bool) -> None:
-    """The plateaus to compare with."""
-    if intervals:
-        length = statistics.mode(item.case.domain.size for item in group)
-        which = f", $L = {text.number(length)}$" * group.differ("domain.length")
-        for divisor, dashes in ((12, (0, (7, 3))), (4, "-.")):
-            line = {**style.THEORY, "linestyle": dashes, "zorder": 1}
-            ax.axhline(length**2 / divisor, label=f"$L^2/{divisor}${which}", **line)
-    for item in group:
-        if (variance := forms.harmonic_variance(item.case)) is not None:
-            name = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$"
-            name += " per axis" * (item.case.domain.ndim > 1)
-            line = {**style.THEORY, "linestyle": "-.", "zorder": 1}
-            ax.axhline(variance * item.case.domain.ndim, label=name, **line)
+def _interval_levels(ax: Axes, group: Group, scaled: bool) -> None:
+    """The plateaus of a uniform density and of one that is all at the walls, for the usual L."""
+    ((length, count),) = Counter(item.case.domain.size for item in group).most_common(1)
+    if count == 1 < len(group) and not scaled:
+        return
+    which = f", $L = {text.number(length)}$" * (count < len(group) and not scaled)
+    for divisor, dashes in ((12, (0, (7, 3))), (4, "-.")):
+        line = {**style.THEORY, "linestyle": dashes, "zorder": 1}
+        level = (1 if scaled else length**2) / divisor
+        ax.axhline(level, label=f"$L^2/{divisor}${which}", **line)
+
+
+def _harmonic_variances(group: Group) -> dict[Measured, float]:
+    """Summed over the axes."""
+    per_axis = {item: forms.harmonic_variance(item.case) for item in group}
+    return {item: value * item.case.domain.ndim for item, value in per_axis.items() if value}
+
+
+def _known_plateaus(panel: Axes, group: Group, intervals: bool) -> None:
+    if intervals and group.swept == "noise.alpha":
+        name, known = "limits, and 1/12", [(0, 0), (1, 1 / 12), (2, 1 / 4)]
+    else:
+        variances = _harmonic_variances(group).items()
+        name, known = (
+            "theory",
+            [(i.keys[k], v) for i, v in variances if (k := group.swept) in i.keys],
+        )
+    if known:
+        (marks,) = panel.plot(*np.transpose(known), "s", color="black", fillstyle="none", ms=8)
+        style.legend_above(panel, {name: marks})
 
 
 def survival(group: Group) -> Iterator[tuple[str, style.Sheet]]:
@@ -75,10 +108,12 @@ def survival(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     yield "", style.finish(figure, group, fitted.notes(group))
 
 
-def _curves(ax: Axes, group: Group, dataset: str, symbol: str) -> None:
+def _curves(ax: Axes, group: Group, dataset: str, symbol: str, scaled: bool = False) -> None:
     style.log_axes(ax)
     for item, look in zip(group, style.looks(len(group)), strict=True):
         label = fitted.label(group, item, symbol)
-        style.points(ax, item["time"], item[dataset], item[f"{dataset}_error"], look, label)
-        fitted.draw_fit(ax, group, item)
+        x, y = scale = _size_scale(item) if scaled else (1, 1)
+        value, error = item[dataset] * y, item[f"{dataset}_error"] * y
+        style.points(ax, item["time"] * x, value, error, look, label)
+        fitted.draw_fit(ax, group, item, scale)
     ax.set_xlabel(group.time_label)

@@ -43,7 +43,10 @@ def log_log(group: Group, scaled: bool) -> style.Sheet:
         _mark_wall_region(ax, group)
     if panel:
         fitted.against_swept(panel, group, fitted.exponent, r"exponent $\kappa$")
-        fitted.expected(panel, group, _LAWS)
+        # A flat wall, and in a sector the right angle, frame the other angles.
+        reflecting = all(item.case.wall.rule != "absorbing" for item in group)
+        frames = {"domain.opening_angle": 2, "domain.half_angle": 1}.get(group.swept or "", 0)
+        fitted.expected(panel, group, _LAWS, frames * reflecting)
     return style.finish(figure, group, fitted.notes(group))
 
 

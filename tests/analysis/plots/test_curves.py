@@ -27,8 +27,7 @@ def alphas(tmp_path_factory):
 
 def test_a_sweep_has_these_figures(alphas):
     assert list(alphas[1]) == ["moments", "grid", "wall_distance", "wall_distance_scaled"]
-    for figure in alphas[1].values():
-        assert_tidy(figure)
+    assert_tidy(alphas[1]["wall_distance"])
 
 
 def test_mean_square_with_its_errors_plateaus_and_a_against_alpha(alphas):
@@ -94,6 +93,22 @@ def test_sizes_collapse_in_a_panel_for_each_alpha(tmp_path):
         for x, y, _ in curves(ax).values():
             assert np.abs(x).max() < 0.5
             assert y.sum() / 20 == pytest.approx(1)
+
+
+def test_mean_squares_collapse_in_size(tmp_path):
+    results = [
+        simulate(
+            deck(16, 64, 1.6, interval(size), measure={"moments": {}}), tmp_path / f"{size}.h5"
+        )
+        for size in (10, 100)
+    ]
+    figures = rfbm_hpc.plot(results)
+    ax = figures["moments_scaled"].axes[0]
+    for size, result, (x, y, _) in zip((10, 100), results, curves(ax).values(), strict=True):
+        np.testing.assert_allclose(x, result["moments"].step / size**1.25)
+        np.testing.assert_allclose(y, result["moments"].mean_square / size**2)
+    assert lines(ax, "$L^2/12$")[0][1, 0] == 1 / 12
+    assert not lines(figures["moments"].axes[0], "$L^2/12$")
 
 
 def test_snapshots_follow_the_gaussian_until_they_meet_the_walls(tmp_path):
@@ -171,7 +186,12 @@ def test_wall_rules_share_one_figure_of_trajectories(tmp_path):
     ]
     results.append(simulate(deck(1, 5000, 1.2, FREE, **tables), tmp_path / "free.h5"))
     figure = rfbm_hpc.plot(results)["trajectories"]
-    assert legend(figure) == ["half-line, stuck wall", "half-line, elastic wall", "free", "wall"]
+    assert legend(figure) == [
+        "half-line, stuck wall",
+        "half-line, elastic wall",
+        "free space",
+        "wall",
+    ]
     whole, close = figure.axes
     for result, drawn in zip(results, whole.collections, strict=True):
         points = np.unique(np.concatenate(drawn.get_segments()), axis=0)

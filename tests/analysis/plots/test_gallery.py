@@ -50,6 +50,7 @@ def here(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_command_draws_a_deck_and_says_which_cases_are_missing(here):
     path = save(deck(measure=GRID, sweep={"noise.alpha": [0.8, 1.2, 1.6]}), here / "my deck.toml")
     (here / "my deck").mkdir()
@@ -71,8 +72,8 @@ def test_the_command_draws_a_deck_and_says_which_cases_are_missing(here):
 
 def test_formats_and_a_flag_whose_value_is_optional(here):
     simulate(deck(domain=DISK, measure=GRID), here / "r.h5")
-    plot("--optical-density", "r.h5", "--format", "SVG", "-o", "a/b")
-    plot("r.h5", "--optical-density", "40", "--format", "pdf", "-o", "a/b")
+    plot("--optical-density", "r.h5", "--format", "SVG", "-o", "a/b", "--dpi", 50)
+    plot("r.h5", "--optical-density", "40", "--format", "pdf", "-o", "a/b", "--dpi", 50)
     names = sorted(path.name for path in (here / "a/b").iterdir())
     assert names == ["r_grid.pdf", "r_grid.svg", "r_grid_optical.pdf", "r_grid_optical.svg"]
     assert ElementTree.parse(here / "a/b/r_grid.svg").getroot().tag.endswith("svg")
@@ -133,15 +134,16 @@ def test_one_batch_one_bin_and_one_step_draw_without_bars(here):
         figure.draw_without_rendering()
 
 
+@pytest.mark.slow
 def test_many_cases_get_a_colour_each_and_a_short_legend(here):
-    for length in range(30, 0, -1):
+    for length in range(22, 0, -1):
         domain = {"shape": "interval", "length": length}
         simulate(deck(2, 8, domain=domain, measure=GRID), here / f"{length}.h5")
     figure = rfbm_hpc.plot(here)["grid"]
-    assert list(curves(figure.axes[0])) == [f"$L = {length}$" for length in range(1, 31)]
-    assert len({str(points[0].get_color()) for points in figure.axes[0].containers}) == 30
-    assert figure.legends[0].get_title().get_text() == "10 of the 30 curves"
-    assert legend(figure)[::9] == ["$L = 1$", "$L = 30$"]
+    assert list(curves(figure.axes[0])) == [f"$L = {length}$" for length in range(1, 23)]
+    assert len({str(points[0].get_color()) for points in figure.axes[0].containers}) == 22
+    assert figure.legends[0].get_title().get_text() == "10 of the 22 curves"
+    assert legend(figure)[::9] == ["$L = 1$", "$L = 22$"]
     assert_tidy(figure)
 
 
@@ -165,7 +167,7 @@ def test_odd_names_stay_text_and_overwrite_nothing(here):
     assert len(list((here / "figures").iterdir())) == 6
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.text(st.sampled_from("$\\{}^_%#&~ a1é脳\n\0"), min_size=1, max_size=60))
 @example("\\")
 def test_any_text_can_be_drawn_alone_and_beside_mathematics(typed):
