@@ -1,0 +1,77 @@
+"""The cost of one checkpoint with 10^6 end positions and 10^5 bins in 32 batches.
+
+    mpirun -n RANKS python benchmarks/checkpoint.py
+
+Prints the time, and the most that any rank allocates and passes to MPI's reductions.
+"""
+
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.ensemble.world import World
+from rfbm_hpc.simulation.lots import Lot
+from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.store.layout import Provenance
+from rfbm_hpc.store.write import driver_for, write_result
+
+DECK = {
+    "run": {"particles": 10**6, "steps": 2**20},
+    "noise": {"alpha": 1.6},
+    "domain": {"shape": "interval", "length": 1e4},
+    "measure": {"grid": {"bins": 10**5}},
+}
+
+
+class CountingWorld(World):
+    sent = 0
+
+    def total_on_root(self, values):
+        self.sent += values.nbytes
+        return super().total_on_root(values)
+
+    def total_in_shares(self, values):
+        self.sent += values.nbytes
+        return super().total_in_shares(values)
+
+
+def main():
+    world, case = CountingWorld(), Deck(DECK).case(0)
+    case.plans["grid"].prepare()
+    share, mine, rng = (
+        Share(case),
+        world.my_share(case.run.particles),
+        np.random.default_rng(world.rank),
+    )
+    share.add([Lot(mine.start, mine.stop, case.run.steps, rng.random((len(mine), 1)))])
+    tally = share.tallies["grid"]
+    tally.cells[:] = rng.integers(1000, size=tally.cells.shape)
+    tally.samples[:] = tally.cells.sum(axis=-1)
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        path = world.on_root(lambda: Path(folder, "checkpoint.h5"))
+
+        def write():
+            world.comm.Barrier()
+            world.sent, began = 0, time.perf_counter()
+            write_result(path, case, share.tallies, share.lots(), Provenance(""), world)
+            return time.perf_counter() - began
+
+        seconds = min(write() for _ in range(3))
+        tracemalloc.start()
+        write()
+        peak, sent = (
+            np.max(world.comm.allgather((tracemalloc.get_traced_memory()[1], world.sent)), axis=0)
+            / 1e6
+        )
+        if world.rank == 0:
+            print(
+                f"{world.size} ranks, {driver_for(path, world)}: {seconds:.2f} s, {peak:.0f} MB allocated, {sent:.0f} MB reduced"
+            )
+
+
+if __name__ == "__main__":
+    main()

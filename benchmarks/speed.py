@@ -1,0 +1,163 @@
+"""Nanoseconds per particle step on one core, side by side with baseline.py.
+
+    python benchmarks/speed.py [WORD ...]    only the rows whose names have one of the words
+
+Each figure is the best of three, taken in turn with the baseline's. Start-up is left out of both.
+Rows for the PyPI packages `fbm` and `stochastic` appear if they are installed.
+"""
+
+import importlib.util
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import baseline
+import numpy as np
+
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.noise import fftw, filters
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.noise.white import fill_normal, new_scratch
+from rfbm_hpc.simulation.lots import Lot
+from rfbm_hpc.simulation.share import Share
+
+ALPHA = 1.6
+LAST_FIFTH = {"window": ["80%", "100%"]}
+WORK = 2**27  # steps times axes in one timing
+
+
+def radius(steps):
+    return 0.3 * steps ** (ALPHA / 2)  # the baseline's
+
+
+def ours(domain, steps, kinds, noise=(), **tables):
+    measure = {"moments": {}, **dict.fromkeys(kinds, LAST_FIFTH)}
+    deck = {
+        "noise": {"alpha": ALPHA, **dict(noise)},
+        "domain": domain,
+        "measure": measure,
+        **tables,
+    }
+    case = Deck({"run": {"particles": 10**6, "steps": steps}, **deck}).case(0)
+    share, particles = Share(case), max(WORK // (steps * case.domain.ndim), 1)
+
+    def walk(count):
+        share.add([Lot(0, count)])
+        began = time.perf_counter()
+        while share.busy:
+            share.advance()
+        return (time.perf_counter() - began) * 1e9 / (count * steps)
+
+    walk(1)
+    return walk(particles)
+
+
+def walks(folder):
+    """Name, dimensions, steps, and the arguments of `ours`."""
+    for steps in (2**24, 2**12):
+        interval = {"shape": "interval", "length": 2 * radius(steps)}
+        yield "interval", 1, steps, (interval, steps, ["grid", "wall_distance"]), {}
+    steps, wall = 2**22, ["wall_distance"]
+    size = radius(steps)
+    disk = {"shape": "disk", "radius": size}
+    yield "disk", 2, steps, (disk, steps, wall), {}
+    yield "sphere", 3, steps, ({**disk, "shape": "sphere"}, steps, wall), {}
+    yield (
+        "sector, 60°",
+        2,
+        steps,
+        ({**disk, "shape": "sector", "opening_angle": 60}, steps, [*wall, "cut"]),
+        {},
+    )
+    yield (
+        "cone, 45°",
+        3,
+        steps,
+        ({**disk, "shape": "cone", "half_angle": 45}, steps, [*wall, "cut"]),
+        {},
+    )
+    yield (
+        "disk, soft wall",
+        2,
+        steps,
+        (disk, steps, wall),
+        {"wall": {"rule": "soft", "amplitude": 0.2, "decay": 0.2}},
+    )
+    yield "star", 2, steps, ({**disk, "shape": "star", "inner_radius": 0.4 * size}, steps, wall), {}
+    np.save(folder / "disk.npy", np.hypot(*np.ogrid[-199.5:200, -199.5:200]) < 200)
+    mask = {"shape": "mask", "file": str(folder / "disk.npy"), "pixel_size": size / 200}
+    yield "disk as a 400² mask", 2, steps, (mask, steps, wall), {}
+    tempering = {"form": "power", "time": 1e7, "exponent": 0.5}
+    yield "disk, tempered noise", 2, steps, (disk, steps, wall), {"noise": {"tempering": tempering}}
+
+
+def per_sample(action, samples, repeats=1):
+    action()
+    began = time.perf_counter()
+    for _ in range(repeats):
+        action()
+    return (time.perf_counter() - began) * 1e9 / (samples * repeats)
+
+
+def noises(steps=2**20):
+    """Name, and a function that times the noise alone."""
+    source = NoiseSource(NoiseTable(alpha=ALPHA, method="stream"), 1, steps, 1)
+    windows = iter(range(0, 2**40, source.length))
+    yield "rfbm_hpc", lambda: per_sample(lambda: source.load(0, next(windows)), source.length, 2000)
+
+    # All levels together make RATIO / (RATIO − 1) samples for each that is used.
+    used = source.length * (filters.RATIO - 1) / filters.RATIO
+    normals, scratch = fftw.aligned((source.length,), np.float32), new_scratch()
+    yield (
+        "floor, random numbers",
+        lambda: per_sample(lambda: fill_normal(normals, 0, 1, 0, 0, scratch), used, 2000),
+    )
+    shape = (filters.blocks_per_lane(0), filters.BLOCK)
+    transform = fftw.plan(fftw.aligned(shape), fftw.aligned(shape))
+    yield "floor, two FFTs", lambda: 2 * per_sample(transform, used, 2000)
+
+    rng, amplitude = np.random.default_rng(1), baseline.amplitudes(ALPHA, steps)
+    yield "baseline", lambda: per_sample(lambda: baseline.noise(rng, amplitude), steps, 4)
+    if importlib.util.find_spec("fbm"):
+        from fbm import FBM
+
+        yield "fbm", lambda: per_sample(FBM(steps // 4, ALPHA / 2).fgn, steps // 4)
+    if importlib.util.find_spec("stochastic"):
+        from stochastic.processes.noise import FractionalGaussianNoise
+
+        process = FractionalGaussianNoise(ALPHA / 2)
+        yield "stochastic", lambda: per_sample(lambda: process.sample(steps), steps, 4)
+
+
+def main(words):
+    def wanted(name):
+        return not words or any(word in name for word in words)
+
+    print("| case | steps | ns per step | baseline | ratio |\n|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, dimensions, steps, arguments, tables in walks(Path(folder)):
+            if wanted(name):
+                particles = max(2**23 // (steps * dimensions), 1)
+                timings = [
+                    (
+                        ours(*arguments, **tables),
+                        baseline.nanoseconds_per_step(dimensions, steps, particles),
+                    )
+                    for _ in range(3)
+                ]
+                mine, theirs = np.min(timings, axis=0)
+                print(
+                    f"| {name} | 2^{steps.bit_length() - 1} | {mine:.1f} | {theirs:.0f} | {theirs / mine:.1f} |",
+                    flush=True,
+                )
+    if wanted("noise alone"):
+        for name, timing in noises():
+            print(
+                f"| noise alone: {name} | | {min(timing() for _ in range(3)):.1f} | | |", flush=True
+            )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
