@@ -69,7 +69,8 @@ def main():
         )
         if world.rank == 0:
             print(
-                f"{world.size} ranks, {driver_for(path, world)}: {seconds:.2f} s, {peak:.0f} MB allocated, {sent:.0f} MB reduced"
+                f"{world.size} ranks, {driver_for(path, world)}: {seconds:.2f} s, "
+                f"{peak:.0f} MB allocated, {sent:.0f} MB reduced"
             )
 
 

@@ -90,7 +90,8 @@ def many():
     for ranks, particles in ((256, 16), (64, 256)):
         finish(start("two", particles, 2**20, ranks=2))
         usage = run(particles, 2**20, ranks=ranks)
-        compare = "from rfbm_hpc import open_result as o; a, b = o('two.h5'), o('run.h5'); print(all(a[n].identical(b[n]) for n in a))"
+        compare = "from rfbm_hpc import open_result as o; a, b = o('two.h5'), o('run.h5'); "
+        compare += "print(all(a[n].identical(b[n]) for n in a))"
         same = subprocess.check_output([sys.executable, "-c", compare], text=True).strip()
         print(
             f"{ranks} ranks, {particles} particles: {usage.seconds:.0f} s; equal to two ranks: {same}"

@@ -149,7 +149,8 @@ def main(words):
                 ]
                 mine, theirs = np.min(timings, axis=0)
                 print(
-                    f"| {name} | 2^{steps.bit_length() - 1} | {mine:.1f} | {theirs:.0f} | {theirs / mine:.1f} |",
+                    f"| {name} | 2^{steps.bit_length() - 1} | "
+                    f"{mine:.1f} | {theirs:.0f} | {theirs / mine:.1f} |",
                     flush=True,
                 )
     if wanted("noise alone"):

@@ -48,6 +48,9 @@ class MaskShape(NamedTuple):
     def normal(self, x: Point, wall: int) -> Point:
         return distance_and_normal(self, x, wall)[1]
 
+    def distances_are_exact(self) -> bool:
+        return False
+
     def clearance(self, x: Point) -> float:
         depth, away = at_nearest_corner(self, x)
         return depth * (1 - 1e-6) - away

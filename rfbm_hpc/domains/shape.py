@@ -54,6 +54,11 @@ class Shape(Protocol):
         return least
 
     @compiled
+    def distances_are_exact(self) -> bool:
+        """If so, `distance` and `depth` never change by more than x does."""
+        return True
+
+    @compiled
     def clearance(self, x: Point) -> float:
         """A radius around x that is sure to hold no wall and nothing outside. It may be too small."""
         return self.depth(x)

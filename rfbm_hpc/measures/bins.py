@@ -121,6 +121,16 @@ def find_bin(table: BinTable, value: float) -> int:
     return int(np.int64(found))
 
 
+@inlined
+def to_nearest_edge(table: BinTable, value: float) -> float:
+    found = find_bin(table, value)
+    if found < 0:
+        return max(table.low - value, value - table.high)
+    lower = table.upper[np.uint64(found - 1)] if found else table.low
+    gap = min(value - lower, min(table.upper[np.uint64(found)], table.high) - value)
+    return gap - 1e-9 * abs(value)
+
+
 def bin_table(edges: np.ndarray) -> BinTable:
     low, high, widths = float(edges[0]), float(edges[-1]), np.diff(edges)
     logarithmic = bool(high > 0 and widths.max() > 16 * widths.min() and low > -high / 2)

@@ -12,9 +12,9 @@ from rfbm_hpc.domains.round import cos_sin
 from rfbm_hpc.domains.vectors import dot, moved
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import Point, put
+from rfbm_hpc.jit import Point, inlined, put
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin
+from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.measures.volumes.rays import cut_volumes, farthest_from
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
@@ -27,10 +27,11 @@ class CutBinner(NamedTuple):
     kept: Point  # 1 for each axis that counts, else 0
     signed_square: float  # cos·|cos| of the half angle, which spares most samples a square root
     half_width: float
+    cos: float
+    sin: float
 
     def bin_of(self, x: Point) -> int:
-        for axis in range(len(x)):
-            x = put(x, axis, (x[axis] - self.origin[axis]) * self.kept[axis])
+        x = _from_origin(self, x)
         along, square = dot(x, self.direction), dot(x, x)
         if along * abs(along) < self.signed_square * square:
             return -1
@@ -39,6 +40,22 @@ class CutBinner(NamedTuple):
             return -1
         return find_bin(self.table, math.sqrt(square))
 
+    def leeway(self, x: Point) -> float:
+        x = _from_origin(self, x)
+        along, r = dot(x, self.direction), math.sqrt(dot(x, x))
+        across = moved(x, self.direction, -along)
+        width = math.sqrt(dot(across, across))
+        outside = max(width * self.cos - along * self.sin, width - self.half_width)
+        sure = outside if outside > 0 else min(-outside, to_nearest_edge(self.table, r))
+        return sure - 1e-7 * r  # the slack in `signed_square` is worth that near 0° and 180°
+
+
+@inlined
+def _from_origin(cut: CutBinner, x: Point) -> Point:
+    for axis in range(len(x)):
+        x = put(x, axis, (x[axis] - cut.origin[axis]) * cut.kept[axis])
+    return x
+
 
 def _binner(
     ndim: int, axes: tuple[int, ...], aim: Aim, half_width: float, edges: np.ndarray
@@ -46,9 +63,9 @@ def _binner(
     vectors = np.zeros((3, ndim))
     vectors[:, axes] = aim.origin, aim.direction, np.ones(len(axes))
     origin, direction, kept = map(tuple, vectors.tolist())
-    cos = cos_sin(aim.half_angle)[0]
+    cos, sin = cos_sin(aim.half_angle)
     signed_square = cos * abs(cos) - 1e-15 * (cos != 0)  # rounding must not lose the rim
-    return CutBinner(bin_table(edges), origin, direction, kept, signed_square, half_width)
+    return CutBinner(bin_table(edges), origin, direction, kept, signed_square, half_width, cos, sin)
 
 
 def _volumes(behind: float, *cut: Any) -> np.ndarray:

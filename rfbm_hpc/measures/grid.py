@@ -24,8 +24,10 @@ from rfbm_hpc.measures.bins import (
     parse_edges,
     parse_range,
     spaced_edges,
+    to_nearest_edge,
 )
-from rfbm_hpc.measures.histogram import Binner, Bins, Histogram
+from rfbm_hpc.measures.counting import Binner
+from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.measures.on_mask import mask_binner
 from rfbm_hpc.measures.volumes.cells import cell_volumes
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
@@ -64,6 +66,12 @@ class GridBinner(NamedTuple):
                 return -1
             flat = flat * self.tables[i].upper.size + found
         return flat
+
+    def leeway(self, x: Point) -> float:
+        least = math.inf
+        for i in range(len(self.axes)):
+            least = min(least, to_nearest_edge(self.tables[i], x[self.axes[i]]))
+        return least
 
 
 def _binner(edges: dict[int, np.ndarray]) -> GridBinner:

@@ -1,19 +1,19 @@
-"""What all histograms share: their keys, the counting loop and the estimates."""
+"""What all histograms share: their keys, their plan and their estimates."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import Point, compiled, kernel, put
-from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Segment, Slab
+from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
 from rfbm_hpc.measures.bins import BinCount, Edges, FitRange, Range, Spacing, lengths, spaced_edges
+from rfbm_hpc.measures.counting import count_samples
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.timing import (
     Every,
@@ -24,46 +24,8 @@ from rfbm_hpc.measures.timing import (
     snapshots,
     window_steps,
 )
-from rfbm_hpc.walk.loop import Paths
 
 ONE_BATCH_ABOVE = 2**22  # bins
-
-
-class Binner(Protocol):
-    @compiled
-    def bin_of(self, x: Point) -> int:
-        """The flat index of the bin that holds x, or −1."""
-
-
-@kernel
-def _count(
-    binner: Binner,
-    x: Point,
-    rows: Rows,
-    cells: np.ndarray,
-    paths: Paths,
-    segment: Segment,
-    first: int,
-    stop: int,
-    samples: np.ndarray,
-) -> None:
-    every = rows.every
-    for row in range(segment.first_row, segment.stop_row):
-        batch, path = (segment.particle + row) % len(cells), paths.path[row]
-        for time in range(first, stop):
-            after = max(rows.start[time], segment.step)
-            last = min(rows.stop[time], segment.step + segment.steps)
-            # An absorbed particle still counts here: densities are per particle that started.
-            samples[batch, time] += last // every - after // every
-            counts, n = cells[batch, time], (after // every + 1) * every - segment.step - 1
-            end = min(last - segment.step, paths.alive[row])
-            while n < end:
-                for axis in range(len(x)):
-                    x = put(x, axis, path[axis, np.uint64(n)])
-                found = binner.bin_of(x)
-                if found >= 0:
-                    counts[np.uint64(found)] += np.uint32(1)
-                n += every
 
 
 @dataclass(frozen=True)
@@ -72,7 +34,7 @@ class Bins:
 
     centres: dict[str, np.ndarray]  # by dimension
     edges: dict[str, np.ndarray]  # by dataset
-    binner: Callable[[], Binner]
+    binner: Callable[[], Any]  # a Binner, which may lack the optional methods
     volumes: Callable[
         [], Any
     ]  # an array, or something that gives one for a slice of the first axis
@@ -84,7 +46,7 @@ class Bins:
         cls,
         dim: str,
         edges: np.ndarray,
-        binner: Callable[[], Binner],
+        binner: Callable[[], Any],
         volumes: Callable[[], Any],
         **attributes: Any,
     ) -> Self:
@@ -119,7 +81,13 @@ class HistogramPlan(Plan):
             self.volumes = self.bins.volumes()
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _count, self.bins.binner(), self.like, self.rows, cells.reshape(*cells.shape[:2], -1)
+        return (
+            count_samples,
+            self.bins.binner(),
+            self.like,
+            self.rows,
+            cells.reshape(*cells.shape[:2], -1),
+        )
 
     def scales(self) -> dict[str, np.ndarray]:
         return {**self.bins.centres, **self.bins.edges}

@@ -1,7 +1,7 @@
 """Binning in a mask, where a sample on a wall counts in the adjoining tissue pixel."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from rfbm_hpc.domains.mask import Mask
 from rfbm_hpc.domains.mask_cells import cell_at_wall, cell_of, in_image, is_tissue, off_wall
 from rfbm_hpc.domains.mask_shape import MaskShape
 from rfbm_hpc.jit import Point, inlined
-from rfbm_hpc.measures.histogram import Binner
+from rfbm_hpc.measures.counting import Binner
 
 
 @inlined
@@ -43,7 +43,7 @@ class OffWallBinner(NamedTuple):
         return self.grid.bin_of(off_wall(self.shape, x))
 
 
-def mask_binner(mask: Mask, kept: dict[int, np.ndarray], grid: Callable[[], Binner]) -> Binner:
+def mask_binner(mask: Mask, kept: dict[int, np.ndarray], grid: Callable[[], Binner]) -> Any:
     """For a grid with these edges; on the mask's own pixels there is nothing to look up."""
     own = len(kept) == mask.ndim and all(
         np.array_equal(edges, mask.pixels.edges(axis)) for axis, edges in kept.items()

@@ -10,7 +10,7 @@ from rfbm_hpc.domains.vectors import dot
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.measures.volumes.rays import shell_volumes
 
@@ -20,6 +20,9 @@ class RadialBinner(NamedTuple):
 
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, math.sqrt(dot(x, x)))
+
+    def leeway(self, x: Point) -> float:
+        return to_nearest_edge(self.table, math.sqrt(dot(x, x)))
 
 
 def _binner(edges: np.ndarray) -> RadialBinner:

@@ -9,9 +9,9 @@ import numpy as np
 from rfbm_hpc.domains.base import Shape
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import Point
+from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.schema import Text, spelling
 
@@ -25,8 +25,20 @@ class WallBinner(NamedTuple):
     floor: float  # 0 for hard walls, where only rounding makes a distance negative
 
     def bin_of(self, x: Point) -> int:
-        distance = self.shape.depth(x) if self.wall < 0 else self.shape.distance(x, self.wall)
-        return find_bin(self.table, max(distance, self.floor))
+        return find_bin(self.table, _distance(self, x))
+
+    def leeway(self, x: Point) -> float:
+        return (
+            to_nearest_edge(self.table, _distance(self, x))
+            if self.shape.distances_are_exact()
+            else 0.0
+        )
+
+
+@inlined
+def _distance(binner: WallBinner, x: Point) -> float:
+    shape, wall = binner.shape, binner.wall
+    return max(shape.depth(x) if wall < 0 else shape.distance(x, wall), binner.floor)
 
 
 def _binner(scene: Scene, wall: int | None, edges: np.ndarray) -> WallBinner:

@@ -29,6 +29,7 @@ class Walker:
             position=np.zeros((self.group, domain.ndim)),
             path=np.zeros((self.group, domain.ndim, self._window)),
             alive=np.zeros(self.group, np.int64),
+            longest=np.zeros(self.group),
         )
         physics = (
             domain.geometry(),

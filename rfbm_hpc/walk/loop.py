@@ -32,6 +32,7 @@ class Paths(NamedTuple):
     position: np.ndarray  # row × axis: where it is now; NaN once absorbed
     path: np.ndarray  # row × axis × step: where it was after each step of the last call
     alive: np.ndarray  # how many of those steps it survived
+    longest: np.ndarray  # none of those steps moved it farther
 
 
 @inlined
@@ -75,13 +76,13 @@ def _walk_one(
     offset: np.uint64,
     steps: np.uint64,
     path: np.ndarray,
-) -> tuple[Point, np.uint64, int]:
+) -> tuple[Point, np.uint64, int, float]:
     """Each test leaves its inner loop. Written as if/else it would become a select, and every step
     would wait for the test of the one before, which is three times slower.
     """
     n, one, trial = U64(0), U64(1), x
     end_point_decides = walls.rule != SOFT and not walls.whole_path
-    longest = _longest_step(force, sigma, noise, offset, steps)
+    longest, bounced = _longest_step(force, sigma, noise, offset, steps), 0.0
     while n < steps:
         # In a ball that no wall acts in, a step costs the same in every shape. The margins make
         # sure that the full test would agree, so the path does not depend on where the ball is.
@@ -116,12 +117,14 @@ def _walk_one(
                 n += one
             if n < until:
                 if not (end_point_decides and walls.rule == INELASTIC):
-                    x, fate = meet_walls(shape, walls, x, trial)
+                    trial, fate = meet_walls(shape, walls, x, trial)
                     if fate != ALIVE:
-                        return x, n, fate
+                        return x, n, fate, max(longest, math.sqrt(bounced))
+                    away, x = minus(trial, x), trial
+                    bounced = max(bounced, dot(away, away))
                 _store(path, n, x)
                 n += one
-    return x, n, ALIVE
+    return x, n, ALIVE, max(longest, math.sqrt(bounced))
 
 
 @kernel
@@ -144,7 +147,7 @@ def walk(
         paths.alive[row] = 0
         if np.isnan(x[0]):
             continue
-        x, taken, fate = _walk_one(
+        x, taken, fate, paths.longest[row] = _walk_one(
             shape, walls, force, sigma, x, noise[row], U64(offset), U64(steps), paths.path[row]
         )
         if fate == ALIVE and not dot(x, x) < FARTHEST * FARTHEST:

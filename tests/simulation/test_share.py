@@ -48,3 +48,33 @@ def test_counts_go_past_32_bits():
             share.advance()
         assert tally.read({}).item() == before + 100_000
         assert tally.cells.item() < 2**31
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "domain",
+    [
+        {"shape": "box", "lengths": [9000, 7000]},
+        {"shape": "ring", "radius": 5000, "inner_radius": 1000},
+        {"shape": "sector", "radius": 5000, "opening_angle": 300},
+        {"shape": "cone", "radius": 5000, "half_angle": 60},
+        {"shape": "star", "radius": 9000, "inner_radius": 4000},
+    ],
+    ids=lambda domain: domain["shape"],
+)
+@pytest.mark.parametrize(
+    "wall", [{"rule": "elastic"}, {**SOFT, "decay": 1}], ids=["elastic", "soft"]
+)
+def test_samples_that_are_counted_unseen_are_in_the_right_bin(tmp_path, domain, wall):
+    """In windows of five steps, too few are ever left for a wrong guess to go far."""
+    whole = {"window": [0, "100%"], "bins": 9}
+    measure = {
+        "grid": whole,
+        "radial": {**whole, "every": 3},
+        "wall_distance": whole,
+        "cut": {**whole, "half_angle": 30},
+    }
+    tables = deck(8, 20000, 1.9, domain, wall=wall, start={"uniform": True}, measure=measure)
+    simulate(tables, tmp_path / "whole.h5")
+    simulate(tables, tmp_path / "cut.h5", window=5)
+    assert_same_bits(tmp_path / "whole.h5", tmp_path / "cut.h5")
