@@ -4,8 +4,9 @@ from rfbm_hpc.domains.ball import Disk, Sphere
 from rfbm_hpc.domains.base import Domain
 from rfbm_hpc.domains.box import Box, Free, HalfLine, Interval
 from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.polygon import Polygon, Star
+from rfbm_hpc.domains.polygon import Polygon
 from rfbm_hpc.domains.ring import Ring
+from rfbm_hpc.domains.star import Star
 from rfbm_hpc.domains.wedge import Cone, Sector
 
 SHAPES: dict[str, type[Domain]] = {

@@ -1,4 +1,4 @@
-"""The polygon, which may have holes, and the star."""
+"""The polygon, which may have holes."""
 
 import functools
 import math
@@ -13,11 +13,9 @@ from rfbm_hpc.domains.base import JUMPED_BELOW, PATH_TEST_CURE, Domain
 from rfbm_hpc.domains.edge_tree import build_tree
 from rfbm_hpc.domains.polygon_layers import divided, layer_areas, sources_of
 from rfbm_hpc.domains.polygon_shape import PolygonShape
-from rfbm_hpc.domains.ring import check_inner_radius
-from rfbm_hpc.domains.round import cos_sin
 from rfbm_hpc.domains.shape import Lines
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.schema import Positive, count, number
+from rfbm_hpc.schema import number
 
 MOST_VERTICES = 10**5
 Vertices = tuple[tuple[float, float], ...]
@@ -120,30 +118,6 @@ class Outlined(Domain):
             f"steps of sigma = {sigma:g} will jump a barrier of the {self.shape}, which is "
             f"{gap[middle]:.3g} thick at ({x:.4g}, {y:.4g}). {PATH_TEST_CURE}"
         ]
-
-
-class Star(Outlined):
-    points: Annotated[int, count(2, MOST_VERTICES // 2)] = 5
-    radius: Positive
-    inner_radius: Positive
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        check_inner_radius(self.inner_radius, self.radius)
-        return self
-
-    def make_rings(self) -> list[np.ndarray]:
-        turns = range(1 - self.points, self.points + 1)  # in half points, from +y
-        cos, sin = np.array([cos_sin(180 * turn / self.points) for turn in turns]).T
-        radii = np.where(np.array(turns) % 2, self.inner_radius, self.radius)
-        return [np.column_stack([-sin * radii, cos * radii])]
-
-    @property
-    def size(self) -> float:
-        return self.radius
-
-    def deepest(self, wall: int | None) -> float:
-        return self.geometry().depth(self.origin)
 
 
 def _parse_ring(value: Any) -> Vertices:

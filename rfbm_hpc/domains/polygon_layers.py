@@ -28,7 +28,7 @@ from rfbm_hpc.jit import Point, jitted, kernel
 Chords = Callable[[Lines], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 _NORMALS = 2**16  # at first; each edge and fan has at least two
-_REFINEMENTS = 10
+_REFINEMENTS = 24
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -113,10 +113,13 @@ def _refined(
     first = reach(source, np.maximum(low, 1e-6))
     second = np.roll(first, -1)
     second[ends] = reach(source[ends], high[ends] - 1e-6)
-    length, turn, count = sources.widths(0.0), np.abs(sources.turn), len(source) // 8
+    length, turn, count = sources.widths(0.0), np.abs(sources.turn), len(source) // 16
     for _ in range(_REFINEMENTS):
         longer = np.maximum(np.maximum(first, second), 1e-300)
-        doubt = (high - low) * (length[source] / longer + turn[source]) * np.abs(second - first)
+        # On a rough wall the deep layers belong to a few narrow fans, which hide between normals
+        # of equal length. So long normals are doubted even if they agree.
+        change = (np.abs(second - first) / longer + 0.1) * np.sqrt(longer)
+        doubt = (high - low) * (length[source] + turn[source] * longer) * change
         worst = np.flatnonzero(doubt > np.partition(doubt, -count)[-count])
         middle = (low[worst] + high[worst]) / 2
         found = reach(source[worst], middle)

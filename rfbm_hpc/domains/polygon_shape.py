@@ -47,7 +47,7 @@ class PolygonShape(NamedTuple):
         return _from_wall(self.inner if wall else self.outer, x)[1]
 
     def nearest(self, y: Point) -> Point:
-        return _nearest(self.edges, y)
+        return nearest_inside(self.edges, y)
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return first_crossing(self.edges, x, direction, after, math.inf)
@@ -83,7 +83,7 @@ def _from_wall(tree: np.ndarray, x: Point) -> tuple[float, Point]:
 
 
 @jitted
-def _nearest(tree: np.ndarray, y: Point) -> Point:
+def nearest_inside(tree: np.ndarray, y: Point) -> Point:
     if encloses(tree, y):
         return y
     row = closest_edge(tree, y)
