@@ -7,7 +7,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.mask_cells import MARGIN
+from rfbm_hpc.domains.mask_cells import BEYOND, MARGIN
 from rfbm_hpc.domains.mask_reading import sides_text
 from rfbm_hpc.masks.image import size_text
 from rfbm_hpc.schema import AXIS_NAMES
@@ -37,7 +37,7 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    codes = mask.pixels.codes[(slice(MARGIN, -MARGIN),) * mask.ndim]
+    codes = mask.pixels.codes[(slice(MARGIN, -MARGIN),) * mask.ndim] & BEYOND
     starts = case.start.points(mask, case.run.seed, 0, min(_STARTS, case.run.particles))
     central = starts[np.linalg.norm(starts - starts.mean(axis=0), axis=1).argmin()]
     views = [(0, 1)] if mask.ndim == 2 else [(0, 1), (0, 2), (2, 1)]

@@ -9,7 +9,10 @@ from rfbm_hpc.jit import Point, inlined, jitted, put
 if TYPE_CHECKING:
     from rfbm_hpc.domains.mask_shape import MaskShape
 
-TISSUE, OUTSIDE, HOLE = 0, 1, 2  # a pixel's code has bit w set if it is beyond wall w
+# A pixel's code has bit w set if it is beyond wall w, and bit w + TOUCHING if it touches that wall.
+TISSUE, OUTSIDE, HOLE = 0, 1, 2
+BEYOND = OUTSIDE | HOLE
+TOUCHING = 2
 MARGIN = 2  # pixels of outside around the image, so that no neighbour needs a test of its index
 _ROUNDING = 2.0**-50
 
@@ -39,14 +42,28 @@ def index_of(shape: "MaskShape", cell: Point) -> int:
 
 
 @inlined
-def is_tissue(shape: "MaskShape", x: Point) -> bool:
-    """Quick, but a point on a wall may fail."""
-    if not in_image(shape, x):
-        return False
+def index_at(shape: "MaskShape", x: Point) -> int:
+    """Of a point in the image."""
     index = shape.first
     for axis in range(len(x)):
         index += int(x[axis] * shape.per_length[axis]) * shape.strides[axis]
-    return bool(shape.codes[np.uint64(index)] == TISSUE)
+    return index
+
+
+@inlined
+def is_tissue(shape: "MaskShape", x: Point) -> bool:
+    """Quick, but a point on a wall may fail."""
+    return in_image(shape, x) and not shape.codes[np.uint64(index_at(shape, x))] & BEYOND
+
+
+@inlined
+def between_pixels(shape: "MaskShape", x: Point) -> bool:
+    """Whether x may be on a pixel's border, which is rare: this keeps `cell_at_wall` out of loops."""
+    found = False
+    for axis in range(len(x)):
+        along = x[axis] * shape.per_length[axis]
+        found |= abs(along - np.rint(along)) <= 4 * _ROUNDING * along
+    return found
 
 
 @jitted
@@ -73,7 +90,7 @@ def into_pixel(shape: "MaskShape", x: Point, cell: Point) -> Point:
     return x
 
 
-@inlined
+@jitted
 def off_wall(shape: "MaskShape", x: Point) -> Point:
     """x, moved by a hair into the adjoining tissue pixel if it is on a wall."""
     cell = cell_of(shape, x) if is_tissue(shape, x) else cell_at_wall(shape, x)

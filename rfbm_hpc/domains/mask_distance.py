@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rfbm_hpc.domains.mask_cells import HOLE, OUTSIDE, cell_of, in_image, index_of
+from rfbm_hpc.domains.mask_cells import BEYOND, TOUCHING, cell_of, in_image, index_at, index_of
 from rfbm_hpc.domains.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, put
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rfbm_hpc.domains.mask_shape import MaskShape
 
 NEAREST = -1  # in place of a wall's number
+_NEVER = np.array([0.0, np.inf])  # added to a candidate, in place of a branch that is hard to predict
 
 
 @inlined
@@ -40,70 +41,73 @@ def at_nearest_corner(shape: "MaskShape", x: Point) -> tuple[float, float]:
 
 
 @inlined
-def _place(shape: "MaskShape", x: Point) -> tuple[int, Point]:
-    """The flat index of the pixel, and the share of each of its sides that is below x."""
-    cell = cell_of(shape, x)
+def _shares(shape: "MaskShape", x: Point) -> Point:
+    """Of each side of the pixel, the share that is below x."""
     for axis in range(len(x)):
-        x = put(x, axis, x[axis] * shape.per_length[axis] - cell[axis])
-    return index_of(shape, cell), x
+        along = x[axis] * shape.per_length[axis]
+        x = put(x, axis, along - np.floor(along))
+    return x
 
 
 @inlined
-def _interpolated(shape: "MaskShape", index: int, share: Point, wall: int) -> tuple[float, bool]:
-    """Also whether the pixel touches the wall."""
-    total, least = 0.0, math.inf
+def _interpolated(shape: "MaskShape", index: int, share: Point, wall: int) -> float:
+    total = 0.0
     for corner in range(1 << len(share)):
         at, weight = index, 1.0
         for axis in range(len(share)):
             at += shape.strides[axis] * (corner >> axis & 1)
             weight *= share[axis] if corner >> axis & 1 else 1 - share[axis]
-        value = corner_distance(shape, at, wall)
-        total += weight * value
-        least = min(least, abs(value))
-    return total, least == 0
+        total += weight * corner_distance(shape, at, wall)
+    return total
 
 
 @inlined
-def _across_wall(shape: "MaskShape", index: int, share: Point, wall: int) -> tuple[float, int]:
-    """The signed distance of the nearest neighbour on the wall's other side, and its number.
+def _bits(wall: int) -> int:
+    return BEYOND if wall == NEAREST else 1 << wall
 
-    The digits of that number in base 3 say where it is along each axis: below, level or above.
+
+@inlined
+def _gaps(shape: "MaskShape", share: Point, axis: int) -> tuple[float, float, float]:
+    """Squared, to the pixels below, level and above."""
+    return (share[axis] * shape.pixel[axis]) ** 2, 0.0, ((1 - share[axis]) * shape.pixel[axis]) ** 2
+
+
+@inlined
+def _across_wall(
+    shape: "MaskShape", index: int, share: Point, bits: int, beyond: bool
+) -> tuple[float, int]:
+    """The distance of the nearest neighbour on the wall's other side, and that neighbour's number.
+
+    Its digits in base 3 say where it is along each axis: below, level or above. The loops unroll.
     """
-    bits = OUTSIDE | HOLE if wall == NEAREST else 1 << wall
-    beyond = shape.codes[np.uint64(index)] & bits != 0
+    last, volume = len(share) - 1, len(share) == 3
+    along_x, along_y, along_z = _gaps(shape, share, 0), _gaps(shape, share, 1), _gaps(shape, share, last)
     best, chosen = math.inf, 0
-    for neighbour in range(9 if len(share) == 2 else 27):
-        at, square, digits = index, 0.0, neighbour
-        for axis in range(len(share)):
-            side, digits = digits % 3 - 1, digits // 3
-            at += side * shape.strides[axis]
-            if side:
-                square += ((share[axis] if side < 0 else 1 - share[axis]) * shape.pixel[axis]) ** 2
-        better = ((shape.codes[np.uint64(at)] & bits != 0) != beyond) & (square < best)
-        best, chosen = (square if better else best), (neighbour if better else chosen)
-    return math.copysign(math.sqrt(best), -1.0 if beyond else 1.0), chosen
-
-
-@inlined
-def _merged(shape: "MaskShape", exact: float, smooth: float) -> float:
-    """Pixels that are not neighbours may be nearer, but no nearer than a pixel's shortest side."""
-    return math.copysign(min(abs(exact), max(abs(smooth), shape.finest)), exact)
-
-
-@jitted
-def _distance_at_wall(
-    shape: "MaskShape", index: int, share: Point, wall: int, smooth: float
-) -> float:
-    return _merged(shape, _across_wall(shape, index, share, wall)[0], smooth)
+    for k in range(3 if volume else 1):
+        for j in range(3):
+            row = index + (j - 1) * shape.strides[1] + (k - 1) * volume
+            for i in range(3):
+                code = shape.codes[np.uint64(row + (i - 1) * shape.strides[0])]
+                square = along_x[i] + along_y[j] + (along_z[k] if volume else 0.0)
+                square += _NEVER[np.uint64((code & bits != 0) == beyond)]
+                chosen = i + 3 * j + 9 * k if square < best else chosen
+                best = min(best, square)
+    return math.sqrt(best), chosen
 
 
 @inlined
 def signed_distance(shape: "MaskShape", x: Point, wall: int) -> float:
-    if not in_image(shape, x):
-        return distance_and_normal(shape, x, wall)[0]
-    index, share = _place(shape, x)
-    smooth, touches = _interpolated(shape, index, share, wall)
-    return _distance_at_wall(shape, index, share, wall, smooth) if touches else smooth
+    """The usual cases, quickly."""
+    if in_image(shape, x):
+        index, share, bits = index_at(shape, x), _shares(shape, x), _bits(wall)
+        code = shape.codes[np.uint64(index)]
+        if not code >> TOUCHING & bits:
+            return _interpolated(shape, index, share, wall)
+        if not code & bits:
+            exact = _across_wall(shape, index, share, bits, False)[0]
+            if exact <= shape.finest:
+                return exact
+    return distance_and_normal(shape, x, wall)[0]
 
 
 @inlined
@@ -117,20 +121,22 @@ def distance_and_normal(shape: "MaskShape", x: Point, wall: int) -> tuple[float,
     for axis in range(len(x)):
         low, high = -0.999 * shape.pixel[axis], (shape.counts[axis] + 0.999) * shape.pixel[axis]
         held = put(held, axis, min(x[axis], high) if x[axis] > low else low)
-    index, share = _place(shape, held)
-    distance, touches = _interpolated(shape, index, share, wall)
+    index, share, bits = index_of(shape, cell_of(shape, held)), _shares(shape, held), _bits(wall)
+    code, distance = shape.codes[np.uint64(index)], _interpolated(shape, index, share, wall)
     normal, exact, digits = x, math.inf, 0
-    if touches:
-        exact, digits = _across_wall(shape, index, share, wall)
-        distance = _merged(shape, exact, distance)
+    if code >> TOUCHING & bits:
+        exact, digits = _across_wall(shape, index, share, bits, code & bits != 0)
+        exact *= -1.0 if code & bits else 1.0
+        # Pixels that are not neighbours may be nearer, but no nearer than a pixel's shortest side.
+        distance = math.copysign(min(abs(exact), max(abs(distance), shape.finest)), exact)
     for axis in range(len(x)):
         if distance == exact:
             side, digits = digits % 3 - 1, digits // 3
             gap = (share[axis] if side < 0 else 1 - share[axis]) * shape.pixel[axis]
             slope = -side * math.copysign(gap + 1e-30 * shape.finest, exact)
         else:
-            above = _interpolated(shape, index, put(share, axis, 1.0), wall)[0]
-            below = _interpolated(shape, index, put(share, axis, 0.0), wall)[0]
+            above = _interpolated(shape, index, put(share, axis, 1.0), wall)
+            below = _interpolated(shape, index, put(share, axis, 0.0), wall)
             slope = (above - below) * shape.per_length[axis]
         normal = put(normal, axis, slope)
     normal = _unit(normal)

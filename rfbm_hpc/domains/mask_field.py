@@ -55,3 +55,11 @@ def fill_distances(out: np.ndarray, beyond: np.ndarray, pixel: tuple[float, ...]
     np.sqrt(out, out=out)
     out *= np.float32(finest)
     np.negative(out, out=out, where=every)
+
+
+def with_a_corner(marked: np.ndarray) -> np.ndarray:
+    """Turn marks on corners into marks on the pixels that have one of them, in place."""
+    for axis in range(marked.ndim):
+        along = np.moveaxis(marked, axis, 0)
+        along[:-1] |= along[1:]
+    return marked

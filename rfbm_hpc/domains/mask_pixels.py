@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.domains.mask_cells import HOLE, MARGIN, OUTSIDE, TISSUE
-from rfbm_hpc.domains.mask_field import fill_distances
+from rfbm_hpc.domains.mask_cells import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING
+from rfbm_hpc.domains.mask_field import fill_distances, with_a_corner
 from rfbm_hpc.domains.mask_report import island_sizes, thinnest_barrier
 from rfbm_hpc.domains.mask_shape import MaskShape
 from rfbm_hpc.masks.ontology import Ontology
@@ -82,7 +82,7 @@ class Pixels:
 
     @property
     def codes(self) -> np.ndarray:
-        """With the margin."""
+        """With the margin. They say which pixels touch a wall once `distances` are there."""
         return self._codes_and_holes[0]
 
     @property
@@ -94,7 +94,8 @@ class Pixels:
         """By wall and pixel, with the margin."""
         distances = np.empty((2 if self.holes else 1, *self.codes.shape), np.float32)
         for out, code in zip(distances, (OUTSIDE, HOLE), strict=False):
-            fill_distances(out, self.codes == code, self.pixel)
+            fill_distances(out, self.codes & code != 0, self.pixel)
+            self.codes[with_a_corner(out == 0)] |= code << TOUCHING
         return distances
 
     def geometry(self) -> Any:

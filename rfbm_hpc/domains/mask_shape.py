@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.domains.mask_cells import (
-    TISSUE,
+    BEYOND,
+    between_pixels,
     cell_at_wall,
     index_of,
     into_pixel,
@@ -34,7 +35,7 @@ class MaskShape(NamedTuple):
     finest: float  # the shortest side of a pixel
 
     def contains(self, x: Point) -> bool:
-        return is_tissue(self, x) or cell_at_wall(self, x)[0] >= 0
+        return is_tissue(self, x) or (between_pixels(self, x) and cell_at_wall(self, x)[0] >= 0)
 
     def wall_count(self) -> int:
         return 2 if self.inner else 1
@@ -101,7 +102,7 @@ def _nearest(shape: MaskShape, y: Point) -> Point:
         while along < stop:
             cell = put(cell, last, float(along))
             index = index_of(shape, cell)
-            if shape.codes[np.uint64(index)] == TISSUE:
+            if not shape.codes[np.uint64(index)] & BEYOND:
                 total = square + _gap(shape, y, cell, last) ** 2
                 if total < best:
                     best, chosen = total, cell

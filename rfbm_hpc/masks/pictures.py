@@ -31,7 +31,10 @@ def _opened(content: bytes, formats: list[str]) -> Iterator[Any]:
 
 
 def read_picture(content: bytes) -> Image:
-    with _opened(content, ["PNG", "JPEG", "BMP", "GIF"]) as picture:
+    formats = ["PNG", "JPEG", "BMP", "GIF"]
+    with _opened(content, formats) as picture:
+        picture.verify()  # decoding skips a PNG's checksums
+    with _opened(content, formats) as picture:
         lossy = picture.format in ("JPEG", "MPO")
         if not lossy and getattr(picture, "n_frames", 1) > 1:
             raise MaskError("is an animation; save one frame, or the volume as a TIFF stack")

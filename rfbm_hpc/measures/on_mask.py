@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.mask_cells import cell_at_wall, cell_of, in_image, is_tissue, off_wall
+from rfbm_hpc.domains.mask_cells import between_pixels, in_image, off_wall
 from rfbm_hpc.domains.mask_shape import MaskShape
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.counting import Binner
@@ -15,17 +15,14 @@ from rfbm_hpc.measures.counting import Binner
 @inlined
 def pixel_number(shape: MaskShape, x: Point) -> int:
     """The flat index in the image, without a margin; −1 beyond it."""
-    cell = cell_of(shape, x)
-    if not is_tissue(shape, x):
-        adjoining = cell_at_wall(shape, x)
-        if adjoining[0] >= 0:
-            cell = adjoining
-        elif not in_image(shape, x):
-            return -1
-    number = 0.0
+    if between_pixels(shape, x):
+        x = off_wall(shape, x)
+    if not in_image(shape, x):
+        return -1
+    number = 0
     for axis in range(len(x)):
-        number = number * shape.counts[axis] + cell[axis]
-    return int(number)
+        number = number * int(shape.counts[axis]) + int(x[axis] * shape.per_length[axis])
+    return number
 
 
 class PixelBinner(NamedTuple):
@@ -40,7 +37,7 @@ class OffWallBinner(NamedTuple):
     grid: Binner
 
     def bin_of(self, x: Point) -> int:
-        return self.grid.bin_of(off_wall(self.shape, x))
+        return self.grid.bin_of(off_wall(self.shape, x) if between_pixels(self.shape, x) else x)
 
 
 def mask_binner(mask: Mask, kept: dict[int, np.ndarray], grid: Callable[[], Binner]) -> Any:
