@@ -1,13 +1,10 @@
 """What a case will need, and what its author should know before it runs."""
 
 import math
-import os
-import resource
-from pathlib import Path
-
-import numpy as np
 
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.memory import bytes_text as bytes_text
+from rfbm_hpc.memory import node_memory, process_limit
 from rfbm_hpc.noise.source import memory_needed
 
 _PYTHON_AND_KERNELS = 220 * 2**20
@@ -53,7 +50,8 @@ def check_memory(case: Case, ranks_on_node: int = 1) -> None:
     ranks = min(ranks_on_node, case.run.particles)
     # Most of the interpreter's and the libraries' pages are shared between the ranks of a node.
     room = min(
-        _node_memory() / ranks - _PYTHON_AND_KERNELS / 2, _process_limit() - 4 * _PYTHON_AND_KERNELS
+        (node_memory() - case.domain.shared_memory) / ranks - _PYTHON_AND_KERNELS / 2,
+        process_limit() - 4 * _PYTHON_AND_KERNELS,
     )
     if sum(parts.values()) > max(room, 2**26):
         key, cure = max(parts, key=parts.__getitem__).rsplit(": ", 1)
@@ -61,26 +59,3 @@ def check_memory(case: Case, ranks_on_node: int = 1) -> None:
             f"{key}: the run needs {bytes_text(sum(parts.values()))} on each rank, and there is "
             f"room for {bytes_text(max(room, 0))}; {cure}"
         )
-
-
-def _node_memory() -> float:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:  # a batch job's or a container's limit
-        group = Path(
-            "/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("::/")[1].strip()
-        )
-        limits = [folder / "memory.max" for folder in (group, *group.parents)]
-        texts = [limit.read_text().strip() for limit in limits if limit.exists()]
-    except (OSError, IndexError):
-        texts = []
-    return min([memory, *(int(text) for text in texts if text.isdigit())])
-
-
-def _process_limit() -> float:
-    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min(math.inf if limit == resource.RLIM_INFINITY else limit for limit in limits)
-
-
-def bytes_text(size: float) -> str:
-    power = int(np.clip(math.log10(max(size, 1)) // 3, 1, 5))
-    return f"{size / 1000**power:.3g} {' kMGTP'[power]}B"

@@ -153,6 +153,11 @@ class Domain(Table, ABC):
         """For checking a deck, so it compiles nothing."""
         return bool(self.geometry().contains(point))
 
+    @property
+    def shared_memory(self) -> int:
+        """Bytes that the shape takes on a node, however many ranks that has."""
+        return 0
+
     def datasets(self) -> dict[str, np.ndarray]:
         """What the result keeps of the shape for its users, by path."""
         return {}

@@ -14,6 +14,7 @@ from rfbm_hpc.domains.mask_reading import load_pixels
 from rfbm_hpc.domains.mask_volumes import BoxVolumes, wall_volumes
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.masks.image import BYTES_PER_VOXEL
 from rfbm_hpc.noise.table import NoiseTable
 
 
@@ -96,6 +97,11 @@ class Mask(MaskKeys, Domain):
 
     def holds(self, point: tuple[float, ...]) -> bool:
         return bool(self.inside(np.array([point]))[0])
+
+    @property
+    def shared_memory(self) -> int:
+        """Rank 0 keeps its own copy beside the node's."""
+        return 2 * BYTES_PER_VOXEL * self.pixels.tissue.size
 
     def datasets(self) -> dict[str, np.ndarray]:
         pixels = self.pixels

@@ -66,6 +66,16 @@ def between_pixels(shape: "MaskShape", x: Point) -> bool:
     return found
 
 
+@inlined
+def to_pixel_border(shape: "MaskShape", x: Point) -> float:
+    """0 beyond the image."""
+    least = np.inf if in_image(shape, x) else 0.0
+    for axis in range(len(x)):
+        along = x[axis] * shape.per_length[axis]
+        least = min(least, abs(along - np.rint(along)) * shape.pixel[axis])
+    return least
+
+
 @jitted
 def cell_at_wall(shape: "MaskShape", x: Point) -> Point:
     """A tissue pixel whose border holds x but for rounding; else a cell that begins with −1."""

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from rfbm_hpc.domains.mask_shape import MaskShape
 
 NEAREST = -1  # in place of a wall's number
-_NEVER = np.array([0.0, np.inf])  # added to a candidate, in place of a branch that is hard to predict
+_NEVER = np.array(
+    [0.0, np.inf]
+)  # added to a candidate, in place of a branch that is hard to predict
 
 
 @inlined
@@ -51,13 +53,14 @@ def _shares(shape: "MaskShape", x: Point) -> Point:
 
 @inlined
 def _interpolated(shape: "MaskShape", index: int, share: Point, wall: int) -> float:
-    total = 0.0
-    for corner in range(1 << len(share)):
+    """From differences, so that it is exactly level between equal corners."""
+    total = lowest = corner_distance(shape, index, wall)
+    for corner in range(1, 1 << len(share)):
         at, weight = index, 1.0
         for axis in range(len(share)):
             at += shape.strides[axis] * (corner >> axis & 1)
             weight *= share[axis] if corner >> axis & 1 else 1 - share[axis]
-        total += weight * corner_distance(shape, at, wall)
+        total += weight * (corner_distance(shape, at, wall) - lowest)
     return total
 
 
@@ -81,7 +84,11 @@ def _across_wall(
     Its digits in base 3 say where it is along each axis: below, level or above. The loops unroll.
     """
     last, volume = len(share) - 1, len(share) == 3
-    along_x, along_y, along_z = _gaps(shape, share, 0), _gaps(shape, share, 1), _gaps(shape, share, last)
+    along_x, along_y, along_z = (
+        _gaps(shape, share, 0),
+        _gaps(shape, share, 1),
+        _gaps(shape, share, last),
+    )
     best, chosen = math.inf, 0
     for k in range(3 if volume else 1):
         for j in range(3):
@@ -142,7 +149,7 @@ def distance_and_normal(shape: "MaskShape", x: Point, wall: int) -> tuple[float,
     normal = _unit(normal)
     if held == x:
         return distance, normal
-    # Beyond the margin, the wall's nearest point is taken to be that of the margin's edge.
-    away = minus(x, moved(held, normal, -distance))
+    # Beyond the margin. The holes are far from here, so the margin's nearest one will do.
+    away = minus(x, moved(held, normal, -distance) if wall == 1 else shape.nearest(x))
     sign = math.copysign(1.0, distance)
     return sign * math.sqrt(dot(away, away)), scaled(_unit(away), sign)

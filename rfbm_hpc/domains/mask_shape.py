@@ -12,6 +12,7 @@ from rfbm_hpc.domains.mask_cells import (
     index_of,
     into_pixel,
     is_tissue,
+    to_pixel_border,
 )
 from rfbm_hpc.domains.mask_distance import (
     NEAREST,
@@ -20,6 +21,7 @@ from rfbm_hpc.domains.mask_distance import (
     distance_and_normal,
     signed_distance,
 )
+from rfbm_hpc.domains.vectors import dot
 from rfbm_hpc.jit import Point, inlined, jitted, put
 
 
@@ -49,8 +51,12 @@ class MaskShape(NamedTuple):
     def normal(self, x: Point, wall: int) -> Point:
         return distance_and_normal(self, x, wall)[1]
 
-    def distances_are_exact(self) -> bool:
-        return False
+    def steady_within(self, x: Point, change: float) -> float:
+        """Distances may jump at the border of a pixel that touches a wall. Elsewhere their slope
+        along each axis is at most 1.
+        """
+        untouched = self.clearance(x) - math.sqrt(dot(self.pixel, self.pixel))
+        return min(change / math.sqrt(len(x)), max(to_pixel_border(self, x), untouched))
 
     def clearance(self, x: Point) -> float:
         depth, away = at_nearest_corner(self, x)

@@ -78,7 +78,7 @@ def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: b
     def add(points: np.ndarray, weights: np.ndarray | float) -> None:
         distances = np.empty(len(points))
         _distances(shape, wall, (0.0,) * ndim, points, distances)
-        found = edges.searchsorted(distances, "right") - 1
+        found = edges.searchsorted(distances, "right") - 1 - (distances == edges[-1])
         within = (found >= 0) & (found < len(volumes))
         weights = np.broadcast_to(weights, found.shape)
         volumes[:] += np.bincount(found[within], weights[within], len(volumes))
@@ -106,7 +106,7 @@ def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: b
     if not clipped:
         sides = pixel * pixels.tissue.shape
         for low, high in _around(-pixel, sides + pixel, outward if wall < 1 else max(widths)):
-            shares = _even(np.arange(_POINTS // 8), ndim)
+            shares = _even(np.arange(_POINTS // 32), ndim)
             add(low + shares * (high - low), (high - low).prod() / len(shares))
     return volumes
 

@@ -54,9 +54,9 @@ class Shape(Protocol):
         return least
 
     @compiled
-    def distances_are_exact(self) -> bool:
-        """If so, `distance` and `depth` never change by more than x does."""
-        return True
+    def steady_within(self, x: Point, change: float) -> float:
+        """A radius around x in which `distance` and `depth` change by no more than this."""
+        return change
 
     @compiled
     def clearance(self, x: Point) -> float:

@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rfbm_hpc.memory import bytes_text, node_memory, process_limit
+
 MOST_VOXELS = 2 * 10**9
+BYTES_PER_VOXEL = 14  # a label, the tissue, its code, and the distances from two walls
 
 
 class MaskError(ValueError):
@@ -41,6 +44,11 @@ def check_size(shape: Sequence[int]) -> None:
         raise MaskError(
             f"declares {size_text(shape)} = {voxels:,} voxels, and the limit is {MOST_VOXELS:,}; "
             f"crop it, or lower its resolution"
+        )
+    if voxels * BYTES_PER_VOXEL > (room := min(node_memory(), process_limit())):
+        raise MaskError(
+            f"declares {size_text(shape)} voxels, which need {bytes_text(voxels * BYTES_PER_VOXEL)}, and "
+            f"there are {bytes_text(room)}; crop it, lower its resolution or allow more memory"
         )
     if min(shape, default=0) <= 0:
         raise MaskError("holds no pixels")

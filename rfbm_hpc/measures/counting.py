@@ -32,6 +32,12 @@ def _sample(path: np.ndarray, n: int, x: Point) -> Point:
 
 
 @inlined
+def _add(counts: np.ndarray, found: int, amount: int) -> None:
+    if found >= 0:
+        counts[np.uint64(found)] += np.uint32(amount)
+
+
+@inlined
 def _count_stretch(
     binner: Binner,
     x: Point,
@@ -48,17 +54,19 @@ def _count_stretch(
         sure = (0.99 * binner.leeway(x) - 1e-9 * math.sqrt(dot(x, x))) / stride
         if sure >= _FEWEST_SKIPPED:  # so many more are in the same bin, and need no look
             taken = 1 + int(min(sure, float((end - 1 - n) // every)))
-            found = binner.bin_of(x)
-            if found >= 0:
-                counts[np.uint64(found)] += np.uint32(taken)
+            _add(counts, binner.bin_of(x), taken)
             n += taken * every
             continue
         until = min(n + _NEAR_SAMPLES * every, end)
+        # A sample is counted two steps late. Where a load may not pass a store whose address is
+        # still unknown, as in many virtual machines, each would else wait for the one before.
+        older, old = -1, -1
         while n < until:
             found = binner.bin_of(_sample(path, n, x))
-            if found >= 0:
-                counts[np.uint64(found)] += np.uint32(1)
-            n += every
+            _add(counts, older, 1)
+            older, old, n = old, found, n + every
+        _add(counts, older, 1)
+        _add(counts, old, 1)
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.mask_cells import between_pixels, in_image, off_wall
+from rfbm_hpc.domains.mask_cells import between_pixels, in_image, off_wall, to_pixel_border
 from rfbm_hpc.domains.mask_shape import MaskShape
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.counting import Binner
@@ -31,6 +31,9 @@ class PixelBinner(NamedTuple):
     def bin_of(self, x: Point) -> int:
         return pixel_number(self.shape, x)
 
+    def leeway(self, x: Point) -> float:
+        return to_pixel_border(self.shape, x)
+
 
 class OffWallBinner(NamedTuple):
     shape: MaskShape
@@ -38,6 +41,9 @@ class OffWallBinner(NamedTuple):
 
     def bin_of(self, x: Point) -> int:
         return self.grid.bin_of(off_wall(self.shape, x) if between_pixels(self.shape, x) else x)
+
+    def leeway(self, x: Point) -> float:
+        return min(self.grid.leeway(x), to_pixel_border(self.shape, x))
 
 
 def mask_binner(mask: Mask, kept: dict[int, np.ndarray], grid: Callable[[], Binner]) -> Any:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.domains.mask import Mask
+from rfbm_hpc.domains.mask_cells import to_pixel_border
 from rfbm_hpc.domains.mask_keys import Label, Labels, blaming
 from rfbm_hpc.domains.mask_reading import aligned, load_image
 from rfbm_hpc.domains.mask_shape import MaskShape
@@ -32,6 +33,9 @@ class RegionBinner(NamedTuple):
     def bin_of(self, x: Point) -> int:
         pixel = pixel_number(self.shape, x)
         return int(np.int64(self.numbers[np.uint64(pixel)])) - 1 if pixel >= 0 else -1
+
+    def leeway(self, x: Point) -> float:
+        return to_pixel_border(self.shape, x)
 
 
 @dataclass

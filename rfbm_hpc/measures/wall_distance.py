@@ -28,11 +28,7 @@ class WallBinner(NamedTuple):
         return find_bin(self.table, _distance(self, x))
 
     def leeway(self, x: Point) -> float:
-        return (
-            to_nearest_edge(self.table, _distance(self, x))
-            if self.shape.distances_are_exact()
-            else 0.0
-        )
+        return self.shape.steady_within(x, to_nearest_edge(self.table, _distance(self, x)))
 
 
 @inlined

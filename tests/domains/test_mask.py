@@ -131,7 +131,9 @@ def test_what_may_surprise_is_reported():
     assert "large against" in said(ring, noise={"sigma": 5})
 
 
-@pytest.mark.parametrize("region", ["B", [20, 21], {"file": "b.png"}, {"file": "mask.npy", "labels": "B"}])
+@pytest.mark.parametrize(
+    "region", ["B", [20, 21], {"file": "b.png"}, {"file": "mask.npy", "labels": "B"}]
+)
 def test_starts_fill_their_region_evenly(region):
     Image.fromarray(ATLAS != 10).save("b.png")  # the background too, which is not tissue
     case = built(mask(ontology="tree.csv", pixel_size=[2, 3]), start={"region": region})
@@ -143,7 +145,9 @@ def test_starts_fill_their_region_evenly(region):
     assert_within_errors(counts[wanted], mean, np.sqrt(mean))
 
 
-@pytest.mark.parametrize("rows", [ATLAS, pytest.param(VOLUME, marks=slow)], ids=["section", "volume"])
+@pytest.mark.parametrize(
+    "rows", [ATLAS, pytest.param(VOLUME, marks=slow)], ids=["section", "volume"]
+)
 def test_ordinary_diffusion_is_flat_in_every_histogram(rows):
     bins = {"range": [0.01, 2], "bins": 8, "kind": "wall_distance"}
     measures = {
@@ -164,14 +168,34 @@ def test_ordinary_diffusion_is_flat_in_every_histogram(rows):
     counts = result["grid"].counts.values.T
     assert result["regions"]["name"].values.tolist() == ["B", "A"]
     assert result["regions"].label.values.tolist() == [20, 10]
-    assert result["regions"].counts.values.tolist() == [counts[rows >= 20].sum(), counts[rows == 10].sum()]
+    assert result["regions"].counts.values.tolist() == [
+        counts[rows >= 20].sum(),
+        counts[rows == 10].sum(),
+    ]
+
+
+def test_samples_counted_without_a_look_are_in_their_own_bins():
+    """Steps are tiny against the pixels here, so most samples are skipped."""
+    measures = {"grid": {}, "wall_distance": {}, "trajectories": {"particles": 64}}
+    source = deck(64, 4096, 1.6, mask(pixel_size=[300, 500]), measure=measures)
+    result, domain = simulate(source), Deck(source).case(0).domain
+    points = result["trajectories"].position.values[:, 1:].reshape(-1, 2)
+    grid, wall = result["grid"], result["wall_distance"]
+    np.testing.assert_array_equal(
+        grid.counts, np.histogram2d(*points.T, (grid.edges_x.values, grid.edges_y.values))[0]
+    )
+    np.testing.assert_array_equal(
+        wall.counts, np.histogram(domain.depths(points), wall.edges.values)[0]
+    )
 
 
 @pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck", "absorbing"])
 def test_only_the_path_test_keeps_fibres_from_crossing_a_thin_gap(rule):
     def counts(test):
         tables = {"wall": {"rule": rule, "test": test}, "start": {"position": [9, 9]}}
-        source = deck(256, 256, 1.6, mask(barred()), noise={"sigma": 2}, measure={"grid": {}}, **tables)
+        source = deck(
+            256, 256, 1.6, mask(barred()), noise={"sigma": 2}, measure={"grid": {}}, **tables
+        )
         found = simulate(source)["grid"]
         assert not found.counts.values[barred().T == 0].any()
         assert rule == "absorbing" or found.counts.sum() == found.samples
@@ -199,7 +223,9 @@ def test_a_finely_drawn_ball_agrees_with_the_exact_one(shape, wall):
     centres = (np.arange(across) + 0.5) * 20 / across - 10
     ball = sum(np.square(np.meshgrid(*[centres] * ndim, sparse=True)[a]) for a in range(ndim)) < 100
     found = []
-    for seed, domain in enumerate([mask(ball, pixel_size=20 / across), {"shape": shape, "radius": 10}]):
+    for seed, domain in enumerate(
+        [mask(ball, pixel_size=20 / across), {"shape": shape, "radius": 10}]
+    ):
         middle = 10 * (domain["shape"] == "mask")
         edges = middle + np.array([-30, -9, -7, -4, 0, 4, 7, 9, 30])
         measures = {"grid": {"axes": ["x"], "edges": edges, "window": [256, 512]}}
@@ -229,7 +255,10 @@ def test_check_writes_a_preview_that_never_replaces_the_mask(tmp_path):
     path = save(deck(domain={"shape": "mask", "file": "deck_preview.png"}), tmp_path / "deck.toml")
     assert "1 piece with 1 hole" in cli("check", path, cwd=tmp_path).stdout
     assert (tmp_path / "deck_preview.png").read_bytes() == before
-    colours = {tuple(c) for c in np.asarray(Image.open("deck_preview_preview.png"))[::3, ::3, :3].reshape(-1, 3)}
+    colours = {
+        tuple(c)
+        for c in np.asarray(Image.open("deck_preview_preview.png"))[::3, ::3, :3].reshape(-1, 3)
+    }
     assert {(0x5B, 0x9B, 0xD5), (0xD6, 0x27, 0x28)} <= colours  # the hole, and the starts
 
 

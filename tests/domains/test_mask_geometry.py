@@ -51,7 +51,9 @@ def true_depth(pixels, points):
 
 @st.composite
 def masks(draw, ndim):
-    coarse = draw(arrays(bool, array_shapes(min_dims=ndim, max_dims=ndim, max_side=5)).filter(np.any))
+    coarse = draw(
+        arrays(bool, array_shapes(min_dims=ndim, max_dims=ndim, max_side=5)).filter(np.any)
+    )
     tissue = np.kron(coarse, np.ones((draw(st.sampled_from([1, 1, 7 - ndim])),) * ndim, bool))
     pixel = draw(st.sampled_from([(1.0, 1.0, 1.0), (0.1, 0.1, 0.1), (25.0, 10.0, 40.0)]))
     return Pixels(tissue, None, pixel[:ndim])
@@ -59,7 +61,10 @@ def masks(draw, ndim):
 
 def scattered(pixels, count=200, beyond=1.0):
     shape = np.array(pixels.tissue.shape)
-    return np.random.default_rng(1).uniform(-beyond, shape + beyond, (count, len(shape))) * pixels.pixel
+    return (
+        np.random.default_rng(1).uniform(-beyond, shape + beyond, (count, len(shape)))
+        * pixels.pixel
+    )
 
 
 @DIMENSIONS
@@ -93,7 +98,7 @@ def test_the_nearest_point_is_the_nearest_and_inside(ndim, data, beyond):
     gap = distance_to(pixels.tissue, pixels.pixel, points)
     np.testing.assert_allclose(np.linalg.norm(found["nearest"] - points, axis=1), gap, 1e-12, 1e-7)
     assert pixels.tissue[tuple((found["nearest"] // pixels.pixel).astype(int).T)].all()
-    np.testing.assert_allclose(-found["depth"].clip(max=0), gap, 1e-4, 3 * max(pixels.pixel))
+    np.testing.assert_allclose(-found["depth"].clip(max=0), gap, 1e-6, max(pixels.pixel))
 
 
 @given(masks(2))
@@ -104,7 +109,9 @@ def test_a_segment_leaves_where_it_crosses_the_outline(pixels):
     ends = points[::-1][: len(starts)] + 0.01 * min(pixels.pixel)
     outline = shapely.MultiLineString([line * pixels.pixel for line in outline_of(pixels.tissue)])
     crossed = shapely.intersection(shapely.linestrings(np.stack([starts, ends], 1)), outline)
-    share = shapely.distance(shapely.points(starts), crossed) / np.linalg.norm(ends - starts, axis=1)
+    share = shapely.distance(shapely.points(starts), crossed) / np.linalg.norm(
+        ends - starts, axis=1
+    )
     expected = np.nan_to_num(share, nan=np.inf)
     np.testing.assert_allclose(probe(pixels, starts, ends)["leaves"], expected, atol=1e-9)
 

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import resource
 import struct
 import zlib
 
@@ -172,7 +173,9 @@ def test_every_label_is_tissue(high):
     assert "label image" in notes
 
 
-@pytest.mark.parametrize("content", [picture(255 - GREY), picture(rgba(0, GREY))], ids=["page", "clear"])
+@pytest.mark.parametrize(
+    "content", [picture(255 - GREY), picture(rgba(0, GREY))], ids=["page", "clear"]
+)
 def test_dark_tissue(content):
     np.testing.assert_array_equal(understood(content, dark=True)[0], SECTION)
 
@@ -211,7 +214,9 @@ def test_frames_that_are_not_used_are_reported():
     assert "turn" in notes
 
 
-@pytest.mark.parametrize("content", [*SECTIONS.values(), *VOLUMES.values()], ids=[*SECTIONS, *VOLUMES])
+@pytest.mark.parametrize(
+    "content", [*SECTIONS.values(), *VOLUMES.values()], ids=[*SECTIONS, *VOLUMES]
+)
 def test_a_file_that_was_cut_short_is_refused(content):
     with pytest.raises(MaskError):
         read_image(content[: len(content) // 2 + 9])
@@ -225,7 +230,10 @@ def test_a_file_that_was_cut_short_is_refused(content):
         (saved(np.save, np.ones((2, 2), complex)), "complex"),
         (saved(np.save, np.ones((0, 2))), "no pixels"),
         (tiff(np.stack([VOLUME] * 2, 1), imagej=True), "hyperstack"),
-        (b"NRRD0004\ntype: uint8\ndimension: 2\nsizes: 2 2\nencoding: raw\ndata file: a\n\n", "another file"),
+        (
+            b"NRRD0004\ntype: uint8\ndimension: 2\nsizes: 2 2\nencoding: raw\ndata file: a\n\n",
+            "another file",
+        ),
         (gzip.compress(b"0 1\n1 0\n"), "unpack"),
         (b"PK\3\4\0\0\0\0" * 9, "no format"),
     ],
@@ -262,12 +270,11 @@ def oversized():
 
 
 def test_the_voxel_limit_is_refused_before_decoding_under_a_memory_cap(tmp_path):
-    import resource
-
     files = oversized()
-    for suffix, content in files.items():
+    large = {"large.nrrd": files["nrrd"].replace(b"1500", b"1000")}  # allowed, but too big to fit
+    for suffix, content in {**files, **large}.items():
         (tmp_path / f"huge.{suffix}").write_bytes(content)
-    cases = [{"domain": {"file": f"huge.{suffix}"}} for suffix in files]
+    cases = [{"domain": {"file": f"huge.{suffix}"}} for suffix in (*files, *large)]
     path = save(deck(domain={"shape": "mask"}, case=cases), tmp_path / "deck.toml")
 
     def cap():
@@ -275,3 +282,4 @@ def test_the_voxel_limit_is_refused_before_decoding_under_a_memory_cap(tmp_path)
 
     done = cli("check", path, cwd=tmp_path, status=2, preexec_fn=cap, timeout=60)
     assert done.stderr.count("the limit is 2,000,000,000") == len(files)
+    assert "need 14 GB" in done.stderr

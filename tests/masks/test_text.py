@@ -18,7 +18,9 @@ PLAIN = FRAME.to_csv(header=False, index=False)
 
 
 @given(
-    arrays(int, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=st.sampled_from([0, 1, 255])),
+    arrays(
+        int, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=st.sampled_from([0, 1, 255])
+    ),
     st.sampled_from([",", ", ", ";", "\t", " ", "   ", "|", " ; "]),
     st.sampled_from(["{}", "{:.1f}", "{:.3e}", '"{}"', "{:4}"]),
     st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
@@ -27,7 +29,9 @@ PLAIN = FRAME.to_csv(header=False, index=False)
     st.booleans(),
 )
 @settings(max_examples=300)
-def test_any_usual_spelling_gives_the_matrix(matrix, separator, form, end, encoding, title, trailing):
+def test_any_usual_spelling_gives_the_matrix(
+    matrix, separator, form, end, encoding, title, trailing
+):
     lines = [separator.join(map(form.format, row)) + separator * trailing for row in matrix]
     content = (title + end.join(lines)).encode(encoding)
     np.testing.assert_array_equal(read_image(content).values.T, matrix)
@@ -69,7 +73,9 @@ def test_a_slip_is_refused_with_its_place(text, message):
         read_image(text.encode())
 
 
-SCRAPS = st.sampled_from([*'01,;\t \n\r"#|-.e²٣\0x', "nan", "1e999", "255", "\ufeff", "id", "acronym"])
+SCRAPS = st.sampled_from(
+    [*'01,;\t \n\r"#|-.e²٣\0x', "nan", "1e999", "255", "\ufeff", "id", "acronym"]
+)
 
 
 def damaged(text):
@@ -81,7 +87,9 @@ def damaged(text):
             result = result[:at] + scrap + result[at + length :]
         return result
 
-    return st.one_of(st.binary(), (edits.map(apply) | st.lists(SCRAPS).map("".join)).map(str.encode))
+    return st.one_of(
+        st.binary(), (edits.map(apply) | st.lists(SCRAPS).map("".join)).map(str.encode)
+    )
 
 
 @given(damaged(PLAIN))
