@@ -103,7 +103,7 @@ def counted(self):
     advance(self)
 share.Share.advance = counted
 rfbm_hpc.run("uneven.toml", quiet=True)
-print(len(windows))
+os.write(1, b"%d " % len(windows))
 """
     tables = deck(400, 1000, noise={"method": "stream"})
     save(tables, tmp_path / "uneven.toml")
