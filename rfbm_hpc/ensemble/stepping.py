@@ -110,7 +110,8 @@ class Stepping:
         while not pending.done() and self._advance():
             pass
         flags = Flags(*pending.wait().tolist())
-        self._last_round = time.monotonic() - began
+        if self.steps_taken:  # the first round also loads the kernels, which will not happen again
+            self._last_round = time.monotonic() - began
         return flags
 
     def _advance(self) -> bool:
