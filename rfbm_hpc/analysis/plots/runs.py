@@ -92,22 +92,23 @@ class Measured:
 
     @functools.cached_property
     def keys(self) -> dict[str, Any]:
-        """The resolved deck, by dotted key, with a list of one as its item."""
-        return {
-            ".".join(path): value[0] if isinstance(value, list) and len(value) == 1 else value
-            for path, value in leaves(self.stored.settings)
-        }
+        """The resolved deck, by dotted key, with a list of one, or a cube's sides, as a number."""
+        keys = {".".join(path): value for path, value in leaves(self.stored.settings)}
+        for key, value in keys.items():
+            if isinstance(value, list) and len(set(value) if key in _SIZES else value) == 1:
+                keys[key] = value[0]
+        return keys
 
     def setting(self, key: str) -> str:
         in_mask = key == "noise.sigma" and self.case.domain.shape == "mask"
         unit = self.length_unit if in_mask else None
         return " ".join(filter(None, [text.setting(key, self.keys[key]), unit]))
 
-    @property
+    @functools.cached_property
     def given_name(self) -> str:
         """The case's name if its author gave it one, without any key=value in it."""
         parts = (self.case.name or "").split(",")
-        name = ",".join(part for part in parts if not re.fullmatch(r"[\w.]+=\S+", part))
+        name = ", ".join(part.strip() for part in parts if not re.fullmatch(r"[\w.]+=\S+", part))
         return "" if name == "base" else name
 
 
@@ -203,7 +204,7 @@ class Group(Sequence[Measured]):
         keys = [k for k in self.varying if _worth_saying(item, k, differs=len(self._values(k)) > 1)]
         named = len({member.given_name for member in self}) > 1 and item.given_name
         if named:
-            unique = [member.given_name for member in self].count(item.given_name) == 1
+            unique = len({m.stored for m in self if m.given_name == item.given_name}) == 1
             texts = [key for key in keys if isinstance(item.keys[key], str)]
             keys = [
                 k for k in keys if not (k in texts and (unique or item.keys[k] in item.given_name))
