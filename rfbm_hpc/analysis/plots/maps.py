@@ -110,6 +110,9 @@ def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
         # An empty bin is below the scale; a bin outside the domain is not drawn.
         shown = _draw(ax, group, plane, np.where(image == 0, low / widen / 2, image), norm, colours)
         _mark_cuts(ax, plane)
+        if plane.item.case.wall.soft:  # its line lies on the dark end of the scale
+            for walls in (drawn for drawn in ax.collections if drawn is not shown):
+                walls.set_edgecolor("white")
     power = -planes[0].item.density_dimensions
     label = text.with_unit("probability density $P$", group.length_unit, power)
     bar = figure.colorbar(shown, ax=axes, extend="both", aspect=25, pad=0.03)
@@ -133,7 +136,7 @@ def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
         note = rf"$\beta = {text.number(float(f'{beta:.4g}'))}$"
         shown = _draw(ax, group, plane, np.exp(-beta * image), Normalize(0, 1), colours, note)
     bar = figure.colorbar(shown, ax=axes, aspect=25, pad=0.03, format=StrMethodFormatter("{x:g}"))
-    bar.set_label(r"optical density $\exp(-\beta \cdot \mathrm{probability})$")
+    bar.set_label("optical density\n" r"$\exp(-\beta \cdot \mathrm{probability})$")
     return style.finish(figure, group)
 
 

@@ -156,13 +156,13 @@ def test_results_of_one_deck_are_told_apart_by_seed_or_file(here):
 
 def test_odd_names_stay_text_and_overwrite_nothing(here):
     cases = [
-        {"name": name, "domain.length": 9 + i} for i, name in enumerate(("_a $\\bad{$", "脳\n"))
+        {"name": name, "domain.length": 9 + i} for i, name in enumerate(("_a $\\bad{$", "脳\nb"))
     ]
     measure = {name: {"kind": "grid"} for name in ("p", "p_scaled", "..\\$x^$:*")}
     for case in range(2):
         simulate(deck(4, 8, measure=measure, case=cases), here / f"{case}.h5", case=case)
     figure = rfbm_hpc.plot(here, "p")["p"]
-    assert legend(figure) == [" _a \\$\\bad{\\$, $L = 9$", "<8133><A>, $L = 10$"]
+    assert legend(figure) == [" _a \\$\\bad{\\$, $L = 9$", "<8133><A>b, $L = 10$"]
     plot("0.h5", "1.h5", "--dpi", "20")
     assert len(list((here / "figures").iterdir())) == 6
 

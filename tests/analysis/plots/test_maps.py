@@ -183,3 +183,15 @@ def test_a_ring_has_both_walls_in_one_figure(tmp_path):
         density = result[name].density.values[1:]
         np.testing.assert_allclose(y, 1e4 * density[density > 0])
     assert pixel(figures["grid"], figures["grid"].axes[0], [29.0], [0.0]).tolist() == [[1, 1, 1]]
+
+
+def test_snapshots_of_a_grid_keep_what_lies_behind_a_soft_wall(tmp_path):
+    wall = {"rule": "soft", "amplitude": 0.5, "decay": 0.5}
+    measure = {"grid": {"bins": 8, "times": [16, 64]}}
+    result = simulate(deck(domain=disk(3), wall=wall, measure=measure), tmp_path / "r.h5")
+    *axes, _ = rfbm_hpc.plot(result)["grid"].axes
+    assert [ax.get_title() for ax in axes] == ["$t = 2^{4}$", "$t = 2^{6}$"]
+    for ax, density in zip(axes, result["grid"].density.values, strict=True):
+        np.testing.assert_array_equal(ax.images[0].get_array().T[density > 0], density[density > 0])
+        assert ax.images[0].get_clip_path() is None
+        assert ax.collections[0].get_edgecolor().tolist() == [[1, 1, 1, 1]]
