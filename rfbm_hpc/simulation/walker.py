@@ -86,7 +86,7 @@ class Walker:
         if fate == THROWN_BY_WALL:
             return (
                 f"wall.decay = {wall.decay:g}: the soft wall's force blew up, throwing a particle over "
-                f"a million steps' lengths. Lower wall.decay (decay·sigma should be about 1 or less)."
+                f"a million steps' lengths. Lower wall.decay until decay·sigma is well below 1."
             )
         return (
             f"force.{'potential' if force.potential else 'drift'}: the force is too strong for the "
