@@ -10,6 +10,8 @@ from rfbm_hpc.masks.image import Image, MaskError, check_size
 _WORDS = {"true": 1.0, "false": 0.0, "na": np.nan}
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# A spreadsheet's errors begin with # too, and must not pass for comments.
+COMMENT = re.compile(r"(?:^|(?<=\s))#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]).*|^```.*")
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
@@ -23,7 +25,7 @@ def read_matrix(content: bytes) -> Image:
     lines = [
         (number, line)
         for number, whole in enumerate(text.split("\n"), 1)
-        if re.search(r"[^\s,;|\"]", line := whole.partition("#")[0].replace("\ufeff", ""))
+        if re.search(r"[^\s,;|\"]", line := COMMENT.sub("", whole).replace("\ufeff", ""))
     ]
     if not lines:
         raise MaskError("holds no numbers; write a row of pixels on each line")

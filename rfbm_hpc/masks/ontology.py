@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 
 from rfbm_hpc.inputs import as_text
 from rfbm_hpc.masks.image import MaskError
+from rfbm_hpc.masks.matrix import COMMENT
 
 _COLUMNS = (
     ("id", "structureid", "regionid", "labelid"),
     ("parent", "parentid", "parentstructureid", "parentregionid"),
     ("acronym", "abbreviation", "abbrev", "structureacronym"),
 )
-_NO_PARENT = ("", "-", "-1", "na", "n/a", "#n/a", "nan", "null", "none")
+_NO_PARENT = ("", "-", "-1", "na", "n/a", "nan", "null", "none")
 
 
 @dataclass
@@ -102,7 +103,7 @@ def _rows(text: str) -> list[tuple[int, list[str]]]:
                 return [
                     (line, _picked(line, row, columns, len(cells)))
                     for line, row in table[place + 1 :]
-                    if row != cells and not row[0].startswith("#")
+                    if row != cells and not COMMENT.match(row[0])
                 ]
     for table in tables:
         if table and all(len(row) == 3 and _whole(row[0]) is not None for _, row in table):

@@ -216,7 +216,8 @@ def test_a_sample_on_a_wall_counts_in_the_adjoining_tissue_pixel():
 
 
 @pytest.mark.parametrize("wall", [{"rule": "inelastic"}, SOFT], ids=["inelastic", "soft"])
-@pytest.mark.parametrize("shape", ["disk", pytest.param("sphere", marks=slow)])
+@pytest.mark.parametrize("shape", ["disk", "sphere"])
+@slow
 def test_a_finely_drawn_ball_agrees_with_the_exact_one(shape, wall):
     """The radius is 10 steps; a pixel is 1/40 of a step in the disk and 1/10 in the sphere."""
     ndim, across = {"disk": (2, 800), "sphere": (3, 200)}[shape]
@@ -249,6 +250,7 @@ def test_the_result_alone_rebuilds_the_case_and_keeps_the_mask(tmp_path):
         np.testing.assert_array_equal(file["mask/tissue"][()].T, ATLAS > 0)
 
 
+@slow
 def test_check_writes_a_preview_that_never_replaces_the_mask(tmp_path):
     Image.fromarray(ATLAS > 0).save("deck_preview.png")
     before = (tmp_path / "deck_preview.png").read_bytes()

@@ -65,6 +65,8 @@ def test_what_programs_write(text):
         (PLAIN.replace("1", "l", 1), "'l' in line 1, column 4"),
         (PLAIN.replace("1,1", ",1", 1), "empty cell in line 2, column 2"),
         ("0;1,234\n0;1\n", "'1,234' in line 1"),
+        ("#DIV/0!" + PLAIN[1:], "'#DIV/0!' in line 1"),
+        (PLAIN.replace(",0\n", ",#N/A\n"), "'#N/A' in line 1"),
         ("0,1,1,0\n", "only one row"),
     ],
 )
@@ -132,6 +134,7 @@ def test_a_label_includes_its_descendants(content):
         (TREE, "gray", 'did you mean "grey"'),
         (TREE + "8,12,again\n", 8, "lines 3 and 7"),
         (TREE + "1.000,8,big\n", 8, "line 7"),
+        (TREE + "#REF!,8,lost\n", 8, "line 7"),
         (TREE + "3,nobody,lost\n", 8, "parent 'nobody'"),
         ("a,b,c\n1,2,3\n", 1, "id, parent and acronym"),
     ],
