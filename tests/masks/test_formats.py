@@ -280,6 +280,6 @@ def test_the_voxel_limit_is_refused_before_decoding_under_a_memory_cap(tmp_path)
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
 
-    done = cli("check", path, cwd=tmp_path, status=2, preexec_fn=cap, timeout=60)
+    done = cli("check", path, cwd=tmp_path, status=2, preexec_fn=cap)
     assert done.stderr.count("the limit is 2,000,000,000") == len(files)
     assert "need 14 GB" in done.stderr
