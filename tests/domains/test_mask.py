@@ -223,11 +223,12 @@ def test_a_finely_drawn_ball_agrees_with_the_exact_one(shape, wall):
     ndim, across = {"disk": (2, 800), "sphere": (3, 200)}[shape]
     centres = (np.arange(across) + 0.5) * 20 / across - 10
     ball = sum(np.square(np.meshgrid(*[centres] * ndim, sparse=True)[a]) for a in range(ndim)) < 100
-    found = []
+    margin = 50 * (ndim == 3)  # soft walls are slow beyond a volume's image; the disk tests that
+    ball, found = np.pad(ball, margin), []
     for seed, domain in enumerate(
         [mask(ball, pixel_size=20 / across), {"shape": shape, "radius": 10}]
     ):
-        middle = 10 * (domain["shape"] == "mask")
+        middle = (10 + margin * 20 / across) * (domain["shape"] == "mask")
         edges = middle + np.array([-30, -9, -7, -4, 0, 4, 7, 9, 30])
         measures = {"grid": {"axes": ["x"], "edges": edges, "window": [256, 512]}}
         tables = {"wall": wall, "start": {"position": [middle] * ndim}, "measure": measures}
