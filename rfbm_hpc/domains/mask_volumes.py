@@ -93,13 +93,14 @@ def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: b
         chosen = waiting & _nearer_than(fields, window, reach)
         waiting &= ~chosen
         if count := np.count_nonzero(chosen):
-            runs, total = PixelRuns(chosen, pixels.pixel), _POINTS * (4 if reach == diagonal else 1)
+            runs, total = PixelRuns(chosen, pixels.pixel), _POINTS * (2 if reach == diagonal else 1)
             total = min(total, 2**12 * int(count))
             for first in range(0, total, _CHUNK):
                 numbers = np.arange(first, min(first + _CHUNK, total))
                 shares, weights = _even(numbers, ndim), np.ones(len(numbers))
                 if reach == diagonal:
                     shares, weights = _towards_sides(shares)
+                    numbers = np.tile(numbers, ndim)
                 points = runs.spread(np.column_stack([shares, (numbers + 0.5) / total]))
                 add(points - frame * pixel, weights * (count * pixel.prod() / total))
         reach *= 4
@@ -122,8 +123,12 @@ def _even(numbers: np.ndarray, ndim: int) -> np.ndarray:
 
 
 def _towards_sides(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points crowded at 0 and 1 as t³, and the weights that make up for it."""
-    return t * t * t * (10 + t * (6 * t - 15)), (30 * (t * (1 - t)) ** 2).prod(axis=1)
+    """Each point once for each axis, crowded along it at 0 and 1 as t³; and weights to undo that."""
+    ndim = t.shape[1]
+    crowded = np.where(t < 0.5, 4 * t * t * t, 1 - 4 * (1 - t) * (1 - t) * (1 - t))
+    points = np.where(np.eye(ndim, dtype=bool)[:, np.newaxis], crowded, t).reshape(-1, ndim)
+    densities = 1 / (3 * np.cbrt(2 * np.minimum(points, 1 - points)).clip(1e-9) ** 2)
+    return points, 1 / densities.sum(axis=1)
 
 
 def _around(low: np.ndarray, high: np.ndarray, width: float) -> list[tuple[np.ndarray, np.ndarray]]:
