@@ -148,6 +148,8 @@ def finish(
         if not has_data(ax) and ax.get_xlabel():
             ax.set(xscale="linear", yscale="linear", xticks=[], yticks=[])
             say_empty(ax)
+        if ax.get_xscale() == "log" and ax.get_xlim()[1] >= 10 * ax.get_xlim()[0]:
+            ax.tick_params(axis="x", which="minor", labelbottom=False)  # they would overlap
         if ax.get_legend() is None:
             handles, labels = ax.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
