@@ -53,7 +53,8 @@ def test_the_stated_cost_follows_from_the_sizes(path):
 
 @each(sorted(FOLDER.glob("small/*.toml")))
 def test_a_small_deck_is_short_and_samples_the_stationary_state(path):
-    assert core_seconds(path) < 600
+    stated = int(re.search(r"about (\d+) core-second", path.read_text())[1])
+    assert core_seconds(path) < 1.05 * stated + 0.5 < 600
     for case in cases(path):
         for plan in case.plans.values():
             if not plan.has_step_axis and not case.start.uniform and not case.files:
