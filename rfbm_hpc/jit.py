@@ -9,9 +9,11 @@ are NamedTuples with methods, and one kernel is specialised on their types. Thei
 be unique: Numba tells NamedTuples apart by name and fields alone.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -72,10 +74,7 @@ def kernel(function: Function) -> Function:
         nonlocal dispatcher
         if dispatcher is None:
             dispatcher = _dispatcher(function)
-        try:
-            return dispatcher(*arguments)
-        except OSError:  # a full disk under the cache: the code is compiled, only not saved
-            return dispatcher(*arguments)
+        return dispatcher(*arguments)
 
     return cast(Function, call)
 
@@ -132,9 +131,38 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
     # The setting is read once per function, so the user's own kernels keep their cache.
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(cache=folder is not None, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    if folder is not None:
+        cache = dispatcher._cache
+        cache._cache_file = _KeyedFiles(cache._cache_file, numba.__version__)
+    return dispatcher
+
+
+class _KeyedFiles:
+    """Names each cached kernel after its types and processor.
+
+    Numba numbers them through an index. Two jobs that compile for different shapes at once can take
+    the same number, and one shape then gets the other's machine code.
+    """
+
+    def __init__(self, numbered: Any, version: str) -> None:
+        self._files, self._version = numbered, version
+
+    def _name(self, key: Any) -> str:
+        described = f"{self._files._index_name} {self._version} {key!r}"
+        return hashlib.sha256(described.encode()).hexdigest()[:32] + ".nbc"
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # on a full disk the code is still compiled
+            self._files._save_data(self._name(key), data)
+
+    def load(self, key: Any) -> Any:
+        try:
+            return self._files._load_data(self._name(key))
+        except (OSError, EOFError, pickle.UnpicklingError):  # not there, or cut short by a crash
+            return None
 
 
 @functools.cache

@@ -57,3 +57,20 @@ def test_a_rank_without_particles_imports_nothing_heavy():
         "PIL",
         "mpi4py.MPI",
     } & set(loaded.split())
+
+
+def test_each_kernel_is_cached_under_its_own_types_and_survives_damage(tmp_path):
+    """There is no shared index for two jobs to race on."""
+    script = """
+import numpy as np, rfbm_hpc.jit as jit
+from rfbm_hpc.noise.source import _to_binary
+for dtype in (np.float32, np.float64):
+    _to_binary(values := np.array([-3, 2], dtype))
+    assert values.tolist() == [-1, 1]
+print(sum(jit._dispatcher(_to_binary.__wrapped__).stats.cache_hits.values()))
+"""
+    environment = {**ENVIRONMENT, "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python(script, env=environment) == "0\n"
+    first, _ = (path for path in tmp_path.rglob("*") if path.is_file())
+    first.write_bytes(first.read_bytes()[:100])
+    assert python(script, env=environment) == "1\n"
