@@ -93,7 +93,7 @@ def _nearest(shape: WedgeShape, y: Point) -> Point:
     width = _length(across)
     if height * shape.sin < width * shape.cos:
         along = max(height * shape.cos + width * shape.sin, 0.0)
-        outwards = scaled(across, 1 / width) if width > 0 else put(across, 1, 1.0)
+        outwards = scaled(across, 1 / width) if width > 1e-300 else put(across, 1, 1.0)
         y = put(scaled(outwards, along * shape.sin), _axis(y), along * shape.cos)
     r = math.sqrt(dot(y, y))
     if r > shape.radius:
