@@ -16,7 +16,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-DECKS = {f"{page.stem}-{n}": text for page in PAGES for n, text in enumerate(blocks(page, "toml")) if "[run]" in text}
+DECKS = {
+    f"{page.stem}-{n}": text
+    for page in PAGES
+    for n, text in enumerate(blocks(page, "toml"))
+    if "[run]" in text
+}
 
 
 @pytest.mark.slow
@@ -32,11 +37,17 @@ def test_a_deck_in_the_manual_runs(tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem == "python" or page.stem == "README"], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page.stem == "python" or page.stem == "README"],
+    ids=lambda page: page.stem,
+)
 def test_the_snippets_run(tmp_path, page):
     script = "\n".join(blocks(page, "python"))
     assert script
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=280)
+    subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=280
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -46,8 +57,12 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+    assert [
+        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
+    ] == []

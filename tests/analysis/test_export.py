@@ -62,9 +62,7 @@ def test_pandas_reads_every_value_under_its_coordinates(path, tmp_path, monkeypa
         expected = result[name][quantity].to_series()
         found = tables[name].set_index(expected.index.names)[quantity]
         pandas.testing.assert_series_equal(found, expected, rtol=1e-12, atol=0)
-    np.testing.assert_allclose(
-        tables["moments"].mean_y_error, result["moments"].mean_error[:, 1]
-    )
+    np.testing.assert_allclose(tables["moments"].mean_y_error, result["moments"].mean_error[:, 1])
     np.testing.assert_allclose(
         tables["wall_distance"].distance_high, result["wall_distance"].edges[1:]
     )

@@ -97,6 +97,7 @@ def test_each_limit_is_refused_within_2_gb(tmp_path, tables, key):
     assert key in done.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     save(deck(4, 2**24), tmp_path / "deck.toml")
     reader, terminal = pty.openpty()

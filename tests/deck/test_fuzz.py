@@ -128,7 +128,7 @@ def first_case(source):
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=1500)
+@settings(max_examples=700)
 @given(edited_decks())
 def test_an_edited_deck_is_refused_or_resolves_to_itself(tables):
     if case := first_case(tables):

@@ -29,6 +29,7 @@ def jumps(found):
     return ((x0 * y1 - x1 * y0)[across] / (y1 - y0)[across] < 0).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [SLIT, WALLED], ids=["slit", "polygon"])
 @pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck", "absorbing"])
 def test_only_the_path_test_stops_steps_at_a_thin_barrier(domain, rule):
@@ -56,6 +57,7 @@ def test_without_the_path_test_a_full_sector_is_a_disk():
     np.testing.assert_array_equal(paths(SLIT, [0, 0]), disk)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["endpoint", "path"])
 def test_a_full_cone_is_a_sphere_because_no_step_hits_a_line(test):
     sphere = paths({"shape": "sphere", "radius": 6}, [0, 0, 0], test=test)

@@ -13,8 +13,9 @@ PATHS = {"trajectories": {"particles": 32}}
 
 def each(names):
     """The quick suite leaves out what takes long to compile, or is close to another example."""
-    slow = dict.fromkeys(["box_8", "sector_180", "cone_90", "star_40"], pytest.mark.slow)
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=slow.get(n, ())) for n in names])
+    quick = {"free", "half_line", "interval", "disk", "sector_15", "sector_360", "sphere"}
+    marked = [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in names]
+    return pytest.mark.parametrize("name", marked)
 
 
 def histograms(domain):

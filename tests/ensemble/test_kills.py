@@ -124,6 +124,7 @@ def test_a_signal_stops_the_run_with_a_checkpoint(tmp_path, number, ranks):
     assert row["fraction"] > held.fraction
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_only_while_the_first_lives(tmp_path):
     save(ENDLESS, tmp_path / "run.toml")
     with running(tmp_path, "run.toml") as first:

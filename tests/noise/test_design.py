@@ -58,7 +58,9 @@ def test_a_missing_band_is_noticed():
 
 @pytest.mark.parametrize("alpha", [0.3, 0.8, 1.6, 1.999])
 @pytest.mark.parametrize("time", [1, 30, 1e4, 1e7])
-@pytest.mark.parametrize("exponent", [None, 0.1, 2.5])
+@pytest.mark.parametrize(
+    "exponent", [None, *(pytest.param(mu, marks=pytest.mark.slow) for mu in (0.1, 2.5))]
+)
 def test_tempered_variance_of_sums_is_the_direct_sum(alpha, time, exponent):
     correlation = Correlation(alpha, time, exponent)
     bank = design(correlation)
