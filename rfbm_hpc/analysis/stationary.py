@@ -11,6 +11,7 @@ from rfbm_hpc.analysis.series import last_row, time_series
 from rfbm_hpc.store.stored import Stored
 
 _SETTLED, _WELL_SETTLED = 3, 8  # crossover times
+_HARMLESS_SHARE = 0.01  # of a window, such as a mask's, which starts at step 0
 
 
 def plateau(stored: Stored, name: str) -> tuple[dict[str, Any], list[str]]:
@@ -47,11 +48,12 @@ def unsettled(stored: Stored, first: float, last: float) -> list[str]:
     case = stored.case
     if (settling := theory.settling_steps(case)) is None:
         return []
-    if first < _SETTLED * settling:
+    if _SETTLED * settling - first > _HARMLESS_SHARE * (last - first):
         return [
             f"not stationary yet: sampling starts at step {first:,.0f}, and the crossover takes about "
             f"{settling:.2g}; start after {_SETTLED} times that, or use a smaller domain"
         ]
+    first = max(first, _SETTLED * settling)
     for name, measure in case.measures.items():
         if measure.kind == "moments":
             squares = time_series(stored, name, "batch_sum_mean_square")

@@ -10,6 +10,7 @@ from support import ROOT, assert_within_errors, cli, deck, save, simulate
 
 MOMENTS, WALL = {"kind": "moments"}, {"kind": "wall_distance"}
 HALF_LINE = {"shape": "half_line"}
+FROM_THE_START = {"moments": MOMENTS, "it": {**WALL, "window": [0, "100%"]}}
 
 
 def interval(length):
@@ -109,6 +110,8 @@ def test_survival_on_a_half_line(tmp_path, case, alpha):
     ("source", "name", "words"),
     [
         (deck(64, 4096, domain=interval(1e3)), "wall_distance", "not stationary yet: sampling"),
+        (deck(32, 2**12, measure=FROM_THE_START), "it", "not stationary yet: sampling"),
+        (deck(32, 2**16, measure=FROM_THE_START), "it", None),
         (deck(64, 256, domain=interval(1e3)), "moments", "no plateau"),
         (deck(64, 256, domain=interval(10)), "wall_distance", "no room"),
         (deck(64, 256, domain=interval(10)), "moments", "no room"),
