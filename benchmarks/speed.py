@@ -25,7 +25,7 @@ from rfbm_hpc.simulation.share import Share
 
 ALPHA = 1.6
 LAST_FIFTH = {"window": ["80%", "100%"]}
-WORK = 2**27  # steps times axes in one timing
+WORK = 2**26  # steps times axes in one timing
 
 
 def radius(steps):
