@@ -40,8 +40,10 @@ def _start_mpi() -> Any:
         without_pmix = described.startswith("MPICH") and "pmix" not in described
         if without_pmix and "OMPI_COMM_WORLD_SIZE" in os.environ and "PMI_SIZE" not in os.environ:
             raise _mismatch("this is Open MPI's mpirun", MPI)  # MPICH would abort, and not say why
-        # THREAD_MULTIPLE, the default, makes some libraries give up their fastest transports.
-        MPI.Init_thread(MPI.THREAD_SERIALIZED)
+        # THREAD_MULTIPLE makes some libraries give up their fastest transports. But only with it
+        # does MPICH yield, and without that a reduction on too few cores is a hundred times slower.
+        yielding = os.environ.get("MPIR_CVAR_ENABLE_HEAVY_YIELD") == "1"
+        MPI.Init_thread(MPI.THREAD_MULTIPLE if yielding else MPI.THREAD_SERIALIZED)
     return MPI
 
 
