@@ -123,7 +123,7 @@ def noises(steps=2**20):
     if importlib.util.find_spec("fbm"):
         from fbm import FBM
 
-        yield "fbm", lambda: per_sample(FBM(steps // 4, ALPHA / 2).fgn, steps // 4)
+        yield "fbm", lambda: per_sample(FBM(steps // 16, ALPHA / 2).fgn, steps // 16)
     if importlib.util.find_spec("stochastic"):
         from stochastic.processes.noise import FractionalGaussianNoise
 

@@ -17,7 +17,7 @@ from rfbm_hpc.ensemble.report import Reporter
 from rfbm_hpc.ensemble.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share, compile_kernels
+from rfbm_hpc.simulation.share import Share
 from rfbm_hpc.store import resume
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.lease import Lease
@@ -67,7 +67,7 @@ class Keeper:
             self._reporter.warn(warning)
         for plan in case.plans.values():
             plan.prepare()
-        compile_kernels(case)  # here, so that the ranks do not race to fill the cache
+        Share(case).load_kernels()  # here, so that the ranks do not race to fill the cache
         if fresh:
             output.clear()
         return case

@@ -52,6 +52,9 @@ class Stepping:
             self._share.add(
                 deal(world, [lot for lot in lots if (lot.step == case.run.steps) == finished])
             )
+        if self._share.busy:  # now, so that the rounds measure only stepping
+            self._share.load_kernels()
+        world.raise_together(None)  # a barrier that sleeps
         self.fraction = 0.0
         self.steps_taken = 0.0
 
@@ -110,8 +113,7 @@ class Stepping:
         while not pending.done() and self._advance():
             pass
         flags = Flags(*pending.wait().tolist())
-        if self.steps_taken:  # the first round also loads the kernels, which will not happen again
-            self._last_round = time.monotonic() - began
+        self._last_round = time.monotonic() - began
         return flags
 
     def _advance(self) -> bool:

@@ -10,7 +10,7 @@ from rfbm_hpc.simulation.walker import LONGEST_WINDOW, Walker
 
 
 class Share:
-    """Loads no kernel until it is first asked to advance."""
+    """Loads no kernel until it has particles to advance."""
 
     def __init__(self, case: Case, window: int = LONGEST_WINDOW) -> None:
         self.case, self._window = case, window
@@ -45,11 +45,15 @@ class Share:
         self._walking, self._waiting = None, deque()
         return lots
 
-    def advance(self) -> None:
-        """Walk one window: well under a millisecond with the streaming noise."""
+    def load_kernels(self) -> Walker:
         if self._walker is None:
             self._walker = Walker(self.case, list(self.tallies.values()), self._window)
-        walker = self._walker
+            self._walker.warm_up()
+        return self._walker
+
+    def advance(self) -> None:
+        """Walk one window: well under a millisecond with the streaming noise."""
+        walker = self.load_kernels()
         if self._walking is None:
             lot = self._waiting.popleft()
             self._walking, rest = lot.split(walker.group - lot.first % walker.group)
@@ -72,10 +76,3 @@ class Share:
             return []
         lot, walker = self._walking, self._walker
         return [Lot(lot.first, lot.stop, walker.step, walker.positions.copy())]
-
-
-def compile_kernels(case: Case) -> None:
-    """Fill the disk cache with all that a run needs, by walking one window and forgetting it."""
-    walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
-    walker.take(0, 1, 0, None)
-    walker.advance()

@@ -46,6 +46,11 @@ class Walker:
         self._absorbing = case.wall.rule == "absorbing"
         self._rows, self._base, self.step = (0, 0), 0, 0
 
+    def warm_up(self) -> None:
+        """Load the kernels that are not bound: those of the noise and of the starts."""
+        self._noise.load(0, 0)
+        self._case.start.points(self._case.domain, self._case.run.seed, 0, 1)
+
     def take(self, first: int, stop: int, step: int, positions: np.ndarray | None) -> None:
         """Pick up particles of one group where they were left."""
         case, paths = self._case, self._paths
