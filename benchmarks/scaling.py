@@ -80,8 +80,8 @@ def sizes():
 def pair():
     ratios = []
     for _ in range(3):
-        together = run(400, 2**22, ranks=2)
-        apart = [finish(each) for each in [start(name, 200, 2**22) for name in "ab"]]
+        together = run(1600, 2**22, ranks=2)
+        apart = [finish(each) for each in [start(name, 800, 2**22) for name in "ab"]]
         ratios.append(together.rate / sum(usage.rate for usage in apart))
     print("two ranks over two independent runs:", *(f"{ratio:.3f}" for ratio in sorted(ratios)))
 
