@@ -29,13 +29,16 @@ def test_an_edit_to_any_compiled_code_changes_the_cache(tmp_path):
     compiled = [
         s
         for s in package.rglob("*.py")
-        if any(f"@{d}\n" in s.read_text() for d in ("kernel", "inlined", "jitted", "compiled"))
+        if any(
+            f"@{d}\n" in s.read_text()
+            for d in ("kernel", "inlined", "jitted", "compiled", "traced")
+        )
     ]
     script = f"""
-import pathlib, rfbm_hpc.jit as jit
+import pathlib, rfbm_hpc.jit.cache as cache
 for source in {list(map(str, compiled))}:
     pathlib.Path(source).write_text(pathlib.Path(source).read_text() + "\\n")
-    print(jit.cache_folder.__wrapped__())
+    print(cache.cache_folder.__wrapped__())
 """
     folders = python(
         script, cwd=tmp_path, env={**ENVIRONMENT, "NUMBA_CACHE_DIR": str(tmp_path)}

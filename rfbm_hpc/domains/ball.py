@@ -18,6 +18,9 @@ class BallShape(NamedTuple):
     def contains(self, x: Point) -> bool:
         return dot(x, x) <= self.radius * self.radius
 
+    def quick_to_test(self) -> bool:
+        return True
+
     def wall_count(self) -> int:
         return 1
 

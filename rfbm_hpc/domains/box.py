@@ -27,6 +27,9 @@ class BoxShape(NamedTuple):
                 return False
         return True
 
+    def quick_to_test(self) -> bool:
+        return True
+
     def wall_count(self) -> int:
         return 2 * len(self.low)
 

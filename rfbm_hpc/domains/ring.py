@@ -24,6 +24,9 @@ class RingShape(NamedTuple):
     def contains(self, x: Point) -> bool:
         return self.inner * self.inner <= dot(x, x) <= self.radius * self.radius
 
+    def quick_to_test(self) -> bool:
+        return True
+
     def wall_count(self) -> int:
         return 2
 

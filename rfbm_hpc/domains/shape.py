@@ -64,6 +64,11 @@ class Shape(Protocol):
         return self.depth(x)
 
     @compiled
+    def quick_to_test(self) -> bool:
+        """Whether `contains` costs no more than the distance between two points."""
+        return False
+
+    @compiled
     def exit_point(self, x: Point, y: Point) -> Point:
         """Where the segment first leaves, a hair early so that it stays on x's side of a slit."""
         point = moved(x, minus(y, x), min(self.leaves(x, y), 1.0) * (1 - 1e-9))

@@ -8,13 +8,14 @@ another number of rows.
 import numpy as np
 
 from rfbm_hpc.errors import RfbmError
-from rfbm_hpc.jit import fma, kernel
+from rfbm_hpc.jit import bound, fma, kernel
 from rfbm_hpc.noise import fftw, philox
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.philox import U64
-from rfbm_hpc.noise.white import Scratch, new_scratch, normals
+from rfbm_hpc.noise.white import new_scratch, normals
 
 _POINTS_PER_GROUP = 2**15
+_DRAWN_AT_ONCE = 2048  # normals, which are scaled while they are in the first-level cache
 # FFTW is twice as fast per point while a transform fits the first-level cache. A somewhat longer
 # one is made as four interleaved pieces, joined for only the half of the output that is used.
 _FOUR_PIECES = range(2**12 + 1, 2**14 + 1)
@@ -37,13 +38,14 @@ def eigenvalues(correlation: Correlation, size: int) -> np.ndarray:
 
 @kernel
 def _draw(
-    bins: np.ndarray, amplitude: np.ndarray, seed: int, pair: int, stream: int, scratch: Scratch
+    bins: np.ndarray, amplitude: np.ndarray, scratch: np.ndarray, seed: int, group: int, stream: int
 ) -> None:
-    for row in range(bins.shape[0]):
-        values = bins[row]
-        normals(values, 0, seed, pair + row, stream, scratch)
-        for k in range(values.size):
-            values[U64(k)] *= amplitude[U64(k)]
+    for row in range(len(bins)):
+        for first in range(0, amplitude.size, _DRAWN_AT_ONCE):
+            values, scale = bins[row, first : first + _DRAWN_AT_ONCE], amplitude[first:]
+            normals(values, first // 4, seed, group * len(bins) + row, stream, scratch)
+            for k in range(values.size):
+                values[U64(k)] *= scale[U64(k)]
 
 
 @kernel
@@ -81,27 +83,24 @@ class Circulant:
     def __init__(self, correlation: Correlation, seed: int, steps: int) -> None:
         size = embedding_size(steps)
         pairs, pieces = max(_POINTS_PER_GROUP // size, 1), 4 if size in _FOUR_PIECES else 1
-        self.group, self.length, self._seed = 2 * pairs, steps, seed
-        amplitude = np.sqrt(eigenvalues(correlation, size) / size).astype(np.float32)
-        self._amplitude = np.repeat(amplitude.reshape(-1, pieces).T.ravel(), 2)
-        self._twiddles = None
-        if pieces > 1:
-            angle = -2 * np.pi * np.arange(steps) / size
-            self._twiddles = np.array([np.cos(angle), np.sin(angle)], np.float32)
+        self.group, self.length = 2 * pairs, steps
+        amplitude = fftw.aligned((size, 2), np.float32)
+        amplitude.T[:] = (
+            np.sqrt(eigenvalues(correlation, size) / size).reshape(-1, pieces).T.ravel()
+        )
         bins, samples = (fftw.aligned((pairs * pieces, size // pieces)) for _ in range(2))
         self._transform = fftw.plan(bins, samples)
-        self._bins, self._samples = (
-            a.reshape(pairs, size).view(np.float32) for a in (bins, samples)
-        )
-        self._scratch = new_scratch()
+        bins, samples = (array.reshape(pairs, size).view(np.float32) for array in (bins, samples))
+        self._draw = bound(_draw, bins, amplitude.ravel(), new_scratch(), seed, later=(0, 0))
+        out_and_axis = np.empty((1, 1, 1), np.float32), 0
+        if pieces == 1:
+            self._unpack = bound(_unpack, samples, later=out_and_axis)
+        else:
+            angle = -2 * np.pi * np.arange(steps) / size
+            twiddles = np.array([np.cos(angle), np.sin(angle)], np.float32)
+            self._unpack = bound(_join, samples, twiddles, later=out_and_axis)
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
-        stream = philox.stream_number(philox.CIRCULANT, axis)
-        _draw(
-            self._bins, self._amplitude, self._seed, group * len(self._bins), stream, self._scratch
-        )
+        self._draw(group, philox.stream_number(philox.CIRCULANT, axis))
         self._transform()
-        if self._twiddles is None:
-            _unpack(self._samples, out, axis)
-        else:
-            _join(self._samples, self._twiddles, out, axis)
+        self._unpack(out, axis)

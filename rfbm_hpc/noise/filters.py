@@ -42,11 +42,6 @@ def window_start(level: int, window: int) -> int:
     return window * window_length(level) - (window_length(level) // 2 if level else 0)
 
 
-def windows_over(level: int, first: int, count: int) -> range:
-    offset, length = first - window_start(level, 0), window_length(level)
-    return range(offset // length, (offset + count - 1) // length + 1)
-
-
 @functools.cache
 def _step(width: float) -> Chebyshev:
     """The rise from 0 to 1 over `width` with the least response beyond PAD: a Kaiser integral."""

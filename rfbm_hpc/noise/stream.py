@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from rfbm_hpc.jit import kernel
+from rfbm_hpc.jit import bound, kernel
 from rfbm_hpc.noise import fftw, philox
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.filters import (
@@ -24,15 +24,14 @@ from rfbm_hpc.noise.filters import (
     design,
     window_length,
     window_start,
-    windows_over,
 )
 from rfbm_hpc.noise.philox import U64
-from rfbm_hpc.noise.white import Scratch, fill_normal, new_scratch, normals
+from rfbm_hpc.noise.white import fill_normal, new_scratch, normals
 
 
 @kernel
 def _draw(
-    white: np.ndarray, window: int, seed: int, particle: int, stream: int, scratch: Scratch
+    white: np.ndarray, scratch: np.ndarray, seed: int, window: int, particle: int, stream: int
 ) -> None:
     lane = white.size // 2 - 2 * PAD
     normals(white, (window * lane - 2 * PAD) // 2, seed, particle, stream, scratch)
@@ -44,7 +43,7 @@ def _draw(
 
 
 @kernel
-def _deal(samples: np.ndarray, coarse: np.ndarray) -> None:
+def _deal(coarse: np.ndarray, samples: np.ndarray) -> None:
     blocks, hop = coarse.shape[0], VALID // RATIO
     for block in range(blocks):
         for i in range(COARSE):
@@ -54,7 +53,7 @@ def _deal(samples: np.ndarray, coarse: np.ndarray) -> None:
 
 @kernel
 def _filter(
-    bins: np.ndarray, gain: np.ndarray, coarse_bins: np.ndarray, interpolator: np.ndarray
+    bins: np.ndarray, coarse_bins: np.ndarray, interpolator: np.ndarray, gain: np.ndarray
 ) -> None:
     for block in range(bins.shape[0]):
         row, coarse_row = bins[block], coarse_bins[block]
@@ -76,9 +75,9 @@ def _unpack(blocks: np.ndarray, out: np.ndarray) -> None:
 
 
 class _Workspace:
-    """Buffers and plans for windows of one size. The kernels see complex arrays as pairs."""
+    """Buffers, plans and kernels for windows of one size. The kernels see complex arrays as pairs."""
 
-    def __init__(self, blocks: int) -> None:
+    def __init__(self, blocks: int, interpolator: np.ndarray, seed: int) -> None:
         samples, bins = fftw.aligned((blocks, BLOCK)), fftw.aligned((blocks, BLOCK))
         coarse, coarse_bins = fftw.aligned((blocks, COARSE)), fftw.aligned((blocks, COARSE))
         white = samples.reshape(-1)[: blocks * VALID + 2 * PAD]
@@ -86,9 +85,14 @@ class _Workspace:
         self.forward = fftw.plan(overlapping, bins)
         self.forward_coarse = fftw.plan(coarse, coarse_bins)
         self.inverse = fftw.plan(bins, samples, "BACKWARD")
-        self.white, self.samples, self.bins, self.coarse, self.coarse_bins = (
+        white, samples, bins, coarse, coarse_bins = (
             array.view(np.float32) for array in (white, samples, bins, coarse, coarse_bins)
         )
+        vector = (np.empty(1, np.float32),)
+        self.deal = bound(_deal, coarse, later=vector)
+        self.draw = bound(_draw, white, new_scratch(), seed, later=(0, 0, 0))
+        self.filter = bound(_filter, bins, coarse_bins, interpolator, later=vector)
+        self.unpack = bound(_unpack, samples, later=vector)
 
 
 class Stream:
@@ -102,11 +106,14 @@ class Stream:
         gains = fftw.aligned((LEVELS, 2 * BLOCK), np.float32)
         gains[:] = np.repeat(bank.gains / BLOCK, 2, axis=1)
         self._gains = list(gains)
-        self._interpolator = np.repeat(bank.interpolator / COARSE, 2).astype(np.float32)
+        interpolator = fftw.aligned((2 * BLOCK,), np.float32)
+        interpolator[:] = np.repeat(bank.interpolator / COARSE, 2)
         self._constant_scale, self._seed = math.sqrt(bank.rest), seed
         sizes = [blocks_per_lane(level) for level in range(LEVELS)]
-        by_size = {size: _Workspace(size) for size in set(sizes)}
+        by_size = {size: _Workspace(size, interpolator, seed) for size in set(sizes)}
         self._workspaces = [by_size[size] for size in sizes]
+        self._starts = [window_start(level, 0) for level in range(LEVELS)]
+        self._lengths = [window_length(level) for level in range(LEVELS)]
         self._scratch = new_scratch()
         self._particle = -1
         self._kept: dict[tuple[int, int], dict[int, np.ndarray]] = {}
@@ -117,30 +124,30 @@ class Stream:
         self._make(out[0, axis], axis, 0, window)
 
     def _make(self, out: np.ndarray, axis: int, level: int, window: int) -> None:
-        first = (window_start(level, window) - PAD) // RATIO
+        first = (self._starts[level] + window * out.size - PAD) // RATIO
         coarse = self._read(axis, level + 1, first, (out.size + 2 * PAD) // RATIO)
         space = self._workspaces[level]
-        stream = philox.stream_number(philox.CASCADE, axis, level)
-        _deal(coarse, space.coarse)
+        space.deal(coarse)
         space.forward_coarse()
-        _draw(space.white, window, self._seed, self._particle, stream, self._scratch)
+        space.draw(window, self._particle, philox.stream_number(philox.CASCADE, axis, level))
         space.forward()
-        _filter(space.bins, self._gains[level], space.coarse_bins, self._interpolator)
+        space.filter(self._gains[level])
         space.inverse()
-        _unpack(space.samples, out)
+        space.unpack(out)
 
     def _read(self, axis: int, level: int, first: int, count: int) -> np.ndarray:
         if level == LEVELS:
             normal, stream = np.empty(8, np.float32), philox.stream_number(philox.CONSTANT, axis)
             fill_normal(normal, 0, self._seed, self._particle, stream, self._scratch)
             return np.full(count, self._constant_scale * float(normal[0]), np.float32)
-        kept, parts = self._kept.setdefault((axis, level), {}), []
-        for window in windows_over(level, first, count):
-            if window not in kept:
-                for stale in [other for other in kept if abs(other - window) > 1]:
-                    del kept[stale]
-                kept[window] = np.empty(window_length(level), np.float32)
-                self._make(kept[window], axis, level, window)
-            at = first - window_start(level, window)
-            parts.append(kept[window][max(at, 0) : at + count])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        kept, length = self._kept.setdefault((axis, level), {}), self._lengths[level]
+        window, at = divmod(first - self._starts[level], length)
+        if window not in kept:
+            for stale in [other for other in kept if abs(other - window) > 1]:
+                del kept[stale]
+            kept[window] = np.empty(length, np.float32)
+            self._make(kept[window], axis, level, window)
+        part = kept[window][at : at + count]
+        if part.size == count:
+            return part
+        return np.concatenate([part, self._read(axis, level, first + part.size, count - part.size)])

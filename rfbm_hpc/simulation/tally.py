@@ -1,13 +1,13 @@
 """One process's sums for one measurement."""
 
-import functools
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 
 from rfbm_hpc.jit import bound
 from rfbm_hpc.measures.base import Plan, Segment, Slab
 from rfbm_hpc.schema import MAX_STEPS
-from rfbm_hpc.walk.loop import Paths
+from rfbm_hpc.walk.steps import Paths
 
 _HALF = 2**31
 _SCAN = 2**20  # cells looked at in one go
@@ -25,23 +25,24 @@ class Tally:
         self.samples = np.zeros(self.cells.shape[:2], np.int64)
         self._spilt_at, self._spilt = np.empty(0, np.int64), np.empty(0, np.int64)
         self._headroom = _HALF
-        self._gap = (0, 0)  # no row samples a step after the first of these, up to the second
+        # Bisecting a memoryview is several times quicker than a call into NumPy.
+        self._starts, self._stops = plan.rows.start.data, plan.rows.stop.data
 
     def watch(self, paths: Paths) -> None:
         """Compile the measurement for these buffers."""
-        kernel, *own = self.plan.adder(self.cells)
-        add = bound(kernel, *own, paths, Segment(0, 0, 0, 0, 0), 0, 0, self.samples)
-        self._add = functools.partial(add, *own, paths)
+        later = Segment(0, 0, 0, 0, 0), 0, 0, self.samples
+        self._add = bound(*self.plan.adder(self.cells), paths, later=later)
         self._most_added = paths.path.shape[0] * paths.path.shape[2] * self.plan.counts_events
 
+    def unseen_until(self, step: int) -> int:
+        """No row samples a step after the given one, up to the one returned."""
+        row = bisect_right(self._stops, step)
+        return self._starts[row] if row < len(self._starts) else MAX_STEPS
+
     def record(self, segment: Segment) -> None:
-        end = segment.step + segment.steps
-        if self._gap[0] <= segment.step and end <= self._gap[1]:
-            return
-        starts, stops, _ = self.plan.rows
-        first, stop = stops.searchsorted(segment.step, "right"), starts.searchsorted(end)
+        first = bisect_right(self._stops, segment.step)
+        stop = bisect_left(self._starts, segment.step + segment.steps)
         if first >= stop:
-            self._gap = (segment.step, int(starts[first]) if first < len(starts) else MAX_STEPS)
             return
         if self._headroom < self._most_added:
             self._spill()

@@ -1,7 +1,5 @@
 """Takes particles through one time window after another, and has each window measured."""
 
-import functools
-
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
@@ -10,7 +8,9 @@ from rfbm_hpc.jit import bound
 from rfbm_hpc.measures.base import Segment
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.walk.loop import Paths, walk
+from rfbm_hpc.walk.abreast import ABREAST, walk_abreast
+from rfbm_hpc.walk.loop import walk
+from rfbm_hpc.walk.steps import Paths
 from rfbm_hpc.walk.walls import THROWN_BY_FORCE, THROWN_BY_WALL
 
 LONGEST_WINDOW = 2**15
@@ -40,11 +40,13 @@ class Walker:
             self._noise.values,
             self._paths,
         )
-        self._walk = functools.partial(bound(walk, *physics, 0, 0, 0, 0), *physics)
+        abreast = domain.ndim == 1 and case.wall.rule == "inelastic" and self.group >= ABREAST
+        self._walk = bound(walk_abreast if abreast else walk, *physics, later=(0, 0, 0, 0, 0))
         for tally in tallies:
             tally.watch(self._paths)
         self._absorbing = case.wall.rule == "absorbing"
         self._rows, self._base, self.step = (0, 0), 0, 0
+        self._unseen_until = 0  # no measurement samples the next steps, up to this one
 
     def warm_up(self) -> None:
         """Load the kernels that are not bound: those of the noise and of the starts."""
@@ -54,14 +56,14 @@ class Walker:
     def take(self, first: int, stop: int, step: int, positions: np.ndarray | None) -> None:
         """Pick up particles of one group where they were left."""
         case, paths = self._case, self._paths
-        self._base, self.step = first - first % self.group, step
+        self._base, self.step, self._unseen_until = first - first % self.group, step, step
         self._rows = (first - self._base, stop - self._base)
         rows = slice(*self._rows)
         paths.origin[rows] = case.start.points(case.domain, case.run.seed, first, stop - first)
         paths.position[rows] = paths.origin[rows] if positions is None else positions
         if step == 0:
             paths.path[rows, :, 0], paths.alive[rows] = paths.origin[rows], 1
-            self._measure(-1, 1)
+            self._measure(1)
 
     @property
     def positions(self) -> np.ndarray:
@@ -75,16 +77,20 @@ class Walker:
         else:
             _, offset = self._noise.load(self._base, self.step)
             steps = min(steps, self._window, self._noise.length - offset)
-            fate = self._walk(*self._rows, offset, steps)
+            unseen = min(max(self._unseen_until - self.step, 0), steps)
+            fate = self._walk(*self._rows, offset, steps, unseen)
             if fate in (THROWN_BY_FORCE, THROWN_BY_WALL):
                 raise InputError(self._blow_up(fate))
-        self._measure(self.step, steps)
         self.step += steps
+        if self.step > self._unseen_until:
+            self._measure(steps)
 
-    def _measure(self, step: int, steps: int) -> None:
-        segment = Segment(*self._rows, self._base, step, steps)
+    def _measure(self, steps: int) -> None:
+        """Record the steps just taken."""
+        segment = Segment(*self._rows, self._base, self.step - steps, steps)
         for tally in self._tallies:
             tally.record(segment)
+        self._unseen_until = min([tally.unseen_until(self.step) for tally in self._tallies])
 
     def _blow_up(self, fate: int) -> str:
         wall, force = self._case.wall, self._case.force

@@ -74,11 +74,9 @@ class StartTable(Table):
 
     def points(self, domain: Domain, seed: int, first: int, count: int) -> np.ndarray:
         """The starts of `count` particles from `first` on."""
-        points = np.empty((count, domain.ndim))
         if self.position is not None:
-            points[:] = self.position
-            return points
-        waiting = np.arange(count)
+            return np.full((count, len(self.position)), self.position)
+        points, waiting = np.empty((count, domain.ndim)), np.arange(count)
         for attempt in range(_MOST_ATTEMPTS):
             uniform = np.empty((waiting.size, domain.ndim + 1))
             fill_uniform(uniform, seed, first + waiting, attempt)

@@ -19,10 +19,11 @@ def test_the_twin_is_philox(arguments, expected):
 
 
 @pytest.mark.parametrize("first", [0, -1000, 2**32 - 77])
-@pytest.mark.parametrize("size", [8, 2056, 400_000])
+@pytest.mark.parametrize("size", [4, 40, 2056, 400_000])
 def test_normals_are_box_muller_of_philox(first, size):
-    out, seed, particle = np.empty(size, np.float32), 2**62 + 5, 2**32 - 2
-    fill_normal(out, first, seed, particle, 0x20301, new_scratch())
+    buffer, seed, particle = np.zeros(size + 128, np.float32), 2**62 + 5, 2**32 - 2
+    fill_normal(out := buffer[:size], first, seed, particle, 0x20301, new_scratch())
+    assert not buffer[size:].any()
     expected = noise_twin.complex_normals(2 * first + np.arange(size // 2), particle, 0x20301, seed)
     assert (np.abs(out.view(np.complex64) - expected) <= 6e-7 * np.abs(expected)).all()
 

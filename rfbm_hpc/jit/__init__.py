@@ -9,17 +9,14 @@ are NamedTuples with methods, and one kernel is specialised on their types. Thei
 be unique: Numba tells NamedTuples apart by name and fields alone.
 """
 
-import contextlib
 import functools
-import hashlib
-import os
-import pickle
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
+
+from rfbm_hpc.jit.cache import KeyedFiles, cache_folder
+from rfbm_hpc.jit.lanes import Emitter, Memory, Scalar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Point = tuple[float, ...]
@@ -28,7 +25,6 @@ Point = tuple[float, ...]
 # slower. No fastmath: it makes results depend on the processor and on where windows are cut.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _INLINE = {**_OPTIONS, "forceinline": True}
-_KERNEL_SOURCES = ("jit.py", "noise/*.py", "domains/*.py", "walk/*.py", "measures/**/*.py")
 
 _unregistered: list[Callable[[Any], object]] = []
 
@@ -65,6 +61,42 @@ def compiled(method: Function) -> Function:
     return method
 
 
+def traced(function: Callable[..., None]) -> Callable[..., None]:
+    """Let kernels call this function of vectors: see `lanes`. It cannot be called from Python.
+
+    It runs once, at compile time. Arrays reach it as Memory, and whole numbers as Scalar.
+    """
+
+    def register(extending: Any) -> None:
+        from numba.core import cgutils, types
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            emitter, kinds = Emitter(builder), signature.args[0]
+            function(
+                *(
+                    Memory(
+                        emitter,
+                        context.make_array(kind)(context, builder, value).data,
+                        str(kind.dtype),
+                    )
+                    if isinstance(kind, types.Array)
+                    else Scalar(emitter, context.cast(builder, value, kind, types.int64))
+                    for kind, value in zip(
+                        kinds, cgutils.unpack_tuple(builder, values[0]), strict=True
+                    )
+                )
+            )
+            return context.get_dummy_value()
+
+        body = extending.intrinsic(lambda _, arguments: (types.none(arguments), emit))
+        extending.overload(function, jit_options=_INLINE, strict=False)(
+            lambda *arguments: lambda *arguments: body(arguments)
+        )
+
+    _unregistered.append(register)
+    return function
+
+
 def kernel(function: Function) -> Function:
     """Compile this function on its first call, and keep the machine code on disk."""
     dispatcher = None
@@ -79,16 +111,16 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
-def bound(function: Function, *example: Any) -> Function:
-    """A kernel for arguments of exactly the example's types, which are no longer checked.
+def bound(function: Callable[..., Any], *fixed: Any, later: tuple[Any, ...]) -> Callable[..., Any]:
+    """A kernel with its first arguments fixed. The rest must have exactly the types of `later`.
 
-    Working out the types of NamedTuples takes Numba several microseconds on every call.
+    They are not checked: working out types takes Numba up to several microseconds on every call.
     """
     import numba
 
-    function(*example)
     dispatcher = _dispatcher(function.__wrapped__)  # type: ignore[attr-defined]
-    return cast(Function, dispatcher.get_overload(tuple(map(numba.typeof, example))))
+    types = tuple(map(numba.typeof, (*fixed, *later)))
+    return functools.partial(dispatcher.compile(types), *fixed)
 
 
 def put(point: Point, axis: int, value: float) -> Point:
@@ -136,57 +168,5 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
         numba.config.CACHE_DIR = users_folder
     if folder is not None:
         cache = dispatcher._cache
-        cache._cache_file = _KeyedFiles(cache._cache_file, numba.__version__)
+        cache._cache_file = KeyedFiles(cache._cache_file, numba.__version__)
     return dispatcher
-
-
-class _KeyedFiles:
-    """Names each cached kernel after its types and processor.
-
-    Numba numbers them through an index. Two jobs that compile for different shapes at once can take
-    the same number, and one shape then gets the other's machine code.
-    """
-
-    def __init__(self, numbered: Any, version: str) -> None:
-        self._files, self._version = numbered, version
-
-    def _name(self, key: Any) -> str:
-        described = f"{self._files._index_name} {self._version} {key!r}"
-        return hashlib.sha256(described.encode()).hexdigest()[:32] + ".nbc"
-
-    def save(self, key: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # on a full disk the code is still compiled
-            self._files._save_data(self._name(key), data)
-
-    def load(self, key: Any) -> Any:
-        try:
-            return self._files._load_data(self._name(key))
-        except (OSError, EOFError, pickle.UnpicklingError):  # not there, or cut short by a crash
-            return None
-
-
-@functools.cache
-def cache_folder() -> Path | None:
-    """The first writable place for machine code, in a folder named after the kernels' sources.
-
-    Numba's own check misses an edit to a callee in another file, and would run the old code.
-    """
-    package, digest = Path(__file__).parent, hashlib.sha256()
-    for pattern in _KERNEL_SOURCES:
-        for source in sorted(package.glob(pattern)):
-            digest.update(source.read_bytes())
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    for base in (os.environ.get("NUMBA_CACHE_DIR"), user_cache, tempfile.gettempdir()):
-        if not base or base.startswith("~"):
-            continue
-        own = Path(base, f"rfbm_hpc-{os.getuid()}")
-        folder = own / digest.hexdigest()[:16]
-        try:
-            own.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if own.lstat().st_uid == os.getuid():  # machine code from another user is not to be run
-                folder.mkdir(exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder
-        except OSError:
-            continue
-    return None

@@ -1,0 +1,146 @@
+"""Vectors of a chosen width, for loops that the compiler would make too narrow.
+
+Left to itself it takes one register's worth at a time, and the processor then waits for each
+result of a long formula. A wider vector is split into several registers whose work overlaps. Each
+operator here emits one LLVM instruction. The bits are the same on any processor, whatever its own
+vectors are.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+class Emitter:
+    def __init__(self, builder: Any) -> None:
+        from llvmlite import ir
+
+        self.builder, self.ir = builder, ir
+
+    def vector(self, dtype: DTypeLike, width: int) -> Any:
+        """The LLVM type of float32 or unsigned lanes."""
+        single = np.dtype(dtype) == np.float32
+        lane = self.ir.FloatType() if single else self.ir.IntType(8 * np.dtype(dtype).itemsize)
+        return self.ir.VectorType(lane, width)
+
+    def constant(self, dtype: DTypeLike, values: Iterable[Any]) -> Any:
+        numbers = np.array(list(values), dtype).tolist()
+        return self.vector(dtype, len(numbers))(numbers)
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """The second operand of an operator is Lanes of the same kind, or a number."""
+
+    emitter: Emitter
+    value: Any
+    dtype: np.dtype
+
+    def __len__(self) -> int:
+        return int(self.value.type.count)
+
+    def _new(self, value: Any, dtype: DTypeLike | None = None) -> "Lanes":
+        return Lanes(self.emitter, value, np.dtype(self.dtype if dtype is None else dtype))
+
+    def _operand(self, other: Any) -> Any:
+        if isinstance(other, Lanes):
+            return other.value
+        return self.emitter.constant(self.dtype, [other] * len(self))
+
+    def _binary(self, name: str, other: Any) -> "Lanes":
+        emit = getattr(self.emitter.builder, f"f{name}" if self.dtype.kind == "f" else name)
+        return self._new(emit(self.value, self._operand(other)))
+
+    def _call(self, name: str, *others: Any) -> "Lanes":
+        builder, kind = self.emitter.builder, self.value.type
+        operands = [self.value, *map(self._operand, others)]
+        signature = self.emitter.ir.FunctionType(kind, [kind] * len(operands))
+        function = builder.module.declare_intrinsic(f"llvm.{name}.v{len(self)}f32", (), signature)
+        return self._new(builder.call(function, operands))
+
+    def __add__(self, other: Any) -> "Lanes":
+        return self._binary("add", other)
+
+    def __sub__(self, other: Any) -> "Lanes":
+        return self._binary("sub", other)
+
+    def __mul__(self, other: Any) -> "Lanes":
+        return self._binary("mul", other)
+
+    def __and__(self, other: Any) -> "Lanes":
+        return self._binary("and_", other)
+
+    def __xor__(self, other: Any) -> "Lanes":
+        return self._binary("xor", other)
+
+    def __lshift__(self, other: Any) -> "Lanes":
+        return self._binary("shl", other)
+
+    def __rshift__(self, other: Any) -> "Lanes":
+        return self._binary("lshr", other)
+
+    def __abs__(self) -> "Lanes":
+        return self._call("fabs")
+
+    def sqrt(self) -> "Lanes":
+        return self._call("sqrt")
+
+    def fma(self, factor: Any, term: Any) -> "Lanes":
+        """self·factor + term, rounded once."""
+        return self._call("fma", factor, term)
+
+    def to_float(self, signed: bool) -> "Lanes":
+        convert = self.emitter.builder.sitofp if signed else self.emitter.builder.uitofp
+        return self._new(convert(self.value, self.emitter.vector(np.float32, len(self))), "f4")
+
+    def view(self, dtype: DTypeLike) -> "Lanes":
+        """The same bits, as in NumPy."""
+        kind = self.emitter.vector(
+            dtype, len(self) * self.dtype.itemsize // np.dtype(dtype).itemsize
+        )
+        return self._new(self.emitter.builder.bitcast(self.value, kind), dtype)
+
+    def pick(self, other: "Lanes", places: Iterable[int]) -> "Lanes":
+        """These lanes of self and other, laid end to end."""
+        mask = self.emitter.constant(np.uint32, places)
+        return self._new(self.emitter.builder.shuffle_vector(self.value, other.value, mask))
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """A 64-bit whole number."""
+
+    emitter: Emitter
+    value: Any
+
+    def spread(self, width: int, step: int = 0) -> Lanes:
+        """Lanes that begin at this number and rise by `step`."""
+        emitter, kind = self.emitter, np.dtype(np.uint64)
+        one = Lanes(emitter, emitter.builder.bitcast(self.value, emitter.vector(kind, 1)), kind)
+        rise = emitter.constant(kind, (step * lane for lane in range(width)))
+        return one.pick(one, [0] * width) + Lanes(emitter, rise, kind)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A contiguous array. Nothing checks its bounds."""
+
+    emitter: Emitter
+    data: Any
+    dtype: str
+
+    def _address(self, at: Scalar, kind: Any) -> Any:
+        builder = self.emitter.builder
+        return builder.bitcast(builder.gep(self.data, [at.value]), kind.as_pointer())
+
+    def load(self, at: Scalar, width: int) -> Lanes:
+        address = self._address(at, self.emitter.vector(self.dtype, width))
+        return Lanes(
+            self.emitter, self.emitter.builder.load(address, align=4), np.dtype(self.dtype)
+        )
+
+    def store(self, at: Scalar, lanes: Lanes) -> None:
+        self.emitter.builder.store(lanes.value, self._address(at, lanes.value.type), align=4)
