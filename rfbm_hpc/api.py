@@ -1,5 +1,6 @@
 """The public Python functions."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +17,7 @@ from rfbm_hpc.ensemble.job import Request, run_job
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.schema import MAX_STEPS
+from rfbm_hpc.schema import MAX_STEPS, whole_number
 from rfbm_hpc.store.result import Result, Results, open_result, results_in
 
 if TYPE_CHECKING:
@@ -143,22 +144,25 @@ def fgn(
         raise DeckError(
             *(line.replace("run.steps", "run.n").partition(".")[2] for line in problems.lines)
         )
-    if start is not None and not (
-        table.method == "stream" and start == int(start) and 0 <= start <= MAX_STEPS
-    ):
-        raise InputError(
-            f'start = {start}: must be a whole number from 0 to 2^40, with method="stream"'
-        )
-    source, out = (
-        NoiseSource(table, size.seed, size.steps, 1),
-        np.empty((size.particles, size.steps)),
-    )
+    skipped = 0 if start is None else _skipped(start, table)
+    out = np.empty((size.particles, size.steps))
+    source = NoiseSource(table, size.seed, size.steps, 1)
     for first in range(0, size.particles, source.group):
         rows, done = out[first : first + source.group], 0
         while done < size.steps:
-            _, offset = source.load(first, int(start or 0) + done)
+            _, offset = source.load(first, skipped + done)
             part = source.values[: len(rows), 0, offset : offset + size.steps - done]
             rows[:, done : done + part.shape[1]] = part
             done += part.shape[1]
     out *= table.step_size
     return out[0] if particles is None else out
+
+
+def _skipped(start: Any, table: NoiseTable) -> int:
+    with contextlib.suppress(ValueError):
+        number = whole_number(start.item() if isinstance(start, np.generic) else start)
+        if table.method == "stream" and 0 <= number <= MAX_STEPS:
+            return number
+    raise InputError(
+        f'start = {start}: must be a whole number from 0 to 2^40, with method="stream"'
+    )

@@ -34,7 +34,8 @@ def plateau(stored: Stored, name: str) -> tuple[dict[str, Any], list[str]]:
         "plateau_error": error,
         "crossover_time": theory.steps_to_spread(case.noise, per_axis) * dt,
     }
-    if math.isfinite(size := case.domain.size):
+    # The origin of a drawing is arbitrary, so its mean square says nothing of its size.
+    if math.isfinite(size := case.domain.size) and case.domain.shape not in ("mask", "polygon"):
         fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)
     return fields, unsettled(stored, first, last)
 

@@ -1,5 +1,6 @@
 """The command line. A verb is one file here, imported only when it is called."""
 
+import difflib
 import importlib
 import os
 import sys
@@ -22,11 +23,9 @@ class _Verbs(click.Group):
         return list(VERBS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
-        return (
-            importlib.import_module(f"rfbm_hpc.cli.{cmd_name}").command
-            if cmd_name in VERBS
-            else None
-        )
+        if cmd_name not in VERBS:
+            raise click.UsageError(f"{cmd_name} is no deck, nor one of {', '.join(VERBS)}", ctx)
+        return importlib.import_module(f"rfbm_hpc.cli.{cmd_name}").command
 
 
 @click.group(cls=_Verbs, context_settings={"help_option_names": ["-h", "--help"]})
@@ -40,7 +39,7 @@ def main() -> None:
         os.environ.setdefault(f"{pool}_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     arguments = sys.argv[1:]
-    if arguments and arguments[0] not in (*VERBS, "-h", "--help", "--version"):
+    if arguments and not _is_meant_as_verb(arguments[0]):
         arguments.insert(0, "run")
     # Under a launcher the first process speaks, and its status is the launcher's. Were another to
     # fail first, the launcher might kill it before it has spoken.
@@ -58,6 +57,13 @@ def main() -> None:
         if first:
             click.echo(f"error: {_explained(error)}", err=True)
     sys.exit(status if first else 0)
+
+
+def _is_meant_as_verb(word: str) -> bool:
+    if word in (*VERBS, "-h", "--help", "--version"):
+        return True
+    misspelt = word.isalpha() and difflib.get_close_matches(word.lower(), VERBS)
+    return bool(misspelt) and not os.path.exists(word)  # noqa: PTH110  (Path.exists can raise)
 
 
 def _explained(error: Exception) -> str:

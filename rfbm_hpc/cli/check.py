@@ -18,7 +18,7 @@ _MOST_PREVIEWS = 20
 @options.output
 @options.case
 @options.settings
-def command(deck: Path, output: Path | None, case: str | None, settings: tuple[str, ...]) -> None:
+def command(deck: Path, output: str | None, case: str | None, settings: tuple[str, ...]) -> None:
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice
     from rfbm_hpc.deck.deck import Deck

@@ -9,7 +9,7 @@ PATH = click.Path(path_type=Path, readable=False)
 
 deck = click.argument("deck", type=PATH)
 output = click.option(
-    "--output", "-o", type=PATH, help="The result file, or the folder for a deck's cases."
+    "--output", "-o", metavar="PATH", help="The result file, or the folder for a deck's cases."
 )
 case = click.option("--case", help="Only this case: its number from 0, or its name.")
 settings = click.option(

@@ -19,7 +19,7 @@ from rfbm_hpc.errors import EXIT_CONTINUE
 @click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
 def command(
     deck: Path,
-    output: Path | None,
+    output: str | None,
     case: str | None,
     settings: tuple[str, ...],
     walltime: str | None,

@@ -13,7 +13,7 @@ from rfbm_hpc.cli import options
 @options.settings
 @options.as_json
 def command(
-    paths: tuple[Path, ...], output: Path | None, settings: tuple[str, ...], as_json: bool
+    paths: tuple[Path, ...], output: str | None, settings: tuple[str, ...], as_json: bool
 ) -> None:
     """Say how far each case has got."""
     from rfbm_hpc.deck.deck import Deck

@@ -39,7 +39,7 @@ def command(
     sbatch_options: tuple[str, ...],
     ranks: int | None,
     time: str | None,
-    output: Path | None,
+    output: str | None,
     case: str | None,
     settings: tuple[str, ...],
     launcher: str | None,

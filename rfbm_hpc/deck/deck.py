@@ -50,9 +50,13 @@ class Deck:
         named = run.get("output") if isinstance(run, dict) else None
         stem = self.path.stem if self.path else "result"
         default = stem if self.has_cases else f"{stem}.h5"
-        self.output = Path(
-            output or (named if isinstance(named, str) and "\0" not in named else "") or default
-        )
+        chosen = output or (named if isinstance(named, str) and "\0" not in named else "")
+        self.output = Path(chosen or default)
+        if str(chosen).endswith("/") and not self.has_cases:
+            raise InputError(
+                f"the output {chosen} is a folder, and a deck without cases writes one file; "
+                f"name it, as in {self.output / default}"
+            )
 
     def output_of(self, index: int) -> Path:
         name = self.variants[index].name

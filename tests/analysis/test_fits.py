@@ -48,6 +48,13 @@ def test_normal_diffusion(brownian):
     assert wall.amplitude * 7**wall.exponent == pytest.approx(1 / 100, rel=0.05)
 
 
+def test_a_drawn_shape_has_a_plateau_but_no_a(fitted):
+    square = {"shape": "polygon", "vertices": [[100, 0], [106, 0], [106, 6], [100, 6]]}
+    fit = fitted(deck(640, 1024, 1, square, measure={"moments": {}}))["moments"]
+    assert_within_errors(fit.plateau, 103**2 + 3**2 + 2 * 6**2 / 12, fit.plateau_error)
+    assert fit.scaled_plateau is None
+
+
 def test_a_grid_and_the_wall_distance_agree_on_the_same_bins(fitted):
     edges = np.linspace(0, 500, 51).tolist()
     measure = {

@@ -122,7 +122,7 @@ def test_their_covariance_is_an_arcsine(distribution, divisor):
         ({"alpha": 2}, "alpha = 2"),
         ({}, "alpha"),
         ({"alpha": 1, "hurst": 0.5}, "hurst"),
-        ({"alpha": 1, "start": -1}, "start"),
+        *(({"alpha": 1, "start": start}, "start") for start in (-1, 0.5, math.nan, "a", True)),
         ({"alpha": 1, "start": 0, "method": "circulant"}, "start"),
         ({"alpha": 1, "particles": 0}, "particles"),
     ],

@@ -33,14 +33,15 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     starts = [item.case.start.position for item in group]
     from_origin = all(start is not None and not any(start) for start in starts)
     size = group.size_symbol
+    settled = [item.fit for item in group if item.fit and item.fit.plateau is not None]
+    in_size = all(fit.scaled_plateau is not None for fit in settled)
 
     def plateau(fit: Fit) -> tuple[float | None, float | None]:
-        if size:
+        if in_size:
             return fit.scaled_plateau, fit.scaled_plateau_error
         return fit.plateau, fit.plateau_error
 
-    settles = any(item.fit and item.fit.plateau is not None for item in group)
-    figure, ax, panel = fitted.with_panel(group, plateau if settles else fitted.exponent)
+    figure, ax, panel = fitted.with_panel(group, plateau if settled else fitted.exponent)
     _curves(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scaled)
     x = "x" if group[0].case.domain.ndim == 1 else "r"
     square = rf"\langle {x}^2 \rangle"
@@ -54,11 +55,11 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
         _interval_levels(ax, group, scaled)
     for variance in _harmonic_variances(group).values() if from_origin else ():
         ax.axhline(variance, label=_HARMONIC, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
-    if panel and settles:
+    if panel and settled:
         relative = rf"$A = {square}_\mathrm{{st}} / {size}^2$"
         plain = text.with_unit(rf"${square}_\mathrm{{st}}$", group.length_unit, 2)
-        fitted.against_swept(panel, group, plateau, relative if size else plain)
-        panel.set_yscale("linear" if size else "log")
+        fitted.against_swept(panel, group, plateau, relative if in_size else plain)
+        panel.set_yscale("linear" if in_size else "log")
         _known_plateaus(panel, group, intervals)
     elif panel:
         fitted.against_swept(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
