@@ -88,7 +88,7 @@ def _pixels(content: bytes, parts: list[Any], page: Any) -> np.ndarray:
     try:
         return np.stack([part.asarray() for part in parts]) if parts[1:] else parts[0].asarray()
     except (ValueError, ImportError, NotImplementedError) as error:
-        if "imagecodecs" not in str(error):
+        if "imagecodecs" not in str(error) and "not supported" not in str(error):
             raise
     # LZW, fax and JPEG compression need a large package in tifffile, and none in Pillow.
     from PIL import ImageSequence

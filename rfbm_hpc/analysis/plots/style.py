@@ -103,7 +103,7 @@ def points(
     ax.errorbar(
         x,
         y,
-        [below, error] if error.any() else None,
+        np.array([below, error]) if error.any() else None,
         color=look.colour,
         marker=look.marker,
         markersize=5 if len(x) == 1 else 3.6 if len(x) < 120 else 2.4,
