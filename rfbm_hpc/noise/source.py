@@ -1,5 +1,6 @@
 """The noise of a run, a window at a time, whichever generator makes it."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,6 +11,8 @@ from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NoiseTable
 
+_PER_SIGMA, _TABLE_END = 2048, 6.0
+
 
 @kernel
 def _to_binary(values: np.ndarray) -> None:
@@ -18,9 +21,23 @@ def _to_binary(values: np.ndarray) -> None:
 
 
 @kernel
-def _to_uniform(values: np.ndarray) -> None:
+def _look_up(values: np.ndarray, table: np.ndarray) -> None:
     for i in range(values.size):
-        values[i] = 0.5 * math.erf(values[i] * math.sqrt(0.5))
+        place = min(abs(float(values[i])), _TABLE_END) * _PER_SIGMA
+        below = np.uint32(np.int32(place))
+        low, high = table[below], table[below + np.uint32(1)]
+        values[i] = math.copysign(low + (place - below) * (high - low), values[i])
+
+
+@functools.cache
+def _normal_table() -> np.ndarray:
+    places = range(int(_TABLE_END) * _PER_SIGMA + 2)
+    return np.array([0.5 * math.erf(place / _PER_SIGMA * math.sqrt(0.5)) for place in places])
+
+
+def _to_uniform(values: np.ndarray) -> None:
+    """Φ − ½ from a table: within 10^−8, below the rounding, and several times quicker than erf."""
+    _look_up(values, _normal_table())
 
 
 _DISTRIBUTIONS = {"binary": _to_binary, "uniform": _to_uniform}

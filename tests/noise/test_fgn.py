@@ -7,12 +7,14 @@ import sys
 import noise_twin
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import rfbm_hpc
 from rfbm_hpc import fgn
 from rfbm_hpc.noise.circulant import eigenvalues, embedding_size
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.filters import design, window_length
+from rfbm_hpc.noise.source import _to_uniform
 from support import ENVIRONMENT, assert_within_errors, deck, simulate
 
 METHODS = ("circulant", "stream")
@@ -104,6 +106,12 @@ def test_binary_and_uniform_steps_follow_the_gaussian_ones():
     )
     uniform = [math.erf(value / math.sqrt(2)) for value in gaussian]
     assert fgn(4000, alpha=1.6, sigma=2, distribution="uniform") == pytest.approx(uniform, abs=1e-7)
+
+
+def test_uniform_steps_are_exact_to_single_precision_far_into_the_tails():
+    gaussian = np.linspace(-9, 9, 100_003, dtype=np.float32)
+    _to_uniform(uniform := gaussian.copy())
+    assert np.abs(uniform - (ndtr(gaussian.astype(float)) - 0.5)).max() < 2.0**-26 + 1e-8
 
 
 @pytest.mark.parametrize(("distribution", "divisor"), [("binary", 1), ("uniform", 2)])
