@@ -14,7 +14,7 @@ from rfbm_hpc.noise.philox import U64, philox
 F32, U32 = np.float32, np.uint32
 _ONE, _ROOT_HALF = 0x3F800000, 0x3F3504F3  # their bits
 _CHUNK = 512  # counters per pass, so that the scratch stays in the first-level cache
-_COUNTERS, _PAIRS = 8, 32  # the widths of the two loops
+_COUNTERS, _PAIRS = 32, 32  # the widths of the two loops
 
 # Least-squares fits on Chebyshev nodes, good to single precision.
 _LOG = (

@@ -21,7 +21,8 @@ def _step(
     line: BoxShape, force: Force, sigma: float, x: float, noise: np.ndarray, n: np.uint64
 ) -> float:
     (trial,) = trial_point(force, sigma, (x,), noise, n)
-    return trial if min(max(trial, line.low[0]), line.high[0]) == trial else x
+    # Equal only inside. Two comparisons would be compiled into branches.
+    return trial if max(trial, line.low[0]) == min(trial, line.high[0]) else x
 
 
 @kernel
