@@ -57,8 +57,10 @@ def run(*arguments, **options):
 
 def steps():
     print("| steps | particles | ns per step | resident, MB |\n|---|---|---|---|")
-    for power in (20, 22, 24, 26, 29):
-        usage = run(2 ** (29 - power), 2**power)
+    powers = 20, 22, 24, 26, 29
+    rounds = [[run(2 ** (29 - power), 2**power) for power in powers] for _ in range(3)]
+    for power, *tries in zip(powers, *rounds, strict=True):
+        usage = max(tries, key=lambda usage: usage.rate)
         print(
             f"| 2^{power} | {2 ** (29 - power)} | {1e9 / usage.rate:.1f} | {usage.megabytes:.0f} |"
         )
