@@ -89,11 +89,13 @@ class WedgeShape(NamedTuple):
 
 @jitted
 def _nearest(shape: WedgeShape, y: Point) -> Point:
+    if dot(y, y) < 1e-200:  # at the tip: nearer still, the squares below would underflow
+        return scaled(y, 0.0)
     height, across = _split(y)
     width = _length(across)
     if height * shape.sin < width * shape.cos:
         along = max(height * shape.cos + width * shape.sin, 0.0)
-        outwards = scaled(across, 1 / width) if width > 1e-300 else put(across, 1, 1.0)
+        outwards = scaled(across, 1 / width) if width > 1e-150 else put(across, 1, 1.0)
         y = put(scaled(outwards, along * shape.sin), _axis(y), along * shape.cos)
     r = math.sqrt(dot(y, y))
     if r > shape.radius:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from rfbm_hpc.domains import SHAPES
@@ -107,6 +107,7 @@ def test_points_on_a_wall_are_inside(name, points):
     radius=st.floats(1e-10, 1e10),
     y=st.lists(st.floats(-1e12, 1e12), min_size=2, max_size=3),
 )
+@example(half_angle=135, radius=1.0, y=[0.0, -1e-269, -1e-269])
 @settings(max_examples=500)
 def test_the_nearest_point_of_any_wedge_is_inside(half_angle, radius, y):
     angle = {"shape": "sector", "opening_angle": 2 * half_angle}
