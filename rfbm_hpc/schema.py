@@ -14,6 +14,7 @@ MAX_STEPS = 2**40
 MAX_PARTICLES = 2**32 - 1
 MAX_DIMENSIONS = 8
 LARGEST = 1e30  # squares and volumes of such numbers still fit a double
+SMALLEST = 1e-100  # and so do the ratios of any two
 AXIS_NAMES = ("x", "y", "z", "x4", "x5", "x6", "x7", "x8")
 
 Item = TypeVar("Item")
@@ -59,20 +60,23 @@ def number(value: Any) -> float:
         raise ValueError("must be a number such as 1.5 or 1e5, without quotes")
     if not -LARGEST <= value <= LARGEST:
         raise ValueError(f"must be a finite number, at most {LARGEST:g} in size")
+    if 0 < abs(value) < SMALLEST:
+        raise ValueError(f"must be 0, or at least {SMALLEST:g} in size")
     return float(value)
 
 
 def positive(value: Any) -> float:
-    if number(value) < 1 / LARGEST:
-        raise ValueError("must be positive" + (f", at least {1 / LARGEST:g}" if value > 0 else ""))
+    if isinstance(value, float) and 0 < value < 1 / LARGEST:
+        raise ValueError(f"must be positive, at least {1 / LARGEST:g}")
+    if number(value) <= 0:
+        raise ValueError("must be positive")
     return float(value)
 
 
 def between(low: float, high: float) -> BeforeValidator:
     def parse(value: Any) -> float:
-        if (isinstance(value, float) and not math.isfinite(value)) or not low < number(
-            value
-        ) < high:
+        not_finite = isinstance(value, float) and not math.isfinite(value)
+        if not_finite or not low < number(value) < high:
             raise ValueError(f"must be between {low:g} and {high:g} (exclusive)")
         return float(value)
 

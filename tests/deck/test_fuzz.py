@@ -70,6 +70,7 @@ NUMBERS = st.sampled_from(
         1.999999,
         1e-9,
         1e-30,
+        1e-100,
         1e-320,
         1e30,
         2**63,
@@ -145,6 +146,14 @@ def test_an_edited_deck_is_refused_or_runs(tables):
     if (case := first_case(tables)) and case.total_steps < 10**5:
         with contextlib.suppress(InputError):
             assert simulate(tables).state == "complete"
+
+
+@pytest.mark.parametrize(
+    "bins", [{"range": [1e-320, 1]}, {"edges": [0, 1e-320]}, {"range": [-1e-320, 0]}]
+)
+def test_a_number_too_small_to_divide_by_is_refused(bins):
+    with pytest.raises(InputError, match=r"measure\.radial\.(range|edges).*at least 1e-100"):
+        Deck(deck(5, 20, measure={"radial": bins})).case(0)
 
 
 @settings(max_examples=400)
