@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rfbm_hpc.domains import SHAPES
-from rfbm_hpc.domains.shape import Shape
+from rfbm_hpc.geometry.shape import Shape
+from rfbm_hpc.shapes import SHAPES
 
 EXAMPLES = {
     "free": {"shape": "free", "dimensions": 3},

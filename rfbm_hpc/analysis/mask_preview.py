@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rfbm_hpc.anatomy.image import size_text
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.mask_cells import BEYOND, MARGIN
-from rfbm_hpc.domains.mask_reading import sides_text
-from rfbm_hpc.masks.image import size_text
 from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.shapes.mask.cells import BEYOND, MARGIN
+from rfbm_hpc.shapes.mask.reading import sides_text
+from rfbm_hpc.shapes.mask.table import Mask
 
 _COLOURS = {
     "tissue": "#f4efe1",

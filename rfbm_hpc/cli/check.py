@@ -80,7 +80,7 @@ def _show_settings(case: "Case") -> None:
 def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:
     """Cases with one mask and one start share a preview, which goes beside the first's result."""
     from rfbm_hpc.analysis.mask_preview import description, write_preview
-    from rfbm_hpc.domains.mask import Mask
+    from rfbm_hpc.shapes.mask.table import Mask
 
     if not isinstance(case.domain, Mask):
         return

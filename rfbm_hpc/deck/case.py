@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 from rfbm_hpc.deck.problems import Problems
-from rfbm_hpc.domains import SHAPES
-from rfbm_hpc.domains.base import Domain
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Batches, Measure, Plan, Scene
 from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.forces import ForceTable
+from rfbm_hpc.physics.start import StartTable
+from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import MAX_PARTICLES, MAX_STEPS, Duration, Table, Text, count, spelling
-from rfbm_hpc.walk.forces import ForceTable
-from rfbm_hpc.walk.start import StartTable
-from rfbm_hpc.walk.walls import WallTable
+from rfbm_hpc.shapes import SHAPES
 
 TABLES = ("run", "noise", "domain", "wall", "force", "start", "measure", "sweep", "case")
 MOST_END_POSITIONS = 10**7

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from rfbm_hpc.domains import SHAPES
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.schema import spelling
+from rfbm_hpc.shapes import SHAPES
 
 Tables = dict[str, Any]
 KeyPath = tuple[str, ...]

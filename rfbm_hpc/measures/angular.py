@@ -6,14 +6,14 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.round import cos_sin
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.round import cos_sin
+from rfbm_hpc.geometry.volumes.rays import angle_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
-from rfbm_hpc.measures.volumes.rays import angle_volumes
 from rfbm_hpc.schema import keyword
 
 

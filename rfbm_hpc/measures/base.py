@@ -12,12 +12,12 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.base import Domain
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.forces import ForceTable
+from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import Table, count
-from rfbm_hpc.walk.forces import ForceTable
-from rfbm_hpc.walk.walls import WallTable
 
 Batches = Annotated[int, count(1, 4096)]
 Slab = dict[str, slice]  # a part of the datasets, by dimension; one that is not named is whole

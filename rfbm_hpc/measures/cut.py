@@ -7,16 +7,16 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from rfbm_hpc.domains.base import Aim, Domain
-from rfbm_hpc.domains.round import cos_sin
-from rfbm_hpc.domains.vectors import dot, moved
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Aim, Domain
+from rfbm_hpc.geometry.round import cos_sin
+from rfbm_hpc.geometry.vectors import dot, moved
+from rfbm_hpc.geometry.volumes.rays import cut_volumes, farthest_from
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined, put
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
-from rfbm_hpc.measures.volumes.rays import cut_volumes, farthest_from
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
 
 

@@ -8,8 +8,8 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from rfbm_hpc.domains.mask import Mask
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.volumes.cells import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
@@ -29,8 +29,8 @@ from rfbm_hpc.measures.bins import (
 from rfbm_hpc.measures.counting import Binner
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.measures.on_mask import mask_binner
-from rfbm_hpc.measures.volumes.cells import cell_volumes
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
+from rfbm_hpc.shapes.mask.table import Mask
 
 _DEFAULT_BINS = {1: 200, 2: 128, 3: 32}
 _MOST_CELLS = 2**32

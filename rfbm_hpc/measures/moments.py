@@ -12,7 +12,7 @@ from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.exact_sum import add
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
-from rfbm_hpc.walk.steps import Paths
+from rfbm_hpc.stepping.fixed.steps import Paths
 
 
 @kernel

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.mask_cells import between_pixels, in_image, off_wall, to_pixel_border
-from rfbm_hpc.domains.mask_shape import MaskShape
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.counting import Binner
+from rfbm_hpc.shapes.mask.cells import between_pixels, in_image, off_wall, to_pixel_border
+from rfbm_hpc.shapes.mask.shape import MaskShape
+from rfbm_hpc.shapes.mask.table import Mask
 
 
 @inlined

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.vectors import dot
+from rfbm_hpc.geometry.vectors import dot
+from rfbm_hpc.geometry.volumes.rays import shell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
-from rfbm_hpc.measures.volumes.rays import shell_volumes
 
 
 class RadialBinner(NamedTuple):

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.mask import Mask
-from rfbm_hpc.domains.mask_cells import to_pixel_border
-from rfbm_hpc.domains.mask_keys import Label, Labels, blaming
-from rfbm_hpc.domains.mask_reading import aligned, load_image
-from rfbm_hpc.domains.mask_shape import MaskShape
+from rfbm_hpc.anatomy.labels import among, whole_labels
+from rfbm_hpc.anatomy.ontology import Ontology
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
-from rfbm_hpc.masks.labels import among, whole_labels
-from rfbm_hpc.masks.ontology import Ontology
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.measures.on_mask import pixel_number
 from rfbm_hpc.schema import Text
+from rfbm_hpc.shapes.mask.cells import to_pixel_border
+from rfbm_hpc.shapes.mask.keys import Label, Labels, blaming
+from rfbm_hpc.shapes.mask.reading import aligned, load_image
+from rfbm_hpc.shapes.mask.shape import MaskShape
+from rfbm_hpc.shapes.mask.table import Mask
 
 _MOST_REGIONS = 2**16 - 1
 

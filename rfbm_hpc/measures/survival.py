@@ -10,7 +10,7 @@ from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment
 from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
-from rfbm_hpc.walk.steps import Paths
+from rfbm_hpc.stepping.fixed.steps import Paths
 
 
 @kernel

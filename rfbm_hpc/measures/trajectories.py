@@ -15,7 +15,7 @@ from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
 from rfbm_hpc.schema import MAX_PARTICLES, count
-from rfbm_hpc.walk.steps import Paths
+from rfbm_hpc.stepping.fixed.steps import Paths
 
 _NAN = 0x7FF8 << 48
 _DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.domains.base import Shape
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Shape
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene

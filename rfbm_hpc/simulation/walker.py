@@ -7,11 +7,11 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.jit import bound
 from rfbm_hpc.measures.base import Segment
 from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.physics.walls import THROWN_BY_FORCE, THROWN_BY_WALL
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.walk.abreast import ABREAST, walk_abreast
-from rfbm_hpc.walk.loop import walk
-from rfbm_hpc.walk.steps import Paths
-from rfbm_hpc.walk.walls import THROWN_BY_FORCE, THROWN_BY_WALL
+from rfbm_hpc.stepping.fixed.abreast import ABREAST, walk_abreast
+from rfbm_hpc.stepping.fixed.loop import walk
+from rfbm_hpc.stepping.fixed.steps import Paths
 
 LONGEST_WINDOW = 2**15
 

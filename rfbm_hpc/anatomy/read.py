@@ -1,0 +1,61 @@
+"""Tells a file's format by its first bytes, since names lie."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+
+from rfbm_hpc.anatomy.image import Image, MaskError
+from rfbm_hpc.anatomy.matrix import read_matrix
+from rfbm_hpc.anatomy.pictures import read_picture, read_tiff
+from rfbm_hpc.anatomy.volumes import is_nifti, read_nifti, read_npy, read_nrrd
+
+_FORMATS: list[tuple[str, tuple[bytes, ...], Callable[[bytes], Image]]] = [
+    ("PNG", (b"\x89PNG",), read_picture),
+    ("JPEG", (b"\xff\xd8\xff",), read_picture),
+    ("GIF", (b"GIF87a", b"GIF89a"), read_picture),
+    ("TIFF", (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), read_tiff),
+    (".npy", (b"\x93NUMPY",), read_npy),
+    ("NRRD", (b"NRRD000",), read_nrrd),
+    ("NIfTI", (b"\x1f\x8b",), read_nifti),
+]
+
+
+def read_image(content: bytes) -> Image:
+    name, reader = _format(content)
+    try:
+        with _quiet():
+            return reader(content)
+    except (MaskError, MemoryError):
+        raise
+    except Exception as error:  # the libraries raise nearly every kind on a damaged file
+        reason = str(error).partition("\n")[0].partition(" <_io")[0][:200] or type(error).__name__
+        raise MaskError(f"cannot be read as {name} ({reason}); copy or save it again") from None
+
+
+def _format(content: bytes) -> tuple[str, Callable[[bytes], Image]]:
+    for name, signatures, reader in _FORMATS:
+        if content.startswith(signatures):
+            return name, reader
+    if is_nifti(content):
+        return "NIfTI", read_nifti
+    if content.startswith(b"BM") and content[6:10] == bytes(4):
+        return "BMP", read_picture
+    return "a text matrix", read_matrix
+
+
+class _Refuse(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        raise ValueError(record.getMessage().rpartition("> ")[2])
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """tifffile only logs that a stack is cut short, and would return the pages that are left."""
+    logger, handler = logging.getLogger("tifffile"), _Refuse(logging.ERROR)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.removeHandler(handler)

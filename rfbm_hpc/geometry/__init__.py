@@ -1,0 +1,1 @@
+"""What a shape must give, vectors, and volumes by quadrature."""

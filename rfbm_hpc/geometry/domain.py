@@ -1,0 +1,175 @@
+"""What every shape provides: a deck table, which makes compiled geometry for the kernels."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside
+from rfbm_hpc.geometry.shape import Shape as Shape
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.schema import Table
+
+AxisEdges = dict[int, np.ndarray]
+
+JUMPED_BELOW = 3  # steps often jump a barrier that is thinner than this many sigma
+PATH_TEST_CURE = 'Only the end of a step is tested; set wall.test = "path" to stop that'
+
+
+class Aim(NamedTuple):
+    """Where a cut starts, where it points, and its half angle in degrees."""
+
+    origin: Point
+    direction: Point
+    half_angle: float = 4.5
+
+
+class Domain(Table, ABC):
+    """A [domain] table."""
+
+    shape: str
+    starts_uniformly: ClassVar[bool] = False
+    default_window: ClassVar[tuple[str, str]] = ("50%", "100%")
+
+    def loaded(self, inputs: Inputs, noise: NoiseTable) -> "Domain":
+        """This domain with its files read. Nothing else is called before this."""
+        return self
+
+    @abstractmethod
+    def geometry(self) -> Any:
+        """The Shape."""
+
+    @property
+    @abstractmethod
+    def walls(self) -> tuple[str, ...]:
+        """The names, in the order of the geometry's wall numbers."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> np.ndarray:
+        """The bounding box: a row of low and high for each axis, infinite where it is open."""
+
+    @property
+    @abstractmethod
+    def size(self) -> float:
+        """The length or radius that a share such as "10%" refers to; inf if there is none."""
+
+    @property
+    @abstractmethod
+    def volume(self) -> float: ...
+
+    @abstractmethod
+    def deepest(self, wall: int | None) -> float:
+        """The largest distance inside from this wall, or the nearest; a close upper bound will do."""
+
+    @abstractmethod
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        """The volume between each two signed distances from this wall, or the nearest.
+
+        Unless the walls are soft, only the domain counts, and no edge is negative.
+        """
+
+    @abstractmethod
+    def outline(self) -> list[np.ndarray]:
+        """Lines to draw the walls with, each an array of points × axes."""
+
+    @abstractmethod
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        """The densities that suit the shape, as [measure] tables."""
+
+    @property
+    def ndim(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def origin(self) -> Point:
+        return (0.0,) * self.ndim
+
+    @property
+    def farthest(self) -> float:
+        """The largest |x| inside."""
+        return math.hypot(*np.abs(self.bounds).max(axis=1))
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        inside = np.empty(len(points), bool)
+        mark_inside(self.geometry(), np.array(points, float, order="C"), self.origin, inside)
+        return inside
+
+    def depths(self, points: np.ndarray) -> np.ndarray:
+        depths = np.empty(len(points))
+        find_depths(self.geometry(), np.array(points, float, order="C"), self.origin, depths)
+        return depths
+
+    def chords(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The stretches of the lines that are inside: each one's line, and its first and last t."""
+        lines = Lines(*(np.require(part, float, ["C", "W"]) for part in lines))
+        shape, room = self.geometry(), 2 * len(lines.low)
+        while True:
+            owners, ends = np.empty(room, np.int64), np.empty((2, room))
+            found = find_chords(shape, lines, self.origin, owners, ends)
+            if found <= room:
+                return owners[:found], ends[0, :found], ends[1, :found]
+            room = found
+
+    @property
+    def corners(self) -> np.ndarray | None:
+        """Points × axes where the walls bend or reach furthest; bin volumes are integrated piece
+        by piece between them. None means too rough for that, and evenly spread lines are used.
+        """
+        return None
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
+        """A grid's volumes if the shape has a better way than chords, or else None.
+
+        They are an array over the kept axes, or anything that pickles and gives that array's
+        part for a slice of the first axis. `slab` has two edges for each dropped axis it limits.
+        """
+        return None
+
+    def shell_volumes(self, edges: np.ndarray) -> np.ndarray | None:
+        """The volume between each two radii if the shape has a better way than chords."""
+        return None
+
+    def projected(self, axes: tuple[int, ...]) -> tuple["Domain", float] | None:
+        """If the domain is a product: its factor in these axes, and the volume of the other."""
+        return (self, 1.0) if axes == tuple(range(self.ndim)) else None
+
+    def default_edges(self, axis: int) -> np.ndarray | None:
+        """A grid's edges along an axis if the deck gives none; None divides the bounds evenly."""
+        return None
+
+    def default_aim(self, origin: Point | None) -> Aim:
+        """The cut that suits the shape, given the deck's origin for it if there is one."""
+        return Aim(origin or self.origin, (1.0, *self.origin[1:]))
+
+    def default_angles(self) -> tuple[str, float]:
+        """The angle that suits the shape, and its largest size inside in degrees."""
+        return "azimuth", 180.0
+
+    def holds(self, point: Point) -> bool:
+        """For checking a deck, so it compiles nothing."""
+        return bool(self.geometry().contains(point))
+
+    @property
+    def shared_memory(self) -> int:
+        """Bytes that the shape takes on a node, however many ranks that has."""
+        return 0
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        """What the result keeps of the shape for its users, by path."""
+        return {}
+
+    def spread(self, uniform: np.ndarray) -> np.ndarray:
+        """Map rows of ndim + 1 numbers in [0, 1) evenly over a region that covers the domain.
+
+        Points that fall outside are drawn again, so the region should not be much larger.
+        """
+        low, high = self.bounds.T
+        return low + uniform[:, : self.ndim] * (high - low)
+
+    def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
+        """What the user should know about steps of this size in this shape."""
+        return []

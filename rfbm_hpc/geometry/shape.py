@@ -1,0 +1,141 @@
+"""A shape's compiled geometry, and the kernels that ask it about many points or lines."""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rfbm_hpc.geometry.vectors import minus, moved, row_of
+from rfbm_hpc.jit import Point, compiled, jitted, kernel
+
+MOST_REFLECTIONS = 8
+
+
+class Shape(Protocol):
+    """Compiled geometry: a NamedTuple with these methods. Those with a body here are optional."""
+
+    @compiled
+    def contains(self, x: Point) -> bool:
+        """Points on a wall are inside."""
+
+    @compiled
+    def wall_count(self) -> int: ...
+
+    @compiled
+    def distance(self, x: Point, wall: int) -> float:
+        """From one wall; positive on the domain's side of it."""
+
+    @compiled
+    def normal(self, x: Point, wall: int) -> Point:
+        """The unit vector along which `distance` grows."""
+
+    @compiled
+    def nearest(self, y: Point) -> Point:
+        """The point of the domain nearest to y. It passes `contains` in spite of rounding."""
+
+    @compiled
+    def crossing(self, x: Point, direction: Point, after: float) -> float:
+        """The least t > after at which x + t·direction may cross a wall, or inf.
+
+        x may be anywhere. False alarms, such as every plane between pixels, only cost time.
+        """
+
+    @compiled
+    def leaves(self, x: Point, y: Point) -> float:
+        """The share of the way from x (inside) to y at which the segment first leaves, or inf."""
+        return first_exit(self, x, y)
+
+    @compiled
+    def depth(self, x: Point) -> float:
+        """The signed distance from the nearest wall. Outside, it may understate how far that is."""
+        least = math.inf
+        for wall in range(self.wall_count()):
+            least = min(least, self.distance(x, wall))
+        return least
+
+    @compiled
+    def steady_within(self, x: Point, change: float) -> float:
+        """A radius around x in which `distance` and `depth` change by no more than this."""
+        return change
+
+    @compiled
+    def clearance(self, x: Point) -> float:
+        """A radius around x that is sure to hold no wall and nothing outside. It may be too small."""
+        return self.depth(x)
+
+    @compiled
+    def quick_to_test(self) -> bool:
+        """Whether `contains` costs no more than the distance between two points."""
+        return False
+
+    @compiled
+    def exit_point(self, x: Point, y: Point) -> Point:
+        """Where the segment first leaves, a hair early so that it stays on x's side of a slit."""
+        point = moved(x, minus(y, x), min(self.leaves(x, y), 1.0) * (1 - 1e-9))
+        return point if self.contains(point) and self.leaves(x, point) > 1 else x
+
+    @compiled
+    def reflect(self, x: Point, y: Point, whole_path: bool) -> Point:
+        """The elastic rule for a step from x that ends, or with `whole_path` passes, outside."""
+        for _ in range(MOST_REFLECTIONS):
+            mirror = self.exit_point(x, y) if whole_path else self.nearest(y)
+            y = moved(y, minus(mirror, y), 2.0)
+            if self.contains(y) and not (whole_path and self.leaves(x, y) <= 1):
+                return y
+        return x
+
+
+@jitted
+def first_exit(shape: Any, x: Point, y: Point) -> float:
+    """`leaves` for a shape whose barriers all have some thickness."""
+    step, start = minus(y, x), 0.0
+    while True:
+        stop = min(shape.crossing(x, step, start), 1.0)
+        # A shorter stretch is rounding, as when x is on a wall.
+        if stop - start > 1e-13 and not shape.contains(moved(x, step, (start + stop) / 2)):
+            return start
+        if not stop < 1:
+            return math.inf if shape.contains(y) else 1.0
+        start = stop
+
+
+class Lines(NamedTuple):
+    """Line i is starts[i] + t·directions[i], for t from low[i] to high[i], which are finite."""
+
+    starts: np.ndarray
+    directions: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@kernel
+def find_chords(
+    shape: Shape, lines: Lines, like: Point, owners: np.ndarray, ends: np.ndarray
+) -> int:
+    """The number of chords, which are stored as far as there is room."""
+    found = 0
+    for line in range(len(lines.low)):
+        x, direction = row_of(lines.starts, line, like), row_of(lines.directions, line, like)
+        start, was_inside = lines.low[line], False
+        while start < lines.high[line]:
+            stop = min(shape.crossing(x, direction, start), lines.high[line])
+            inside = shape.contains(moved(x, direction, (start + stop) / 2))
+            found += inside and not was_inside
+            if inside and found <= len(owners):
+                if not was_inside:
+                    owners[found - 1], ends[0, found - 1] = line, start
+                ends[1, found - 1] = stop
+            start, was_inside = stop, inside
+    return found
+
+
+@kernel
+def find_depths(shape: Shape, points: np.ndarray, like: Point, depths: np.ndarray) -> None:
+    for row in range(len(points)):
+        depths[row] = shape.depth(row_of(points, row, like))
+
+
+@kernel
+def mark_inside(shape: Shape, points: np.ndarray, like: Point, inside: np.ndarray) -> None:
+    for row in range(len(points)):
+        inside[row] = shape.contains(row_of(points, row, like))

@@ -1,0 +1,1 @@
+"""What one step does: wall rules, forces and starts."""

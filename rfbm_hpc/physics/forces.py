@@ -1,0 +1,99 @@
+"""The deck's [force] table. Each kind of force is its own type, so that none pays for another."""
+
+import math
+from typing import Annotated, Any, NamedTuple, Protocol
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.vectors import dot, moved
+from rfbm_hpc.jit import Point, compiled
+from rfbm_hpc.schema import Positive, Table, Vector, between
+
+
+class Force(Protocol):
+    @compiled
+    def pushed(self, x: Point, trial: Point) -> Point:
+        """trial + F(x)·dt"""
+
+    @compiled
+    def longest_push(self) -> float:
+        return math.inf
+
+
+class NoForce(NamedTuple):
+    unused: int = 0  # Numba fails on a method of a tuple without fields
+
+    def pushed(self, x: Point, trial: Point) -> Point:
+        return trial
+
+    def longest_push(self) -> float:
+        return 0.0
+
+
+class Drift(NamedTuple):
+    shift: Point
+
+    def pushed(self, x: Point, trial: Point) -> Point:
+        return moved(trial, self.shift, 1.0)
+
+    def longest_push(self) -> float:
+        return math.sqrt(dot(self.shift, self.shift))
+
+
+class EvenPotential(NamedTuple):
+    """Multiplies where `pow` would be 20 times slower."""
+
+    shift: Point
+    strength: float
+    squares: int
+
+    def pushed(self, x: Point, trial: Point) -> Point:
+        factor, square = -self.strength, dot(x, x)
+        for _ in range(self.squares):
+            factor *= square
+        return moved(moved(trial, self.shift, 1.0), x, factor)
+
+
+class PowerPotential(NamedTuple):
+    shift: Point
+    strength: float
+    squares: float
+
+    def pushed(self, x: Point, trial: Point) -> Point:
+        square = dot(x, x)
+        factor = -self.strength * square**self.squares if square > 0 else 0.0
+        return moved(moved(trial, self.shift, 1.0), x, factor)
+
+
+class Potential(Table):
+    """U = stiffness·|x|^power / power"""
+
+    stiffness: Positive
+    power: Annotated[float, between(0, 100)]
+
+
+class ForceTable(Table):
+    drift: Vector | None = None
+    potential: Potential | None = None
+
+    def check(self, dimensions: int) -> None:
+        if self.drift is not None and len(self.drift) != dimensions:
+            raise BadKeyError("drift", f"must have one number for each of the {dimensions} axes")
+
+    def compiled(self, dimensions: int, dt: float) -> Any:
+        shift = tuple(velocity * dt for velocity in self.drift or (0.0,) * dimensions)
+        if self.potential is None:
+            return Drift(shift) if any(shift) else NoForce()
+        strength, squares = self.potential.stiffness * dt, self.potential.power / 2 - 1
+        if squares.is_integer():
+            return EvenPotential(shift, strength, int(squares))
+        return PowerPotential(shift, strength, squares)
+
+    def extent(self, alpha: float, sigma: float, dt: float) -> float | None:
+        """The width of the cloud that the potential holds, where noise and force balance."""
+        if self.potential is None:
+            return None
+        # The force brings a particle back from x in n = x^(2−c) / (k·dt) steps, and x = σ·n^(α/2).
+        order = 1 + alpha / 2 * (self.potential.power - 2)
+        if order < 0.2:  # the potential is too shallow to confine this noise
+            return None
+        return min(sigma * (self.potential.stiffness * dt) ** (-alpha / 2), 1e40) ** (1 / order)

@@ -1,0 +1,1 @@
+"""The shape that an image or a volume draws. `anatomy` reads the files."""

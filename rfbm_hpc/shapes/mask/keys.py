@@ -1,0 +1,102 @@
+"""The keys of a mask's [domain] table."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from rfbm_hpc.anatomy.image import MaskError
+from rfbm_hpc.anatomy.units import NANOMETRES, unit_name
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.schema import (
+    Number,
+    Table,
+    Text,
+    axis_number,
+    count,
+    keyword,
+    list_of,
+    positive,
+    spelling,
+    whole_number,
+)
+
+Label = int | str
+
+
+def _label(value: Any) -> Label:
+    if isinstance(value, str) and value.strip() and not value.strip().isdecimal():
+        return value.strip()
+    with contextlib.suppress(ValueError):
+        if abs(number := whole_number(value)) < 2**63:
+            return number
+    raise ValueError("must hold whole numbers, or acronyms of the ontology in quotes")
+
+
+def parse_labels(value: Any) -> tuple[Label, ...]:
+    return list_of(_label, value)
+
+
+def _pixel_size(value: Any) -> tuple[float, ...] | str:
+    if not isinstance(value, str):
+        sides = list_of(positive, value)
+        if max(sides) > 1e6 * min(sides):
+            raise ValueError("must not differ between the axes by more than a million times")
+        return sides
+    if spelling(value) != "file":
+        raise ValueError('must be a number, a list with one for each axis, or "file"')
+    return "file"
+
+
+def _unit(value: Any) -> str:
+    if not isinstance(value, str) or not (name := unit_name(value)):
+        raise ValueError("must be one of " + ", ".join(f'"{unit}"' for unit in NANOMETRES))
+    return name
+
+
+Labels = Annotated[tuple[Label, ...], BeforeValidator(parse_labels)]
+
+
+@contextlib.contextmanager
+def blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except MaskError as error:
+        raise BadKeyError(key, str(error)) from None
+    except MemoryError:
+        raise BadKeyError(
+            key, "does not fit in memory; crop it, lower its resolution or allow more memory"
+        ) from None
+
+
+class Slice(Table):
+    axis: Annotated[int, BeforeValidator(axis_number)]
+    index: Annotated[int, count(0, 2**31)]
+
+    def of(self, volume: np.ndarray) -> np.ndarray:
+        return volume[(slice(None),) * self.axis + (self.index,)].copy()
+
+
+class MaskKeys(Table):
+    file: Text
+    pixel_size: Annotated[tuple[float, ...] | str, BeforeValidator(_pixel_size)] = (1.0,)
+    unit: Annotated[str, BeforeValidator(_unit)] | None = None
+    tone: Annotated[str, keyword("bright", "dark")] = Field("bright", alias="inside")
+    threshold: Number | None = None
+    labels: Labels | None = None
+    exclude_labels: Labels | None = None
+    ontology: Text | None = None
+    slice: Slice | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.at_most_one_of("labels", "threshold")
+        if self.tone == "dark" and self.labels is not None:
+            raise BadKeyError("inside", "does not apply where labels say what is tissue; remove it")
+        if self.pixel_size == "file" and self.unit is None:
+            raise BadKeyError(
+                "unit", 'is missing; pixel_size = "file" converts to the deck\'s unit, such as "um"'
+            )
+        return self

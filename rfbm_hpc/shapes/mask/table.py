@@ -1,0 +1,145 @@
+"""Tissue drawn in an image or a volume."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import PrivateAttr
+
+from rfbm_hpc.anatomy.image import BYTES_PER_VOXEL
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.shapes.mask import report as mask_report
+from rfbm_hpc.shapes.mask.keys import MaskKeys
+from rfbm_hpc.shapes.mask.pixels import Pixels, outline_of
+from rfbm_hpc.shapes.mask.reading import load_pixels
+from rfbm_hpc.shapes.mask.volumes import BoxVolumes, wall_volumes
+
+
+class Mask(MaskKeys, Domain):
+    starts_uniformly: ClassVar[bool] = True
+    default_window: ClassVar[tuple[str, str]] = ("0%", "100%")
+    _pixels: Pixels = PrivateAttr()
+
+    def loaded(self, inputs: Inputs, noise: NoiseTable) -> Domain:
+        if self.pixel_size == "file" and not noise.given("sigma", "k"):
+            raise BadKeyError(
+                "pixel_size",
+                f"needs a step to go with it; give noise.sigma in {self.unit}, or noise.K",
+            )
+        copy = self.model_copy()
+        copy._pixels = load_pixels(self, inputs)
+        return copy
+
+    @property
+    def pixels(self) -> Pixels:
+        return self._pixels
+
+    def geometry(self) -> Any:
+        return self.pixels.geometry()
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return ("outer", "inner") if self.pixels.holes else ("outer",)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Of the whole image, so that what is drawn in them overlays it."""
+        sides = np.multiply(self.pixels.tissue.shape, self.pixels.pixel)
+        return np.column_stack([np.zeros_like(sides), sides])
+
+    @property
+    def _sides(self) -> np.ndarray:
+        """Of the box around the tissue."""
+        return np.diff(self.pixels.extent)[:, 0] * self.pixels.pixel
+
+    @property
+    def size(self) -> float:
+        return float(self._sides.min())
+
+    @property
+    def volume(self) -> float:
+        return self.pixels.count * math.prod(self.pixels.pixel)
+
+    def deepest(self, wall: int | None) -> float:
+        return math.hypot(*self._sides) if wall == 1 else self.size / 2 * (1 + 1e-6)
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        return wall_volumes(self.pixels, wall, edges, clipped=not soft)
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
+        whole = {a: ends for a, ends in enumerate(self.bounds) if a not in (*kept, *slab)}
+        return BoxVolumes(
+            self.pixels, {**kept, **slab, **whole}, len(kept), bool(whole) or not soft
+        )
+
+    def default_edges(self, axis: int) -> np.ndarray:
+        return self.pixels.edges(axis)
+
+    def outline(self) -> list[np.ndarray]:
+        """Of a volume, those of its three middle sections."""
+        tissue, pixel = self.pixels.tissue, self.pixels.pixel
+        if self.ndim == 2:
+            return [line * pixel for line in outline_of(tissue)]
+        return [
+            np.insert(line, axis, middle + 0.5, axis=1) * pixel
+            for axis, middle in enumerate(self.pixels.extent.sum(axis=1) // 2)
+            for line in outline_of(tissue.take(middle, axis))
+        ]
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        return self.pixels.inside(np.asarray(points, float))
+
+    def holds(self, point: tuple[float, ...]) -> bool:
+        return bool(self.inside(np.array([point]))[0])
+
+    @property
+    def shared_memory(self) -> int:
+        """Rank 0 keeps its own copy beside the node's."""
+        return 2 * BYTES_PER_VOXEL * self.pixels.tissue.size
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        pixels = self.pixels
+        return {
+            "mask/tissue": pixels.tissue.view(np.uint8),
+            "mask/pixel_size": np.array(pixels.pixel),
+        }
+
+    def spread(self, uniform: np.ndarray) -> np.ndarray:
+        return self.pixels.runs.spread(uniform)
+
+    def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
+        pixels, unit = self.pixels, f" {self.unit}" if self.unit else ""
+        found = list(pixels.notes)
+        border = mask_report.border_share(pixels.tissue)
+        if border > 0.9 and pixels.count < pixels.tissue.size and self.labels is None:
+            other = "dark" if self.tone == "bright" else "bright"
+            found.append(
+                f"looks like {other} tissue on a {self.tone} page, and the page is taken for the "
+                f'tissue; if so, set inside = "{other}"'
+            )
+        if border:
+            found.append("has tissue that touches the border of the image, which acts as a wall")
+        if len(sizes := pixels.islands) > 1:
+            found.append(
+                f"has {len(sizes):,} separate islands of tissue, from {sizes[-1]:,} to {sizes[0]:,} "
+                f"pixels; a uniform start puts particles in all of them"
+            )
+        if tests_end_points and (barrier := pixels.barrier(JUMPED_BELOW * sigma)):
+            width, place = barrier
+            found.append(
+                f"has a barrier only {width:g}{unit} wide, at ({', '.join(f'{x:g}' for x in place)}): "
+                f"it is thinner than a long step with sigma = {sigma:g}{unit}, so particles jump it. "
+                f"{PATH_TEST_CURE}"
+            )
+        if sigma > 2 * min(pixels.pixel):
+            found.append(
+                f"has pixels of {min(pixels.pixel):g}{unit}, and the step, sigma = {sigma:g}{unit}, "
+                f"is large against them; finer detail is lost. Check noise.sigma and pixel_size"
+            )
+        return [f"{self.file} {sentence}" for sentence in found]

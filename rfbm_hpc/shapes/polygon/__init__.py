@@ -1,0 +1,1 @@
+"""Polygons, with or without holes, and the star."""

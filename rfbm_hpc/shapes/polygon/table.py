@@ -1,0 +1,193 @@
+"""The polygon, which may have holes."""
+
+import functools
+import math
+import re
+from abc import abstractmethod
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Domain
+from rfbm_hpc.geometry.shape import Lines
+from rfbm_hpc.schema import number
+from rfbm_hpc.shapes.polygon.edge_tree import build_tree
+from rfbm_hpc.shapes.polygon.layers import divided, layer_areas, sources_of
+from rfbm_hpc.shapes.polygon.shape import PolygonShape
+
+MOST_VERTICES = 10**5
+Vertices = tuple[tuple[float, float], ...]
+
+
+def _area(ring: np.ndarray) -> float:
+    """Positive if the ring runs anticlockwise."""
+    x, y = (ring - ring[0]).T
+    return float((x[:-1] * y[1:] - x[1:] * y[:-1]).sum()) / 2
+
+
+class Outlined(Domain):
+    """A region with straight edges."""
+
+    @abstractmethod
+    def make_rings(self) -> list[np.ndarray]:
+        """The outer wall's vertices and then each hole's, with the domain on their left."""
+
+    @functools.cached_property
+    def rings(self) -> list[np.ndarray]:
+        return self.make_rings()
+
+    @functools.cached_property
+    def _shape(self) -> PolygonShape:
+        edges, (outer, *holes) = build_tree(self.rings), self.rings
+        if not holes:
+            return PolygonShape(edges, edges, edges, 1)
+        return PolygonShape(edges, build_tree([outer]), build_tree(holes), 2)
+
+    def geometry(self) -> Any:
+        return self._shape
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return ("outer", "inner")[: len(self.rings)]
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([[along.min(), along.max()] for along in self.rings[0].T])
+
+    @property
+    def size(self) -> float:
+        return float(np.diff(self.bounds).min())
+
+    @property
+    def farthest(self) -> float:
+        return float(np.hypot(*self.rings[0].T).max())
+
+    @property
+    def volume(self) -> float:
+        return sum(map(_area, self.rings))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.vstack(self.rings)
+
+    def deepest(self, wall: int | None) -> float:
+        sides = np.diff(self.bounds).ravel()
+        if wall == 1:
+            return math.hypot(*sides)
+        area = self.volume if wall is None else _area(self.rings[0])
+        return min(math.sqrt(area / math.pi), float(sides.min()) / 2)
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        rings = {None: self.rings, 0: self.rings[:1], 1: self.rings[1:]}[wall]
+        clip = self.chords if len(rings) < len(self.rings) and not soft else None
+        deepest = math.inf if soft and wall == 1 else self.deepest(wall)
+        inside = layer_areas(rings, np.clip(edges, 0, deepest), clip)
+        outside = layer_areas([ring[::-1] for ring in rings], np.maximum(-edges[::-1], 0), None)
+        return inside + outside[::-1]
+
+    def outline(self) -> list[np.ndarray]:
+        return [np.vstack([ring, ring[0]]) for ring in self.rings]
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+
+    def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
+        if not tests_end_points:
+            return []
+        sources = sources_of([ring[::-1] for ring in self.rings])
+        lengths = sources.widths(0.0)
+        source, low, high = divided(lengths, 2**15)
+        feet, outwards = sources.normals(source, (low + high) / 2)
+        rounding, jumped = np.full(
+            (2, len(feet)), [[1e-12 * self.farthest], [JUMPED_BELOW * sigma]]
+        )
+        line, gap, _ = self.chords(Lines(feet, outwards, rounding, jumped))
+        thin = ((high - low) * lengths[source])[np.unique(line)].sum()
+        # Steps cut across the end of any sharp notch. That matters if it goes on for many steps.
+        if thin <= min(20 * sigma, 0.05 * lengths.sum()):
+            return []
+        middle = np.argsort(gap)[len(gap) // 2]
+        x, y = feet[line[middle]]
+        return [
+            f"steps of sigma = {sigma:g} will jump a barrier of the {self.shape}, which is "
+            f"{gap[middle]:.3g} thick at ({x:.4g}, {y:.4g}). {PATH_TEST_CURE}"
+        ]
+
+
+def _parse_ring(value: Any) -> Vertices:
+    if not isinstance(value, list | tuple) or not all(
+        isinstance(vertex, list | tuple) and len(vertex) == 2 for vertex in value
+    ):
+        raise ValueError("must list vertices as pairs, such as [[0, 0], [4, 0], [0, 3]]")
+    given = [(number(x), number(y)) for x, y in value]
+    # A repeated vertex, or the first one again at the end, adds no edge.
+    ring = tuple(a for a, b in zip(given, given[1:] + given[:1], strict=True) if a != b)
+    if len(ring) < 3:
+        raise ValueError("needs at least three different vertices in each outline")
+    return ring
+
+
+def _parse_holes(value: Any) -> tuple[Vertices, ...]:
+    if not isinstance(value, list | tuple):
+        raise ValueError("must list outlines, such as [[[1, 1], [2, 1], [1, 2]]]")
+    first = value[0] if value and isinstance(value[0], list | tuple) else ()
+    single = first and not isinstance(first[0], list | tuple)
+    return tuple(map(_parse_ring, [value] if single else value))
+
+
+def _fault(polygon: Any) -> str | None:
+    import shapely
+
+    reason = shapely.is_valid_reason(polygon)
+    where = re.fullmatch(r"(.*)\[(\S+) (\S+)\]", reason)
+    return where and f"{where[1].lower()} at ({float(where[2]):g}, {float(where[3]):g})"
+
+
+class Polygon(Outlined):
+    vertices: Annotated[Vertices, BeforeValidator(_parse_ring)]
+    holes: Annotated[tuple[Vertices, ...], BeforeValidator(_parse_holes)] = ()
+    starts_uniformly = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        import shapely
+
+        if (total := len(self.vertices) + sum(map(len, self.holes))) > MOST_VERTICES:
+            raise BadKeyError(
+                "vertices", f"with the holes' there are {total:,}; the most is {MOST_VERTICES:,}"
+            )
+        outer = shapely.Polygon(self.vertices)
+        if fault := _fault(outer):
+            raise BadKeyError(
+                "vertices", f"must be in order along an outline that does not meet itself: {fault}"
+            )
+        if not outer.area > max(1e-14 * outer.length**2, 1e-60):
+            raise BadKeyError("vertices", "enclose no area; they must not lie on one line")
+        if self.holes:
+            whole = shapely.Polygon(self.vertices, self.holes)
+            if fault := _fault(whole) or (None if whole.boundary.is_simple else "two walls touch"):
+                raise BadKeyError(
+                    "holes", f"must lie within the outline, clear of it and of each other: {fault}"
+                )
+        return self
+
+    def make_rings(self) -> list[np.ndarray]:
+        outer, *holes = (np.array(ring) for ring in (self.vertices, *self.holes))
+        holes = [hole[::-1] if _area(hole) > 0 else hole for hole in holes]
+        order = _neighbours_together(np.array([hole[0] for hole in holes]), np.arange(len(holes)))
+        return [outer if _area(outer) > 0 else outer[::-1], *(holes[i] for i in order)]
+
+
+def _neighbours_together(points: np.ndarray, chosen: np.ndarray) -> list[int]:
+    """An order in which each run of points is compact, as the tree of edges needs its holes."""
+    if len(chosen) <= 2:
+        return chosen.tolist()
+    along = points[chosen, np.ptp(points[chosen], axis=0).argmax()]
+    halves = np.array_split(chosen[np.argsort(along, kind="stable")], 2)
+    return [i for half in halves for i in _neighbours_together(points, half)]

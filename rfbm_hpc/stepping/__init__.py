@@ -1,0 +1,1 @@
+"""Which steps are taken. Each method walks particles and hands their samples on."""

@@ -1,0 +1,1 @@
+"""The walk that takes every step."""

@@ -1,1 +1,0 @@
-"""Wall rules, forces, starts, and the one stepping loop."""

@@ -1,0 +1,77 @@
+"""Leaps and walks abreast end on the bits of a plain loop over the steps."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from rfbm_hpc import InputError, fgn
+from rfbm_hpc.physics.forces import NoForce
+from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.shapes.box import BoxShape
+from rfbm_hpc.stepping.fixed.loop import walk
+from rfbm_hpc.stepping.fixed.steps import Paths
+from support import deck, simulate
+
+STEPS = 20_000
+
+
+def walk_unseen(start, sigma, noise):
+    """The end of a free walk, and the share of its steps that were leapt."""
+    axes = len(start)
+    path, position = np.full((1, axes, STEPS), np.nan), np.array([start])
+    paths = Paths(position.copy(), position, path, np.zeros(1, np.int64), np.zeros(1))
+    space, walls = BoxShape((-np.inf,) * axes, (np.inf,) * axes), WallTable().compiled(sigma)
+    walk(space, walls, NoForce(), sigma, start, noise[np.newaxis], paths, 0, 1, 0, STEPS, STEPS)
+    return position[0], np.isnan(path).mean()
+
+
+def one_by_one(start, sigma, noise):
+    return np.column_stack([start, sigma * noise.astype(float)]).cumsum(axis=1)[:, -1]
+
+
+@pytest.mark.parametrize("sigma", [1.0, 0.3, 1e-20, 7e20])
+def test_leaps_change_no_bit(sigma):
+    """From near zero, from powers of two, and from where many single-precision steps tie."""
+    starts = sigma * np.array([(0.0, 0.1), (2.0**14, -(2.0**15)), (-3e5 / 7, 1e9 / 7)])
+    noises, shares = fgn(STEPS, alpha=1.9, particles=40).astype(np.float32), []
+    for start, noise in itertools.product(map(tuple, starts), noises.reshape(-1, 2, STEPS)):
+        end, share = walk_unseen(start, sigma, noise)
+        assert end.tolist() == one_by_one(start, sigma, noise).tolist()
+        shares.append(share)
+    assert np.mean(shares) > 0.1
+
+
+def test_steps_that_end_halfway_between_two_doubles_are_not_leapt():
+    start = (1.5 * 2.0**50, -1.5 * 2.0**50)  # where doubles are a quarter apart
+    noise = np.random.default_rng(1).integers(-8, 9, (2, STEPS)).astype(np.float32) / 8
+    end, share = walk_unseen(start, 1.0, noise)
+    assert (end.tolist(), share) == (one_by_one(start, 1.0, noise).tolist(), 0)
+    assert walk_unseen(start, 1.0, 2 * noise)[1] == 1
+
+
+@pytest.mark.parametrize("method", ["circulant", "stream"])
+def test_no_sample_falls_into_a_leap(method):
+    times, window = [1, 9000, 9001, 26_624, 26_625, 41_000], [45_000, 45_100]
+    measure = {"moments": {"times": times}, "trajectories": {"window": window}}
+    tables = deck(1, 50_000, 1.9, {"shape": "free"}, noise={"method": method}, measure=measure)
+    result, path = simulate(tables), fgn(50_000, alpha=1.9, method=method).cumsum()
+    assert np.array_equal(result["moments"]["mean"][:, 0], path[np.array(times) - 1])
+    assert np.array_equal(result["trajectories"].position[0, :, 0], path[slice(*window)])
+
+
+@pytest.mark.parametrize("particles", [1, 6, 8])
+def test_particles_abreast_do_not_mix(particles):
+    measure = {"trajectories": {"particles": particles}}
+    tables = deck(particles, 300, domain={"shape": "interval", "length": 9}, measure=measure)
+    x, path = np.zeros(particles), simulate(tables, window=77)["trajectories"].position.values
+    for n, step in enumerate(fgn(300, alpha=1.6, particles=particles).T, 1):
+        x = np.where(abs(x + step) <= 4.5, x + step, x)
+        assert np.array_equal(path[:, n, 0], x)
+
+
+@pytest.mark.parametrize("method", ["circulant", "stream"])
+def test_a_blow_up_is_noticed_in_either_loop(method):
+    force = {"potential": {"stiffness": 5, "power": 4}}
+    with pytest.raises(InputError, match=r"force\.potential"):
+        simulate(deck(5, 300, domain={"shape": "free"}, noise={"method": method}, force=force))
