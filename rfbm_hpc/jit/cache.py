@@ -9,7 +9,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-_KERNEL_SOURCES = ("jit/*.py", "noise/*.py", "domains/*.py", "walk/*.py", "measures/**/*.py")
+# Listed by what is left out, so that a new folder is covered without a thought.
+_WITHOUT_KERNELS = {"analysis", "anatomy", "api.py", "cli", "cluster", "deck", "ensemble", "store"}
 
 
 class KeyedFiles:
@@ -44,8 +45,8 @@ def cache_folder() -> Path | None:
     Numba's own check misses an edit to a callee in another file, and would run the old code.
     """
     package, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for pattern in _KERNEL_SOURCES:
-        for source in sorted(package.glob(pattern)):
+    for source in sorted(package.rglob("*.py")):
+        if source.relative_to(package).parts[0] not in _WITHOUT_KERNELS:
             digest.update(source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     for base in (os.environ.get("NUMBA_CACHE_DIR"), user_cache, tempfile.gettempdir()):
