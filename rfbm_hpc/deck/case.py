@@ -1,6 +1,6 @@
 """One run: all its tables, checked against each other."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 from rfbm_hpc.deck.problems import Problems
@@ -9,7 +9,7 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Batches, Measure, Plan, Scene
-from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
@@ -52,6 +52,10 @@ class Case:
     files: dict[str, str]  # the SHA-256 of each file read, by its name in the deck
     name: str | None = None
     values: dict[str, Any] = field(default_factory=dict)  # what sets it apart from the other cases
+    noise_version: int = NOISE_VERSION
+
+    def on_noise_version(self, version: int) -> "Case":
+        return replace(self, noise_version=version)
 
     @property
     def keeps_end_positions(self) -> bool:

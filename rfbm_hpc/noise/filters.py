@@ -6,12 +6,15 @@ What lies below the last band is one Gaussian constant.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from rfbm_hpc.noise.correlation import Correlation
+from rfbm_hpc.noise.table import NOISE_VERSION
 
 RATIO, LEVELS = 16, 12
 BLOCK, PAD = 2048, 192  # a block's transform fits the first-level cache; PAD is lost at each end
@@ -42,40 +45,61 @@ def window_start(level: int, window: int) -> int:
     return window * window_length(level) - (window_length(level) // 2 if level else 0)
 
 
+def _interpolated(function: Callable[[np.ndarray], np.ndarray], points: int) -> Chebyshev:
+    """NumPy's own goes through BLAS, which rounds differently on each kind of processor."""
+    angles = [math.pi * (k + 0.5) / points for k in range(points)]
+    cosines = np.array([[math.cos(n * angle) for angle in angles] for n in range(points)])
+    terms = np.array([math.fsum(row) for row in cosines * function(cosines[1])])
+    return Chebyshev(terms * np.where(np.arange(points), 2, 1) / points)
+
+
 @functools.cache
-def _step(width: float) -> Chebyshev:
+def _step(width: float, version: int) -> Chebyshev:
     """The rise from 0 to 1 over `width` with the least response beyond PAD: a Kaiser integral."""
     beta = 0.97 * np.pi * width * PAD / RATIO
-    rise = Chebyshev.interpolate(lambda x: np.i0(beta * np.sqrt(1 - x * x)), 60).integ(lbnd=-1)
+    if version == 1:
+        window = Chebyshev.interpolate(lambda x: np.i0(beta * np.sqrt(1 - x * x)), 60)
+    else:  # I₀ by its series, since NumPy's exp depends on the processor too
+        series = [1 / math.factorial(k) ** 2 for k in range(40, -1, -1)]
+        window = _interpolated(lambda x: np.polyval(series, beta * beta / 4 * (1 - x * x)), 61)
+    rise = window.integ(lbnd=-1)
     return rise / rise(1)
 
 
-def _ramp(frequency: np.ndarray, low: float, high: float) -> np.ndarray:
+def _ramp(frequency: np.ndarray, low: float, high: float, version: int) -> np.ndarray:
     x = (2 * frequency - low - high) / (high - low)
-    inside = np.clip(_step(high - low)(np.clip(x, -1, 1)), 0, 1)
+    inside = np.clip(_step(high - low, version)(np.clip(x, -1, 1)), 0, 1)
     return np.where(np.abs(x) < 1, inside, x > 0)
 
 
 @functools.lru_cache(maxsize=8)
-def design(correlation: Correlation) -> FilterBank:
+def design(correlation: Correlation, version: int = NOISE_VERSION) -> FilterBank:
     frequency = np.fft.rfftfreq(BLOCK)[1:]
-    highpass = _ramp(RATIO * frequency, 0, CROSSOVER)
-    lowpass = np.sqrt(1 - _ramp(frequency, 0, CROSSOVER) ** 2)
+    highpass = _ramp(RATIO * frequency, 0, CROSSOVER, version)
+    lowpass = np.sqrt(1 - _ramp(frequency, 0, CROSSOVER, version) ** 2)
     gains = np.zeros((LEVELS, BLOCK // 2 + 1))
     for level in range(LEVELS):
         stride = float(RATIO) ** level
         power = np.maximum(correlation.spectrum(frequency / stride), 0) / stride
         gains[level, 1:] = np.sqrt(power) * highpass * (lowpass if level else 1)
-    interpolator = 1 - _ramp(RATIO * np.abs(np.fft.fftfreq(BLOCK)), 1 / 3, 2 / 3)
-    return FilterBank(np.hstack([gains, gains[:, -2:0:-1]]), interpolator, _rest(correlation))
+    interpolator = 1 - _ramp(RATIO * np.abs(np.fft.fftfreq(BLOCK)), 1 / 3, 2 / 3, version)
+    rest = max(_rest(correlation, version), 0.0)
+    return FilterBank(np.hstack([gains, gains[:, -2:0:-1]]), interpolator, rest)
 
 
-def _rest(correlation: Correlation) -> float:
+def _rest(correlation: Correlation, version: int) -> float:
     """The power that one more lowpass would let through, integrated by parts."""
-    x, weights = np.polynomial.legendre.leggauss(200)
-    step = _step(CROSSOVER)
-    below = correlation.variance_below((x + 1) / 2 * CROSSOVER / float(RATIO) ** LEVELS)
-    return max(float(np.sum(weights * below * (step * step).deriv()(x))), 0.0)
+    step = _step(CROSSOVER, version)
+
+    def below(x: np.ndarray) -> np.ndarray:
+        return correlation.variance_below((x + 1) / 2 * CROSSOVER / float(RATIO) ** LEVELS)
+
+    if version == 1:
+        x, weights = np.polynomial.legendre.leggauss(200)
+        return float(np.sum(weights * below(x) * (step * step).deriv()(x)))
+    return float(
+        _interpolated(lambda x: below(x) * 2 * step(x) * step.deriv()(x), 200).integ(lbnd=-1)(1)
+    )
 
 
 def variance_of_sum(bank: FilterBank, first: int, count: int) -> float:

@@ -9,7 +9,7 @@ from rfbm_hpc.jit import kernel
 from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.stream import Stream
-from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
 
 _PER_SIGMA, _TABLE_END = 2048, 6.0
 
@@ -53,9 +53,16 @@ def memory_needed(table: NoiseTable, steps: int, dimensions: int) -> int:
 class NoiseSource:
     """Holds one window of one group of particles, in units of σ: `values[particle, axis, step]`."""
 
-    def __init__(self, table: NoiseTable, seed: int, steps: int, dimensions: int) -> None:
+    def __init__(
+        self,
+        table: NoiseTable,
+        seed: int,
+        steps: int,
+        dimensions: int,
+        version: int = NOISE_VERSION,
+    ) -> None:
         self._generator = (
-            Stream(table.correlation, seed)
+            Stream(table.correlation, seed, version)
             if table.resolved(steps).method == "stream"
             else Circulant(table.correlation, seed, steps)
         )

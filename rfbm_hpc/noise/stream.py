@@ -101,8 +101,8 @@ class Stream:
     group = 1
     length = window_length(0)
 
-    def __init__(self, correlation: Correlation, seed: int) -> None:
-        bank = design(correlation)
+    def __init__(self, correlation: Correlation, seed: int, version: int) -> None:
+        bank = design(correlation, version)
         gains = fftw.aligned((LEVELS, 2 * BLOCK), np.float32)
         gains[:] = np.repeat(bank.gains / BLOCK, 2, axis=1)
         self._gains = list(gains)

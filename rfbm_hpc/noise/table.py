@@ -11,7 +11,8 @@ from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.schema import LARGEST, Positive, Table, between, keyword
 
 # Stored in every result. It covers all that decides the numbers drawn, STREAM_ABOVE too.
-NOISE_VERSION = 1
+# Version 1 designed the stream's filters with BLAS; runs that began on it finish on it.
+NOISE_VERSION = 2
 STREAM_ABOVE = 2**16  # steps; below, the coarse windows of a new particle cost more than they save
 
 

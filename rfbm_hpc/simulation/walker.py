@@ -22,7 +22,9 @@ class Walker:
     def __init__(self, case: Case, tallies: list[Tally], window: int = LONGEST_WINDOW) -> None:
         self._case, self._tallies = case, tallies
         domain, sigma = case.domain, case.noise.step_size
-        self._noise = NoiseSource(case.noise, case.run.seed, case.run.steps, domain.ndim)
+        self._noise = NoiseSource(
+            case.noise, case.run.seed, case.run.steps, domain.ndim, case.noise_version
+        )
         self._window, self.group = min(window, self._noise.length), self._noise.group
         self._paths = Paths(
             origin=np.zeros((self.group, domain.ndim)),

@@ -1,5 +1,7 @@
 """The covariance, the spectrum and the filter bank, with no sampling."""
 
+import subprocess
+import sys
 from decimal import Decimal, getcontext
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from rfbm_hpc.noise.circulant import eigenvalues, embedding_size
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.filters import VALID, design, variance_of_sum, window_length
+from support import ENVIRONMENT
 
 SEAMS = (0, VALID - 3, window_length(0) - 1, 2**29 + 11)
 
@@ -90,3 +93,35 @@ def test_the_embedding_holds_the_exact_covariance(alpha, steps):
     assert np.fft.ifft(values).real[:steps] == pytest.approx(
         correlation.covariance(steps), abs=1e-12
     )
+
+
+@pytest.mark.slow
+def test_the_filters_are_the_same_on_other_processors():
+    script = """
+import hashlib, sys, numpy as np
+from rfbm_hpc.noise.correlation import Correlation
+from rfbm_hpc.noise.filters import design
+for version in (1, 2):
+    digest = hashlib.sha256()
+    for noise in [(0.3,), (0.8,), (1.0,), (1.2,), (1.6,), (1.95,), (1.6, 1e3), (1.4, 1e4, 2.5)]:
+        gains, interpolator, rest = design(Correlation(*noise), version)
+        for part in (gains, interpolator, np.sqrt(rest)):
+            digest.update(np.asarray(part, np.float32).tobytes())
+    print(digest.hexdigest())
+"""
+    vectors = " ".join(np._core._multiarray_umath.__cpu_dispatch__)
+    old, new = zip(
+        *(
+            subprocess.check_output(
+                [sys.executable, "-c", script], env={**ENVIRONMENT, **machine}, timeout=100
+            ).split()
+            for machine in (
+                {"OPENBLAS_CORETYPE": "Haswell"},
+                {"OPENBLAS_CORETYPE": "Sandybridge"},
+                {"OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": vectors},
+            )
+        ),
+        strict=True,
+    )
+    assert len(set(new)) == 1
+    assert len(set(old)) > 1  # or this test could not tell
