@@ -55,7 +55,7 @@ def alphas(stored):
 
 
 def scaled_plateau(stored):
-    fit, uniform = fit_measure(stored, "moments"), stored.case.noise.exponent == 1
+    fit, uniform = fit_measure(stored, "moments"), stored.case.noise.alpha == 1
     yield Row(
         fit.case, "A", 1 / 12 if uniform else None, fit.scaled_plateau, fit.scaled_plateau_error
     )
@@ -65,8 +65,8 @@ def plateau_in_potential(stored):
     noise, potential = stored.case.noise, stored.case.force.potential
     fit, k, c, expected = fit_measure(stored, "moments"), potential.stiffness, potential.power, None
     if c == 2:
-        expected = theory.harmonic_mean_square(noise.exponent, noise.step_size, k * noise.dt)
-    elif noise.exponent == 1:  # Boltzmann's density is exp(−U/K)
+        expected = theory.harmonic_mean_square(noise.alpha, noise.step_size, k * noise.dt)
+    elif noise.alpha == 1:  # Boltzmann's density is exp(−U/K)
         temperature = noise.step_size**2 / (2 * noise.dt)
         expected = (c * temperature / k) ** (2 / c) * math.gamma(3 / c) / math.gamma(1 / c)
     yield Row(fit.case, "stationary ⟨x²⟩", expected, fit.plateau, fit.plateau_error)
@@ -189,7 +189,7 @@ def trend(rows):
     by_alpha = {}
     for row in rows["small/interval_scaling"] + rows["small/interval_kappa"]:
         with Stored(row.fit.file) as stored:
-            alpha, length = stored.case.noise.exponent, stored.case.domain.size
+            alpha, length = stored.case.noise.alpha, stored.case.domain.size
         by_alpha.setdefault(alpha, {})[length] = with_error(row.value - row.expected, row.error)
     alphas = sorted(alpha for alpha, found in by_alpha.items() if len(found) > 1)
     lengths = sorted({length for alpha in alphas for length in by_alpha[alpha]})

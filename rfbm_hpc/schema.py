@@ -31,7 +31,8 @@ class Table(BaseModel):
         return {field.alias or name: field.annotation for name, field in cls.model_fields.items()}
 
     def given(self, *keys: str) -> list[str]:
-        return [key for key in keys if getattr(self, key) is not None]
+        names = {field.alias: name for name, field in type(self).model_fields.items()}
+        return [key for key in keys if getattr(self, names.get(key, key)) is not None]
 
     def at_most_one_of(self, *keys: str) -> None:
         given = self.given(*keys)

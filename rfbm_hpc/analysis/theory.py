@@ -29,15 +29,15 @@ def step_length(noise: NoiseTable) -> float:
 def late_alpha(noise: NoiseTable) -> float:
     """The exponent of the mean square long after the tempering time."""
     if noise.tempering is None:
-        return noise.exponent
-    return max(noise.exponent - (noise.tempering.exponent or math.inf), 1.0)
+        return noise.alpha
+    return max(noise.alpha - (noise.tempering.mu or math.inf), 1.0)
 
 
 def spread(noise: NoiseTable, steps: float) -> float:
     """How far a free walk gets along one axis: exact if plain and Gaussian, else up to a factor."""
     early = min(steps, max(noise.correlation.time, 1))
     late = (steps / early) ** (late_alpha(noise) / 2) if steps > early else 1.0
-    return step_length(noise) * early ** (noise.exponent / 2) * late
+    return step_length(noise) * early ** (noise.alpha / 2) * late
 
 
 def steps_to_spread(noise: NoiseTable, length: float) -> float:
@@ -45,7 +45,7 @@ def steps_to_spread(noise: NoiseTable, length: float) -> float:
     memory = max(noise.correlation.time, 1)
     if length > (reached := spread(noise, memory)):
         return memory * _power(length / reached, 2 / late_alpha(noise))
-    return _power(length / step_length(noise), 2 / noise.exponent)
+    return _power(length / step_length(noise), 2 / noise.alpha)
 
 
 def _power(base: float, exponent: float) -> float:
@@ -57,10 +57,10 @@ def _power(base: float, exponent: float) -> float:
 def force_length(case: Case) -> float:
     """The length beyond which the drift or the potential outweighs the noise; inf without them."""
     noise, sigma = case.noise, step_length(case.noise)
-    length = case.force.extent(noise.exponent, sigma, noise.dt) or math.inf
+    length = case.force.extent(noise.alpha, sigma, noise.dt) or math.inf
     if shift := math.hypot(*case.force.drift or ()) * noise.dt:
         # shift·n = σ·n^(α/2)
-        length = min(length, sigma * _power(sigma / shift, noise.exponent / (2 - noise.exponent)))
+        length = min(length, sigma * _power(sigma / shift, noise.alpha / (2 - noise.alpha)))
     return length
 
 
@@ -71,7 +71,7 @@ def settling_steps(case: Case) -> float | None:
     noise = case.noise
     # The root mean square of a uniform density along the longest axis.
     length = float(np.ptp(case.domain.bounds, axis=1).max()) / math.sqrt(12)
-    held = case.force.extent(noise.exponent, step_length(noise), noise.dt) is not None
+    held = case.force.extent(noise.alpha, step_length(noise), noise.dt) is not None
     if held or (case.domain.shape == "half_line" and (case.force.drift or (0,))[0] < 0):
         length = min(length, force_length(case))
     return None if math.isinf(length) else max(steps_to_spread(noise, length), 1.0)
@@ -79,10 +79,10 @@ def settling_steps(case: Case) -> float | None:
 
 def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
     """The exponent of a free walk's mean square between two steps; None across a crossover."""
-    if noise.exponent < 1 and noise.distribution != "gaussian":
+    if noise.alpha < 1 and noise.distribution != "gaussian":
         return None  # the correlations no longer cancel, so the walk drifts over to α = 1
-    if last <= noise.correlation.time or noise.exponent == 1:
-        return noise.exponent
+    if last <= noise.correlation.time or noise.alpha == 1:
+        return noise.alpha
     return late_alpha(noise) if first >= _FORGOTTEN_AFTER * noise.correlation.time else None
 
 

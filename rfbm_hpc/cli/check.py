@@ -107,7 +107,7 @@ def _crossover(case: "Case") -> str:
     sides = case.domain.bounds[:, 1] - case.domain.bounds[:, 0]
     if not math.isfinite(sides.max()):
         return "none: the domain is unbounded"
-    power = math.log10(sides.max() ** 2 / 12 / case.noise.step_size**2) / case.noise.exponent
+    power = math.log10(sides.max() ** 2 / 12 / case.noise.step_size**2) / case.noise.alpha
     if power > 15:
         return f"about 10^{power:.0f} steps, far beyond this run"
     steps = max(10**power, 1)

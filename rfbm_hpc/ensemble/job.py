@@ -93,7 +93,7 @@ class _Job:
                 return True
             reporter.say(
                 f"{prefix}{path}: {case.run.particles:,} particles × {case.run.steps:,} steps, "
-                f"α = {case.noise.exponent:g}, {case.domain.shape}, on {world.size} "
+                f"α = {case.noise.alpha:g}, {case.domain.shape}, on {world.size} "
                 f"rank{'s' * (world.size > 1)}"
             )
             stepping = Stepping(case, keeper, world, self._clock, self._request.walltime)

@@ -46,7 +46,7 @@ class Scene:
     @property
     def cloud(self) -> float | None:
         """A radius that a potential keeps nearly all particles within."""
-        extent = self.force.extent(self.noise.exponent, self.sigma, self.noise.dt)
+        extent = self.force.extent(self.noise.alpha, self.sigma, self.noise.dt)
         return None if extent is None else min(4 * max(extent, self.sigma), 1e30)
 
 

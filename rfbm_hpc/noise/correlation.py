@@ -11,11 +11,11 @@ _TERMS = 64  # of either series of the polylogarithm; they gain a factor of two 
 
 @dataclass(frozen=True)
 class Correlation:
-    """Tempering multiplies lag n by exp(−n/time), or with an exponent by (1 + n/time)^−exponent."""
+    """Tempering multiplies lag n by exp(−n/time), or with μ by (1 + n/time)^−μ."""
 
     alpha: float
     time: float = math.inf  # in steps
-    exponent: float | None = None
+    mu: float | None = None
 
     def covariance(self, count: int) -> np.ndarray:
         """At lags 0 to count − 1."""
@@ -28,9 +28,9 @@ class Correlation:
         )
         series = np.polyval(binomials[::-1], far**-2) * far ** (alpha - 2)
         plain = np.concatenate([closed, series])
-        if self.exponent is None:
+        if self.mu is None:
             return plain * np.exp(-lag / self.time)
-        return plain * np.exp(-self.exponent * np.log1p(lag / self.time))
+        return plain * np.exp(-self.mu * np.log1p(lag / self.time))
 
     def spectrum(self, frequency: np.ndarray) -> np.ndarray:
         """At 0 < frequency ≤ ½ cycles per step."""
@@ -52,10 +52,10 @@ class Correlation:
 
     def _exponentials(self) -> list[tuple[float, float]]:
         """The tempering as a sum of weight·exp(−rate·n): pairs of rate and weight."""
-        if self.exponent is None:
+        if self.mu is None:
             return [(1 / self.time, 1.0)]
         # (1 + x)^−μ is the mean of exp(−g·x) over a gamma distribution: a trapezoid rule in ln g.
-        mu = self.exponent
+        mu = self.mu
         spacing = min(0.3, 0.5 / math.sqrt(mu))
         lowest = math.log(1e-26 * min(self.time, 1e20))  # slower rates act as zero at any frequency
         log_g = np.arange(math.log(2 * mu + 50), lowest, -spacing)

@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.noise.correlation import Correlation
@@ -19,19 +19,19 @@ STREAM_ABOVE = 2**16  # steps; below, the coarse windows of a new particle cost 
 class Tempering(Table):
     form: Annotated[str, keyword("exponential", "power")]
     time: Positive
-    exponent: Annotated[float, between(1e-6, 1e3)] | None = None
+    mu: Annotated[float, between(1e-6, 1e3)] | None = Field(None, alias="exponent")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.form == "power" and self.exponent is None:
+        if self.form == "power" and self.mu is None:
             raise BadKeyError("exponent", 'is needed with form = "power"')
-        if self.form != "power" and self.exponent is not None:
+        if self.form != "power" and self.mu is not None:
             raise BadKeyError("exponent", 'applies only to form = "power"; remove it')
         return self
 
 
 class NoiseTable(Table):
-    alpha: Annotated[float, between(0, 2)] | None = None
+    given_alpha: Annotated[float, between(0, 2)] | None = Field(None, alias="alpha")
     hurst: Annotated[float, between(0, 1)] | None = None
     gamma: Annotated[float, between(0, 2)] | None = None
     sigma: Positive | None = None
@@ -47,39 +47,39 @@ class NoiseTable(Table):
         self.at_most_one_of("sigma", "k")
         if not self.given("alpha", "hurst", "gamma"):
             raise BadKeyError("alpha", "is missing; give one of alpha, hurst and gamma")
-        if not 0 < self.exponent < 2:
+        if not 0 < self.alpha < 2:
             raise BadKeyError("gamma", "is too close to 0 to be told from it")
         if not 1 / LARGEST <= self.step_size <= LARGEST:
             raise BadKeyError("dt", f"gives sigma = {self.step_size:g}; choose other units")
         return self
 
     @property
-    def exponent(self) -> float:
+    def alpha(self) -> float:
         """α, however it was given."""
         if self.gamma is not None:  # in decimal, so that gamma = 1.1 is alpha = 0.9 to the bit
             return float(2 - Decimal(repr(self.gamma)))
-        return 2 * self.hurst if self.hurst is not None else self.alpha or 0.0
+        return 2 * self.hurst if self.hurst is not None else self.given_alpha or 0.0
 
     @property
     def step_size(self) -> float:
         """σ, however it was given."""
-        return self.sigma or math.sqrt(2 * (self.k or 0.5) * self.dt**self.exponent)
+        return self.sigma or math.sqrt(2 * (self.k or 0.5) * self.dt**self.alpha)
 
     @property
     def correlation(self) -> Correlation:
         if self.tempering is None:
-            return Correlation(self.exponent)
-        return Correlation(self.exponent, self.tempering.time / self.dt, self.tempering.exponent)
+            return Correlation(self.alpha)
+        return Correlation(self.alpha, self.tempering.time / self.dt, self.tempering.mu)
 
     def resolved(self, steps: int) -> Self:
         """The same noise, spelt with alpha, sigma and a definite method."""
         method = self.method
         if method == "auto":
             method = "stream" if steps > STREAM_ABOVE else "circulant"
-        spelt = {"alpha": self.exponent, "sigma": self.step_size, "method": method}
+        spelt = {"given_alpha": self.alpha, "sigma": self.step_size, "method": method}
         return self.model_copy(update={"hurst": None, "gamma": None, "k": None, **spelt})
 
     def rounding_share(self, steps: int) -> float:
         """By what share single precision raises the variance of a sum of `steps` samples."""
         correlated_steps = max(min(steps, self.correlation.time), 1)
-        return 1.2e-14 * correlated_steps ** (1 - self.exponent)
+        return 1.2e-14 * correlated_steps ** (1 - self.alpha)

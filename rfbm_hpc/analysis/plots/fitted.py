@@ -93,10 +93,10 @@ def expected(ax: Axes, group: Group, laws: dict[str, Law], always: int = 0) -> N
 
     Against α a law is a curve; against anything else, a level for each α.
     """
-    alphas = {item.case.noise.exponent for item in group}
+    alphas = {item.case.noise.alpha for item in group}
     met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
     for item in group:
-        alpha, theory = item.case.noise.exponent, item.fit.theory if item.fit else None
+        alpha, theory = item.case.noise.alpha, item.fit.theory if item.fit else None
         names = [n for n in laws if theory is not None and math.isclose(laws[n](alpha), theory)]
         if len(names) == 1 or (names and group.swept != "noise.alpha"):  # they cross at α = 1
             met[names[0]].add(alpha)

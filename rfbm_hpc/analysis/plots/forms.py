@@ -27,7 +27,7 @@ def harmonic_variance(case: Case) -> float | None:
     strength = potential.stiffness * noise.dt
     if noise.tempering or noise.distribution != "gaussian" or strength > _SMALL_STIFFNESS:
         return None
-    return theory.harmonic_mean_square(noise.exponent, noise.step_size, strength)
+    return theory.harmonic_mean_square(noise.alpha, noise.step_size, strength)
 
 
 def form_of(item: Measured, row: int, x: np.ndarray) -> Form | None:
@@ -61,7 +61,7 @@ def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None
         return None
     drift = np.array(case.force.drift or domain.origin) * noise.dt
     means = np.array(case.start.position) + np.outer(steps, drift)
-    variances = noise.step_size**2 * steps[:, None] ** noise.exponent
+    variances = noise.step_size**2 * steps[:, None] ** noise.alpha
     if domain.walls:
         if domain.shape not in ("half_line", "interval"):
             return None
@@ -77,9 +77,9 @@ def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None
 def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
     """exp(−U/K), with σ² = 2K·dt^α. It holds at α = 1, and is what other α are compared with."""
     potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
-    if case.domain.ndim > 1 or case.wall.soft or not (potential or (drift and noise.exponent == 1)):
+    if case.domain.ndim > 1 or case.wall.soft or not (potential or (drift and noise.alpha == 1)):
         return None
-    diffusion = noise.step_size**2 / (2 * noise.dt**noise.exponent)
+    diffusion = noise.step_size**2 / (2 * noise.dt**noise.alpha)
 
     def energy(x: np.ndarray) -> np.ndarray:
         held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0

@@ -39,7 +39,7 @@ def _together(group: Group, scaled: bool) -> style.Sheet:
             ax.set_ylim(bottom=0)
         ax.set(**densities.axis_labels(part, group.size_symbol if scaled else None))
         if len(parts) > 1:
-            ax.set_title(text.setting("noise.alpha", part[0].case.noise.exponent))
+            ax.set_title(text.setting("noise.alpha", part[0].case.noise.alpha))
     return style.finish(figure, group)
 
 
@@ -97,7 +97,7 @@ def _snapshots(group: Group, page: Group, collapsed: bool) -> style.Sheet:
         for row in _rows(item):
             if collapsed and not steps[row]:
                 continue
-            width = noise.step_size * float(steps[row]) ** (noise.exponent / 2) if collapsed else 1
+            width = noise.step_size * float(steps[row]) ** (noise.alpha / 2) if collapsed else 1
             scales[row], time = (1 / width, width**item.density_dimensions), item["time"][row]
             curve = densities.density(item, row, log).scaled(*scales[row])
             style.points(ax, *curve, looks[time], text.time(time))

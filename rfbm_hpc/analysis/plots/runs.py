@@ -131,7 +131,7 @@ class Group(Sequence[Measured]):
         """A part for each α, if each has several members to compare; else the whole."""
         parts: dict[float, list[Measured]] = {}
         for item in self:
-            parts.setdefault(item.case.noise.exponent, []).append(item)
+            parts.setdefault(item.case.noise.alpha, []).append(item)
         apart = len(parts) <= _MOST_PARTS and all(len(part) > 1 for part in parts.values())
         return [self.part(part) for part in parts.values()] if apart else [self]
 
@@ -155,7 +155,7 @@ class Group(Sequence[Measured]):
     def varying(self) -> list[str]:
         keys = [key for key in self.physics if self.differ(key)]
         noises = [item.case.noise for item in self]
-        strengths = [noise.step_size**2 / noise.dt**noise.exponent for noise in noises]
+        strengths = [noise.step_size**2 / noise.dt**noise.alpha for noise in noises]
         if math.isclose(min(strengths), max(strengths)):  # then σ only follows from α and dt
             keys = [key for key in keys if key != "noise.sigma"]
         return keys

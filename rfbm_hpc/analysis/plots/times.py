@@ -24,7 +24,7 @@ def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
 def _size_scale(item: Measured) -> tuple[float, float]:
     """Time in that which a free walk needs to spread over the domain; lengths in its size."""
     noise, size = item.case.noise, item.case.domain.size
-    power = np.clip(2 / noise.exponent * math.log10(noise.step_size / size), -200, 200)
+    power = np.clip(2 / noise.alpha * math.log10(noise.step_size / size), -200, 200)
     return 10**power / noise.dt, size**-2
 
 

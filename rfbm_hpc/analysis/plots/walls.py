@@ -22,7 +22,7 @@ def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     """A sweep of angles gets a figure for each α, as κ(Θ) is another curve for each."""
     parts = group.by_alpha() if group.swept in fitted.ANGLES else [group]
     for part in parts:
-        which = [f"alpha={part[0].case.noise.exponent:g}"] * (len(parts) > 1)
+        which = [f"alpha={part[0].case.noise.alpha:g}"] * (len(parts) > 1)
         yield "_".join(which), log_log(part, scaled=False)
         if len(part) > 1 and part.size_symbol:
             yield "_".join([*which, "scaled"]), log_log(part, scaled=True)
