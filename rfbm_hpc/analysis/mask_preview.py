@@ -8,7 +8,7 @@ import numpy as np
 from rfbm_hpc.anatomy.image import size_text
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.schema import AXIS_NAMES
-from rfbm_hpc.shapes.mask.cells import BEYOND, MARGIN
+from rfbm_hpc.shapes.mask.compiled.cells import BEYOND, MARGIN
 from rfbm_hpc.shapes.mask.reading import sides_text
 from rfbm_hpc.shapes.mask.table import Mask
 

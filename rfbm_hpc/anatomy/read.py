@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Callable, Iterator
 
 from rfbm_hpc.anatomy.image import Image, MaskError
-from rfbm_hpc.anatomy.matrix import read_matrix
-from rfbm_hpc.anatomy.pictures import read_picture, read_tiff
-from rfbm_hpc.anatomy.volumes import is_nifti, read_nifti, read_npy, read_nrrd
+from rfbm_hpc.anatomy.rasters.matrix import read_matrix
+from rfbm_hpc.anatomy.rasters.pictures import read_picture, read_tiff
+from rfbm_hpc.anatomy.rasters.volumes import is_nifti, read_nifti, read_npy, read_nrrd
 
 _FORMATS: list[tuple[str, tuple[bytes, ...], Callable[[bytes], Image]]] = [
     ("PNG", (b"\x89PNG",), read_picture),

@@ -7,8 +7,8 @@ import numpy as np
 
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.counting import Binner
-from rfbm_hpc.shapes.mask.cells import between_pixels, in_image, off_wall, to_pixel_border
-from rfbm_hpc.shapes.mask.shape import MaskShape
+from rfbm_hpc.shapes.mask.compiled.cells import between_pixels, in_image, off_wall, to_pixel_border
+from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 from rfbm_hpc.shapes.mask.table import Mask
 
 

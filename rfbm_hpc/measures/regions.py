@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.anatomy.labels import among, whole_labels
-from rfbm_hpc.anatomy.ontology import Ontology
+from rfbm_hpc.anatomy.labels.ontology import Ontology
+from rfbm_hpc.anatomy.labels.values import among, whole_labels
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
@@ -17,10 +17,10 @@ from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.measures.on_mask import pixel_number
 from rfbm_hpc.schema import Text
-from rfbm_hpc.shapes.mask.cells import to_pixel_border
+from rfbm_hpc.shapes.mask.compiled.cells import to_pixel_border
+from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 from rfbm_hpc.shapes.mask.keys import Label, Labels, blaming
 from rfbm_hpc.shapes.mask.reading import aligned, load_image
-from rfbm_hpc.shapes.mask.shape import MaskShape
 from rfbm_hpc.shapes.mask.table import Mask
 
 _MOST_REGIONS = 2**16 - 1

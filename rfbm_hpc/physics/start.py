@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PrivateAttr, field_validator, model_validator
 
-from rfbm_hpc.anatomy.labels import absent, among, whole_labels
+from rfbm_hpc.anatomy.labels.values import absent, among, whole_labels
 from rfbm_hpc.anatomy.threshold import find_tissue
 from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.domain import Domain

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from rfbm_hpc.geometry.vectors import row_of
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.shapes.mask.cells import BEYOND, MARGIN
+from rfbm_hpc.shapes.mask.compiled.cells import BEYOND, MARGIN
 from rfbm_hpc.shapes.mask.pixels import Pixels, outline_of
 from rfbm_hpc.shapes.mask.volumes import BoxVolumes, wall_volumes
 

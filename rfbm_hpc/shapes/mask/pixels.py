@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.anatomy.ontology import Ontology
-from rfbm_hpc.shapes.mask.cells import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING
-from rfbm_hpc.shapes.mask.field import fill_distances, with_a_corner
+from rfbm_hpc.anatomy.labels.ontology import Ontology
+from rfbm_hpc.shapes.mask.compiled.cells import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING
+from rfbm_hpc.shapes.mask.compiled.field import fill_distances, with_a_corner
+from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 from rfbm_hpc.shapes.mask.report import island_sizes, thinnest_barrier
-from rfbm_hpc.shapes.mask.shape import MaskShape
 
 
 class PixelRuns:

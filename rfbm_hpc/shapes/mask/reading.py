@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.anatomy.image import Image, size_text
-from rfbm_hpc.anatomy.labels import absent, among, whole_labels
-from rfbm_hpc.anatomy.ontology import Ontology, read_ontology
+from rfbm_hpc.anatomy.labels.ontology import Ontology, read_ontology
+from rfbm_hpc.anatomy.labels.values import absent, among, whole_labels
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.anatomy.threshold import find_tissue
 from rfbm_hpc.anatomy.units import NANOMETRES, converted

@@ -8,8 +8,8 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Shape
 from rfbm_hpc.geometry.vectors import row_of
 from rfbm_hpc.jit import Point, kernel
-from rfbm_hpc.shapes.mask.cells import MARGIN
-from rfbm_hpc.shapes.mask.distance import NEAREST
+from rfbm_hpc.shapes.mask.compiled.cells import MARGIN
+from rfbm_hpc.shapes.mask.compiled.distance import NEAREST
 from rfbm_hpc.shapes.mask.pixels import PixelRuns, Pixels
 
 _POINTS, _CHUNK = 2**20, 2**16

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.jit import Point, inlined, jitted, put
-from rfbm_hpc.shapes.mask.cells import (
+from rfbm_hpc.shapes.mask.compiled.cells import (
     BEYOND,
     between_pixels,
     cell_at_wall,
@@ -16,7 +16,7 @@ from rfbm_hpc.shapes.mask.cells import (
     is_tissue,
     to_pixel_border,
 )
-from rfbm_hpc.shapes.mask.distance import (
+from rfbm_hpc.shapes.mask.compiled.distance import (
     NEAREST,
     at_nearest_corner,
     corner_distance,

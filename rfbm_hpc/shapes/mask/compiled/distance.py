@@ -12,10 +12,17 @@ import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, put
-from rfbm_hpc.shapes.mask.cells import BEYOND, TOUCHING, cell_of, in_image, index_at, index_of
+from rfbm_hpc.shapes.mask.compiled.cells import (
+    BEYOND,
+    TOUCHING,
+    cell_of,
+    in_image,
+    index_at,
+    index_of,
+)
 
 if TYPE_CHECKING:
-    from rfbm_hpc.shapes.mask.shape import MaskShape
+    from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 
 NEAREST = -1  # in place of a wall's number
 _NEVER = np.array(

@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from rfbm_hpc.anatomy.colours import INVERTING, from_channels, from_palette
 from rfbm_hpc.anatomy.image import Image, MaskError, check_size, rounded, size_text, spatial
+from rfbm_hpc.anatomy.rasters.colours import INVERTING, from_channels, from_palette
 from rfbm_hpc.anatomy.units import converted, unit_name
 
 _ORIENTATION = 274  # the tag, in EXIF and in TIFF

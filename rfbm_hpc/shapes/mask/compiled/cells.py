@@ -7,7 +7,7 @@ import numpy as np
 from rfbm_hpc.jit import Point, inlined, jitted, put
 
 if TYPE_CHECKING:
-    from rfbm_hpc.shapes.mask.shape import MaskShape
+    from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 
 # A pixel's code has bit w set if it is beyond wall w, and bit w + TOUCHING if it touches that wall.
 TISSUE, OUTSIDE, HOLE = 0, 1, 2

@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from rfbm_hpc.anatomy.image import MaskError
-from rfbm_hpc.anatomy.matrix import COMMENT
+from rfbm_hpc.anatomy.rasters.matrix import COMMENT
 from rfbm_hpc.inputs import as_text
 
 _COLUMNS = (

@@ -1,0 +1,1 @@
+"""Values that name regions, and the trees that atlases arrange them in."""
