@@ -18,8 +18,8 @@ import numpy as np
 from PIL import Image
 
 import rfbm_hpc
-from rfbm_hpc.analysis import theory
-from rfbm_hpc.analysis.fits import Fit, fit_measure, with_error
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting.fits import Fit, fit_measure, with_error
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.store.stored import Stored
 

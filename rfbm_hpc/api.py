@@ -21,7 +21,7 @@ from rfbm_hpc.schema import MAX_STEPS, whole_number
 from rfbm_hpc.store.result import Result, Results, open_result, results_in
 
 if TYPE_CHECKING:
-    from rfbm_hpc.analysis.fits import Fit
+    from rfbm_hpc.analysis.fitting.fits import Fit
     from rfbm_hpc.analysis.plots.gallery import Figures
 
 __all__ = ["fgn", "fit", "open_result", "plot", "run"]
@@ -61,7 +61,7 @@ def fit(
 
     The arguments are those of the `fit` command. Look at each fit's `warnings`.
     """
-    from rfbm_hpc.analysis.fits import fit_files
+    from rfbm_hpc.analysis.fitting.fits import fit_files
 
     if isinstance(result, Results):
         return fit_files(result.paths.values(), measure, range)

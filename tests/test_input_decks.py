@@ -3,7 +3,7 @@ import re
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.analysis import theory
+from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.deck.deck import Deck
 from support import ROOT, simulate
 

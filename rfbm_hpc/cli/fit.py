@@ -9,7 +9,7 @@ import click
 from rfbm_hpc.cli import options
 
 if TYPE_CHECKING:
-    from rfbm_hpc.analysis.fits import Fit
+    from rfbm_hpc.analysis.fitting.fits import Fit
 
 _SYMBOLS = {"moments": "alpha", "survival": "slope"}
 
@@ -23,7 +23,7 @@ def command(
     paths: tuple[Path, ...], measure: str | None, ends: list[float | str] | None, as_json: bool
 ) -> None:
     """Fit power laws: kappa at walls and tips, alpha, the plateau and the survival."""
-    from rfbm_hpc.analysis.fits import fit_files
+    from rfbm_hpc.analysis.fitting.fits import fit_files
 
     files = list(options.result_paths(paths))
     for path in paths:  # a deck's later cases may be yet to run
@@ -48,7 +48,7 @@ def command(
 
 
 def _described(fit: "Fit", width: int) -> str:
-    from rfbm_hpc.analysis.fits import with_error
+    from rfbm_hpc.analysis.fitting.fits import with_error
 
     parts = [f"{_SYMBOLS.get(fit.kind, 'kappa')} = {with_error(fit.exponent, fit.error)}"]
     if fit.theory is not None:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.analysis.fits import with_error
+from rfbm_hpc.analysis.fitting.fits import with_error
 from support import ROOT, assert_within_errors, cli, deck, save, simulate
 
 MOMENTS, WALL = {"kind": "moments"}, {"kind": "wall_distance"}

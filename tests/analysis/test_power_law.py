@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfbm_hpc.analysis.power_law import PowerLaw, Series, jackknife
+from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series, jackknife
 from rfbm_hpc.measures.estimates import ratio
 
 

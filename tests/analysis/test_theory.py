@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from rfbm_hpc.analysis import ranges, theory
+from rfbm_hpc.analysis.fitting import ranges, theory
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.table import NoiseTable

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import matplotlib
 
-from rfbm_hpc.analysis.plots import maps, paths, profiles, regions, style, times, walls
+from rfbm_hpc.analysis.plots.figures import maps, paths, profiles, regions, times, walls
 from rfbm_hpc.analysis.plots.options import Options
-from rfbm_hpc.analysis.plots.runs import AGAINST_TIME, Group, Measured
+from rfbm_hpc.analysis.plots.parts import style
+from rfbm_hpc.analysis.plots.parts.runs import AGAINST_TIME, Group, Measured
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rfbm_hpc.analysis.plots import style, text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.plots.parts import style, text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _MOST_REGIONS = 40
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fits import Fit
-from rfbm_hpc.analysis.plots import style, text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.fitting.fits import Fit
+from rfbm_hpc.analysis.plots.parts import style, text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
 Law = Callable[[Any], Any]  # of α

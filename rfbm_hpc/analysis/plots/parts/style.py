@@ -13,7 +13,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
-from rfbm_hpc.analysis.plots.runs import Group
+from rfbm_hpc.analysis.plots.parts.runs import Group
 
 # In force only while a figure is built or saved. The fonts' families stay the user's.
 SETTINGS: Any = {

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from rfbm_hpc.analysis.plots import space, style, text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.plots.parts import space, style, text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _MOST_POINTS = 2**20  # in a panel; longer paths are thinned evenly
 _MOST_PATHS = 256

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis import ranges, stationary, theory
-from rfbm_hpc.analysis.power_law import PowerLaw, Series
-from rfbm_hpc.analysis.series import distance_series, last_row, time_series
+from rfbm_hpc.analysis.fitting import ranges, stationary, theory
+from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
+from rfbm_hpc.analysis.fitting.series import distance_series, last_row, time_series
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths, parse_fit_range

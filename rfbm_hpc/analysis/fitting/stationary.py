@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis import theory
-from rfbm_hpc.analysis.power_law import Series, jackknife
-from rfbm_hpc.analysis.series import last_row, time_series
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting.power_law import Series, jackknife
+from rfbm_hpc.analysis.fitting.series import last_row, time_series
 from rfbm_hpc.store.stored import Stored
 
 _SETTLED, _WELL_SETTLED = 3, 8  # crossover times

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fits import Fit
-from rfbm_hpc.analysis.plots import fitted, forms, style, text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.fitting.fits import Fit
+from rfbm_hpc.analysis.plots.parts import fitted, forms, style, text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _HARMONIC = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$ per axis"
 _SURVIVAL_LAWS = {r"$\alpha/2 - 1$": lambda alpha: alpha / 2 - 1}

@@ -2,7 +2,7 @@
 
 import math
 
-from rfbm_hpc.analysis import theory
+from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Measure
 

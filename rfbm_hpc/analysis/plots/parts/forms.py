@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis import theory
-from rfbm_hpc.analysis.plots.runs import Measured
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.plots.parts.runs import Measured
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.schema import AXIS_NAMES
 

@@ -13,8 +13,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from scipy.optimize import brentq
 
-from rfbm_hpc.analysis.plots import space, style, text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.plots.parts import space, style, text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths
 from rfbm_hpc.schema import AXIS_NAMES

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.plots import densities, fitted, forms, style, text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.plots.parts import densities, fitted, forms, style, text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _PANELS_A_PAGE = 6
 _MOST_SNAPSHOTS = 12

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rfbm_hpc.analysis import theory
-from rfbm_hpc.analysis.power_law import Series
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting.power_law import Series
 from rfbm_hpc.store.stored import Stored
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.fits import Fit, fit_measure
-from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.fitting.fits import Fit, fit_measure
 from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.analysis.plots.parts import text
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.overrides import leaves
 from rfbm_hpc.schema import AXIS_NAMES

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis import theory
-from rfbm_hpc.analysis.plots import densities, fitted, style
-from rfbm_hpc.analysis.plots.runs import Group
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.plots.parts import densities, fitted, style
+from rfbm_hpc.analysis.plots.parts.runs import Group
 
 _LAWS = {
     r"$2/\alpha - 2$": theory.kappa,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.runs import Group, Measured
+from rfbm_hpc.analysis.plots.parts import text
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 
 class Density(NamedTuple):

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
 
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.runs import Measured
+from rfbm_hpc.analysis.plots.parts import text
+from rfbm_hpc.analysis.plots.parts.runs import Measured
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}

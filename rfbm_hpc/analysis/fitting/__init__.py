@@ -1,0 +1,1 @@
+"""Power laws: their ranges, fits, errors and expected values."""
