@@ -53,7 +53,7 @@ class Keeper:
         history = []
         if self._stored:
             resume.check_continuation(self._stored, case)
-            history = self._stored.history
+            case, history = case.on_noise_version(self._stored.noise_version), self._stored.history
             if output.damage:
                 self._reporter.warn(f"{output.damage}; falling back to {output.previous}")
         self.provenance = Provenance(deck.text, inputs.contents, [*history, self._this_start(deck)])

@@ -12,7 +12,6 @@ import numpy as np
 import rfbm_hpc
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Plan, Slab
-from rfbm_hpc.noise.table import NOISE_VERSION
 
 FORMAT_VERSION = 1
 SLAB_CELLS = 2**20
@@ -58,7 +57,7 @@ def write_header(
     file.attrs.update(
         program="rfbm_hpc",
         format_version=FORMAT_VERSION,
-        noise_version=NOISE_VERSION,
+        noise_version=case.noise_version,
         version=rfbm_hpc.__version__,
         state="complete" if fraction == 1 else "partial",
         fraction=fraction,

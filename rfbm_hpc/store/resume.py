@@ -52,7 +52,7 @@ def check_continuation(stored: Stored, case: Case) -> None:
         reasons.append(f"the contents of {', '.join(case.files) or 'its files'} have changed")
     if stored.merged:
         reasons = ["it is a merged result; continue its parts, and merge them again"]
-    elif stored.file.attrs["noise_version"] != NOISE_VERSION:
+    elif stored.noise_version > NOISE_VERSION:
         reasons = ["its noise is of a later version; upgrade rfbm_hpc"]
     elif ("run", "steps") in grown:
         reasons = _obstacles_to_more_steps(stored, case, reasons)

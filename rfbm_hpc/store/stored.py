@@ -90,6 +90,10 @@ class Stored:
     def fraction(self) -> float:
         return float(self.file.attrs["fraction"])
 
+    @property
+    def noise_version(self) -> int:
+        return int(self.file.attrs["noise_version"])
+
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """The resolved deck."""
@@ -126,7 +130,8 @@ class Stored:
     @functools.cached_property
     def case(self) -> Case:
         """The run, rebuilt from this file alone."""
-        return build_case(self.settings, Inputs(None, self.input_file), **self.identity)
+        case = build_case(self.settings, Inputs(None, self.input_file), **self.identity)
+        return case.on_noise_version(self.noise_version)
 
     def lots(self) -> list[Lot]:
         positions = self.file["restart/positions"]
