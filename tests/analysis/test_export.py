@@ -71,6 +71,8 @@ def test_pandas_reads_every_value_under_its_coordinates(path, tmp_path, monkeypa
     assert tables["regions"]["name"].tolist() == ["a, b", "'=1+1"]
 
 
+@pytest.mark.cluster
+@pytest.mark.xdist_group("others")
 def test_gnuplot_finds_columns_by_name(path, tmp_path):
     exported(path, tmp_path, "csv")
     script = """set datafile separator comma; set print "-"
