@@ -27,9 +27,11 @@ def command(
     quiet: bool,
 ) -> int:
     """Run a deck, or continue it from its result file."""
-    from rfbm_hpc.ensemble.job import Request, run_job
+    clock = Clock(STARTED)
+    with clock.catching_signals():  # the imports can take a minute on a shared file system
+        from rfbm_hpc.ensemble.job import Request, run_job
 
-    outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), Clock(STARTED))
+        outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), clock)
     if not quiet and launched()[1] == 0:
         if outcome.complete:
             path = shlex.quote(
