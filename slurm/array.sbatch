@@ -24,11 +24,20 @@ for word in "${arguments[@]}"; do
 done
 cd -- "$folder" || exit 1
 
+# For a checkpoint and a stop. A shell wrapper with no trap, such as Intel's mpirun, would die of it.
+send_usr1() {
+    if [[ $(readlink "/proc/$1/exe") == *sh ]] && ! grep -q '^SigCgt:.*[2367abef]..$' "/proc/$1/status"; then
+        for child in $(<"/proc/$1/task/$1/children"); do send_usr1 "$child"; done
+    else
+        kill -USR1 "$1"
+    fi
+}
+
 # srun must not kill ranks that are about to exit, which would hide status 75, nor wait for ever.
 export SLURM_KILL_BAD_EXIT=0 SLURM_WAIT=60
 task=${SLURM_ARRAY_TASK_ID:?submit this with sbatch --array}
 "${launcher[@]}" "$python" -m rfbm_hpc run "${arguments[@]}" --case="${cases[task]:-$task}" &
-trap 'kill -USR1 $!; interrupted=1' USR1 # asks for a checkpoint and a stop
+trap 'send_usr1 $!; interrupted=1' USR1
 until interrupted=; wait $!; status=$?; [[ ! $interrupted ]]; do :; done
 
 # 75 means stopped early with a good checkpoint. A failure must not come round again.

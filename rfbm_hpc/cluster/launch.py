@@ -30,19 +30,19 @@ def mpi_library() -> str:
 def launcher_for(library: str) -> list[str]:
     # Their own mpirun reads the allocation, and needs no PMI library that agrees with SLURM's.
     if "Open MPI" in library:
-        return _mpirun_saying("Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
-    if "Intel(R) MPI" in library:
-        return _mpirun_saying(r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
+        return _saying("mpirun", "Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
+    if "Intel(R) MPI" in library:  # whose mpirun is a script that looks for this on the PATH
+        return _saying("mpiexec.hydra", r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
     if re.search("MPICH|MVAPICH", library) and "CRAY" not in library:
         pmix = re.search(r"--with-pmi=pmix|--with-pmix(?!=no)", library)
         return ["srun", "--mpi=pmix" if pmix else "--mpi=pmi2"]
     return ["srun"]  # a vendor's library, for which the site has set SLURM's default
 
 
-def _mpirun_saying(pattern: str) -> list[str] | None:
+def _saying(name: str, pattern: str) -> list[str] | None:
     """The first on the PATH may belong to another library."""
     for folder in (str(Path(sys.executable).parent), *os.get_exec_path()):
-        if mpirun := shutil.which("mpirun", path=folder):
+        if mpirun := shutil.which(name, path=folder):
             try:
                 asked = subprocess.run([mpirun, "--version"], capture_output=True, timeout=30)
             except (OSError, subprocess.TimeoutExpired):

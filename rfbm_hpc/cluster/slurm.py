@@ -27,12 +27,12 @@ _OF_THE_OUTER_JOB = (
 
 
 def largest_array() -> int:
-    """Task numbers must be below this."""
+    """An array's task numbers must be below MaxArraySize, and no more than max_array_tasks."""
+    limits = []
     with contextlib.suppress(OSError, subprocess.TimeoutExpired):
         shown = subprocess.run(["scontrol", "show", "config"], capture_output=True, timeout=20)
-        if size := re.search(rb"^MaxArraySize\s*=\s*(\d+)", shown.stdout, re.MULTILINE):
-            return max(int(size[1]), 1)
-    return _USUAL_ARRAY_SIZE
+        limits = re.findall(rb"(?i)\b(?:MaxArraySize|max_array_tasks)\s*=\s*(\d+)", shown.stdout)
+    return max(min(map(int, limits), default=_USUAL_ARRAY_SIZE), 1)
 
 
 def save(job: Job) -> Path:

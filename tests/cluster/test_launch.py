@@ -16,6 +16,7 @@ def mpiruns(tmp_path, monkeypatch):
             path.parent.mkdir()
             path.write_text(f"#!/bin/sh\necho '{version}'\n")
             path.chmod(0o755)
+            path.with_name("mpiexec.hydra").symlink_to(path)
         monkeypatch.setenv("PATH", ":".join(str(path.parent) for path in paths))
         monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
         return paths
@@ -43,7 +44,7 @@ def test_srun_gets_the_plugin_of_the_library(mpiruns, library, launcher):
 def test_an_mpirun_is_taken_only_from_the_same_library(mpiruns):
     _, open_mpi, intel = mpiruns("HYDRA", "mpirun (Open MPI) 4.1.4", "Intel(R) MPI Library")
     assert launcher_for("Open MPI v4.1.4") == [str(open_mpi)]
-    assert launcher_for("Intel(R) MPI Library 2021.9") == [str(intel)]
+    assert launcher_for("Intel(R) MPI Library 2021.9") == [str(intel.with_name("mpiexec.hydra"))]
 
 
 def test_no_library_is_an_error_with_a_cure(monkeypatch, tmp_path):

@@ -86,6 +86,19 @@ def test_usr1_reaches_the_launcher_and_a_cancelled_script_ends(start, tmp_path, 
     assert bool(noted(tmp_path / "scontrol.log")) == (status == 75)
 
 
+@both
+def test_usr1_gets_past_a_launcher_that_is_a_shell_wrapper(start, tmp_path, name):
+    (tmp_path / "real").write_text("""trap 'exit 75' USR1
+        until grep -q 'State:.S' /proc/$1/status; do sleep 0.01; done
+        echo ready
+        while [[ -e /proc/$PPID/exe ]]; do sleep 0.01; done""")
+    process = start(ROOT / f"slurm/{name}.sbatch", "d", body="bash real $PPID; exit $?")
+    assert process.stdout.readline() == b"ready\n"
+    process.send_signal(signal.SIGUSR1)
+    assert status_of(process) == 75
+    assert noted(tmp_path / "scontrol.log")[1] == "requeue"
+
+
 @pytest.mark.parametrize("cases", [{}, {0: "other", 2: NASTY}])
 def test_any_text_arrives_as_it_was(start, tmp_path, cases):
     folder = tmp_path / os.fsdecode(b"\xff" + NASTY.encode())

@@ -19,7 +19,7 @@ def tools(tmp_path, monkeypatch):
     (folder := tmp_path / "bin").mkdir()
     for tool, text in {
         "sbatch": 'echo "$*$SLURM_ARRAY_TASK_ID" >> submitted; exit ${REFUSE:-0}',
-        "scontrol": "echo MaxArraySize = ${SIZE:-1001}",
+        "scontrol": "echo MaxArraySize = ${SIZE:-1001}; echo SchedulerParameters = $SCHEDULER",
     }.items():
         (folder / tool).write_text(f"#!/bin/sh\n{text}\n")
         (folder / tool).chmod(0o755)
@@ -75,8 +75,16 @@ def test_one_case_goes_by_its_name():
     assert "cases=(\n    [3]=alpha=1.4\n)" in script
 
 
-def test_a_sweep_too_long_for_one_array_takes_several():
-    submit(SWEEP, SIZE="3")
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"SIZE": "3"},
+        {"SCHEDULER": "defer,max_array_tasks=3,bf_window=2"},
+        {"SIZE": "3", "SCHEDULER": "max_array_tasks=4"},
+    ],
+)
+def test_a_sweep_too_long_for_one_array_takes_several(limits):
+    submit(SWEEP, **limits)
     assert submitted() == ["d.sbatch", "d.2.sbatch"]
     second = Path("d.2.sbatch").read_text()
     assert "--array=0-1\n" in second
