@@ -1,29 +1,63 @@
 """How much memory there is."""
 
+import contextlib
 import math
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 
-def node_memory() -> float:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:  # a batch job's or a container's limit
-        group = Path(
-            "/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("::/")[1].strip()
-        )
-        limits = [folder / "memory.max" for folder in (group, *group.parents)]
-        texts = [limit.read_text().strip() for limit in limits if limit.exists()]
-    except (OSError, IndexError):
-        texts = []
-    return min([memory, *(int(text) for text in texts if text.isdigit())])
+def node_memory(root: Path = Path("/")) -> float:
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits(root)])
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """A batch job's or a container's. The limit of every group above this process's applies too."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = os.fsdecode((root / "proc/self/cgroup").read_bytes()).splitlines()
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # not visible from here, or "max"
+                yield int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+
+
+def shared_memory_limit() -> tuple[float, str]:
+    """MPI libraries keep shared memory in a file, so it has a file's limits. Also says which."""
+    limits = [(_limit(resource.RLIMIT_FSIZE), "ulimit -f")]
+    with contextlib.suppress(OSError):
+        disk = os.statvfs("/dev/shm")
+        if disk.f_blocks:  # none if it has no limit
+            limits.append((disk.f_bavail * disk.f_frsize, "/dev/shm"))
+    return min(limits)
 
 
 def process_limit() -> float:
-    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min(math.inf if limit == resource.RLIM_INFINITY else limit for limit in limits)
+    return min(_limit(resource.RLIMIT_AS), _limit(resource.RLIMIT_DATA))
+
+
+def _limit(kind: int) -> float:
+    limit = resource.getrlimit(kind)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit
+
+
+def resident() -> np.ndarray:
+    """This process's bytes in memory, now and at their peak; zeros where Linux does not say."""
+    try:
+        status = Path("/proc/self/status").read_bytes()
+        return np.array(
+            [1024 * int(status.split(key)[1].split()[0]) for key in (b"VmRSS:", b"VmHWM:")]
+        )
+    except (OSError, IndexError):
+        return np.zeros(2, int)
 
 
 def bytes_text(size: float) -> str:

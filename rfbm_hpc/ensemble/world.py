@@ -6,19 +6,22 @@ import pickle
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from rfbm_hpc.ensemble.launcher import launched
+from rfbm_hpc.ensemble.launcher import as_first_task, launched
 from rfbm_hpc.errors import InputError, RfbmError
+from rfbm_hpc.memory import bytes_text, node_memory, shared_memory_limit
 from rfbm_hpc.store.team import Team
 
 Value = TypeVar("Value")
 _SHARED_ABOVE = 2**20  # bytes
 _LONGEST_MESSAGE = 2**30  # MPI counts are 32-bit
+_ALIGNMENT = 64
 
 
 def _start_mpi() -> Any:
@@ -61,6 +64,12 @@ def _mismatch(symptom: str, mpi: Any) -> InputError:
     )
 
 
+def has_company() -> bool:
+    """Whether this process has joined other ranks. Asking starts no MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return bool(mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1)
+
+
 class Pending:
     """A sum over the ranks that is on its way."""
 
@@ -85,7 +94,10 @@ class World(Team):
         self.rank, self.size = self.comm.rank, self.comm.size
         if self.size == 1 and (started := launched()[0]) > 1:
             symptom = f"the launcher started {started} processes, but each sees only itself"
-            raise _mismatch(symptom, self._mpi)
+            raise InputError(
+                f"{_mismatch(symptom, self._mpi)} If each task is meant to run a deck of its own, "
+                f"use: {as_first_task()} rfbm-hpc ..."
+            )
         self.comm = self.comm.Dup()  # apart from the messages of a program that calls us
         self._node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         self._leaders = self.comm.Split(min(self._node.rank, 1))
@@ -194,7 +206,9 @@ class World(Team):
 
     @contextlib.contextmanager
     def shared(self, value: Value) -> Iterator[Value]:
-        """Rank 0's value on every rank. Its large arrays exist once per node, until the block ends."""
+        """Rank 0's value on every rank. Its large arrays last until the block ends, and exist once
+        per node if its ranks can share memory.
+        """
         if self.size == 1:
             yield value
             return
@@ -207,23 +221,71 @@ class World(Team):
 
         stream = pickle.dumps(value, protocol=5, buffer_callback=in_band)
         stream, sizes = self.comm.bcast((stream, [buffer.nbytes for buffer in large]))
-        windows, buffers = [], []
-        for number, size in enumerate(sizes):
-            windows.append(
-                self._mpi.Win.Allocate_shared(0 if self._node.rank else size, comm=self._node)
-            )
-            buffers.append(np.frombuffer(windows[-1].Shared_query(0)[0], np.uint8, size))
-            windows[-1].Fence()
-            if self.rank == 0:
-                buffers[-1][:] = large[number]
-            if self._node.rank == 0:
-                for start in range(0, size, _LONGEST_MESSAGE):
-                    self._leaders.Bcast(buffers[-1][start : start + _LONGEST_MESSAGE])
-            windows[-1].Fence()
+        starts = np.cumsum([0, *(-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes)]).tolist()
+        window = self._window(starts[-1]) if sizes else None
+        if window is None and self.rank == 0:
+            buffers = [np.frombuffer(buffer, np.uint8) for buffer in large]
+        else:
+            whole = np.empty(starts[-1], np.uint8) if window is None else window.Shared_query(0)[0]
+            places = zip(sizes, starts, strict=False)
+            buffers = [np.frombuffer(whole, np.uint8, size, start) for size, start in places]
+        if window is None:
+            self._send_round(buffers, within_nodes=True)
+        else:
+            window.Fence()
+            for buffer, source in zip(buffers, large, strict=False):  # only rank 0 has sources
+                buffer[:] = source
+            self._send_round(buffers, within_nodes=False)
+            window.Fence()
         try:
             yield pickle.loads(stream, buffers=buffers)  # noqa: S301  (from our own rank 0)
         finally:
             # Freeing is collective, and an error that only this rank has must get on to the abort.
-            if isinstance(sys.exception(), RfbmError | None):
-                for window in windows:
-                    window.Free()
+            if window is not None and isinstance(sys.exception(), RfbmError | None):
+                window.Free()
+
+    def _send_round(self, buffers: list[np.ndarray], within_nodes: bool) -> None:
+        """From rank 0 to the first rank of each node, and perhaps from that to its others."""
+        for buffer in buffers:
+            for start in range(0, len(buffer), _LONGEST_MESSAGE):
+                if self._node.rank == 0:
+                    self._leaders.Bcast(buffer[start : start + _LONGEST_MESSAGE])
+                if within_nodes:
+                    self._node.Bcast(buffer[start : start + _LONGEST_MESSAGE])
+
+    def _window(self, size: int) -> Any:
+        """Memory that this node's ranks share; None if each must have its own."""
+        window, reason = self._try_window(size) if self._node.size > 1 else (None, "")
+        needed, room = size * self._node.size, node_memory()
+        error = RfbmError(
+            f"the ranks of a node cannot share memory ({reason}), and a copy of the mask and bins "
+            f"for each needs {bytes_text(needed)} of {bytes_text(room)}; lift that limit, or use "
+            f"fewer ranks per node"
+        )
+        self.raise_together(error if reason and needed > room else None)
+        reason = self.comm.allreduce(reason, max)
+        if reason and self.rank == 0:
+            warnings.warn(
+                f"the ranks of a node cannot share memory ({reason}), so each has a private copy "
+                f"of {bytes_text(size)}; the result is the same",
+                stacklevel=2,
+            )
+        return window
+
+    def _try_window(self, size: int) -> tuple[Any, str]:
+        """The window, or why there is none. The ranks of a node agree."""
+        # Asked first, because a library that meets these limits may hang, or end in SIGBUS.
+        limit, name = self._node.allreduce(shared_memory_limit(), min)
+        if size + _SHARED_ABOVE > limit:  # the library adds a little of its own
+            return None, f"{name} allows {bytes_text(limit)}"
+        window, reason = None, ""
+        try:
+            window = self._mpi.Win.Allocate_shared(0 if self._node.rank else size, comm=self._node)
+            if len(window.Shared_query(0)[0]) < size:
+                reason = f"{self.library} gives no access to it"
+        except (self._mpi.Exception, NotImplementedError) as error:
+            reason = f"{self.library} says: {str(error).splitlines()[0]}"
+        reason = self._node.allreduce(reason, max)
+        if reason and self._node.allreduce(window is not None, min):
+            window.Free()
+        return None if reason else window, reason

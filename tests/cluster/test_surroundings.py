@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from rfbm_hpc import memory
 from rfbm_hpc.ensemble import clock
 from rfbm_hpc.store import write
 
@@ -62,3 +63,28 @@ def test_nfs_is_written_serially_unless_asked(monkeypatch, kind, wanted, driver)
     monkeypatch.setattr(write, "file_system", lambda path: kind)
     monkeypatch.setattr(write.h5py, "get_config", lambda: SimpleNamespace(mpi=True))
     assert write.driver_for(Path("d.h5"), SimpleNamespace(comm=object())) == driver
+
+
+@pytest.mark.parametrize(
+    ("groups", "limits"),
+    [
+        ("0::/job/step", {"job/memory.max": 5000, "job/step/memory.max": "max"}),
+        (
+            "5:cpu:/other\n4:memory:/job/step\n0::/",
+            {
+                "memory/job/memory.limit_in_bytes": 5000,
+                "memory/job/step/memory.limit_in_bytes": 2**63 - 4096,
+                "memory/other/memory.limit_in_bytes": 7,
+            },
+        ),
+        ("4:memory:/docker/unseen", {"memory/memory.limit_in_bytes": 5000}),
+        ("4:cpu,memory:/a::/b", {"cpu,memory/a::/b/memory.limit_in_bytes": 5000}),
+    ],
+)
+def test_a_cgroup_limits_the_memory(tmp_path, groups, limits):
+    assert memory.node_memory(tmp_path) > 10**8
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, text in {**files, "proc/self/cgroup": groups}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory.node_memory(tmp_path) == 5000
