@@ -11,11 +11,12 @@ from typing import Any
 import click
 
 import rfbm_hpc
-from rfbm_hpc.ensemble.launcher import launched
+from rfbm_hpc.ensemble.launcher import as_first_task, launched, started_directly
 from rfbm_hpc.errors import RfbmError
 
 STARTED = time.monotonic()  # the walltime includes the imports
 VERBS = ("run", "check", "status", "fit", "plot", "export", "merge", "submit")
+_HARMFUL_TWICE = ("merge", "submit")
 
 
 class _Verbs(click.Group):
@@ -41,22 +42,39 @@ def main() -> None:
     arguments = sys.argv[1:]
     if arguments and not _is_meant_as_verb(arguments[0]):
         arguments.insert(0, "run")
-    # Under a launcher the first process speaks, and its status is the launcher's. Were another to
-    # fail first, the launcher might kill it before it has spoken.
-    first = launched()[1] == 0
-    if not first and (arguments[:1] != ["run"] or {"-h", "--help"} & set(arguments)):
+    task, verb = launched()[1], arguments[0] if arguments else ""
+    repeats_the_first = task > 0 and started_directly()
+    if repeats_the_first and (verb not in VERBS or {"-h", "--help"} & set(arguments)):
+        return
+    if verb != "run" and (repeats_the_first or (task > 0 and verb in _HARMFUL_TWICE)):
+        click.echo(
+            f"note: task {task} leaves `{verb}` to task 0, so that it is done once. If this task "
+            f"has work of its own, use: {as_first_task()} rfbm-hpc {verb} ...",
+            err=True,
+        )
         return
     try:
         status = program.main(arguments, "rfbm-hpc", standalone_mode=False)
     except click.ClickException as error:
         status = error.exit_code
-        if first:
+        if not repeats_the_first:
             error.show()
     except (RfbmError, OSError, MemoryError, click.Abort) as error:
         status = getattr(error, "exit_status", 1)
-        if first:
+        if task == 0 or not (repeats_the_first or _in_a_shared_run()):
             click.echo(f"error: {_explained(error)}", err=True)
-    sys.exit(status if first else 0)
+    # At the first failure a launcher may kill the other tasks, and so task 0 before it has spoken.
+    if repeats_the_first:
+        status = 0
+    elif task > 0 and status:  # the script that called needs it
+        time.sleep(1)
+    sys.exit(status)
+
+
+def _in_a_shared_run() -> bool:
+    from rfbm_hpc.ensemble.world import has_company
+
+    return has_company()
 
 
 def _is_meant_as_verb(word: str) -> bool:

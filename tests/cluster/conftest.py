@@ -75,3 +75,9 @@ def openmpi():
 def newest():
     """Installed from a wheel, on the newest Python."""
     return _made_by_ci("newest")
+
+
+@pytest.fixture(scope="session")
+def intel():
+    """PyPI's Intel MPI."""
+    return _made_by_ci("intel")

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from support import ROOT, assert_same_bits, datasets, deck, save
+from support import ROOT, assert_same_bits, datasets, deck, save, simulate
 
 pytestmark = pytest.mark.cluster
 waits = pytest.mark.xdist_group("waiting")
@@ -57,8 +57,12 @@ def until(condition):
         time.sleep(0.3)
 
 
+def is_over(job):
+    return not subprocess.check_output(["squeue", "-h", f"--jobs={job}"])
+
+
 def ended(job):
-    until(lambda: not subprocess.check_output(["squeue", "-h", f"--jobs={job}"]))
+    until(lambda: is_over(job))
     return states(job)
 
 
@@ -88,22 +92,32 @@ def test_an_array_with_too_little_time_requeues_and_finishes(wheels, slow_node, 
 
 
 @waits
-def test_usr1_requeues_and_a_cancelled_job_stays_cancelled(wheels, openmpi, slow_node, tmp_path):
+def test_usr1_requeues_and_a_cancelled_job_stays_cancelled(
+    wheels, openmpi, intel, slow_node, tmp_path
+):
     """Side by side, to share the wait."""
+    ways = {
+        "mpich": [wheels],
+        "open_mpi": [openmpi],
+        "intel": [intel],
+        "wrapper": [intel, f"--launcher=env PATH={intel.mpirun.parent}:{os.defpath} mpirun"],
+        "cancelled": [wheels],
+    }
     jobs = {}
-    for name, install in {"mpich": wheels, "open_mpi": openmpi, "cancelled": wheels}.items():
+    for name, way in ways.items():
         (tmp_path / name).mkdir()
         save(LONG, tmp_path / name / "d.toml")
-        jobs[name] = submit(install, "d.toml", cwd=tmp_path / name, env=slow_node)
+        jobs[name] = submit(*way, "d.toml", cwd=tmp_path / name, env=slow_node)
     for name, job in jobs.items():
-        until((tmp_path / name / "stepping").exists)
+        until(lambda name=name, job=job: (tmp_path / name / "stepping").exists() or is_over(job))
         signal = [] if name == "cancelled" else ["--batch", "--signal=USR1"]
-        subprocess.run(["scancel", *signal, job], check=True)
-    for name in ("mpich", "open_mpi"):
+        assert not subprocess.call(["scancel", *signal, job]), logs(tmp_path / name)
+    for name in ("mpich", "open_mpi", "intel", "wrapper"):
         assert ended(jobs[name]) == [("COMPLETED", "1")], logs(tmp_path / name)
         assert "stopped early because of SIGUSR1" in logs(tmp_path / name)
         assert starts(tmp_path / name / "d.h5") == [2, 2]
-    assert_same_bits(tmp_path / "mpich/d.h5", tmp_path / "open_mpi/d.h5")
+        assert_same_bits(tmp_path / "mpich/d.h5", tmp_path / name / "d.h5")
+    assert b'"mpi": "Intel MPI' in (tmp_path / "intel/d.h5").read_bytes()
     assert ended(jobs["cancelled"]) == [("CANCELLED", "0")]
 
 
@@ -155,3 +169,48 @@ def test_an_interactive_shell_is_no_launcher(wheels, tmp_path):
     terminal = ("-c", "import pty, sys; pty.spawn(sys.argv[1:])")
     done = wheels(*shell, *wheels.command("d.toml"), program=terminal, cwd=tmp_path)
     assert "wrote d.h5 (complete)" in done.stdout
+
+
+@works
+def test_a_sweep_is_split_at_max_array_tasks(wheels, tmp_path):
+    save(deck(sweep={"run.seed": [1, 2, 3, 4]}), tmp_path / "d.toml")
+    done = wheels("submit", "d.toml", "--", "--parsable", "--hold", cwd=tmp_path)
+    jobs = done.stdout.split()
+    assert [len(states(job)) for job in jobs] == [3, 1]
+    subprocess.run(["scancel", *jobs], check=True)
+
+
+@works
+def test_a_task_of_a_script_does_its_work_or_says_why_not(wheels, tmp_path):
+    simulate(save(deck(), tmp_path / "d.toml"), tmp_path / "d.h5").close()
+    script = """
+        "$@" export d.h5 -o by_all || exit
+        test $SLURM_PROCID = 2 || exit 0
+        "$@" export d.h5 -o by_2
+        "$@" status d.h5
+        "$@" export absent.h5; echo absent $?
+        "$@" d.toml -o other.h5; echo run $?
+        "$@" merge d.h5 -o merged.h5
+        env -u SLURM_STEP_NUM_TASKS -u SLURM_PROCID "$@" d.toml -o own.h5"""
+    command = ["srun", "-n4", "sh", "-c", script, "sh", *wheels.command()]
+    done = wheels.shell(command, cwd=tmp_path)
+    by_2, by_all = (
+        {path.name: path.read_bytes() for path in (tmp_path / name).iterdir()}
+        for name in ("by_2", "by_all")
+    )
+    assert "d_moments.csv" in by_2
+    assert by_2 == by_all
+    assert done.stdout.split() == ["complete", "100.0%", "d.h5", "absent", "2", "run", "2"]
+    for said in ("absent.h5", "each sees only itself", "task 2 leaves `merge` to task 0"):
+        assert done.stderr.count(said) == 1
+    assert done.stderr.count("env -u SLURM_STEP_NUM_TASKS -u SLURM_PROCID rfbm-hpc") == 2
+    assert_same_bits(tmp_path / "own.h5", tmp_path / "d.h5")
+
+
+@works
+def test_one_command_on_every_task_is_done_once(wheels, tmp_path):
+    simulate(deck(), tmp_path / "d.h5").close()
+    for launcher in (["srun", "-n2"], [wheels.mpirun, "-n", "2"]):
+        done = wheels.shell([*launcher, *wheels.command("status", "d.h5")], cwd=tmp_path)
+        assert done.stdout.count("complete") == 1
+        assert "task 1 leaves `status` to task 0" in done.stderr
