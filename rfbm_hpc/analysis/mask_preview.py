@@ -37,7 +37,7 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    codes = mask.pixels.codes[(slice(MARGIN, -MARGIN),) * mask.ndim] & BEYOND
+    codes = mask.pixels.codes[(slice(MARGIN, -MARGIN),) * mask.ndim]
     starts = case.start.points(mask, case.run.seed, 0, min(_STARTS, case.run.particles))
     central = starts[np.linalg.norm(starts - starts.mean(axis=0), axis=1).argmin()]
     views = [(0, 1)] if mask.ndim == 2 else [(0, 1), (0, 2), (2, 1)]
@@ -52,7 +52,7 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
             axes.set_title(f"{AXIS_NAMES[cut]} index {index}")
         every = math.ceil(max(section.shape) / _MOST_PIXELS)
         axes.imshow(
-            (section.T if across < down else section)[::every, ::every],
+            (section.T if across < down else section)[::every, ::every] & BEYOND,
             cmap=ListedColormap(list(_COLOURS.values())),
             vmin=0,
             vmax=2,

@@ -11,6 +11,7 @@ from rfbm_hpc.anatomy.labels.ontology import Ontology
 from rfbm_hpc.shapes.mask.compiled.cells import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING
 from rfbm_hpc.shapes.mask.compiled.field import fill_distances, with_a_corner
 from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
+from rfbm_hpc.shapes.mask.pieces import Pieces
 from rfbm_hpc.shapes.mask.report import island_sizes, thinnest_barrier
 
 
@@ -71,14 +72,13 @@ class Pixels:
     @functools.cached_property
     def _codes_and_holes(self) -> tuple[np.ndarray, int]:
         """Gaps that meet at a corner are one gap: no fibre passes between them."""
-        from scipy import ndimage
-
-        empty = np.pad(~self.tissue, MARGIN, constant_values=True)
-        gaps, count = ndimage.label(empty, np.ones((3,) * empty.ndim))
-        codes = np.full(empty.shape, TISSUE, np.uint8)
-        codes[empty] = HOLE
-        codes[gaps == gaps.flat[0]] = OUTSIDE
-        return codes, count - 1
+        codes = np.full([n + 2 * MARGIN for n in self.tissue.shape], OUTSIDE, np.uint8)
+        np.copyto(codes[(slice(MARGIN, -MARGIN),) * codes.ndim], TISSUE, where=self.tissue)
+        gaps = Pieces(lambda part: codes[part] != TISSUE, codes.shape, corners_join=True)
+        if holes := len(gaps.sizes) - 1:
+            for part, pieces in gaps.slabs():
+                codes[part][pieces > 1] = HOLE  # the first has the margin
+        return codes, holes
 
     @property
     def codes(self) -> np.ndarray:
@@ -97,6 +97,11 @@ class Pixels:
             fill_distances(out, self.codes & code != 0, self.pixel)
             self.codes[with_a_corner(out == 0)] |= code << TOUCHING
         return distances
+
+    @property
+    def distance_bytes(self) -> int:
+        """Without computing them."""
+        return 4 * self.codes.size * (2 if self.holes else 1)
 
     def geometry(self) -> Any:
         shape = self.codes.shape

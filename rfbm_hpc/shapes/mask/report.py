@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from rfbm_hpc.shapes.mask.pieces import Pieces
+
 
 def border_share(tissue: np.ndarray) -> float:
     """Of the image's border that is tissue."""
@@ -11,15 +13,7 @@ def border_share(tissue: np.ndarray) -> float:
 
 def island_sizes(tissue: np.ndarray) -> np.ndarray:
     """In pixels, the largest first. Pixels that meet only at a corner are apart."""
-    from scipy import ndimage
-
-    islands, count = ndimage.label(tissue)
-    sizes = sum(np.bincount(part.ravel(), minlength=count + 1) for part in _slabs(islands))
-    return np.sort(np.asarray(sizes)[1:])[::-1]
-
-
-def _slabs(values: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(values, min(len(values), values.size // 2**22 + 1))
+    return np.sort(Pieces(tissue.__getitem__, tissue.shape, corners_join=False).sizes)[::-1]
 
 
 def thinnest_barrier(
@@ -29,8 +23,6 @@ def thinnest_barrier(
 
     Along an axis the rim of every round hole has short gaps too, and those are no barriers.
     """
-    from scipy import ndimage
-
     ndim, found = tissue.ndim, []
     for axis, side in enumerate(pixel):
         if side >= below:
@@ -47,7 +39,7 @@ def thinnest_barrier(
         for step in range(widths.max(), 0, -1):
             cells = before[widths >= step] + step * np.eye(ndim, dtype=int)[-1]
             marked[tuple(cells.T)] = True
-        gaps = ndimage.label(marked, np.ones((3,) * ndim))[0][tuple(cells.T)]
+        gaps = Pieces(marked.__getitem__, marked.shape, corners_join=True).at(cells)
         # A gap's lines across it count its length, or in a volume its area.
         long = np.bincount(gaps)[gaps] >= np.maximum(2 * widths, 4) ** (ndim - 1)
         if long.any():
