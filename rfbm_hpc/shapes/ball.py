@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.round import arc, ball_shells, sphere_crossing
 from rfbm_hpc.geometry.vectors import dot, minus, scaled
 from rfbm_hpc.jit import Point
@@ -76,6 +77,9 @@ class Ball(Domain):
     @property
     def corners(self) -> np.ndarray:
         return self.radius * np.vstack([np.eye(self.axes), -np.eye(self.axes)])
+
+    def place(self, point: Point) -> Place:
+        return Place(walls=1 if math.isclose(math.hypot(*point), self.radius) else None)
 
     def deepest(self, wall: int | None) -> float:
         return self.radius

@@ -3,12 +3,13 @@
 import functools
 import itertools
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator
 
 from rfbm_hpc.geometry.domain import Aim, AxisEdges, Domain
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.vectors import scaled
 from rfbm_hpc.jit import Point, put
 from rfbm_hpc.schema import AXIS_NAMES, MAX_DIMENSIONS, Positive, count, list_of, positive
@@ -85,6 +86,8 @@ class BoxShape(NamedTuple):
 class BoxDomain(Domain):
     """What follows from the bounds alone."""
 
+    flat_walls: ClassVar[bool] = True
+
     def geometry(self) -> Any:
         low, high = self.bounds.T.tolist()
         return BoxShape(tuple(low), tuple(high))
@@ -135,6 +138,9 @@ class BoxDomain(Domain):
         origin = origin or tuple(self.bounds[:, 0].tolist())
         inwards = tuple((self.bounds.mean(axis=1) - origin).tolist())
         return Aim(origin, inwards) if any(inwards) else super().default_aim(origin)
+
+    def place(self, point: Point) -> Place:
+        return Place(walls=int((np.array(point) == self.bounds.T).sum()) or None)
 
     def projected(self, axes: tuple[int, ...]) -> tuple[Domain, float]:
         dropped = np.delete(self.sides, axes)

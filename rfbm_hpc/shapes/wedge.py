@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.round import arc, ball_shells, cos_sin, sphere_crossing
 from rfbm_hpc.geometry.shape import first_exit
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
@@ -196,6 +197,12 @@ class Wedge(Ball):
             for depth, radius in zip(edges.tolist(), radii.tolist(), strict=True)
         ]
         return np.diff(layers) + rind * (wall is None)
+
+    def place(self, point: Point) -> Place:
+        like_a_box: dict[float, int] = {90: 1, 45: 2} if self.axes == 2 else {90: 1, 180: 0}
+        return (
+            Place() if any(point) else Place(walls=like_a_box.get(self.half), half_angle=self.half)
+        )
 
     def default_aim(self, origin: Point | None) -> Aim:
         # The central tenth of a sector's angle and fifth of a cone's, as in the paper.
