@@ -26,6 +26,11 @@ class Inputs:
         self.contents: dict[str, bytes] = {}
         self.digests: dict[str, str] = {}
 
+    @property
+    def from_result(self) -> bool:
+        """Whether a stored run is being rebuilt, and no deck read."""
+        return self._folder is None
+
     def read(self, key: str, name: str) -> bytes:
         """The bytes of the file `name`, which the deck gives under `key`."""
         if name not in self.contents:

@@ -10,6 +10,8 @@ from rfbm_hpc.memory import bytes_text, node_memory, process_limit
 
 MOST_VOXELS = 2 * 10**9
 BYTES_PER_VOXEL = 14  # a label, the tissue, its code, and the distances from two walls
+# Version 1 misread some files. Its results are rebuilt by it, so each correction asks for 2.
+READER_VERSION = 2
 
 
 class MaskError(ValueError):
@@ -22,16 +24,41 @@ class Image:
 
     values: np.ndarray  # as stored; for colours, their brightness
     opacity: np.ndarray | None = None  # only if some pixels are more transparent than others
-    indices: np.ndarray | None = None  # into a palette of colours
+    ids: np.ndarray | None = None  # the labels, where they are not the values
+    page_is_zero: bool = False  # the id 0 is outside, however bright it is shown
+    layers: np.ndarray | None = None  # of labels that overlap, along the last axis
+    names: dict[int, str] = field(default_factory=dict)  # of labels, if the file has them
     colour: bool = False
     lossy: bool = False
     spacing: tuple[float, ...] | None = None
     unit: str | None = None  # of the spacing, as the file spells it
+    usual_unit: str | None = None  # what the format means where the file names none
     notes: list[str] = field(default_factory=list)
+    channels: int = 1  # in the file
+    revised: bool = False  # version 1 of the readers may see something else
 
     @property
     def labels(self) -> np.ndarray:
-        return self.values if self.indices is None else self.indices
+        return self.values if self.ids is None else self.ids
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a deck asks of a reader."""
+
+    channel: int | None = None
+    version: int = READER_VERSION
+
+    @property
+    def corrects(self) -> bool:
+        return self.version > 1
+
+    def chosen(self, values: np.ndarray, axis: int, what: str) -> np.ndarray:
+        """Without an axis that holds channels, frames or layers."""
+        count = values.shape[axis]
+        if count > 1 and (self.channel is None or self.channel >= count):
+            raise MaskError(f"has {count} {what}; choose one with `channel`, from 0 to {count - 1}")
+        return values.take(self.channel if count > 1 else 0, axis)  # type: ignore[arg-type]
 
 
 def size_text(shape: Sequence[int]) -> str:

@@ -5,12 +5,17 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 
-from rfbm_hpc.anatomy.image import Image, MaskError
+from rfbm_hpc.anatomy.image import Image, MaskError, Reading
+from rfbm_hpc.anatomy.labels.values import restore_whole_numbers
 from rfbm_hpc.anatomy.rasters.matrix import read_matrix
-from rfbm_hpc.anatomy.rasters.pictures import read_picture, read_tiff
-from rfbm_hpc.anatomy.rasters.volumes import is_nifti, read_nifti, read_npy, read_nrrd
+from rfbm_hpc.anatomy.rasters.nifti import is_nifti, read_nifti
+from rfbm_hpc.anatomy.rasters.npy import read_npy
+from rfbm_hpc.anatomy.rasters.nrrd import read_nrrd
+from rfbm_hpc.anatomy.rasters.pictures import read_picture
+from rfbm_hpc.anatomy.rasters.tiff import read_tiff
 
-_FORMATS: list[tuple[str, tuple[bytes, ...], Callable[[bytes], Image]]] = [
+Reader = Callable[[bytes, Reading], Image]
+_FORMATS: list[tuple[str, tuple[bytes, ...], Reader]] = [
     ("PNG", (b"\x89PNG",), read_picture),
     ("JPEG", (b"\xff\xd8\xff",), read_picture),
     ("GIF", (b"GIF87a", b"GIF89a"), read_picture),
@@ -21,11 +26,22 @@ _FORMATS: list[tuple[str, tuple[bytes, ...], Callable[[bytes], Image]]] = [
 ]
 
 
-def read_image(content: bytes) -> Image:
+def read_image(content: bytes, reading: Reading = Reading()) -> Image:  # noqa: B008
     name, reader = _format(content)
+    with failing_clearly(name):
+        image = reader(content, reading)
+        if reading.corrects:
+            restore_whole_numbers(image)
+    if reading.channel and image.channels == 1:
+        raise MaskError("has only one channel; remove `channel`")
+    return image
+
+
+@contextlib.contextmanager
+def failing_clearly(name: str) -> Iterator[None]:
     try:
         with _quiet():
-            return reader(content)
+            yield
     except (MaskError, MemoryError):
         raise
     except Exception as error:  # the libraries raise nearly every kind on a damaged file
@@ -33,7 +49,7 @@ def read_image(content: bytes) -> Image:
         raise MaskError(f"cannot be read as {name} ({reason}); copy or save it again") from None
 
 
-def _format(content: bytes) -> tuple[str, Callable[[bytes], Image]]:
+def _format(content: bytes) -> tuple[str, Reader]:
     for name, signatures, reader in _FORMATS:
         if content.startswith(signatures):
             return name, reader

@@ -1,5 +1,7 @@
 """Which pixels of an image are tissue, when the deck names no labels."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rfbm_hpc.anatomy.image import Image
@@ -9,6 +11,14 @@ _FEW_LEVELS = 100  # no picture's white is as low as this
 
 def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[str]) -> np.ndarray:
     """Adds to `notes` each choice that was made for the user."""
+    if threshold is None and image.page_is_zero and not dark:
+        notes += [
+            "is read as a label image: all but index 0 of its palette is tissue; if it is a "
+            "picture, give `threshold`"
+        ]
+        return image.labels != 0
+    if threshold is None and image.ids is not None and image.values.dtype.kind == "f":
+        image = replace(image, values=image.ids)
     values, counted = image.values, None
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
         notes.append("has values that are not finite; they count as outside")
@@ -70,7 +80,7 @@ def _holds_labels(image: Image, between: np.ndarray, high: float) -> bool:
     values = image.values
     if image.lossy or (values.dtype.kind == "f" and (values[between] % 1).any()):
         return False
-    if high < _FEW_LEVELS and not image.colour:
+    if image.layers is not None or (high < _FEW_LEVELS and not image.colour):
         return True
     flat = between.copy(order="K")
     for axis in range(values.ndim):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.anatomy.labels.ontology import Ontology
-from rfbm_hpc.anatomy.labels.values import among, whole_labels
+from rfbm_hpc.anatomy.labels.values import among, as_stored, distinct, true_ids, whole_labels
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
@@ -19,11 +19,15 @@ from rfbm_hpc.measures.on_mask import pixel_number
 from rfbm_hpc.schema import Text
 from rfbm_hpc.shapes.mask.compiled.cells import to_pixel_border
 from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
-from rfbm_hpc.shapes.mask.keys import Label, Labels, blaming
-from rfbm_hpc.shapes.mask.reading import aligned, load_image
+from rfbm_hpc.shapes.mask.keys import Channel, Label, Labels, blaming
+from rfbm_hpc.shapes.mask.reading import aligned, checked_labels, load_image
 from rfbm_hpc.shapes.mask.table import Mask
 
 _MOST_REGIONS = 2**16 - 1
+_MAY_MERGE = (
+    "holds labels above 2^24 as 32-bit floats, so regions with close ids may have merged; give "
+    "domain.ontology to have that checked"
+)
 
 
 class RegionBinner(NamedTuple):
@@ -49,7 +53,7 @@ class _RegionMap:
     @functools.cached_property
     def numbers(self) -> np.ndarray:
         ids, regions = np.array(sorted(self.region_of.items())).T
-        ids = ids.astype(np.float32) if self.labels.dtype == np.float32 else ids
+        ids = as_stored(ids, self.labels.dtype)
         numbers = np.zeros(self.labels.shape, np.uint16)
         for part in _slabs(self.labels):
             found = ids.searchsorted(self.labels[part]).clip(max=len(ids) - 1)
@@ -75,16 +79,16 @@ def _slabs(values: np.ndarray) -> Iterator[slice]:
 class Regions(Histogram):
     labels: Labels | None = None
     file: Text | None = None
+    channel: Channel | None = None
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         mask = scene.domain
         if not isinstance(mask, Mask):
             raise BadKeyError("kind", 'needs shape = "mask"')
-        image, ontology = self._image(mask, inputs), mask.pixels.ontology
-        in_tissue = [np.unique(image[part][mask.pixels.tissue[part]]) for part in _slabs(image)]
-        present = np.unique(np.concatenate(in_tissue))
+        image, ontology = self._image(mask, inputs)
+        present = distinct(image[mask.pixels.tissue])
         if self.labels is None:
-            ids = [int(label) for label in present[np.isfinite(present)] if label]
+            ids = [label for label in true_ids(present, ontology.acronyms, strict=False) if label]
             region_of = {label: number for number, label in enumerate(ids, 1)}
         else:
             with blaming("labels"):
@@ -106,13 +110,27 @@ class Regions(Histogram):
             labels={"name": (("label",), names)},
         )
 
-    def _image(self, mask: Mask, inputs: Inputs) -> np.ndarray:
-        labels = mask.pixels.labels
+    def _image(self, mask: Mask, inputs: Inputs) -> tuple[np.ndarray, Ontology]:
+        ontology = mask.pixels.ontology
         if self.file is not None:
-            labels = whole_labels(load_image(inputs, "file", self.file))
+            labels = mask.use_image(inputs, "file", self.file, self.channel, whole_labels)
+            if mask.ontology is None:
+                image = load_image(inputs, "file", self.file, mask.reading(self.channel))
+                ontology = Ontology(image.names)
+        elif self.channel is not None:
+            raise BadKeyError("channel", "applies only with file; or set domain.channel")
+        else:
+            labels = mask.use_labels()
         if labels is None:
             raise BadKeyError("file", "must name an image of whole numbers, and not a JPEG")
-        return aligned(mask, mask.pixels, "file", labels)
+        labels, reading = aligned(mask, mask.pixels, "file", labels), mask.reading(self.channel)
+        with blaming("file" if self.file else "labels"):
+            notes = checked_labels(mask, labels, ontology, list(self.labels or ()), reading)
+        if self.file:
+            mask.note(self.file, notes)
+        if labels.dtype == np.float32 and mask.ontology is None and np.nanmax(labels) > 2**24:
+            mask.note(self.file or mask.file, [_MAY_MERGE])
+        return labels, ontology
 
 
 def _families(labels: tuple[Label, ...], ontology: Ontology) -> dict[int, int]:

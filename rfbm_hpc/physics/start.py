@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PrivateAttr, field_validator, model_validator
 
+from rfbm_hpc.anatomy.image import Image
 from rfbm_hpc.anatomy.labels.values import absent, among, whole_labels
 from rfbm_hpc.anatomy.threshold import find_tissue
 from rfbm_hpc.errors import BadKeyError, InputError
@@ -13,9 +14,9 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.philox import fill_uniform
 from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword
-from rfbm_hpc.shapes.mask.keys import Label, Labels, blaming, parse_labels
+from rfbm_hpc.shapes.mask.keys import Channel, Label, Labels, blaming, parse_labels
 from rfbm_hpc.shapes.mask.pixels import PixelRuns
-from rfbm_hpc.shapes.mask.reading import aligned, load_image
+from rfbm_hpc.shapes.mask.reading import aligned, checked_labels
 from rfbm_hpc.shapes.mask.table import Mask
 
 _MOST_ATTEMPTS = 10**5
@@ -25,6 +26,7 @@ class RegionFile(Table):
     """A second image of the mask's size. Its tissue, or its `labels`, are the region."""
 
     file: Text
+    channel: Channel | None = None
     inside: Annotated[str, keyword("bright", "dark")] | None = None
     threshold: Number | None = None
     labels: Labels | None = None
@@ -91,13 +93,16 @@ def _region(region: RegionFile | tuple[Label, ...], mask: Mask, inputs: Inputs) 
     """Its pixels that are tissue."""
     pixels = mask.pixels
     if isinstance(region, RegionFile):
-        image = load_image(inputs, "region.file", region.file)
-        if region.labels is None:
-            chosen = find_tissue(image, region.inside == "dark", region.threshold, [])
-        else:
-            chosen = _labelled(whole_labels(image), region.labels, mask)
+
+        def view(image: Image) -> np.ndarray | None:
+            if region.labels is None:
+                return find_tissue(image, region.inside == "dark", region.threshold, [])
+            return whole_labels(image)
+
+        seen = mask.use_image(inputs, "region.file", region.file, region.channel, view)
+        chosen = seen if region.labels is None else _labelled(seen, region.labels, mask)
     else:
-        chosen = _labelled(pixels.labels, region, mask)
+        chosen = _labelled(mask.use_labels(), region, mask)
     chosen = aligned(mask, pixels, "region.file", chosen) & pixels.tissue
     if not chosen.any():
         raise BadKeyError("region", "has no pixel in the tissue; choose one that has")
@@ -109,6 +114,7 @@ def _labelled(image: np.ndarray | None, labels: tuple[Label, ...], mask: Mask) -
         raise BadKeyError("region", 'needs a label image; or give a second mask, {file = "..."}')
     with blaming("region"):
         families = {label: mask.pixels.ontology.family(label) for label in labels}
+        checked_labels(mask, image, mask.pixels.ontology, list(labels), mask.reading(None))
     chosen = among(image, set().union(*families.values()))
     if missing := absent(families, image[chosen]):
         raise BadKeyError("region", f"has {missing}, which no pixel has; remove or correct it")

@@ -7,7 +7,6 @@ import struct
 import zlib
 
 import nibabel
-import nrrd
 import numpy as np
 import pytest
 import tifffile
@@ -16,38 +15,13 @@ from PIL import Image
 from rfbm_hpc.anatomy.image import MaskError
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.anatomy.threshold import find_tissue
+from saved_images import as_nrrd, nifti, picture, saved, tiff
 from support import cli, deck, save
 
 SECTION = np.zeros((24, 40), bool)  # rows × columns
 SECTION[2:20, 3:12] = SECTION[2:8, 12:33] = SECTION[12:15, 12:20] = True
 GREY = SECTION * np.uint8(255)
 VOLUME = np.stack([np.roll(GREY, page, 1) for page in range(5)])  # pages × rows × columns
-
-
-def saved(write, *arguments, **options):
-    write(stream := io.BytesIO(), *arguments, **options)
-    return stream.getvalue()
-
-
-def picture(pixels, form="PNG", palette=None, **options):
-    image = Image.fromarray(pixels)
-    if palette is not None:
-        image.putpalette(np.ravel(palette).tolist())
-    return saved(image.save, form, **options)
-
-
-def tiff(pixels, **options):
-    return saved(tifffile.imwrite, pixels, **options)
-
-
-def as_nrrd(values, **header):
-    return saved(nrrd.write, values, header)
-
-
-def nifti(values, sides=(1, 1, 1), unit="unknown", kind=nibabel.Nifti1Image):
-    image = kind(values, np.diag([*sides, 1]))
-    image.header.set_xyzt_units(unit)
-    return image.to_bytes()
 
 
 def page_by_page(stream):
@@ -229,7 +203,7 @@ def test_a_file_that_was_cut_short_is_refused(content):
         (saved(np.save, np.ones(5)), "has 1 axes"),
         (saved(np.save, np.ones((2, 2), complex)), "complex"),
         (saved(np.save, np.ones((0, 2))), "no pixels"),
-        (tiff(np.stack([VOLUME] * 2, 1), imagej=True), "hyperstack"),
+        (tiff(np.stack([[VOLUME] * 2] * 2, 2), imagej=True), "hyperstack"),
         (
             b"NRRD0004\ntype: uint8\ndimension: 2\nsizes: 2 2\nencoding: raw\ndata file: a\n\n",
             "another file",

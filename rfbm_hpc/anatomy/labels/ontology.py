@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from rfbm_hpc.anatomy.image import MaskError
-from rfbm_hpc.anatomy.rasters.matrix import COMMENT
+from rfbm_hpc.anatomy.text import is_comment
 from rfbm_hpc.inputs import as_text
 
 _COLUMNS = (
@@ -50,6 +50,28 @@ class Ontology:
             found.add(parent := waiting.pop())
             waiting += [child for child in self.children.get(parent, ()) if child not in found]
         return found
+
+    def gaps(self, ids: list[int]) -> list[str]:
+        """Sentences about those of an image's labels that no name of the whole would include."""
+        known, found = set(self.acronyms), []
+        if lacking := [n for n in ids if n and n not in known]:
+            found.append(f"has labels that the ontology lacks: {_listed(lacking)}")
+        lost = {parent: below for parent, below in self.children.items() if parent not in known}
+        tops = known.difference(n for up, below in self.children.items() for n in below if n != up)
+        if not tops and lost:  # a root whose parent is 0, or a branch cut from a larger tree
+            tops = set(lost.pop(max(lost, key=lambda parent: len(self.family(parent)))))
+        held = set().union(*map(self.family, tops))
+        if adrift := [n for n in ids if n in known and n not in held]:
+            parents = [up for up in lost if not self.family(up).isdisjoint(adrift)]
+            why = f"which lacks the parent {_listed(parents)}" if parents else "as they form a loop"
+            found.append(f"has labels that are cut off in the ontology, {why}: {_listed(adrift)}")
+        return [
+            f"{sentence}. No structure's name includes them; give their ids" for sentence in found
+        ]
+
+
+def _listed(ids: list[int]) -> str:
+    return ", ".join(map(str, ids[:20])) + f" and {len(ids) - 20:,} more" * (len(ids) > 20)
 
 
 def read_ontology(content: bytes) -> Ontology:
@@ -103,7 +125,7 @@ def _rows(text: str) -> list[tuple[int, list[str]]]:
                 return [
                     (line, _picked(line, row, columns, len(cells)))
                     for line, row in table[place + 1 :]
-                    if row != cells and not COMMENT.match(row[0])
+                    if row != cells and not is_comment(row[0])
                 ]
     for table in tables:
         if table and all(len(row) == 3 and _whole(row[0]) is not None for _, row in table):

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from rfbm_hpc.anatomy.image import MaskError
+from rfbm_hpc.anatomy.image import READER_VERSION, MaskError
 from rfbm_hpc.anatomy.units import NANOMETRES, unit_name
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.schema import (
@@ -57,6 +57,8 @@ def _unit(value: Any) -> str:
 
 
 Labels = Annotated[tuple[Label, ...], BeforeValidator(parse_labels)]
+Channel = Annotated[int, count(0, 2**31)]
+Unit = Annotated[str, BeforeValidator(_unit)]
 
 
 @contextlib.contextmanager
@@ -82,7 +84,10 @@ class Slice(Table):
 class MaskKeys(Table):
     file: Text
     pixel_size: Annotated[tuple[float, ...] | str, BeforeValidator(_pixel_size)] = (1.0,)
-    unit: Annotated[str, BeforeValidator(_unit)] | None = None
+    unit: Unit | None = None
+    file_unit: Unit | None = None
+    channel: Channel | None = None
+    reader: Annotated[int, count(1, READER_VERSION)] | None = None
     tone: Annotated[str, keyword("bright", "dark")] = Field("bright", alias="inside")
     threshold: Number | None = None
     labels: Labels | None = None
@@ -99,4 +104,6 @@ class MaskKeys(Table):
             raise BadKeyError(
                 "unit", 'is missing; pixel_size = "file" converts to the deck\'s unit, such as "um"'
             )
+        if self.file_unit and self.pixel_size != "file":
+            raise BadKeyError("file_unit", 'applies only with pixel_size = "file"; remove it')
         return self

@@ -40,6 +40,8 @@ class Pixels:
     ontology: Ontology = field(default_factory=Ontology)
     notes: list[str] = field(default_factory=list)  # each a sentence about the file
     file_shape: tuple[int, ...] = ()  # before any slice was taken
+    revised: bool = False  # version 1 of the readers finds other tissue, or another pixel size
+    relabelled: bool = False  # it finds other labels
     _barriers: dict[float, tuple[float, np.ndarray] | None] = field(default_factory=dict)
 
     @functools.cached_property

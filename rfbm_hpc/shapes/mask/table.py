@@ -1,12 +1,14 @@
 """Tissue drawn in an image or a volume."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import PrivateAttr
+from pydantic import PrivateAttr, model_serializer
 
-from rfbm_hpc.anatomy.image import BYTES_PER_VOXEL
+from rfbm_hpc.anatomy.image import BYTES_PER_VOXEL, READER_VERSION, Image, MaskError, Reading
+from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
 from rfbm_hpc.inputs import Inputs
@@ -14,7 +16,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.shapes.mask import report as mask_report
 from rfbm_hpc.shapes.mask.keys import MaskKeys
 from rfbm_hpc.shapes.mask.pixels import Pixels, outline_of
-from rfbm_hpc.shapes.mask.reading import load_pixels
+from rfbm_hpc.shapes.mask.reading import load_image, load_pixels
 from rfbm_hpc.shapes.mask.volumes import BoxVolumes, wall_volumes
 
 
@@ -22,6 +24,9 @@ class Mask(MaskKeys, Domain):
     starts_uniformly: ClassVar[bool] = True
     default_window: ClassVar[tuple[str, str]] = ("0%", "100%")
     _pixels: Pixels = PrivateAttr()
+    _version: int = PrivateAttr(READER_VERSION)
+    _revised: bool = PrivateAttr(False)  # version 1 of the readers would make another run of it
+    _notes: tuple[str, ...] = PrivateAttr(())  # about its other files
 
     def loaded(self, inputs: Inputs, noise: NoiseTable) -> Domain:
         if self.pixel_size == "file" and not noise.given("sigma", "k"):
@@ -30,8 +35,43 @@ class Mask(MaskKeys, Domain):
                 f"needs a step to go with it; give noise.sigma in {self.unit}, or noise.K",
             )
         copy = self.model_copy()
-        copy._pixels = load_pixels(self, inputs)
+        copy._version = self.reader or (1 if inputs.from_result else READER_VERSION)
+        copy._pixels = load_pixels(self, inputs, copy._version)
+        copy._revised = copy._pixels.revised
         return copy
+
+    @model_serializer(mode="wrap")
+    def _with_reader(self, dump: Any) -> dict[str, Any]:
+        """Settings name the readers' version only where version 1 would not do. So runs can go on
+        and be merged exactly if their masks are the same.
+        """
+        keys = {key: value for key, value in dump(self).items() if key != "reader"}
+        return {**keys, "reader": self._version} if self._revised else keys
+
+    def reading(self, channel: int | None) -> Reading:
+        return Reading(channel, self._version)
+
+    def use_labels(self) -> np.ndarray | None:
+        """Its own labels, for a start or a measurement."""
+        self._revised |= self.pixels.relabelled
+        return self.pixels.labels
+
+    def use_image(
+        self, inputs: Inputs, key: str, name: str, channel: int | None, view: Callable[[Image], Any]
+    ) -> Any:
+        """What a start or a measurement sees in a second image."""
+        image = load_image(inputs, key, name, self.reading(channel))
+        seen = view(image)
+        if image.revised:
+            try:
+                old = view(read_image(inputs.read(key, name), Reading(channel, 1)))
+            except MaskError:
+                old = None
+            self._revised |= not np.array_equal(seen, old)
+        return seen
+
+    def note(self, name: str, sentences: list[str]) -> None:
+        self._notes = tuple(dict.fromkeys([*self._notes, *(f"{name} {s}" for s in sentences)]))
 
     @property
     def pixels(self) -> Pixels:
@@ -142,4 +182,4 @@ class Mask(MaskKeys, Domain):
                 f"has pixels of {min(pixels.pixel):g}{unit}, and the step, sigma = {sigma:g}{unit}, "
                 f"is large against them; finer detail is lost. Check noise.sigma and pixel_size"
             )
-        return [f"{self.file} {sentence}" for sentence in found]
+        return [f"{self.file} {sentence}" for sentence in found] + list(self._notes)
