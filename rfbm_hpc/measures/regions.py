@@ -11,11 +11,13 @@ import numpy as np
 from rfbm_hpc.anatomy.labels.ontology import Ontology
 from rfbm_hpc.anatomy.labels.values import among, as_stored, distinct, true_ids, whole_labels
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.measures.on_mask import pixel_number
+from rfbm_hpc.measures.view import View
 from rfbm_hpc.schema import Text
 from rfbm_hpc.shapes.mask.compiled.cells import to_pixel_border
 from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
@@ -80,6 +82,9 @@ class Regions(Histogram):
     labels: Labels | None = None
     file: Text | None = None
     channel: Channel | None = None
+
+    def view(self, domain: Domain) -> View:
+        return View(form="bars")
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         mask = scene.domain

@@ -22,6 +22,8 @@ from rfbm_hpc.shapes.mask.volumes import BoxVolumes, wall_volumes
 
 class Mask(MaskKeys, Domain):
     starts_uniformly: ClassVar[bool] = True
+    arbitrary_origin: ClassVar[bool] = True
+    is_image: ClassVar[bool] = True
     default_window: ClassVar[tuple[str, str]] = ("0%", "100%")
     _pixels: Pixels = PrivateAttr()
     _version: int = PrivateAttr(READER_VERSION)
@@ -149,6 +151,11 @@ class Mask(MaskKeys, Domain):
             "mask/tissue": pixels.tissue.view(np.uint8),
             "mask/pixel_size": np.array(pixels.pixel),
         }
+
+    def restored(self, datasets: Any) -> Domain:
+        copy, tissue = self.model_copy(), datasets["mask/tissue"][()].view(bool)
+        copy._pixels = Pixels(tissue, None, tuple(datasets["mask/pixel_size"][()].tolist()))
+        return copy
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         return self.pixels.runs.spread(uniform)
