@@ -3,6 +3,7 @@
 import math
 
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.deck.potentials import potential_warnings
 from rfbm_hpc.memory import bytes_text as bytes_text
 from rfbm_hpc.memory import node_memory, process_limit
 from rfbm_hpc.noise.source import memory_needed
@@ -18,7 +19,7 @@ def warnings(case: Case) -> list[str]:
             f"single-precision noise raises a free walk's mean square by a share of {share:.1e} "
             f"at the last step; fewer steps or a larger alpha lower that"
         )
-    return found
+    return found + potential_warnings(case)
 
 
 def memory_parts(case: Case) -> dict[str, int]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from rfbm_hpc.deck import text
 from rfbm_hpc.deck.case import Case, DeckError, build_case
+from rfbm_hpc.deck.potentials import check_potential
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sweep import file_stem, variants
 from rfbm_hpc.errors import InputError
@@ -89,7 +90,8 @@ class Deck:
         found: dict[str, list[int]] = {}
         for index in indices:
             try:
-                also(self.case(index))
+                check_potential(case := self.case(index))
+                also(case)
             except DeckError as error:
                 for line in dict.fromkeys(error.lines):
                     found.setdefault(line, []).append(index)

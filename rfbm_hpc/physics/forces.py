@@ -57,11 +57,12 @@ class PowerPotential(NamedTuple):
     shift: Point
     strength: float
     squares: float
+    least_factor: float  # −1 where the force is infinite at the origin: a push ends there
 
     def pushed(self, x: Point, trial: Point) -> Point:
         square = dot(x, x)
         factor = -self.strength * square**self.squares if square > 0 else 0.0
-        return moved(moved(trial, self.shift, 1.0), x, factor)
+        return moved(moved(trial, self.shift, 1.0), x, max(factor, self.least_factor))
 
 
 class Potential(Table):
@@ -69,6 +70,14 @@ class Potential(Table):
 
     stiffness: Positive
     power: Annotated[float, between(0, 100)]
+
+    def order(self, alpha: float) -> float:
+        """Positive if the potential confines this noise, which is when c > 2(1 − 1/α).
+
+        The force brings a particle back from x in n = x^(2−c) / (k·dt) steps, and x = σ·n^(α/2).
+        At fixed K, the push at a distance of σ is in proportion to σ·dt^order.
+        """
+        return 1 + alpha / 2 * (self.power - 2)
 
 
 class ForceTable(Table):
@@ -86,14 +95,15 @@ class ForceTable(Table):
         strength, squares = self.potential.stiffness * dt, self.potential.power / 2 - 1
         if squares.is_integer():
             return EvenPotential(shift, strength, int(squares))
-        return PowerPotential(shift, strength, squares)
+        return PowerPotential(
+            shift, strength, squares, -1.0 if self.potential.power < 1 else -math.inf
+        )
 
     def extent(self, alpha: float, sigma: float, dt: float) -> float | None:
         """The width of the cloud that the potential holds, where noise and force balance."""
         if self.potential is None:
             return None
-        # The force brings a particle back from x in n = x^(2−c) / (k·dt) steps, and x = σ·n^(α/2).
-        order = 1 + alpha / 2 * (self.potential.power - 2)
+        order = self.potential.order(alpha)
         if order < 0.2:  # the potential is too shallow to confine this noise
             return None
         return min(sigma * (self.potential.stiffness * dt) ** (-alpha / 2), 1e40) ** (1 / order)
