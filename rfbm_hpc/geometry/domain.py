@@ -133,6 +133,10 @@ class Domain(Table, ABC):
         """The volume between each two radii if the shape has a better way than chords."""
         return None
 
+    def bundle_volumes(self, bundles: Any) -> np.ndarray | None:
+        """The volumes of `rays.Bundles` if the shape has a better way than chords."""
+        return None
+
     def projected(self, axes: tuple[int, ...]) -> tuple["Domain", float] | None:
         """If the domain is a product: its factor in these axes, and the volume of the other."""
         return (self, 1.0) if axes == tuple(range(self.ndim)) else None

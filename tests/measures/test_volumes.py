@@ -44,9 +44,16 @@ def region(table):
     return pie((0, 0), table["radius"], -half, half) - hole
 
 
-@pytest.mark.parametrize("name", PLANE)
+def rough(vertices, radius=1000):
+    angle = np.arange(vertices) * math.tau / vertices
+    r = radius * (1 + 0.1 * np.random.default_rng(1).random(vertices))
+    return {"shape": "polygon", "vertices": np.c_[r * np.cos(angle), r * np.sin(angle)].tolist()}
+
+
+@pytest.mark.parametrize("name", [*PLANE, "rough"])
 def test_every_kind_in_the_plane(name):
-    table, area, origin = EXAMPLES[name], region(EXAMPLES[name]), np.array([1.5, -0.5])
+    table = EXAMPLES.get(name) or {**rough(600, 7), "holes": EXAMPLES["polygon"]["holes"]}
+    area, origin = region(table), np.array([1.5, -0.5])
 
     def check(found, parts, summed=True):
         areas = shapely.area(shapely.intersection(area, parts))
@@ -229,6 +236,15 @@ def test_the_layers_of_a_rough_polygon_add_up_to_its_area():
     vertices = np.c_[r * np.cos(angle), r * np.sin(angle)]
     found, _ = volumes({"shape": "polygon", "vertices": vertices.tolist()}, "wall_distance")
     assert_close(found.sum(), shapely.Polygon(vertices).area)
+
+
+@pytest.mark.parametrize("kind", ["grid", "radial", "angular", "cut"])
+def test_many_vertices_need_no_chords(kind, monkeypatch):
+    """Their number grows as the square of a rough wall's vertices."""
+    table, keys = rough(10_000), {"half_angle": 180, "origin": [900, 5]} if kind == "cut" else {}
+    monkeypatch.delattr("rfbm_hpc.geometry.domain.Domain.chords")
+    found, *_ = volumes(table, kind, keys)
+    assert found.sum() == pytest.approx(shapely.Polygon(table["vertices"]).area, rel=1e-10)
 
 
 @pytest.mark.slow

@@ -58,16 +58,17 @@ def _intervals(
     """Cut each range at the marks in it and into pieces: the range, start and width of each."""
     first = np.searchsorted(marks, low, side="right")
     spans = np.maximum(np.searchsorted(marks, high) - first, 0) + 1
-    task, rank = _repeats(spans)
+    task, rank = repeats(spans)
     fence = np.concatenate([[-np.inf], marks, [np.inf]])
     start, stop = (np.clip(fence[first[task] + rank + i], low[task], high[task]) for i in (0, 1))
     counts = np.ceil(pieces * (stop - start) / np.maximum(high - low, 1e-300)[task] - 1e-9)
-    span, rank = _repeats(counts.astype(int))
+    span, rank = repeats(counts.astype(int))
     width = (stop - start)[span] / counts[span]
     return task[span], start[span] + rank * width, width
 
 
-def _repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index as often as its count, and which of those times it is."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
 

@@ -15,7 +15,7 @@ from rfbm_hpc.geometry.shape import Lines
 from rfbm_hpc.geometry.volumes.quadrature import adaptive, lattice
 
 
-class _Bundles(NamedTuple):
+class Bundles(NamedTuple):
     origin: np.ndarray
     frame: np.ndarray  # orthonormal rows, the axis first
     near: np.ndarray  # by bin
@@ -56,7 +56,7 @@ def cut_volumes(
     low[:, 0], high[:, 0] = -widest * (ndim == 2), widest
     frame = np.linalg.qr(np.column_stack([aim.direction, np.eye(ndim)]))[0].T
     frame[0] = aim.direction
-    return _integrated(domain, _Bundles(origin, frame, near, far, low, high, half_width))
+    return _integrated(domain, Bundles(origin, frame, near, far, low, high, half_width))
 
 
 def angle_volumes(domain: Domain, polar: bool, edges: np.ndarray) -> np.ndarray:
@@ -71,9 +71,7 @@ def angle_volumes(domain: Domain, polar: bool, edges: np.ndarray) -> np.ndarray:
         frame, (start, stop) = frame[[2, 0, 1]], (-math.pi if polar else 0, math.pi)
         low, high = np.insert(low, int(polar), start, 1), np.insert(high, int(polar), stop, 1)
     near, far = np.zeros(len(low)), np.full(len(low), domain.farthest)
-    return behind * _integrated(
-        domain, _Bundles(np.zeros(domain.ndim), frame, near, far, low, high)
-    )
+    return behind * _integrated(domain, Bundles(np.zeros(domain.ndim), frame, near, far, low, high))
 
 
 def farthest_from(domain: Domain, origin: np.ndarray) -> float:
@@ -101,7 +99,9 @@ def _open_cut(ndim: int, half_angle: float, half_width: float, radii: np.ndarray
     return np.diff(cone + cylinder * (1 - 1 / ndim))
 
 
-def _integrated(domain: Domain, bundles: _Bundles) -> np.ndarray:
+def _integrated(domain: Domain, bundles: Bundles) -> np.ndarray:
+    if (own := domain.bundle_volumes(bundles)) is not None:
+        return own
     ndim, filled = domain.ndim, np.flatnonzero(bundles.far > bundles.near)
 
     def volume_inside(bins: np.ndarray, angle: np.ndarray, *bearing: np.ndarray) -> np.ndarray:

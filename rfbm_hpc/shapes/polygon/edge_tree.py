@@ -33,9 +33,11 @@ def build_tree(rings: list[np.ndarray]) -> np.ndarray:
     nodes, slack = np.zeros((2 * leaves, edges.shape[1])), 1e-14 * np.abs(a).max()
     for count in (1 << level for level in range(leaves.bit_length())):
         x, y = (ends[:, axis::2].reshape(count, -1) for axis in (0, 1))
-        start = np.column_stack([x[:, 0], y[:, 0]])
-        dx, dy = x - x[:, :1], y - y[:, :1]
-        farthest = np.arange(count), (dx * dx + dy * dy).argmax(axis=1)
+        farthest = np.arange(count), np.zeros(count, int)
+        for _ in range(2):  # from one end of the run's extent to the other, as along thin spikes
+            start = np.column_stack([x[farthest], y[farthest]])
+            dx, dy = x - start[:, :1], y - start[:, 1:]
+            farthest = np.arange(count), (dx * dx + dy * dy).argmax(axis=1)
         level = nodes[count : 2 * count]
         level[:, :_RADIUS] = _segments(start, np.column_stack([x[farthest], y[farthest]]))
         ex, ey = dx[farthest][:, np.newaxis], dy[farthest][:, np.newaxis]

@@ -66,7 +66,7 @@ def sources_of(rings: list[np.ndarray]) -> Sources:
     )
 
 
-def divided(widths: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _divided(widths: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """About `total` even parts of the sources: the source and the two ends of each, as shares."""
     counts = np.maximum(total * widths / widths.sum(), 2).astype(int)
     source = np.repeat(np.arange(len(counts)), counts)
@@ -106,7 +106,7 @@ def _refined(
     sources: Sources, reach: Callable[[np.ndarray, np.ndarray], np.ndarray], longest: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Parts of the sources, smallest where the length of the normals changes most."""
-    source, low, high = divided(sources.widths(longest / 4), _NORMALS)
+    source, low, high = _divided(sources.widths(longest / 4), _NORMALS)
     # Off the middle of an edge, from where a regular polygon has all edges equally near.
     low, high = low**1.1, high**1.1
     ends = high == 1

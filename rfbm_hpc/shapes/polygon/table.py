@@ -10,14 +10,19 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Domain
-from rfbm_hpc.geometry.shape import Lines
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
+from rfbm_hpc.jit import kernel
 from rfbm_hpc.schema import number
-from rfbm_hpc.shapes.polygon.edge_tree import build_tree
-from rfbm_hpc.shapes.polygon.layers import divided, layer_areas, sources_of
+from rfbm_hpc.shapes.polygon.cells import cell_areas
+from rfbm_hpc.shapes.polygon.edge_tree import build_tree, first_crossing, neighbours
+from rfbm_hpc.shapes.polygon.fans import fan_areas
+from rfbm_hpc.shapes.polygon.layers import layer_areas, sources_of
 from rfbm_hpc.shapes.polygon.shape import PolygonShape
 
 MOST_VERTICES = 10**5
+# Beyond this, sums over the edges replace chords, whose cost grows as the square on a rough wall.
+_MOST_FOR_CHORDS = 256
+_PROBES = 2**15  # places along the walls at which a barrier's thickness is taken
 Vertices = tuple[tuple[float, float], ...]
 
 
@@ -25,6 +30,16 @@ def _area(ring: np.ndarray) -> float:
     """Positive if the ring runs anticlockwise."""
     x, y = (ring - ring[0]).T
     return float((x[:-1] * y[1:] - x[1:] * y[:-1]).sum()) / 2
+
+
+@kernel
+def _find_gaps(
+    tree: np.ndarray, feet: np.ndarray, outwards: np.ndarray, after: float, gaps: np.ndarray
+) -> None:
+    """How far it is from each foot to the next wall; inf if that is beyond its entry in `gaps`."""
+    for i in range(len(feet)):
+        foot, direction = (feet[i, 0], feet[i, 1]), (outwards[i, 0], outwards[i, 1])
+        gaps[i] = first_crossing(tree, foot, direction, after, gaps[i])
 
 
 class Outlined(Domain):
@@ -91,6 +106,20 @@ class Outlined(Domain):
         outside = layer_areas([ring[::-1] for ring in rings], np.maximum(-edges[::-1], 0), None)
         return inside + outside[::-1]
 
+    @property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.corners, self.corners[neighbours(self.rings)[1]]
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> np.ndarray | None:
+        limited = {**kept, **slab}
+        if len(self.corners) <= _MOST_FOR_CHORDS or (soft and len(limited) == 2):
+            return None
+        lines = (limited.get(axis, ends) for axis, ends in enumerate(self.bounds))
+        return cell_areas(*self._ends, *lines).reshape([len(edges) - 1 for edges in kept.values()])
+
+    def bundle_volumes(self, bundles: Any) -> np.ndarray | None:
+        return fan_areas(*self._ends, bundles) if len(self.corners) > _MOST_FOR_CHORDS else None
+
     def outline(self) -> list[np.ndarray]:
         return [np.vstack([ring, ring[0]]) for ring in self.rings]
 
@@ -102,18 +131,18 @@ class Outlined(Domain):
             return []
         sources = sources_of([ring[::-1] for ring in self.rings])
         lengths = sources.widths(0.0)
-        source, low, high = divided(lengths, 2**15)
-        feet, outwards = sources.normals(source, (low + high) / 2)
-        rounding, jumped = np.full(
-            (2, len(feet)), [[1e-12 * self.farthest], [JUMPED_BELOW * sigma]]
-        )
-        line, gap, _ = self.chords(Lines(feet, outwards, rounding, jumped))
-        thin = ((high - low) * lengths[source])[np.unique(line)].sum()
+        along, ends = (np.arange(_PROBES) + 0.5) * lengths.sum() / _PROBES, lengths.cumsum()
+        source = ends.searchsorted(along)
+        feet, outwards = sources.normals(source, 1 - (ends[source] - along) / lengths[source])
+        gap, rounding = np.full(_PROBES, JUMPED_BELOW * sigma), 1e-12 * self.farthest
+        _find_gaps(self._shape.edges, feet, outwards, rounding, gap)
+        feet, gap = feet[gap < math.inf], gap[gap < math.inf]
+        thin = len(gap) * lengths.sum() / _PROBES
         # Steps cut across the end of any sharp notch. That matters if it goes on for many steps.
         if thin <= min(20 * sigma, 0.05 * lengths.sum()):
             return []
         middle = np.argsort(gap)[len(gap) // 2]
-        x, y = feet[line[middle]]
+        x, y = feet[middle]
         return [
             f"steps of sigma = {sigma:g} will jump a barrier of the {self.shape}, which is "
             f"{gap[middle]:.3g} thick at ({x:.4g}, {y:.4g}). {PATH_TEST_CURE}"
