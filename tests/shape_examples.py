@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rfbm_hpc.geometry.shape import Shape
+from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.shapes import SHAPES
 
 EXAMPLES = {
@@ -38,11 +38,7 @@ def build(table):
 
 
 def geometry(domain):
-    """The shape with the protocol's default methods, which otherwise only kernels have."""
-    shape = domain.geometry()
-    missing = {name: body for name, body in vars(Shape).items() if not hasattr(shape, name)}
-    defaults = {name: body for name, body in missing.items() if not name.startswith("_")}
-    return type("Plain", (type(shape),), defaults)(*shape)
+    return with_defaults(domain.geometry())
 
 
 BOUNDED = [name for name, table in EXAMPLES.items() if np.isfinite(build(table).volume)]

@@ -107,7 +107,8 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     scene = None
     if run and noise and domain and wall and force:
         noise = noise.resolved(run.steps)
-        scene = Scene(domain, noise, wall, force, run.particles, run.steps, run.batches)
+        point = start.position if start else None
+        scene = Scene(domain, noise, wall, force, run.particles, run.steps, run.batches, point)
         named = _default_measures(scene) if named == {} else named
     measures, plans = _measures(problems, named), {}
     for name, measure in measures.items():

@@ -1,14 +1,16 @@
 """A shape's compiled geometry, and the kernels that ask it about many points or lines."""
 
+import functools
 import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rfbm_hpc.geometry.vectors import minus, moved, row_of
-from rfbm_hpc.jit import Point, compiled, jitted, kernel
+from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
+from rfbm_hpc.jit import Point, compiled, jitted, kernel, put
 
 MOST_REFLECTIONS = 8
+MOST_HAIRS = 256  # that `off_wall` moves a point by
 
 
 class Shape(Protocol):
@@ -83,6 +85,45 @@ class Shape(Protocol):
             if self.contains(y) and not (whole_path and self.leaves(x, y) <= 1):
                 return y
         return x
+
+    @compiled
+    def off_wall(self, x: Point, hair: float) -> Point:
+        """x, moved into the domain by about a hair if it is within half of one from a wall."""
+        return _off_wall(self, x, hair)
+
+
+def with_defaults(shape: Any) -> Any:
+    """The shape with the protocol's default methods, which otherwise only kernels have."""
+    return _with_defaults(shape.__class__)(*shape)
+
+
+@functools.cache
+def _with_defaults(kind: Any) -> Any:
+    missing = (name for name in vars(Shape) if name[0] != "_" and not hasattr(kind, name))
+    return type("Plain", (kind,), {name: getattr(Shape, name) for name in missing})
+
+
+@jitted
+def _off_wall(shape: Any, x: Point, hair: float) -> Point:
+    if not shape.depth(x) < hair / 2:
+        return x
+    for _ in range(2):
+        y = x
+        for wall in range(shape.wall_count()):
+            if shape.distance(x, wall) < hair / 2:
+                y = moved(y, shape.normal(x, wall), hair)
+        if shape.depth(y) > hair / 8:
+            return y
+        # In a sharp corner one side's normal leads through the other. The domain's points that
+        # are nearest to those around x lie further down the corner, where there is room.
+        down = scaled(x, 0.0)
+        for side in range(2 * len(x)):
+            around = put(x, side >> 1, x[side >> 1] + (64 if side & 1 else -64) * hair)
+            down = moved(down, minus(shape.nearest(around), x), 1.0)
+        length = math.sqrt(dot(down, down))
+        if length > 4 * hair:
+            x = moved(x, down, 64 * hair / length)
+    return x
 
 
 @jitted

@@ -14,6 +14,7 @@ from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.off_wall import off_walls
 from rfbm_hpc.schema import keyword
 
 
@@ -72,7 +73,7 @@ class Angular(LineHistogram):
         if low < -360 or high > min(low, 0) + 360:
             raise BadKeyError(key, "must be degrees from -360 to 360, and span at most one turn")
         binner, volumes = (
-            partial(_binner, polar, edges),
+            partial(off_walls, scene, partial(_binner, polar, edges)),
             partial(angle_volumes, domain, polar, edges),
         )
         return Bins.along("angle", edges, binner, volumes, angle_kind=angle)

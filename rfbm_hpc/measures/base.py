@@ -34,6 +34,7 @@ class Scene:
     particles: int
     steps: int
     batches: int
+    start: tuple[float, ...] | None = None  # if all particles start at one point
 
     @property
     def sigma(self) -> float:

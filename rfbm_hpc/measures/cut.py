@@ -17,6 +17,7 @@ from rfbm_hpc.jit import Point, inlined, put
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.off_wall import off_walls
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
 
 
@@ -96,7 +97,7 @@ class Cut(LineHistogram):
         return Bins.along(
             "distance",
             edges,
-            partial(_binner, ndim, axes, aim, half_width, edges),
+            partial(off_walls, scene, partial(_binner, ndim, axes, aim, half_width, edges)),
             partial(_volumes, behind, domain, aim, half_width, edges, scene.wall.soft),
             origin=aim.origin,
             direction=aim.direction,

@@ -28,7 +28,8 @@ from rfbm_hpc.measures.bins import (
 )
 from rfbm_hpc.measures.counting import Binner
 from rfbm_hpc.measures.histogram import Bins, Histogram
-from rfbm_hpc.measures.on_mask import mask_binner
+from rfbm_hpc.measures.off_wall import off_walls
+from rfbm_hpc.measures.on_mask import are_pixels, pixel_binner
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 from rfbm_hpc.shapes.mask.table import Mask
 
@@ -113,9 +114,9 @@ class Grid(Histogram):
             if axis in kept or axis >= dimensions or not low < high:
                 raise BadKeyError("slab", "must give a rising range for an axis that `axes` drops")
             slab[axis] = np.array([low, high])
-        binner: Callable[[], Binner] = partial(_binner, {**kept, **slab})
-        if isinstance(scene.domain, Mask):
-            binner = partial(mask_binner, scene.domain, kept, binner)
+        binner: Callable[[], Binner] = partial(off_walls, scene, partial(_binner, {**kept, **slab}))
+        if isinstance(scene.domain, Mask) and are_pixels(scene.domain, kept):
+            binner = partial(pixel_binner, scene.domain)
         return Bins(
             centres={
                 AXIS_NAMES[axis]: (edges[:-1] + edges[1:]) / 2 for axis, edges in kept.items()

@@ -1,12 +1,10 @@
-"""Binning in a mask, where a sample on a wall counts in the adjoining tissue pixel."""
+"""Binning by a mask's own pixels. A sample on a wall counts in the adjoining tissue pixel."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rfbm_hpc.jit import Point, inlined
-from rfbm_hpc.measures.counting import Binner
 from rfbm_hpc.shapes.mask.compiled.cells import between_pixels, in_image, off_wall, to_pixel_border
 from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 from rfbm_hpc.shapes.mask.table import Mask
@@ -35,20 +33,12 @@ class PixelBinner(NamedTuple):
         return to_pixel_border(self.shape, x)
 
 
-class OffWallBinner(NamedTuple):
-    shape: MaskShape
-    grid: Binner
-
-    def bin_of(self, x: Point) -> int:
-        return self.grid.bin_of(off_wall(self.shape, x) if between_pixels(self.shape, x) else x)
-
-    def leeway(self, x: Point) -> float:
-        return min(self.grid.leeway(x), to_pixel_border(self.shape, x))
+def pixel_binner(mask: Mask) -> PixelBinner:
+    return PixelBinner(mask.geometry())
 
 
-def mask_binner(mask: Mask, kept: dict[int, np.ndarray], grid: Callable[[], Binner]) -> Any:
-    """For a grid with these edges; on the mask's own pixels there is nothing to look up."""
-    own = len(kept) == mask.ndim and all(
+def are_pixels(mask: Mask, kept: dict[int, np.ndarray]) -> bool:
+    """Whether a grid with these edges is the mask's own, where there is nothing to look up."""
+    return len(kept) == mask.ndim and all(
         np.array_equal(edges, mask.pixels.edges(axis)) for axis, edges in kept.items()
     )
-    return PixelBinner(mask.geometry()) if own else OffWallBinner(mask.geometry(), grid())

@@ -13,6 +13,7 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.off_wall import off_walls
 
 
 class RadialBinner(NamedTuple):
@@ -36,4 +37,4 @@ class Radial(LineHistogram):
             high = scene.cloud
         edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) else "linear")
         volumes = partial(shell_volumes, scene.domain, edges, scene.wall.soft)
-        return Bins.along("r", edges, partial(_binner, edges), volumes)
+        return Bins.along("r", edges, partial(off_walls, scene, partial(_binner, edges)), volumes)

@@ -1,7 +1,8 @@
 """The density against the signed distance from the nearest wall, or from one wall."""
 
+import functools
 import math
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,10 @@ class WallBinner(NamedTuple):
     table: BinTable
     shape: Shape
     wall: int  # −1 for the nearest
-    floor: float  # 0 for hard walls, where only rounding makes a distance negative
+    # With hard walls, just within the distances that the domain has: a sample at either end of them
+    # must not count in a bin that only touches the domain.
+    floor: float
+    ceiling: float
 
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, _distance(self, x))
@@ -34,19 +38,38 @@ class WallBinner(NamedTuple):
 @inlined
 def _distance(binner: WallBinner, x: Point) -> float:
     shape, wall = binner.shape, binner.wall
-    return max(shape.depth(x) if wall < 0 else shape.distance(x, wall), binner.floor)
+    distance = shape.depth(x) if wall < 0 else shape.distance(x, wall)
+    return min(max(distance, binner.floor), binner.ceiling)
 
 
-def _binner(scene: Scene, wall: int | None, edges: np.ndarray) -> WallBinner:
-    floor = -math.inf if scene.wall.soft else 0.0
-    return WallBinner(
-        bin_table(edges), scene.domain.geometry(), -1 if wall is None else wall, floor
-    )
+@dataclass
+class _Layers:
+    scene: Scene
+    wall: int | None
+    edges: np.ndarray
 
+    @functools.cached_property
+    def _volumes(self) -> np.ndarray:
+        soft = self.scene.wall.soft
+        edges = self.edges if soft else np.maximum(self.edges, 0)
+        return self.scene.domain.wall_volumes(self.wall, edges, soft)
 
-def _volumes(scene: Scene, wall: int | None, edges: np.ndarray) -> np.ndarray:
-    soft = scene.wall.soft
-    return scene.domain.wall_volumes(wall, edges if soft else np.maximum(edges, 0), soft)
+    def volumes(self) -> np.ndarray:
+        return self._volumes
+
+    def binner(self) -> WallBinner:
+        scene, limits = self.scene, (-math.inf, math.inf)
+        if not scene.wall.soft:
+            deepest = scene.domain.deepest(self.wall)
+            if scene.noise.distribution == "binary" or (
+                scene.wall.rule == "stuck" and self.wall is not None
+            ):
+                # Samples reach the deepest points, and `deepest` may be only a bound on those.
+                empty = self.edges[len(np.trim_zeros(self._volumes, "b")) : -1]
+                deepest = float(min([deepest, *empty[empty > 0]]))
+            limits = (1e-300, deepest * (1 - 2.0**-48))
+        wall = -1 if self.wall is None else self.wall
+        return WallBinner(bin_table(self.edges), scene.domain.geometry(), wall, *limits)
 
 
 class WallDistance(LineHistogram):
@@ -65,8 +88,5 @@ class WallDistance(LineHistogram):
             edges = np.append(
                 np.linspace(-scene.overshoot, 0, _BINS_OUTSIDE, endpoint=False), edges
             )
-        binner, volumes = (
-            partial(_binner, scene, wall, edges),
-            partial(_volumes, scene, wall, edges),
-        )
-        return Bins.along("distance", edges, binner, volumes, wall=name or "nearest")
+        layers = _Layers(scene, wall, edges)
+        return Bins.along("distance", edges, layers.binner, layers.volumes, wall=name or "nearest")

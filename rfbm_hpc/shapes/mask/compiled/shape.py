@@ -14,6 +14,7 @@ from rfbm_hpc.shapes.mask.compiled.cells import (
     index_of,
     into_pixel,
     is_tissue,
+    off_wall,
     to_pixel_border,
 )
 from rfbm_hpc.shapes.mask.compiled.distance import (
@@ -64,6 +65,9 @@ class MaskShape(NamedTuple):
 
     def nearest(self, y: Point) -> Point:
         return _nearest(self, y)
+
+    def off_wall(self, x: Point, hair: float) -> Point:
+        return off_wall(self, x) if between_pixels(self, x) else x
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return _next_plane(self, x, direction, after)
