@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside
 from rfbm_hpc.geometry.shape import Shape as Shape
 from rfbm_hpc.inputs import Inputs
@@ -32,6 +33,9 @@ class Domain(Table, ABC):
 
     shape: str
     starts_uniformly: ClassVar[bool] = False
+    flat_walls: ClassVar[bool] = False  # they are the faces of `bounds`
+    arbitrary_origin: ClassVar[bool] = False  # so the mean square says nothing of the size
+    is_image: ClassVar[bool] = False  # it has pixels and perhaps a unit, and y points down
     default_window: ClassVar[tuple[str, str]] = ("50%", "100%")
 
     def loaded(self, inputs: Inputs, noise: NoiseTable) -> "Domain":
@@ -83,6 +87,10 @@ class Domain(Table, ABC):
     @property
     def ndim(self) -> int:
         return len(self.bounds)
+
+    @property
+    def has_walls(self) -> bool:
+        return bool(np.isfinite(self.bounds).any())
 
     @property
     def origin(self) -> Point:
@@ -149,6 +157,10 @@ class Domain(Table, ABC):
         """The cut that suits the shape, given the deck's origin for it if there is one."""
         return Aim(origin or self.origin, (1.0, *self.origin[1:]))
 
+    def place(self, point: Point) -> Place:
+        """What is at this point, if it is known to be a wall, a corner or a tip."""
+        return Place()
+
     def default_angles(self) -> tuple[str, float]:
         """The angle that suits the shape, and its largest size inside in degrees."""
         return "azimuth", 180.0
@@ -165,6 +177,10 @@ class Domain(Table, ABC):
     def datasets(self) -> dict[str, np.ndarray]:
         """What the result keeps of the shape for its users, by path."""
         return {}
+
+    def restored(self, datasets: Any) -> "Domain":
+        """Instead of `loaded`, for the analysis: this domain from what a result keeps of it."""
+        return self
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         """Map rows of ndim + 1 numbers in [0, 1) evenly over a region that covers the domain.

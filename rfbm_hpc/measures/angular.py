@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.round import cos_sin
 from rfbm_hpc.geometry.volumes.rays import angle_volumes
 from rfbm_hpc.inputs import Inputs
@@ -15,6 +16,7 @@ from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.measures.off_wall import off_walls
+from rfbm_hpc.measures.view import View
 from rfbm_hpc.schema import keyword
 
 
@@ -53,6 +55,10 @@ def _binner(polar: bool, edges: np.ndarray) -> AngleBinner:
 
 class Angular(LineHistogram):
     angle: Annotated[str, keyword("azimuth", "polar")] | None = None
+
+    def view(self, domain: Domain) -> View:
+        polar = (self.angle or domain.default_angles()[0]) == "polar"
+        return View(form="profile", along="angle", words="polar angle" if polar else "azimuth")
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         domain = scene.domain

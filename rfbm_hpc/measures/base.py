@@ -14,6 +14,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures.view import View
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.walls import WallTable
@@ -158,6 +159,10 @@ class Measure(Table, ABC):
     """A [measure.NAME] table."""
 
     kind: str
+
+    def view(self, domain: Domain) -> View:
+        """What it is, for its fits and figures. By default each estimate is drawn as a curve."""
+        return View()
 
     @abstractmethod
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:

@@ -18,6 +18,7 @@ from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.measures.off_wall import off_walls
+from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
 
 
@@ -84,6 +85,13 @@ class Cut(LineHistogram):
     def _check_cut(self) -> Self:
         self.at_most_one_of("half_angle", "width")
         return self
+
+    def view(self, domain: Domain) -> View:
+        axes = check_axes(self.axes, domain.ndim)
+        seen, _ = domain.projected(axes) or (domain, 1)
+        law = Law(place=seen.place(self._aim(seen, axes, domain.ndim).origin))
+        words = "distance along the cut"
+        return View(form="profile", along="distance", words=words, symbol="r", law=law)
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         ndim = scene.domain.ndim

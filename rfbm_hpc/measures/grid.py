@@ -9,6 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.volumes.cells import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
@@ -30,6 +32,7 @@ from rfbm_hpc.measures.counting import Binner
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.measures.off_wall import off_walls
 from rfbm_hpc.measures.on_mask import are_pixels, pixel_binner
+from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 from rfbm_hpc.shapes.mask.table import Mask
 
@@ -94,6 +97,17 @@ class Grid(Histogram):
         for key in ("bins", "range", "spacing"):
             self.at_most_one_of("edges", key)
         return self
+
+    def view(self, domain: Domain) -> View:
+        axes, finite = check_axes(self.axes, domain.ndim), np.isfinite(domain.bounds)
+        limited = {*axes, *map(AXIS_NAMES.index, self.slab or ())}
+        dimensions = len(limited.union(np.flatnonzero(finite.all(axis=1))))
+        if len(axes) > 1:
+            return View(form="map", dimensions=dimensions)
+        ends = tuple(np.where(finite, domain.bounds, np.array(None))[axes[0]])
+        walled, x = domain.flat_walls and domain.has_walls, AXIS_NAMES[axes[0]]
+        law = Law(place=Place(walls=1), ends=ends, on_request=True) if walled else None
+        return View(form="profile", along="axis", symbol=x, dimensions=dimensions, law=law)
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         dimensions = scene.domain.ndim

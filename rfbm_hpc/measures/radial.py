@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.geometry.volumes.rays import shell_volumes
 from rfbm_hpc.inputs import Inputs
@@ -14,6 +16,7 @@ from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.measures.off_wall import off_walls
+from rfbm_hpc.measures.view import Law, View
 
 
 class RadialBinner(NamedTuple):
@@ -31,6 +34,17 @@ def _binner(edges: np.ndarray) -> RadialBinner:
 
 
 class Radial(LineHistogram):
+    def view(self, domain: Domain) -> View:
+        law, centre = None, domain.place(domain.origin)
+        if centre != Place():
+            law = Law(place=centre, on_request=centre.half_angle is not None)
+        elif (
+            rim := domain.place((domain.farthest, *domain.origin[1:]))
+        ).walls and domain.has_walls:
+            ends, line = (None, domain.farthest), domain.ndim == 1
+            law = Law(place=rim, ends=ends, straight=line, on_request=True)
+        return View(form="profile", along="radius", words="radius", symbol="r", law=law)
+
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         high = scene.domain.farthest + scene.overshoot
         if math.isinf(high) and scene.cloud:

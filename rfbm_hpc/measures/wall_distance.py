@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import Shape
+from rfbm_hpc.geometry.domain import Domain, Shape
+from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Text, spelling
 
 _BINS_OUTSIDE = 16
@@ -74,6 +76,12 @@ class _Layers:
 
 class WallDistance(LineHistogram):
     wall: Text | None = None
+
+    def view(self, domain: Domain) -> View:
+        straight = domain.ndim == 1 or (domain.flat_walls and self.wall is not None)
+        which = f"{spelling(self.wall or 'nearest')} " * (domain.ndim > 1)
+        words, law = f"distance from the {which}wall", Law(place=Place(walls=1), straight=straight)
+        return View(form="profile", along="distance", words=words, symbol="d", law=law)
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
         walls = scene.domain.walls
