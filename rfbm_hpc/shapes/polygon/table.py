@@ -181,7 +181,7 @@ def _fault(polygon: Any) -> str | None:
 class Polygon(Outlined):
     vertices: Annotated[Vertices, BeforeValidator(_parse_ring)]
     holes: Annotated[tuple[Vertices, ...], BeforeValidator(_parse_holes)] = ()
-    starts_uniformly = True
+    starts_uniformly = arbitrary_origin = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
