@@ -22,12 +22,15 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice
     from rfbm_hpc.deck.deck import Deck
+    from rfbm_hpc.memory import bytes_text, resident
     from rfbm_hpc.simulation.trial import seconds_per_step
     from rfbm_hpc.store.output import kept_file
 
     found = Deck(deck, settings, output, kept_file)
     indices = found.select(case)
+    before = resident()[0]
     found.validate(indices, advice.check_memory)
+    read, reading = (resident() - before).tolist()  # rank 0 will do just the same
     trials: dict[tuple[Any, ...], float] = {}
     warned: set[str] = set()
     previews: dict[str, Path] = {}
@@ -52,8 +55,8 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {found.output_of(index)}"
         )
         click.echo(f"  crossover time   {_crossover(one)}")
-        click.echo(f"  memory per rank  {advice.bytes_text(advice.memory_per_rank(one))}")
-        click.echo(f"  file size        {advice.bytes_text(advice.file_size(one))}")
+        click.echo(f"  memory per rank  {_memory(one, read, reading)}")
+        click.echo(f"  file size        {bytes_text(advice.file_size(one))}")
         click.echo(f"  cost             {_cost(hours)}")
         _show_mask(one, deck, found.output_of(index), previews)
         for warning in advice.warnings(one):
@@ -100,6 +103,19 @@ def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]
         previews[seen] = path
     if seen in previews:
         click.echo(f"  preview          {previews[seen]}")
+
+
+def _memory(case: "Case", read: int, reading: int) -> str:
+    from rfbm_hpc.deck.needs import needs
+    from rfbm_hpc.memory import bytes_text
+
+    first, other, shared = needs(case, read, reading)
+    if first < 1.1 * other:
+        return bytes_text(first)
+    return (
+        f"{bytes_text(first)} on rank 0, {bytes_text(other)} on any other; with several ranks, "
+        f"{bytes_text(shared)} more on each node"
+    )
 
 
 def _crossover(case: "Case") -> str:

@@ -1,8 +1,11 @@
 """A short timed trial, to say what a run will cost."""
 
+import math
 import time
 
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.simulation.stand_in import LONGEST_CIRCULANT, stand_in
 from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.simulation.walker import Walker
 
@@ -11,7 +14,23 @@ _SECONDS_EACH = 0.03
 
 
 def seconds_per_step(case: Case) -> float:
-    """On one core. A long walk is sampled at ten places, since measuring costs only in its windows."""
+    """On one core, and without the run's memory."""
+    small = stand_in(case)
+    return _walking(small) + (_long_circulant(case) if small.noise != case.noise else 0.0)
+
+
+def _long_circulant(case: Case) -> float:
+    """From a shorter transform, as n·log n."""
+    noise = NoiseSource(case.noise, case.run.seed, LONGEST_CIRCULANT, case.domain.ndim)
+    noise.load(0, 0)
+    began = time.perf_counter()
+    noise.load(noise.group, 0)
+    each = (time.perf_counter() - began) / (noise.group * LONGEST_CIRCULANT)
+    return each * math.log(case.run.steps, LONGEST_CIRCULANT)
+
+
+def _walking(case: Case) -> float:
+    """A long walk is sampled at ten places, since measuring costs only in its windows."""
     walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
     steps, group = case.run.steps, walker.group
     short = case.noise.method == "circulant" or steps <= 2**20

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import PrivateAttr, model_serializer
 
-from rfbm_hpc.anatomy.image import BYTES_PER_VOXEL, READER_VERSION, Image, MaskError, Reading
+from rfbm_hpc.anatomy.image import READER_VERSION, Image, MaskError, Reading
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
@@ -142,8 +142,19 @@ class Mask(MaskKeys, Domain):
 
     @property
     def shared_memory(self) -> int:
-        """Rank 0 keeps its own copy beside the node's."""
-        return 2 * BYTES_PER_VOXEL * self.pixels.tissue.size
+        pixels = self.pixels
+        arrays = (pixels.tissue, pixels.labels, pixels.codes)
+        return sum(array.nbytes for array in arrays if array is not None) + pixels.distance_bytes
+
+    def coarser(self, most: int) -> "Mask":
+        """The same tissue in about `most` pixels or fewer, with no labels."""
+        pixels, copy = self.pixels, self.model_copy()
+        every = math.ceil((pixels.tissue.size / most) ** (1 / self.ndim))
+        # Through a pixel of tissue, so that some is left.
+        through = np.unravel_index(pixels.tissue.argmax(), pixels.tissue.shape)
+        tissue = pixels.tissue[tuple(slice(at % every, None, every) for at in through)].copy()
+        copy._pixels = Pixels(tissue, None, tuple(side * every for side in pixels.pixel))
+        return copy
 
     def datasets(self) -> dict[str, np.ndarray]:
         pixels = self.pixels
