@@ -278,7 +278,8 @@ class World(Team):
         limit, name = self._node.allreduce(shared_memory_limit(), min)
         if size + _SHARED_ABOVE > limit:  # the library adds a little of its own
             return None, f"{name} allows {bytes_text(limit)}"
-        window, reason = None, ""
+        window: Any = None
+        reason = ""
         try:
             window = self._mpi.Win.Allocate_shared(0 if self._node.rank else size, comm=self._node)
             if len(window.Shared_query(0)[0]) < size:

@@ -23,7 +23,8 @@ class Pieces:
         self._structure = np.ones((3,) * len(shape)) if corners_join else None
         rows = max(SLAB_PIXELS // int(np.prod(shape[1:])), 1)
         self._parts = [slice(at, min(at + rows, shape[0])) for at in range(0, shape[0], rows)]
-        links, sizes, shared = [np.zeros((2, 1), np.int64)], [np.zeros(1)], None
+        sizes: list[np.ndarray] = [np.zeros(1)]
+        links, shared = [np.zeros((2, 1), np.int64)], None
         for part, numbers, before, count in self._numbered():
             if shared is not None:
                 pairs = np.array([shared.ravel(), numbers[0].ravel() + before])[
