@@ -47,7 +47,9 @@ def main():
         world.my_share(case.run.particles),
         np.random.default_rng(world.rank),
     )
-    share.add([Lot(mine.start, mine.stop, case.run.steps, rng.random((len(mine), 1)))])
+    share.add(
+        [Lot(mine.start, mine.stop, case.run.steps, {"positions": rng.random((len(mine), 1))})]
+    )
     tally = share.tallies["grid"]
     tally.cells[:] = rng.integers(1000, size=tally.cells.shape)
     tally.samples[:] = tally.cells.sum(axis=-1)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
+import numpy as np
+
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.domain import Domain
@@ -15,6 +17,8 @@ from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import MAX_PARTICLES, MAX_STEPS, Duration, Table, Text, count, spelling
 from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.stepping.fixed.method import FixedMethod
+from rfbm_hpc.stepping.method import Method, State
 
 TABLES = ("run", "noise", "domain", "wall", "force", "start", "measure", "sweep", "case")
 MOST_END_POSITIONS = 10**7
@@ -58,9 +62,26 @@ class Case:
         return replace(self, noise_version=version)
 
     @property
+    def method(self) -> Method:
+        return FixedMethod(self.domain, self.noise, self.wall, self.force, self.run.steps)
+
+    def new_state(self, particles: int) -> State:
+        """All that is kept of each particle, as zeros."""
+        of_plans = [plan.new_state(particles) for plan in self.plans.values()]
+        positions = np.zeros((particles, self.domain.ndim))
+        return self.named_state(positions, self.method.new_state(particles), of_plans)
+
+    def named_state(self, positions: np.ndarray, of_method: State, of_plans: list[State]) -> State:
+        owners = zip(
+            ["walk", *(f"measure/{n}" for n in self.plans)], [of_method, *of_plans], strict=True
+        )
+        named = {f"{owner}/{key}": part for owner, state in owners for key, part in state.items()}
+        return {"positions": positions, **named}
+
+    @property
     def keeps_end_positions(self) -> bool:
         """With them, a finished run can be made longer."""
-        return self.noise.method == "stream" and self.run.particles <= MOST_END_POSITIONS
+        return self.noise.method != "circulant" and self.run.particles <= MOST_END_POSITIONS
 
     @property
     def total_steps(self) -> int:

@@ -19,6 +19,8 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import Table, count
+from rfbm_hpc.stepping.method import State
+from rfbm_hpc.stepping.paths import Paths
 
 Batches = Annotated[int, count(1, 4096)]
 Slab = dict[str, slice]  # a part of the datasets, by dimension; one that is not named is whole
@@ -53,7 +55,7 @@ class Scene:
 
 
 class Segment(NamedTuple):
-    """A stretch of the walk of some particles: paths.path[row, :, j] follows step + j + 1 steps."""
+    """A stretch of the walk of some particles: the `steps` that follow `step`."""
 
     first_row: int
     stop_row: int
@@ -102,7 +104,7 @@ class Plan(ABC):
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         """The kernel that adds a segment to the rows from first to stop, and its own arguments.
 
-        It is called as kernel(*own, paths, segment, first, stop, samples).
+        It is called as kernel(*own, *state, paths, segment, first, stop, samples).
         """
 
     @abstractmethod
@@ -111,6 +113,21 @@ class Plan(ABC):
     @abstractmethod
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         """One slab of the fields, from that slab of the sums and those rows of the samples."""
+
+    def new_state(self, particles: int) -> State:
+        """What it remembers of each particle, as zeros. The kernel gets the arrays, by row."""
+        return {}
+
+    def end(  # noqa: B027
+        self,
+        cells: np.ndarray,
+        samples: np.ndarray,
+        state: State,
+        paths: Paths,
+        segment: Segment,
+        rows: np.ndarray,
+    ) -> None:
+        """The particles in these rows were absorbed in this segment, after their last samples."""
 
     def scales(self) -> dict[str, np.ndarray]:
         """Coordinates of dimensions, each its own; any other dimension is numbered from 0."""

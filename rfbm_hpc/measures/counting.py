@@ -8,7 +8,7 @@ import numpy as np
 from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.jit import Point, compiled, inlined, kernel, put
 from rfbm_hpc.measures.base import Rows, Segment
-from rfbm_hpc.stepping.fixed.steps import Paths
+from rfbm_hpc.stepping.paths import Paths
 
 _FEWEST_SKIPPED, _NEAR_SAMPLES = 12, 128
 

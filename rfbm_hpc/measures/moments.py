@@ -12,7 +12,7 @@ from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.exact_sum import add
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
-from rfbm_hpc.stepping.fixed.steps import Paths
+from rfbm_hpc.stepping.paths import Paths, sample_at
 
 
 @kernel
@@ -29,8 +29,8 @@ def _add_moments(
     for row in range(segment.first_row, segment.stop_row):
         batch = (segment.particle + row) % len(cells)
         for time in range(first, stop):
-            at = times[time] - segment.step - 1
-            if at >= paths.alive[row]:
+            at = sample_at(paths, row, times[time] - segment.step)
+            if at < 0:
                 break
             sums, square, displacement = cells[batch, time], 0.0, 0.0
             for axis in range(dimensions):

@@ -10,7 +10,7 @@ from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment
 from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
-from rfbm_hpc.stepping.fixed.steps import Paths
+from rfbm_hpc.stepping.paths import Paths, sample_at
 
 
 @kernel
@@ -26,7 +26,7 @@ def _count_survivors(
     for row in range(segment.first_row, segment.stop_row):
         batch = (segment.particle + row) % len(cells)
         for time in range(first, stop):
-            cells[batch, time] += times[time] <= segment.step + paths.alive[row]
+            cells[batch, time] += sample_at(paths, row, times[time] - segment.step) >= 0
             samples[batch, time] += 1
 
 

@@ -15,7 +15,7 @@ from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
 from rfbm_hpc.schema import MAX_PARTICLES, count
-from rfbm_hpc.stepping.fixed.steps import Paths
+from rfbm_hpc.stepping.paths import Paths, sample_at
 
 _NAN = 0x7FF8 << 48
 _DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1
@@ -33,8 +33,8 @@ def _keep_positions(
 ) -> None:
     for row in range(segment.first_row, min(segment.stop_row, cells.shape[2] - segment.particle)):
         for time in range(first, stop):
-            at = times[time] - segment.step - 1
-            if at >= paths.alive[row]:
+            at = sample_at(paths, row, times[time] - segment.step)
+            if at < 0:
                 break
             for axis in range(cells.shape[3]):
                 bits = np.float64(paths.path[row, axis, at]).view(np.int64)

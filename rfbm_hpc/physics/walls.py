@@ -5,10 +5,11 @@ from typing import Annotated, NamedTuple, Self
 
 from pydantic import model_validator
 
-from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.domain import Shape
 from rfbm_hpc.geometry.vectors import dot, moved
 from rfbm_hpc.jit import Point, jitted
+from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.schema import Positive, Table, keyword
 
 RULES = ("inelastic", "elastic", "stuck", "soft", "absorbing")
@@ -92,3 +93,16 @@ def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[P
     if walls.rule == STUCK:
         return shape.exit_point(x, trial) if walls.whole_path else shape.nearest(trial), ALIVE
     return x, ABSORBED if walls.rule == ABSORBING else ALIVE
+
+
+def check_fate(fate: int, wall: WallTable, force: ForceTable) -> None:
+    if fate == THROWN_BY_WALL:
+        raise InputError(
+            f"wall.decay = {wall.decay:g}: the soft wall's force blew up, throwing a particle over "
+            f"a million steps' lengths. Lower wall.decay until decay·sigma is well below 1."
+        )
+    if fate == THROWN_BY_FORCE:
+        raise InputError(
+            f"force.{'potential' if force.potential else 'drift'}: the force is too strong for the "
+            f"time step, and the walk blew up. Lower noise.dt, or weaken the force."
+        )

@@ -5,18 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rfbm_hpc.stepping.method import State
+
 
 @dataclass(frozen=True)
 class Lot:
     """Consecutive particles that have all taken the same number of steps.
 
-    There are no positions before the first step, nor for finished particles that will not go on.
+    There is no state before they have begun, nor for finished particles that will not go on.
     """
 
     first: int
     stop: int
     step: int = 0
-    positions: np.ndarray | None = None
+    state: State | None = None
 
     def __len__(self) -> int:
         return self.stop - self.first
@@ -24,26 +26,27 @@ class Lot:
     def split(self, count: int) -> tuple["Lot", "Lot"]:
         """The first `count` particles and the rest."""
         middle = min(self.first + count, self.stop)
-        head, tail = (
-            (None, None)
-            if self.positions is None
-            else (self.positions[:count], self.positions[count:])
-        )
-        return Lot(self.first, middle, self.step, head), Lot(middle, self.stop, self.step, tail)
+        return self._part(self.first, middle), self._part(middle, self.stop)
+
+    def _part(self, first: int, stop: int) -> "Lot":
+        rows = slice(first - self.first, stop - self.first)
+        state = self.state and {name: values[rows] for name, values in self.state.items()}
+        return Lot(first, stop, self.step, state)
 
 
 def joined(lots: Iterable[Lot]) -> list[Lot]:
     """The same particles in as few lots as possible, in order."""
     runs: list[list[Lot]] = []
     for lot in sorted(filter(len, lots), key=lambda lot: lot.first):
-        if runs and (runs[-1][-1].stop, runs[-1][-1].step) == (lot.first, lot.step):
+        last = runs[-1][-1] if runs else Lot(-1, -1)
+        if (last.stop, last.step, not last.state) == (lot.first, lot.step, not lot.state):
             runs[-1].append(lot)
         else:
             runs.append([lot])
-    return [_join(run) for run in runs]
+    return [Lot(run[0].first, run[-1].stop, run[0].step, stacked(run) or None) for run in runs]
 
 
-def _join(run: list[Lot]) -> Lot:
-    positions = [lot.positions for lot in run if lot.positions is not None]
-    together = np.concatenate(positions) if len(positions) == len(run) else None
-    return Lot(run[0].first, run[-1].stop, run[0].step, together)
+def stacked(lots: list[Lot]) -> State:
+    """The state of those that have one, end to end."""
+    states = [lot.state for lot in lots if lot.state]
+    return {name: np.concatenate([s[name] for s in states]) for name in (states or [{}])[0]}

@@ -48,23 +48,22 @@ class Share:
     def load_kernels(self) -> Walker:
         if self._walker is None:
             self._walker = Walker(self.case, list(self.tallies.values()), self._window)
-            self._walker.warm_up()
         return self._walker
 
     def advance(self) -> None:
-        """Walk one window: well under a millisecond with the streaming noise."""
+        """Walk one stretch: about a millisecond at most, but for a long circulant noise."""
         walker = self.load_kernels()
         if self._walking is None:
             lot = self._waiting.popleft()
             self._walking, rest = lot.split(walker.group - lot.first % walker.group)
             if rest:
                 self._waiting.appendleft(rest)
-            walker.take(lot.first, self._walking.stop, lot.step, self._walking.positions)
+            walker.take(lot.first, self._walking.stop, lot.step, self._walking.state)
         lot, before = self._walking, walker.step
         walker.advance()
         self.steps_taken += (walker.step - before) * (lot.stop - lot.first)
         if walker.step == self.case.run.steps:
-            ends = walker.positions.copy() if self.case.keeps_end_positions else None
+            ends = walker.state if self.case.keeps_end_positions else None
             self._finished.append(Lot(lot.first, lot.stop, walker.step, ends))
             self._walking = None
             if len(self._finished) > self._tidy_at:
@@ -75,4 +74,4 @@ class Share:
         if self._walking is None or self._walker is None:
             return []
         lot, walker = self._walking, self._walker
-        return [Lot(lot.first, lot.stop, walker.step, walker.positions.copy())]
+        return [Lot(lot.first, lot.stop, walker.step, walker.state)]

@@ -7,7 +7,8 @@ import numpy as np
 from rfbm_hpc.jit import bound
 from rfbm_hpc.measures.base import Plan, Segment, Slab
 from rfbm_hpc.schema import MAX_STEPS
-from rfbm_hpc.stepping.fixed.steps import Paths
+from rfbm_hpc.stepping.method import State
+from rfbm_hpc.stepping.paths import Paths
 
 _HALF = 2**31
 _SCAN = 2**20  # cells looked at in one go
@@ -28,11 +29,16 @@ class Tally:
         # Bisecting a memoryview is several times quicker than a call into NumPy.
         self._starts, self._stops = plan.rows.start.data, plan.rows.stop.data
 
-    def watch(self, paths: Paths) -> None:
-        """Compile the measurement for these buffers."""
+    def watch(self, paths: Paths) -> State:
+        """Compile the measurement for these buffers, and return what it remembers of each row."""
+        self._paths, self._memory = paths, self.plan.new_state(len(paths.alive))
         later = Segment(0, 0, 0, 0, 0), 0, 0, self.samples
-        self._add = bound(*self.plan.adder(self.cells), paths, later=later)
+        self._add = bound(*self.plan.adder(self.cells), *self._memory.values(), paths, later=later)
         self._most_added = paths.path.shape[0] * paths.path.shape[2] * self.plan.counts_events
+        return self._memory
+
+    def end(self, segment: Segment, rows: np.ndarray) -> None:
+        self.plan.end(self.cells, self.samples, self._memory, self._paths, segment, rows)
 
     def unseen_until(self, step: int) -> int:
         """No row samples a step after the given one, up to the one returned."""

@@ -15,6 +15,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.simulation.lots import Lot, joined
+from rfbm_hpc.stepping.method import State
 from rfbm_hpc.store import layout
 from rfbm_hpc.store.seal import seal_holds
 
@@ -134,9 +135,13 @@ class Stored:
         return case.on_noise_version(self.noise_version)
 
     def lots(self) -> list[Lot]:
-        positions = self.file["restart/positions"]
+        state = {name: self.file[f"restart/{name}"] for name in self.case.new_state(0)}
+
+        def rows(row: int, count: int) -> State:
+            return {name: values[row : row + count] for name, values in state.items()}
+
         return joined(
-            Lot(first, stop, step, None if row < 0 else positions[row : row + stop - first])
+            Lot(first, stop, step, None if row < 0 else rows(row, stop - first))
             for first, stop, step, row in self.file["restart/lots"][()].tolist()
         )
 

@@ -18,7 +18,7 @@ import numpy as np
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import RfbmError
 from rfbm_hpc.measures.base import Slab
-from rfbm_hpc.simulation.lots import Lot, joined
+from rfbm_hpc.simulation.lots import Lot, joined, stacked
 from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.store import layout
 from rfbm_hpc.store.seal import seal
@@ -87,7 +87,7 @@ def write_result(
     """Write and seal a new file, and return the share of the run that is done. Collective."""
     lots = joined(lots)
     done = sum(len(lot) * lot.step for lot in lots)
-    placed = sum(len(lot) for lot in lots if lot.positions is not None)
+    placed = sum(len(lot) for lot in lots if lot.state)
     mine = np.array([len(lots), placed, done >> 32, done & 0xFFFFFFFF])
     (lot_count, placed, *halves), before = team.total(mine).tolist(), team.total_before(mine)
     done = (halves[0] << 32) + halves[1]
@@ -117,7 +117,10 @@ def write_result(
                     layout.create_measure(file, case, name, samples[name])
                 rows = case.run.particles if case.keeps_end_positions and lot_count else placed
                 layout.reserve(file, "restart/lots", (lot_count, 4), np.int64)
-                layout.reserve(file, "restart/positions", (rows, case.domain.ndim), np.float64)
+                for name, like in case.new_state(0).items():
+                    layout.reserve(
+                        file, f"restart/{name}", (rows, *like.shape[1:]), like.dtype.type
+                    )
             _claim_space(path, path.stat().st_size)
 
     team.on_root(lay_out)
@@ -239,14 +242,13 @@ def _write_measure(writer: _Writer, group: str, tally: Tally, samples: np.ndarra
 def _write_lots(
     writer: _Writer, case: Case, lots: list[Lot], before: list[int], complete: bool
 ) -> None:
-    """A row of the table is first, stop, step and the first row of positions, or −1."""
-    rows, boxes, positions, at = [], [], [], before[1]
+    """A row of the table is first, stop, step and the first row of the state, or −1."""
+    rows, spans, at = [], [], before[1]
     for lot in lots:
         start = lot.first if case.keeps_end_positions else at
-        rows.append([lot.first, lot.stop, lot.step, -1 if lot.positions is None else start])
-        if lot.positions is not None:
-            boxes.append((slice(start, start + len(lot)), slice(0, case.domain.ndim)))
-            positions.append(lot.positions)
+        rows.append([lot.first, lot.stop, lot.step, start if lot.state else -1])
+        if lot.state:
+            spans.append(slice(start, start + len(lot)))
             at += len(lot)
     first_row = 0 if complete else before[0]
     if complete:
@@ -254,10 +256,11 @@ def _write_lots(
             writer.team.rank == 0
         )
     table = [(slice(first_row, first_row + len(rows)), slice(0, 4))] if rows else []
-    mine: list[tuple[str, Any, Any]] = [
-        ("restart/lots", table, np.array(rows)),
-        ("restart/positions", boxes, np.concatenate(positions) if positions else None),
-    ]
+    mine: list[tuple[str, Any, Any]] = [("restart/lots", table, np.array(rows))]
+    state = stacked(lots)
+    for name, like in case.new_state(0).items():
+        boxes = [(span, *(slice(0, n) for n in like.shape[1:])) for span in spans]
+        mine.append((f"restart/{name}", boxes, state.get(name)))
     for writes in [mine] if writer.parallel else writer.team.each_on_root(mine):
         for write in writes:
             writer.put(*write)

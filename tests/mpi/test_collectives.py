@@ -32,11 +32,11 @@ def test_shares_of_a_sum_cover_it_once(world, rows):
 @pytest.mark.parametrize("counts", [(100, 0, 0), (0, 1, 0), (3, 50, 1), (0, 0, 0)])
 def test_dealing_is_even_and_loses_nothing(world, counts):
     first, count = 1000 * world.rank, counts[world.rank % 3]
-    lot = Lot(first, first + count, 5, np.arange(first, first + count, dtype=float)[:, np.newaxis])
+    lot = Lot(first, first + count, 5, {"x": np.arange(first, first + count)})
     hands = world.comm.allgather(deal(world, [lot]))
     sizes = [sum(map(len, hand)) for hand in hands]
     assert max(sizes) - min(sizes) <= 1
-    held = [x for lot in joined(lot for hand in hands for lot in hand) for x in lot.positions[:, 0]]
+    held = [x for lot in joined(lot for hand in hands for lot in hand) for x in lot.state["x"]]
     assert held == [1000 * rank + k for rank in range(world.size) for k in range(counts[rank % 3])]
 
 

@@ -10,7 +10,7 @@ from rfbm_hpc.physics.forces import NoForce
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.shapes.box import BoxShape
 from rfbm_hpc.stepping.fixed.loop import walk
-from rfbm_hpc.stepping.fixed.steps import Paths
+from rfbm_hpc.stepping.paths import new_paths
 from support import deck, simulate
 
 STEPS = 20_000
@@ -19,11 +19,11 @@ STEPS = 20_000
 def walk_unseen(start, sigma, noise):
     """The end of a free walk, and the share of its steps that were leapt."""
     axes = len(start)
-    path, position = np.full((1, axes, STEPS), np.nan), np.array([start])
-    paths = Paths(position.copy(), position, path, np.zeros(1, np.int64), np.zeros(1))
+    paths = new_paths(1, axes, STEPS, every_step=True)
+    paths.path[:], paths.position[:] = np.nan, start
     space, walls = BoxShape((-np.inf,) * axes, (np.inf,) * axes), WallTable().compiled(sigma)
     walk(space, walls, NoForce(), sigma, start, noise[np.newaxis], paths, 0, 1, 0, STEPS, STEPS)
-    return position[0], np.isnan(path).mean()
+    return paths.position[0], np.isnan(paths.path).mean()
 
 
 def one_by_one(start, sigma, noise):

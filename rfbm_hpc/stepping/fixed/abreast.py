@@ -11,18 +11,18 @@ from rfbm_hpc.jit import Point, inlined, kernel
 from rfbm_hpc.physics.forces import Force
 from rfbm_hpc.physics.walls import ALIVE, FARTHEST, THROWN_BY_FORCE, WallRule
 from rfbm_hpc.shapes.box import BoxShape
-from rfbm_hpc.stepping.fixed.steps import U64, Paths, longest_step, trial_point
+from rfbm_hpc.stepping.fixed.steps import U64, Track, longest_step, trial_point
+from rfbm_hpc.stepping.paths import Paths
 
 ABREAST = 4
 
 
 @inlined
-def _step(
-    line: BoxShape, force: Force, sigma: float, x: float, noise: np.ndarray, n: np.uint64
-) -> float:
-    (trial,) = trial_point(force, sigma, (x,), noise, n)
+def _step(line: BoxShape, track: Track, x: float, n: np.uint64) -> float:
+    (trial,) = trial_point(track, (x,), n)
     # Equal only inside. Two comparisons would be compiled into branches.
-    return trial if max(trial, line.low[0]) == min(trial, line.high[0]) else x
+    x = track.path[0, n] = trial if max(trial, line.low[0]) == min(trial, line.high[0]) else x
+    return x
 
 
 @kernel
@@ -41,21 +41,23 @@ def walk_abreast(
     unseen: int,
 ) -> int:
     """Like `loop.walk`, for inelastic walls."""
-    x, path, last = paths.position[:, 0], paths.path, stop_row - 1
+    x, last = paths.position[:, 0], stop_row - 1
+
+    def track(row: int) -> Track:
+        return Track(force, sigma, noise[row], U64(offset), paths.path[row])
+
     for i in range(first_row, stop_row, ABREAST):
         # Where there are fewer than four, the last is walked more than once.
-        j, k, m = U64(min(i + 1, last)), U64(min(i + 2, last)), U64(min(i + 3, last))
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        first, second, third, fourth = track(i), track(j), track(k), track(m)
         a, b, c, d = x[i], x[j], x[k], x[m]
         for n in range(steps):
-            at, to = U64(offset + n), U64(n)
-            a = path[i, 0, to] = _step(line, force, sigma, a, noise[i], at)
-            b = path[j, 0, to] = _step(line, force, sigma, b, noise[j], at)
-            c = path[k, 0, to] = _step(line, force, sigma, c, noise[k], at)
-            d = path[m, 0, to] = _step(line, force, sigma, d, noise[m], at)
+            a, b = _step(line, first, a, U64(n)), _step(line, second, b, U64(n))
+            c, d = _step(line, third, c, U64(n)), _step(line, fourth, d, U64(n))
         x[i], x[j], x[k], x[m] = a, b, c, d
     for row in range(first_row, stop_row):
         if not abs(x[row]) < FARTHEST:
             return THROWN_BY_FORCE
         paths.alive[row] = steps
-        paths.longest[row] = longest_step(force, sigma, noise[row], U64(offset), U64(steps))
+        paths.longest[row] = longest_step(track(row), U64(steps))
     return ALIVE

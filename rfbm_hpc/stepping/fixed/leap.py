@@ -10,13 +10,13 @@ import math
 import numpy as np
 
 from rfbm_hpc.jit import Point, inlined, jitted, put
-from rfbm_hpc.stepping.fixed.steps import U64
+from rfbm_hpc.stepping.fixed.steps import U64, Track
 
 _EXPONENT = U64(0x7FF << 52)
 
 
 @inlined
-def evenly_spaced_within(x: Point) -> float:
+def _evenly_spaced_within(x: Point) -> float:
     """How far x can move before a coordinate meets a power of two."""
     least = math.inf
     for axis in range(len(x)):
@@ -42,11 +42,15 @@ def _leap_along(
 
 @inlined
 def leap(
-    sigma: float, x: Point, noise: np.ndarray, first: np.uint64, steps: np.uint64
-) -> tuple[Point, bool]:
-    """The end of steps that stay evenly spaced, and whether it is exact."""
-    exact = U64(1)
+    track: Track, x: Point, n: np.uint64, until: np.uint64, longest: float, fewest: np.uint64
+) -> tuple[Point, np.uint64, np.uint64]:
+    """Leap towards a step, if that is exact. Also return up to where to go on one by one."""
+    count = U64(min(float(until - n), max(_evenly_spaced_within(x), 0.0) / max(longest, 1e-300)))
+    end, exact = x, U64(count >= fewest)
     for axis in range(len(x)):
-        end, apart = _leap_along(sigma, x[axis], noise[axis], first, steps)
-        x, exact = put(x, axis, end), exact & apart
-    return x, bool(exact)
+        if exact:
+            at, apart = _leap_along(
+                track.sigma, x[axis], track.noise[axis], track.offset + n, count
+            )
+            end, exact = put(end, axis, at), exact & apart
+    return (end, n + count, n + count) if exact else (x, n, min(until, n + max(count, fewest)))

@@ -1,4 +1,4 @@
-"""What a single step is, and the buffers that steps are written to."""
+"""What a single step is, and the stretch of noise and path that a particle walks."""
 
 import math
 from typing import NamedTuple
@@ -11,40 +11,40 @@ from rfbm_hpc.physics.forces import Force
 U64 = np.uint64
 
 
-class Paths(NamedTuple):
-    """The buffers of a group of particles. Each is indexed by the particle's row."""
+class Track(NamedTuple):
+    """Step n adds sigma·noise[:, offset + n] and the force, and ends at path[:, n]."""
 
-    origin: np.ndarray  # row × axis: where it started
-    position: np.ndarray  # row × axis: where it is now; NaN once absorbed
-    path: np.ndarray  # row × axis × step: where it was after each step of the last call
-    alive: np.ndarray  # how many of those steps it survived
-    longest: np.ndarray  # none of those steps moved it farther
+    force: Force
+    sigma: float
+    noise: np.ndarray
+    offset: np.uint64
+    path: np.ndarray
 
 
 @inlined
-def trial_point(force: Force, sigma: float, x: Point, noise: np.ndarray, n: np.uint64) -> Point:
+def trial_point(track: Track, x: Point, n: np.uint64) -> Point:
     trial = x
     for axis in range(len(x)):
-        trial = put(trial, axis, x[axis] + sigma * noise[axis, n])
-    return force.pushed(x, trial)
+        trial = put(trial, axis, x[axis] + track.sigma * track.noise[axis, track.offset + n])
+    return track.force.pushed(x, trial)
 
 
 @inlined
-def store(path: np.ndarray, n: np.uint64, x: Point) -> None:
+def stored(track: Track, x: Point, n: np.uint64) -> tuple[Point, np.uint64]:
+    """End step n at x."""
     for axis in range(len(x)):
-        path[axis, n] = x[axis]
+        track.path[axis, n] = x[axis]
+    return x, n + U64(1)
 
 
 @inlined
-def longest_step(
-    force: Force, sigma: float, noise: np.ndarray, offset: np.uint64, steps: np.uint64
-) -> float:
+def longest_step(track: Track, steps: np.uint64) -> float:
     square = 0.0
-    for axis in range(len(noise)):
+    for axis in range(len(track.noise)):
         # Floats of one sign are ordered like their bits, and those vectorise.
         largest = np.uint32(0)
         for n in range(steps):
-            bits = np.float32(noise[axis, offset + U64(n)]).view(np.uint32)
+            bits = np.float32(track.noise[axis, track.offset + U64(n)]).view(np.uint32)
             largest = max(largest, np.uint32(bits & np.uint32(0x7FFFFFFF)))
         square += np.float64(np.uint32(largest).view(np.float32)) ** 2
-    return sigma * math.sqrt(square) + force.longest_push()
+    return track.sigma * math.sqrt(square) + track.force.longest_push()
