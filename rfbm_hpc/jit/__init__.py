@@ -133,8 +133,14 @@ def fma(a: Any, b: Any, c: Any) -> np.float32:
     return np.float32(float(a) * float(b) + float(c))
 
 
+def trailing_zeros(number: int) -> int:
+    """64 for 0."""
+    return (number & -number).bit_length() - 1 if number else 64
+
+
 def _register_primitives(extending: Any) -> None:
     from numba import float32
+    from numba.cpython.unsafe import numbers
     from numba.cpython.unsafe.tuple import tuple_setitem
 
     @extending.intrinsic
@@ -146,6 +152,7 @@ def _register_primitives(extending: Any) -> None:
     overload(put)(
         lambda point, axis, value: lambda point, axis, value: tuple_setitem(point, axis, value)
     )
+    overload(trailing_zeros)(lambda number: lambda number: numbers.trailing_zeros(number))
     overload(fma)(lambda a, b, c: lambda a, b, c: fused(a, b, c))
 
 

@@ -88,6 +88,9 @@ class Lanes:
     def sqrt(self) -> "Lanes":
         return self._call("sqrt")
 
+    def rint(self) -> "Lanes":
+        return self._call("rint")
+
     def fma(self, factor: Any, term: Any) -> "Lanes":
         """self·factor + term, rounded once."""
         return self._call("fma", factor, term)
@@ -116,6 +119,9 @@ class Scalar:
     emitter: Emitter
     value: Any
 
+    def __add__(self, other: int) -> "Scalar":
+        return Scalar(self.emitter, self.emitter.builder.add(self.value, self.value.type(other)))
+
     def spread(self, width: int, step: int = 0) -> Lanes:
         """Lanes that begin at this number and rise by `step`."""
         emitter, kind = self.emitter, np.dtype(np.uint64)
@@ -141,6 +147,11 @@ class Memory:
         return Lanes(
             self.emitter, self.emitter.builder.load(address, align=4), np.dtype(self.dtype)
         )
+
+    def spread(self, at: Scalar, width: int) -> Lanes:
+        """One item in every lane."""
+        one = self.load(at, 1)
+        return one.pick(one, [0] * width)
 
     def store(self, at: Scalar, lanes: Lanes) -> None:
         self.emitter.builder.store(lanes.value, self._address(at, lanes.value.type), align=4)

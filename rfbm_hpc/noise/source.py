@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
+from rfbm_hpc.noise.tree import Tree
 
 _PER_SIGMA, _TABLE_END = 2048, 6.0
 
@@ -45,7 +47,7 @@ _DISTRIBUTIONS = {"binary": _to_binary, "uniform": _to_uniform}
 
 def memory_needed(table: NoiseTable, steps: int, dimensions: int) -> int:
     """Bytes at the peak, beyond the few megabytes that any source needs."""
-    if table.resolved(steps).method == "stream":
+    if table.resolved(steps).method != "circulant":
         return 0
     return 48 * embedding_size(steps) + 8 * steps * dimensions
 
@@ -61,11 +63,12 @@ class NoiseSource:
         dimensions: int,
         version: int = NOISE_VERSION,
     ) -> None:
-        self._generator = (
-            Stream(table.correlation, seed, version)
-            if table.resolved(steps).method == "stream"
-            else Circulant(table.correlation, seed, steps)
-        )
+        generators: dict[str, Callable[[], Stream | Circulant | Tree]] = {
+            "stream": lambda: Stream(table.correlation, seed, version),
+            "circulant": lambda: Circulant(table.correlation, seed, steps),
+            "tree": lambda: Tree(table.alpha, seed, dimensions),
+        }
+        self._generator = generators[table.resolved(steps).method]()
         self.group, self.length = self._generator.group, self._generator.length
         self.values = aligned((self.group, dimensions, self.length), np.float32)
         self._distribute = _DISTRIBUTIONS.get(table.distribution)

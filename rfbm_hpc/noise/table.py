@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.noise.correlation import Correlation
+from rfbm_hpc.noise.splitting import LEAST_ALPHA
 from rfbm_hpc.schema import LARGEST, Positive, Table, between, keyword
 
 # Stored in every result. It covers all that decides the numbers drawn, STREAM_ABOVE too.
@@ -37,7 +38,7 @@ class NoiseTable(Table):
     sigma: Positive | None = None
     k: Positive | None = None
     dt: Positive = 1.0
-    method: Annotated[str, keyword("auto", "circulant", "stream")] = "auto"
+    method: Annotated[str, keyword("auto", "circulant", "stream", "tree")] = "auto"
     distribution: Annotated[str, keyword("gaussian", "binary", "uniform")] = "gaussian"
     tempering: Tempering | None = None
 
@@ -51,7 +52,20 @@ class NoiseTable(Table):
             raise BadKeyError("gamma", "is too close to 0 to be told from it")
         if not 1 / LARGEST <= self.step_size <= LARGEST:
             raise BadKeyError("dt", f"gives sigma = {self.step_size:g}; choose other units")
+        if self.method == "tree" and (obstacle := self.obstacle_to_tree()):
+            raise obstacle
         return self
+
+    def obstacle_to_tree(self) -> BadKeyError | None:
+        cure = 'the tree noise; use method = "stream", without [adaptive]'
+        if self.tempering:
+            return BadKeyError("tempering", f"is not self-similar, so it cannot be made as {cure}")
+        if self.alpha < LEAST_ALPHA:
+            return BadKeyError(
+                self.given("alpha", "hurst", "gamma")[0],
+                f"below alpha = {LEAST_ALPHA}, sums are off by over 1% in variance in {cure}",
+            )
+        return None
 
     @property
     def alpha(self) -> float:
@@ -81,5 +95,7 @@ class NoiseTable(Table):
 
     def rounding_share(self, steps: int) -> float:
         """By what share single precision raises the variance of a sum of `steps` samples."""
+        if self.method == "tree":  # its sums are exact
+            return 0.0
         correlated_steps = max(min(steps, self.correlation.time), 1)
         return 1.2e-14 * correlated_steps ** (1 - self.alpha)

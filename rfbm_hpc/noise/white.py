@@ -60,6 +60,29 @@ def _direction(words: Lanes) -> tuple[Lanes, Lanes]:
     return (cos.view(U32) ^ (words << 31)).view(F32), sin
 
 
+def _words(counter: tuple[Lanes, ...], seed: Scalar) -> tuple[Lanes, Lanes]:
+    """Two for radii and two for angles from each counter."""
+    width = len(counter[0])
+    a, b, c, d = (word.view(U32) for word in philox(counter, seed.spread(width)))
+    lower_halves = [2 * (lane + side) for lane in range(width) for side in (0, width)]
+    return a.pick(c, lower_halves), b.pick(d, lower_halves)
+
+
+def _normals(radius_words: Lanes, angle_words: Lanes) -> Lanes:
+    radius, (cos, sin) = _radius(radius_words), _direction(angle_words)
+    in_turn = (lane + side for lane in range(len(radius)) for side in (0, len(radius)))
+    return (radius * cos).pick(radius * sin, in_turn)
+
+
+def normal_lanes(
+    first: Scalar, counters: int, particle: Scalar, stream: Scalar, seed: Scalar
+) -> Lanes:
+    """The normals of a few counters, for traced code."""
+    index = first.spread(counters, 1)
+    counter = index, index >> 32, particle.spread(counters), stream.spread(counters)
+    return _normals(*_words(counter, seed))
+
+
 @traced
 def _make_words(
     radius_words: Memory,
@@ -72,20 +95,15 @@ def _make_words(
     seed: Scalar,
 ) -> None:
     counter = low.spread(_COUNTERS, 1), *(n.spread(_COUNTERS) for n in (high, particle, stream))
-    a, b, c, d = (word.view(U32) for word in philox(counter, seed.spread(_COUNTERS)))
-    lower_halves = [2 * (lane + side) for lane in range(_COUNTERS) for side in (0, _COUNTERS)]
-    radius_words.store(at, a.pick(c, lower_halves))
-    angle_words.store(at, b.pick(d, lower_halves))
+    for memory, words in zip((radius_words, angle_words), _words(counter, seed), strict=True):
+        memory.store(at, words)
 
 
 @traced
 def _make_normals(
     radius_words: Memory, angle_words: Memory, at: Scalar, out: Memory, to: Scalar
 ) -> None:
-    radius = _radius(radius_words.load(at, _PAIRS))
-    cos, sin = _direction(angle_words.load(at, _PAIRS))
-    in_turn = (lane + side for lane in range(_PAIRS) for side in (0, _PAIRS))
-    out.store(to, (radius * cos).pick(radius * sin, in_turn))
+    out.store(to, _normals(radius_words.load(at, _PAIRS), angle_words.load(at, _PAIRS)))
 
 
 @jitted

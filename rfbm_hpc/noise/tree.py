@@ -1,0 +1,188 @@
+"""The tree generator: any sum of 2^level steps, refined only where it is asked for.
+
+Node i of level l is the sum of steps i·2^l + 1 to (i + 1)·2^l, in units of σ. It is a pure function
+of the seed and the particle. Each level's nodes are whole multiples of a power of two, a millionth
+of their size, so that two children add up to their parent exactly, even in single precision.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.jit import bound, inlined, jitted, kernel, traced
+from rfbm_hpc.jit.lanes import Memory, Scalar
+from rfbm_hpc.noise import philox
+from rfbm_hpc.noise.circulant import Circulant
+from rfbm_hpc.noise.correlation import Correlation
+from rfbm_hpc.noise.fftw import aligned
+from rfbm_hpc.noise.philox import U64
+from rfbm_hpc.noise.splitting import HALO, TAPS_AT_ONCE, TOP, design
+from rfbm_hpc.noise.white import normal_lanes
+
+# Nodes are made in chunks, and a level keeps a ring of four. The first is repeated after the last,
+# so that a node's neighbours always lie beside it.
+_BITS, _CHUNK, _PARENTS, _RING, _ROW = 6, 64, 32, 256, 320
+# In the scratch: the guess and the white noise. Then the filters, and three numbers for each level.
+_WHITE, _FRESH, _GUESS, _SCALES = 32, 80, 96, 128
+_NONE = -(2**62)
+
+
+class NoiseTree(NamedTuple):
+    sums: np.ndarray  # level × axis × ring, flat
+    held: np.ndarray  # four chunks for each level; then two wanted of each; then the particle
+    numbers: np.ndarray
+    axes: int
+    reach: int
+    seed: int
+
+
+_WANTED, _PARTICLE = 4 * (TOP + 1), 6 * (TOP + 1)
+
+
+@traced
+def _draw(
+    numbers: Memory, zero: Scalar, first: Scalar, particle: Scalar, stream: Scalar, seed: Scalar
+) -> None:
+    white = normal_lanes(first, (_PARENTS + 2 * HALO) // 4, particle, stream, seed)
+    numbers.store(zero + _WHITE, white)
+    numbers.store(zero, numbers.load(zero, _PARENTS).view(np.uint32) & 0)
+
+
+@traced
+def _add_guess(
+    numbers: Memory, zero: Scalar, tap: Scalar, sums: Memory, before: Scalar, after: Scalar
+) -> None:
+    total = numbers.load(zero, _PARENTS)
+    for k in range(TAPS_AT_ONCE):
+        rise = sums.load(after + k, _PARENTS) - sums.load(before + -k, _PARENTS)
+        total = rise.fma(numbers.spread(tap + k, _PARENTS), total)
+    numbers.store(zero, total)
+
+
+@traced
+def _write_children(
+    numbers: Memory,
+    zero: Scalar,
+    scales: Scalar,
+    sums: Memory,
+    at: Scalar,
+    to: Scalar,
+    copy: Scalar,
+) -> None:
+    size, per_quantum, quantum = (numbers.spread(scales + k, _PARENTS) for k in range(3))
+    middle = zero + (_WHITE + HALO)
+    fresh = numbers.load(middle, _PARENTS) * numbers.spread(zero + _FRESH, _PARENTS)
+    for k in range(1, HALO + 1):
+        pair = numbers.load(middle + k, _PARENTS) + numbers.load(middle + -k, _PARENTS)
+        fresh = pair.fma(numbers.spread(zero + (_FRESH + k), _PARENTS), fresh)
+    parents = sums.load(at, _PARENTS)
+    left = parents.fma(0.5, fresh.fma(size, numbers.load(zero, _PARENTS)))
+    left = (left * per_quantum).rint() * quantum
+    in_turn = (lane + side for lane in range(_PARENTS) for side in (0, _PARENTS))
+    children = left.pick(parents - left, in_turn)
+    sums.store(to, children)
+    sums.store(copy, children)
+
+
+@inlined
+def _split(tree: NoiseTree, level: int, chunk: int) -> None:
+    """Make a chunk from its parents, which must be held."""
+    numbers, sums, slot = tree.numbers, tree.sums, chunk & 3
+    for axis in range(tree.axes):
+        row = (level * tree.axes + axis) * _ROW
+        at = row + tree.axes * _ROW + ((chunk - 1) * _PARENTS & _RING - 1) + _PARENTS
+        stream = philox.TREE << 16 | axis << 8 | level
+        _draw(numbers, 0, (chunk * _PARENTS - HALO) >> 2, tree.held[_PARTICLE], stream, tree.seed)
+        for k in range(0, tree.reach, TAPS_AT_ONCE):
+            _add_guess(numbers, 0, _GUESS + k, sums, at - k - 1, at + k + 1)
+        to = row + slot * _CHUNK
+        _write_children(numbers, 0, _SCALES + 3 * level, sums, at, to, to + _RING * (slot == 0))
+    tree.held[U64(4 * level + slot)] = chunk
+
+
+@inlined
+def _holds(tree: NoiseTree, level: int, chunk: int) -> bool:
+    return bool(tree.held[U64(4 * level + (chunk & 3))] == chunk)
+
+
+@jitted
+def _hold(tree: NoiseTree, level: int, chunk: int) -> None:
+    """Make a chunk, and whatever it needs above it. The top level is always there."""
+    wanted, low, high, up = tree.held[_WANTED:], chunk, chunk, level
+    while low <= high:
+        wanted[U64(2 * up)], wanted[U64(2 * up + 1)] = low, high
+        low, high, up = (low - 1) >> 1, (high + 1) >> 1, up + 1
+        while low <= high and _holds(tree, up, low):
+            low += 1
+        while low <= high and _holds(tree, up, high):
+            high -= 1
+    for down in range(up - 1, level - 1, -1):
+        for missing in range(wanted[U64(2 * down)], wanted[U64(2 * down + 1)] + 1):
+            _split(tree, down, missing)
+
+
+@inlined
+def find_node(tree: NoiseTree, level: int, index: int) -> int:
+    """Where a node is, for `node`. Those that follow it in its chunk of 64 are next."""
+    if not _holds(tree, level, index >> _BITS):
+        _hold(tree, level, index >> _BITS)
+    return level * tree.axes * _ROW + (index & _RING - 1)
+
+
+@inlined
+def node(tree: NoiseTree, place: int, axis: int) -> float:
+    return np.float64(tree.sums[U64(place + axis * _ROW)])
+
+
+@kernel
+def fill_level(tree: NoiseTree, out: np.ndarray, level: int, first: int) -> None:
+    """Fill out[axis] with nodes. Both `first` and their number are multiples of 64."""
+    for done in range(0, out.shape[1], _CHUNK):
+        place = find_node(tree, level, first + done)
+        for axis in range(tree.axes):
+            for i in range(_CHUNK):
+                out[axis, U64(done + i)] = tree.sums[U64(place + axis * _ROW + i)]
+
+
+class Tree:
+    """One particle's tree at a time. As a generator for fixed steps, it makes the lowest level."""
+
+    group, length = 1, 2**14
+
+    def __init__(self, alpha: float, seed: int, axes: int) -> None:
+        split, numbers = design(alpha), aligned((_SCALES + 3 * TOP,), np.float32)
+        numbers[_FRESH : _FRESH + HALO + 1] = split.fresh
+        numbers[_GUESS : _GUESS + len(split.guess)] = split.guess
+        sizes = [2.0 ** (level * alpha / 2) for level in range(TOP + 1)]
+        quanta = 2.0 ** (np.array([math.ceil(level * alpha / 2) for level in range(TOP + 1)]) - 20)
+        numbers[_SCALES:] = np.column_stack([sizes[1:], 1 / quanta[:-1], quanta[:-1]]).ravel()
+        self._top_size, self._top_quantum = sizes[-1] / quanta[-1], quanta[-1]
+        self._sums = aligned((TOP + 1, axes, _ROW), np.float32)
+        held = np.full(_PARTICLE + 1, _NONE)
+        self.compiled = NoiseTree(self._sums.ravel(), held, numbers, axes, len(split.guess), seed)
+        self._top = Circulant(Correlation(alpha), seed, 3 * _CHUNK)
+        self._roots = aligned((self._top.group, axes, 3 * _CHUNK), np.float32)
+        self._roots_of = -1
+        self._fill: Callable[..., None] | None = None
+
+    def grow_for(self, particle: int) -> None:
+        held, (group, row) = self.compiled.held, divmod(particle, self._top.group)
+        if particle == held[_PARTICLE]:
+            return
+        if group != self._roots_of:
+            for axis in range(self.compiled.axes):
+                self._top.fill(self._roots, group, axis, 0)
+            self._roots[:] = np.rint(self._roots * self._top_size) * self._top_quantum
+            self._roots_of = group
+        held[:], held[4 * TOP : _WANTED], held[_PARTICLE] = _NONE, (0, 1, _NONE, -1), particle
+        self._sums[TOP, :, -2 * _CHUNK :] = self._roots[row, :, : 2 * _CHUNK]  # −1, and 0 again
+        self._sums[TOP, :, : 2 * _CHUNK] = self._roots[row, :, _CHUNK:]
+
+    def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
+        """The axes are made together, with the first."""
+        if axis == 0:
+            self.grow_for(group)
+            self._fill = self._fill or bound(fill_level, self.compiled, later=(out[0], 0, 0))
+            self._fill(out[0], 0, window * self.length)
