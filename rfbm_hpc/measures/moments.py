@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures import exact_sum
@@ -12,6 +13,7 @@ from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.exact_sum import add
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
+from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.stepping.paths import Paths, sample_at
 
 
@@ -85,3 +87,7 @@ class Moments(Measure):
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         rows = instants(chosen_times(self.times, scene.steps))
         return MomentsPlan(rows, self.batches or scene.batches, scene.domain.origin)
+
+    def view(self, domain: Domain) -> View:
+        law = Law(symbol="alpha", sums="batch_sum_displacement_square", of_alpha=(1, 0))
+        return View(form="spread", law=law)

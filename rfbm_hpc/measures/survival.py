@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
+from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.stepping.paths import Paths, sample_at
 
 
@@ -60,3 +62,7 @@ class Survival(Measure):
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         rows = instants(chosen_times(self.times, scene.steps))
         return SurvivalPlan(rows, self.batches or scene.batches, scene.domain.origin)
+
+    def view(self, domain: Domain) -> View:
+        law = Law(symbol="slope", of_alpha=(0.5, -1), of_losses=True)
+        return View(quantities={"survival": "survival probability $S$"}, law=law)
