@@ -170,6 +170,11 @@ class Domain(Table, ABC):
         return bool(self.geometry().contains(point))
 
     @property
+    def depth_error(self) -> float:
+        """The most that the geometry's `depth` understates a distance by, inside."""
+        return 0.0
+
+    @property
     def shared_memory(self) -> int:
         """Bytes that the shape takes on a node, however many ranks that has."""
         return 0

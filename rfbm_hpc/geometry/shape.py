@@ -66,6 +66,23 @@ class Shape(Protocol):
         return self.depth(x)
 
     @compiled
+    def convex_within(self, x: Point) -> float:
+        """The size of the nearest barrier or hollow bend, or inf if the domain is convex.
+
+        A shape without it cannot have an adaptive tolerance.
+        """
+        return 0.0
+
+    @compiled
+    def wall_at(self, x: Point) -> int:
+        """The wall that a point on the boundary is on."""
+        found, least = 0, math.inf
+        for wall in range(self.wall_count()):
+            if (distance := abs(self.distance(x, wall))) < least:
+                found, least = wall, distance
+        return found
+
+    @compiled
     def quick_to_test(self) -> bool:
         """Whether `contains` costs no more than the distance between two points."""
         return False

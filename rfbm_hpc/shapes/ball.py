@@ -31,6 +31,9 @@ class BallShape(NamedTuple):
     def normal(self, x: Point, wall: int) -> Point:
         return scaled(x, -1 / max(math.sqrt(dot(x, x)), 1e-300))  # zero at the centre
 
+    def convex_within(self, x: Point) -> float:
+        return math.inf
+
     def nearest(self, y: Point) -> Point:
         if not self.contains(y):
             y = scaled(y, self.radius / math.sqrt(dot(y, y)))

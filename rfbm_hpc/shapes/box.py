@@ -41,6 +41,9 @@ class BoxShape(NamedTuple):
     def normal(self, x: Point, wall: int) -> Point:
         return put(scaled(x, 0.0), wall >> 1, -1.0 if wall & 1 else 1.0)
 
+    def convex_within(self, x: Point) -> float:
+        return math.inf
+
     def nearest(self, y: Point) -> Point:
         for axis in range(len(y)):
             y = put(y, axis, min(max(y[axis], self.low[axis]), self.high[axis]))

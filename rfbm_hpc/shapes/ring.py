@@ -41,6 +41,9 @@ class RingShape(NamedTuple):
     def normal(self, x: Point, wall: int) -> Point:
         return scaled(x, (-1 if wall == _OUTER else 1) / max(math.sqrt(dot(x, x)), 1e-300))
 
+    def convex_within(self, x: Point) -> float:
+        return math.sqrt(dot(x, x))
+
     def nearest(self, y: Point) -> Point:
         if self.contains(y):
             return y

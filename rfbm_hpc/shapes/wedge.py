@@ -69,6 +69,9 @@ class WedgeShape(NamedTuple):
             return scaled(x, sign / max(math.sqrt(dot(x, x)), 1e-300))
         return put(scaled(across, -self.cos / max(width, 1e-300)), _axis(x), self.sin)
 
+    def convex_within(self, x: Point) -> float:
+        return math.inf if self.cos >= 0 else math.sqrt(dot(x, x))
+
     def nearest(self, y: Point) -> Point:
         return _nearest(self, y)
 

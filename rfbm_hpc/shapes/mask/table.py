@@ -141,6 +141,10 @@ class Mask(MaskKeys, Domain):
         return bool(self.inside(np.array([point]))[0])
 
     @property
+    def depth_error(self) -> float:
+        return 2 * math.hypot(*self.pixels.pixel)
+
+    @property
     def shared_memory(self) -> int:
         pixels = self.pixels
         arrays = (pixels.tissue, pixels.labels, pixels.codes)
