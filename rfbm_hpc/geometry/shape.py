@@ -78,7 +78,8 @@ class Shape(Protocol):
         """The wall that a point on the boundary is on."""
         found, least = 0, math.inf
         for wall in range(self.wall_count()):
-            if (distance := abs(self.distance(x, wall))) < least:
+            distance = abs(self.distance(x, wall))
+            if distance < least:
                 found, least = wall, distance
         return found
 
