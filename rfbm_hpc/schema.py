@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from rfbm_hpc.errors import BadKeyError
 
-MAX_STEPS = 2**40
+MAX_STEPS, MAX_FIXED_STEPS = 2**62, 2**40  # with [adaptive], and without
 MAX_PARTICLES = 2**32 - 1
 MAX_DIMENSIONS = 8
 LARGEST = 1e30  # squares and volumes of such numbers still fit a double

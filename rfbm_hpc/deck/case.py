@@ -15,12 +15,34 @@ from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
-from rfbm_hpc.schema import MAX_PARTICLES, MAX_STEPS, Duration, Table, Text, count, spelling
+from rfbm_hpc.schema import (
+    MAX_FIXED_STEPS,
+    MAX_PARTICLES,
+    MAX_STEPS,
+    Duration,
+    Table,
+    Text,
+    count,
+    spelling,
+)
 from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
+from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.stepping.fixed.method import FixedMethod
 from rfbm_hpc.stepping.method import Method, State
 
-TABLES = ("run", "noise", "domain", "wall", "force", "start", "measure", "sweep", "case")
+TABLES = (
+    "run",
+    "noise",
+    "domain",
+    "wall",
+    "force",
+    "start",
+    "adaptive",
+    "measure",
+    "sweep",
+    "case",
+)
 MOST_END_POSITIONS = 10**7
 
 
@@ -57,13 +79,18 @@ class Case:
     name: str | None = None
     values: dict[str, Any] = field(default_factory=dict)  # what sets it apart from the other cases
     noise_version: int = NOISE_VERSION
+    adaptive: AdaptiveTable | None = None
 
     def on_noise_version(self, version: int) -> "Case":
         return replace(self, noise_version=version)
 
     @property
     def method(self) -> Method:
-        return FixedMethod(self.domain, self.noise, self.wall, self.force, self.run.steps)
+        system = self.domain, self.noise, self.wall, self.force, self.run.steps
+        if self.adaptive is None:
+            return FixedMethod(*system)
+        demands = tuple(plan.demand() for plan in self.plans.values())
+        return AdaptiveMethod(*system, self.adaptive.tolerance, demands)
 
     def new_state(self, particles: int) -> State:
         """All that is kept of each particle, as zeros."""
@@ -90,8 +117,8 @@ class Case:
     @property
     def settings(self) -> dict[str, Any]:
         """The deck of this case alone, with every default spelt out."""
-        names = [name for name in TABLES[:6] if name != "wall" or self.domain.walls]
-        settings = {name: _dumped(getattr(self, name)) for name in names}
+        names = [name for name in TABLES[:7] if name != "wall" or self.domain.walls]
+        settings = {name: _dumped(getattr(self, name)) for name in names if getattr(self, name)}
         return {
             **settings,
             "measure": {name: _dumped(table) for name, table in self.measures.items()},
@@ -112,6 +139,13 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     wall = problems.valid(WallTable, tables.get("wall", {}), "wall")
     force = problems.valid(ForceTable, tables.get("force", {}), "force")
     start = problems.valid(StartTable, tables.get("start", {}), "start")
+    adaptive = None
+    if "adaptive" in tables:
+        adaptive = problems.valid(AdaptiveTable, tables["adaptive"], "adaptive")
+    elif run and run.steps > MAX_FIXED_STEPS:
+        problems.add(
+            ("run", "steps"), f"must be from 1 to {MAX_FIXED_STEPS:,}; [adaptive] takes more"
+        )
     named, domain = tables.get("measure", {}), None
     if shape:
         with problems.within("domain"):
@@ -127,20 +161,44 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
             start = start and start.resolved(domain, inputs)
     scene = None
     if run and noise and domain and wall and force:
-        noise = noise.resolved(run.steps)
         point = start.position if start else None
-        scene = Scene(domain, noise, wall, force, run.particles, run.steps, run.batches, point)
+        if adaptive:
+            for key, reason in adaptive.obstacles(domain, noise, wall, force, point):
+                problems.add(key, reason)
+            noise = noise.model_copy(update={"method": "tree"})
+        noise = noise.resolved(run.steps)
+        scene = Scene(
+            domain,
+            noise,
+            wall,
+            force,
+            run.particles,
+            run.steps,
+            run.batches,
+            point,
+            "adaptive" in tables,
+        )
         named = _default_measures(scene) if named == {} else named
     measures, plans = _measures(problems, named), {}
     for name, measure in measures.items():
         with problems.within("measure", name):
             if scene:
-                plans[name] = measure.plan(scene, inputs)
+                measures[name] = measure.resolved(scene)
+                plans[name] = measures[name].plan(scene, inputs)
     if problems.lines:
         raise DeckError(*problems.lines)
     assert run and scene and start
     tables_of_scene = scene.noise, scene.domain, scene.wall, scene.force
-    return Case(run, *tables_of_scene, start, measures, plans, dict(inputs.digests), **identity)
+    return Case(
+        run,
+        *tables_of_scene,
+        start,
+        measures,
+        plans,
+        dict(inputs.digests),
+        adaptive=adaptive,
+        **identity,
+    )
 
 
 def _default_measures(scene: Scene) -> dict[str, Any]:

@@ -8,7 +8,7 @@ same in any order, which is why results do not depend on ranks or restarts.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import Table, count
+from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.method import State
 from rfbm_hpc.stepping.paths import Paths
 
@@ -38,6 +39,7 @@ class Scene:
     steps: int
     batches: int
     start: tuple[float, ...] | None = None  # if all particles start at one point
+    adaptive: bool = False
 
     @property
     def sigma(self) -> float:
@@ -114,6 +116,17 @@ class Plan(ABC):
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         """One slab of the fields, from that slab of the sums and those rows of the samples."""
 
+    def demand(self) -> Demand:
+        """The samples that it needs of a method that does not take every step."""
+        return Demand(*self.rows)
+
+    def new_samples(self) -> np.ndarray:
+        """Zeros for each batch and row. A further axis holds digits; see `sample_numbers`."""
+        return np.zeros((self.batches, len(self.rows.stop)), np.int64)
+
+    def sample_numbers(self, samples: np.ndarray) -> np.ndarray:
+        return samples
+
     def new_state(self, particles: int) -> State:
         """What it remembers of each particle, as zeros. The kernel gets the arrays, by row."""
         return {}
@@ -176,6 +189,10 @@ class Measure(Table, ABC):
     """A [measure.NAME] table."""
 
     kind: str
+
+    def resolved(self, scene: Scene) -> Self:
+        """With the defaults that depend on the run spelt out."""
+        return self
 
     def view(self, domain: Domain) -> View:
         """What it is, for its fits and figures. By default each estimate is drawn as a curve."""

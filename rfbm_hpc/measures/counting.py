@@ -25,7 +25,7 @@ class Binner(Protocol):
 
 
 @inlined
-def _sample(path: np.ndarray, n: int, x: Point) -> Point:
+def sample_of(path: np.ndarray, n: int, x: Point) -> Point:
     for axis in range(len(x)):
         x = put(x, axis, path[axis, np.uint64(n)])
     return x
@@ -50,7 +50,7 @@ def _count_stretch(
 ) -> None:
     """Count path[:, n:end:every]. No sample is more than `stride` from the one before."""
     while n < end:
-        x = _sample(path, n, x)
+        x = sample_of(path, n, x)
         sure = (0.99 * binner.leeway(x) - 1e-9 * math.sqrt(dot(x, x))) / stride
         if sure >= _FEWEST_SKIPPED:  # so many more are in the same bin, and need no look
             taken = 1 + int(min(sure, float((end - 1 - n) // every)))
@@ -62,7 +62,7 @@ def _count_stretch(
         # still unknown, as in many virtual machines, each would else wait for the one before.
         older, old = -1, -1
         while n < until:
-            found = binner.bin_of(_sample(path, n, x))
+            found = binner.bin_of(sample_of(path, n, x))
             _add(counts, older, 1)
             older, old, n = old, found, n + every
         _add(counts, older, 1)

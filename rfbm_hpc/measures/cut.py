@@ -16,7 +16,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined, put
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
 from rfbm_hpc.measures.off_wall import off_walls
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
@@ -101,12 +101,14 @@ class Cut(LineHistogram):
         domain, behind = projection
         aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
         reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
-        edges = self.make_edges(scene, 0, reach, "log")
+        edges = self.make_edges(scene, 0, reach, "log", from_walls=any(aim.origin))
+        cut = _binner(ndim, axes, aim, half_width, edges[:2])
         return Bins.along(
             "distance",
             edges,
             partial(off_walls, scene, partial(_binner, ndim, axes, aim, half_width, edges)),
             partial(_volumes, behind, domain, aim, half_width, edges, scene.wall.soft),
+            focus_of(edges, cut.origin, cut.kept),
             origin=aim.origin,
             direction=aim.direction,
             axes=axes,

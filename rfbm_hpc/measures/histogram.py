@@ -11,6 +11,8 @@ from pydantic import model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point
+from rfbm_hpc.measures import weighted
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
 from rfbm_hpc.measures.bins import BinCount, Edges, FitRange, Range, Spacing, lengths, spaced_edges
 from rfbm_hpc.measures.counting import count_samples
@@ -24,6 +26,8 @@ from rfbm_hpc.measures.timing import (
     snapshots,
     window_steps,
 )
+from rfbm_hpc.stepping.adaptive.schedule import Demand, Focus
+from rfbm_hpc.stepping.adaptive.table import extent
 
 ONE_BATCH_ABOVE = 2**22  # bins
 
@@ -40,6 +44,7 @@ class Bins:
     ]  # an array, or something that gives one for a slice of the first axis
     attributes: dict[str, Any] = field(default_factory=dict)
     labels: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    focus: Focus | None = None
 
     @classmethod
     def along(
@@ -48,10 +53,16 @@ class Bins:
         edges: np.ndarray,
         binner: Callable[[], Any],
         volumes: Callable[[], Any],
+        focus: Focus | None = None,
         **attributes: Any,
     ) -> Self:
         return cls(
-            {dim: (edges[:-1] + edges[1:]) / 2}, {"edges": edges}, binner, volumes, attributes
+            {dim: (edges[:-1] + edges[1:]) / 2},
+            {"edges": edges},
+            binner,
+            volumes,
+            attributes,
+            focus=focus,
         )
 
 
@@ -100,7 +111,7 @@ class HistogramPlan(Plan):
         return {**self.bins.attributes, **window, "every": self.rows.every}
 
     def fields(self) -> dict[str, Field]:
-        dims = ("step", *self.cell_dims)
+        dims = ("step", *self.bins.centres)
         error = Field(dims, blank=self.batches == 1)
         return {
             "batch_counts": Field(("batch", *dims), np.int64),
@@ -127,11 +138,53 @@ class HistogramPlan(Plan):
         return {**values, "volume": volume} if slab["step"].start == 0 else values
 
 
+@dataclass
+class WeightedPlan(HistogramPlan):
+    """For the adaptive walk. Its counts may pass 2^63, so it shows them as doubles."""
+
+    chosen: bool = True  # the walk chooses the samples
+
+    counts_events = False
+    sums_name = "batch_digits"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {**super().cell_dims, "digit": weighted.DIGITS}
+
+    def demand(self) -> Demand:
+        every, bins = (
+            None if self.chosen else self.rows.every,
+            math.prod(super().cell_dims.values()),
+        )
+        return Demand(self.rows.start, self.rows.stop, every, bins=bins, focus=self.bins.focus)
+
+    def new_samples(self) -> np.ndarray:
+        return np.zeros((self.batches, len(self.rows.stop), weighted.DIGITS), np.int64)
+
+    def sample_numbers(self, samples: np.ndarray) -> np.ndarray:
+        return weighted.to_float(samples)
+
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        flat = cells.reshape(*cells.shape[:2], -1, weighted.DIGITS)
+        return weighted.count_weighted, self.bins.binner(), self.like, self.rows, self.chosen, flat
+
+    def attributes(self) -> dict[str, Any]:
+        return {**super().attributes(), "every": 0 if self.chosen else self.rows.every}
+
+    def fields(self) -> dict[str, Field]:
+        doubles = {key: part._replace(dtype=np.float64) for key, part in super().fields().items()}
+        return {**doubles, self.sums_name: Field(tuple(self.dims), np.int64)}
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        values = super().estimate(weighted.to_float(sums), weighted.to_float(samples), slab)
+        return {**values, self.sums_name: weighted.carried(sums)}
+
+
 class Histogram(Measure):
     window: Window | None = None
     times: Times | None = None
     average: StepOrShare | None = None
-    every: Every = 1
+    every: Every | None = None
     batches: Batches | None = None
     fit_range: FitRange | None = None
 
@@ -142,26 +195,45 @@ class Histogram(Measure):
             raise BadKeyError("average", "applies only to snapshots; give times, or remove it")
         return self
 
+    def resolved(self, scene: Scene) -> Self:
+        return self if scene.adaptive else self.model_copy(update={"every": self.every or 1})
+
     @abstractmethod
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins: ...
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        every = self.every or 1
         if self.times is None:
             start, stop = window_steps(self.window or scene.domain.default_window, scene.steps)
-            rows = Rows(np.array([start]), np.array([stop]), self.every)
+            rows = Rows(np.array([start]), np.array([stop]), every)
         else:
-            rows = snapshots(chosen_times(self.times, scene.steps), self.average or 1, self.every)
+            rows = snapshots(chosen_times(self.times, scene.steps), self.average or 1, every)
         taken = rows.stop // rows.every - rows.start // rows.every
         if not taken.all():
             raise BadKeyError("every", "leaves no step to sample; lower it, or widen the window")
-        if int(taken.max()) * scene.particles >= 2**63:
+        if int(taken.max()) * scene.particles >= 2**63 and not scene.adaptive:
             raise BadKeyError("every", "gives more samples than can be counted (2^63); raise it")
         if self.fit_range:
             lengths("fit_range", self.fit_range, scene.domain.size)
         bins = self.make_bins(scene, inputs)
         many = math.prod(map(len, bins.centres.values())) > ONE_BATCH_ABOVE
         batches = self.batches or (1 if many else scene.batches)
-        return HistogramPlan(rows, batches, scene.domain.origin, bins, self.times is not None)
+        common = rows, batches, scene.domain.origin, bins, self.times is not None
+        return (
+            WeightedPlan(*common, chosen=not self.every)
+            if scene.adaptive
+            else HistogramPlan(*common)
+        )
+
+
+def focus_of(edges: np.ndarray, point: Point, kept: Point) -> Focus | None:
+    """The point that distances are from, if the bins shrink towards it."""
+    shrinking = len(edges) > 3 and edges[2] - edges[1] < (edges[-1] - edges[-2]) / 4
+    return Focus(first_edge(edges), point, kept) if shrinking and edges[-1] > 0 else None
+
+
+def first_edge(edges: np.ndarray) -> float:
+    return float(edges[edges > 0].min(initial=math.inf))
 
 
 class LineHistogram(Histogram):
@@ -178,7 +250,9 @@ class LineHistogram(Histogram):
             self.at_most_one_of("edges", key)
         return self
 
-    def make_edges(self, scene: Scene, low: float, high: float, spacing: str) -> np.ndarray:
+    def make_edges(
+        self, scene: Scene, low: float, high: float, spacing: str, from_walls: bool = False
+    ) -> np.ndarray:
         """The edges, given the kind's default range and spacing. Those must not depend on the run's
         length or particles, or the run could not be extended.
         """
@@ -188,7 +262,10 @@ class LineHistogram(Histogram):
         if self.range is not None:
             low, high = lengths("range", self.range, scene.domain.size)
         elif spacing == "log":
-            high = high if math.isfinite(high) else 1e12 * scene.sigma
+            high = high if math.isfinite(high) else (1e19 if scene.adaptive else 1e12) * scene.sigma
+            if scene.adaptive and from_walls:  # a bin is to hold a hundred doubles there
+                low = max(scene.sigma / 10, 2.0**-44 * extent(scene.domain))
+                low = low if low < high / 100 else 0
             low = low if low > 0 else min(scene.sigma / 10, high / 100)
         elif math.isinf(high):
             raise BadKeyError("range", "is needed for linear bins in an unbounded domain")

@@ -14,7 +14,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
 from rfbm_hpc.measures.off_wall import off_walls
 from rfbm_hpc.measures.view import Law, View
 
@@ -49,6 +49,11 @@ class Radial(LineHistogram):
         high = scene.domain.farthest + scene.overshoot
         if math.isinf(high) and scene.cloud:
             high = scene.cloud
-        edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) else "linear")
+        origin = scene.domain.origin
+        at_tip = scene.adaptive and scene.domain.place(origin).half_angle
+        edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) or at_tip else "linear")
+        focus = focus_of(edges, origin, (1.0,) * len(origin))
         volumes = partial(shell_volumes, scene.domain, edges, scene.wall.soft)
-        return Bins.along("r", edges, partial(off_walls, scene, partial(_binner, edges)), volumes)
+        return Bins.along(
+            "r", edges, partial(off_walls, scene, partial(_binner, edges)), volumes, focus
+        )

@@ -15,6 +15,7 @@ from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
 from rfbm_hpc.schema import MAX_PARTICLES, count
+from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.paths import Paths, sample_at
 
 _NAN = 0x7FF8 << 48
@@ -55,6 +56,9 @@ class TrajectoriesPlan(Plan):
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         return _keep_positions, self.rows.stop, cells
 
+    def demand(self) -> Demand:
+        return Demand(*self.rows, particles=self.particles)
+
     def fields(self) -> dict[str, Field]:
         return {"position": Field(("particle", "step", "axis"))}
 
@@ -80,5 +84,5 @@ class Trajectories(Measure):
                 "every",
                 f"keeps {len(times):,} steps of each path; it must keep 1 to {_MOST_POINTS:,}",
             )
-        rows = instants(np.arange(times.start, times.stop, every))
+        rows = instants(times.start + every * np.arange(len(times)))
         return TrajectoriesPlan(rows, 1, scene.domain.origin, min(self.particles, scene.particles))

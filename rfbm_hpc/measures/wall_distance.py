@@ -14,9 +14,10 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Text, spelling
+from rfbm_hpc.stepping.adaptive.schedule import Focus
 
 _BINS_OUTSIDE = 16
 
@@ -91,10 +92,17 @@ class WallDistance(LineHistogram):
         if name is not None and name not in walls:
             raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
         wall = None if name is None else walls.index(name)
-        edges = self.make_edges(scene, 0, scene.domain.deepest(wall), "log")
+        edges = self.make_edges(scene, 0, scene.domain.deepest(wall), "log", from_walls=True)
         if scene.wall.soft and not self.given("edges", "range"):
             edges = np.append(
                 np.linspace(-scene.overshoot, 0, _BINS_OUTSIDE, endpoint=False), edges
             )
         layers = _Layers(scene, wall, edges)
-        return Bins.along("distance", edges, layers.binner, layers.volumes, wall=name or "nearest")
+        return Bins.along(
+            "distance",
+            edges,
+            layers.binner,
+            layers.volumes,
+            Focus(first_edge(edges)),
+            wall=name or "nearest",
+        )

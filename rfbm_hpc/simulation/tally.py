@@ -23,7 +23,7 @@ class Tally:
         self.cells = np.zeros(
             tuple(plan.dims.values()), np.uint32 if plan.counts_events else np.int64
         )
-        self.samples = np.zeros(self.cells.shape[:2], np.int64)
+        self.samples = plan.new_samples()
         self._spilt_at, self._spilt = np.empty(0, np.int64), np.empty(0, np.int64)
         self._headroom = _HALF
         # Bisecting a memoryview is several times quicker than a call into NumPy.

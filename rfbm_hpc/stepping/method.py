@@ -29,6 +29,10 @@ class Method(ABC):
         """What it keeps of each particle besides the position."""
         return {}
 
+    def effort(self, step: int) -> float:
+        """About the share of a particle's cost that is spent by this step."""
+        return step / self.steps
+
     @abstractmethod
     def stepper(self, seed: int, noise_version: int, window: int) -> "Stepper":
         """Load the kernels. No stretch has more than `window` samples."""

@@ -12,9 +12,12 @@ import numpy as np
 import rfbm_hpc
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Plan, Slab
+from rfbm_hpc.measures.weighted import carried
+from rfbm_hpc.noise.splitting import variance_bound
 
 FORMAT_VERSION = 1
 SLAB_CELLS = 2**20
+SAMPLE_DIGITS = "batch_sample_digits"
 
 
 @dataclass
@@ -63,6 +66,8 @@ def write_header(
         fraction=fraction,
         hdf5_driver=driver,
     )
+    if case.noise.method == "tree":
+        file.attrs["noise_variance_bound"] = variance_bound(case.noise.alpha)
     file["deck"] = provenance.deck.encode(errors="replace").replace(b"\0", b"").decode()
     file["deck_resolved"] = json.dumps(case.settings, indent=1)
     file["case"] = json.dumps({"name": case.name, "values": case.values}, default=str)
@@ -86,8 +91,13 @@ def create_measure(file: h5py.File, case: Case, name: str, samples: np.ndarray) 
     for dim in stored_dims(plan, tuple(scales)):
         group.create_dataset(dim, data=scales[dim]).make_scale(dim)
     small = {
-        "batch_samples": (("batch", "step"), samples),
-        "samples": (("step",), samples.sum(axis=0)),
+        "batch_samples": (("batch", "step"), plan.sample_numbers(samples)),
+        "samples": (("step",), plan.sample_numbers(samples.sum(axis=0))),
+        **(
+            {SAMPLE_DIGITS: (("batch", "step", "digit"), carried(samples))}
+            if samples.ndim > 2
+            else {}
+        ),
         **({"time": (("step",), plan.rows.stop * case.noise.dt)} if plan.has_step_axis else {}),
         **plan.labels(),
     }

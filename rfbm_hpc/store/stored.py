@@ -14,6 +14,7 @@ from rfbm_hpc.deck.case import Case, build_case
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Slab
+from rfbm_hpc.measures.weighted import DIGITS
 from rfbm_hpc.simulation.lots import Lot, joined
 from rfbm_hpc.stepping.method import State
 from rfbm_hpc.store import layout
@@ -148,6 +149,11 @@ class Stored:
     def samples(self, name: str) -> np.ndarray:
         stored = self.file[f"measure/{name}/batch_samples"][()]
         return stored.reshape(len(stored), -1)
+
+    def exact_samples(self, name: str) -> np.ndarray:
+        """As a tally keeps them."""
+        digits = self.file[f"measure/{name}"].get(layout.SAMPLE_DIGITS)
+        return self.samples(name) if digits is None else digits[()].reshape(len(digits), -1, DIGITS)
 
     def sums(self, name: str, slab: Slab) -> np.ndarray:
         plan = self.case.plans[name]

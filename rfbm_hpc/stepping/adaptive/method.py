@@ -1,0 +1,186 @@
+"""The adaptive walk of one run: its schedule, its state, and what its steps will cost."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfbm_hpc.jit import Point, bound
+from rfbm_hpc.noise.tree import Tree
+from rfbm_hpc.physics.walls import check_fate
+from rfbm_hpc.stepping.adaptive import schedule
+from rfbm_hpc.stepping.adaptive.blocks import blocks_of
+from rfbm_hpc.stepping.adaptive.loop import BLOCKS, STEP, walk_blocks
+from rfbm_hpc.stepping.adaptive.schedule import CAP, END, EVERY, NEVER, Demand, Focus, Schedule
+from rfbm_hpc.stepping.adaptive.table import extent
+from rfbm_hpc.stepping.method import Method, State, Stepper
+from rfbm_hpc.stepping.paths import new_paths
+
+_BLOCKS_AT_ONCE, _SAMPLES_AT_ONCE = 2**16, 2**12
+_FEWEST_NEAR, _MOST_NEAR = 64, 512  # samples near a focus in one crossover time
+_EXACT_WALL_FLOOR = 2  # at tolerance 0 the steps near a wall are taken anyway
+
+
+@dataclass(frozen=True)
+class AdaptiveMethod(Method):
+    tolerance: float
+    demands: tuple[Demand, ...]
+    finest: int = 0
+
+    def new_state(self, particles: int) -> State:
+        walks = 2 if self.tolerance else 1  # the second is the spine
+        return {
+            "sums": np.zeros((particles, walks, 3, self.domain.ndim)),
+            "clock": np.zeros((particles, walks, BLOCKS), np.int64),
+        }
+
+    def stepper(self, seed: int, noise_version: int, window: int) -> Stepper:
+        return AdaptiveStepper(self, seed, window)
+
+    @property
+    def shift(self) -> Point:
+        return tuple(
+            velocity * self.noise.dt for velocity in self.force.drift or self.domain.origin
+        )
+
+    @property
+    def crossover(self) -> float:
+        """The steps in which the walk spreads over the domain, or the drift outruns it; or inf."""
+        sigma, alpha, speed = self.noise.step_size, self.noise.alpha, math.hypot(*self.shift)
+        power = (
+            math.log2(np.ptp(self.domain.bounds, axis=1).max() / math.sqrt(12) / sigma) * 2 / alpha
+        )
+        ahead = self.domain.bounds[np.arange(self.domain.ndim), np.greater(self.shift, 0) * 1]
+        if speed and np.isfinite(ahead).all():  # it ends at a wall
+            power = min(power, math.log2(sigma / speed) / (1 - alpha / 2))
+        return 2.0 ** max(power, 0) if power < 100 else math.inf
+
+    def schedule(self, particle: int) -> Schedule:
+        """With no particle, −1, it samples nothing."""
+        demands = [demand for demand in self.demands if 0 <= particle < demand.particles]
+        foci = [demand.focus for demand in demands if demand.focus]
+        points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
+        stops = [demand.stop for demand in demands if demand.instants]
+        return Schedule(
+            schedule.stretches(demands, self.steps, self.crossover, self._floor),
+            np.unique(np.concatenate([[self.steps], *stops])),
+            np.array(points, float).reshape(-1, 2, self.domain.ndim),
+            self.domain.depth_error,
+            coarse_afar=bool(foci) and all(focus.point for focus in foci),
+        )
+
+    def _floor(self, focus: Focus, steps: float) -> int:
+        """The finest level of sampling, at which the bins where a fit begins get about one sample in
+        so many steps. A poor guess here makes errors or costs larger, but biases nothing.
+        """
+        if not self.tolerance and focus.point:
+            return 0
+        hurst, sigma = self.noise.alpha / 2, self.noise.step_size
+        rarity = self._rarity(focus)
+        room = hurst * math.log2(max(steps, 1))  # all of these are logarithms
+        samples = rarity * min(
+            0.75 * room, max(room - math.log2(min(focus.nearest / sigma, 1e30)), 0)
+        )
+        if (near_share := 1 - rarity * hurst) > 0:
+            samples = min(samples, math.log2(_MOST_NEAR) / near_share)
+        level = schedule.level_below(steps / 2 ** min(max(samples, math.log2(_FEWEST_NEAR)), 64))
+        return level if self.tolerance else min(level, _EXACT_WALL_FLOOR)
+
+    def _rarity(self, focus: Focus) -> float:
+        """About the power of r that the time spent within r of the focus goes as."""
+        kappa = 2 / self.noise.alpha - 2
+        if focus.point is None or focus.kept is None:
+            return 1 + kappa
+        place, dimensions = self.domain.place(focus.point), sum(focus.kept)
+        walls = (90 / place.half_angle) ** (dimensions / 2) if place.half_angle else 0.0
+        return max(dimensions + kappa * (place.walls or walls), 0.0)
+
+    @functools.cached_property
+    def _efforts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Steps, and a model of the blocks taken up to each."""
+        plan, hurst = (
+            self.schedule(max(d.particles for d in self.demands) - 1),
+            self.noise.alpha / 2,
+        )
+        ends = np.append(0, plan.stretches[:, END])
+        spacings = np.column_stack([2.0 ** plan.stretches[:, CAP], plan.stretches[:, EVERY:]])
+        rates = (1 / np.where((spacings > 0) & (spacings < 2.0**NEVER), spacings, np.inf)).sum(
+            axis=1
+        )
+        steps = np.union1d(np.geomspace(1, self.steps, 200), ends)
+        samples = np.interp(steps, ends, np.append(0, np.cumsum(rates * np.diff(ends))))
+        effort = samples + 100 * np.log2(1 + steps)
+        if not self.tolerance and self.domain.walls and self.wall.rule != "absorbing":
+            # A wall pushes back by about the free walk's spread in each crossover time.
+            early = np.minimum(steps, self.crossover)
+            effort += 10 * early**hurst * steps / np.maximum(early, 1)
+        return steps, effort / effort[-1]
+
+    def effort(self, step: int) -> float:
+        return float(np.interp(step, *self._efforts))
+
+
+class AdaptiveStepper(Stepper):
+    """Above tolerance 0 a path depends a little on where it is sampled. So a second walk that
+    samples nothing, the spine, goes ahead to steps/2^k for each k, and the particle goes on from
+    there. A run that is made twice as long then has the bits of one that was so from the start.
+    """
+
+    def __init__(self, method: AdaptiveMethod, seed: int, window: int) -> None:
+        self._method, domain, noise = method, method.domain, method.noise
+        self._tree, self._budget = (
+            Tree(noise.alpha, seed, domain.ndim),
+            min(2 * window, _BLOCKS_AT_ONCE),
+        )
+        self._tree.grow_for(0)
+        self.paths = new_paths(1, domain.ndim, min(window, _SAMPLES_AT_ONCE), every_step=False)
+        self.state, self.blocks_taken = method.new_state(1), 0
+        self._clock = np.zeros(BLOCKS + 1, np.int64)
+        sizes = blocks_of(
+            noise.alpha, noise.step_size, method.shift, method.tolerance, extent(domain)
+        )
+        self._limits = sorted({0, *(demand.particles for demand in method.demands)})
+        self._schedules = [method.schedule(limit - 1) for limit in self._limits]
+        self._walk = bound(
+            walk_blocks,
+            domain.geometry(),
+            method.wall.compiled(noise.step_size),
+            sizes._replace(finest=method.finest),
+            self._tree.compiled,
+            later=(self._schedules[0], self.paths, self.state["sums"][0, 0], self._clock, 0, 0),
+        )
+
+    def begin(self, base: int, rows: slice) -> None:
+        self.state["sums"][0, :, 0] = self.paths.origin[0]
+
+    def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
+        self._tree.grow_for(base)
+        sums, clock, until = self.state["sums"][0], self.state["clock"][0], self._method.steps
+        # The first limit above this particle; one past them all is sampled like the spine.
+        own = self._schedules[np.searchsorted(self._limits, base, "right") % len(self._limits)]
+        if len(sums) == 1:
+            return self._go(0, own, until) - step
+        ahead = int(clock[1, STEP])
+        while until >> 1 > max(step, ahead - 1):
+            until >>= 1
+        if ahead < until:
+            position = self.paths.position.copy()
+            ahead = self._go(1, self._schedules[0], until)
+            self.paths.position[:], self.paths.alive[:] = position, 0
+        if ahead < until:
+            return 0
+        if (reached := self._go(0, own, until)) == until:
+            sums[0], clock[0] = sums[1], clock[1]
+        return reached - step
+
+    def _go(self, walk: int, plan: Schedule, until: int) -> int:
+        clock, method = self.state["clock"][0, walk], self._method
+        self._clock[:BLOCKS] = clock
+        fate = self._walk(
+            plan, self.paths, self.state["sums"][0, walk], self._clock, until, self._budget
+        )
+        check_fate(fate, method.wall, method.force)
+        clock[:] = self._clock[:BLOCKS]
+        self.blocks_taken += int(self._clock[BLOCKS])
+        return int(clock[STEP])

@@ -1,0 +1,91 @@
+"""The deck's [adaptive] table, and what the adaptive walk cannot do."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.jit import Point
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.forces import ForceTable
+from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.schema import Table, number
+
+WIDEST = 1e14  # in steps; a double then still resolves a hundredth of one at the walls
+_OR_FIXED = "or remove [adaptive]"
+
+
+def _tolerance(value: Any) -> float:
+    if not 0 <= number(value) <= 0.5:
+        raise ValueError("must be from 0, which is exact, to 0.5; 0.01 is usual")
+    return float(value)
+
+
+def extent(domain: Domain) -> float:
+    """The largest coordinate that a wall has."""
+    return float(np.abs(domain.bounds[np.isfinite(domain.bounds)]).max(initial=0))
+
+
+class AdaptiveTable(Table):
+    tolerance: Annotated[float, BeforeValidator(_tolerance)] = 0.0
+
+    def obstacles(
+        self,
+        domain: Domain,
+        noise: NoiseTable,
+        wall: WallTable,
+        force: ForceTable,
+        start: Point | None,
+    ) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Each key that stands in the way, with the reason."""
+        sigma = noise.step_size
+        if noise.method not in ("auto", "tree"):
+            yield (
+                ("noise", "method"),
+                f'blocks of steps need method = "tree"; set that, {_OR_FIXED}',
+            )
+        elif refusal := noise.obstacle_to_tree():
+            yield ("noise", refusal.key), refusal.message
+        if noise.distribution != "gaussian":
+            yield (
+                ("noise", "distribution"),
+                f"only Gaussian steps have known sums; use those, {_OR_FIXED}",
+            )
+        if force.potential:
+            yield (
+                ("force", "potential"),
+                f"acts at every step, so none can be skipped; remove it, {_OR_FIXED}",
+            )
+        if wall.soft:
+            yield (
+                ("wall", "rule"),
+                f"soft walls act from afar, so no block is free; use a hard rule, {_OR_FIXED}",
+            )
+        if max(extent(domain), math.hypot(*start or ())) > WIDEST * sigma:
+            key = ("domain",) if extent(domain) > WIDEST * sigma else ("start", "position")
+            yield (
+                key,
+                f"reaches beyond {WIDEST:g} steps of sigma = {sigma:g}, where positions are too "
+                f"coarse; make it smaller",
+            )
+        if (
+            self.tolerance
+            and domain.walls
+            and (reason := self._not_projectable(domain, sigma, wall))
+        ):
+            yield ("adaptive", "tolerance"), f"above 0, {reason}; or set it to 0"
+
+    @staticmethod
+    def _not_projectable(domain: Domain, sigma: float, wall: WallTable) -> str | None:
+        if wall.rule != "stuck":
+            return 'a block is projected onto the domain, which is the stuck rule; set wall.rule = "stuck"'
+        if not hasattr(domain.geometry(), "convex_within"):
+            return f"a block could pass a barrier of this {domain.shape} unseen; use a smooth shape"
+        if wall.test == "endpoint" and domain.warnings(sigma, True) != domain.warnings(
+            sigma, False
+        ):
+            return 'blocks are stopped by a barrier that single steps jump; set wall.test = "path"'
+        return None
