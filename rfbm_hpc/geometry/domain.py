@@ -1,5 +1,6 @@
 """What every shape provides: a deck table, which makes compiled geometry for the kernels."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
@@ -7,14 +8,16 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from rfbm_hpc.geometry.place import Place
-from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside
+from rfbm_hpc.geometry.round import arc
+from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
 from rfbm_hpc.geometry.shape import Shape as Shape
+from rfbm_hpc.geometry.volumes.cells import AxisEdges as AxisEdges
+from rfbm_hpc.geometry.volumes.cells import cell_volumes
+from rfbm_hpc.geometry.volumes.layers import layer_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Table
-
-AxisEdges = dict[int, np.ndarray]
 
 JUMPED_BELOW = 3  # steps often jump a barrier that is thinner than this many sigma
 PATH_TEST_CURE = 'Only the end of a step is tested; set wall.test = "path" to stop that'
@@ -48,41 +51,45 @@ class Domain(Table, ABC):
 
     @property
     @abstractmethod
-    def walls(self) -> tuple[str, ...]:
-        """The names, in the order of the geometry's wall numbers."""
-
-    @property
-    @abstractmethod
     def bounds(self) -> np.ndarray:
         """The bounding box: a row of low and high for each axis, infinite where it is open."""
 
     @property
-    @abstractmethod
-    def size(self) -> float:
-        """The length or radius that a share such as "10%" refers to; inf if there is none."""
+    def walls(self) -> tuple[str, ...]:
+        """The names, in the order of the geometry's wall numbers."""
+        return ("outer",)
 
     @property
-    @abstractmethod
-    def volume(self) -> float: ...
+    def size(self) -> float:
+        """The length or radius that a share such as "10%" refers to; inf if there is none."""
+        return float(np.diff(self.bounds).min())
 
-    @abstractmethod
+    @property
+    def volume(self) -> float:
+        return float(cell_volumes(self, dict(enumerate(self.bounds)), {}, False).sum())
+
     def deepest(self, wall: int | None) -> float:
         """The largest distance inside from this wall, or the nearest; a close upper bound will do."""
+        sides, nearest = np.diff(self.bounds).ravel(), wall is None or len(self.walls) == 1
+        return float(sides.min()) / 2 if nearest else math.hypot(*sides)
 
-    @abstractmethod
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         """The volume between each two signed distances from this wall, or the nearest.
 
         Unless the walls are soft, only the domain counts, and no edge is negative.
         """
+        return layer_volumes(self, wall, edges)
 
-    @abstractmethod
     def outline(self) -> list[np.ndarray]:
-        """Lines to draw the walls with, each an array of points × axes."""
+        """Lines to draw the walls with, each points × axes. These are right for a convex shape."""
+        shape, (low, high) = with_defaults(self.geometry()), self.bounds.T
+        planes = itertools.combinations(np.diag(high - low), 2)
+        around = (((low + high) / 2 + arc(1) @ plane).tolist() for plane in planes)
+        return [np.array([shape.nearest(tuple(y)) for y in ring]) for ring in around]
 
-    @abstractmethod
     def default_measures(self) -> dict[str, dict[str, Any]]:
         """The densities that suit the shape, as [measure] tables."""
+        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
 
     @property
     def ndim(self) -> int:
@@ -106,9 +113,9 @@ class Domain(Table, ABC):
         mark_inside(self.geometry(), np.array(points, float, order="C"), self.origin, inside)
         return inside
 
-    def depths(self, points: np.ndarray) -> np.ndarray:
-        depths = np.empty(len(points))
-        find_depths(self.geometry(), np.array(points, float, order="C"), self.origin, depths)
+    def depths(self, points: np.ndarray, wall: int | None = None) -> np.ndarray:
+        depths, points = np.empty(len(points)), np.array(points, float, order="C")
+        find_depths(self.geometry(), -1 if wall is None else wall, points, self.origin, depths)
         return depths
 
     def chords(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -167,7 +174,7 @@ class Domain(Table, ABC):
 
     def holds(self, point: Point) -> bool:
         """For checking a deck, so it compiles nothing."""
-        return bool(self.geometry().contains(point))
+        return bool(with_defaults(self.geometry()).contains(point))
 
     @property
     def depth_error(self) -> float:

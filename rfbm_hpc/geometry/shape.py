@@ -19,9 +19,11 @@ class Shape(Protocol):
     @compiled
     def contains(self, x: Point) -> bool:
         """Points on a wall are inside."""
+        return self.depth(x) >= 0
 
     @compiled
-    def wall_count(self) -> int: ...
+    def wall_count(self) -> int:
+        return 1
 
     @compiled
     def distance(self, x: Point, wall: int) -> float:
@@ -34,6 +36,7 @@ class Shape(Protocol):
     @compiled
     def nearest(self, y: Point) -> Point:
         """The point of the domain nearest to y. It passes `contains` in spite of rounding."""
+        return _projected(self, y)
 
     @compiled
     def crossing(self, x: Point, direction: Point, after: float) -> float:
@@ -122,6 +125,19 @@ def _with_defaults(kind: Any) -> Any:
 
 
 @jitted
+def _projected(shape: Any, y: Point) -> Point:
+    """`nearest` where walls meet at right angles or not at all. Each try goes further past them."""
+    extra = 2.0**-54 * math.sqrt(dot(y, y)) + 1e-300
+    while extra < math.inf and not shape.contains(y):
+        for wall in range(shape.wall_count()):
+            distance = shape.distance(y, wall)
+            if distance < extra:
+                y = moved(y, shape.normal(y, wall), extra - distance)
+        extra *= 2
+    return y
+
+
+@jitted
 def _off_wall(shape: Any, x: Point, hair: float) -> Point:
     if not shape.depth(x) < hair / 2:
         return x
@@ -189,9 +205,12 @@ def find_chords(
 
 
 @kernel
-def find_depths(shape: Shape, points: np.ndarray, like: Point, depths: np.ndarray) -> None:
+def find_depths(
+    shape: Shape, wall: int, points: np.ndarray, like: Point, depths: np.ndarray
+) -> None:
     for row in range(len(points)):
-        depths[row] = shape.depth(row_of(points, row, like))
+        x = row_of(points, row, like)
+        depths[row] = shape.depth(x) if wall < 0 else shape.distance(x, wall)
 
 
 @kernel

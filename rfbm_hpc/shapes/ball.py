@@ -7,7 +7,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.place import Place
-from rfbm_hpc.geometry.round import arc, ball_shells, sphere_crossing
+from rfbm_hpc.geometry.round import ball_shells, sphere_crossing
 from rfbm_hpc.geometry.vectors import dot, minus, scaled
 from rfbm_hpc.jit import Point
 from rfbm_hpc.schema import Positive
@@ -21,9 +21,6 @@ class BallShape(NamedTuple):
 
     def quick_to_test(self) -> bool:
         return True
-
-    def wall_count(self) -> int:
-        return 1
 
     def distance(self, x: Point, wall: int) -> float:
         return self.radius - math.sqrt(dot(x, x))
@@ -58,10 +55,6 @@ class Ball(Domain):
         return BallShape(self.radius)
 
     @property
-    def walls(self) -> tuple[str, ...]:
-        return ("outer",)
-
-    @property
     def bounds(self) -> np.ndarray:
         return np.array([[-self.radius, self.radius]] * self.axes)
 
@@ -84,9 +77,6 @@ class Ball(Domain):
     def place(self, point: Point) -> Place:
         return Place(walls=1 if math.isclose(math.hypot(*point), self.radius) else None)
 
-    def deepest(self, wall: int | None) -> float:
-        return self.radius
-
     def shell_volumes(self, edges: np.ndarray) -> np.ndarray:
         return ball_shells(self.axes, np.minimum(edges, self.radius))
 
@@ -97,18 +87,12 @@ class Ball(Domain):
 class Disk(Ball):
     axes = 2
 
-    def outline(self) -> list[np.ndarray]:
-        return [arc(self.radius)]
-
     def default_measures(self) -> dict[str, dict[str, Any]]:
         return {kind: {"kind": kind} for kind in ("grid", "radial", "wall_distance")}
 
 
 class Sphere(Ball):
     axes = 3
-
-    def outline(self) -> list[np.ndarray]:
-        return [np.insert(arc(self.radius), axis, 0, axis=1) for axis in range(3)]
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
         return {kind: {"kind": kind} for kind in ("radial", "wall_distance")}

@@ -100,10 +100,6 @@ class BoxDomain(Domain):
         return self.bounds[:, 1] - self.bounds[:, 0]
 
     @property
-    def size(self) -> float:
-        return float(self.sides.min())
-
-    @property
     def volume(self) -> float:
         return float(self.sides.prod())
 
@@ -225,9 +221,6 @@ class Interval(BoxDomain):
     @property
     def walls(self) -> tuple[str, ...]:
         return ("left", "right")
-
-    def default_measures(self) -> dict[str, dict[str, Any]]:
-        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
 
 
 def _parse_lengths(value: Any) -> tuple[float, ...]:

@@ -34,10 +34,6 @@ class RingShape(NamedTuple):
         r = math.sqrt(dot(x, x))
         return self.radius - r if wall == _OUTER else r - self.inner
 
-    def depth(self, x: Point) -> float:
-        r = math.sqrt(dot(x, x))
-        return min(self.radius - r, r - self.inner)
-
     def normal(self, x: Point, wall: int) -> Point:
         return scaled(x, (-1 if wall == _OUTER else 1) / max(math.sqrt(dot(x, x)), 1e-300))
 

@@ -58,9 +58,6 @@ class WedgeShape(NamedTuple):
             return math.copysign(math.sqrt(dot(x, x)), -self.cos)
         return height * self.sin - width * self.cos
 
-    def depth(self, x: Point) -> float:
-        return min(self.distance(x, _OUTER), self.distance(x, _SIDE))
-
     def normal(self, x: Point, wall: int) -> Point:
         height, across = _split(x)
         width = _length(across)

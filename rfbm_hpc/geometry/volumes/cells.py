@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.geometry.domain import AxisEdges, Domain
 from rfbm_hpc.geometry.shape import Lines
 from rfbm_hpc.geometry.volumes.quadrature import adaptive, lattice
 
+AxisEdges = dict[int, np.ndarray]
 _CELLS_AT_ONCE = 2**18
 
 
-def cell_volumes(domain: Domain, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
+def cell_volumes(domain: Any, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
     if (own := domain.grid_volumes(kept, slab, soft)) is not None:
         return own
     limited, shape = {**kept, **slab}, [len(edges) - 1 for edges in kept.values()]
@@ -36,7 +36,7 @@ def cell_volumes(domain: Domain, kept: AxisEdges, slab: AxisEdges, soft: bool) -
     return volumes.reshape(shape)
 
 
-def _cut_cells(domain: Domain, low: np.ndarray, high: np.ndarray, axis: int) -> np.ndarray:
+def _cut_cells(domain: Any, low: np.ndarray, high: np.ndarray, axis: int) -> np.ndarray:
     others = [other for other in range(domain.ndim) if other != axis]
 
     def length_inside(cells: np.ndarray, *across: np.ndarray) -> np.ndarray:

@@ -131,9 +131,6 @@ class Mask(MaskKeys, Domain):
             for line in outline_of(tissue.take(middle, axis))
         ]
 
-    def default_measures(self) -> dict[str, dict[str, Any]]:
-        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
-
     def inside(self, points: np.ndarray) -> np.ndarray:
         return self.pixels.inside(np.asarray(points, float))
 

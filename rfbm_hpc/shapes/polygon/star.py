@@ -32,9 +32,6 @@ class StarShape(NamedTuple):
         # Within rounding of the wall the polygon decides, as it does for `nearest`.
         return height > 0 if abs(height) > 1e-12 * self.radius else encloses(self.edges, x)
 
-    def wall_count(self) -> int:
-        return 1
-
     def distance(self, x: Point, wall: int) -> float:
         beyond, height, _, _ = _folded(self, x)
         return math.copysign(math.sqrt(beyond * beyond + height * height), height)
