@@ -34,6 +34,7 @@ PANELS = {
         {"radius": 50, "inner_radius": 22},
         {"outer": ((40, 30), (60, 50)), "inner": ((0, -22), (0, 0))},
     ),
+    "ellipse": ({"semi_axes": [65, 35]}, {"outer": ((39, 28), (60, 50))}),
     "sector": (
         {"radius": 50, "opening_angle": 240},
         {"outer": ((40, 30), (60, 50)), "side": ((-15, 26), (-45, 12))},

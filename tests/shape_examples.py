@@ -15,6 +15,7 @@ EXAMPLES = {
     "disk": {"shape": "disk", "radius": 5},
     "sphere": {"shape": "sphere", "radius": 5},
     "ring": {"shape": "ring", "radius": 6, "inner_radius": 2},
+    "ellipse": {"shape": "ellipse", "semi_axes": [7, 4]},
     "sector_15": {"shape": "sector", "radius": 20, "opening_angle": 15},
     "sector_180": {"shape": "sector", "radius": 6, "opening_angle": 180},
     "sector_240": {"shape": "sector", "radius": 6, "opening_angle": 240},

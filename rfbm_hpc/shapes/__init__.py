@@ -3,6 +3,7 @@
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.shapes.ball import Disk, Sphere
 from rfbm_hpc.shapes.box import Box, Free, HalfLine, Interval
+from rfbm_hpc.shapes.ellipse import Ellipse
 from rfbm_hpc.shapes.mask.table import Mask
 from rfbm_hpc.shapes.polygon.star import Star
 from rfbm_hpc.shapes.polygon.table import Polygon
@@ -17,6 +18,7 @@ SHAPES: dict[str, type[Domain]] = {
     "disk": Disk,
     "sphere": Sphere,
     "ring": Ring,
+    "ellipse": Ellipse,
     "sector": Sector,
     "cone": Cone,
     "star": Star,

@@ -34,6 +34,8 @@ def pie(centre, radius, low, high):
 
 
 def region(table):
+    if table["shape"] == "ellipse":
+        return shapely.transform(pie((0, 0), 1, 0, 360), lambda points: points * table["semi_axes"])
     if table["shape"] not in ("disk", "ring", "sector"):
         outer, *holes = build(table).outline()
         return shapely.Polygon(outer, holes)
@@ -79,7 +81,12 @@ def test_layers_along_the_walls_in_the_plane(name):
     found, edges = volumes(EXAMPLES[name], "wall_distance", {"bins": 6, "range": [0.01, 1.5]})
     area, walls = region(EXAMPLES[name]), shapely.MultiLineString(build(EXAMPLES[name]).outline())
     layers = [(walls.buffer(depth, quad_segs=128) & area).area for depth in edges]
-    if EXAMPLES[name]["shape"] in ("disk", "ring", "sector"):  # shapely straightens their arcs
+    if EXAMPLES[name]["shape"] in (
+        "disk",
+        "ring",
+        "sector",
+        "ellipse",
+    ):  # shapely straightens their arcs
         found, layers = np.append(found[:4].sum(), found[4:]), layers[:1] + layers[4:]
     assert_close(found, np.diff(layers))
 

@@ -1,12 +1,25 @@
 """Runs that must come out right in every shape."""
 
 import math
+import re
+import shlex
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from shape_examples import BOUNDED, EXAMPLES, WALLED, build, start_inside
-from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
+from support import (
+    ENVIRONMENT,
+    ROOT,
+    assert_same_bits,
+    assert_within_errors,
+    cli,
+    deck,
+    save,
+    simulate,
+)
 
 PATHS = {"trajectories": {"particles": 32}}
 
@@ -142,3 +155,23 @@ def test_results_are_equal_on_one_and_three_ranks(tmp_path):
     assert len(results) == len(EXAMPLES)
     for path in results:
         assert_same_bits(path, tmp_path / "on_3" / path.name)
+
+
+@pytest.mark.slow
+def test_the_check_for_contributors_fails_a_kernel_that_cannot_compile(tmp_path):
+    page = (ROOT / "docs/contributing.md").read_text()
+    check = shlex.split(re.search(r"^pytest .*-k ellipse$", page, re.MULTILINE)[0])
+    (tmp_path / "fault.py").write_text(
+        "from rfbm_hpc.jit import Point\n"
+        "from rfbm_hpc.shapes.ellipse import EllipseShape\n"
+        "def reflect(self, x: Point, y: Point, whole_path: bool) -> Point:\n"
+        "    return tuple(list(x))\n"  # fine in Python, and only the stepping loop calls it
+        "EllipseShape.reflect = reflect\n"
+    )
+    paths = {"PYTHONPATH": f"{ROOT}:{tmp_path}", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", *check, "-x", "-p", "fault", "-p", "no:cacheprovider"]
+    done = subprocess.run(
+        command, cwd=ROOT, env=ENVIRONMENT | paths, capture_output=True, text=True, timeout=280
+    )
+    assert done.returncode == 1
+    assert "TypingError" in done.stdout
