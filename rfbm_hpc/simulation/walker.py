@@ -16,11 +16,11 @@ class Walker:
 
     def __init__(self, case: Case, tallies: list[Tally], window: int = LONGEST_WINDOW) -> None:
         self._case, self._tallies = case, tallies
-        self._stepper = case.method.stepper(case.run.seed, case.noise_version, window)
-        self._paths, self.group = self._stepper.paths, len(self._stepper.paths.alive)
+        self.stepper = case.method.stepper(case.run.seed, case.noise_version, window)
+        self._paths, self.group = self.stepper.paths, len(self.stepper.paths.alive)
         case.start.points(case.domain, case.run.seed, 0, 1)  # to load its kernels
         memories = [tally.watch(self._paths) for tally in tallies]
-        self._state = case.named_state(self._paths.position, self._stepper.state, memories)
+        self._state = case.named_state(self._paths.position, self.stepper.state, memories)
         self._absorbing = case.wall.rule == "absorbing"
         self._rows, self._base, self.step = slice(0, 0), 0, 0
         self._unseen_until = 0  # no measurement samples the next steps, up to this one
@@ -36,7 +36,7 @@ class Walker:
         if state is None:
             paths.position[rows] = paths.path[rows, :, 0] = paths.origin[rows]
             paths.alive[rows], paths.ahead[:1], paths.weight[:1] = 1, 1, 1
-            self._stepper.begin(self._base, rows)
+            self.stepper.begin(self._base, rows)
             self._measure(1)
 
     @property
@@ -49,7 +49,7 @@ class Walker:
         there = ~np.isnan(paths.position[rows, 0]) if self._absorbing else None
         if there is None or there.any():
             unseen = max(self._unseen_until - self.step, 0)
-            steps = self._stepper.advance(self._base, rows, self.step, unseen)
+            steps = self.stepper.advance(self._base, rows, self.step, unseen)
         else:
             paths.alive[rows], steps = GONE, self._case.run.steps - self.step
         self.step += steps
