@@ -12,13 +12,18 @@ import numpy as np
 from rfbm_hpc.deck.case import DeckError, RunTable
 from rfbm_hpc.deck.deck import Deck, DeckSource, plain
 from rfbm_hpc.deck.problems import Problems
+from rfbm_hpc.ensemble import interrupt
 from rfbm_hpc.ensemble.clock import Clock
 from rfbm_hpc.ensemble.job import Request, run_job
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.schema import MAX_STEPS, whole_number
-from rfbm_hpc.store.result import Result, Results, open_result, results_in
+from rfbm_hpc.schema import MAX_FIXED_STEPS, MAX_STEPS, whole_number
+from rfbm_hpc.store.fresh import mark_of
+from rfbm_hpc.store.output import kept_file
+from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
+from rfbm_hpc.store.standing import warn_of_other_decks
+from rfbm_hpc.store.stored import Stored
 
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.fits import Fit
@@ -42,12 +47,19 @@ def run(
     """Run a deck, given as a path or a dict, or continue it. Under mpirun, call it on every rank.
 
     The arguments are those of the `run` command; `overrides` is like {"noise.alpha": 0.8}. A run
-    that its walltime or an interrupt stops returns a result whose `state` is "partial".
+    that its walltime or an interrupt stops returns a result whose `state` is "partial". In a loop,
+    the next round then raises KeyboardInterrupt.
     """
+    interrupt.end_loop()
     settings = list((overrides or {}).items())
     outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), Clock())
+    if not outcome.origins:  # there is nothing to return but another deck's results
+        interrupt.end(outcome.signal)
+    interrupt.remember(outcome.signal)
     if outcome.many:
-        return Results([path for path in outcome.outputs if path.exists()])
+        unreached = [path for path in outcome.outputs if path.exists() and not mark_of(path)]
+        kept = {*outcome.origins, *unreached}
+        return Results([path for path in outcome.outputs if path in kept], outcome.origins)
     return Result(outcome.outputs[0])
 
 
@@ -63,9 +75,9 @@ def fit(
     """
     from rfbm_hpc.analysis.fitting.fits import fit_files
 
-    if isinstance(result, Results):
-        return fit_files(result.paths.values(), measure, range)
-    path = result.path if isinstance(result, Result) else Path(result)
+    if isinstance(result, Result | Results):
+        return fit_files(sources(result), measure, range)
+    path = Path(result)
     return fit_files(results_in(path) if path.is_dir() else [path], measure, range)
 
 
@@ -89,10 +101,10 @@ def plot(
     return gallery.Figures(gallery.draw(*_files(results), chosen))
 
 
-def _files(source: Any) -> tuple[list[Path], list[Path]]:
+def _files(source: Any) -> tuple[Sequence[Path | Stored], list[Path]]:
     """The result files meant, and those of decks' cases that have not begun."""
     if isinstance(source, Result | Results):
-        return [source.path] if isinstance(source, Result) else list(source.paths.values()), []
+        return sources(source), []
     if isinstance(source, Iterable) and not isinstance(source, str | bytes | Mapping):
         parts = [_files(part) for part in source]
         return [f for files, _ in parts for f in files], [f for _, files in parts for f in files]
@@ -100,7 +112,8 @@ def _files(source: Any) -> tuple[list[Path], list[Path]]:
         raise InputError(f"cannot plot a {type(source).__name__}; give results or their paths")
     if (path := Path(source)).suffix.lower() != ".toml":
         return results_in(path) if path.is_dir() else [path], []
-    deck = Deck(path)
+    deck = Deck(path, kept_file=kept_file)
+    warn_of_other_decks(deck)
     files = [deck.output_of(index) for index in deck.select()]
     return [file for file in files if file.exists()], [file for file in files if not file.exists()]
 
@@ -121,7 +134,7 @@ def fgn(
     """`n` samples of the noise that a run with this seed uses on its first axis.
 
     There is one row per particle if `particles` is given, else a vector. `start` is the number of
-    samples to skip, at no cost, and implies the stream method. The rest are as in a deck's [noise].
+    samples to skip, at no cost, and makes "auto" the stream. The rest are as in a deck's [noise].
     """
     if start is not None and method == "auto":
         method = "stream"
@@ -144,6 +157,8 @@ def fgn(
         raise DeckError(
             *(line.replace("run.steps", "run.n").partition(".")[2] for line in problems.lines)
         )
+    if size.steps > MAX_FIXED_STEPS:
+        raise InputError(f"n = {n}: must be from 1 to {MAX_FIXED_STEPS:,}")
     skipped = 0 if start is None else _skipped(start, table)
     out = np.empty((size.particles, size.steps))
     source = NoiseSource(table, size.seed, size.steps, 1)
@@ -161,8 +176,9 @@ def fgn(
 def _skipped(start: Any, table: NoiseTable) -> int:
     with contextlib.suppress(ValueError):
         number = whole_number(start.item() if isinstance(start, np.generic) else start)
-        if table.method == "stream" and 0 <= number <= MAX_STEPS:
+        if 0 <= number <= {"stream": MAX_FIXED_STEPS, "tree": MAX_STEPS}.get(table.method, -1):
             return number
     raise InputError(
-        f'start = {start}: must be a whole number from 0 to 2^40, with method="stream"'
+        f'start = {start}: must be a whole number from 0 to 2^40, with method="stream", '
+        f'or to 2^62, with method="tree"'
     )

@@ -46,13 +46,16 @@ def result_paths(
 ) -> Iterator[Path]:
     """The result files meant by decks, folders of results and results. A deck's may not exist yet."""
     from rfbm_hpc.deck.deck import Deck
+    from rfbm_hpc.store.output import kept_file
     from rfbm_hpc.store.result import results_in
+    from rfbm_hpc.store.standing import warn_of_other_decks
 
     for path in paths:
         if path.is_dir():
             yield from results_in(path)
         elif is_deck(path):
-            found = Deck(path, settings, output)
+            found = Deck(path, settings, output, kept_file)
+            warn_of_other_decks(found)
             yield from map(found.output_of, found.select())
         else:
             yield path

@@ -32,12 +32,7 @@ def command(
         from rfbm_hpc.ensemble.job import Request, run_job
 
         outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), clock)
-    if not quiet and launched()[1] == 0:
-        if outcome.complete:
-            path = shlex.quote(
-                str(outcome.outputs[0].parent if outcome.many else outcome.outputs[0])
-            )
-            click.echo(f"next: rfbm-hpc plot {path}   or: rfbm-hpc fit {path}", err=True)
-        elif fresh:
-            click.echo("leave out --fresh when you do, or the run starts again", err=True)
+    if outcome.complete and not quiet and launched()[1] == 0:
+        path = shlex.quote(str(outcome.outputs[0].parent if outcome.many else outcome.outputs[0]))
+        click.echo(f"next: rfbm-hpc plot {path}   or: rfbm-hpc fit {path}", err=True)
     return 0 if outcome.complete else EXIT_CONTINUE

@@ -31,32 +31,39 @@ def command(
         click.echo(json.dumps(rows, indent=1))
         return
     for row in rows:
-        click.echo(f"{row['state']:9}{row['fraction']:7.1%}  {row['output']}")
+        remark = "  (holds a result of another deck)" * (row["state"] == "other")
+        click.echo(f"{row['state']:9}{row['fraction']:7.1%}  {row['output']}{remark}")
 
 
 def _row(path: Path, case: Any) -> dict[str, Any]:
     """Against a deck, progress is measured by what that deck asks for now."""
     from rfbm_hpc.errors import InputError
-    from rfbm_hpc.store import resume
+    from rfbm_hpc.store import fresh, standing
     from rfbm_hpc.store.output import Output
+    from rfbm_hpc.store.stored import UnreadableError
 
-    output = Output(path)
-    if (stored := output.latest(sealed=False)) is None:
+    output, mark = Output(path), fresh.mark_of(path)
+    row = {"output": str(path), "state": "other", "fraction": 0.0}
+    try:
+        stored = standing.checkpoint_for(output, case) if case else output.latest(sealed=False)
+    except (standing.OtherDeckError, UnreadableError) as error:
+        if case is None:
+            raise
+        if standing.finished(output, case):  # a merged result, which no deck continues
+            return {**row, "state": "complete", "fraction": 1.0}
+        click.echo(f"warning: {error}", err=True)
+        return {**row, "state": "damaged"} if isinstance(error, UnreadableError) else row
+    superseded = mark and mark.of_another_deck
+    if stored is None:
         if case is None:
             raise InputError(f"there is no file {path}")
-        return {"output": str(path), "state": "new", "fraction": 0.0}
+        return row if superseded else {**row, "state": "new"}
     with stored:
         fraction, run = stored.fraction, stored.settings["run"]
-        if output.damage:
-            click.echo(f"warning: {output.damage}; showing {output.previous}", err=True)
-        if case is not None:
-            try:
-                resume.check_continuation(stored, case)
-                fraction *= run["particles"] * run["steps"] / case.total_steps
-            except InputError as error:
-                click.echo(f"warning: {error}", err=True)
-    return {
-        "output": str(path),
-        "state": "complete" if fraction == 1 else "partial",
-        "fraction": fraction,
-    }
+    if output.damage:
+        click.echo(f"warning: {output.damage}; showing {output.previous}", err=True)
+    if case is not None:
+        fraction *= run["particles"] * run["steps"] / case.total_steps
+    elif superseded:
+        return row
+    return {**row, "state": "complete" if fraction == 1 else "partial", "fraction": fraction}

@@ -63,7 +63,8 @@ def command(
     try:
         left = unfinished(found, chosen)
     except InputError as error:
-        raise InputError(f"{error}\nsubmit has no --fresh: remove the result instead.") from None
+        cure = "\nsubmit has no --fresh: move that one file away instead."
+        raise InputError(f"{error}{cure * ('--fresh' in str(error))}") from None
     if not left:
         click.echo(f"{found.output} is already complete; nothing to submit", err=True)
         return

@@ -1,6 +1,7 @@
 """A deck on all ranks: its cases in turn."""
 
 import os
+import signal
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from rfbm_hpc.ensemble.stepping import Stepping
 from rfbm_hpc.ensemble.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import seconds
+from rfbm_hpc.store import standing
 from rfbm_hpc.store.output import Output, kept_file
 
 
@@ -36,6 +38,8 @@ class Outcome:
     outputs: list[Path]
     many: bool  # the outputs are those of all of a deck's cases
     complete: bool
+    origins: dict[Path, str]  # of the run at each output that is known to hold this deck's
+    signal: str | None
 
 
 def run_job(request: Request, clock: Clock) -> Outcome:
@@ -68,20 +72,30 @@ class _Job:
 
     def run(self) -> Outcome:
         outputs, many = self._world.on_root(self._read)
+        self._indices, origins = list(outputs), {}
         for place, (index, path) in enumerate(outputs.items()):
             keeper = Keeper(Output(path), self._world, self._reporter)
             try:
                 complete = self._run_case(keeper, index, f"[{place + 1}/{len(outputs)}] " * many)
             finally:
                 keeper.close()
-            signalled = self._world.total(np.array([self._clock.signal is not None], np.int64))[0]
-            if not complete or (signalled and place + 1 < len(outputs)):
-                cause = self._clock.signal or "a signal" if signalled else "the time limit"
+            if origin := self._world.on_root(partial(getattr, keeper, "origin")):
+                origins[path] = origin
+            received = self._signal()
+            if not complete or (received and place + 1 < len(outputs)):
+                complete, changed = False, self._request.fresh and self._progressed
                 self._reporter.say(
-                    f"stopped early because of {cause}; run the same command to continue"
+                    f"stopped early because of {received or 'the time limit'}; run the same command "
+                    f"{'without --fresh ' * changed}to continue"
                 )
-                return Outcome(list(outputs.values()), many, complete=False)
-        return Outcome(list(outputs.values()), many, complete=True)
+                break
+        return Outcome(list(outputs.values()), many, complete, origins, received)
+
+    def _signal(self) -> str | None:
+        """One that any rank has received."""
+        names = [number.name for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]
+        counts = self._world.total(np.array([self._clock.signal == n for n in names], np.int64))
+        return next((name for name, count in zip(names, counts, strict=True) if count), None)
 
     def _run_case(self, keeper: Keeper, index: int, prefix: str) -> bool:
         """Return whether it is complete."""
@@ -104,6 +118,10 @@ class _Job:
                     "run.walltime: starting up and writing a checkpoint leave no time for any step; "
                     "allow more time, with --walltime or the SLURM job's limit"
                 )
+            if world.on_root(lambda: keeper.replacing) and self._signal():
+                return False  # a moment's steps are not worth the result that they would replace
+            if self._request.fresh and not self._progressed:
+                world.on_root(lambda: standing.mark_for_replacement(self._deck, self._indices))
             stepping.run(reporter)
             self._progressed = True
             state = "complete" if stepping.fraction == 1 else f"partial, {stepping.fraction:.1%}"

@@ -4,6 +4,8 @@ import contextlib
 import datetime
 import platform
 import sys
+import uuid
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Any
 
@@ -18,7 +20,8 @@ from rfbm_hpc.ensemble.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.simulation.lots import Lot
 from rfbm_hpc.simulation.share import Share
-from rfbm_hpc.store import resume
+from rfbm_hpc.store import fresh as marks
+from rfbm_hpc.store import resume, standing
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
@@ -34,12 +37,17 @@ class Keeper:
         self.provenance = Provenance("")
         self._lease: Lease | None = None
         self._stored: Stored | None = None
+        self.replacing = False  # what is at the output is not of this run
+        self._read: tuple[int, ...] | None = None  # the state of the file whose notes are known
+        self.origin: str | None = None  # of the run, once the output holds it
 
     def open(self, deck: Deck, index: int, fresh: bool) -> Case | None:
         """Claim the output and make the case ready to run. None if it is already complete."""
         output, inputs = self.output, deck.inputs(index)
         case = deck.case(index, inputs)
-        if not fresh and self._finished(case):
+        if not fresh and (origin := standing.finished(output, case)):
+            self.origin = origin
+            marks.remove_mark(output.path)  # the deck that asked for it has been changed back
             return None
         output.check_folder(make=deck.has_cases)
         if deck.path and output.path.exists():
@@ -49,14 +57,23 @@ class Keeper:
                     f"the output {output.path} is an input of this run; choose another --output"
                 )
         self._lease = Lease(output.lease, self._reporter.warn)
-        self._stored = None if fresh else output.latest()
+        self._read = self._state()
+        self._stored = None if fresh else standing.checkpoint_for(output, case)
+        self.replacing = not self._stored and (output.path.exists() or output.previous.exists())
         history = []
         if self._stored:
-            resume.check_continuation(self._stored, case)
+            self.origin = self._stored.origin
+            for doubt in self._stored.doubts:
+                self._reporter.warn(doubt)
             case, history = case.on_noise_version(self._stored.noise_version), self._stored.history
             if output.damage:
                 self._reporter.warn(f"{output.damage}; falling back to {output.previous}")
-        self.provenance = Provenance(deck.text, inputs.contents, [*history, self._this_start(deck)])
+            with self._setting_aside():
+                self.provenance.notes = self._stored.notes()
+        elif self.replacing and not fresh and not output.path.exists():
+            self._reporter.warn(f"{output.previous} is left from another deck; it will be removed")
+        self.provenance.deck, self.provenance.files = deck.text, inputs.contents
+        self.provenance.history = [*history, self._this_start(deck)]
         if history and any(
             history[-1][key] != self.provenance.history[-1][key] for key in ("machine", "fftw")
         ):
@@ -68,15 +85,7 @@ class Keeper:
         for plan in case.plans.values():
             plan.prepare()
         Share(case).load_kernels()  # here, so that the ranks do not race to fill the cache
-        if fresh:
-            output.clear()
         return case
-
-    def _finished(self, case: Case) -> bool:
-        """Needs no lease, and so no right to write."""
-        with contextlib.suppress(InputError), Stored(self.output.path) as stored:
-            return resume.is_finished(stored, case)
-        return False
 
     def load(self, share: Share) -> list[Lot]:
         if self._stored is None:
@@ -89,9 +98,37 @@ class Keeper:
         assert self._lease
         self._lease.confirm()
 
-    def publish(self, complete: bool) -> None:
+    def prepare(self) -> None:
+        """Before a checkpoint, take up the notes that have been added to the one before."""
         self.confirm()
-        self.output.publish(complete)
+        if self.replacing or self.output.damage or self._state() in (None, self._read):
+            return
+        with self._setting_aside(), Stored(self.output.path) as stored:
+            self.provenance.notes = stored.notes()
+
+    @contextlib.contextmanager
+    def _setting_aside(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:  # no reason to lose the run, nor what the user did to the file
+            self.output.damage = str(error)
+            self._reporter.warn(f"{error}; it will be kept as {self.output.path}.damaged")
+
+    def _state(self) -> tuple[int, ...] | None:
+        with contextlib.suppress(OSError):
+            found = self.output.path.stat()
+            return found.st_ino, found.st_size, found.st_mtime_ns
+        return None
+
+    def publish(self, complete: bool, progressed: bool) -> None:
+        """Nothing is replaced by a checkpoint that has no more to offer."""
+        self.confirm()
+        if not (complete or progressed) and (self.replacing or self.origin):
+            self.output.draft.unlink(missing_ok=True)
+            return
+        self.output.publish(fallback=not complete and not self.replacing)
+        self.replacing, self._read = False, self._state()
+        self.origin = self.provenance.origin
 
     def close(self) -> None:
         if self._stored:
@@ -108,6 +145,7 @@ class Keeper:
         packages = ("numpy", "scipy", "numba", "pyfftw", "h5py", "mpi4py")
         return {
             "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "id": uuid.uuid4().hex,
             "ranks": self._world.size,
             "set": deck.settings,
             "hdf5_driver": driver_for(self.output.draft, self._world),

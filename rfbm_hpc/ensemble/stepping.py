@@ -131,9 +131,9 @@ class Stepping:
 
     def _checkpoint(self) -> None:
         keeper, world, share, began = self._keeper, self._world, self._share, time.monotonic()
-        world.only_on_root(keeper.confirm)
+        world.only_on_root(keeper.prepare)
         self.fraction = write_result(
             keeper.output.draft, self._case, share.tallies, share.lots(), keeper.provenance, world
         )
-        world.only_on_root(lambda: keeper.publish(complete=self.fraction == 1))
+        world.only_on_root(lambda: keeper.publish(self.fraction == 1, self.steps_taken > 0))
         self._slowest_checkpoint = max(self._slowest_checkpoint, time.monotonic() - began)

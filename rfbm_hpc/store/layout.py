@@ -14,8 +14,9 @@ from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Plan, Slab
 from rfbm_hpc.measures.weighted import carried
 from rfbm_hpc.noise.splitting import variance_bound
+from rfbm_hpc.store.notes import Notes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SLAB_CELLS = 2**20
 SAMPLE_DIGITS = "batch_sample_digits"
 
@@ -27,9 +28,13 @@ class Provenance:
     deck: str  # as typed
     files: dict[str, bytes] = field(default_factory=dict)  # those that the deck names
     history: list[dict[str, Any]] = field(default_factory=list)
-    merged: list[dict[str, int]] = field(
-        default_factory=list
-    )  # the seed and particles of each part
+    merged: list[dict[str, int]] = field(default_factory=list)  # a row for each part
+    notes: Notes | None = None
+
+    @property
+    def origin(self) -> str:
+        """The same in all checkpoints of a run, and in no other run."""
+        return json.dumps([self.history[:1], self.merged], default=str)
 
 
 def stored_dims(plan: Plan, dims: tuple[str, ...]) -> tuple[str, ...]:

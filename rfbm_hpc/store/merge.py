@@ -12,10 +12,9 @@ import numpy as np
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.store import layout
+from rfbm_hpc.store import compare, layout
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
-from rfbm_hpc.store.resume import differences
 from rfbm_hpc.store.stored import Stored
 from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result
@@ -28,10 +27,12 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
     with contextlib.ExitStack() as stack:
         parts = [stack.enter_context(Stored(path)) for path in paths]
         runs = _check(parts)
-        if output.path.exists() and (not fresh or any(map(output.path.samefile, paths))):
-            raise InputError(
-                f"{target} exists; choose another --output, or use --fresh if it is not a part"
-            )
+        for doubt in (doubt for part in parts for doubt in part.doubts):
+            note(doubt)
+        is_part = output.path.exists() and any(map(output.path.samefile, paths))
+        if is_part or (output.path.exists() and not fresh):
+            cure = "" if is_part else ", or replace it with --fresh"
+            raise InputError(f"{target} exists; choose another --output{cure}")
         lease = Lease(output.lease, note)
         stack.callback(lease.release)
         stack.callback(output.draft.unlink, missing_ok=True)
@@ -43,26 +44,27 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
         provenance = dataclasses.replace(first.provenance, history=history, merged=runs)
         done = sum(part.fraction * count for part, count in zip(parts, counts, strict=True))
         write_result(output.draft, case, tallies, [], provenance, Team(), done / run.particles)
-        output.publish(complete=True)
+        output.publish(fallback=False)
     return run.particles
 
 
 def _check(parts: list[Stored]) -> list[dict[str, int]]:
-    """Return the seed and particle count of each run behind the parts."""
-    first, free = parts[0], {("run", "seed"), ("run", "particles")}
-    for part in parts[1:]:
-        found = differences(
-            first.settings, part.settings, lambda path: path in free or path[-1] == "fit_range"
-        )
-        if part.digests != first.digests:
-            found.append("the files that their decks name")
+    """Return the seed, particle count and noise version of each run behind the parts.
+
+    Noise versions differ in their numbers but not in their statistics, so they may be mixed.
+    """
+    first = parts[0]
+    for part in parts:
+        found = compare.differences(first, part.case, compare.may_change("seed", "particles"))
+        if not found and (other := compare.reinterpreted(part, first.case)):
+            raise InputError(f"{part.path} cannot be merged:\n  " + "\n  ".join(other[:30]))
         if found:
             raise InputError(
                 f"{first.path} and {part.path} differ in more than seed and particles:\n  "
                 + "\n  ".join(found[:30])
             )
     runs = [
-        run
+        {"noise_version": part.noise_version, **run}
         for part in parts
         for run in part.merged
         or [{key: part.settings["run"][key] for key in ("seed", "particles")}]
@@ -83,9 +85,10 @@ def _added(parts: list[Stored], name: str) -> Tally:
     plan.prepare()
     tally = Tally(plan)
     parts = parts if plan.adds_up else parts[:1]
-    if sum(float(part.samples(name).sum(axis=0).max()) for part in parts) >= 2.0**63:
+    total = sum(float(part.samples(name).sum(axis=0).max()) for part in parts)
+    if tally.samples.ndim == 2 and total >= 2.0**63:  # weighted samples are kept in digits
         raise InputError(f"measure.{name} would have over 2^63 samples; merge fewer runs")
-    tally.samples[:] = sum(part.samples(name) for part in parts)
+    tally.samples[:] = sum(part.exact_samples(name) for part in parts)
     for slab, _ in layout.slabs(plan):
         tally.load(slab, functools.reduce(np.add, (part.sums(name, slab) for part in parts)))
     return tally

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.store import fresh
 from rfbm_hpc.store.stored import Stored, UnreadableError
 from rfbm_hpc.store.write import reporting_failure
 
@@ -50,27 +51,26 @@ class Output:
                 self.damage = self.damage or f"{self.path} is missing"
                 return stored
         if self.damage:
-            raise InputError(f"{self.damage}. Choose another --output, or replace it with --fresh.")
+            raise UnreadableError(self.damage)
         return None
 
-    def clear(self) -> None:
-        with reporting_failure(self.path):
-            for path in (self.previous, self.path):
-                path.unlink(missing_ok=True)
+    def publish(self, fallback: bool) -> None:
+        """Put the draft in place. A kill at any point leaves a good result or a good fallback.
 
-    def publish(self, complete: bool) -> None:
-        """Put the draft in place. A kill at any point leaves a good result or a good fallback."""
+        With `fallback`, the checkpoint before is kept: it is of this run, which is not complete.
+        """
         with reporting_failure(self.path):
             if self.path.exists():
                 if self.damage:
                     names = (self._beside(f"damaged{n or ''}") for n in range(10**6))
                     self.path.rename(next(name for name in names if not name.exists()))
-                elif not complete:
+                elif fallback:
                     self._keep_as_previous()
             self.draft.replace(self.path)
             self.damage = None
             self._sync_folder()
-            if complete:
+            fresh.remove_mark(self.path)
+            if not fallback:
                 self.previous.unlink(missing_ok=True)
 
     def _keep_as_previous(self) -> None:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored
@@ -17,6 +17,7 @@ class Result(Mapping[str, "xarray.Dataset"]):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._stored = Stored(path, sealed=False)
+        self._origin = self._stored.origin
 
     @property
     def path(self) -> Path:
@@ -54,6 +55,12 @@ class Result(Mapping[str, "xarray.Dataset"]):
     def __repr__(self) -> str:
         return f"<Result {self.path}, {self.state}: {', '.join(self)}>"
 
+    def _latest(self) -> Path | Stored:
+        """The file, unless another run has replaced this one there."""
+        if _origin_at(self.path) == self._origin:
+            return self.path
+        return self._stored if self._stored.file else _replaced(self.path)
+
     def close(self) -> None:
         self._stored.close()
 
@@ -68,7 +75,7 @@ def load_measure(stored: Stored, name: str) -> "xarray.Dataset":
     """A measurement in memory, so that it outlives the file."""
     import xarray
 
-    group, variables = stored.file[f"measure/{name}"], {}
+    group, variables = stored.group(name), {}
     for key, dataset in group.items():
         dims = [key] if dataset.is_scale else [Path(axis[0].name).name for axis in dataset.dims]
         variables[key] = (dims, dataset.asstr()[()] if dataset.dtype.kind == "O" else dataset[()])
@@ -78,11 +85,13 @@ def load_measure(stored: Stored, name: str) -> "xarray.Dataset":
 class Results(Mapping[str, Result]):
     """The results of a deck's cases, by the stem of the file. Each is opened when it is asked for."""
 
-    def __init__(self, paths: list[Path]) -> None:
+    def __init__(self, paths: list[Path], origins: Mapping[Path, str] | None = None) -> None:
         self.paths = {path.stem: path for path in paths}
+        self._origins = origins or {}
 
     def __getitem__(self, name: str) -> Result:
-        return Result(self.paths[name])
+        result = Result(path := self.paths[name])
+        return result if self._origins.get(path) in (None, result._origin) else _replaced(path)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.paths)
@@ -92,6 +101,30 @@ class Results(Mapping[str, Result]):
 
     def __repr__(self) -> str:
         return f"<Results: {'; '.join(self)}>"
+
+
+def _origin_at(path: Path) -> str | None:
+    if not path.exists():
+        return None
+    with Stored(path, sealed=False, quiet=True) as stored:
+        return stored.origin
+
+
+def _replaced(path: Path) -> NoReturn:
+    raise InputError(
+        f"{path} no longer holds this result: it was removed, or replaced by another run; give "
+        f"each run its own output"
+    )
+
+
+def sources(results: Result | Results) -> list[Path | Stored]:
+    """What to analyse: the latest checkpoints of these very runs."""
+    if isinstance(results, Result):
+        return [results._latest()]
+    for path, origin in results._origins.items():
+        if _origin_at(path) != origin:
+            _replaced(path)
+    return list(results.paths.values())
 
 
 def results_in(folder: Path) -> list[Path]:

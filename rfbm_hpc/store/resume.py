@@ -1,76 +1,36 @@
 """Whether a stored run can go on under a deck, and loading it if so."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.deck.overrides import KeyPath, leaves
-from rfbm_hpc.deck.problems import shown
-from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.base import Rows
-from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.simulation.lots import Lot
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.store import layout
+from rfbm_hpc.store import compare, layout
 from rfbm_hpc.store.stored import Stored
 
 
-def _is_logistics(path: KeyPath) -> bool:
-    """Files are compared by their contents, not their names."""
-    return path[-1] in ("output", "walltime", "checkpoint_every", "file", "ontology")
-
-
-def differences(
-    old: dict[str, Any], new: dict[str, Any], ignored: Callable[[KeyPath], bool]
-) -> list[str]:
-    before, after = dict(leaves(old)), dict(leaves(new))
-    return [
-        f"{'.'.join(path)}: "
-        + " -> ".join(
-            shown(side[path]) if path in side else "(not set)" for side in (before, after)
-        )
-        for path in {**before, **after}
-        if before.get(path) != after.get(path) and not _is_logistics(path) and not ignored(path)
-    ]
-
-
-def is_finished(stored: Stored, case: Case) -> bool:
-    """Whether there is nothing to do, not even a fit range to update."""
-    same = not differences(stored.settings, case.settings, lambda path: False)
-    return stored.state == "complete" and same and stored.digests == list(case.files.values())
-
-
-def check_continuation(stored: Stored, case: Case) -> None:
-    old, run = stored.settings["run"], case.run
-    grown = {("run", key) for key in ("particles", "steps") if getattr(run, key) > old[key]}
-    reasons = differences(
-        stored.settings, case.settings, lambda path: path in grown or path[-1] == "fit_range"
-    )
-    if stored.digests != list(case.files.values()):
-        reasons.append(f"the contents of {', '.join(case.files) or 'its files'} have changed")
+def obstacles(stored: Stored, case: Case) -> list[str]:
+    """Why the case cannot go on from this checkpoint."""
     if stored.merged:
-        reasons = ["it is a merged result; continue its parts, and merge them again"]
-    elif stored.noise_version > NOISE_VERSION:
-        reasons = ["its noise is of a later version; upgrade rfbm_hpc"]
-    elif ("run", "steps") in grown:
+        return ["it is a merged result; continue its parts, and merge them again"]
+    old = stored.settings["run"]
+    grown = [key for key in ("particles", "steps") if getattr(case.run, key) > old[key]]
+    reasons = compare.differences(stored, case, compare.may_change(*grown))
+    if "steps" in grown:
         reasons = _obstacles_to_more_steps(stored, case, reasons)
-    if reasons:
-        raise InputError(
-            f"{stored.path} holds a run that this deck cannot continue:\n  "
-            + "\n  ".join(reasons[:30])
-            + "\nUndo the change, choose another --output, or start again with --fresh."
-        )
+    return reasons or compare.reinterpreted(stored, case)
 
 
 def _obstacles_to_more_steps(stored: Stored, case: Case, others: list[str]) -> list[str]:
     old = stored.case
     change = f"run.steps: {old.run.steps} -> {case.run.steps}"
-    if old.noise.method != "stream":
+    if old.noise.method == "circulant":
         return [
             f"{change}, but circulant noise depends on the number of steps; only "
-            f'runs with noise.method = "stream" can be made longer',
+            f'runs with noise.method = "stream" or "tree" can be made longer',
             *others,
         ]
     if not old.keeps_end_positions:
@@ -102,7 +62,7 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Lot]:
     for name, tally in tallies.items():
         sources = _row_sources(old.plans[name].rows, tally.plan.rows, old.run.steps)
         assert sources is not None
-        tally.samples[:, sources >= 0] = stored.samples(name)[:, sources[sources >= 0]]
+        tally.samples[:, sources >= 0] = stored.exact_samples(name)[:, sources[sources >= 0]]
         for slab, _ in layout.slabs(old.plans[name]):
             rows = np.flatnonzero((sources >= slab["step"].start) & (sources < slab["step"].stop))
             if rows.size:

@@ -1,24 +1,36 @@
 """A checksum of the whole file, in a trailer that HDF5 ignores.
 
-It covers the metadata too, and is checked before the HDF5 library sees a byte.
+It covers the metadata too, and is checked before the HDF5 library sees a byte. HDF5 cuts it off
+when another program writes to the file; the checksums of the data then take its place.
 """
 
+import errno
 import hashlib
 import os
 from pathlib import Path
 from typing import BinaryIO
+
+import h5py
+
+from rfbm_hpc.store import checksums
 
 _MARK = b"rfbm_hpc sha256\n"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
 
 
 def seal(path: Path) -> None:
-    """Append the checksum, and wait until all is on the disk."""
+    """Write both kinds of checksum, and wait until all is on the disk."""
+    with h5py.File(path, "r+", locking=False) as data:
+        checksums.fill(data)
     with path.open("r+b") as file:
         trailer = _MARK + _digest(file, file.seek(0, os.SEEK_END))
         file.write(trailer)
         file.flush()
-        os.fsync(file.fileno())
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):  # it cannot
+                raise
 
 
 def seal_holds(file: BinaryIO) -> bool | None:

@@ -1,23 +1,28 @@
 """Reads a result file: its header, its case, its sums and its particles."""
 
+import contextlib
 import functools
+import itertools
 import json
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
 import numpy as np
 
-from rfbm_hpc.deck.case import Case, build_case
+from rfbm_hpc.deck.case import Case, DeckError, build_case
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.measures.weighted import DIGITS
+from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.simulation.lots import Lot, joined
 from rfbm_hpc.stepping.method import State
-from rfbm_hpc.store import layout
+from rfbm_hpc.store import checksums, format_1, fresh, layout
+from rfbm_hpc.store.notes import Notes, OwnGroup, listing_of, notes_in
 from rfbm_hpc.store.seal import seal_holds
 
 
@@ -28,47 +33,87 @@ class UnreadableError(InputError):
 class Stored:
     """An open result file. It stays the same file when a running job replaces the one at its path.
 
-    With `sealed`, a file that another program has written to is refused; else it draws a warning.
+    With `sealed` it must be whole, as a restart needs it. Otherwise its `doubts` are warned of.
     """
 
-    def __init__(self, path: str | os.PathLike[str], sealed: bool = True) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], sealed: bool = True, quiet: bool = False
+    ) -> None:
         self.path = Path(path)
+        self.doubts: list[str] = []
+        self._missing: list[str] = []
         try:
             self.raw = self.path.open("rb")
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
         try:
-            self.file = self._open(sealed)
+            self._open(sealed)
         except BaseException:
-            self.raw.close()
+            self.close()
             raise
+        if not sealed and not quiet:
+            if (mark := fresh.mark_of(self.path)) and mark.of_another_deck:
+                self.doubts.append(f"{self.path} is of another deck; --fresh has yet to replace it")
+            for doubt in self.doubts:
+                warnings.warn(doubt, stacklevel=1)
 
-    def _open(self, sealed: bool) -> h5py.File:
+    def _open(self, sealed: bool) -> None:
         holds = seal_holds(self.raw)
         if holds is False:
             raise UnreadableError(f"{self.path} is damaged: its checksum does not match")
-        try:
-            file = h5py.File(self.raw, "r")
-            ours = str(file.attrs.get("program")) == "rfbm_hpc"
-        except (OSError, KeyError, ValueError, RuntimeError, OverflowError):
-            raise UnreadableError(
-                f"{self.path} is cut short, or is not a result of rfbm_hpc"
-            ) from None
+        with self._reading("is cut short, or is not a result of rfbm_hpc"):
+            self.file = h5py.File(self.raw, "r")
+            ours = str(self.file.attrs.get("program")) == "rfbm_hpc"
         if not ours:
             raise UnreadableError(f"{self.path} is not a result of rfbm_hpc")
-        if file.attrs["format_version"] > layout.FORMAT_VERSION:
-            raise InputError(
-                f"{self.path} was written by rfbm_hpc {file.attrs['version']}; upgrade to read it"
+        with self._reading("is damaged: its header cannot be read"):
+            version, writer = int(self.file.attrs["format_version"]), self.file.attrs["version"]
+            later = version > layout.FORMAT_VERSION or (
+                sealed and self.noise_version > NOISE_VERSION
             )
+        if later:
+            raise InputError(f"{self.path} was written by a later rfbm_hpc, {writer}; upgrade")
         if holds is None:
-            message = f"{self.path} has no checksum: it was cut short, or edited by another program"
-            if sealed:
-                raise UnreadableError(message)
-            warnings.warn(message, stacklevel=2)
-        return file
+            self._check_data(sealed, listed=version > 1)
+
+    def _check_data(self, sealed: bool, listed: bool) -> None:
+        """Another program has written to the file."""
+        with self._reading("is damaged: what it says of its own contents cannot be read"):
+            self._missing, changed = (checksums if listed else format_1).faults(self.file)
+        if changed:
+            self.doubts.append(f"{self.path} is damaged: {changed[0]} is not as it was written")
+        elif self._missing:
+            self.doubts.append(self._lacks(self._missing[0]))
+        needed = [path for path in self._missing if not path.startswith(("/measure/", "/restart"))]
+        if self.doubts and (sealed or needed or (changed and listed)):
+            raise UnreadableError(self.doubts[0])
+        if not listed:
+            self.doubts.append(
+                f"{self.path} was edited, and its format then has no checksum; its sums were "
+                f"checked against each other, but positions cannot be"
+            )
+
+    def _lacks(self, path: str) -> str:
+        return f"{self.path} lacks {path}, which another program has deleted"
+
+    @contextlib.contextmanager
+    def _reading(self, problem: str) -> Iterator[None]:
+        try:
+            yield
+        except (
+            OSError,
+            LookupError,
+            ValueError,
+            TypeError,
+            RuntimeError,
+            ArithmeticError,
+            AttributeError,
+        ):
+            raise UnreadableError(f"{self.path} {problem}") from None
 
     def close(self) -> None:
-        self.file.close()
+        if hasattr(self, "file"):
+            self.file.close()
         self.raw.close()
 
     def __enter__(self) -> Self:
@@ -78,7 +123,7 @@ class Stored:
         self.close()
 
     def __del__(self) -> None:
-        if hasattr(self, "file"):
+        if hasattr(self, "raw"):
             self.close()
 
     def _json(self, name: str) -> Any:
@@ -115,16 +160,26 @@ class Stored:
         return list(self._json("merged")) if "merged" in self.file else []
 
     @property
+    def origin(self) -> str:
+        return layout.Provenance("", {}, self.history, self.merged).origin
+
+    def notes(self) -> Notes | None:
+        with self._reading("has additions that cannot be copied"):
+            return notes_in(self.file)
+
+    @property
     def provenance(self) -> layout.Provenance:
         files = {dataset.attrs["name"]: dataset[()].tobytes() for dataset in self._inputs()}
         return layout.Provenance(self.file["deck"][()].decode(), files, self.history, self.merged)
 
     def _inputs(self) -> list[h5py.Dataset]:
-        return [self.file[f"inputs/{n}"] for n in range(len(self.file.get("inputs", ())))]
+        paths = (f"inputs/{number}" for number in itertools.count())
+        return [self.file[path] for path in itertools.takewhile(self.file.__contains__, paths)]
 
     @property
-    def digests(self) -> list[str]:
-        return [dataset.attrs["sha256"] for dataset in self._inputs()]
+    def files(self) -> dict[str, str]:
+        """As `Case.files`."""
+        return {dataset.attrs["name"]: dataset.attrs["sha256"] for dataset in self._inputs()}
 
     def input_file(self, name: str) -> bytes | None:
         return next((d[()].tobytes() for d in self._inputs() if d.attrs["name"] == name), None)
@@ -132,7 +187,13 @@ class Stored:
     @functools.cached_property
     def case(self) -> Case:
         """The run, rebuilt from this file alone."""
-        case = build_case(self.settings, Inputs(None, self.input_file), **self.identity)
+        try:
+            case = build_case(self.settings, Inputs(None, self.input_file), **self.identity)
+        except DeckError as error:
+            raise InputError(
+                f"{self.path} holds a deck that this version does not take; use the one that wrote "
+                f"it, rfbm_hpc {self.file.attrs['version']}:\n  " + "\n  ".join(error.lines)
+            ) from None
         return case.on_noise_version(self.noise_version)
 
     def lots(self) -> list[Lot]:
@@ -146,8 +207,19 @@ class Stored:
             for first, stop, step, row in self.file["restart/lots"][()].tolist()
         )
 
+    def group(self, name: str) -> h5py.Group:
+        """A measurement: all that was written of it, and nothing that was added."""
+        for path in self._missing:
+            if f"{path}/".startswith(f"/measure/{name}/"):
+                raise InputError(f"{self._lacks(path)}; choose another measurement with --measure")
+        return OwnGroup(self.file[f"measure/{name}"], self._listing)
+
+    @functools.cached_property
+    def _listing(self) -> checksums.Listing:
+        return listing_of(self.file)
+
     def samples(self, name: str) -> np.ndarray:
-        stored = self.file[f"measure/{name}/batch_samples"][()]
+        stored = self.group(name)["batch_samples"][()]
         return stored.reshape(len(stored), -1)
 
     def exact_samples(self, name: str) -> np.ndarray:
@@ -163,3 +235,13 @@ class Stored:
         return plan.restore(
             stored if plan.has_step_axis else np.expand_dims(stored, dims.index("step"))
         )
+
+
+@contextlib.contextmanager
+def opened(source: Path | Stored) -> Iterator[Stored]:
+    """A result to analyse. One that is open already stays so."""
+    if isinstance(source, Stored):
+        yield source
+    else:
+        with Stored(source, sealed=False) as stored:
+            yield stored

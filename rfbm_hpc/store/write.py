@@ -20,7 +20,8 @@ from rfbm_hpc.errors import RfbmError
 from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.simulation.lots import Lot, joined, stacked
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.store import layout
+from rfbm_hpc.store import checksums, layout
+from rfbm_hpc.store.notes import add_notes
 from rfbm_hpc.store.seal import seal
 from rfbm_hpc.store.team import Team
 
@@ -104,6 +105,8 @@ def write_result(
 
     def lay_out() -> None:
         small = 2**18 + sum(map(len, provenance.files.values())) + 4 * len(provenance.deck)
+        small += 2 * len(provenance.notes.image) if provenance.notes else 0
+        small += 2**10 * len(provenance.files)
         small += sum(
             tally.samples.nbytes * 4 + 16 * sum(tally.cells.shape) + 2**15
             for tally in tallies.values()
@@ -121,6 +124,9 @@ def write_result(
                     layout.reserve(
                         file, f"restart/{name}", (rows, *like.shape[1:]), like.dtype.type
                     )
+                checksums.reserve(file)
+                if provenance.notes:
+                    add_notes(file, provenance.notes)
             _claim_space(path, path.stat().st_size)
 
     team.on_root(lay_out)
@@ -134,12 +140,15 @@ def write_result(
 
 def _claim_space(path: Path, size: int) -> None:
     """A full disk is then met here, and not inside HDF5 or a collective write, which do not recover."""
-    with path.open("ab") as file:
+    path.touch()
+    with path.open(
+        "r+b"
+    ) as file:  # where the file system cannot, glibc reads and writes each block
         try:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size)
         except OSError as error:
-            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
                 raise
 
 

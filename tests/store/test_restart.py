@@ -211,16 +211,6 @@ def test_a_damaged_or_missing_file_falls_back_to_the_one_before(path, seed, caps
     assert not previous.exists()
 
 
-def test_a_file_that_a_user_has_added_to_can_be_read_but_not_continued(path):
-    simulate(deck(), path)
-    with h5py.File(path, "r+") as file:
-        file["notes"] = np.arange(1000)
-    with pytest.warns(UserWarning, match="no checksum"):
-        assert rfbm_hpc.open_result(path)["moments"].samples[0] == 64
-    with pytest.raises(InputError, match="no checksum"):
-        run(deck(), path, run__particles=99)
-
-
 def test_a_lease_from_another_host_is_taken_only_when_it_stands_still(tmp_path, monkeypatch):
     path, done = tmp_path / "run.h5.lease", threading.Event()
 

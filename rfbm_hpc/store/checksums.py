@@ -1,0 +1,92 @@
+"""The dataset `checksums`: what in a file is ours, and the SHA-256 of each piece.
+
+Only values count, not their place, chunks or filters. So the checksums hold when another program
+adds to the file or repacks it, and whatever they do not list is that program's.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+
+NAME = "checksums"
+# HDF5 and netCDF keep their dimensions in these, and rewrite them when a dataset is added.
+_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_NCProperties")
+_CELLS_AT_ONCE = 2**21
+
+Listing = dict[str, dict[str, Any]]  # by path: "attributes" by name and, for a dataset, "data"
+
+
+def attribute_names(item: h5py.HLObject) -> list[str]:
+    scaled = isinstance(item, h5py.Dataset) and (item.is_scale or "DIMENSION_LIST" in item.attrs)
+    hidden = _BOOKKEEPING if scaled else _BOOKKEEPING[4:]
+    return [name for name in item.attrs if name not in hidden and name[:8] not in hidden]
+
+
+def reserve(file: h5py.File) -> None:
+    """List all that the file holds so far. Filling in the checksums then takes no more room."""
+    blank, listing = hashlib.sha256().hexdigest(), {}
+
+    def add(path: str, item: h5py.HLObject) -> None:
+        listing[f"/{path}"] = {
+            "attributes": dict.fromkeys(attribute_names(item), blank),
+            **({"data": blank} if isinstance(item, h5py.Dataset) else {}),
+        }
+
+    add("", file)
+    file.visititems(add)
+    file[NAME] = np.bytes_(json.dumps(listing))
+
+
+def fill(file: h5py.File) -> None:
+    listing = {path: _entry(file[path], entry) for path, entry in read(file).items()}
+    file[NAME][()] = np.bytes_(json.dumps(listing))
+
+
+def read(file: h5py.File) -> Listing:
+    return dict(json.loads(file[NAME][()]))
+
+
+def faults(file: h5py.File) -> tuple[list[str], list[str]]:
+    """The paths of what is missing, and of what has changed."""
+    missing, changed = [], []
+    for path, entry in read(file).items():
+        if path not in file:
+            missing.append(path)
+        elif _entry(file[path], entry) != entry:
+            changed.append(path)
+    return missing, changed
+
+
+def _entry(item: h5py.HLObject, listed: dict[str, Any]) -> dict[str, Any]:
+    names = [name for name in listed["attributes"] if name in item.attrs]
+    entry: dict[str, Any] = {"attributes": {n: _digest(np.asarray(item.attrs[n])) for n in names}}
+    return {**entry, "data": _digest(item)} if isinstance(item, h5py.Dataset) else entry
+
+
+def _digest(values: h5py.Dataset | np.ndarray) -> str:
+    is_text, dtype = values.dtype.kind in "OSU", values.dtype.newbyteorder("<")
+    digest = hashlib.sha256(f"{'text' if is_text else dtype.str} {list(values.shape)}".encode())
+    for box in boxes(values.shape):
+        if is_text:
+            for text in np.asarray(values[box], object).flat:
+                digest.update((text if isinstance(text, bytes) else str(text).encode()) + b"\0")
+        else:
+            digest.update(np.ascontiguousarray(values[box], dtype).data)
+    return digest.hexdigest()
+
+
+def boxes(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Parts of bounded size that cover an array in order."""
+    if not shape:
+        yield ()
+    elif (inner := math.prod(shape[1:])) > _CELLS_AT_ONCE:
+        for row in range(shape[0]):
+            yield from ((slice(row, row + 1), *box) for box in boxes(shape[1:]))
+    elif inner:
+        rows = _CELLS_AT_ONCE // inner
+        yield from ((slice(start, start + rows),) for start in range(0, shape[0], rows))

@@ -1,0 +1,84 @@
+"""How a stored run differs from a case."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.deck.overrides import KeyPath, leaves
+from rfbm_hpc.deck.problems import shown
+from rfbm_hpc.store.stored import Stored
+
+_LOGISTICS = {("run", "output"), ("run", "walltime"), ("run", "checkpoint_every")}
+
+
+def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
+    """These keys of [run], and the fit ranges, which change no number."""
+    return lambda path: path in [("run", key) for key in run_keys] or path[-1] == "fit_range"
+
+
+def differences(stored: Stored, case: Case, ignored: Callable[[KeyPath], bool]) -> list[str]:
+    """Stored settings lack the keys and tables added since, so a mismatch is tried on their case."""
+    if not _differences(stored.settings, stored.files, case, ignored):
+        return []
+    return _differences(stored.case.settings, stored.files, case, ignored)
+
+
+def _differences(
+    settings: dict[str, Any], files: dict[str, str], case: Case, ignored: Callable[[KeyPath], bool]
+) -> list[str]:
+    sides = dict(leaves(settings)), dict(leaves(case.settings))
+    before, after = _meant(settings, files), _meant(case.settings, case.files)
+    found = []
+    for path in {**before, **after}:
+        if before.get(path) != after.get(path) and not ignored(path):
+            old, new = (shown(side[path]) if path in side else "(not set)" for side in sides)
+            same_name = sides[0].get(path) == sides[1].get(path)
+            change = f"the contents of {new} have changed" if same_name else f"{old} -> {new}"
+            found.append(f"{'.'.join(path)}: {change}")
+    if not found and set(files.values()) != set(case.files.values()):
+        found.append(f"the contents of {', '.join(list(case.files)[:5]) or 'files'} have changed")
+    return found
+
+
+def _meant(settings: dict[str, Any], files: Mapping[str, str]) -> dict[KeyPath, Any]:
+    """Each key's value. A file or folder stands for its contents, so it may move or be renamed."""
+
+    def meaning(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        folder = value.rstrip("/") + "/"
+        members = {n.removeprefix(folder): sha for n, sha in files.items() if n.startswith(folder)}
+        return files.get(value) or members or value
+
+    return {path: meaning(value) for path, value in leaves(settings) if path not in _LOGISTICS}
+
+
+def fingerprint(case: Case) -> str:
+    """Equal for cases of which one may continue the other."""
+    free = may_change("particles", "steps")
+    keys = sorted(item for item in _meant(case.settings, case.files).items() if not free(item[0]))
+    return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
+
+
+def reinterpreted(stored: Stored, case: Case) -> list[str]:
+    """Where the same deck and files meant another domain or other bins to the version that ran."""
+    meant = dict(case.domain.datasets())
+    for name, plan in case.plans.items():
+        scales = plan.scales().items()
+        meant |= {f"measure/{name}/{k}": v for k, v in scales if k.startswith(("edges", "label"))}
+    return [
+        f"{path}: rfbm_hpc {stored.file.attrs['version']} made something else of the same deck and "
+        f"files; use the version that wrote it"
+        for path, values in meant.items()
+        if path in stored.file and not _agree(stored.file[path][()], values)
+    ]
+
+
+def _agree(old: np.ndarray, new: np.ndarray) -> bool:
+    if old.shape != new.shape or new.dtype.kind != "f":
+        return np.array_equal(old, new)
+    return np.allclose(old, new, rtol=1e-9, atol=0)
