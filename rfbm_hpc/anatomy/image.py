@@ -58,7 +58,9 @@ class Reading:
         count = values.shape[axis]
         if count > 1 and (self.channel is None or self.channel >= count):
             raise MaskError(f"has {count} {what}; choose one with `channel`, from 0 to {count - 1}")
-        return values.take(self.channel if count > 1 else 0, axis)  # type: ignore[arg-type]
+        if count == 1:
+            return values.squeeze(axis)  # no copy, which for an atlas is large
+        return np.moveaxis(values, axis, 0)[self.channel].copy(order="K")
 
 
 def size_text(shape: Sequence[int]) -> str:
