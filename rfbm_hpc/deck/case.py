@@ -205,7 +205,7 @@ def _default_measures(scene: Scene) -> dict[str, Any]:
     measures = {"moments": {"kind": "moments"}, **scene.domain.default_measures()}
     if scene.cloud and scene.domain.ndim <= 2:
         measures.setdefault("grid", {"kind": "grid"})
-    if scene.wall.rule == "absorbing":
+    if scene.wall.absorbs:
         measures["survival"] = {"kind": "survival"}
     return measures
 

@@ -1,8 +1,9 @@
 """The deck's [wall] table, and what each rule does with a step."""
 
 import math
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from rfbm_hpc.errors import BadKeyError, InputError
@@ -21,12 +22,18 @@ FARTHEST = 1e45  # no drift or noise within the deck's limits gets here; an unst
 class WallRule(NamedTuple):
     """The rule is a number and not a type: few steps meet a wall, and one compilation serves all."""
 
-    rule: int
+    rules: np.ndarray  # by wall; the last stands for all further walls
     whole_path: bool
+    afar: bool  # some wall acts on steps that do not cross it
+    refuses: bool  # all that any wall does is to refuse a step
     amplitude: float
     decay: float
     reach: float  # beyond this distance a wall does not act
     strongest: float  # a push above this means that the explicit step has blown up
+
+
+def _asks(any_or_all: Any, rule: str) -> Any:
+    return property(lambda table: any_or_all(one == rule for one in table.rules))
 
 
 class WallTable(Table):
@@ -47,8 +54,13 @@ class WallTable(Table):
         return self
 
     @property
-    def soft(self) -> bool:
-        return self.rule == "soft"
+    def rules(self) -> tuple[str, ...]:
+        return (self.rule,)
+
+    soft = _asks(any, "soft")  # pushes from afar, and is passed
+    absorbs, only_absorbs = _asks(any, "absorbing"), _asks(all, "absorbing")
+    sticks, projects = _asks(any, "stuck"), _asks(all, "stuck")  # leaves samples on itself
+    refuses = _asks(all, "inelastic")
 
     def range_of(self, push: float) -> float:
         """The signed distance at which a soft wall pushes this hard."""
@@ -63,8 +75,10 @@ class WallTable(Table):
     def compiled(self, sigma: float) -> WallRule:
         amplitude = self.amplitude or 0.0
         return WallRule(
-            rule=RULES.index(self.rule),
+            rules=np.array([RULES.index(rule) for rule in self.rules]),
             whole_path=self.test == "path",
+            afar=self.soft,
+            refuses=self.refuses,
             amplitude=amplitude,
             decay=self.decay or 0.0,
             reach=self.range_of(2.0**-53 * sigma),
@@ -77,7 +91,7 @@ def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[P
     """Where the step from x to the trial point ends, and the particle's fate."""
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
-    if walls.rule == SOFT:
+    if walls.afar:
         for wall in range(shape.wall_count()):
             distance = shape.distance(x, wall)
             if distance <= walls.reach:
@@ -88,11 +102,13 @@ def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[P
         return trial, ALIVE
     if shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1):
         return trial, ALIVE
-    if walls.rule == ELASTIC:
-        return shape.reflect(x, trial, walls.whole_path), ALIVE
-    if walls.rule == STUCK:
-        return shape.exit_point(x, trial) if walls.whole_path else shape.nearest(trial), ALIVE
-    return x, ABSORBED if walls.rule == ABSORBING else ALIVE
+    rule, last = walls.rules[0], len(walls.rules) - 1
+    if last or rule in (STUCK, ABSORBING):
+        met = shape.exit_point(x, trial) if walls.whole_path else shape.nearest(trial)
+        rule = walls.rules[min(shape.wall_at(met), last) if last else 0]
+        if rule in (STUCK, ABSORBING):
+            return met, ALIVE if rule == STUCK else ABSORBED
+    return shape.reflect(x, trial, walls.whole_path) if rule == ELASTIC else x, ALIVE
 
 
 def check_fate(fate: int, wall: WallTable, force: ForceTable) -> None:

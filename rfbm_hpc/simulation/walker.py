@@ -21,7 +21,7 @@ class Walker:
         case.start.points(case.domain, case.run.seed, 0, 1)  # to load its kernels
         memories = [tally.watch(self._paths) for tally in tallies]
         self._state = case.named_state(self._paths.position, self.stepper.state, memories)
-        self._absorbing = case.wall.rule == "absorbing"
+        self._absorbing = case.wall.absorbs
         self._rows, self._base, self.step = slice(0, 0), 0, 0
         self._unseen_until = 0  # no measurement samples the next steps, up to this one
 

@@ -80,7 +80,7 @@ class AdaptiveTable(Table):
 
     @staticmethod
     def _not_projectable(domain: Domain, sigma: float, wall: WallTable) -> str | None:
-        if wall.rule != "stuck":
+        if not wall.projects:
             return 'a block is projected onto the domain, which is the stuck rule; set wall.rule = "stuck"'
         if not hasattr(domain.geometry(), "convex_within"):
             return f"a block could pass a barrier of this {domain.shape} unseen; use a smooth shape"

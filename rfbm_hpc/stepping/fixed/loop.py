@@ -12,16 +12,7 @@ from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, inlined, kernel
 from rfbm_hpc.physics.forces import Force
-from rfbm_hpc.physics.walls import (
-    ABSORBED,
-    ALIVE,
-    FARTHEST,
-    INELASTIC,
-    SOFT,
-    THROWN_BY_FORCE,
-    WallRule,
-    meet_walls,
-)
+from rfbm_hpc.physics.walls import ABSORBED, ALIVE, FARTHEST, THROWN_BY_FORCE, WallRule, meet_walls
 from rfbm_hpc.stepping.fixed.leap import leap
 from rfbm_hpc.stepping.fixed.steps import U64, Track, longest_step, stored, trial_point
 from rfbm_hpc.stepping.paths import Paths
@@ -59,7 +50,7 @@ def _near_walls(
     shape: Shape, walls: WallRule, track: Track, x: Point, n: np.uint64, until: np.uint64
 ) -> tuple[Point, np.uint64, int, float]:
     """Steps with the full test. Also the fate, and the square of the longest that a wall changed."""
-    end_point_decides, trial, bounced = walls.rule != SOFT and not walls.whole_path, x, 0.0
+    end_point_decides, trial, bounced = not walls.afar and not walls.whole_path, x, 0.0
     while n < until:
         while n < until:
             trial = trial_point(track, x, n)
@@ -67,7 +58,7 @@ def _near_walls(
                 break
             x, n = stored(track, trial, n)
         if n < until:
-            if not (end_point_decides and walls.rule == INELASTIC):
+            if not (end_point_decides and walls.refuses):
                 trial, fate = meet_walls(shape, walls, x, trial)
                 if fate != ALIVE:
                     return x, n, fate, bounced
@@ -81,7 +72,7 @@ def _near_walls(
 def _walk_one(
     shape: Shape, walls: WallRule, track: Track, x: Point, steps: np.uint64, unseen: np.uint64
 ) -> tuple[Point, np.uint64, int, float]:
-    quick = walls.rule != SOFT and not walls.whole_path and shape.quick_to_test()
+    quick = not walls.afar and not walls.whole_path and shape.quick_to_test()
     n, fate, longest, bounced = U64(0), ALIVE, longest_step(track, steps), 0.0
     while n < steps and fate == ALIVE:
         # No wall acts within `room`. The margins make sure that the full test would agree.

@@ -21,7 +21,7 @@ class _FixedStepper(Stepper):
         self._noise.load(0, 0)
         self._window, group = min(window, self._noise.length), self._noise.group
         self.paths, self.state = new_paths(group, domain.ndim, self._window, every_step=True), {}
-        abreast = domain.ndim == 1 and method.wall.rule == "inelastic" and group >= ABREAST
+        abreast = domain.ndim == 1 and method.wall.refuses and group >= ABREAST
         self._walk = bound(
             walk_abreast if abreast else walk,
             domain.geometry(),
