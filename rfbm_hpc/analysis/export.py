@@ -24,6 +24,7 @@ class Request(NamedTuple):
     format: str
     measures: Sequence[str] = ()  # all that suit the format, if empty
     quantity: str = "density"  # of an image
+    dims: Sequence[str] = ()  # of a table
 
 
 def export(
@@ -45,19 +46,20 @@ def export(
         warn(f"{stored.path} is partial: {stored.fraction:.1%} of its steps are done")
     for name in (name for name, reason in reasons.items() if not reason):
         group = stored.file["measure"][name]
-        rows = math.prod(_row_dims(group).values())
-        if request.format == "csv" and rows > MOST_ROWS and not request.measures:
-            warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
-            continue
-        path = folder / f"{stored.path.stem[:100]}_{file_stem(name)}.{suffix}"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            write(path, group, stored.settings["domain"].get("unit"), request)
-        except OSError as error:
-            raise InputError(
-                f"cannot write {path}: {error.strerror}; choose another --output"
-            ) from None
-        written.append(path)
+        for place, dims in enumerate(_tables(group) if request.format == "csv" else [[]]):
+            if (rows := math.prod(len(group[dim]) for dim in dims)) > MOST_ROWS and not request.measures:
+                warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
+                continue
+            stem = "_".join([name, *dims] if place else [name])
+            written.append(path := folder / f"{stored.path.stem[:100]}_{file_stem(stem)}.{suffix}")
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                unit = stored.settings["domain"].get("unit")
+                write(path, group, unit, request._replace(dims=dims))
+            except OSError as error:
+                raise InputError(
+                    f"cannot write {path}: {error.strerror}; choose another --output"
+                ) from None
     return written
 
 
@@ -70,10 +72,15 @@ def _results(group: h5py.Group) -> list[str]:
     return [key for key in group if not group[key].is_scale and not key.startswith("batch")]
 
 
-def _row_dims(group: h5py.Group) -> dict[str, int]:
-    """A table has a row for each element of the largest dataset, and a column for each axis."""
-    dims = max((_dims(group[key]) for key in _results(group)), key=len)
-    return {dim: len(group[dim]) for dim in dims if dim != "axis"}
+def _tables(group: h5py.Group) -> list[list[str]]:
+    """The dimensions of each. A table has a row for each element of a dataset that no other's
+    dimensions cover, and a column for each axis.
+    """
+    tables: list[list[str]] = []
+    for dims in sorted((_dims(group[key]) for key in _results(group)), key=len, reverse=True):
+        if not any(set(dims) <= {*table, "axis"} for table in tables):
+            tables.append([dim for dim in dims if dim != "axis"])
+    return tables
 
 
 def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[str, np.ndarray]]:
@@ -91,8 +98,10 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
             yield f"{dim}_high", spread(edges[1:][along], [dim])
     for key in sorted(_results(group), key=lambda key: (key not in ("time", "name"), key)):
         dataset, own = group[key], _dims(group[key])
+        if not set(own) <= {*dims, "axis"}:
+            continue
         source = dataset.asstr() if dataset.dtype.kind == "O" else dataset
-        values = np.asarray(source[part] if own[:1] == dims[:1] else source[()])
+        values = np.asarray(source[part] if own and own[:1] == dims[:1] else source[()])
         if "axis" not in own:
             yield key, spread(values, own)
             continue
@@ -115,13 +124,12 @@ def _write_csv(path: Path, group: h5py.Group, unit: str | None, request: Request
     """One line of names, and no comments. An empty line follows each run of the last dimension:
     gnuplot lifts its pen there, and pandas skips it.
     """
-    dims = _row_dims(group)
-    first, *rest = dims.values()
+    first, *rest = [len(group[dim]) for dim in request.dims] or [1]
     width = max(_ROWS_AT_ONCE // math.prod(rest), 1)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         for start in range(0, first, width):
-            columns = dict(_columns(group, list(dims), slice(start, start + width)))
+            columns = dict(_columns(group, list(request.dims), slice(start, start + width)))
             if start == 0:
                 writer.writerow(columns)
             rows = list(zip(*map(_cells, np.broadcast_arrays(*columns.values())), strict=True))

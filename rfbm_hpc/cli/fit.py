@@ -11,8 +11,6 @@ from rfbm_hpc.cli import options
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.fits import Fit
 
-_SYMBOLS = {"moments": "alpha", "survival": "slope"}
-
 
 @click.command("fit")
 @click.argument("paths", metavar="DECK_OR_RESULT...", nargs=-1, required=True, type=options.PATH)
@@ -50,12 +48,10 @@ def command(
 def _described(fit: "Fit", width: int) -> str:
     from rfbm_hpc.analysis.fitting.fits import with_error
 
-    parts = [f"{_SYMBOLS.get(fit.kind, 'kappa')} = {with_error(fit.exponent, fit.error)}"]
+    parts = [f"{fit.symbol} = {with_error(fit.exponent, fit.error)}"]
     if fit.theory is not None:
         parts.append(f"theory {fit.theory:.3f}")
-    parts.append(
-        "{} {:.3g} to {:.3g}".format("time" if fit.kind in _SYMBOLS else "distance", *fit.range)
-    )
+    parts.append("{} {:.3g} to {:.3g}".format(fit.against, *fit.range))
     if math.isfinite(fit.range_shift):
         parts.append(f"moves by {fit.range_shift:.3f} with the range")
     lines = [parts if math.isfinite(fit.exponent) else ["no fit"]]

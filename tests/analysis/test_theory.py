@@ -26,7 +26,7 @@ def cone(angle):
 
 def built(domain, measure=WALL, **tables):
     case = Deck(deck(domain=domain, measure={"it": measure}, **tables)).case(0)
-    return case, case.measures["it"]
+    return case, case.measures["it"].view(case.domain).law
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,14 @@ def built(domain, measure=WALL, **tables):
     ],
 )
 def test_the_papers_exponents(domain, measure, expected):
-    assert theory.density_exponent(*built(domain, measure), 10, 100) == expected
+    case, law = built(domain, measure)
+    assert theory.density_exponent(case, law.place, 10, 100) == expected
 
 
 def test_exponents_with_other_walls_and_noises():
     def exponent(near=10, far=100, domain=LINE, measure=WALL, **tables):
-        return theory.density_exponent(*built(domain, measure, **tables), near, far)
+        case, law = built(domain, measure, **tables)
+        return theory.density_exponent(case, law.place, near, far)
 
     assert exponent(wall={"rule": "absorbing"}) == 0.25
     assert exponent(alpha=1, domain=sector(60), measure=CUT) == 0
@@ -88,10 +90,11 @@ def test_the_default_range_is_the_documented_one(domain, measure, tables, expect
 
 
 def test_default_steps():
-    case, _ = built({"shape": "interval", "length": 1000}, alpha=1)
-    assert ranges.step_range(case, "moments", 10**6) == pytest.approx((100, 1e4))
-    case, _ = built(HALF_LINE, alpha=1, wall={"rule": "absorbing"}, start={"position": 10})
-    assert ranges.step_range(case, "survival", 10**6) == pytest.approx((2500, 1e6))
+    case, law = built({"shape": "interval", "length": 1000}, {"kind": "moments"}, alpha=1)
+    assert ranges.step_range(case, law, 10**6) == pytest.approx((100, 1e4))
+    tables = {"wall": {"rule": "absorbing"}, "start": {"position": 10}}
+    case, law = built(HALF_LINE, {"kind": "survival"}, alpha=1, **tables)
+    assert ranges.step_range(case, law, 10**6) == pytest.approx((2500, 1e6))
 
 
 @pytest.mark.parametrize(

@@ -10,15 +10,14 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting import ranges, stationary, theory
 from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
-from rfbm_hpc.analysis.fitting.series import distance_series, last_row, time_series
-from rfbm_hpc.deck.case import Case
+from rfbm_hpc.analysis.fitting.series import distance_series, time_series
+from rfbm_hpc.analysis.measurement import Measurement, measurements
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
 from rfbm_hpc.store.stored import Stored
 
 FitRange = Sequence[float | str]
-_SUMS_AGAINST_TIME = {"moments": "batch_sum_displacement_square", "survival": "batch_counts"}
 _FEWEST_POINTS = 2
 _FEWEST_BATCHES = 8
 _NARROWEST = 3  # high / low
@@ -26,7 +25,7 @@ _NARROWEST = 3  # high / low
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """The curve amplitude·x^exponent, where x is a distance, or a time for moments and survival.
+    """The curve amplitude·x^exponent, where x is what `against` says.
 
     The exponent is NaN where the data do not fix it; the warnings then say why.
     """
@@ -40,9 +39,7 @@ class Fit:
     range: tuple[float, float]
     theory: float | None
     amplitude: float
-    range_shift: (
-        float  # the most that the exponent moves if an end of the range is halved or doubled
-    )
+    range_shift: float  # the most that the exponent moves if an end is halved or doubled
     points: int
     warnings: tuple[str, ...]
     plateau: float | None = None  # the stationary ⟨|x|²⟩
@@ -50,13 +47,15 @@ class Fit:
     scaled_plateau: float | None = None  # A: the plateau over the square of the domain's size
     scaled_plateau_error: float | None = None
     crossover_time: float | None = None
+    symbol: str = "kappa"  # of the exponent
+    against: str = "distance"  # or "time"
 
     def as_dict(self) -> dict[str, Any]:
-        """As JSON can hold it: None for NaN, and the plateau's fields for moments only."""
+        """As JSON can hold it: None for NaN, and the plateau's fields for a mean square only."""
         return {
             field.name: _finite(getattr(self, field.name))
             for field in dataclasses.fields(self)
-            if self.kind == "moments" or field.default is dataclasses.MISSING
+            if self.symbol == "alpha" or field.default is not None
         }
 
 
@@ -77,54 +76,54 @@ def with_error(value: float, error: float | None) -> str:
     return f"({text})e{power}" if power else text
 
 
-def fit_measure(stored: Stored, name: str, fit_range: FitRange | None = None) -> Fit | None:
+def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | None:
     """None for a measurement that has no power law to fit.
 
     The range is the one given, else the deck's, else the default. Of snapshots the last is fitted.
     """
-    case = stored.case
-    measure, rows, row = case.measures[name], case.plans[name].rows, last_row(stored, name)
-    kind, dt, last = measure.kind, case.noise.dt, int(rows.stop[row])
-    asked = getattr(measure, "fit_range", None) if fit_range is None else _parsed(fit_range)
-    extra: dict[str, Any] = {}
-    warnings: list[str] = []
-    if kind in _SUMS_AGAINST_TIME:
-        if kind == "survival" and case.wall.rule != "absorbing":
-            return None
-        series = time_series(stored, name, _SUMS_AGAINST_TIME[kind])
-        steps = _steps(case, asked) if asked else ranges.step_range(case, kind, last)
-        low, high = steps[0] * dt, steps[1] * dt
-        expected = theory.time_exponent(case, kind, *steps)
-        if kind == "moments":
-            extra, warnings = stationary.plateau(stored, name)
-    elif (found := distance_series(stored, name, insist=bool(asked))) is not None:
-        series = found
-        low, high = (
-            lengths("range", asked, case.domain.size)
-            if asked
-            else ranges.distance_range(case, measure, last)
-        )
-        expected = theory.density_exponent(case, measure, low, high)
-        warnings = stationary.unsettled(stored, int(rows.start[row]), last)
-    else:
+    stored, case, law = item.stored, item.case, item.view.law
+    asked = item.table.get("fit_range") if fit_range is None else _parsed(fit_range)
+    if (
+        not law
+        or (law.on_request and not asked)
+        or (law.of_losses and case.wall.rule != "absorbing")
+    ):
         return None
+    (first, last), against = item.window(item.last_row), "distance" if law.place else "time"
+    if law.place:
+        series = distance_series(item, law)
+        given = asked and lengths("range", asked, case.domain.size)
+        low, high = given or ranges.distance_range(case, law, last)
+        expected = theory.density_exponent(case, law.place, low, high)
+        warnings = stationary.unsettled(item, first, last)
+    else:
+        series = time_series(item, law.sums)
+        given = [step_number(e, case.run.steps) if isinstance(e, str) else e for e in asked or ()]
+        steps = given or ranges.step_range(case, law, last)
+        low, high = (step * case.noise.dt for step in steps)
+        expected, warnings = theory.time_exponent(case, law, *steps), []
+    extra, warnings = stationary.plateau(item) if item.view.form == "spread" else ({}, warnings)
     if fit_range is not None and not 0 <= low < high:
-        raise InputError(f"the range of {name} is {low:g} to {high:g}; it must rise from 0 or more")
+        raise InputError(
+            f"the range of {item.name} is {low:g} to {high:g}; it must rise from 0 or more"
+        )
     chosen = series.within(low, high)
     exponent, error, amplitude = (
         PowerLaw(chosen).fitted() if len(chosen) >= _FEWEST_POINTS else (math.nan,) * 3
     )
     if not asked and high < _NARROWEST * low:
-        warnings.append(_no_room(kind, low, high))
+        warnings.append(_no_room(against, low, high))
     else:
-        warnings += _data_warnings(chosen, kind, low, high, error)
+        warnings += _data_warnings(chosen, against, low, high, error)
     if stored.state != "complete":
         warnings.append(f"the run is only {stored.fraction:.0%} done")
     return Fit(
         file=str(stored.path),
         case=case.name,
-        measure=name,
-        kind=kind,
+        measure=item.name,
+        kind=item.table["kind"],
+        symbol=law.symbol,
+        against=against,
         exponent=exponent,
         error=error,
         range=(low, high),
@@ -148,27 +147,25 @@ def fit_files(
     names: dict[str, None] = {}
     for path in paths:
         with Stored(path, sealed=False) as stored:
-            names.update(dict.fromkeys(stored.case.measures))
+            names.update(dict.fromkeys(items := measurements(stored)))
             if measure is None:
-                fits += _fit_all(stored, fit_range)
-            elif measure in stored.case.measures:
-                fits.append(fit_measure(stored, measure, fit_range))
+                fits += _fit_all(items, fit_range)
+            elif measure in items:
+                fits.append(fit_measure(items[measure], fit_range))
     if measure is not None and measure not in names:
         raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
     if measure is not None and not any(fits):
         raise InputError(
-            f"{measure} has no power law to fit. Moments, survival, wall_distance and cut have; so "
-            f"have radial and a grid along one axis where they end at a wall, if a range is given"
+            f"{measure} has no power law to fit; a profile that ends at a wall has, if a range is given"
         )
     return [fit for fit in fits if fit]
 
 
-def _fit_all(stored: Stored, fit_range: FitRange | None) -> list[Fit | None]:
-    fits = {name: fit_measure(stored, name) for name in stored.case.measures}
+def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[Fit]:
+    fits = {name: fit for name, item in items.items() if (fit := fit_measure(item))}
     if fit_range is not None:
-        kinds = {name: fit.kind for name, fit in fits.items() if fit}
-        densities = [name for name, kind in kinds.items() if kind not in _SUMS_AGAINST_TIME]
-        fits.update((name, fit_measure(stored, name, fit_range)) for name in densities or kinds)
+        for name in [name for name, fit in fits.items() if fit.against == "distance"] or fits:
+            fits[name] = fit_measure(items[name], fit_range) or fits[name]
     return list(fits.values())
 
 
@@ -179,11 +176,6 @@ def _parsed(fit_range: FitRange) -> tuple[float | str, ...]:
         raise InputError(f"the range {fit_range!r} {error}") from None
 
 
-def _steps(case: Case, ends: tuple[float | str, ...]) -> tuple[float, float]:
-    low, high = (step_number(e, case.run.steps) if isinstance(e, str) else e for e in ends)
-    return low, high
-
-
 def _range_shift(series: Series, low: float, high: float, exponent: float) -> float:
     moved = ((low / 2, high), (low * 2, high), (low, high / 2), (low, high * 2))
     parts = (series.within(*ends) for ends in moved)
@@ -191,17 +183,19 @@ def _range_shift(series: Series, low: float, high: float, exponent: float) -> fl
     return max(filter(math.isfinite, shifts), default=math.nan)
 
 
-def _no_room(kind: str, low: float, high: float) -> str:
+def _no_room(against: str, low: float, high: float) -> str:
     between = (
         "the first steps and the walls or the run's end; use a larger domain or more steps"
-        if kind in _SUMS_AGAINST_TIME
+        if against == "time"
         else "the size of a step and that of the domain; use a larger domain or a smaller sigma"
     )
     return f"no room for a fit ({low:.3g} to {high:.3g}) between {between}"
 
 
-def _data_warnings(chosen: Series, kind: str, low: float, high: float, error: float) -> list[str]:
-    what = "times" if kind in _SUMS_AGAINST_TIME else "bins"
+def _data_warnings(
+    chosen: Series, against: str, low: float, high: float, error: float
+) -> list[str]:
+    what = "times" if against == "time" else "bins"
     if len(chosen) < _FEWEST_POINTS:
         return [
             f"fewer than two {what} with samples lie in {low:.3g} to {high:.3g}; widen the range"

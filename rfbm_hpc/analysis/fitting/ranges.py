@@ -4,18 +4,19 @@ import math
 
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.base import Measure
+from rfbm_hpc.geometry.place import Place
+from rfbm_hpc.measures.view import Law
 
 
-def wall_length(case: Case, measure: Measure) -> float:
+def wall_length(case: Case, place: Place) -> float:
     """The distance within which single steps and the wall's rule show."""
     length = sigma = theory.step_length(case.noise)
     if case.wall.decay is not None:
         length = max(sigma, 1 / case.wall.decay + max(case.wall.range_of(sigma), 0))
     # In a tip or a corner the walls stay that close for longer.
-    if (half_angle := theory.tip_half_angle(case, measure)) is not None:
-        return length / math.sin(math.radians(min(half_angle, 90)))
-    return length * math.sqrt(theory.right_angled_walls(case, measure) or 1)
+    if place.half_angle is not None:
+        return length / math.sin(math.radians(min(place.half_angle, 90)))
+    return length * math.sqrt(place.walls or 1)
 
 
 def outer_length(case: Case) -> float:
@@ -24,22 +25,18 @@ def outer_length(case: Case) -> float:
     return min(case.domain.size, theory.force_length(case), remembered)
 
 
-def distance_range(case: Case, measure: Measure, last_step: int) -> tuple[float, float]:
-    inner, outer = wall_length(case, measure), outer_length(case)
+def distance_range(case: Case, law: Law, last_step: int) -> tuple[float, float]:
+    inner, outer = wall_length(case, law.place or Place()), outer_length(case)
     if math.isinf(case.domain.size):
         outer = min(outer, theory.spread(case.noise, last_step))
-    flat = case.domain.ndim == 1 or (
-        case.domain.shape == "box" and (measure.kind == "grid" or getattr(measure, "wall", None))
-    )
-    tip = measure.kind == "cut" or theory.tip_half_angle(case, measure) is not None
     room = outer / inner
-    return inner * max(room**0.25, 3), inner * room ** (0.6 if flat or tip else 0.5)
+    return inner * max(room**0.25, 3), inner * room ** (0.6 if law.straight else 0.5)
 
 
-def step_range(case: Case, kind: str, last_step: int) -> tuple[float, float]:
+def step_range(case: Case, law: Law, last_step: int) -> tuple[float, float]:
     high = min(theory.steps_to_spread(case.noise, outer_length(case) / 10), last_step)
     low = math.sqrt(high)
-    if kind == "survival":  # the start must be forgotten
+    if law.of_losses:  # the start must be forgotten
         shape, start, walls = case.domain.geometry(), case.start.position, len(case.domain.walls)
         depth = min(shape.distance(start, wall) for wall in range(walls)) if start else 0
         forgotten = 5 * max(depth, theory.step_length(case.noise))

@@ -7,22 +7,22 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.power_law import Series, jackknife
-from rfbm_hpc.analysis.fitting.series import last_row, time_series
-from rfbm_hpc.store.stored import Stored
+from rfbm_hpc.analysis.fitting.series import time_series
+from rfbm_hpc.analysis.measurement import Measurement, measurements
 
 _SETTLED, _WELL_SETTLED = 3, 8  # crossover times
 _HARMLESS_SHARE = 0.01  # of a window, such as a mask's, which starts at step 0
 
 
-def plateau(stored: Stored, name: str) -> tuple[dict[str, Any], list[str]]:
+def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     """A fit's fields that describe the plateau, and warnings about them."""
-    case = stored.case
+    case = item.case
     if (settling := theory.settling_steps(case)) is None:
         return {}, []
-    last = int(case.plans[name].rows.stop[last_row(stored, name)])
+    last = item.window(item.last_row)[1]
     first, dt = min(_WELL_SETTLED * settling, last / 2), case.noise.dt
     squares, displacements = (
-        time_series(stored, name, f"batch_sum_{quantity}").within(first * dt, math.inf)
+        time_series(item, f"batch_sum_{quantity}").within(first * dt, math.inf)
         for quantity in ("mean_square", "displacement_square")
     )
     if first < settling or not squares:
@@ -34,19 +34,18 @@ def plateau(stored: Stored, name: str) -> tuple[dict[str, Any], list[str]]:
         "plateau_error": error,
         "crossover_time": theory.steps_to_spread(case.noise, per_axis) * dt,
     }
-    # The origin of a drawing is arbitrary, so its mean square says nothing of its size.
-    if math.isfinite(size := case.domain.size) and case.domain.shape not in ("mask", "polygon"):
+    if math.isfinite(size := case.domain.size) and not case.domain.arbitrary_origin:
         fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)
-    return fields, unsettled(stored, first, last)
+    return fields, unsettled(item, first, last)
 
 
 def _level(series: Series) -> tuple[float, float]:
     return jackknife(lambda means: float(means.mean()), series.sums, series.samples)
 
 
-def unsettled(stored: Stored, first: float, last: float) -> list[str]:
+def unsettled(item: Measurement, first: float, last: float) -> list[str]:
     """A warning, if the density is still on its way to a stationary one between these steps."""
-    case = stored.case
+    case = item.case
     if (settling := theory.settling_steps(case)) is None:
         return []
     if _SETTLED * settling - first > _HARMLESS_SHARE * (last - first):
@@ -55,9 +54,9 @@ def unsettled(stored: Stored, first: float, last: float) -> list[str]:
             f"{settling:.2g}; start after {_SETTLED} times that, or use a smaller domain"
         ]
     first = max(first, _SETTLED * settling)
-    for name, measure in case.measures.items():
-        if measure.kind == "moments":
-            squares = time_series(stored, name, "batch_sum_mean_square")
+    for other in measurements(item.stored, case).values():
+        if other.view.form == "spread":
+            squares = time_series(other, "batch_sum_mean_square")
             squares = squares.within(first * case.noise.dt, last * case.noise.dt)
             if len(squares) < 2:
                 continue

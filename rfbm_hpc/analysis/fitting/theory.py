@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.base import Measure
+from rfbm_hpc.geometry.place import Place
+from rfbm_hpc.measures.view import Law
 from rfbm_hpc.noise.table import NoiseTable
 
 _FORGOTTEN_AFTER = 10  # tempering times
@@ -72,7 +73,8 @@ def settling_steps(case: Case) -> float | None:
     # The root mean square of a uniform density along the longest axis.
     length = float(np.ptp(case.domain.bounds, axis=1).max()) / math.sqrt(12)
     held = case.force.extent(noise.alpha, step_length(noise), noise.dt) is not None
-    if held or (case.domain.shape == "half_line" and (case.force.drift or (0,))[0] < 0):
+    walled = np.isfinite(case.domain.bounds[:, 0]) & np.less(case.force.drift or 0, 0)
+    if held or (math.isinf(length) and walled.all()):
         length = min(length, force_length(case))
     return None if math.isinf(length) else max(steps_to_spread(noise, length), 1.0)
 
@@ -86,51 +88,20 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
     return late_alpha(noise) if first >= _FORGOTTEN_AFTER * noise.correlation.time else None
 
 
-def time_exponent(case: Case, kind: str, first: float, last: float) -> float | None:
-    """The slope expected of the mean square or of the survival, between two steps."""
+def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
+    """The slope expected against time, between two steps."""
     alpha = alpha_between(case.noise, first, last)
     if alpha is None or spread(case.noise, first) > min(case.domain.size, force_length(case)):
         return None
-    if kind == "moments":
-        return alpha
-    return alpha / 2 - 1 if case.domain.shape == "half_line" else None
+    if law.of_alpha is None or (law.of_losses and math.isfinite(case.domain.size)):
+        return None
+    return law.of_alpha[0] * alpha + law.of_alpha[1]
 
 
-def density_exponent(case: Case, measure: Measure, near: float, far: float) -> float | None:
-    """The κ expected of a histogram between two distances."""
+def density_exponent(case: Case, place: Place, near: float, far: float) -> float | None:
+    """The κ expected between two distances. Walls at right angles each give a factor d^κ."""
     noise, absorbing = case.noise, case.wall.rule == "absorbing"
     alpha = alpha_between(noise, steps_to_spread(noise, near), steps_to_spread(noise, far))
-    walls = right_angled_walls(case, measure)
-    if alpha is None:
-        return None
     if alpha == 1 and not absorbing:
         return 0.0  # normal diffusion fills every shape evenly
-    return None if walls is None else walls * kappa(alpha, absorbing)
-
-
-def tip_half_angle(case: Case, measure: Measure) -> float | None:
-    """In degrees, if the measurement looks out from the tip of a sector or a cone."""
-    domain = case.settings["domain"]
-    if measure.kind not in ("cut", "radial") or any(getattr(measure, "origin", None) or ()):
-        return None
-    return domain["opening_angle"] / 2 if "opening_angle" in domain else domain.get("half_angle")
-
-
-def right_angled_walls(case: Case, measure: Measure) -> int | None:
-    """How many walls meet at right angles where the distance is 0. Each gives a factor d^κ."""
-    domain = case.domain
-    if (half_angle := tip_half_angle(case, measure)) is not None:
-        known: dict[float, int] = {90: 1, 45: 2} if domain.ndim == 2 else {90: 1, 180: 0}
-        return known.get(half_angle)
-    if measure.kind != "cut":
-        return 1
-    origin = getattr(measure, "origin", None)
-    if domain.shape in ("disk", "sphere", "ring"):
-        return 1 if origin and math.isclose(math.hypot(*origin), domain.size) else None
-    if domain.shape not in ("box", "interval", "half_line"):
-        return None
-    axes = getattr(measure, "axes", None) or range(domain.ndim)
-    if origin is None:
-        return len(axes)
-    place = dict(zip(range(domain.ndim) if len(origin) > len(axes) else axes, origin, strict=True))
-    return sum(place[axis] in domain.bounds[axis] for axis in axes) or None
+    return None if alpha is None or place.walls is None else place.walls * kappa(alpha, absorbing)

@@ -10,20 +10,22 @@ from pathlib import Path
 
 import matplotlib
 
-from rfbm_hpc.analysis.plots.figures import maps, paths, profiles, regions, times, walls
+from rfbm_hpc.analysis.measurement import measurements
+from rfbm_hpc.analysis.plots.figures import bars, curves, maps, paths, profiles, times, walls
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import style
-from rfbm_hpc.analysis.plots.parts.runs import AGAINST_TIME, Group, Measured
+from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored
 
 Family = Callable[[Group], Iterator[tuple[str, style.Sheet]]]  # figures, each with a suffix
-_BY_KIND: dict[str, Family] = {
-    "moments": times.mean_square,
-    "survival": times.survival,
-    "trajectories": paths.trajectories,
-    "regions": regions.regions,
+_BY_FORM: dict[str, Family] = {
+    "curves": curves.curves,
+    "spread": times.mean_square,
+    "map": maps.maps,
+    "bars": bars.bars,
+    "paths": paths.trajectories,
 }
 _MOST_RESULTS = 500
 _MOST_WALLS_TOGETHER = 16
@@ -40,16 +42,12 @@ class Figures(dict[str, style.Sheet]):
         )
 
 
-def _family(item: Measured) -> Family | None:
-    if item.kind in _BY_KIND:
-        return _BY_KIND[item.kind]
-    if len(item.axes) > 1:
-        return maps.maps
-    if not item.axes and "edges" not in item.group:
-        return None
+def _family(item: Measured) -> Family:
+    if item.view.form != "profile":
+        return _BY_FORM[item.view.form]
     if item.has_snapshots:
         return profiles.snapshots
-    return walls.power_laws if item.kind in ("wall_distance", "cut") else profiles.windows
+    return walls.power_laws if item.view.along == "distance" else profiles.windows
 
 
 def draw(
@@ -79,14 +77,15 @@ def draw(
 
 
 def _chosen(results: list[Stored], options: Options) -> list[Measured]:
-    known = dict.fromkeys(name for stored in results for name in stored.case.measures)
+    every = [item for stored in results for item in measurements(stored).values()]
+    known = dict.fromkeys(item.name for item in every)
     for name in options.measures:
         if name not in known:
             raise InputError(f"there is no measurement {name!r}; choose from {', '.join(known)}")
-    wanted = [(s, n) for n in options.measures or known for s in results if n in s.case.measures]
-    of_times = all(stored.case.measures[name].kind in AGAINST_TIME for stored, name in wanted)
+    wanted = [item for name in options.measures or known for item in every if item.name == name]
+    of_times = all(item.view.law and not item.view.law.place for item in wanted)
     options = dataclasses.replace(options, range_is_of_times=of_times)
-    items = [Measured(stored, name, options) for stored, name in wanted]
+    items = [Measured(item.stored, item.case, item.name, options) for item in wanted]
     if options.optical and not any(len(item.axes) > 1 for item in items):
         raise InputError("the optical density needs a grid over two or three axes; there is none")
     for axis in options.slices:
@@ -102,14 +101,13 @@ def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.S
     groups: dict[tuple[object, ...], list[Measured]] = {}
     for item in items:
         domain = item.case.domain
-        unit = item.length_unit if domain.shape == "mask" else None
-        axes = item.axes or item.group.attrs.get("angle_kind")
-        key = (item.name, item.kind, _family(item), axes, domain.ndim, unit)
+        unit = item.length_unit if domain.is_image else None
+        axes = item.axes or item.view.symbol or item.view.words
+        key = (item.name, item.table["kind"], _family(item), axes, domain.ndim, unit)
         groups.setdefault(key, []).append(item)
     for members in groups.values():
-        if family := _family(members[0]):
-            for suffix, figure in family(Group(members, missing).in_order()):
-                yield "_".join(filter(None, [members[0].name, suffix])), figure
+        for suffix, figure in _family(members[0])(Group(members, missing).in_order()):
+            yield "_".join(filter(None, [members[0].name, suffix])), figure
     # A ring's two walls, or a square's edge and corner, are there to be compared.
     laws = Group([item for item in items if _family(item) is walls.power_laws], missing)
     comparable = len({(item.case.domain.ndim, item.length_unit) for item in laws}) == 1

@@ -81,7 +81,7 @@ def maps(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     pages = [planes[i : i + _PANELS_A_PAGE] for i in range(0, len(planes), _PANELS_A_PAGE)]
     for page in pages:
         yield "", _heat_maps(group, page)
-    if group[0].options.optical or all(item.case.domain.shape == "mask" for item in group):
+    if group[0].options.optical or all(item.case.domain.is_image for item in group):
         for page in pages:
             yield "optical", _optical_densities(group, page)
 
@@ -173,12 +173,12 @@ def _draw(
     if not np.isfinite(image).any():
         style.say_empty(ax)
     axes = AXIS_NAMES.index(plane.axes[0]), AXIS_NAMES.index(plane.axes[1])
-    slab = getattr(item.case.measures[item.name], "slab", None) or {}
+    slab = item.table.get("slab", {})
     middles = {a: sum(lengths("slab", ends, item.case.domain.size)) / 2 for a, ends in slab.items()}
     at = {AXIS_NAMES.index(a): float(value) for a, value in {**middles, **plane.place}.items()}
     if item.case.domain.ndim == 2:
         space.wall_in(ax, shown, item)
-    elif len(at) + 2 == item.case.domain.ndim and item.case.domain.walls:
+    elif len(at) + 2 == item.case.domain.ndim and item.case.domain.has_walls:
         space.wall_in_section(ax, shown, item, extent, at)
     space.frame(ax, item, axes, extent)
     words = [
@@ -197,7 +197,7 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
     if plane.item.case.domain.ndim != 2:
         return
     for group in plane.item.stored.file["measure"].values():
-        if group.attrs["kind"] == "cut":
+        if "direction" in group.attrs:
             origin, direction = group.attrs["origin"], group.attrs["direction"]
             if len(origin) == 2:
                 ends = origin + np.outer([0, group["edges"][-1]], direction) / np.hypot(*direction)

@@ -94,7 +94,9 @@ def _against_time(group: Group) -> style.Sheet:
 
 def _close_up(group: Group, paths: list[Any]) -> tuple[float, float, float, float] | None:
     """The limits of the view in which the first confined path stays nearest to a wall."""
-    confined = [(i, p[0], p[1]) for i, p in zip(group, paths, strict=True) if i.case.domain.walls]
+    confined = [
+        (i, p[0], p[1]) for i, p in zip(group, paths, strict=True) if i.case.domain.has_walls
+    ]
     if not confined or len(confined[0][1]) < 2 * _ZOOM:
         return None
     item, times, path = confined[0]

@@ -18,7 +18,7 @@ _LOG_ABOVE = 8  # the peak over the median
 def windows(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     yield "", _together(group, scaled=False)
     sizes = {item.case.domain.size for item in group}
-    if len(sizes) > 1 and group.size_symbol and group[0].kind != "angular":
+    if len(sizes) > 1 and group.size_symbol and group[0].view.along != "angle":
         yield "scaled", _together(group, scaled=True)
 
 
@@ -51,7 +51,7 @@ def _spans_decades(group: Group, curves: list[densities.Density]) -> bool:
 
 
 def _draw_form(ax: Axes, item: Measured, row: int, scale: tuple[float, float]) -> None:
-    edges, log = densities.edges_of(item), ax.get_xscale() == "log"
+    edges, log = item.edges, ax.get_xscale() == "log"
     if log and not (edges := edges[edges > 0]).size:
         return
     x = (np.geomspace if log else np.linspace)(edges[0], edges[-1], 801)
@@ -77,7 +77,7 @@ def _spreads_freely(item: Measured) -> bool:
     """Then σ·t^(α/2) is the only length, and the snapshots collapse."""
     case = item.case
     pushed = case.force.potential or any(case.force.drift or ())
-    return math.isinf(case.domain.size) and not pushed and item.kind != "angular"
+    return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 
 
 def _rows(item: Measured) -> list[int]:
@@ -91,7 +91,7 @@ def _snapshots(group: Group, page: Group, collapsed: bool) -> style.Sheet:
     times = sorted({item["time"][row] for item in page for row in _rows(item)})
     looks = dict(zip(times, style.looks(len(times), ordered=len(times) > 8), strict=True))
     for ax, item in zip(axes, page, strict=True):
-        log = densities.has_log_bins(item) or item.kind in ("wall_distance", "cut")
+        log = densities.has_log_bins(item) or item.view.along == "distance"
         style.log_axes(ax, x=log)
         noise, steps, scales = item.case.noise, item["step"], {}
         for row in _rows(item):

@@ -1,4 +1,4 @@
-"""Against time: the mean square and the survival."""
+"""The mean square against time, with its plateau."""
 
 import math
 from collections import Counter
@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.fits import Fit
+from rfbm_hpc.analysis.plots.figures import curves
 from rfbm_hpc.analysis.plots.parts import fitted, forms, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _HARMONIC = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$ per axis"
-_SURVIVAL_LAWS = {r"$\alpha/2 - 1$": lambda alpha: alpha / 2 - 1}
 
 
 def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
@@ -42,7 +42,8 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
         return fit.plateau, fit.plateau_error
 
     figure, ax, panel = fitted.with_panel(group, plateau if settled else fitted.exponent)
-    _curves(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scaled)
+    scales = scaled and {item: _size_scale(item) for item in group}
+    curves.draw(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scales)
     x = "x" if group[0].case.domain.ndim == 1 else "r"
     square = rf"\langle {x}^2 \rangle"
     quantity = square if from_origin else rf"\langle |{x} - {x}_0|^2 \rangle"
@@ -50,7 +51,7 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     if scaled:
         xlabel = rf"$(t / \Delta t)\, (\sigma / {size})^{{2/\alpha}}$"
         ax.set(xlabel=xlabel, ylabel=f"${quantity} / {size}^2$")
-    intervals = all(item.case.domain.shape == "interval" for item in group)
+    intervals = bool(size) and group[0].case.domain.ndim == 1
     if from_origin and intervals:
         _interval_levels(ax, group, scaled)
     for variance in _harmonic_variances(group).values() if from_origin else ():
@@ -97,24 +98,3 @@ def _known_plateaus(panel: Axes, group: Group, intervals: bool) -> None:
     if known:
         (marks,) = panel.plot(*np.transpose(known), "s", color="black", fillstyle="none", ms=8)
         style.legend_above(panel, {name: marks})
-
-
-def survival(group: Group) -> Iterator[tuple[str, style.Sheet]]:
-    figure, ax, panel = fitted.with_panel(group, fitted.exponent)
-    _curves(ax, group, "survival", r"\mathrm{slope}")
-    ax.set_ylabel("survival probability $S$")
-    if panel:
-        fitted.against_swept(panel, group, fitted.exponent, "slope")
-        fitted.expected(panel, group, _SURVIVAL_LAWS)
-    yield "", style.finish(figure, group, fitted.notes(group))
-
-
-def _curves(ax: Axes, group: Group, dataset: str, symbol: str, scaled: bool = False) -> None:
-    style.log_axes(ax)
-    for item, look in zip(group, style.looks(len(group)), strict=True):
-        label = fitted.label(group, item, symbol)
-        x, y = scale = _size_scale(item) if scaled else (1, 1)
-        value, error = item[dataset] * y, item[f"{dataset}_error"] * y
-        style.points(ax, item["time"] * x, value, error, look, label)
-        fitted.draw_fit(ax, group, item, scale)
-    ax.set_xlabel(group.time_label)

@@ -20,13 +20,13 @@ _FAINT_PUSH = 1e-3  # of σ: where a soft wall's region is marked as ending
 
 def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     """A sweep of angles gets a figure for each α, as κ(Θ) is another curve for each."""
-    parts = group.by_alpha() if group.swept in fitted.ANGLES else [group]
+    parts = group.by_alpha() if (group.swept or "").endswith("_angle") else [group]
     for part in parts:
         which = [f"alpha={part[0].case.noise.alpha:g}"] * (len(parts) > 1)
         yield "_".join(which), log_log(part, scaled=False)
         if len(part) > 1 and part.size_symbol:
             yield "_".join([*which, "scaled"]), log_log(part, scaled=True)
-    if any(densities.edges_of(item)[0] < 0 and item.case.wall.soft for item in group):
+    if any(item.edges[0] < 0 and item.case.wall.soft for item in group):
         yield "near", _across_the_wall(group)
 
 
@@ -45,13 +45,13 @@ def log_log(group: Group, scaled: bool) -> style.Sheet:
         fitted.against_swept(panel, group, fitted.exponent, r"exponent $\kappa$")
         # A flat wall, and in a sector the right angle, frame the other angles.
         reflecting = all(item.case.wall.rule != "absorbing" for item in group)
-        frames = {"domain.opening_angle": 2, "domain.half_angle": 1}.get(group.swept or "", 0)
+        frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
         fitted.expected(panel, group, _LAWS, frames * reflecting)
     return style.finish(figure, group, fitted.notes(group))
 
 
 def _wall_widths(group: Group) -> set[float]:
-    cases = [item.case for item in group if item.case.wall.soft and item.kind == "wall_distance"]
+    cases = [item.case for item in group if item.case.wall.soft and "wall" in item.group.attrs]
     return {case.wall.range_of(_FAINT_PUSH * case.noise.step_size) for case in cases}
 
 

@@ -17,19 +17,15 @@ class Density(NamedTuple):
         return Density(self.x * x, self.value * y, self.error * y)
 
 
-def edges_of(item: Measured) -> np.ndarray:
-    return item[f"edges_{item.axes[0]}" if item.axes else "edges"]
-
-
 def has_log_bins(item: Measured) -> bool:
-    edges = edges_of(item)
+    edges = item.edges
     widths = np.diff(edges[edges > 0])
     return len(widths) > 2 and widths[-1] > 4 * widths[0] and edges[0] > -edges[-1] / 2
 
 
 def density(item: Measured, row: int = -1, log: bool = False) -> Density:
     """On a log axis a bin stands at its geometric centre, and one that reaches 0 is left out."""
-    low, high = edges_of(item)[:-1], edges_of(item)[1:]
+    low, high = item.edges[:-1], item.edges[1:]
     x = np.sqrt(np.where(low > 0, low * high, np.nan)) if log else (low + high) / 2
     where = row if item.has_snapshots else ()
     return Density(x, item.group["density"][where], item.group["density_error"][where])
@@ -45,21 +41,15 @@ def axis_labels(group: Group, per: str | None = None) -> dict[str, str]:
     """`per` is the symbol of a length that both axes are scaled by."""
     item = group[0]
     power, unit = item.density_dimensions, group.length_unit
-    kinds = {member.kind for member in group}
-    walls = {member.group.attrs.get("wall", "nearest") for member in group}
-    wall = f"{walls.pop()} " if len(walls) == 1 and item.case.domain.ndim > 1 else ""
-    words, x = {
-        "grid": ("", item.axes[0] if item.axes else ""),
-        "radial": ("radius ", "r"),
-        "wall_distance": (f"distance from the {wall}wall ", "d"),
-        "cut": ("distance along the cut ", "r"),
-    }.get(kinds.pop() if len(kinds) == 1 else "", ("distance ", "d"))
+    views = [member.view for member in group]
+    words = " ".join(w for w in item.view.words.split() if all(w in v.words.split() for v in views))
+    words, x = (
+        (words, item.view.symbol) if len({v.symbol for v in views}) == 1 else ("distance", "d")
+    )
+    words += " " * bool(words and x)
     if per:
         factor = per if power == 1 else f"({per})^{power}" if len(per) > 1 else f"{per}^{power}"
         divisor = f"({per})" if len(per) > 1 else per
         return {"xlabel": f"{words}${x} / {divisor}$", "ylabel": rf"$P\, {factor}$"}
-    xlabel = text.with_unit(f"{words}${x}$", unit)
-    if item.kind == "angular":
-        angle = item.group.attrs["angle_kind"]
-        xlabel = text.with_unit("polar angle" if angle == "polar" else "azimuth", "degrees")
+    xlabel = text.with_unit(*((f"{words}${x}$", unit) if x else (words, "degrees")))
     return {"xlabel": xlabel, "ylabel": text.with_unit("probability density $P$", unit, -power)}

@@ -11,11 +11,10 @@ from matplotlib.axes import Axes
 from rfbm_hpc.analysis.fitting.fits import Fit
 from rfbm_hpc.analysis.plots.parts import style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
+from rfbm_hpc.measures.view import Law
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
-Law = Callable[[Any], Any]  # of α
 _MOST_GUIDES = 10
-ANGLES = {"domain.opening_angle": 90, "domain.half_angle": 45}  # degrees between ticks
 
 
 def exponent(fit: Fit) -> tuple[float, float]:
@@ -55,9 +54,9 @@ def draw_fit(ax: Axes, group: Group, item: Measured, scale: tuple[float, float] 
         style.guide(ax, x * scale[0], y * scale[1], name, linewidth=0.7)
 
 
-def with_panel(group: Group, reading: Reading) -> tuple[style.Sheet, Axes, Axes | None]:
+def with_panel(group: Group, reading: Reading | None) -> tuple[style.Sheet, Axes, Axes | None]:
     """A figure with its main axes and, if there are fits to set against a swept value, a panel."""
-    if len(_readings(group, reading)) < 2:
+    if not reading or len(_readings(group, reading)) < 2:
         figure, (ax,) = style.sheet()
         return figure, ax, None
     figure, (ax, panel) = style.sheet(2, widths=(0.95, 0.58))
@@ -77,18 +76,26 @@ def _readings(group: Group, reading: Reading) -> dict[Measured, tuple[float, flo
 def against_swept(ax: Axes, group: Group, reading: Reading, name: str) -> None:
     """Each point has the colour and the marker of its curve."""
     key, readings = group.swept or "", _readings(group, reading)
-    values = [x for x, _, _ in readings.values()]
-    style.log_axes(ax, x=key not in ANGLES and 0 < 10 * min(values) <= max(values), y=False)
+    values, angle = [x for x, _, _ in readings.values()], key.endswith("_angle")
+    style.log_axes(ax, x=not angle and 0 < 10 * min(values) <= max(values), y=False)
     for item, look in zip(group, style.looks(len(group)), strict=True):
         if item in readings:
             style.points(ax, *readings[item], look)
-    ax.set(xlabel=text.symbol(key) + "  [degrees]" * (key in ANGLES), ylabel=name)
+    ax.set(xlabel=text.symbol(key) + "  [degrees]" * angle, ylabel=name)
     ax.margins(0.1)
-    if key in ANGLES and max(values) - min(values) >= 1.5 * ANGLES[key]:
-        ax.set_xticks(np.arange(0, max(values) + 1, ANGLES[key]))
+    if angle and max(values) - min(values) >= 1.5 * (tick := 90 if max(values) > 180 else 45):
+        ax.set_xticks(np.arange(0, max(values) + 1, tick))
 
 
-def expected(ax: Axes, group: Group, laws: dict[str, Law], always: int = 0) -> None:
+def law_of_alpha(law: Law) -> dict[str, Callable[[Any], Any]]:
+    a, b = law.of_alpha or (math.nan, 0)
+    name = {1: r"\alpha", 0.5: r"\alpha/2"}.get(a, rf"{a:g}\alpha")
+    return {f"${name}{f' {b:+g}'.replace('-', '- ') * bool(b)}$": lambda alpha: a * alpha + b}
+
+
+def expected(
+    ax: Axes, group: Group, laws: dict[str, Callable[[Any], Any]], always: int = 0
+) -> None:
     """Theory in the panel: the laws of α that some fit expects, and the first `always` of them.
 
     Against α a law is a curve; against anything else, a level for each α.

@@ -22,7 +22,7 @@ class Form(NamedTuple):
 def harmonic_variance(case: Case) -> float | None:
     """The stationary variance along one axis, if the walk is one in a plain harmonic potential."""
     potential, noise = case.force.potential, case.noise
-    if potential is None or potential.power != 2 or case.domain.walls or case.force.drift:
+    if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
         return None
     strength = potential.stiffness * noise.dt
     if noise.tempering or noise.distribution != "gaussian" or strength > _SMALL_STIFFNESS:
@@ -32,21 +32,20 @@ def harmonic_variance(case: Case) -> float | None:
 
 def form_of(item: Measured, row: int, x: np.ndarray) -> Form | None:
     """For one window or snapshot of a histogram, at the points x of its axis."""
-    case, rows = item.case, item.case.plans[item.name].rows
-    limited = getattr(case.measures[item.name], "slab", None)
-    if item.kind not in ("grid", "radial") or limited or case.noise.distribution != "gaussian":
+    case, along, limited = item.case, item.view.along, item.table.get("slab")
+    if along not in ("axis", "radius") or limited or case.noise.distribution != "gaussian":
         return None
-    first, last = int(rows.start[row]) + 1, int(rows.stop[row])
-    if first < 1:
+    first, last = item.window(row)
+    if first < 0:
         return None
-    if (free := _free(item, np.linspace(first, last, 65), x)) is not None:
+    if (free := _free(item, np.linspace(first + 1, last, 65), x)) is not None:
         return Form("free Gaussian", free)
     if (settling := theory.settling_steps(case)) is None or last < settling:
         return None
     if (variance := harmonic_variance(case)) is not None:
-        dimensions = 1 if item.kind == "grid" else case.domain.ndim
+        dimensions = 1 if along == "axis" else case.domain.ndim
         return Form("stationary Gaussian", _gaussian(x, 0.0, variance, dimensions))
-    return _boltzmann(case, x) if item.kind == "grid" else None
+    return _boltzmann(case, x) if along == "axis" else None
 
 
 def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) -> np.ndarray:
@@ -62,13 +61,13 @@ def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None
     drift = np.array(case.force.drift or domain.origin) * noise.dt
     means = np.array(case.start.position) + np.outer(steps, drift)
     variances = noise.step_size**2 * steps[:, None] ** noise.alpha
-    if domain.walls:
-        if domain.shape not in ("half_line", "interval"):
+    if domain.has_walls:
+        if domain.ndim > 1:
             return None
         room = np.minimum(means - domain.bounds[:, 0], domain.bounds[:, 1] - means)
         if (room < _WALLS_UNSEEN * np.sqrt(variances)).any():
             return None
-    if item.kind == "grid":
+    if item.view.along == "axis":
         axis = AXIS_NAMES.index(item.axes[0])
         return _gaussian(x, means[:, [axis]], variances, 1).mean(axis=0)
     return None if means.any() else _gaussian(x, 0.0, variances, domain.ndim).mean(axis=0)

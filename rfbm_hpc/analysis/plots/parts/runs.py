@@ -11,14 +11,11 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.analysis.fitting.fits import Fit, fit_measure
+from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import text
-from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.overrides import leaves
-from rfbm_hpc.schema import AXIS_NAMES
-from rfbm_hpc.store.stored import Stored
 
-AGAINST_TIME = ("moments", "survival")
 _PHYSICS = ("domain", "noise", "wall", "force", "start")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
 _UNREMARKABLE = {
@@ -29,79 +26,43 @@ _UNREMARKABLE = {
     "domain.dimensions": 1,
 }
 _MOST_PARTS = 6
-_SIZES = ("domain.length", "domain.radius", "domain.inner_radius", "domain.lengths")
 
 
 @dataclass(eq=False)
-class Measured:
-    """One measurement of one result. Datasets are read when asked for, as grids can be large."""
+class Measured(Measurement):
+    """A measurement on its way into a figure."""
 
-    stored: Stored
-    name: str
     options: Options
-
-    @property
-    def case(self) -> Case:
-        return self.stored.case
-
-    @property
-    def kind(self) -> str:
-        return self.case.measures[self.name].kind
-
-    @property
-    def group(self) -> Any:
-        return self.stored.file[f"measure/{self.name}"]
-
-    def __getitem__(self, dataset: str) -> np.ndarray:
-        return self.group[dataset][()]
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        """Those that a grid keeps."""
-        return tuple(axis for axis in AXIS_NAMES if f"edges_{axis}" in self.group)
-
-    @property
-    def has_snapshots(self) -> bool:
-        return "density" in self.group and "step" in self.group
 
     @functools.cached_property
     def fit(self) -> Fit | None:
         """A range that the user gives is one of times only if no density is drawn."""
-        applies = (self.kind in AGAINST_TIME) == self.options.range_is_of_times
-        return fit_measure(self.stored, self.name, self.options.fit_range if applies else None)
+        applies = bool(self.view.law and not self.view.law.place) == self.options.range_is_of_times
+        return fit_measure(self, self.options.fit_range if applies else None)
 
     @property
     def length_unit(self) -> str | None:
-        domain = self.case.domain
-        if domain.shape != "mask":
+        if not self.case.domain.is_image:
             return r"$\sigma$" if self.case.noise.step_size == 1 else None
-        if unit := getattr(domain, "unit", None):
+        if unit := self.keys.get("domain.unit"):
             return "µm" if unit == "um" else text.literal(unit)
         return "px" if np.all(np.equal(self.keys.get("domain.pixel_size", 1), 1)) else None
 
     @property
     def density_dimensions(self) -> int:
-        """The power of length in a bin's volume, where unbounded dropped axes do not count."""
-        bounded = np.isfinite(self.case.domain.bounds).all(axis=1)
-        if self.kind != "grid":
-            return len(bounded)
-        limited = {*self.axes, *(getattr(self.case.measures[self.name], "slab", None) or ())}
-        return sum(
-            bool(ends) or axis in limited for axis, ends in zip(AXIS_NAMES, bounded, strict=False)
-        )
+        return self.view.dimensions or self.case.domain.ndim
 
     @functools.cached_property
     def keys(self) -> dict[str, Any]:
         """The resolved deck, by dotted key, with a list of one, or a cube's sides, as a number."""
         keys = {".".join(path): value for path, value in leaves(self.stored.settings)}
         for key, value in keys.items():
-            if isinstance(value, list) and len(set(value) if key in _SIZES else value) == 1:
+            if isinstance(value, list) and len(set(value) if is_size(key) else value) == 1:
                 keys[key] = value[0]
         return keys
 
     def setting(self, key: str) -> str:
-        in_mask = key == "noise.sigma" and self.case.domain.shape == "mask"
-        unit = self.length_unit if in_mask else None
+        unit = self.length_unit if key == "noise.sigma" and self.case.domain.is_image else None
         return " ".join(filter(None, [text.setting(key, self.keys[key]), unit]))
 
     @functools.cached_property
@@ -172,7 +133,7 @@ class Group(Sequence[Measured]):
         keys = [key for key, count in counts.items() if count > 1]
         return max(
             keys,
-            key=lambda key: (key != "run.steps", key not in _SIZES, counts[key], "angle" in key),
+            key=lambda key: (key != "run.steps", not is_size(key), counts[key], "angle" in key),
             default=None,
         )
 
@@ -251,6 +212,10 @@ class Group(Sequence[Measured]):
         return "R" if all("domain.radius" in item.keys for item in self) else "L"
 
 
+def is_size(key: str) -> bool:
+    return key.startswith("domain.") and not key.endswith("_angle")
+
+
 def _partial(item: Measured) -> str:
     return f"PARTIAL: {math.floor(100 * item.stored.fraction)}% done"
 
@@ -261,7 +226,7 @@ def _worth_saying(item: Measured, key: str, differs: bool) -> bool:
         return False
     if differs:
         return True
-    if item.case.domain.shape == "mask" and key.startswith("domain."):
+    if item.case.domain.is_image and key.startswith("domain."):
         return key == "domain.file"
     at_origin = key == "start.position" and not np.any(value)
     return not at_origin and value != _UNREMARKABLE.get(key)

@@ -25,7 +25,7 @@ def frame(ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray) 
     sides = np.ptp(extent, axis=1)
     margin = 0.02 * sides + (sides == 0)
     limits = extent + np.outer(margin, [-1, 1])
-    image = item.case.domain.shape == "mask" and plane[1] == 1  # row 0 is at the top
+    image = item.case.domain.is_image and plane[1] == 1  # row 0 is at the top
     xlabel, ylabel = (text.with_unit(f"${AXIS_NAMES[axis]}$", item.length_unit) for axis in plane)
     ax.set(xlim=limits[0], ylim=limits[1, :: -1 if image else 1], xlabel=xlabel, ylabel=ylabel)
     ax.set_aspect("equal" if sides.max() <= _MOST_OBLONG * sides.min() else "auto")
@@ -44,10 +44,10 @@ def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> LineCollection:
 def wall_in(ax: Axes, image: Artist, item: Measured) -> None:
     """Put the walls of a flat domain around its image."""
     domain, walls = item.case.domain, outline(ax, item, (0, 1))
-    if item.case.wall.soft or not domain.walls:
+    if item.case.wall.soft or not domain.has_walls:
         return
-    if domain.shape == "mask":
-        if not item.case.measures[item.name].given("edges", "bins", "range"):
+    if domain.is_image:
+        if item.table.keys().isdisjoint(("edges", "bins", "range")):
             walls.set(**_BEHIND)
         return
     lines = shapely.set_precision(shapely.MultiLineString(domain.outline()), 1e-9 * domain.size)

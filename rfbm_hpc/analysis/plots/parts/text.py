@@ -27,6 +27,7 @@ _SYMBOLS = {
     "force.potential.power": "c",
     "start.position": "x_0",
 }
+_FULL_NAMES = {"free": "free space"}
 _PHRASES = {
     "domain.shape": "{}",
     "wall.rule": "{} wall",
@@ -83,12 +84,10 @@ def setting(key: str, value: Any) -> str:
         return f"$2^{{{value.bit_length() - 1}}}$ steps"
     if key == "domain.file":
         return literal(PurePath(value).name)
-    if (key, value) == ("domain.shape", "free"):
-        return "free space"
     if key in _PHRASES:
         written = f"{value:,}" if key in ("run.steps", "run.particles") else str(value)
         phrase = _PHRASES[key].format(written.replace("_", "-"))
-        return phrase.removesuffix("s") if value == 1 else phrase
+        return phrase.removesuffix("s") if value == 1 else _FULL_NAMES.get(phrase, phrase)
     if value is True:
         return " ".join(reversed(key.split(".")))
     parts = value if isinstance(value, list) else [value]

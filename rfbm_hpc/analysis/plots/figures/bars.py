@@ -18,7 +18,7 @@ def _names(item: Measured) -> list[str]:
     return item.group["name"].asstr()[()].tolist()
 
 
-def regions(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+def bars(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     """The densest first. Of snapshots the last is shown."""
     densest: dict[str, float] = {}
     for item in group:
@@ -36,8 +36,8 @@ def regions(group: Group) -> Iterator[tuple[str, style.Sheet]]:
                 np.nan_to_num(_last(item, key)[list(own.values())])
                 for key in (dataset, f"{dataset}_error")
             )
-            bars = {"color": look.colour, "label": group.labels[item]}
-            ax.barh(y, value, thickness, xerr=error, error_kw={"linewidth": 0.8}, **bars)
+            drawn = {"color": look.colour, "label": group.labels[item]}
+            ax.barh(y, value, thickness, xerr=error, error_kw={"linewidth": 0.8}, **drawn)
         ax.set(ylim=(len(names) - 0.4, -0.6), xlim=(0, None), yticks=[])
         ax.tick_params(axis="y", length=0)
     axes[0].set_yticks(range(len(names)), [text.literal(name) for name in names])

@@ -1,0 +1,81 @@
+"""A stored measurement with what it declares itself to be. No input file is read, no bin planned."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.deck.case import Case, RunTable
+from rfbm_hpc.measures import KINDS
+from rfbm_hpc.measures.timing import snapshots
+from rfbm_hpc.measures.view import View
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.forces import ForceTable
+from rfbm_hpc.physics.start import StartTable
+from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.store.stored import Stored
+
+
+@dataclass(eq=False)
+class Measurement:
+    """Datasets are read when asked for, as grids can be large."""
+
+    stored: Stored
+    case: Case  # its tables alone: it has no measures and no plans
+    name: str
+
+    @property
+    def table(self) -> dict[str, Any]:
+        return dict(self.stored.settings["measure"][self.name])
+
+    @property
+    def group(self) -> Any:
+        return self.stored.file[f"measure/{self.name}"]
+
+    def __getitem__(self, dataset: str) -> np.ndarray:
+        return self.group[dataset][()]
+
+    @functools.cached_property
+    def view(self) -> View:
+        if "view" in self.group.attrs:
+            return View.model_validate_json(self.group.attrs["view"])
+        return KINDS[self.table["kind"]](**self.table).view(self.case.domain)  # format 1
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """Those that a grid keeps."""
+        return tuple(axis for axis in AXIS_NAMES if f"edges_{axis}" in self.group)
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self[f"edges_{self.axes[0]}" if self.axes else "edges"]
+
+    @property
+    def has_snapshots(self) -> bool:
+        return "density" in self.group and "step" in self.group
+
+    @property
+    def last_row(self) -> int:
+        """The latest snapshot or time that has samples."""
+        return int(np.flatnonzero(self["samples"]).max(initial=0))
+
+    def window(self, row: int) -> tuple[int, int]:
+        """The row samples the steps after the first of these, up to the second."""
+        if "step" not in self.group:
+            return tuple(self.group.attrs["window"].tolist())
+        rows = snapshots(self["step"][[row]], self.table.get("average", 1), 1)
+        return int(rows.start[0]), int(rows.stop[0])
+
+
+def measurements(stored: Stored, case: Case | None = None) -> dict[str, Measurement]:
+    settings = stored.settings
+    kinds = {"run": RunTable, "noise": NoiseTable, "domain": SHAPES[settings["domain"]["shape"]]}
+    kinds |= {"wall": WallTable, "force": ForceTable, "start": StartTable}
+    if case is None:
+        tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
+        tables["domain"] = tables["domain"].restored(stored.file)
+        case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)
+    return {name: Measurement(stored, case, name) for name in settings["measure"]}
