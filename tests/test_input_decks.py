@@ -3,7 +3,7 @@ import re
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.deck import Deck
 from support import ROOT, simulate
 
@@ -58,7 +58,7 @@ def test_a_small_deck_is_short_and_samples_the_stationary_state(path):
     for case in cases(path):
         for plan in case.plans.values():
             if not plan.has_step_axis and not case.start.uniform and not case.files:
-                assert plan.rows.start[0] >= 3 * (theory.settling_steps(case) or 0), case.name
+                assert plan.rows.start[0] >= (scales.settled_step(case) or 0), case.name
 
 
 @pytest.mark.slow

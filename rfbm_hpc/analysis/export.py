@@ -47,7 +47,9 @@ def export(
     for name in (name for name, reason in reasons.items() if not reason):
         group = stored.file["measure"][name]
         for place, dims in enumerate(_tables(group) if request.format == "csv" else [[]]):
-            if (rows := math.prod(len(group[dim]) for dim in dims)) > MOST_ROWS and not request.measures:
+            if (
+                rows := math.prod(len(group[dim]) for dim in dims)
+            ) > MOST_ROWS and not request.measures:
                 warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
                 continue
             stem = "_".join([name, *dims] if place else [name])

@@ -119,14 +119,12 @@ def _memory(case: "Case", read: int, reading: int) -> str:
 
 
 def _crossover(case: "Case") -> str:
-    """From σ²·t^α = ⟨x²⟩, with the mean square of a uniform density in the bounding box."""
-    sides = case.domain.bounds[:, 1] - case.domain.bounds[:, 0]
-    if not math.isfinite(sides.max()):
-        return "none: the domain is unbounded"
-    power = math.log10(sides.max() ** 2 / 12 / case.noise.step_size**2) / case.noise.alpha
-    if power > 15:
-        return f"about 10^{power:.0f} steps, far beyond this run"
-    steps = max(10**power, 1)
+    from rfbm_hpc.deck.scales import settling_steps
+
+    if (steps := settling_steps(case)) is None:
+        return "none: the density never settles"
+    if steps > 1e20:
+        return f"about 10^{math.log10(min(steps, 1e300)):.0f} steps, far beyond this run"
     return f"about {steps:.2g} steps; the run is {case.run.steps / steps:.2g} times that"
 
 

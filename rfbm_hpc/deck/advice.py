@@ -2,6 +2,7 @@
 
 import math
 
+from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, memory_parts, shared_memory
 from rfbm_hpc.deck.potentials import potential_warnings
@@ -16,7 +17,17 @@ def warnings(case: Case) -> list[str]:
             f"single-precision noise raises a free walk's mean square by a share of {share:.1e} "
             f"at the last step; fewer steps or a larger alpha lower that"
         )
-    return found + potential_warnings(case)
+    return found + potential_warnings(case) + _early_windows(case)
+
+
+def _early_windows(case: Case) -> list[str]:
+    """Snapshots, and a window from step 0, ask for the way to the stationary state."""
+    names: dict[str, list[str]] = {}
+    for name, plan in case.plans.items():
+        first, last = int(plan.rows.start[0]), int(plan.rows.stop[0])
+        if first and not plan.has_step_axis and (warning := scales.too_early(case, first, last)):
+            names.setdefault(warning, []).append(name)
+    return [f"{', '.join(early)}: {warning}" for warning, early in names.items()]
 
 
 def file_size(case: Case) -> int:

@@ -6,6 +6,8 @@ import pytest
 
 import rfbm_hpc
 from rfbm_hpc.analysis.fitting.fits import with_error
+from rfbm_hpc.deck import advice
+from rfbm_hpc.deck.deck import Deck
 from support import ROOT, assert_within_errors, cli, deck, save, simulate
 
 MOMENTS, WALL = {"kind": "moments"}, {"kind": "wall_distance"}
@@ -197,3 +199,54 @@ def test_the_command_on_a_deck_that_is_half_run(tmp_path):
 )
 def test_rounding(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_a_nearly_straight_walk_is_not_stationary_after_three_crossover_times(fitted):
+    def warned(alpha, steps):
+        source = deck(8, steps, alpha, interval(1000), measure={"wall_distance": {}})
+        found = advice.warnings(Deck(source).case(0)), fitted(source)["wall_distance"].warnings
+        return [any("not stationary" in line for line in lines) for lines in found]
+
+    assert warned(1.9, 2500) == [True, True]
+    assert warned(1.9, 5000) == warned(1.6, 7500) == [False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("verb", ["check", "run"])
+def test_check_and_run_say_that_a_window_is_too_early(tmp_path, verb):
+    source = deck(8, 2500, 1.9, interval(1000), measure={"wall_distance": {}})
+    done = cli(verb, save(source, tmp_path / "it.toml"), cwd=tmp_path)
+    assert "wall_distance: not stationary yet: sampling starts at step 1,250" in done.stderr
+
+
+def test_an_absorbing_interval_has_no_power_law_in_time(fitted):
+    source = deck(2000, 4096, 1.6, interval(1000), wall={"rule": "absorbing"})
+    for name in ("survival", "moments"):
+        fit = fitted(source, name, range=(500, 3000))[name]
+        assert fit.theory is None
+        assert "no power law" in fit.warnings[0]
+    assert "survivors alone" in fit.warnings[1]
+    (warning,) = fitted(source)["survival"].warnings
+    assert "is empty" in warning and "start.position" in warning and "larger" not in warning
+    near_a_wall = fitted({**source, "start": {"position": -499}})["survival"]
+    assert near_a_wall.warnings == ()
+
+
+def test_a_range_that_reaches_the_plateau_is_flagged(brownian):
+    (fit,) = rfbm_hpc.fit(brownian, "moments", range=(10, 10**4))
+    assert fit.theory is None
+    assert "no power law" in fit.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("tables", "cure"),
+    [
+        ({"domain": interval(10)}, "larger domain"),
+        ({"domain": HALF_LINE, "steps": 8}, "more steps"),
+        ({"domain": HALF_LINE, "force": {"drift": -0.9}}, "weaker force"),
+        ({"noise": {"tempering": {"form": "exponential", "time": 4}}}, "longer tempering"),
+    ],
+)
+def test_no_room_names_what_is_in_the_way(fitted, tables, cure):
+    fits = fitted(deck(**tables))
+    assert all(cure in fits[name].warnings[-1] for name in ("moments", "wall_distance"))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rfbm_hpc.analysis.fitting import ranges, theory
+from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.table import NoiseTable
@@ -86,15 +87,15 @@ def test_exponents_with_other_walls_and_noises():
 )
 def test_the_default_range_is_the_documented_one(domain, measure, tables, expected):
     found = ranges.distance_range(*built(domain, measure, **tables), 10**6)
-    assert found == pytest.approx(expected, rel=1e-3)
+    assert found[:2] == pytest.approx(expected, rel=1e-3)
 
 
 def test_default_steps():
     case, law = built({"shape": "interval", "length": 1000}, {"kind": "moments"}, alpha=1)
-    assert ranges.step_range(case, law, 10**6) == pytest.approx((100, 1e4))
+    assert ranges.step_range(case, law, 10**6)[:2] == pytest.approx((100, 1e4))
     tables = {"wall": {"rule": "absorbing"}, "start": {"position": 10}}
     case, law = built(HALF_LINE, {"kind": "survival"}, alpha=1, **tables)
-    assert ranges.step_range(case, law, 10**6) == pytest.approx((2500, 1e6))
+    assert ranges.step_range(case, law, 10**6)[:2] == pytest.approx((2500, 1e6))
 
 
 @pytest.mark.parametrize(
@@ -106,9 +107,9 @@ def test_the_spread_follows_the_sum_over_the_covariance(tempering):
     for steps in (1, 30, 10**5):
         lag, covariance = np.arange(steps), noise.correlation.covariance(steps)
         exact = 2 * math.sqrt(2 * (steps - lag) @ covariance - steps)
-        spread = theory.spread(noise, steps)
+        spread = scales.spread(noise, steps)
         assert 1 / 2 < spread / exact < 2 if tempering else spread == pytest.approx(exact)
-        assert theory.steps_to_spread(noise, spread) == pytest.approx(steps)
+        assert scales.steps_to_spread(noise, spread) == pytest.approx(steps)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.6])
@@ -121,7 +122,7 @@ def test_the_harmonic_formula_is_the_limit_of_the_exact_sum(alpha):
 
 def test_only_a_confined_walk_settles():
     def settling(domain, **tables):
-        return theory.settling_steps(built(domain, {"kind": "moments"}, alpha=1, **tables)[0])
+        return scales.settling_steps(built(domain, {"kind": "moments"}, alpha=1, **tables)[0])
 
     assert settling(LINE) == pytest.approx(1e10 / 12)
     assert settling(LINE, wall={"rule": "absorbing"}) is None

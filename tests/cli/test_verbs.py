@@ -10,7 +10,7 @@ from support import ENVIRONMENT, cli, command, deck, save
 
 
 def test_a_sweep_runs_its_cases_in_turn_and_skips_finished_ones(tmp_path):
-    save(deck(sweep={"noise.alpha": [0.8, 1.6]}), tmp_path / "my sweep.toml")
+    save(deck(steps=512, sweep={"noise.alpha": [0.8, 1.6]}), tmp_path / "my sweep.toml")
     assert cli("run", "my sweep.toml", "--case", "1", "--quiet", cwd=tmp_path).stderr == ""
     assert json.loads(cli("status", "my sweep.toml", "--json", cwd=tmp_path).stdout) == [
         {"output": "my sweep/alpha=0.8.h5", "state": "new", "fraction": 0},

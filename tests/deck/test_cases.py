@@ -119,4 +119,4 @@ def test_bad_cases_are_explained(tables, expected):
 
 def test_rounding_is_warned_about_where_it_shows():
     assert "single-precision" in warnings(Deck(deck(steps=2**40, alpha=0.05)).case(0))[0]
-    assert not warnings(Deck(deck(steps=2**29, alpha=0.05)).case(0))
+    assert not warnings(Deck(deck(steps=2**29, alpha=0.05, measure={"moments": {}})).case(0))

@@ -143,9 +143,9 @@ def test_the_density_of_a_square_is_the_product_of_two_intervals():
     ],
 )
 def test_a_barrier_that_steps_jump_is_reported(domain, words):
-    (message,) = warnings(Deck(deck(domain=domain)).case(0))
+    (message,) = warnings(Deck(deck(steps=2**24, domain=domain)).case(0))
     assert words in message
-    assert not warnings(Deck(deck(domain=domain, wall={"test": "path"})).case(0))
+    assert not warnings(Deck(deck(steps=2**24, domain=domain, wall={"test": "path"})).case(0))
 
 
 @pytest.mark.parametrize(
@@ -159,4 +159,4 @@ def test_a_barrier_that_steps_jump_is_reported(domain, words):
     ],
 )
 def test_wide_barriers_are_not_reported(domain):
-    assert not warnings(Deck(deck(domain=domain)).case(0))
+    assert not warnings(Deck(deck(steps=2**24, domain=domain)).case(0))

@@ -15,6 +15,7 @@ from rfbm_hpc.analysis.measurement import Measurement, measurements
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
+from rfbm_hpc.measures.view import Law
 from rfbm_hpc.store.stored import Stored
 
 FitRange = Sequence[float | str]
@@ -93,16 +94,21 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
     if law.place:
         series = distance_series(item, law)
         given = asked and lengths("range", asked, case.domain.size)
-        low, high = given or ranges.distance_range(case, law, last)
+        low, high, cure = (
+            (given[0], given[1], "") if given else ranges.distance_range(case, law, last)
+        )
         expected = theory.density_exponent(case, law.place, low, high)
         warnings = stationary.unsettled(item, first, last)
     else:
         series = time_series(item, law.sums)
         given = [step_number(e, case.run.steps) if isinstance(e, str) else e for e in asked or ()]
-        steps = given or ranges.step_range(case, law, last)
-        low, high = (step * case.noise.dt for step in steps)
-        expected, warnings = theory.time_exponent(case, law, *steps), []
-    extra, warnings = stationary.plateau(item) if item.view.form == "spread" else ({}, warnings)
+        begin, end, cure = (given[0], given[1], "") if given else ranges.step_range(case, law, last)
+        low, high = begin * case.noise.dt, end * case.noise.dt
+        reached = min(end, last)
+        expected = theory.time_exponent(case, law, begin, reached)
+        warnings = _time_warnings(item, law, reached)
+    extra, more = stationary.plateau(item) if item.view.form == "spread" else ({}, [])
+    warnings += more
     if fit_range is not None and not 0 <= low < high:
         raise InputError(
             f"the range of {item.name} is {low:g} to {high:g}; it must rise from 0 or more"
@@ -112,7 +118,8 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
         PowerLaw(chosen).fitted() if len(chosen) >= _FEWEST_POINTS else (math.nan,) * 3
     )
     if not asked and high < _NARROWEST * low:
-        warnings.append(_no_room(against, low, high))
+        span = f"runs only from {low:.3g} to {high:.3g}" if low < high else "is empty"
+        warnings.append(f"no room for a fit: the default range {span}; {cure}")
     else:
         warnings += _data_warnings(chosen, against, low, high, error)
     if stored.state != "complete":
@@ -183,13 +190,21 @@ def _range_shift(series: Series, low: float, high: float, exponent: float) -> fl
     return max(filter(math.isfinite, shifts), default=math.nan)
 
 
-def _no_room(against: str, low: float, high: float) -> str:
-    between = (
-        "the first steps and the walls or the run's end; use a larger domain or more steps"
-        if against == "time"
-        else "the size of a step and that of the domain; use a larger domain or a smaller sigma"
-    )
-    return f"no room for a fit ({low:.3g} to {high:.3g}) between {between}"
+def _time_warnings(item: Measurement, law: Law, last: float) -> list[str]:
+    found, samples = [], item["samples"][item["step"] <= last]
+    if last > (free := theory.last_free_step(item.case)):
+        then = "falls exponentially" if law.of_losses else "leaves it"
+        found.append(
+            f"no power law: from about step {free:.2g} the far walls or the force are felt, and the "
+            f"curve {then}; end the range before that"
+        )
+    if (
+        item.case.wall.rule == "absorbing"
+        and item.stored.state == "complete"
+        and (samples < item.case.run.particles).any()
+    ):
+        found.append("is over the survivors alone, who are no fair sample of the walks")
+    return found
 
 
 def _data_warnings(

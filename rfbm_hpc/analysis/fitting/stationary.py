@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.power_law import Series, jackknife
 from rfbm_hpc.analysis.fitting.series import time_series
 from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.deck import scales
 
-_SETTLED, _WELL_SETTLED = 3, 8  # crossover times
-_HARMLESS_SHARE = 0.01  # of a window, such as a mask's, which starts at step 0
+_WELL_SETTLED = 8  # crossover times
 
 
 def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     """A fit's fields that describe the plateau, and warnings about them."""
     case = item.case
-    if (settling := theory.settling_steps(case)) is None:
+    if (settling := scales.settling_steps(case)) is None:
         return {}, []
     last = item.window(item.last_row)[1]
     first, dt = min(_WELL_SETTLED * settling, last / 2), case.noise.dt
@@ -32,7 +31,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     fields = {
         "plateau": level,
         "plateau_error": error,
-        "crossover_time": theory.steps_to_spread(case.noise, per_axis) * dt,
+        "crossover_time": scales.steps_to_spread(case.noise, per_axis) * dt,
     }
     if math.isfinite(size := case.domain.size) and not case.domain.arbitrary_origin:
         fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)
@@ -46,14 +45,11 @@ def _level(series: Series) -> tuple[float, float]:
 def unsettled(item: Measurement, first: float, last: float) -> list[str]:
     """A warning, if the density is still on its way to a stationary one between these steps."""
     case = item.case
-    if (settling := theory.settling_steps(case)) is None:
+    if (settled := scales.settled_step(case)) is None:
         return []
-    if _SETTLED * settling - first > _HARMLESS_SHARE * (last - first):
-        return [
-            f"not stationary yet: sampling starts at step {first:,.0f}, and the crossover takes about "
-            f"{settling:.2g}; start after {_SETTLED} times that, or use a smaller domain"
-        ]
-    first = max(first, _SETTLED * settling)
+    if warning := scales.too_early(case, first, last):
+        return [warning]
+    first = max(first, settled)
     for other in measurements(item.stored, case).values():
         if other.view.form == "spread":
             squares = time_series(other, "batch_sum_mean_square")

@@ -7,6 +7,7 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.plots.parts.runs import Measured
+from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.schema import AXIS_NAMES
 
@@ -40,7 +41,7 @@ def form_of(item: Measured, row: int, x: np.ndarray) -> Form | None:
         return None
     if (free := _free(item, np.linspace(first + 1, last, 65), x)) is not None:
         return Form("free Gaussian", free)
-    if (settling := theory.settling_steps(case)) is None or last < settling:
+    if (settling := scales.settling_steps(case)) is None or last < settling:
         return None
     if (variance := harmonic_variance(case)) is not None:
         dimensions = 1 if along == "axis" else case.domain.ndim
@@ -85,7 +86,7 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
         return (held - drift * x) / diffusion
 
     # Normalised over the domain, of which the bins may cover only a part.
-    reach = 30 * max(theory.force_length(case), np.abs(x).max() / 10)
+    reach = 30 * max(scales.force_length(case), np.abs(x).max() / 10)
     if not math.isfinite(reach):
         return None
     low, high = case.domain.bounds[0]
