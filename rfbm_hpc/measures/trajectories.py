@@ -10,10 +10,12 @@ from typing import Annotated, Any
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
+from rfbm_hpc.measures.view import View
 from rfbm_hpc.schema import MAX_PARTICLES, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.paths import Paths, sample_at
@@ -86,3 +88,6 @@ class Trajectories(Measure):
             )
         rows = instants(times.start + every * np.arange(len(times)))
         return TrajectoriesPlan(rows, 1, scene.domain.origin, min(self.particles, scene.particles))
+
+    def view(self, domain: Domain) -> View:
+        return View(form="paths")
