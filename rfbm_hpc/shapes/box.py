@@ -222,6 +222,9 @@ class Interval(BoxDomain):
     def walls(self) -> tuple[str, ...]:
         return ("left", "right")
 
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+
 
 def _parse_lengths(value: Any) -> tuple[float, ...]:
     lengths = list_of(positive, value)
