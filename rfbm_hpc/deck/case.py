@@ -154,6 +154,8 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     if domain:
         if tables.get("wall") and not domain.walls:
             problems.add(("wall",), "free space has no walls; remove the table, or choose a shape")
+        elif wall and wall.logistic and domain.shape != "half_line":
+            problems.add(("wall", "rule"), 'needs shape = "half_line", where x is −ln ρ; use that')
         with problems.within("force"):
             if force:
                 force.check(domain.ndim)

@@ -21,9 +21,9 @@ class Emitter:
         self.builder, self.ir = builder, ir
 
     def vector(self, dtype: DTypeLike, width: int) -> Any:
-        """The LLVM type of float32 or unsigned lanes."""
-        single = np.dtype(dtype) == np.float32
-        lane = self.ir.FloatType() if single else self.ir.IntType(8 * np.dtype(dtype).itemsize)
+        """The LLVM type of floating-point or unsigned lanes."""
+        kind, floats = np.dtype(dtype), {4: self.ir.FloatType, 8: self.ir.DoubleType}
+        lane = floats[kind.itemsize]() if kind.kind == "f" else self.ir.IntType(8 * kind.itemsize)
         return self.ir.VectorType(lane, width)
 
     def constant(self, dtype: DTypeLike, values: Iterable[Any]) -> Any:
@@ -58,7 +58,8 @@ class Lanes:
         builder, kind = self.emitter.builder, self.value.type
         operands = [self.value, *map(self._operand, others)]
         signature = self.emitter.ir.FunctionType(kind, [kind] * len(operands))
-        function = builder.module.declare_intrinsic(f"llvm.{name}.v{len(self)}f32", (), signature)
+        name = f"llvm.{name}.v{len(self)}f{8 * self.dtype.itemsize}"
+        function = builder.module.declare_intrinsic(name, (), signature)
         return self._new(builder.call(function, operands))
 
     def __add__(self, other: Any) -> "Lanes":
@@ -138,20 +139,21 @@ class Memory:
     data: Any
     dtype: str
 
-    def _address(self, at: Scalar, kind: Any) -> Any:
+    def _address(self, at: Scalar | int, kind: Any) -> Any:
         builder = self.emitter.builder
-        return builder.bitcast(builder.gep(self.data, [at.value]), kind.as_pointer())
+        index = at.value if isinstance(at, Scalar) else self.emitter.ir.IntType(64)(at)
+        return builder.bitcast(builder.gep(self.data, [index]), kind.as_pointer())
 
-    def load(self, at: Scalar, width: int) -> Lanes:
+    def load(self, at: Scalar | int, width: int) -> Lanes:
         address = self._address(at, self.emitter.vector(self.dtype, width))
         return Lanes(
             self.emitter, self.emitter.builder.load(address, align=4), np.dtype(self.dtype)
         )
 
-    def spread(self, at: Scalar, width: int) -> Lanes:
+    def spread(self, at: Scalar | int, width: int) -> Lanes:
         """One item in every lane."""
         one = self.load(at, 1)
         return one.pick(one, [0] * width)
 
-    def store(self, at: Scalar, lanes: Lanes) -> None:
+    def store(self, at: Scalar | int, lanes: Lanes) -> None:
         self.emitter.builder.store(lanes.value, self._address(at, lanes.value.type), align=4)

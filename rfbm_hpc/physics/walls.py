@@ -9,14 +9,15 @@ from pydantic import model_validator
 from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.domain import Shape
 from rfbm_hpc.geometry.vectors import dot, moved
-from rfbm_hpc.jit import Point, jitted
+from rfbm_hpc.jit import Point, jitted, put
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.schema import Positive, Table, keyword
 
-RULES = ("inelastic", "elastic", "stuck", "soft", "absorbing")
-INELASTIC, ELASTIC, STUCK, SOFT, ABSORBING = range(len(RULES))
+RULES = ("inelastic", "elastic", "stuck", "soft", "absorbing", "logistic")
+INELASTIC, ELASTIC, STUCK, SOFT, ABSORBING, LOGISTIC = range(len(RULES))
 ALIVE, ABSORBED, THROWN_BY_WALL, THROWN_BY_FORCE = range(4)
 FARTHEST = 1e45  # no drift or noise within the deck's limits gets here; an unstable force does
+_LOGISTIC_REACH = 36.0  # beyond it ln(1 + e^y) rounds to y
 
 
 class WallRule(NamedTuple):
@@ -61,6 +62,7 @@ class WallTable(Table):
     absorbs, only_absorbs = _asks(any, "absorbing"), _asks(all, "absorbing")
     sticks, projects = _asks(any, "stuck"), _asks(all, "stuck")  # leaves samples on itself
     refuses = _asks(all, "inelastic")
+    logistic = _asks(any, "logistic")  # the position is −ln ρ of a population
 
     def range_of(self, push: float) -> float:
         """The signed distance at which a soft wall pushes this hard."""
@@ -77,13 +79,33 @@ class WallTable(Table):
         return WallRule(
             rules=np.array([RULES.index(rule) for rule in self.rules]),
             whole_path=self.test == "path",
-            afar=self.soft,
+            afar=self.soft or self.logistic,
             refuses=self.refuses,
             amplitude=amplitude,
             decay=self.decay or 0.0,
-            reach=self.range_of(2.0**-53 * sigma),
+            reach=_LOGISTIC_REACH if self.logistic else self.range_of(2.0**-53 * sigma),
             strongest=1e6 * (sigma + amplitude),
         )
+
+
+@jitted
+def pushed_by_walls(shape: Shape, walls: WallRule, x: Point, total: Point) -> tuple[Point, int]:
+    """The total plus the soft walls' pushes at x, and the particle's fate."""
+    for wall in range(shape.wall_count()):
+        distance = shape.distance(x, wall)
+        if distance <= walls.reach:
+            push = walls.amplitude * math.exp(-walls.decay * distance)
+            if not push <= walls.strongest:
+                return x, THROWN_BY_WALL
+            total = moved(total, shape.normal(x, wall), push)
+    return total, ALIVE
+
+
+@jitted
+def rule_at(shape: Shape, walls: WallRule, met: Point) -> int:
+    """The rule at a point of the boundary."""
+    last = len(walls.rules) - 1
+    return walls.rules[min(shape.wall_at(met), last) if last else 0]
 
 
 @jitted
@@ -91,21 +113,16 @@ def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[P
     """Where the step from x to the trial point ends, and the particle's fate."""
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
+    if walls.rules[0] == LOGISTIC:  # ln(1 + e^y), in a form that cannot overflow
+        return put(x, 0, max(trial[0], 0.0) + math.log1p(math.exp(-abs(trial[0])))), ALIVE
     if walls.afar:
-        for wall in range(shape.wall_count()):
-            distance = shape.distance(x, wall)
-            if distance <= walls.reach:
-                push = walls.amplitude * math.exp(-walls.decay * distance)
-                if not push <= walls.strongest:
-                    return x, THROWN_BY_WALL
-                trial = moved(trial, shape.normal(x, wall), push)
-        return trial, ALIVE
+        return pushed_by_walls(shape, walls, x, trial)
     if shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1):
         return trial, ALIVE
     rule, last = walls.rules[0], len(walls.rules) - 1
     if last or rule in (STUCK, ABSORBING):
         met = shape.exit_point(x, trial) if walls.whole_path else shape.nearest(trial)
-        rule = walls.rules[min(shape.wall_at(met), last) if last else 0]
+        rule = rule_at(shape, walls, met)
         if rule in (STUCK, ABSORBING):
             return met, ALIVE if rule == STUCK else ABSORBED
     return shape.reflect(x, trial, walls.whole_path) if rule == ELASTIC else x, ALIVE

@@ -20,9 +20,12 @@ class Paths(NamedTuple):
     # Both are empty if every step is a sample of weight 1.
     ahead: np.ndarray  # how many steps into the stretch each sample is
     weight: np.ndarray  # how many steps it stands for; 0 if it was asked for by its step
+    beside: np.ndarray  # row × quantity × sample: what a dynamics hands over with the position
 
 
-def new_paths(rows: int, dimensions: int, samples: int, every_step: bool) -> Paths:
+def new_paths(
+    rows: int, dimensions: int, samples: int, every_step: bool, quantities: int = 0
+) -> Paths:
     return Paths(
         np.zeros((rows, dimensions)),
         np.zeros((rows, dimensions)),
@@ -31,6 +34,7 @@ def new_paths(rows: int, dimensions: int, samples: int, every_step: bool) -> Pat
         np.zeros(rows),
         np.zeros(0 if every_step else samples, np.int64),
         np.zeros(0 if every_step else samples, np.int64),
+        np.zeros((rows, quantities, samples)),
     )
 
 

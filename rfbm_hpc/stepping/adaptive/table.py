@@ -64,6 +64,11 @@ class AdaptiveTable(Table):
                 ("wall", "rule"),
                 f"soft walls act from afar, so no block is free; use a hard rule, {_OR_FIXED}",
             )
+        if wall.logistic:
+            yield (
+                ("wall", "rule"),
+                f"the logistic rule acts from afar, and at every step; use a hard rule, {_OR_FIXED}",
+            )
         if max(extent(domain), math.hypot(*start or ())) > WIDEST * sigma:
             key = ("domain",) if extent(domain) > WIDEST * sigma else ("start", "position")
             yield (
