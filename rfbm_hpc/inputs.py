@@ -7,6 +7,8 @@ from pathlib import Path
 
 from rfbm_hpc.errors import BadKeyError
 
+Packer = Callable[[Path], bytes]
+
 
 class Inputs:
     """Reads one case's files, and remembers what it has read.
@@ -31,16 +33,23 @@ class Inputs:
         """Whether a stored run is being rebuilt, and no deck read."""
         return self._folder is None
 
-    def read(self, key: str, name: str) -> bytes:
-        """The bytes of the file `name`, which the deck gives under `key`."""
+    def read(self, key: str, name: str, pack: Packer | None = None) -> bytes:
+        """The bytes of the file `name`, which the deck gives under `key`.
+
+        With `pack` it may be a folder, which that turns into bytes.
+        """
         if name not in self.contents:
-            self.contents[name], self.digests[name] = self._find(key, name)
+            self.contents[name], self.digests[name] = self._find(key, name, pack)
         return self.contents[name]
 
-    def _find(self, key: str, name: str) -> tuple[bytes, str]:
+    def _find(self, key: str, name: str, pack: Packer | None) -> tuple[bytes, str]:
         path = None if self._folder is None else self._folder / name
         try:
             if path is not None and path.exists():
+                if pack and path.is_dir():
+                    if path not in self._cache:
+                        self._cache[path] = _with_digest(pack(path))
+                    return self._cache[path]
                 if not path.is_file():
                     raise BadKeyError(key, f"{path} is not a file")
                 if path not in self._cache:

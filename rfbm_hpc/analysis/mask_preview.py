@@ -43,13 +43,18 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
     views = [(0, 1)] if mask.ndim == 2 else [(0, 1), (0, 2), (2, 1)]
     figure = Figure(figsize=(2 + 4.5 * len(views), 6), layout="constrained")
     unit = f" ({mask.unit})" if mask.unit else ""
-    for place, (across, down) in enumerate(views, 1):
+    for place, view in enumerate(views, 1):
+        (across, down), downwards = mask.upright(view)
         axes, section = figure.add_subplot(1, len(views), place), codes
         if mask.ndim == 3:
             cut = 3 - across - down
-            index = min(int(central[cut] / mask.pixels.pixel[cut]), codes.shape[cut] - 1)
+            index = min(
+                int((central - mask.pixels.low)[cut] / mask.pixels.pixel[cut]), codes.shape[cut] - 1
+            )
             section = codes.take(index, cut)
-            axes.set_title(f"{AXIS_NAMES[cut]} index {index}")
+            axes.set_title(
+                f"{AXIS_NAMES[cut]} = {mask.pixels.edges(cut)[index : index + 2].mean():g}"
+            )
         every = math.ceil(max(section.shape) / _MOST_PIXELS)
         axes.imshow(
             (section.T if across < down else section)[::every, ::every] & BEYOND,
@@ -57,11 +62,17 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
             vmin=0,
             vmax=2,
             interpolation="nearest",
-            extent=(0, mask.bounds[across, 1], mask.bounds[down, 1], 0),
+            origin="lower",
+            extent=tuple(mask.bounds[[across, down]].ravel()),
         )
+        axes.yaxis.set_inverted(downwards or (view == (0, 2) and mask.direction(0) is None))
         size = 8 if case.start.position else 2
         (dots,) = axes.plot(*starts.T[[across, down]], "o", color="#d62728", ms=size, label="start")
-        axes.set(xlabel=AXIS_NAMES[across] + unit, ylabel=AXIS_NAMES[down] + unit)
+        xlabel, ylabel = (
+            ", towards ".join(filter(None, [AXIS_NAMES[axis] + unit, mask.direction(axis)]))
+            for axis in (across, down)
+        )
+        axes.set(xlabel=xlabel, ylabel=ylabel)
     patches = [Patch(facecolor=c, edgecolor="k", label=name) for name, c in _COLOURS.items()]
     figure.legend(handles=[*patches, dots], loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"{mask.file}\n{description(mask)}", parse_math=False, fontsize="medium")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rfbm_hpc.anatomy.frame import Frame
 from rfbm_hpc.memory import bytes_text, node_memory, process_limit
 
 MOST_VOXELS = 2 * 10**9
@@ -33,6 +34,9 @@ class Image:
     spacing: tuple[float, ...] | None = None
     unit: str | None = None  # of the spacing, as the file spells it
     usual_unit: str | None = None  # what the format means where the file names none
+    frame: Frame | None = None  # in that unit
+    drawn: bool = False  # from contours, whose frame is the only one there is
+    ontology: bytes | None = None  # the file of one that came with it
     notes: list[str] = field(default_factory=list)
     channels: int = 1  # in the file
     revised: bool = False  # version 1 of the readers may see something else
@@ -48,6 +52,8 @@ class Reading:
 
     channel: int | None = None
     version: int = READER_VERSION
+    voxel: tuple[float, ...] = (1.0,)  # to draw contours at
+    section_spacing: float | None = None
 
     @property
     def corrects(self) -> bool:

@@ -13,6 +13,8 @@ from rfbm_hpc.anatomy.rasters.npy import read_npy
 from rfbm_hpc.anatomy.rasters.nrrd import read_nrrd
 from rfbm_hpc.anatomy.rasters.pictures import read_picture
 from rfbm_hpc.anatomy.rasters.tiff import read_tiff
+from rfbm_hpc.anatomy.sets.archive import is_zip
+from rfbm_hpc.anatomy.sets.read import read_set
 
 Reader = Callable[[bytes, Reading], Image]
 _FORMATS: list[tuple[str, tuple[bytes, ...], Reader]] = [
@@ -53,6 +55,8 @@ def _format(content: bytes) -> tuple[str, Reader]:
     for name, signatures, reader in _FORMATS:
         if content.startswith(signatures):
             return name, reader
+    if is_zip(content):
+        return "a zip", read_set
     if is_nifti(content):
         return "NIfTI", read_nifti
     if content.startswith(b"BM") and content[6:10] == bytes(4):

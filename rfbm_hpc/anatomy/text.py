@@ -1,11 +1,40 @@
 """Lines, cells and numbers, as editors, spreadsheets, pandas and R write them."""
 
 import itertools
+import json
 import math
+from typing import Any
 
+from rfbm_hpc.anatomy.image import MaskError
+from rfbm_hpc.inputs import as_text
+from rfbm_hpc.memory import bytes_text
+
+MOST_JSON_BYTES = 32 * 10**6  # as objects it may take thirty times that
 Row = tuple[int, list[str]]  # a line's number, and its cells
 _WORDS = {"true": 1.0, "false": 0.0, "na": math.nan}
 _FILLING = ' \t,;|"\ufeff\xa0'
+
+
+def check_length(content: bytes, most: int) -> None:
+    if len(content) > most:
+        raise MaskError(f"is larger than the limit of {bytes_text(most)}; save only what is needed")
+
+
+def is_json(text: str) -> bool:
+    """A table's title may begin with a bracket too."""
+    start = "".join(text[:4096].split())
+    return start.startswith(("{", "[{", "[[", "[]"))
+
+
+def parsed_json(content: bytes, name: str = "") -> Any:
+    check_length(content, MOST_JSON_BYTES)
+    try:
+        return json.loads(as_text(content))
+    except json.JSONDecodeError as error:
+        fault = f"in line {error.lineno}, column {error.colno} ({error.msg})"
+    except (RecursionError, ValueError):
+        fault = "that is nested too deeply, or has a number of thousands of digits"
+    raise MaskError(f"has faulty JSON {f'in {name}, ' * bool(name)}{fault}; save it again")
 
 
 def is_comment(word: str) -> bool:

@@ -24,11 +24,3 @@ def converted(length: float, unit: str, to: str) -> float:
 
 def sides_text(sides: Sequence[float], unit: str | None) -> str:
     return " × ".join(f"{side:g}" for side in sides) + (f" {unit}" if unit else "")
-
-
-def unused_frame(origin: Sequence[float] | None, orientation: str | None) -> str:
-    place = "none" if origin is None else ", ".join(f"{value:g}" for value in origin)
-    return (
-        f"has an origin ({place}) and an orientation ({orientation or 'none'}) that are not used: "
-        f"x, y and z are the file's own axes, from the corner of its first voxel"
-    )

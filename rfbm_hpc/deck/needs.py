@@ -53,9 +53,14 @@ def needs(case: Case, read: int = 0, reading: int = 0) -> Needs:
 
 
 def _bins(case: Case) -> int:
-    """A mask makes volumes as they are written, but `regions` numbers each of its pixels."""
+    """A mask makes volumes as they are written, but `regions` numbers each of its pixels, and
+    distances from labels have a field of their own.
+    """
     if isinstance(case.domain, Mask):
         regions = sum(measure.kind == "regions" for measure in case.measures.values())
-        return 2 * regions * case.domain.pixels.tissue.size
+        fields = sum(
+            m.kind == "wall_distance" and bool(m.given("labels")) for m in case.measures.values()
+        )
+        return (2 * regions + 5 * fields) * case.domain.pixels.tissue.size
     histograms = (plan for plan in case.plans.values() if isinstance(plan, HistogramPlan))
     return sum(8 * math.prod(plan.cell_dims.values()) for plan in histograms)

@@ -194,6 +194,14 @@ class Domain(Table, ABC):
         """Instead of `loaded`, for the analysis: this domain from what a result keeps of it."""
         return self
 
+    def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
+        """Which of two axes to draw across and which vertically, and whether that one runs down."""
+        return plane, False
+
+    def direction(self, axis: int) -> str | None:
+        """Where an axis grows to, if that has a name, such as "anterior"."""
+        return None
+
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         """Map rows of ndim + 1 numbers in [0, 1) evenly over a region that covers the domain.
 

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.jit import Point, inlined
-from rfbm_hpc.shapes.mask.compiled.cells import between_pixels, in_image, off_wall, to_pixel_border
+from rfbm_hpc.shapes.mask.compiled.cells import (
+    between_pixels,
+    in_image,
+    in_pixels,
+    off_wall,
+    to_pixel_border,
+)
 from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 from rfbm_hpc.shapes.mask.table import Mask
 
@@ -19,7 +25,7 @@ def pixel_number(shape: MaskShape, x: Point) -> int:
         return -1
     number = 0
     for axis in range(len(x)):
-        number = number * int(shape.counts[axis]) + int(x[axis] * shape.per_length[axis])
+        number = number * int(shape.counts[axis]) + int(in_pixels(shape, x[axis], axis))
     return number
 
 

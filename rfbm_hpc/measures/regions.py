@@ -22,7 +22,7 @@ from rfbm_hpc.schema import Text
 from rfbm_hpc.shapes.mask.compiled.cells import to_pixel_border
 from rfbm_hpc.shapes.mask.compiled.shape import MaskShape
 from rfbm_hpc.shapes.mask.keys import Channel, Label, Labels, blaming
-from rfbm_hpc.shapes.mask.reading import aligned, checked_labels, load_image
+from rfbm_hpc.shapes.mask.reading import checked_labels, load_image
 from rfbm_hpc.shapes.mask.table import Mask
 
 _MOST_REGIONS = 2**16 - 1
@@ -119,7 +119,7 @@ class Regions(Histogram):
         ontology = mask.pixels.ontology
         if self.file is not None:
             labels = mask.use_image(inputs, "file", self.file, self.channel, whole_labels)
-            if mask.ontology is None:
+            if not ontology.is_whole:
                 image = load_image(inputs, "file", self.file, mask.reading(self.channel))
                 ontology = Ontology(image.names)
         elif self.channel is not None:
@@ -128,12 +128,12 @@ class Regions(Histogram):
             labels = mask.use_labels()
         if labels is None:
             raise BadKeyError("file", "must name an image of whole numbers, and not a JPEG")
-        labels, reading = aligned(mask, mask.pixels, "file", labels), mask.reading(self.channel)
+        reading = mask.reading(self.channel)
         with blaming("file" if self.file else "labels"):
-            notes = checked_labels(mask, labels, ontology, list(self.labels or ()), reading)
+            notes = checked_labels(labels, ontology, list(self.labels or ()), reading)
         if self.file:
             mask.note(self.file, notes)
-        if labels.dtype == np.float32 and mask.ontology is None and np.nanmax(labels) > 2**24:
+        if labels.dtype == np.float32 and not ontology.is_whole and np.nanmax(labels) > 2**24:
             mask.note(self.file or mask.file, [_MAY_MERGE])
         return labels, ontology
 

@@ -14,10 +14,12 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
+from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Text, spelling
-from rfbm_hpc.stepping.adaptive.schedule import Focus
+from rfbm_hpc.shapes.mask.keys import Label, Labels
+from rfbm_hpc.shapes.mask.surroundings import WALL, Surroundings
+from rfbm_hpc.shapes.mask.table import Mask
 
 _BINS_OUTSIDE = 16
 
@@ -50,20 +52,28 @@ class _Layers:
     scene: Scene
     wall: int | None
     edges: np.ndarray
+    labels: Surroundings | None = None  # in place of the domain's wall
+
+    @property
+    def _walls(self) -> Domain | Surroundings:
+        return self.labels or self.scene.domain
+
+    @property
+    def _crossed(self) -> bool:
+        return self.scene.wall.soft or bool(self.labels and not self.labels.is_wall)
 
     @functools.cached_property
     def _volumes(self) -> np.ndarray:
-        soft = self.scene.wall.soft
-        edges = self.edges if soft else np.maximum(self.edges, 0)
-        return self.scene.domain.wall_volumes(self.wall, edges, soft)
+        edges = self.edges if self._crossed else np.maximum(self.edges, 0)
+        return self._walls.wall_volumes(self.wall, edges, self.scene.wall.soft)
 
     def volumes(self) -> np.ndarray:
         return self._volumes
 
     def binner(self) -> WallBinner:
         scene, limits = self.scene, (-math.inf, math.inf)
-        if not scene.wall.soft:
-            deepest = scene.domain.deepest(self.wall)
+        if not self._crossed:
+            deepest = self._walls.deepest(self.wall)
             if scene.noise.distribution == "binary" or (
                 scene.wall.rule == "stuck" and self.wall is not None
             ):
@@ -72,19 +82,33 @@ class _Layers:
                 deepest = float(min([deepest, *empty[empty > 0]]))
             limits = (1e-300, deepest * (1 - 2.0**-48))
         wall = -1 if self.wall is None else self.wall
-        return WallBinner(bin_table(self.edges), scene.domain.geometry(), wall, *limits)
+        return WallBinner(bin_table(self.edges), self._walls.geometry(), wall, *limits)
 
 
 class WallDistance(LineHistogram):
     wall: Text | None = None
+    labels: Labels | None = None
 
     def view(self, domain: Domain) -> View:
+        if self.labels and isinstance(domain, Mask):
+            words = f"distance from {', '.join(map(str, self.labels))}"[:60]
+            law = Law(place=Place(walls=1), straight=False)
+            at_wall = Surroundings.of(domain, self.labels).is_wall
+            return View(
+                form="profile",
+                along="distance",
+                words=words,
+                symbol="d",
+                law=law if at_wall else None,
+            )
         straight = domain.ndim == 1 or (domain.flat_walls and self.wall is not None)
         which = f"{spelling(self.wall or 'nearest')} " * (domain.ndim > 1)
         words, law = f"distance from the {which}wall", Law(place=Place(walls=1), straight=straight)
         return View(form="profile", along="distance", words=words, symbol="d", law=law)
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        if self.labels:
+            return self._from_labels(scene, self.labels)
         walls = scene.domain.walls
         if not walls:
             raise BadKeyError("kind", "needs a domain with walls")
@@ -92,17 +116,23 @@ class WallDistance(LineHistogram):
         if name is not None and name not in walls:
             raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
         wall = None if name is None else walls.index(name)
-        edges = self.make_edges(scene, 0, scene.domain.deepest(wall), "log", from_walls=True)
+        layers = _Layers(scene, wall, self._edges(scene, scene.domain.deepest(wall)))
+        return Bins.along(
+            "distance", layers.edges, layers.binner, layers.volumes, wall=name or "nearest"
+        )
+
+    def _from_labels(self, scene: Scene, labels: tuple[Label, ...]) -> Bins:
+        self.at_most_one_of("wall", "labels")
+        if not isinstance(scene.domain, Mask):
+            raise BadKeyError("labels", 'needs shape = "mask"')
+        around = Surroundings.of(scene.domain, labels)
+        layers = _Layers(scene, WALL, self._edges(scene, around.deepest(WALL)), around)
+        return Bins.along("distance", layers.edges, layers.binner, layers.volumes, wall="labels")
+
+    def _edges(self, scene: Scene, deepest: float) -> np.ndarray:
+        edges = self.make_edges(scene, 0, deepest, "log", from_walls=True)
         if scene.wall.soft and not self.given("edges", "range"):
             edges = np.append(
                 np.linspace(-scene.overshoot, 0, _BINS_OUTSIDE, endpoint=False), edges
             )
-        layers = _Layers(scene, wall, edges)
-        return Bins.along(
-            "distance",
-            edges,
-            layers.binner,
-            layers.volumes,
-            Focus(first_edge(edges)),
-            wall=name or "nearest",
-        )
+        return edges

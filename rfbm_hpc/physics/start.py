@@ -4,7 +4,7 @@ import math
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import PrivateAttr, field_validator, model_validator
+from pydantic import BeforeValidator, PrivateAttr, field_validator, model_validator
 
 from rfbm_hpc.anatomy.image import Image
 from rfbm_hpc.anatomy.labels.values import absent, among, whole_labels
@@ -13,13 +13,14 @@ from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.philox import fill_uniform
-from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword
+from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword, list_of, number
 from rfbm_hpc.shapes.mask.keys import Channel, Label, Labels, blaming, parse_labels
 from rfbm_hpc.shapes.mask.pixels import PixelRuns
-from rfbm_hpc.shapes.mask.reading import aligned, checked_labels
+from rfbm_hpc.shapes.mask.reading import checked_labels
 from rfbm_hpc.shapes.mask.table import Mask
 
 _MOST_ATTEMPTS = 10**5
+_BOX_TRIALS = 2000
 
 
 class RegionFile(Table):
@@ -32,10 +33,20 @@ class RegionFile(Table):
     labels: Labels | None = None
 
 
+def _box(value: Any) -> tuple[tuple[float, ...], ...]:
+    rows = value if isinstance(value, list | tuple) else [value]
+    nested = any(isinstance(row, list | tuple) for row in rows)
+    box = list_of(lambda ends: list_of(number, ends), rows if nested else [rows])
+    if not all(len(ends) == 2 and ends[0] <= ends[1] for ends in box):
+        raise ValueError("must give a low and a high end for each axis, as in [[-5, 5], [0, 2]]")
+    return box
+
+
 class StartTable(Table):
     position: Vector | None = None
     uniform: Flag = False
     region: RegionFile | Labels | None = None
+    box: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_box)] | None = None
     _region: PixelRuns | None = PrivateAttr(None)
 
     @field_validator("region", mode="wrap")
@@ -46,11 +57,11 @@ class StartTable(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.uniform and self.position is not None:
-            raise BadKeyError("uniform", "cannot be given together with position; keep one of them")
-        if self.uniform and self.region is not None:
-            raise BadKeyError("uniform", "cannot be given together with region; keep one of them")
-        self.at_most_one_of("position", "region")
+        if self.uniform and (others := self.given("position", "region", "box")):
+            raise BadKeyError(
+                "uniform", f"cannot be given together with {others[0]}; keep one of them"
+            )
+        self.at_most_one_of("position", "region", "box")
         return self
 
     def resolved(self, domain: Domain, inputs: Inputs) -> Self:
@@ -59,8 +70,20 @@ class StartTable(Table):
             if not isinstance(domain, Mask):
                 raise BadKeyError("region", 'needs shape = "mask"; give a position')
             copy = self.model_copy()
-            copy._region = PixelRuns(_region(self.region, domain, inputs), domain.pixels.pixel)
+            copy._region = PixelRuns(_region(self.region, domain, inputs), domain.pixels)
             return copy
+        if self.box is not None:
+            if len(self.box) != domain.ndim:
+                raise BadKeyError("box", f"must have two ends for each of the {domain.ndim} axes")
+            trials = self._spread(
+                domain, np.random.default_rng(0).random((_BOX_TRIALS, domain.ndim))
+            )
+            apart = (np.diff(self._clipped_box(domain)) < 0).any()
+            if apart or not any(domain.holds(tuple(point)) for point in trials.tolist()):
+                raise BadKeyError(
+                    "box", f"is all or nearly all outside the {domain.shape}; move it"
+                )
+            return self
         if self.uniform or (self.position is None and domain.starts_uniformly):
             if math.isinf(domain.volume):
                 raise BadKeyError("uniform", "needs a bounded domain; give a position")
@@ -74,6 +97,16 @@ class StartTable(Table):
             raise BadKeyError("position", f"is outside the {domain.shape}; choose a point inside")
         return self.model_copy(update={"position": position})
 
+    def _clipped_box(self, domain: Domain) -> np.ndarray:
+        (low, high), (least, most) = np.array(self.box).T, domain.bounds.T
+        return np.column_stack([np.maximum(low, least), np.minimum(high, most)])
+
+    def _spread(self, domain: Domain, uniform: np.ndarray) -> np.ndarray:
+        if self.box is None:
+            return (self._region or domain).spread(uniform)
+        low, high = self._clipped_box(domain).T
+        return low + uniform[:, : domain.ndim] * (high - low)
+
     def points(self, domain: Domain, seed: int, first: int, count: int) -> np.ndarray:
         """The starts of `count` particles from `first` on."""
         if self.position is not None:
@@ -82,7 +115,7 @@ class StartTable(Table):
         for attempt in range(_MOST_ATTEMPTS):
             uniform = np.empty((waiting.size, domain.ndim + 1))
             fill_uniform(uniform, seed, first + waiting, attempt)
-            points[waiting] = (self._region or domain).spread(uniform)
+            points[waiting] = self._spread(domain, uniform)
             waiting = waiting[~domain.inside(points[waiting])]
             if not waiting.size:
                 return points
@@ -103,7 +136,7 @@ def _region(region: RegionFile | tuple[Label, ...], mask: Mask, inputs: Inputs) 
         chosen = seen if region.labels is None else _labelled(seen, region.labels, mask)
     else:
         chosen = _labelled(mask.use_labels(), region, mask)
-    chosen = aligned(mask, pixels, "region.file", chosen) & pixels.tissue
+    chosen = chosen & pixels.tissue
     if not chosen.any():
         raise BadKeyError("region", "has no pixel in the tissue; choose one that has")
     return chosen
@@ -114,7 +147,7 @@ def _labelled(image: np.ndarray | None, labels: tuple[Label, ...], mask: Mask) -
         raise BadKeyError("region", 'needs a label image; or give a second mask, {file = "..."}')
     with blaming("region"):
         families = {label: mask.pixels.ontology.family(label) for label in labels}
-        checked_labels(mask, image, mask.pixels.ontology, list(labels), mask.reading(None))
+        checked_labels(image, mask.pixels.ontology, list(labels), mask.reading(None))
     chosen = among(image, set().union(*families.values()))
     if missing := absent(families, image[chosen]):
         raise BadKeyError("region", f"has {missing}, which no pixel has; remove or correct it")

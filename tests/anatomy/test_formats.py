@@ -179,8 +179,7 @@ def test_a_printer_resolution_is_no_calibration():
     assert read_image(picture(GREY, "TIFF", dpi=(72, 72))).spacing is None
 
 
-def test_frames_that_are_not_used_are_reported():
-    assert "(LAS)" in understood(nifti(VOLUME.T, (-1, 1, 1)))[1]
+def test_a_request_to_turn_a_picture_is_reported():
     turned = Image.Exif()
     turned[274] = 6
     tissue, notes = understood(picture(GREY, "JPEG", exif=turned, quality=95))
@@ -209,7 +208,7 @@ def test_a_file_that_was_cut_short_is_refused(content):
             "another file",
         ),
         (gzip.compress(b"0 1\n1 0\n"), "unpack"),
-        (b"PK\3\4\0\0\0\0" * 9, "no format"),
+        (b"\x89HDF\0\0\0\0" * 9, "no format"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

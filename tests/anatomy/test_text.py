@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from rfbm_hpc.anatomy.image import MaskError
-from rfbm_hpc.anatomy.labels.ontology import read_ontology
+from rfbm_hpc.anatomy.labels.read import read_ontology
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.anatomy.threshold import find_tissue
 

@@ -37,15 +37,15 @@ def probe(pixels, points, ends=None):
     return dict(zip(names, [*scalars, *vectors], strict=True))
 
 
-def distance_to(chosen, pixel, points, offset=0):
-    low = (np.argwhere(chosen) - offset) * pixel
+def distance_to(chosen, pixels, points, offset=0):
+    low, pixel = (np.argwhere(chosen) - offset) * pixels.pixel + pixels.low, pixels.pixel
     gaps = np.maximum(low - points[:, None], points[:, None] - low - pixel).clip(0)
     return np.linalg.norm(gaps, axis=2).min(axis=1)
 
 
 def true_depth(pixels, points):
-    to_gap = distance_to(np.pad(~pixels.tissue, 1, constant_values=True), pixels.pixel, points, 1)
-    to_tissue = distance_to(pixels.tissue, pixels.pixel, points)
+    to_gap = distance_to(np.pad(~pixels.tissue, 1, constant_values=True), pixels, points, 1)
+    to_tissue = distance_to(pixels.tissue, pixels, points)
     return np.where(to_tissue > 0, -to_tissue, to_gap)
 
 
@@ -56,7 +56,8 @@ def masks(draw, ndim):
     )
     tissue = np.kron(coarse, np.ones((draw(st.sampled_from([1, 1, 7 - ndim])),) * ndim, bool))
     pixel = draw(st.sampled_from([(1.0, 1.0, 1.0), (0.1, 0.1, 0.1), (25.0, 10.0, 40.0)]))
-    return Pixels(tissue, None, pixel[:ndim])
+    low = draw(st.sampled_from([(0.0, 0.0, 0.0), (-0.3, 1200.7, -90.0)]))
+    return Pixels(tissue, None, pixel[:ndim], low[:ndim])
 
 
 def scattered(pixels, count=200, beyond=1.0):
@@ -64,6 +65,7 @@ def scattered(pixels, count=200, beyond=1.0):
     return (
         np.random.default_rng(1).uniform(-beyond, shape + beyond, (count, len(shape)))
         * pixels.pixel
+        + pixels.low
     )
 
 
@@ -72,7 +74,8 @@ def scattered(pixels, count=200, beyond=1.0):
 @settings(max_examples=40)
 def test_distances_are_exact_at_corners_and_near_walls(ndim, data):
     pixels = data.draw(masks(ndim))
-    corners = np.round(scattered(pixels, 50, 0) / pixels.pixel) * pixels.pixel
+    corners = np.round((scattered(pixels, 50, 0) - pixels.low) / pixels.pixel)
+    corners = corners * pixels.pixel + pixels.low
     at_corners = probe(pixels, corners)
     np.testing.assert_allclose(at_corners["depth"], true_depth(pixels, corners), 1e-6, 1e-9)
     assert (at_corners["contains"] == (true_depth(pixels, corners) > -1e-9)).all()
@@ -95,9 +98,11 @@ def test_the_nearest_point_is_the_nearest_and_inside(ndim, data, beyond):
     pixels = data.draw(masks(ndim))
     points = scattered(pixels, beyond=beyond)
     found = probe(pixels, points)
-    gap = distance_to(pixels.tissue, pixels.pixel, points)
+    gap = distance_to(pixels.tissue, pixels, points)
     np.testing.assert_allclose(np.linalg.norm(found["nearest"] - points, axis=1), gap, 1e-12, 1e-7)
-    assert pixels.tissue[tuple((found["nearest"] // pixels.pixel).astype(int).T)].all()
+    assert pixels.tissue[
+        tuple(((found["nearest"] - pixels.low) // pixels.pixel).astype(int).T)
+    ].all()
     np.testing.assert_allclose(-found["depth"].clip(max=0), gap, 1e-6, max(pixels.pixel))
 
 
@@ -107,7 +112,9 @@ def test_a_segment_leaves_where_it_crosses_the_outline(pixels):
     points = scattered(pixels)
     starts = points[pixels.inside(points)]
     ends = points[::-1][: len(starts)] + 0.01 * min(pixels.pixel)
-    outline = shapely.MultiLineString([line * pixels.pixel for line in outline_of(pixels.tissue)])
+    outline = shapely.MultiLineString(
+        [line * pixels.pixel + pixels.low for line in outline_of(pixels.tissue)]
+    )
     crossed = shapely.intersection(shapely.linestrings(np.stack([starts, ends], 1)), outline)
     share = shapely.distance(shapely.points(starts), crossed) / np.linalg.norm(
         ends - starts, axis=1
@@ -136,7 +143,7 @@ def test_a_hole_is_a_gap_that_the_outside_does_not_touch_even_at_a_corner():
 def test_grid_volumes_are_the_overlaps_with_pixels(ndim, data):
     pixels = data.draw(masks(ndim))
     edges = np.sort(scattered(pixels, 5), axis=0).T
-    low = np.argwhere(pixels.tissue) * pixels.pixel
+    low = np.argwhere(pixels.tissue) * pixels.pixel + pixels.low
     expected = np.ones(len(low))
     for axis, along in enumerate(edges):
         clipped = np.clip(along[:, None], low[:, axis], low[:, axis] + pixels.pixel[axis])

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.anatomy.frame import Frame
 from rfbm_hpc.anatomy.image import Image, MaskError, Reading, check_size, rounded, spatial
 from rfbm_hpc.anatomy.labels.values import restore_whole_numbers
-from rfbm_hpc.anatomy.units import sides_text, unit_name, unused_frame
+from rfbm_hpc.anatomy.units import sides_text, unit_name
 
 
 def is_nifti(start: bytes) -> bool:
@@ -47,8 +48,6 @@ def read_nifti(content: bytes, reading: Reading) -> Image:
 
 def _calibrate(image: Image, file: Any, reading: Reading) -> None:
     """The sform, if it is coded, comes before the qform and pixdim."""
-    import nibabel
-
     header, ndim = file.header, image.values.ndim
     image.spacing = tuple(rounded(abs(size), 7) for size in header.get_zooms()[:ndim])
     image.unit = unit_name(header.get_xyzt_units()[0])
@@ -61,6 +60,6 @@ def _calibrate(image: Image, file: Any, reading: Reading) -> None:
             f"has voxels of {sides_text(image.spacing, image.unit)} by its sform, which counts, "
             f"and of {sides_text(pixdim, image.unit)} by its pixdim"
         )
-    if header["sform_code"] or header["qform_code"]:
-        axes = "".join(code or "?" for code in nibabel.aff2axcodes(file.affine))
-        image.notes.append(unused_frame(file.affine[:3, 3], axes))
+    # Without either code, this is nibabel's guess at a frame, and no direction is known.
+    coded = header["sform_code"] or header["qform_code"]
+    image.frame = Frame(tuple(map(tuple, file.affine.tolist())), "RAS" if coded else None)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.anatomy.frame import Frame, is_orientation
 from rfbm_hpc.anatomy.image import Image, MaskError, Reading, check_size, rounded, spatial
-from rfbm_hpc.anatomy.units import converted, unit_name, unused_frame
+from rfbm_hpc.anatomy.units import converted, unit_name
 
 
 def read_nrrd(content: bytes, reading: Reading) -> Image:
@@ -34,8 +35,7 @@ def read_nrrd(content: bytes, reading: Reading) -> Image:
     image.channels = layers.shape[-1]
     image.revised = len(kept) < values.ndim and not segments
     _calibrate(image, header, kept[: image.values.ndim])
-    if "space" in header or "space origin" in header:
-        image.notes.append(unused_frame(header.get("space origin"), header.get("space")))
+    image.frame = _frame(image, header, kept)
     return image
 
 
@@ -104,3 +104,18 @@ def _calibrate(image: Image, header: dict[str, Any], axes: list[int]) -> None:
     image.spacing = tuple(rounded(size, 7) for size in sizes) or None
     if "Segment0_ID" in header:
         image.usual_unit = "mm"
+
+
+def _frame(image: Image, header: dict[str, Any], axes: list[int]) -> Frame | None:
+    if "space directions" not in header:
+        if image.spacing is None or not np.isfinite(image.spacing).all():
+            return None
+        signs = np.sign([header["spacings"][n] for n in axes[: len(image.spacing)]])
+        return Frame.of(np.diag(signs * image.spacing), np.zeros(len(signs)))
+    steps = np.array([header["space directions"][n] for n in axes[:3]], float)[:, :3]
+    first = np.array(header.get("space origin", np.zeros(steps.shape[1])), float)[:3]
+    if not len(steps) <= steps.shape[1] == len(first):
+        return None
+    space = header.get("space", "").upper().removesuffix("-TIME")
+    towards = "".join(word[:1] for word in space.split("-")) if "-" in space else space[:3]
+    return Frame.of(steps, first, towards if is_orientation(towards) else None)

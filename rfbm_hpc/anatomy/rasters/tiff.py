@@ -24,7 +24,8 @@ _UNNAMED = "QI"  # tifffile's axes for pages of which the file says nothing
 _NOT_SPACE = {"C": "channels", "T": "time frames", "R": "scenes"}
 
 
-def read_tiff(content: bytes, reading: Reading) -> Image:
+def read_tiff(content: bytes, reading: Reading, plain_stack: bool = False) -> Image:
+    """`plain_stack` is for a file that is known to be a volume, whatever its tags say."""
     import tifffile
 
     with tifffile.TiffFile(io.BytesIO(content)) as file:
@@ -37,6 +38,8 @@ def read_tiff(content: bytes, reading: Reading) -> Image:
             check_size(shape)
         if (file.imagej_metadata or {}).get("images", 1) > math.prod(shape) // page.size:
             raise MaskError("is cut short: it has fewer pages than it declares; copy it again")
+        if plain_stack and len(shape) == 3:
+            return Image(spatial(_pixels(content, parts, page, reading).reshape(shape).T))
         other = _axis_to_choose_along(axes, shape, reading)
         pixels = _pixels(content, parts, page, reading).reshape(shape)
         if other is None:

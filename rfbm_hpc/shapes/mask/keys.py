@@ -4,14 +4,15 @@ import contextlib
 from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from rfbm_hpc.anatomy.frame import is_orientation
 from rfbm_hpc.anatomy.image import READER_VERSION, MaskError
 from rfbm_hpc.anatomy.units import NANOMETRES, unit_name
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.schema import (
     Number,
+    Positive,
     Table,
     Text,
     axis_number,
@@ -56,6 +57,14 @@ def _unit(value: Any) -> str:
     return name
 
 
+def _orientation(value: Any) -> str:
+    if not isinstance(value, str) or not is_orientation(value.upper()):
+        raise ValueError(
+            'must say where x, y and z grow to, with one of R and L, A and P, and S and I, as in "RAS"'
+        )
+    return value.upper()
+
+
 Labels = Annotated[tuple[Label, ...], BeforeValidator(parse_labels)]
 Channel = Annotated[int, count(0, 2**31)]
 Unit = Annotated[str, BeforeValidator(_unit)]
@@ -75,10 +84,15 @@ def blaming(key: str) -> Iterator[None]:
 
 class Slice(Table):
     axis: Annotated[int, BeforeValidator(axis_number)]
-    index: Annotated[int, count(0, 2**31)]
+    index: Annotated[int, count(0, 2**31)] | None = None
+    position: Number | None = None
 
-    def of(self, volume: np.ndarray) -> np.ndarray:
-        return volume[(slice(None),) * self.axis + (self.index,)].copy()
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.at_most_one_of("index", "position")
+        if not self.given("index", "position"):
+            raise BadKeyError("index", "is missing; give it, or a position")
+        return self
 
 
 class MaskKeys(Table):
@@ -94,16 +108,22 @@ class MaskKeys(Table):
     exclude_labels: Labels | None = None
     ontology: Text | None = None
     slice: Slice | None = None
+    frame: Annotated[str, keyword("file")] | None = None
+    orientation: Annotated[str, BeforeValidator(_orientation)] | None = None
+    section_spacing: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implied(cls, keys: Any) -> Any:
+        return {"pixel_size": "file", **keys} if "frame" in keys else keys
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.at_most_one_of("labels", "threshold")
         if self.tone == "dark" and self.labels is not None:
             raise BadKeyError("inside", "does not apply where labels say what is tissue; remove it")
-        if self.pixel_size == "file" and self.unit is None:
-            raise BadKeyError(
-                "unit", 'is missing; pixel_size = "file" converts to the deck\'s unit, such as "um"'
-            )
+        if self.orientation and not self.frame:
+            raise BadKeyError("orientation", 'applies only with frame = "file"; remove it')
         if self.file_unit and self.pixel_size != "file":
             raise BadKeyError("file_unit", 'applies only with pixel_size = "file"; remove it')
         return self

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.anatomy.frame import Placement
 from rfbm_hpc.anatomy.labels.ontology import Ontology
 from rfbm_hpc.shapes.mask.compiled.cells import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING
 from rfbm_hpc.shapes.mask.compiled.field import fill_distances, with_a_corner
@@ -18,18 +19,18 @@ from rfbm_hpc.shapes.mask.report import island_sizes, thinnest_barrier
 class PixelRuns:
     """A set of pixels as runs along the last axis, to draw points from."""
 
-    def __init__(self, chosen: np.ndarray, pixel: tuple[float, ...]) -> None:
+    def __init__(self, chosen: np.ndarray, pixels: "Pixels") -> None:
         flat = np.concatenate([[False], chosen.reshape(-1), [False]])
         self._starts, stops = np.flatnonzero(flat[1:] != flat[:-1]).reshape(-1, 2).T.copy()
         self._before = np.append(0, np.cumsum(stops - self._starts))
-        self._shape, self._pixel = chosen.shape, pixel
+        self._shape, self._pixel, self._low = chosen.shape, pixels.pixel, pixels.low
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         """The last number of each row chooses the pixel, and the others the place in it."""
         number = (uniform[:, -1] * self._before[-1]).astype(np.int64)
         run = self._before.searchsorted(number, "right") - 1
         cells = np.unravel_index(self._starts[run] + number - self._before[run], self._shape)
-        return (np.column_stack(cells) + uniform[:, :-1]) * self._pixel
+        return (np.column_stack(cells) + uniform[:, :-1]) * self._pixel + self._low
 
 
 @dataclass(eq=False)
@@ -37,12 +38,16 @@ class Pixels:
     tissue: np.ndarray  # by x, y and perhaps z
     labels: np.ndarray | None  # the file's values, if they can be taken for labels
     pixel: tuple[float, ...]
+    low: tuple[float, ...] = ()  # the corner of the first pixel; by default the origin
+    placement: Placement | None = None  # in its file
     ontology: Ontology = field(default_factory=Ontology)
     notes: list[str] = field(default_factory=list)  # each a sentence about the file
-    file_shape: tuple[int, ...] = ()  # before any slice was taken
     revised: bool = False  # version 1 of the readers finds other tissue, or another pixel size
     relabelled: bool = False  # it finds other labels
     _barriers: dict[float, tuple[float, np.ndarray] | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.low = self.low or (0.0,) * self.tissue.ndim
 
     @functools.cached_property
     def count(self) -> int:
@@ -56,7 +61,7 @@ class Pixels:
         return np.array([[along[0], along[-1] + 1] for along in used])
 
     def edges(self, axis: int) -> np.ndarray:
-        return np.arange(self.tissue.shape[axis] + 1) * self.pixel[axis]
+        return self.low[axis] + np.arange(self.tissue.shape[axis] + 1) * self.pixel[axis]
 
     @functools.cached_property
     def islands(self) -> np.ndarray:
@@ -69,7 +74,7 @@ class Pixels:
 
     @functools.cached_property
     def runs(self) -> PixelRuns:
-        return PixelRuns(self.tissue, self.pixel)
+        return PixelRuns(self.tissue, self)
 
     @functools.cached_property
     def _codes_and_holes(self) -> tuple[np.ndarray, int]:
@@ -106,15 +111,19 @@ class Pixels:
         return 4 * self.codes.size * (2 if self.holes else 1)
 
     def geometry(self) -> Any:
-        shape = self.codes.shape
+        return self.shape_of(self.codes, self.distances)
+
+    def shape_of(self, codes: np.ndarray, distances: np.ndarray) -> Any:
+        shape = codes.shape
         strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
         return MaskShape(
-            codes=self.codes.reshape(-1),
-            distances=self.distances.reshape(-1),
-            inner=self.codes.size if self.holes else 0,
+            codes=codes.reshape(-1),
+            distances=distances.reshape(-1),
+            inner=codes.size * (len(distances) - 1),
             first=MARGIN * sum(strides),
             strides=strides,
             counts=tuple(map(float, self.tissue.shape)),
+            low=self.low,
             pixel=self.pixel,
             per_length=tuple(1 / side for side in self.pixel),
             finest=min(self.pixel),
@@ -124,7 +133,9 @@ class Pixels:
         """As the geometry's `contains`, but with nothing to compute or compile first."""
         inside = np.zeros(len(points), bool)
         for signs in np.ndindex((2,) * self.tissue.ndim):
-            near = points * (1 + 2.0**-50 * (2 * np.array(signs) - 1)) * (1 / np.array(self.pixel))
+            low, nudge = np.array(self.low), 2.0**-50 * (2 * np.array(signs) - 1)
+            near = low + ((points - low) * (1 + nudge) + nudge * np.abs(low))
+            near = (near - low) * (1 / np.array(self.pixel))
             within = ((near >= 0) & (near < self.tissue.shape)).all(axis=1)
             inside[within] |= self.tissue[tuple(near[within].astype(np.int64).T)]
         return inside

@@ -1,17 +1,22 @@
 """From a mask's keys and files to its pixels."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rfbm_hpc.anatomy.image import Image, MaskError, Reading, size_text
-from rfbm_hpc.anatomy.labels.ontology import Ontology, read_ontology
+from rfbm_hpc.anatomy.labels.ontology import Ontology
+from rfbm_hpc.anatomy.labels.read import read_ontology
 from rfbm_hpc.anatomy.labels.values import absent, among, distinct, true_ids, whole_labels
-from rfbm_hpc.anatomy.read import read_image
+from rfbm_hpc.anatomy.read import failing_clearly, read_image
+from rfbm_hpc.anatomy.registration import in_order_of
+from rfbm_hpc.anatomy.sets.archive import is_zip
+from rfbm_hpc.anatomy.sets.read import packed_folder
 from rfbm_hpc.anatomy.threshold import find_tissue
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.shapes.mask.calibration import pixel_sides
+from rfbm_hpc.shapes.mask.calibration import calibrated
 from rfbm_hpc.shapes.mask.keys import MaskKeys, blaming
 from rfbm_hpc.shapes.mask.pixels import Pixels
 
@@ -21,10 +26,17 @@ _pixels: dict[Any, Pixels] = {}
 _MOST_IMAGES = 3  # the mask, the start's and the regions'
 
 
+def _packed(folder: Path) -> bytes:
+    with failing_clearly("a folder of contours or an atlas"):
+        return packed_folder(folder)
+
+
 def load_image(inputs: Inputs, key: str, name: str, reading: Reading) -> Image:
-    content = inputs.read(key, name)
-    identity = (inputs.digests[name], reading)
     with blaming(key):
+        content = inputs.read(key, name, _packed)
+        # Only contours are drawn anew for each pixel size of a sweep.
+        used = reading if is_zip(content) else Reading(reading.channel, reading.version)
+        identity = (inputs.digests[name], used)
         known = _images.pop(identity, None)
         _images[identity] = known or read_image(content, reading)
     if len(_images) > _MOST_IMAGES:
@@ -32,14 +44,19 @@ def load_image(inputs: Inputs, key: str, name: str, reading: Reading) -> Image:
     return _images[identity]
 
 
+def reading_of(keys: MaskKeys, channel: int | None, version: int) -> Reading:
+    voxel = (1.0,) if isinstance(keys.pixel_size, str) else keys.pixel_size
+    return Reading(channel, version, voxel, keys.section_spacing)
+
+
 def load_pixels(keys: MaskKeys, inputs: Inputs, version: int) -> Pixels:
-    reading = Reading(keys.channel, version)
+    reading = reading_of(keys, keys.channel, version)
     image = load_image(inputs, "file", keys.file, reading)
-    tree = None if keys.ontology is None else inputs.read("ontology", keys.ontology)
+    tree = image.ontology if keys.ontology is None else inputs.read("ontology", keys.ontology)
     identity = (inputs.digests[keys.file], tree, version, keys.model_dump_json())
     if identity not in _pixels:
         _pixels.clear()
-        with blaming("ontology"):
+        with blaming("file" if keys.ontology is None else "ontology"):
             ontology = Ontology(image.names) if tree is None else read_ontology(tree)
         with blaming("file"):
             pixels = _interpreted(keys, image, ontology, reading)
@@ -50,20 +67,20 @@ def load_pixels(keys: MaskKeys, inputs: Inputs, version: int) -> Pixels:
 
 
 def checked_labels(
-    keys: MaskKeys, labels: np.ndarray, ontology: Ontology, named: list[Any], reading: Reading
+    labels: np.ndarray, ontology: Ontology, named: list[Any], reading: Reading
 ) -> list[str]:
     """Refuses labels that the image cannot tell apart, and returns notes on those adrift."""
-    if keys.ontology is None and not (named and labels.dtype == np.float32):
+    if not ontology.is_whole and not (named and labels.dtype == np.float32):
         return []
     known = [*ontology.acronyms, *(label for label in named if isinstance(label, int))]
     ids = true_ids(distinct(labels), known, strict=reading.corrects)
-    return [] if keys.ontology is None else ontology.gaps(ids)
+    return ontology.gaps(ids) if ontology.is_whole else []
 
 
 def _compare_with_version_1(keys: MaskKeys, inputs: Inputs, pixels: Pixels) -> None:
     """A run that both versions see alike may go on under either."""
     try:
-        reading = Reading(keys.channel, 1)
+        reading = reading_of(keys, keys.channel, 1)
         image = read_image(inputs.read("file", keys.file), reading)
         old = _interpreted(keys, image, pixels.ontology, reading)
     except (MaskError, BadKeyError):
@@ -74,32 +91,23 @@ def _compare_with_version_1(keys: MaskKeys, inputs: Inputs, pixels: Pixels) -> N
 
 
 def _interpreted(keys: MaskKeys, image: Image, ontology: Ontology, reading: Reading) -> Pixels:
-    notes, shape, labels = list(image.notes), image.values.shape, whole_labels(image)
-    if keys.slice is not None:
-        if len(shape) == 2:
-            raise BadKeyError("slice", f"needs a volume, and {keys.file} is one section; remove it")
-        if keys.slice.axis > 2:
-            raise BadKeyError("slice.axis", 'must be "x", "y" or "z"')
-        if keys.slice.index >= shape[keys.slice.axis]:
-            raise BadKeyError("slice.index", f"must be from 0 to {shape[keys.slice.axis] - 1}")
-    pixel = pixel_sides(keys, image, notes)
-    kept = labels if labels is None or keys.slice is None else keys.slice.of(labels)
+    notes, labels = list(image.notes), whole_labels(image)
+    pixel, low, placement = calibrated(keys, image, notes)
+    kept = None if labels is None else placement.take(labels)
     if kept is not None:
         named = [*(keys.labels or ()), *(keys.exclude_labels or ())]
-        notes += checked_labels(keys, kept, ontology, named, reading)
+        notes += checked_labels(kept, ontology, named, reading)
     tissue = _tissue(keys, image, labels, ontology, notes)
     if not tissue.any():
-        low, high = np.nanmin(image.values), np.nanmax(image.values)
+        least, most = np.nanmin(image.values), np.nanmax(image.values)
         raise BadKeyError(
             next(iter(keys.given("labels", "exclude_labels", "threshold")), "file"),
-            f"leaves nothing inside: no pixel is tissue. The file's values run from {low:g} to "
-            f"{high:g}; check inside, threshold and labels",
+            f"leaves nothing inside: no pixel is tissue. The file's values run from {least:g} to "
+            f"{most:g}; check inside, threshold and labels",
         )
-    if keys.slice is not None:
-        tissue = keys.slice.of(tissue)
-        if not tissue.any():
-            raise BadKeyError("slice.index", "leaves nothing inside; choose a section with tissue")
-    return Pixels(np.ascontiguousarray(tissue), kept, pixel, ontology, notes, shape)
+    if not (tissue := placement.take(tissue)).any():
+        raise BadKeyError("slice", "leaves nothing inside; choose a section with tissue")
+    return Pixels(np.ascontiguousarray(tissue), kept, pixel, low, placement, ontology, notes)
 
 
 def _tissue(
@@ -118,7 +126,7 @@ def _tissue(
             notes.append(f"has no pixel of {missing}, which domain.{key} names")
     if "labels" in chosen:
         tissue = chosen["labels"]
-    elif labels is not None and (chosen or keys.ontology) and _takes_all_labels(keys):
+    elif labels is not None and (chosen or ontology.is_whole) and _takes_all_labels(keys):
         tissue = (labels > 0) | (labels < 0)
     else:
         tissue = find_tissue(image, keys.tone == "dark", keys.threshold, notes)
@@ -129,10 +137,11 @@ def _takes_all_labels(keys: MaskKeys) -> bool:
     return keys.threshold is None and keys.tone == "bright"
 
 
-def aligned(keys: MaskKeys, pixels: Pixels, key: str, values: np.ndarray) -> np.ndarray:
-    """Another file's values, on the mask's pixels."""
-    if keys.slice is not None and values.shape == pixels.file_shape:
-        return keys.slice.of(values)
+def aligned(pixels: Pixels, key: str, image: Image, values: np.ndarray) -> np.ndarray:
+    """What was seen in another file, on the mask's pixels."""
+    assert pixels.placement
+    with blaming(key):
+        values = in_order_of(pixels.placement, image, values)
     if values.shape != pixels.tissue.shape:
         raise BadKeyError(
             key,

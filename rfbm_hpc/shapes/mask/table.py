@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import PrivateAttr, model_serializer
 
+from rfbm_hpc.anatomy.frame import DIRECTIONS, upright
 from rfbm_hpc.anatomy.image import READER_VERSION, Image, MaskError, Reading
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.errors import BadKeyError
@@ -16,7 +17,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.shapes.mask import report as mask_report
 from rfbm_hpc.shapes.mask.keys import MaskKeys
 from rfbm_hpc.shapes.mask.pixels import Pixels, outline_of
-from rfbm_hpc.shapes.mask.reading import load_image, load_pixels
+from rfbm_hpc.shapes.mask.reading import aligned, load_image, load_pixels, reading_of
 from rfbm_hpc.shapes.mask.volumes import BoxVolumes, wall_volumes
 
 
@@ -28,18 +29,20 @@ class Mask(MaskKeys, Domain):
     _pixels: Pixels = PrivateAttr()
     _version: int = PrivateAttr(READER_VERSION)
     _revised: bool = PrivateAttr(False)  # version 1 of the readers would make another run of it
+    _towards: str | None = PrivateAttr(None)  # where each axis grows to, as in RAS
     _notes: tuple[str, ...] = PrivateAttr(())  # about its other files
 
     def loaded(self, inputs: Inputs, noise: NoiseTable) -> Domain:
-        if self.pixel_size == "file" and not noise.given("sigma", "k"):
+        if self.pixel_size == "file" and self.unit and not noise.given("sigma", "k"):
             raise BadKeyError(
-                "pixel_size",
+                "frame" if self.frame else "pixel_size",
                 f"needs a step to go with it; give noise.sigma in {self.unit}, or noise.K",
             )
         copy = self.model_copy()
         copy._version = self.reader or (1 if inputs.from_result else READER_VERSION)
         copy._pixels = load_pixels(self, inputs, copy._version)
-        copy._revised = copy._pixels.revised
+        copy._revised, placement = copy._pixels.revised, copy._pixels.placement
+        copy._towards = placement.towards if placement else None
         return copy
 
     @model_serializer(mode="wrap")
@@ -51,7 +54,7 @@ class Mask(MaskKeys, Domain):
         return {**keys, "reader": self._version} if self._revised else keys
 
     def reading(self, channel: int | None) -> Reading:
-        return Reading(channel, self._version)
+        return reading_of(self, channel, self._version)
 
     def use_labels(self) -> np.ndarray | None:
         """Its own labels, for a start or a measurement."""
@@ -61,16 +64,16 @@ class Mask(MaskKeys, Domain):
     def use_image(
         self, inputs: Inputs, key: str, name: str, channel: int | None, view: Callable[[Image], Any]
     ) -> Any:
-        """What a start or a measurement sees in a second image."""
+        """What a start or a measurement sees in a second image, on the mask's pixels."""
         image = load_image(inputs, key, name, self.reading(channel))
         seen = view(image)
         if image.revised:
             try:
-                old = view(read_image(inputs.read(key, name), Reading(channel, 1)))
+                old = view(read_image(inputs.read(key, name), reading_of(self, channel, 1)))
             except MaskError:
                 old = None
             self._revised |= not np.array_equal(seen, old)
-        return seen
+        return None if seen is None else aligned(self.pixels, key, image, seen)
 
     def note(self, name: str, sentences: list[str]) -> None:
         self._notes = tuple(dict.fromkeys([*self._notes, *(f"{name} {s}" for s in sentences)]))
@@ -90,7 +93,7 @@ class Mask(MaskKeys, Domain):
     def bounds(self) -> np.ndarray:
         """Of the whole image, so that what is drawn in them overlays it."""
         sides = np.multiply(self.pixels.tissue.shape, self.pixels.pixel)
-        return np.column_stack([np.zeros_like(sides), sides])
+        return np.column_stack([self.pixels.low, self.pixels.low + sides])
 
     @property
     def _sides(self) -> np.ndarray:
@@ -122,11 +125,11 @@ class Mask(MaskKeys, Domain):
 
     def outline(self) -> list[np.ndarray]:
         """Of a volume, those of its three middle sections."""
-        tissue, pixel = self.pixels.tissue, self.pixels.pixel
+        tissue, pixel, low = self.pixels.tissue, self.pixels.pixel, self.pixels.low
         if self.ndim == 2:
-            return [line * pixel for line in outline_of(tissue)]
+            return [line * pixel + low for line in outline_of(tissue)]
         return [
-            np.insert(line, axis, middle + 0.5, axis=1) * pixel
+            np.insert(line, axis, middle + 0.5, axis=1) * pixel + low
             for axis, middle in enumerate(self.pixels.extent.sum(axis=1) // 2)
             for line in outline_of(tissue.take(middle, axis))
         ]
@@ -154,20 +157,35 @@ class Mask(MaskKeys, Domain):
         # Through a pixel of tissue, so that some is left.
         through = np.unravel_index(pixels.tissue.argmax(), pixels.tissue.shape)
         tissue = pixels.tissue[tuple(slice(at % every, None, every) for at in through)].copy()
-        copy._pixels = Pixels(tissue, None, tuple(side * every for side in pixels.pixel))
+        copy._pixels = Pixels(
+            tissue, None, tuple(side * every for side in pixels.pixel), pixels.low
+        )
         return copy
 
     def datasets(self) -> dict[str, np.ndarray]:
         pixels = self.pixels
-        return {
-            "mask/tissue": pixels.tissue.view(np.uint8),
-            "mask/pixel_size": np.array(pixels.pixel),
-        }
+        kept = {"tissue": pixels.tissue.view(np.uint8), "pixel_size": np.array(pixels.pixel)}
+        if any(pixels.low):
+            kept["corner"] = np.array(pixels.low)
+        if self._towards:
+            kept["towards"] = np.array(list(self._towards), "S1")
+        return {f"mask/{name}": values for name, values in kept.items()}
 
     def restored(self, datasets: Any) -> Domain:
-        copy, tissue = self.model_copy(), datasets["mask/tissue"][()].view(bool)
-        copy._pixels = Pixels(tissue, None, tuple(datasets["mask/pixel_size"][()].tolist()))
+        copy, kept = self.model_copy(), {key: item[()] for key, item in datasets["mask"].items()}
+        pixel, low = (tuple(map(float, kept.get(key, ()))) for key in ("pixel_size", "corner"))
+        copy._pixels = Pixels(kept["tissue"].view(bool), None, pixel, low)
+        copy._towards = b"".join(kept.get("towards", ())).decode() or None
         return copy
+
+    def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
+        if self._towards is None:
+            return plane, plane[1] == 1  # row 0 is at the top
+        across, vertical, upwards = upright("".join(self._towards[axis] for axis in plane))
+        return (plane[across], plane[vertical]), not upwards
+
+    def direction(self, axis: int) -> str | None:
+        return self._towards and DIRECTIONS[self._towards[axis]]
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
         return self.pixels.runs.spread(uniform)
@@ -190,7 +208,7 @@ class Mask(MaskKeys, Domain):
                 f"pixels; a uniform start puts particles in all of them"
             )
         if tests_end_points and (barrier := pixels.barrier(JUMPED_BELOW * sigma)):
-            width, place = barrier
+            width, place = barrier[0], barrier[1] + pixels.low
             found.append(
                 f"has a barrier only {width:g}{unit} wide, at ({', '.join(f'{x:g}' for x in place)}): "
                 f"it is thinner than a long step with sigma = {sigma:g}{unit}, so particles jump it. "

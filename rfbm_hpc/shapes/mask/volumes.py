@@ -35,7 +35,9 @@ class BoxVolumes:
             return functools.reduce(np.multiply.outer, map(np.diff, edges.values())).reshape(shape)
         volumes = self._pixels.tissue
         for axis, along in edges.items():
-            volumes = _rebinned(volumes, axis, along / self._pixels.pixel[axis])
+            volumes = _rebinned(
+                volumes, axis, (along - self._pixels.low[axis]) / self._pixels.pixel[axis]
+            )
         return volumes.reshape(shape) * math.prod(self._pixels.pixel)
 
 
@@ -64,16 +66,23 @@ def _distances(shape: Shape, wall: int, like: Point, points: np.ndarray, out: np
         out[row] = shape.distance(row_of(points, row, like), wall)
 
 
-def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: bool) -> np.ndarray:
+def wall_volumes(
+    pixels: Pixels,
+    wall: int | None,
+    edges: np.ndarray,
+    clipped: bool,
+    other: tuple[Shape, np.ndarray] | None = None,
+) -> np.ndarray:
     """Between distances from a wall, by quadrature of the very distance that samples are binned by.
 
     Log bins need many points close to the wall. So pixels at the wall get a set of their own, drawn
-    towards their sides, and the rest are taken in shells of growing width.
+    towards their sides, and the rest are taken in shells of growing width. `other` is the
+    geometry and the field of distances of a wall that is not the mask's own.
     """
     ndim, pixel = pixels.tissue.ndim, np.array(pixels.pixel)
-    outward = max(-edges[0], 0.0) * (not clipped)
+    outward = max(-edges[0], 0.0) * (not clipped or other is not None)
     widths, volumes = (edges[-1], outward), np.zeros(len(edges) - 1)
-    shape, wall = pixels.geometry(), NEAREST if wall is None else wall
+    shape, wall = other[0] if other else pixels.geometry(), NEAREST if wall is None else wall
 
     def add(points: np.ndarray, weights: np.ndarray | float) -> None:
         distances = np.empty(len(points))
@@ -84,6 +93,7 @@ def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: b
         volumes[:] += np.bincount(found[within], weights[within], len(volumes))
 
     fields = pixels.distances if wall == NEAREST else pixels.distances[wall : wall + 1]
+    fields = other[1] if other else fields
     # With soft walls, a frame of one pixel is enough to hold the far side of every wall.
     frame = 0 if clipped else 1
     window = tuple(slice(MARGIN - frame, MARGIN + n + frame) for n in pixels.tissue.shape)
@@ -93,7 +103,7 @@ def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: b
         chosen = waiting & _nearer_than(fields, window, reach)
         waiting &= ~chosen
         if count := np.count_nonzero(chosen):
-            runs, total = PixelRuns(chosen, pixels.pixel), _POINTS * (2 if reach == diagonal else 1)
+            runs, total = PixelRuns(chosen, pixels), _POINTS * (2 if reach == diagonal else 1)
             total = min(total, 2**12 * int(count))
             for first in range(0, total, _CHUNK):
                 numbers = np.arange(first, min(first + _CHUNK, total))
@@ -108,7 +118,7 @@ def wall_volumes(pixels: Pixels, wall: int | None, edges: np.ndarray, clipped: b
         sides = pixel * pixels.tissue.shape
         for low, high in _around(-pixel, sides + pixel, outward if wall < 1 else max(widths)):
             shares = _even(np.arange(_POINTS // 32), ndim)
-            add(low + shares * (high - low), (high - low).prod() / len(shares))
+            add(pixels.low + low + shares * (high - low), (high - low).prod() / len(shares))
     return volumes
 
 

@@ -7,15 +7,18 @@ from abc import abstractmethod
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
+from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
+from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import number
 from rfbm_hpc.shapes.polygon.cells import cell_areas
 from rfbm_hpc.shapes.polygon.edge_tree import build_tree, first_crossing, neighbours
 from rfbm_hpc.shapes.polygon.fans import fan_areas
+from rfbm_hpc.shapes.polygon.from_file import OutlineKeys
 from rfbm_hpc.shapes.polygon.layers import layer_areas, sources_of
 from rfbm_hpc.shapes.polygon.shape import PolygonShape
 
@@ -178,15 +181,24 @@ def _fault(polygon: Any) -> str | None:
     return where and f"{where[1].lower()} at ({float(where[2]):g}, {float(where[3]):g})"
 
 
-class Polygon(Outlined):
-    vertices: Annotated[Vertices, BeforeValidator(_parse_ring)]
+class Polygon(OutlineKeys, Outlined):
+    vertices: Annotated[Vertices, BeforeValidator(_parse_ring)] | None = None
     holes: Annotated[tuple[Vertices, ...], BeforeValidator(_parse_holes)] = ()
     starts_uniformly = arbitrary_origin = True
+    _drawn: list[np.ndarray] = PrivateAttr(default_factory=list)
+    _notes: list[str] = PrivateAttr(default_factory=list)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         import shapely
 
+        self.at_most_one_of("file", "vertices")
+        if self.vertices is None:
+            if self.file is None:
+                raise BadKeyError("vertices", "is missing; list them, or name a `file` of outlines")
+            if self.holes:
+                raise BadKeyError("holes", "needs vertices; a file has its own, or exclude_labels")
+            return self
         if (total := len(self.vertices) + sum(map(len, self.holes))) > MOST_VERTICES:
             raise BadKeyError(
                 "vertices", f"with the holes' there are {total:,}; the most is {MOST_VERTICES:,}"
@@ -206,8 +218,35 @@ class Polygon(Outlined):
                 )
         return self
 
+    def loaded(self, inputs: Inputs, noise: NoiseTable) -> Domain:
+        if self.file is None:
+            return self
+        copy = self.model_copy()
+        copy._drawn, copy._notes = self.read_rings(inputs, MOST_VERTICES)
+        return copy
+
+    def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
+        return plane, self.file is not None  # it was drawn on a picture
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        if self.file is None:
+            return {}
+        lengths = np.array([len(ring) for ring in self._drawn])
+        return {"polygon/vertices": np.vstack(self._drawn), "polygon/ring_lengths": lengths}
+
+    def restored(self, datasets: Any) -> Domain:
+        if self.file is None:
+            return self
+        copy, ends = self.model_copy(), datasets["polygon/ring_lengths"][()].cumsum()
+        copy._drawn = np.split(datasets["polygon/vertices"][()], ends[:-1])
+        return copy
+
+    def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
+        notes = [f"{self.file} {sentence}" for sentence in self._notes]
+        return notes + super().warnings(sigma, tests_end_points)
+
     def make_rings(self) -> list[np.ndarray]:
-        outer, *holes = (np.array(ring) for ring in (self.vertices, *self.holes))
+        outer, *holes = self._drawn or (np.array(ring) for ring in (self.vertices, *self.holes))
         holes = [hole[::-1] if _area(hole) > 0 else hole for hole in holes]
         order = _neighbours_together(np.array([hole[0] for hole in holes]), np.arange(len(holes)))
         return [outer if _area(outer) > 0 else outer[::-1], *(holes[i] for i in order)]

@@ -18,10 +18,22 @@ _ROUNDING = 2.0**-50
 
 
 @inlined
+def in_pixels(shape: "MaskShape", coordinate: float, axis: int) -> float:
+    """From the image's corner."""
+    return (coordinate - shape.low[axis]) * shape.per_length[axis]
+
+
+@inlined
+def _remoteness(shape: "MaskShape", axis: int) -> float:
+    """In pixels. Far from the origin, coordinates are rounded more coarsely."""
+    return abs(shape.low[axis]) * shape.per_length[axis]
+
+
+@inlined
 def in_image(shape: "MaskShape", x: Point) -> bool:
     within = True
     for axis in range(len(x)):
-        along = x[axis] * shape.per_length[axis]
+        along = in_pixels(shape, x[axis], axis)
         within &= (along >= 0) & (along < shape.counts[axis])
     return within
 
@@ -29,7 +41,7 @@ def in_image(shape: "MaskShape", x: Point) -> bool:
 @inlined
 def cell_of(shape: "MaskShape", x: Point) -> Point:
     for axis in range(len(x)):
-        x = put(x, axis, np.floor(x[axis] * shape.per_length[axis]))
+        x = put(x, axis, np.floor(in_pixels(shape, x[axis], axis)))
     return x
 
 
@@ -46,7 +58,7 @@ def index_at(shape: "MaskShape", x: Point) -> int:
     """Of a point in the image."""
     index = shape.first
     for axis in range(len(x)):
-        index += int(x[axis] * shape.per_length[axis]) * shape.strides[axis]
+        index += int(in_pixels(shape, x[axis], axis)) * shape.strides[axis]
     return index
 
 
@@ -61,8 +73,8 @@ def between_pixels(shape: "MaskShape", x: Point) -> bool:
     """Whether x may be on a pixel's border, which is rare: this keeps `cell_at_wall` out of loops."""
     found = False
     for axis in range(len(x)):
-        along = x[axis] * shape.per_length[axis]
-        found |= abs(along - np.rint(along)) <= 4 * _ROUNDING * along
+        along = in_pixels(shape, x[axis], axis)
+        found |= abs(along - np.rint(along)) <= 4 * _ROUNDING * (along + _remoteness(shape, axis))
     return found
 
 
@@ -71,7 +83,7 @@ def to_pixel_border(shape: "MaskShape", x: Point) -> float:
     """0 beyond the image."""
     least = np.inf if in_image(shape, x) else 0.0
     for axis in range(len(x)):
-        along = x[axis] * shape.per_length[axis]
+        along = in_pixels(shape, x[axis], axis)
         least = min(least, abs(along - np.rint(along)) * shape.pixel[axis])
     return least
 
@@ -82,9 +94,8 @@ def cell_at_wall(shape: "MaskShape", x: Point) -> Point:
     for corner in range(1 << len(x)):
         near = x
         for axis in range(len(x)):
-            near = put(
-                near, axis, x[axis] * (1 + (_ROUNDING if corner >> axis & 1 else -_ROUNDING))
-            )
+            low, nudge = shape.low[axis], _ROUNDING if corner >> axis & 1 else -_ROUNDING
+            near = put(near, axis, low + ((x[axis] - low) * (1 + nudge) + nudge * abs(low)))
         if is_tissue(shape, near):
             return cell_of(shape, near)
     return put(x, 0, -1.0)
@@ -94,9 +105,10 @@ def cell_at_wall(shape: "MaskShape", x: Point) -> Point:
 def into_pixel(shape: "MaskShape", x: Point, cell: Point) -> Point:
     """The point nearest to x that no rounding can take out of this pixel."""
     for axis in range(len(x)):
-        hair = 2.0**-32 + 16 * _ROUNDING * cell[axis]
-        low, high = cell[axis] + hair, cell[axis] + 1 - hair
-        x = put(x, axis, min(max(x[axis], low * shape.pixel[axis]), high * shape.pixel[axis]))
+        hair = 2.0**-32 + 16 * _ROUNDING * (cell[axis] + _remoteness(shape, axis))
+        low = shape.low[axis] + (cell[axis] + hair) * shape.pixel[axis]
+        high = shape.low[axis] + (cell[axis] + 1 - hair) * shape.pixel[axis]
+        x = put(x, axis, min(max(x[axis], low), high))
     return x
 
 

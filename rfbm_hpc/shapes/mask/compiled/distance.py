@@ -17,6 +17,7 @@ from rfbm_hpc.shapes.mask.compiled.cells import (
     TOUCHING,
     cell_of,
     in_image,
+    in_pixels,
     index_at,
     index_of,
 )
@@ -42,10 +43,10 @@ def at_nearest_corner(shape: "MaskShape", x: Point) -> tuple[float, float]:
     """The depth at the image's pixel corner that is nearest to x, and how far that is from x."""
     corner, square = x, 0.0
     for axis in range(len(x)):
-        along = np.floor(x[axis] * shape.per_length[axis] + 0.5)
+        along = np.floor(in_pixels(shape, x[axis], axis) + 0.5)
         along = min(along, shape.counts[axis]) if along > 0 else 0.0
         corner = put(corner, axis, along)
-        square += (x[axis] - along * shape.pixel[axis]) ** 2
+        square += (x[axis] - shape.low[axis] - along * shape.pixel[axis]) ** 2
     return corner_distance(shape, index_of(shape, corner), NEAREST), math.sqrt(square)
 
 
@@ -53,7 +54,7 @@ def at_nearest_corner(shape: "MaskShape", x: Point) -> tuple[float, float]:
 def _shares(shape: "MaskShape", x: Point) -> Point:
     """Of each side of the pixel, the share that is below x."""
     for axis in range(len(x)):
-        along = x[axis] * shape.per_length[axis]
+        along = in_pixels(shape, x[axis], axis)
         x = put(x, axis, along - np.floor(along))
     return x
 
@@ -133,7 +134,8 @@ def _unit(vector: Point) -> Point:
 def distance_and_normal(shape: "MaskShape", x: Point, wall: int) -> tuple[float, Point]:
     held = x  # within the margin
     for axis in range(len(x)):
-        low, high = -0.999 * shape.pixel[axis], (shape.counts[axis] + 0.999) * shape.pixel[axis]
+        low = shape.low[axis] - 0.999 * shape.pixel[axis]
+        high = shape.low[axis] + (shape.counts[axis] + 0.999) * shape.pixel[axis]
         held = put(held, axis, min(x[axis], high) if x[axis] > low else low)
     index, share, bits = index_of(shape, cell_of(shape, held)), _shares(shape, held), _bits(wall)
     code, distance = shape.codes[np.uint64(index)], _interpolated(shape, index, share, wall)

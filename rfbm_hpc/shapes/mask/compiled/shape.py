@@ -11,6 +11,7 @@ from rfbm_hpc.shapes.mask.compiled.cells import (
     BEYOND,
     between_pixels,
     cell_at_wall,
+    in_pixels,
     index_of,
     into_pixel,
     is_tissue,
@@ -33,6 +34,7 @@ class MaskShape(NamedTuple):
     first: int  # the flat index of the image's first pixel
     strides: tuple[int, ...]
     counts: Point
+    low: Point  # the corner of the first pixel
     pixel: Point
     per_length: Point
     finest: float  # the shortest side of a pixel
@@ -77,14 +79,14 @@ class MaskShape(NamedTuple):
 def _span(shape: MaskShape, y: Point, axis: int, reach: float) -> tuple[int, int]:
     """The first pixel within reach of y along an axis, and how many there are."""
     last = shape.counts[axis] - 1
-    low = min(max(np.floor((y[axis] - reach) * shape.per_length[axis]), 0.0), last)
-    high = min(max(np.floor((y[axis] + reach) * shape.per_length[axis]), 0.0), last)
+    low = min(max(np.floor(in_pixels(shape, y[axis] - reach, axis)), 0.0), last)
+    high = min(max(np.floor(in_pixels(shape, y[axis] + reach, axis)), 0.0), last)
     return int(low), int(high - low) + 1
 
 
 @inlined
 def _gap(shape: MaskShape, y: Point, cell: Point, axis: int) -> float:
-    low = cell[axis] * shape.pixel[axis]
+    low = shape.low[axis] + cell[axis] * shape.pixel[axis]
     return max(low - y[axis], y[axis] - low - shape.pixel[axis], 0.0)
 
 
@@ -130,10 +132,10 @@ def _next_plane(shape: MaskShape, x: Point, direction: Point, after: float) -> f
         if direction[axis] == 0:
             continue
         ahead, count = math.copysign(1.0, direction[axis]), shape.counts[axis]
-        plane = np.floor((x[axis] + after * direction[axis]) * shape.per_length[axis] + 0.5)
+        plane = np.floor(in_pixels(shape, x[axis] + after * direction[axis], axis) + 0.5)
         plane = min(max(plane, 0.0), count)
         while 0 <= plane <= count:
-            t = (plane * shape.pixel[axis] - x[axis]) / direction[axis]
+            t = (shape.low[axis] + plane * shape.pixel[axis] - x[axis]) / direction[axis]
             if t > after:
                 least = min(least, t)
                 break

@@ -1,0 +1,1 @@
+"""Readers of lines: outlines of tissue, and traced fibres."""

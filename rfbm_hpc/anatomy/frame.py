@@ -1,0 +1,158 @@
+"""Where a file's voxels are in the world, and where a mask's pixels are in its file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+DIRECTIONS = {
+    "R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior", "I": "inferior",
+}  # fmt: skip
+OPPOSITE = str.maketrans("RLAPSI", "LRPAIS")
+
+
+def is_orientation(letters: str) -> bool:
+    """Whether these are three directions at right angles, such as RAS."""
+    return sorted("RLAPSI".find(letter) // 2 for letter in letters) == [0, 1, 2]
+
+
+def to_ras(towards: str | None) -> np.ndarray:
+    """The 4 × 4 matrix from a world whose axes grow towards these directions to NIfTI's."""
+    matrix = np.diag([0.0, 0.0, 0.0, 1.0])
+    for axis, letter in enumerate(towards or "RAS"):
+        row, backwards = divmod("RLAPSI".index(letter), 2)
+        matrix[row, axis] = -1.0 if backwards else 1.0
+    return matrix
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A file's own coordinates."""
+
+    rows: tuple[tuple[float, ...], ...]  # of the affine
+    towards: str | None = None  # the direction in which each axis of the world grows, as in RAS
+    dimensions: int = 3  # of the world
+
+    @classmethod
+    def of(
+        cls, steps: np.ndarray, first: Sequence[float] | np.ndarray, towards: str | None = None
+    ) -> Self:
+        """`steps` has a row for each axis of the file; `first` is the first voxel's centre."""
+        affine, (count, dimensions) = np.eye(4), steps.shape
+        affine[:dimensions, :count], affine[:dimensions, 3] = steps.T, first
+        if count == 2 and dimensions == 3:
+            normal = np.cross(*steps)
+            affine[:3, 2] = normal / (np.sqrt(np.linalg.norm(normal)) or 1)
+        return cls(tuple(map(tuple, affine.tolist())), towards, dimensions)
+
+    @property
+    def affine(self) -> np.ndarray:
+        """4 × 4, from a voxel's indices to its centre."""
+        return np.array(self.rows)
+
+    @property
+    def is_sound(self) -> bool:
+        steps = self.affine[:3, :3]
+        return bool(np.isfinite(self.affine).all() and np.linalg.matrix_rank(steps) == 3)
+
+    @property
+    def voxel_axes(self) -> str | None:
+        """The directions in which the file's own axes run."""
+        if self.towards is None or not self.is_sound:
+            return None
+        steps = self.affine[:3, :3].T
+        letters = [self.towards[np.abs(step).argmax()] for step in steps]
+        return "".join(
+            letter if step[np.abs(step).argmax()] > 0 else letter.translate(OPPOSITE)
+            for letter, step in zip(letters, steps, strict=True)
+        )
+
+
+def nearest_axes(steps: np.ndarray, shape: Sequence[int]) -> tuple[list[int], float]:
+    """For each column of `steps`, the axis that it runs along; and the largest angle from one in
+    degrees, which is 0 if no voxel strays by a hundredth of its size.
+    """
+    steps = np.abs(steps[:, : len(shape)])
+    along, sides = steps.argmax(axis=0), steps.max(axis=0)
+    stray = np.where(np.arange(len(steps))[:, np.newaxis] == along, 0, steps).max(axis=0)
+    if len(set(along)) < len(along):
+        return along.tolist(), 45.0
+    straight = (stray * shape <= 0.01 * sides.min()).all()
+    return along.tolist(), 0.0 if straight else float(np.degrees(np.arctan(stray / sides).max()))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """How a mask was taken from its file. Tuples have an entry for each axis of the mask."""
+
+    file_shape: tuple[int, ...]
+    frame: Frame
+    frame_unit: str | None
+    axes: tuple[int, ...]  # of the file
+    flipped: tuple[bool, ...]
+    index: int = 0  # of a section, along the file's axis that is left over
+    # Only if positions are the frame's: the axes of its world, and where a section lies on the third.
+    world_axes: tuple[int, ...] | None = None
+    level: float = 0.0
+
+    @property
+    def cut(self) -> int | None:
+        """The axis of the file across which a section was taken."""
+        return next((a for a in range(len(self.file_shape)) if a not in self.axes), None)
+
+    @property
+    def towards(self) -> str | None:
+        """The direction in which each axis of the mask grows, if that is known."""
+        if self.world_axes is None or self.frame.towards is None:
+            return None
+        return "".join(self.frame.towards[axis] for axis in self.world_axes)
+
+    @property
+    def flipped_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, flipped in enumerate(self.flipped) if flipped)
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """From the file's voxels to the mask's."""
+        if self.cut is not None:
+            values = values.transpose(*self.axes, self.cut)[..., self.index].copy()
+            return np.flip(values, self.flipped_axes)
+        return np.flip(values.transpose(self.axes), self.flipped_axes)
+
+    def put_back(self, values: np.ndarray) -> np.ndarray:
+        """From the mask's axes to the file's. A section stays one voxel thick."""
+        values = np.flip(values, self.flipped_axes)
+        if self.cut is None:
+            return values.transpose(np.argsort(self.axes))
+        return values[..., np.newaxis].transpose(np.argsort([*self.axes, self.cut]))
+
+    def affine_of(self, spans: np.ndarray, counts: Sequence[int]) -> np.ndarray:
+        """For a grid that is put back. `spans` has its ends on each axis, in the mask's pixels."""
+        to_index = np.eye(4)
+        for axis, flipped, (low, high), count in zip(
+            self.axes, self.flipped, spans, counts, strict=True
+        ):
+            width, start = (high - low) / count, self.file_shape[axis] - high if flipped else low
+            to_index[axis, axis], to_index[axis, 3] = width, start + width / 2 - 0.5
+        if self.cut is not None:
+            to_index[self.cut, 3] = self.index
+        return self.frame.affine @ to_index
+
+    def in_world(self, points: np.ndarray) -> np.ndarray:
+        """Points of a section, with their third coordinate if positions are the frame's."""
+        if self.world_axes is None or len(self.axes) == 3:
+            return points
+        placed = np.full((*points.shape[:-1], 3), self.level)
+        placed[..., list(self.world_axes)] = points
+        return placed
+
+
+def upright(towards: str | None) -> tuple[int, int, bool]:
+    """For a plane whose axes grow in these two directions: the axis to draw across, the one to draw
+    vertically, and whether that grows upwards. Superior is up, or else anterior. Rows of a picture
+    run down.
+    """
+    if towards is None:
+        return 0, 1, False
+    vertical = min((0, 1), key=lambda axis: "SIAPRL".index(towards[axis]))
+    return 1 - vertical, vertical, towards[vertical] in "SA"

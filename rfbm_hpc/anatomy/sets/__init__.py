@@ -1,0 +1,1 @@
+"""Masks that are several files, in a folder or a zip."""
