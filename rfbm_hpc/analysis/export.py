@@ -38,14 +38,14 @@ def export(
             raise InputError(
                 f"--measure {name}: is not in {stored.path}; {nearest_of(name, names)}"
             )
-    reasons = {name: obstacle(stored.file["measure"][name]) for name in request.measures or names}
+    reasons = {name: obstacle(stored.group(name)) for name in request.measures or names}
     if all(reasons.values()) or (request.measures and any(reasons.values())):
         lines = "".join(f"\n  {name} {reason}" for name, reason in reasons.items() if reason)
         raise InputError(f"{stored.path} cannot be exported as {request.format}:{lines}")
     if stored.state != "complete":
         warn(f"{stored.path} is partial: {stored.fraction:.1%} of its steps are done")
     for name in (name for name, reason in reasons.items() if not reason):
-        group = stored.file["measure"][name]
+        group = stored.group(name)
         for place, dims in enumerate(_tables(group) if request.format == "csv" else [[]]):
             if (
                 rows := math.prod(len(group[dim]) for dim in dims)

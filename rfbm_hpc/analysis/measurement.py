@@ -1,12 +1,15 @@
 """A stored measurement with what it declares itself to be. No input file is read, no bin planned."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rfbm_hpc.deck.case import Case, RunTable
+from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.measures.view import View
@@ -16,6 +19,7 @@ from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.store.stored import Stored
 
 
@@ -31,9 +35,9 @@ class Measurement:
     def table(self) -> dict[str, Any]:
         return dict(self.stored.settings["measure"][self.name])
 
-    @property
+    @functools.cached_property
     def group(self) -> Any:
-        return self.stored.file[f"measure/{self.name}"]
+        return self.stored.group(self.name)
 
     def __getitem__(self, dataset: str) -> np.ndarray:
         return self.group[dataset][()]
@@ -62,6 +66,13 @@ class Measurement:
         """The latest snapshot or time that has samples."""
         return int(np.flatnonzero(self["samples"]).max(initial=0))
 
+    def others(self) -> Iterator["Measurement"]:
+        """Those of the same result that are whole."""
+        for name in self.stored.settings["measure"]:
+            with contextlib.suppress(InputError):
+                self.stored.group(name)
+                yield Measurement(self.stored, self.case, name)
+
     def window(self, row: int) -> tuple[int, int]:
         """The row samples the steps after the first of these, up to the second."""
         if "step" not in self.group:
@@ -70,12 +81,12 @@ class Measurement:
         return int(rows.start[0]), int(rows.stop[0])
 
 
-def measurements(stored: Stored, case: Case | None = None) -> dict[str, Measurement]:
+def measurements(stored: Stored) -> dict[str, Measurement]:
     settings = stored.settings
-    kinds = {"run": RunTable, "noise": NoiseTable, "domain": SHAPES[settings["domain"]["shape"]]}
-    kinds |= {"wall": WallTable, "force": ForceTable, "start": StartTable}
-    if case is None:
-        tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
-        tables["domain"] = tables["domain"].restored(stored.file)
-        case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)
+    kinds: dict[str, Any] = {"run": RunTable, "noise": NoiseTable, "start": StartTable}
+    kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
+    kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}
+    tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
+    tables["domain"] = tables["domain"].restored(stored.file)
+    case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)
     return {name: Measurement(stored, case, name) for name in settings["measure"]}

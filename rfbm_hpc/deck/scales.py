@@ -55,7 +55,7 @@ def force_length(case: Case) -> float:
 
 def settling_steps(case: Case) -> float | None:
     """The crossover time as the deck alone predicts it; None if the density never settles."""
-    if case.wall.rule == "absorbing":
+    if case.wall.absorbs:
         return None
     noise = case.noise
     # The root mean square of a uniform density along the longest axis.

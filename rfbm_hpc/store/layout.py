@@ -89,7 +89,8 @@ def write_header(
 def create_measure(file: h5py.File, case: Case, name: str, samples: np.ndarray) -> None:
     """All of a measurement but the values of its fields."""
     plan, group = case.plans[name], file.create_group(f"measure/{name}")
-    group.attrs.update(kind=case.measures[name].kind, **plan.attributes())
+    view = case.measures[name].view(case.domain).model_dump_json(exclude_defaults=True)
+    group.attrs.update(kind=case.measures[name].kind, view=view, **plan.attributes())
     scales = plan.scales()
     numbered = {dim: np.arange(n) for dim, n in plan.dims.items() if dim not in scales}
     scales = {**numbered, **scales, "step": plan.rows.stop}

@@ -16,7 +16,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
 from rfbm_hpc.measures.view import Law
-from rfbm_hpc.store.stored import Stored
+from rfbm_hpc.store.stored import Stored, opened
 
 FitRange = Sequence[float | str]
 _FEWEST_POINTS = 2
@@ -84,11 +84,7 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
     """
     stored, case, law = item.stored, item.case, item.view.law
     asked = item.table.get("fit_range") if fit_range is None else _parsed(fit_range)
-    if (
-        not law
-        or (law.on_request and not asked)
-        or (law.of_losses and case.wall.rule != "absorbing")
-    ):
+    if not law or (law.on_request and not asked) or (law.of_losses and not case.wall.absorbs):
         return None
     (first, last), against = item.window(item.last_row), "distance" if law.place else "time"
     if law.place:
@@ -122,6 +118,7 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
         warnings.append(f"no room for a fit: the default range {span}; {cure}")
     else:
         warnings += _data_warnings(chosen, against, low, high, error)
+    warnings += stored.doubts
     if stored.state != "complete":
         warnings.append(f"the run is only {stored.fraction:.0%} done")
     return Fit(
@@ -144,7 +141,7 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
 
 
 def fit_files(
-    paths: Iterable[Path], measure: str | None = None, fit_range: FitRange | None = None
+    paths: Iterable[Path | Stored], measure: str | None = None, fit_range: FitRange | None = None
 ) -> list[Fit]:
     """Every fit of these results, or of one measurement in each that has it.
 
@@ -153,7 +150,7 @@ def fit_files(
     fits: list[Fit | None] = []
     names: dict[str, None] = {}
     for path in paths:
-        with Stored(path, sealed=False) as stored:
+        with opened(path) as stored:
             names.update(dict.fromkeys(items := measurements(stored)))
             if measure is None:
                 fits += _fit_all(items, fit_range)
@@ -199,7 +196,7 @@ def _time_warnings(item: Measurement, law: Law, last: float) -> list[str]:
             f"curve {then}; end the range before that"
         )
     if (
-        item.case.wall.rule == "absorbing"
+        item.case.wall.absorbs
         and item.stored.state == "complete"
         and (samples < item.case.run.particles).any()
     ):

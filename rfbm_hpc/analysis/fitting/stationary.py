@@ -7,7 +7,7 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import Series, jackknife
 from rfbm_hpc.analysis.fitting.series import time_series
-from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.deck import scales
 
 _WELL_SETTLED = 8  # crossover times
@@ -50,7 +50,7 @@ def unsettled(item: Measurement, first: float, last: float) -> list[str]:
     if warning := scales.too_early(case, first, last):
         return [warning]
     first = max(first, settled)
-    for other in measurements(item.stored, case).values():
+    for other in item.others():
         if other.view.form == "spread":
             squares = time_series(other, "batch_sum_mean_square")
             squares = squares.within(first * case.noise.dt, last * case.noise.dt)

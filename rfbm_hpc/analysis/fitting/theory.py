@@ -40,14 +40,14 @@ def time_exponent(case: Case, law: Law, first: float, last: float) -> float | No
     alpha = alpha_between(case.noise, first, last)
     if alpha is None or law.of_alpha is None or last > last_free_step(case):
         return None
-    if case.wall.rule == "absorbing" and not (law.of_losses and math.isinf(case.domain.size)):
+    if case.wall.absorbs and not (law.of_losses and math.isinf(case.domain.size)):
         return None
     return law.of_alpha[0] * alpha + law.of_alpha[1]
 
 
 def density_exponent(case: Case, place: Place, near: float, far: float) -> float | None:
     """The κ expected between two distances. Walls at right angles each give a factor d^κ."""
-    noise, absorbing = case.noise, case.wall.rule == "absorbing"
+    noise, absorbing = case.noise, case.wall.only_absorbs
     alpha = alpha_between(noise, steps_to_spread(noise, near), steps_to_spread(noise, far))
     if alpha == 1 and not absorbing:
         return 0.0  # normal diffusion fills every shape evenly

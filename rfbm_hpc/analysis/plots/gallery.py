@@ -17,7 +17,7 @@ from rfbm_hpc.analysis.plots.parts import style
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.store.stored import Stored
+from rfbm_hpc.store.stored import Stored, opened
 
 Family = Callable[[Group], Iterator[tuple[str, style.Sheet]]]  # figures, each with a suffix
 _BY_FORM: dict[str, Family] = {
@@ -51,10 +51,10 @@ def _family(item: Measured) -> Family:
 
 
 def draw(
-    results: Sequence[Path], waiting: Sequence[Path], options: Options
+    results: Sequence[Path | Stored], waiting: Sequence[Path], options: Options
 ) -> Iterator[tuple[str, style.Sheet]]:
     """Each figure with its name. `waiting` are the files of the cases that have not begun."""
-    results = list({path.resolve(): path for path in results}.values())
+    results = list({r.resolve() if isinstance(r, Path) else r: r for r in results}.values())
     if not results:
         cure = f"there is no {waiting[0]} yet; run the deck first" if waiting else "name a result"
         raise InputError(f"nothing to plot: {cure}")
@@ -63,8 +63,8 @@ def draw(
             f"{len(results):,} results are too many to draw together; name up to {_MOST_RESULTS}"
         )
     with contextlib.ExitStack() as files:
-        opened = [files.enter_context(Stored(path, sealed=False)) for path in results]
-        figures, used = _figures(_chosen(opened, options), len(waiting)), set()
+        stored = [files.enter_context(opened(result)) for result in results]
+        figures, used = _figures(_chosen(stored, options), len(waiting)), set()
         while True:
             with matplotlib.rc_context(style.SETTINGS):  # not across the yield: they are global
                 found = next(figures, None)

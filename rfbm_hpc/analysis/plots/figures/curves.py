@@ -31,7 +31,7 @@ def curves(group: Group) -> Iterator[tuple[str, style.Sheet]]:
 
 def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = None) -> None:
     """With the `symbol` of their exponent they are drawn with their fits."""
-    lines = [(item, *line) for item in group for line in _lines(item, key)]
+    lines: list[Any] = [(item, *line) for item in group for line in _lines(item, key)]
     x, y = (np.concatenate([line[column] for line in lines]) for column in (3, 4))
     style.log_axes(ax, bool(symbol) or _spans_decades(x), bool(symbol) or _spans_decades(y))
     for (item, dim, part, x, y, error), look in zip(lines, style.looks(len(lines)), strict=True):

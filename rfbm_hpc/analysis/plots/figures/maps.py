@@ -196,7 +196,7 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
     """The line along which each of the result's cuts runs."""
     if plane.item.case.domain.ndim != 2:
         return
-    for group in plane.item.stored.file["measure"].values():
+    for group in (other.group for other in plane.item.others()):
         if "direction" in group.attrs:
             origin, direction = group.attrs["origin"], group.attrs["direction"]
             if len(origin) == 2:

@@ -44,7 +44,7 @@ def log_log(group: Group, scaled: bool) -> style.Sheet:
     if panel:
         fitted.against_swept(panel, group, fitted.exponent, r"exponent $\kappa$")
         # A flat wall, and in a sector the right angle, frame the other angles.
-        reflecting = all(item.case.wall.rule != "absorbing" for item in group)
+        reflecting = not any(item.case.wall.absorbs for item in group)
         frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
         fitted.expected(panel, group, _LAWS, frames * reflecting)
     return style.finish(figure, group, fitted.notes(group))
