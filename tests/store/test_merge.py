@@ -42,3 +42,17 @@ def test_what_cannot_be_merged_is_refused(tmp_path):
     with pytest.raises(InputError, match="merged"):
         run(deck(200, measure=MEASURE), output=both)
     assert not (tmp_path / "new.h5").exists()
+
+
+@pytest.mark.slow
+def test_weighted_samples_are_merged_and_extended(tmp_path):
+    def adaptive(name, steps=2**12, seed=1):
+        tables = deck(4, steps, run={"seed": seed}, adaptive={}, measure={"grid": {}})
+        return run(tables, output=tmp_path / name, quiet=True)
+
+    parts = [adaptive("a.h5"), adaptive("b.h5", seed=2)]
+    merge([result.path for result in parts], tmp_path / "both.h5", False, print)
+    both = open_result(tmp_path / "both.h5")["grid"]
+    assert both.samples == 8 * 2**11
+    assert np.array_equal(both.counts, parts[0]["grid"].counts + parts[1]["grid"].counts)
+    assert adaptive("a.h5", 2**13)["grid"].equals(adaptive("at_once.h5", 2**13)["grid"])
