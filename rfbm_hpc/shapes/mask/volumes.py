@@ -5,9 +5,7 @@ import math
 
 import numpy as np
 
-from rfbm_hpc.geometry.domain import Shape
-from rfbm_hpc.geometry.vectors import row_of
-from rfbm_hpc.jit import Point, kernel
+from rfbm_hpc.geometry.shape import Shape, find_depths
 from rfbm_hpc.shapes.mask.compiled.cells import MARGIN
 from rfbm_hpc.shapes.mask.compiled.distance import NEAREST
 from rfbm_hpc.shapes.mask.pixels import PixelRuns, Pixels
@@ -60,12 +58,6 @@ def _rebinned(values: np.ndarray, axis: int, edges: np.ndarray) -> np.ndarray:
     return np.moveaxis(sums, 0, axis)
 
 
-@kernel
-def _distances(shape: Shape, wall: int, like: Point, points: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(points)):
-        out[row] = shape.distance(row_of(points, row, like), wall)
-
-
 def wall_volumes(
     pixels: Pixels,
     wall: int | None,
@@ -86,7 +78,7 @@ def wall_volumes(
 
     def add(points: np.ndarray, weights: np.ndarray | float) -> None:
         distances = np.empty(len(points))
-        _distances(shape, wall, (0.0,) * ndim, points, distances)
+        find_depths(shape, wall, points, (0.0,) * ndim, distances)
         found = edges.searchsorted(distances, "right") - 1 - (distances == edges[-1])
         within = (found >= 0) & (found < len(volumes))
         weights = np.broadcast_to(weights, found.shape)

@@ -71,16 +71,8 @@ class Outlined(Domain):
         return ("outer", "inner")[: len(self.rings)]
 
     @property
-    def ndim(self) -> int:
-        return 2
-
-    @property
     def bounds(self) -> np.ndarray:
         return np.array([[along.min(), along.max()] for along in self.rings[0].T])
-
-    @property
-    def size(self) -> float:
-        return float(np.diff(self.bounds).min())
 
     @property
     def farthest(self) -> float:
@@ -95,11 +87,10 @@ class Outlined(Domain):
         return np.vstack(self.rings)
 
     def deepest(self, wall: int | None) -> float:
-        sides = np.diff(self.bounds).ravel()
         if wall == 1:
-            return math.hypot(*sides)
+            return super().deepest(wall)
         area = self.volume if wall is None else _area(self.rings[0])
-        return min(math.sqrt(area / math.pi), float(sides.min()) / 2)
+        return min(math.sqrt(area / math.pi), super().deepest(None))
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         rings = {None: self.rings, 0: self.rings[:1], 1: self.rings[1:]}[wall]
@@ -125,9 +116,6 @@ class Outlined(Domain):
 
     def outline(self) -> list[np.ndarray]:
         return [np.vstack([ring, ring[0]]) for ring in self.rings]
-
-    def default_measures(self) -> dict[str, dict[str, Any]]:
-        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
 
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         if not tests_end_points:
