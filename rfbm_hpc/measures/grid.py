@@ -128,7 +128,11 @@ class Grid(Histogram):
             if axis in kept or axis >= dimensions or not low < high:
                 raise BadKeyError("slab", "must give a rising range for an axis that `axes` drops")
             slab[axis] = np.array([low, high])
-        binner: Callable[[], Binner] = partial(off_walls, scene, partial(_binner, {**kept, **slab}))
+        limited, bounds = {**kept, **slab}, scene.domain.bounds
+        binner: Callable[[], Binner] = partial(_binner, limited)
+        within = all(bounds[a, 0] <= e[0] and e[-1] <= bounds[a, 1] for a, e in limited.items())
+        if not (scene.domain.flat_walls and within):  # else no bin lies beyond a wall
+            binner = partial(off_walls, scene, binner)
         if isinstance(scene.domain, Mask) and are_pixels(scene.domain, kept):
             binner = partial(pixel_binner, scene.domain)
         return Bins(

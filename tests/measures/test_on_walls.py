@@ -71,7 +71,9 @@ def test_any_point_of_a_wall_is_in_a_bin_with_volume(name):
     binners = {}
     for kind, plan in case.plans.items():
         plan.prepare()
-        binner = plan.bins.binner()._replace(shape=shape)
+        binner = plan.bins.binner()
+        if kind != "default" or not domain.flat_walls:
+            binner = binner._replace(shape=shape)
         if kind == "angular":
             inner = type("Plain", (type(binner.bins),), {"leeway": lambda *_: 0.0})(*binner.bins)
             binner = binner._replace(bins=inner)
