@@ -17,7 +17,9 @@ DIGITS, _BITS = 2, 40
 @inlined
 def _add(digits: np.ndarray, amount: int) -> None:
     low = digits[0] + amount
-    digits[0], digits[1] = low & (1 << _BITS) - 1, digits[1] + (low >> _BITS)
+    digits[0] = low & (1 << _BITS) - 1
+    if low >> _BITS:
+        digits[1] += low >> _BITS
 
 
 def carried(digits: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from rfbm_hpc.noise.white import normal_lanes
 
 # Nodes are made in chunks, and a level keeps a ring of four. The first is repeated after the last,
 # so that a node's neighbours always lie beside it.
-_BITS, _CHUNK, _PARENTS, _RING, _ROW = 6, 64, 32, 256, 320
+_BITS, CHUNK, _PARENTS, _RING, _ROW = 6, 64, 32, 256, 320
 # In the scratch: the guess and the white noise. Then the filters, and three numbers for each level.
 _WHITE, _FRESH, _GUESS, _SCALES = 32, 80, 96, 128
 _NONE = -(2**62)
@@ -97,7 +97,7 @@ def _split(tree: NoiseTree, level: int, chunk: int) -> None:
         _draw(numbers, 0, (chunk * _PARENTS - HALO) >> 2, tree.held[_PARTICLE], stream, tree.seed)
         for k in range(0, tree.reach, TAPS_AT_ONCE):
             _add_guess(numbers, 0, _GUESS + k, sums, at - k - 1, at + k + 1)
-        to = row + slot * _CHUNK
+        to = row + slot * CHUNK
         _write_children(numbers, 0, _SCALES + 3 * level, sums, at, to, to + _RING * (slot == 0))
     tree.held[U64(4 * level + slot)] = chunk
 
@@ -124,26 +124,26 @@ def _hold(tree: NoiseTree, level: int, chunk: int) -> None:
 
 
 @inlined
-def find_node(tree: NoiseTree, level: int, index: int) -> int:
-    """Where a node is, for `node`. Those that follow it in its chunk of 64 are next."""
+def find_node(tree: NoiseTree, level: int, index: int) -> np.uint64:
+    """From here on, `tree.sums` has this node and the rest of its chunk for `node` to read."""
     if not _holds(tree, level, index >> _BITS):
         _hold(tree, level, index >> _BITS)
-    return level * tree.axes * _ROW + (index & _RING - 1)
+    return U64(level * tree.axes * _ROW + (index & _RING - 1))
 
 
 @inlined
-def node(tree: NoiseTree, place: int, axis: int) -> float:
-    return np.float64(tree.sums[U64(place + axis * _ROW)])
+def node(nodes: np.ndarray, n: int, axis: int) -> float:
+    return np.float64(nodes[U64(n + axis * _ROW)])
 
 
 @kernel
 def fill_level(tree: NoiseTree, out: np.ndarray, level: int, first: int) -> None:
     """Fill out[axis] with nodes. Both `first` and their number are multiples of 64."""
-    for done in range(0, out.shape[1], _CHUNK):
-        place = find_node(tree, level, first + done)
+    for done in range(0, out.shape[1], CHUNK):
+        nodes = tree.sums[find_node(tree, level, first + done) :]
         for axis in range(tree.axes):
-            for i in range(_CHUNK):
-                out[axis, U64(done + i)] = tree.sums[U64(place + axis * _ROW + i)]
+            for i in range(CHUNK):
+                out[axis, U64(done + i)] = nodes[U64(axis * _ROW + i)]
 
 
 class Tree:
@@ -162,8 +162,8 @@ class Tree:
         self._sums = aligned((TOP + 1, axes, _ROW), np.float32)
         held = np.full(_PARTICLE + 1, _NONE)
         self.compiled = NoiseTree(self._sums.ravel(), held, numbers, axes, len(split.guess), seed)
-        self._top = Circulant(Correlation(alpha), seed, 3 * _CHUNK)
-        self._roots = aligned((self._top.group, axes, 3 * _CHUNK), np.float32)
+        self._top = Circulant(Correlation(alpha), seed, 3 * CHUNK)
+        self._roots = aligned((self._top.group, axes, 3 * CHUNK), np.float32)
         self._roots_of = -1
         self._fill: Callable[..., None] | None = None
 
@@ -177,8 +177,8 @@ class Tree:
             self._roots[:] = np.rint(self._roots * self._top_size) * self._top_quantum
             self._roots_of = group
         held[:], held[4 * TOP : _WANTED], held[_PARTICLE] = _NONE, (0, 1, _NONE, -1), particle
-        self._sums[TOP, :, -2 * _CHUNK :] = self._roots[row, :, : 2 * _CHUNK]  # −1, and 0 again
-        self._sums[TOP, :, : 2 * _CHUNK] = self._roots[row, :, _CHUNK:]
+        self._sums[TOP, :, -2 * CHUNK :] = self._roots[row, :, : 2 * CHUNK]  # −1, and 0 again
+        self._sums[TOP, :, : 2 * CHUNK] = self._roots[row, :, CHUNK:]
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
         """The axes are made together, with the first."""

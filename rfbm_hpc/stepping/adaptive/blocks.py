@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved
-from rfbm_hpc.jit import Point, jitted
+from rfbm_hpc.jit import Point, inlined, jitted
 from rfbm_hpc.noise.splitting import TOP
+from rfbm_hpc.stepping.adaptive.position import Motion
+from rfbm_hpc.stepping.adaptive.table import extent
 
 STRAY_CHANCE = 1e-10  # that a block leaves its margin, at most
 _SAMPLED_WITHIN = 0.5  # a level samples out to this many times the next level's size
@@ -19,12 +22,17 @@ class Blocks(NamedTuple):
 
     margin: np.ndarray  # how far a block may stray from its chord
     resolved: np.ndarray  # from this distance to a focus on, samples are at least a block apart
-    stride: np.ndarray  # its usual length
-    sigma: float
-    shift: Point  # the drift of one step
+    depth_error: float  # the most that a shape's `depth` understates a distance by
+    projects: bool  # every wall has the stuck rule
+
+
+class Projection(NamedTuple):
+    """Which blocks may go through a wall, above tolerance 0."""
+
+    stride: np.ndarray  # a block's usual length, by level
     tolerance: float
-    lead: float  # so many blocks must fit before the next sample, for one to be projected
-    finest: int  # the level that is taken for single steps: 0, but in trials of the cost
+    per_step_to_go: float  # a block may have this share of the steps to the next sample
+    of_focus: float  # or a stride of this share of the distance from the focus
 
 
 def margins(alpha: float, dimensions: int) -> np.ndarray:
@@ -42,28 +50,32 @@ def sizes(alpha: float) -> np.ndarray:
     return np.array([2.0 ** (level * alpha / 2) for level in range(TOP + 2)])
 
 
-def blocks_of(alpha: float, sigma: float, shift: Point, tolerance: float, extent: float) -> Blocks:
-    """No wall is farther than `extent` from the origin, which limits the rounding near one."""
-    size = sigma * sizes(alpha)
-    return Blocks(
-        margin=sigma * margins(alpha, len(shift)) + 2.0**-48 * extent,
-        resolved=_SAMPLED_WITHIN * size,
-        stride=size + math.hypot(*shift) * 2.0 ** np.arange(TOP + 2),
-        sigma=sigma,
-        shift=shift,
-        tolerance=tolerance,
-        lead=1 + min(tolerance ** (-2 / alpha), 1e300) if tolerance else math.inf,
-        finest=0,
-    )
+def blocks_of(domain: Domain, alpha: float, sigma: float, projects: bool) -> Blocks:
+    rounding = 2.0**-48 * extent(domain)
+    margin = sigma * margins(alpha, domain.ndim) + rounding
+    resolved = _SAMPLED_WITHIN * sigma * sizes(alpha)
+    return Blocks(margin, resolved, domain.depth_error, projects)
 
 
-@jitted
+def projection_of(motion: Motion, alpha: float, tolerance: float, afar: bool) -> Projection:
+    """With `afar`, a block may also be long for being far from a focus."""
+    stride = motion.sigma * sizes(alpha) + math.hypot(*motion.shift) * 2.0 ** np.arange(TOP + 2)
+    share = tolerance ** (2 / alpha)
+    return Projection(stride, tolerance, share / (1 + share), tolerance * afar)
+
+
+@inlined
 def projected(shape: Shape, x: Point, y: Point) -> Point:
     """The stuck rule for a block. Where the domain is not convex, the nearest point may lie beyond
     a barrier, so the block slides along the wall that it meets.
     """
-    if shape.convex_within(x) == math.inf or (shape.contains(y) and shape.leaves(x, y) > 1):
-        return shape.nearest(y)
+    return shape.nearest(y) if shape.convex_within(x) == math.inf else _slid(shape, x, y)
+
+
+@jitted
+def _slid(shape: Shape, x: Point, y: Point) -> Point:
+    if shape.contains(y) and shape.leaves(x, y) > 1:
+        return y
     touch = shape.exit_point(x, y)
     normal, rest = shape.normal(touch, shape.wall_at(touch)), minus(y, touch)
     if dot(normal, normal) < 0.5:  # so near a slit that its side underflows

@@ -2,10 +2,11 @@
 
 At step n it takes the longest block that starts there, holds no sample, and either cannot touch a
 wall or, above tolerance 0, may be projected. Nothing but the step and the position decides that, so
-the loop can be cut anywhere.
+the loop can be cut anywhere. Numba drops the code for an argument that is None.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,178 +14,202 @@ from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, inlined, kernel, trailing_zeros
 from rfbm_hpc.noise.splitting import TOP
-from rfbm_hpc.noise.tree import NoiseTree, find_node
-from rfbm_hpc.physics.walls import ALIVE, WallRule, meet_walls
-from rfbm_hpc.stepping.adaptive.blocks import Blocks, projected
+from rfbm_hpc.noise.tree import CHUNK, NoiseTree, find_node
+from rfbm_hpc.physics.walls import ALIVE, WallRule
+from rfbm_hpc.stepping.adaptive.blocks import Blocks, Projection, projected
 from rfbm_hpc.stepping.adaptive.position import (
+    Motion,
     Position,
-    after_node,
+    after_block,
     anchored,
     loaded,
     point_of,
     save,
 )
-from rfbm_hpc.stepping.adaptive.schedule import (
-    CAP,
-    END,
-    EVERY,
-    NEVER,
-    POINT_FLOOR,
-    WALL_FLOOR,
-    Schedule,
-)
+from rfbm_hpc.stepping.adaptive.schedule import END, Levels, Schedule, first_above, levels_at
+from rfbm_hpc.stepping.adaptive.single import single_steps
 from rfbm_hpc.stepping.paths import Paths
 
 U64 = np.uint64
 STEP, MOVES, BLOCKS = range(3)  # in a clock
-_IN_A_ROW = 2  # up to this level, single steps cost less than trying a block
+IN_A_ROW = 4  # up to this level, single steps cost less than trying a block
+
+
+class Particle(NamedTuple):
+    at: Position
+    x: Point
+    step: int
+    from_walls: float  # at least
+    from_focus: float
 
 
 @inlined
-def _from_points(schedule: Schedule, x: Point) -> float:
-    least, points = math.inf, schedule.points
-    for row in range(len(points)):
-        square = 0.0
-        for axis in range(len(x)):
-            square += ((x[axis] - points[row, 0, axis]) * points[row, 1, axis]) ** 2
-        least = min(least, math.sqrt(square))
+def _from_points(points: np.ndarray | None, x: Point) -> float:
+    least = math.inf
+    if points is not None:
+        for row in range(len(points)):
+            square = 0.0
+            for axis in range(len(x)):
+                square += ((x[axis] - points[row, 0, axis]) * points[row, 1, axis]) ** 2
+            least = min(least, math.sqrt(square))
     return least
 
 
 @inlined
-def _first_above(values: np.ndarray, step: int) -> int:
-    low, high = 0, len(values) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (low, middle) if values[middle] > step else (middle + 1, high)
-    return low
-
-
-@inlined
-def _single_steps(
-    shape: Shape,
-    walls: WallRule,
-    blocks: Blocks,
-    tree: NoiseTree,
-    at: Position,
-    x: Point,
-    n: int,
-    level: int,
-    count: int,
-) -> tuple[Position, Point, int, int]:
-    place = find_node(tree, level, n >> level)
-    for k in range(count):
-        ahead = after_node(at, tree, place + k, level)
-        y = point_of(ahead, blocks.sigma, blocks.shift)
-        if walls.whole_path or not shape.contains(y):
-            end, fate = meet_walls(shape, walls, x, y)
-            if fate != ALIVE:
-                return at, x, n + (k << level), fate
-            if end != y:
-                ahead, y = at if end == x else anchored(end), end
-        at, x = ahead, y
-    return at, x, n + (count << level), ALIVE
-
-
-@inlined
-def _sampled_level(blocks: Blocks, distance: float, floor: int, level: int) -> int:
-    """The level at this distance from a focus, as far as it is below the one given."""
-    while level > floor and distance < blocks.resolved[U64(level)]:
+def _longest_projected(
+    shape: Shape, projection: Projection | None, levels: Levels, now: Particle, level: int
+) -> int:
+    """The highest level, up to this one, at which a block may be projected; 0 if there is none."""
+    if projection is None:
+        return 0
+    sample = min(
+        levels.limit - now.step, (1 << levels.floor) - (now.step & (1 << levels.floor) - 1)
+    )
+    most_steps, longest = sample * projection.per_step_to_go, projection.of_focus * now.from_focus
+    smooth = projection.tolerance * shape.convex_within(now.x)
+    level = min(level, levels.wall_floor)
+    while level > 0:
+        stride = projection.stride[U64(level)]
+        if stride <= smooth and ((1 << level) <= most_steps or stride <= longest):
+            break
         level -= 1
     return level
+
+
+@inlined
+def _take_block(
+    shape: Shape,
+    motion: Motion,
+    blocks: Blocks,
+    projection: Projection | None,
+    points: np.ndarray | None,
+    tree: NoiseTree,
+    levels: Levels,
+    now: Particle,
+    level: int,
+) -> tuple[Particle, int]:
+    """The particle after the longest block and −1; or as it was, and the level of single steps."""
+    coarse = _longest_projected(shape, projection, levels, now, level)
+    while level > motion.finest + IN_A_ROW or (coarse > motion.finest and level > motion.finest):
+        margin, resolved = blocks.margin[U64(level)], blocks.resolved[U64(level)]
+        room = margin + resolved * (level > levels.wall_floor)
+        if now.from_walls > room or level <= coarse:
+            at = after_block(now.at, tree.sums[find_node(tree, level, now.step >> level) :], level)
+            y = point_of(at, motion)
+            there, off, chord = shape.clearance(y), _from_points(points, y), minus(y, now.x)
+            clear = min(now.from_walls, there)  # of the chord
+            if shape.convex_within(y) < math.inf:
+                clear = (now.from_walls + there - math.sqrt(dot(chord, chord))) / 2
+            fits = clear > room or level <= coarse
+            if points is not None and level > levels.point_floor:
+                fits &= now.from_focus + off - math.sqrt(dot(chord, chord)) > 2 * (
+                    margin + resolved
+                )
+            if fits:
+                if projection is not None and clear <= 0:
+                    end = projected(shape, now.x, y)
+                    if end != y:
+                        at, y = anchored(end), end
+                        there, off = shape.clearance(y), _from_points(points, y)
+                return Particle(at, y, now.step + (1 << level), there, off), -1
+        level -= 1
+    return now, level
+
+
+@inlined
+def _add_sample(paths: Paths, count: int, x: Point, ahead: int, weight: int) -> int:
+    for axis in range(len(x)):
+        paths.path[0, axis, U64(count)] = x[axis]
+    paths.ahead[U64(count)], paths.weight[U64(count)] = ahead, weight
+    return count + 1
+
+
+@inlined
+def _weight(shape: Shape, blocks: Blocks, levels: Levels, now: Particle) -> int:
+    """2^s if the step is a multiple of that, where s is the level of sampling here; else 0."""
+    zeros = trailing_zeros(now.step)
+    if zeros < levels.floor:
+        return 0
+    level = min(zeros + 1, levels.cap)
+    while level > levels.point_floor and now.from_focus < blocks.resolved[U64(level)]:
+        level -= 1
+    if level > levels.wall_floor and now.from_walls < blocks.resolved[U64(level)]:
+        depth = shape.depth(now.x) + blocks.depth_error
+        while level > levels.wall_floor and depth < blocks.resolved[U64(level)]:
+            level -= 1
+    return (1 << level) * (level <= zeros)
 
 
 @kernel
 def walk_blocks(
     shape: Shape,
     walls: WallRule,
+    motion: Motion,
     blocks: Blocks,
+    projection: Projection | None,
     tree: NoiseTree,
-    schedule: Schedule,
     paths: Paths,
+    points: np.ndarray | None,
+    schedule: Schedule,
     sums: np.ndarray,
     clock: np.ndarray,
     until: int,
     budget: int,
 ) -> int:
     """Walk towards a step, for at most `budget` blocks, and return the particle's fate."""
-    at, began = loaded(sums, clock[MOVES], blocks.shift), clock[STEP]
-    x, n, samples, fate, taken = point_of(at, blocks.sigma, blocks.shift), began, 0, ALIVE, 0
-    here, off = shape.clearance(x), _from_points(schedule, x)
-    finest, tolerance = blocks.finest, blocks.tolerance
-    row, stop = _first_above(schedule.stretches[:, END], n), _first_above(schedule.stops, n)
-    while n < until and taken < budget and samples < len(paths.ahead) and fate == ALIVE:
-        row += schedule.stretches[row, END] == n
-        stop += schedule.stops[stop] == n
-        stretch = schedule.stretches[row]
-        cap, wall_floor, point_floor = stretch[CAP], stretch[WALL_FLOOR], stretch[POINT_FLOOR]
-        floor, limit = (
-            min(cap, wall_floor, point_floor),
-            min(until, stretch[END], schedule.stops[stop]),
-        )
-        for every in stretch[EVERY:]:
-            if every:
-                limit = min(limit, n - n % every + every)
-        while n < limit and taken < budget and samples < len(paths.ahead):
-            level, taken = min(trailing_zeros(n), cap, TOP), taken + 1
-            while (limit - n) >> level == 0:
+    at, began = loaded(sums, clock[MOVES], motion.shift), clock[STEP]
+    x = point_of(at, motion)
+    now = Particle(at, x, began, shape.clearance(x), _from_points(points, x))
+    samples, most, fate, taken = 0, len(paths.ahead) - CHUNK, ALIVE, 0
+    path = paths.path[0]
+    row, stop = first_above(schedule.stretches[:, END], began), first_above(schedule.stops, began)
+    while now.step < until and taken < budget and samples <= most and fate == ALIVE:
+        row += schedule.stretches[row, END] == now.step
+        stop += schedule.stops[stop] == now.step
+        levels = levels_at(schedule.stretches[row], now.step, min(until, schedule.stops[stop]))
+        while now.step < levels.limit and taken < budget and samples <= most and fate == ALIVE:
+            level, taken = min(trailing_zeros(now.step), levels.cap, TOP), taken + 1
+            while (levels.limit - now.step) >> level == 0:
                 level -= 1
-            coarse = 0.0  # the longest stride that may be projected for being far from the points
-            leads = 0.0  # the most steps that may be, for being far from the next sample
-            if tolerance:
-                sample = limit if floor == NEVER else min(limit, ((n >> floor) + 1) << floor)
-                leads = (sample - n) / blocks.lead
-                coarse = tolerance * off if schedule.coarse_afar else 0.0
-            while level > finest + _IN_A_ROW or (tolerance and level > finest):
-                margin, resolved = blocks.margin[U64(level)], blocks.resolved[U64(level)]
-                room = margin + (resolved if level > wall_floor else 0.0)
-                may_project = (
-                    tolerance > 0
-                    and level <= wall_floor
-                    and ((1 << level) <= leads or blocks.stride[U64(level)] <= coarse)
-                    and blocks.stride[U64(level)] <= tolerance * shape.convex_within(x)
+            now, level = _take_block(
+                shape, motion, blocks, projection, points, tree, levels, now, level
+            )
+            if level >= 0:
+                n, unit = now.step, min(level, motion.finest)
+                count = 1 << (min(level, max(levels.floor, unit)) - unit)
+                if levels.cap == 0:  # each is a sample
+                    count = min(CHUNK - (n & CHUNK - 1), levels.limit - n)
+                nodes = tree.sums[find_node(tree, unit, n >> unit) :]
+                at, x, count, fate = single_steps(
+                    shape,
+                    walls,
+                    blocks.projects,
+                    motion,
+                    nodes,
+                    path,
+                    samples,
+                    now.at,
+                    now.x,
+                    count,
                 )
-                if here > room or may_project:
-                    ahead = after_node(at, tree, find_node(tree, level, n >> level), level)
-                    y = point_of(ahead, blocks.sigma, blocks.shift)
-                    there, chord, fits = shape.clearance(y), minus(y, x), True
-                    if level > point_floor:
-                        nearest = (
-                            off + _from_points(schedule, y) - math.sqrt(dot(chord, chord))
-                        ) / 2
-                        fits = nearest > margin + resolved
-                    if shape.convex_within(x) == math.inf:
-                        clear = min(here, there)
-                    else:
-                        clear = (here + there - math.sqrt(dot(chord, chord))) / 2
-                    if fits and (clear > room or may_project):
-                        end = y if clear > 0 else projected(shape, x, y)
-                        if end != y:
-                            ahead, y, there = anchored(end), end, shape.clearance(end)
-                        at, x, here, n = ahead, y, there, n + (1 << level)
-                        break
-                level -= 1
-            else:
-                unit = min(level, finest)
-                count = 1 << (min(level, max(floor, unit)) - unit)
-                at, x, n, fate = _single_steps(shape, walls, blocks, tree, at, x, n, unit, count)
-                if fate != ALIVE:
-                    break
-                here = shape.clearance(x)
-            off, zeros, weight = _from_points(schedule, x), trailing_zeros(n), 0
-            if zeros >= floor:
-                level = _sampled_level(blocks, off, point_floor, min(zeros + 1, cap))
-                if level > wall_floor and here < blocks.resolved[U64(level)]:
-                    depth = shape.depth(x) + schedule.depth_error
-                    level = _sampled_level(blocks, depth, wall_floor, level)
-                weight = (1 << level) * (level <= zeros)
-            if weight or n == limit:
-                for axis in range(len(x)):
-                    paths.path[0, axis, U64(samples)] = x[axis]
-                paths.ahead[U64(samples)], paths.weight[U64(samples)] = n - began, weight
-                samples += 1
-    save(at, sums)
-    clock[STEP], clock[MOVES], clock[BLOCKS], paths.alive[0] = n, at.moves, taken, samples
+                if levels.cap == 0:
+                    for k in range(count):
+                        paths.ahead[U64(samples + k)] = n + k + 1 - began
+                        paths.weight[U64(samples + k)] = 1
+                    samples += count
+                n += count << unit
+                now = Particle(at, x, n, shape.clearance(x), _from_points(points, x))
+            if fate == ALIVE and levels.cap:
+                weight = _weight(shape, blocks, levels, now)
+                if weight or now.step == levels.limit:
+                    samples = _add_sample(paths, samples, now.x, now.step - began, weight)
+    save(now.at, sums)
+    clock[STEP], clock[MOVES], clock[BLOCKS], paths.alive[0] = (
+        now.step,
+        now.at.moves,
+        taken,
+        samples,
+    )
     for axis in range(len(x)):
-        paths.position[0, axis] = x[axis] if fate == ALIVE else np.nan
+        paths.position[0, axis] = now.x[axis] if fate == ALIVE else np.nan
     return fate

@@ -2,24 +2,24 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from rfbm_hpc.jit import Point, bound
-from rfbm_hpc.noise.tree import Tree
+from rfbm_hpc.noise.tree import CHUNK, Tree
 from rfbm_hpc.physics.walls import check_fate
 from rfbm_hpc.stepping.adaptive import schedule
-from rfbm_hpc.stepping.adaptive.blocks import blocks_of
-from rfbm_hpc.stepping.adaptive.loop import BLOCKS, STEP, walk_blocks
+from rfbm_hpc.stepping.adaptive.blocks import blocks_of, projection_of
+from rfbm_hpc.stepping.adaptive.loop import BLOCKS, IN_A_ROW, STEP, walk_blocks
+from rfbm_hpc.stepping.adaptive.position import Motion
 from rfbm_hpc.stepping.adaptive.schedule import CAP, END, EVERY, NEVER, Demand, Focus, Schedule
-from rfbm_hpc.stepping.adaptive.table import extent
 from rfbm_hpc.stepping.method import Method, State, Stepper
 from rfbm_hpc.stepping.paths import new_paths
 
 _BLOCKS_AT_ONCE, _SAMPLES_AT_ONCE = 2**16, 2**12
 _FEWEST_NEAR, _MOST_NEAR = 64, 512  # samples near a focus in one crossover time
-_EXACT_WALL_FLOOR = 2  # at tolerance 0 the steps near a wall are taken anyway
 
 
 @dataclass(frozen=True)
@@ -59,15 +59,10 @@ class AdaptiveMethod(Method):
     def schedule(self, particle: int) -> Schedule:
         """With no particle, −1, it samples nothing."""
         demands = [demand for demand in self.demands if 0 <= particle < demand.particles]
-        foci = [demand.focus for demand in demands if demand.focus]
-        points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
         stops = [demand.stop for demand in demands if demand.instants]
         return Schedule(
             schedule.stretches(demands, self.steps, self.crossover, self._floor),
             np.unique(np.concatenate([[self.steps], *stops])),
-            np.array(points, float).reshape(-1, 2, self.domain.ndim),
-            self.domain.depth_error,
-            coarse_afar=bool(foci) and all(focus.point for focus in foci),
         )
 
     def _floor(self, focus: Focus, steps: float) -> int:
@@ -85,7 +80,8 @@ class AdaptiveMethod(Method):
         if (near_share := 1 - rarity * hurst) > 0:
             samples = min(samples, math.log2(_MOST_NEAR) / near_share)
         level = schedule.level_below(steps / 2 ** min(max(samples, math.log2(_FEWEST_NEAR)), 64))
-        return level if self.tolerance else min(level, _EXACT_WALL_FLOOR)
+        # At tolerance 0 the steps near a wall are taken anyway.
+        return level if self.tolerance else min(level, IN_A_ROW)
 
     def _rarity(self, focus: Focus) -> float:
         """About the power of r that the time spent within r of the focus goes as."""
@@ -111,7 +107,7 @@ class AdaptiveMethod(Method):
         steps = np.union1d(np.geomspace(1, self.steps, 200), ends)
         samples = np.interp(steps, ends, np.append(0, np.cumsum(rates * np.diff(ends))))
         effort = samples + 100 * np.log2(1 + steps)
-        if not self.tolerance and self.domain.walls and self.wall.rule != "absorbing":
+        if not self.tolerance and self.domain.walls and not self.wall.only_absorbs:
             # A wall pushes back by about the free walk's spread in each crossover time.
             early = np.minimum(steps, self.crossover)
             effort += 10 * early**hurst * steps / np.maximum(early, 1)
@@ -134,22 +130,34 @@ class AdaptiveStepper(Stepper):
             min(2 * window, _BLOCKS_AT_ONCE),
         )
         self._tree.grow_for(0)
-        self.paths = new_paths(1, domain.ndim, min(window, _SAMPLES_AT_ONCE), every_step=False)
+        samples = CHUNK + min(window, _SAMPLES_AT_ONCE)
+        self.paths = new_paths(1, domain.ndim, samples, every_step=False)
         self.state, self.blocks_taken = method.new_state(1), 0
         self._clock = np.zeros(BLOCKS + 1, np.int64)
-        sizes = blocks_of(
-            noise.alpha, noise.step_size, method.shift, method.tolerance, extent(domain)
-        )
         self._limits = sorted({0, *(demand.particles for demand in method.demands)})
         self._schedules = [method.schedule(limit - 1) for limit in self._limits]
-        self._walk = bound(
-            walk_blocks,
-            domain.geometry(),
-            method.wall.compiled(noise.step_size),
-            sizes._replace(finest=method.finest),
-            self._tree.compiled,
-            later=(self._schedules[0], self.paths, self.state["sums"][0, 0], self._clock, 0, 0),
-        )
+        blocks = blocks_of(domain, noise.alpha, noise.step_size, method.wall.projects)
+        motion = Motion(noise.step_size, method.shift, method.finest)
+        foci = [demand.focus for demand in method.demands if demand.focus]
+        points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
+
+        def walk(afar: bool) -> Callable[..., int]:
+            return bound(
+                walk_blocks,
+                domain.geometry(),
+                method.wall.compiled(noise.step_size),
+                motion,
+                blocks,
+                projection_of(motion, noise.alpha, method.tolerance, afar)
+                if method.tolerance
+                else None,
+                self._tree.compiled,
+                self.paths,
+                np.array(points, float) if points else None,
+                later=(self._schedules[0], self.state["sums"][0, 0], self._clock, 0, 0),
+            )
+
+        self._walks = walk(bool(foci) and all(focus.point for focus in foci)), walk(afar=False)
 
     def begin(self, base: int, rows: slice) -> None:
         self.state["sums"][0, :, 0] = self.paths.origin[0]
@@ -177,8 +185,8 @@ class AdaptiveStepper(Stepper):
     def _go(self, walk: int, plan: Schedule, until: int) -> int:
         clock, method = self.state["clock"][0, walk], self._method
         self._clock[:BLOCKS] = clock
-        fate = self._walk(
-            plan, self.paths, self.state["sums"][0, walk], self._clock, until, self._budget
+        fate = self._walks[walk](
+            plan, self.state["sums"][0, walk], self._clock, until, self._budget
         )
         check_fate(fate, method.wall, method.force)
         clock[:] = self._clock[:BLOCKS]

@@ -8,11 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.vectors import row_of, scaled
+from rfbm_hpc.geometry.vectors import row_of
 from rfbm_hpc.jit import Point, inlined, put
-from rfbm_hpc.noise.tree import NoiseTree, node
+from rfbm_hpc.noise.tree import node
 
-_EXACT_BELOW = 2.0**32  # nodes are multiples of 2^−20
+_EXACT_BELOW = 2.0**32  # nodes are multiples of 2^−20, so sums are exact up to twice this
+
+
+class Motion(NamedTuple):
+    sigma: float
+    shift: Point  # the drift of one step
+    finest: int  # the level that is taken for single steps: 0, but in trials of the cost
 
 
 class Position(NamedTuple):
@@ -24,7 +30,10 @@ class Position(NamedTuple):
 
 @inlined
 def anchored(x: Point) -> Position:
-    return Position(x, scaled(x, 0.0), scaled(x, 0.0), 0)
+    zero = x
+    for axis in range(len(x)):
+        zero = put(zero, axis, 0.0)
+    return Position(x, zero, zero, 0)
 
 
 @inlined
@@ -36,26 +45,44 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
 
 
 @inlined
-def after_node(at: Position, tree: NoiseTree, place: int, level: int) -> Position:
-    high, low = at.high, at.low
-    for axis in range(len(low)):
-        value = node(tree, place, axis)
-        small = low[axis] + value
-        if not abs(small) < _EXACT_BELOW:
-            large, lost = _two_sum(high[axis], value)
-            large, small = _two_sum(large, low[axis] + lost)
-            high = put(high, axis, large)
-        low = put(low, axis, small)
-    return Position(at.anchor, high, low, at.moves + (1 << level))
+def _added(at: Position, axis: int, value: float) -> Position:
+    high, small = at.high, at.low[axis] + value
+    if not abs(small) < _EXACT_BELOW:
+        large, lost = _two_sum(high[axis], value)
+        large, small = _two_sum(large, at.low[axis] + lost)
+        high = put(high, axis, large)
+    return Position(at.anchor, high, put(at.low, axis, small), at.moves)
 
 
 @inlined
-def point_of(at: Position, sigma: float, shift: Point) -> Point:
+def after_block(at: Position, nodes: np.ndarray, level: int) -> Position:
+    for axis in range(len(at.low)):
+        at = _added(at, axis, node(nodes, 0, axis))
+    return Position(at.anchor, at.high, at.low, at.moves + (1 << level))
+
+
+@inlined
+def tidied(at: Position) -> Position:
+    """The same, with room in `low` for a chunk of `after_step`."""
+    for axis in range(len(at.low)):
+        at = _added(at, axis, 0.0)
+    return at
+
+
+@inlined
+def after_step(at: Position, nodes: np.ndarray, n: int, motion: Motion) -> Position:
+    low = at.low
+    for axis in range(len(low)):
+        low = put(low, axis, low[axis] + node(nodes, n, axis))
+    return Position(at.anchor, at.high, low, at.moves + (1 << motion.finest))
+
+
+@inlined
+def point_of(at: Position, motion: Motion) -> Point:
     x = at.anchor
     for axis in range(len(x)):
-        x = put(
-            x, axis, x[axis] + (sigma * (at.high[axis] + at.low[axis]) + shift[axis] * at.moves)
-        )
+        moved = motion.sigma * (at.high[axis] + at.low[axis]) + motion.shift[axis] * at.moves
+        x = put(x, axis, x[axis] + moved)
     return x
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.jit import Point
+from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.schema import MAX_PARTICLES
 
 # The columns of a stretch. Its level is at most CAP, and near a focus falls to that one's floor.
@@ -47,9 +47,35 @@ class Demand(NamedTuple):
 class Schedule(NamedTuple):
     stretches: np.ndarray  # a row for each; those from EVERY on are spacings asked for, or 0
     stops: np.ndarray  # single steps that are asked for
-    points: np.ndarray  # each focus, and then the axes that it keeps
-    depth_error: float  # the most that `depth` understates a distance by
-    coarse_afar: bool  # no bins shrink towards the walls, so blocks far from the points may be long
+
+
+class Levels(NamedTuple):
+    """What holds from one step up to the next that must be met."""
+
+    limit: int
+    cap: int
+    wall_floor: int
+    point_floor: int
+    floor: int  # the lowest of the three; at most 62, so that it can be a shift
+
+
+@inlined
+def levels_at(stretch: np.ndarray, step: int, limit: int) -> Levels:
+    limit = min(limit, stretch[END])
+    for every in stretch[EVERY:]:
+        if every:
+            limit = min(limit, step - step % every + every)
+    cap, walls, points = stretch[CAP], stretch[WALL_FLOOR], stretch[POINT_FLOOR]
+    return Levels(limit, cap, walls, points, min(cap, walls, points, NEVER - 1))
+
+
+@inlined
+def first_above(values: np.ndarray, step: int) -> int:
+    low, high = 0, len(values) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if values[middle] > step else (middle + 1, high)
+    return low
 
 
 def stretches(
@@ -57,7 +83,7 @@ def stretches(
 ) -> np.ndarray:
     """`floor_of` is given the number of steps over which the density keeps its shape."""
     windows = [demand for demand in demands if not demand.instants]
-    spacings = sorted({demand.every for demand in windows if demand.every})
+    spacings = sorted({demand.every for demand in windows if demand.every} - {1})
     ends = np.unique(
         np.concatenate(
             [[0, steps], *(d.start.clip(0) for d in windows), *(d.stop for d in windows)]
@@ -68,11 +94,14 @@ def stretches(
     for demand in windows:
         for start, stop in zip(demand.start.tolist(), demand.stop.tolist(), strict=True):
             rows = table[ends.searchsorted(start) : ends.searchsorted(stop)]
-            if demand.every:
+            if demand.every in spacings:
                 rows[:, EVERY + spacings.index(demand.every)] = demand.every
                 continue
             apart = min((stop - start) / max(_PER_WINDOW, demand.bins), crossover / _PER_CROSSOVER)
-            rows[:, CAP] = rows[:, CAP].clip(max=level_below(apart))
+            # Sampling each step costs no more than every second or fourth.
+            rows[:, CAP] = rows[:, CAP].clip(
+                max=0 if demand.every or apart < 8 else level_below(apart)
+            )
             if focus := demand.focus:
                 column = WALL_FLOOR if focus.point is None else POINT_FLOOR
                 rows[:, column] = rows[:, column].clip(max=floor_of(focus, min(stop, crossover)))

@@ -1,0 +1,99 @@
+"""The adaptive walk against the fixed one, on the same deck, in seconds of one core.
+
+python benchmarks/adaptive.py [speed] [survival] [kappa] [bias] [memory]
+"""
+
+import resource
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+import rfbm_hpc
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.simulation.lots import Lot
+from rfbm_hpc.simulation.share import Share
+
+MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
+
+
+def interval(alpha, length, steps, particles, rule="stuck", **tables):
+    return {
+        "run": {"particles": particles, "steps": steps},
+        "noise": {"alpha": alpha},
+        "domain": {"shape": "interval", "length": length},
+        "wall": {"rule": rule},
+        "measure": MEASURE,
+        **tables,
+    }
+
+
+def timed(deck):
+    """Nanoseconds per step, and per block."""
+    case = Deck(deck).case(0)
+    for plan in case.plans.values():
+        plan.prepare()
+    share = Share(case)
+    stepper = share.load_kernels().stepper
+    share.add([Lot(0, case.run.particles)])
+    began = time.process_time()
+    while share.busy:
+        share.advance()
+    spent = 1e9 * (time.process_time() - began)
+    return spent / case.total_steps, spent / getattr(stepper, "blocks_taken", case.total_steps)
+
+
+def fixed_step(alpha, length, rule="stuck"):
+    """A fixed walk this long would not reach the walls, which makes it look quicker than it is."""
+    return timed(interval(alpha, length, 2**25, 2, rule))[0]
+
+
+def speed():
+    print("| α | L | rule | fixed, ns per step | adaptive | ratio | a block, in fixed steps |")
+    print("|---|---|---|---|---|---|---|")
+    cases = (
+        (0.8, 2e3, 30, 8),
+        (0.8, 2e4, 36, 8),
+        (1.6, 1e7, 30, 4),
+        (1.6, 10, 23, 2),
+        (0.8, 10, 23, 2),
+    )
+    for alpha, length, power, particles in cases:
+        for rule in ("stuck", "inelastic"):
+            deck = interval(alpha, length, 2**power, particles, rule, adaptive={})
+            tries = [(fixed_step(alpha, length, rule), *timed(deck)) for _ in range(3)]
+            fixed, step, block = np.min(tries, axis=0)
+            print(
+                f"| {alpha} | {length:g} | {rule} | {fixed:.1f} | {step:.3g} | {fixed / step:.3g} | "
+                f"{block / fixed:.1f} |",
+                flush=True,
+            )
+
+
+def survival():
+    powers = 10, 20, 40
+    print("| α | µs per particle, to 2^10 | 2^20 | 2^40 |\n|---|---|---|---|")
+    for alpha in (0.66, 1.6):
+        tables = {
+            "domain": {"shape": "half_line"},
+            "start": {"position": 10},
+            "measure": {"survival": {}},
+            "adaptive": {},
+        }
+        decks = [interval(alpha, 1, 2**power, 5000, "absorbing", **tables) for power in powers]
+        times = (timed(deck)[0] * deck["run"]["steps"] / 1e3 for deck in decks)
+        print(f"| {alpha} | " + " | ".join(f"{each:.0f}" for each in times) + " |", flush=True)
+
+
+def memory():
+    deck = interval(1.6, 1e14, 2**60, 2, adaptive={"tolerance": 0.01})
+    with tempfile.TemporaryDirectory() as folder:
+        rfbm_hpc.run(deck, output=f"{folder}/long.h5", quiet=True)
+    print(f"2^60 steps: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB resident")
+
+
+if __name__ == "__main__":
+    for part in (memory, speed, survival):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
