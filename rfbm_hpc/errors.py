@@ -15,6 +15,10 @@ class InputError(RfbmError, ValueError):
     exit_status = 2
 
 
+class FormulaError(InputError):
+    """A force has no value where a particle went. The walk is as it was before that stretch."""
+
+
 class BadKeyError(InputError):
     """One key of a deck table is wrong. The key is relative to the table that raises this."""
 

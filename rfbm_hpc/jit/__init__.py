@@ -17,6 +17,7 @@ import numpy as np
 
 from rfbm_hpc.jit.cache import KeyedFiles, cache_folder
 from rfbm_hpc.jit.lanes import Emitter, Memory, Scalar
+from rfbm_hpc.jit.programs import register_programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Point = tuple[float, ...]
@@ -156,7 +157,7 @@ def _register_primitives(extending: Any) -> None:
     overload(fma)(lambda a, b, c: lambda a, b, c: fused(a, b, c))
 
 
-_unregistered.append(_register_primitives)
+_unregistered.extend([_register_primitives, functools.partial(register_programs, _INLINE)])
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The measurements. Each file holds a kind's deck table, what it adds up and its estimates."""
 
 from rfbm_hpc.measures.angular import Angular
+from rfbm_hpc.measures.average import Average
 from rfbm_hpc.measures.base import Measure
 from rfbm_hpc.measures.cut import Cut
 from rfbm_hpc.measures.grid import Grid
@@ -21,4 +22,5 @@ KINDS: dict[str, type[Measure]] = {
     "trajectories": Trajectories,
     "survival": Survival,
     "regions": Regions,
+    "average": Average,
 }

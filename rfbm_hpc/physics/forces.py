@@ -3,26 +3,34 @@
 import math
 from typing import Annotated, Any, NamedTuple, Protocol
 
+from pydantic import BeforeValidator
+
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.vectors import dot, moved
 from rfbm_hpc.jit import Point, compiled
-from rfbm_hpc.schema import Positive, Table, Vector, between
+from rfbm_hpc.physics.formulas import Formulas, formula_text, parse_formulas, values_of
+from rfbm_hpc.schema import Positive, Table, Vector, between, list_of
 
 
 class Force(Protocol):
     @compiled
-    def pushed(self, x: Point, trial: Point) -> Point:
-        """trial + F(x)·dt"""
+    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+        """trial + F(x)·dt, where x is the position after `step` steps."""
 
     @compiled
     def longest_push(self) -> float:
         return math.inf
 
+    @compiled
+    def may_fail(self) -> bool:
+        """If so, a trial point that is NaN must not pass for a step that a wall refuses."""
+        return False
+
 
 class NoForce(NamedTuple):
     unused: int = 0  # Numba fails on a method of a tuple without fields
 
-    def pushed(self, x: Point, trial: Point) -> Point:
+    def pushed(self, x: Point, trial: Point, step: int) -> Point:
         return trial
 
     def longest_push(self) -> float:
@@ -32,7 +40,7 @@ class NoForce(NamedTuple):
 class Drift(NamedTuple):
     shift: Point
 
-    def pushed(self, x: Point, trial: Point) -> Point:
+    def pushed(self, x: Point, trial: Point, step: int) -> Point:
         return moved(trial, self.shift, 1.0)
 
     def longest_push(self) -> float:
@@ -46,7 +54,7 @@ class EvenPotential(NamedTuple):
     strength: float
     squares: int
 
-    def pushed(self, x: Point, trial: Point) -> Point:
+    def pushed(self, x: Point, trial: Point, step: int) -> Point:
         factor, square = -self.strength, dot(x, x)
         for _ in range(self.squares):
             factor *= square
@@ -59,10 +67,23 @@ class PowerPotential(NamedTuple):
     squares: float
     least_factor: float  # −1 where the force is infinite at the origin: a push ends there
 
-    def pushed(self, x: Point, trial: Point) -> Point:
+    def pushed(self, x: Point, trial: Point, step: int) -> Point:
         square = dot(x, x)
         factor = -self.strength * square**self.squares if square > 0 else 0.0
         return moved(moved(trial, self.shift, 1.0), x, max(factor, self.least_factor))
+
+
+class FormulaForce(NamedTuple):
+    others: Force
+    formulas: Formulas
+    dt: float
+
+    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+        force = values_of(self.formulas, x, step * self.dt)
+        return moved(self.others.pushed(x, trial, step), force, self.dt)
+
+    def may_fail(self) -> bool:
+        return True
 
 
 class Potential(Table):
@@ -80,15 +101,30 @@ class Potential(Table):
         return 1 + alpha / 2 * (self.power - 2)
 
 
+def _formulas(value: Any) -> tuple[str, ...]:
+    return list_of(formula_text, value)
+
+
 class ForceTable(Table):
     drift: Vector | None = None
     potential: Potential | None = None
+    formula: Annotated[tuple[str, ...], BeforeValidator(_formulas)] | None = None
 
     def check(self, dimensions: int) -> None:
         if self.drift is not None and len(self.drift) != dimensions:
             raise BadKeyError("drift", f"must have one number for each of the {dimensions} axes")
+        if self.formula is not None:
+            if len(self.formula) != dimensions:
+                raise BadKeyError("formula", f"must list one for each of the {dimensions} axes")
+            parse_formulas(self.formula, dimensions)
 
     def compiled(self, dimensions: int, dt: float) -> Any:
+        built_in = self._built_in(dimensions, dt)
+        if self.formula is None:
+            return built_in
+        return FormulaForce(built_in, parse_formulas(self.formula, dimensions), dt)
+
+    def _built_in(self, dimensions: int, dt: float) -> Any:
         shift = tuple(velocity * dt for velocity in self.drift or (0.0,) * dimensions)
         if self.potential is None:
             return Drift(shift) if any(shift) else NoForce()
@@ -101,7 +137,7 @@ class ForceTable(Table):
 
     def extent(self, alpha: float, sigma: float, dt: float) -> float | None:
         """The width of the cloud that the potential holds, where noise and force balance."""
-        if self.potential is None:
+        if self.potential is None or self.formula:
             return None
         order = self.potential.order(alpha)
         if order < 0.2:  # the potential is too shallow to confine this noise

@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from rfbm_hpc.errors import BadKeyError, InputError
+from rfbm_hpc.errors import BadKeyError, FormulaError, InputError
 from rfbm_hpc.geometry.domain import Shape
 from rfbm_hpc.geometry.vectors import dot, moved
 from rfbm_hpc.jit import Point, jitted, put
@@ -133,6 +133,11 @@ def check_fate(fate: int, wall: WallTable, force: ForceTable) -> None:
         raise InputError(
             f"wall.decay = {wall.decay:g}: the soft wall's force blew up, throwing a particle over "
             f"a million steps' lengths. Lower wall.decay until decay·sigma is well below 1."
+        )
+    if fate == THROWN_BY_FORCE and force.formula:
+        raise FormulaError(
+            "force.formula: the force became NaN or infinite, or the walk blew up. Make it finite "
+            "wherever a particle can go, or lower noise.dt"
         )
     if fate == THROWN_BY_FORCE:
         raise InputError(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.errors import FormulaError
 from rfbm_hpc.measures.base import Segment
 from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.stepping.method import State
@@ -48,8 +49,7 @@ class Walker:
         paths, rows = self._paths, self._rows
         there = ~np.isnan(paths.position[rows, 0]) if self._absorbing else None
         if there is None or there.any():
-            unseen = max(self._unseen_until - self.step, 0)
-            steps = self.stepper.advance(self._base, rows, self.step, unseen)
+            steps = self._walk()
         else:
             paths.alive[rows], steps = GONE, self._case.run.steps - self.step
         self.step += steps
@@ -58,6 +58,17 @@ class Walker:
         if there is not None and (ended := there & np.isnan(paths.position[rows, 0])).any():
             for tally in self._tallies:
                 tally.end(self._segment(steps), rows.start + np.flatnonzero(ended))
+
+    def _walk(self) -> int:
+        unseen = max(self._unseen_until - self.step, 0)
+        moving = [self._paths.position, *self.stepper.state.values()]
+        before = [values.copy() for values in moving] if self._case.force.formula else []
+        try:
+            return self.stepper.advance(self._base, self._rows, self.step, unseen)
+        except FormulaError as error:
+            for values, earlier in zip(moving, before, strict=True):
+                values[:] = earlier
+            raise FormulaError(f"{error}. That particle was kept at step {self.step:,}.") from None
 
     def _segment(self, steps: int) -> Segment:
         return Segment(self._rows.start, self._rows.stop, self._base, self.step - steps, steps)

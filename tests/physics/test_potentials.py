@@ -62,7 +62,7 @@ def test_a_potential_that_does_not_confine_is_warned_of(keys, confined):
 def test_a_push_ends_at_the_origin():
     force = Deck(well(0.5, dt=1e-4)).case(0).force.compiled(1, 1e-4)
     for x in np.geomspace(1e-30, 1, 40):
-        assert force.pushed((x,), (x,))[0] == pytest.approx(max(x - 1e-4 / x**0.5, 0), abs=1e-20)
+        assert force.pushed((x,), (x,), 0)[0] == pytest.approx(max(x - 1e-4 / x**0.5, 0), abs=1e-20)
 
 
 @pytest.mark.slow

@@ -54,9 +54,9 @@ class AdaptiveTable(Table):
                 ("noise", "distribution"),
                 f"only Gaussian steps have known sums; use those, {_OR_FIXED}",
             )
-        if force.potential:
+        for key in force.given("potential", "formula"):
             yield (
-                ("force", "potential"),
+                ("force", key),
                 f"acts at every step, so none can be skipped; remove it, {_OR_FIXED}",
             )
         if wall.soft:

@@ -20,6 +20,8 @@ ABREAST = 4
 @inlined
 def _step(line: BoxShape, track: Track, x: float, n: np.uint64) -> float:
     (trial,) = trial_point(track, (x,), n)
+    if track.force.may_fail() and not abs(trial) < FARTHEST:
+        return np.nan
     # Equal only inside. Two comparisons would be compiled into branches.
     x = track.path[0, n] = trial if max(trial, line.low[0]) == min(trial, line.high[0]) else x
     return x
@@ -37,6 +39,7 @@ def walk_abreast(
     first_row: int,
     stop_row: int,
     offset: int,
+    step: int,
     steps: int,
     unseen: int,
 ) -> int:
@@ -44,7 +47,7 @@ def walk_abreast(
     x, last = paths.position[:, 0], stop_row - 1
 
     def track(row: int) -> Track:
-        return Track(force, sigma, noise[row], U64(offset), paths.path[row])
+        return Track(force, sigma, noise[row], U64(offset), paths.path[row], step)
 
     for i in range(first_row, stop_row, ABREAST):
         # Where there are fewer than four, the last is walked more than once.

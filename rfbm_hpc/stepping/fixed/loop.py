@@ -58,7 +58,8 @@ def _near_walls(
                 break
             x, n = stored(track, trial, n)
         if n < until:
-            if not (end_point_decides and walls.refuses):
+            failed = track.force.may_fail() and not dot(trial, trial) < FARTHEST * FARTHEST
+            if failed or not (end_point_decides and walls.refuses):
                 trial, fate = meet_walls(shape, walls, x, trial)
                 if fate != ALIVE:
                     return x, n, fate, bounced
@@ -104,6 +105,7 @@ def walk(
     first_row: int,
     stop_row: int,
     offset: int,
+    step: int,
     steps: int,
     unseen: int,
 ) -> int:
@@ -116,7 +118,7 @@ def walk(
         paths.alive[row] = 0
         if np.isnan(x[0]):
             continue
-        track = Track(force, sigma, noise[row], U64(offset), paths.path[row])
+        track = Track(force, sigma, noise[row], U64(offset), paths.path[row], step)
         x, taken, fate, paths.longest[row] = _walk_one(
             shape, walls, track, x, U64(steps), U64(unseen)
         )

@@ -31,12 +31,12 @@ class _FixedStepper(Stepper):
             domain.origin,
             self._noise.values,
             self.paths,
-            later=(0, 0, 0, 0, 0),
+            later=(0, 0, 0, 0, 0, 0),
         )
 
     def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
         method, (_, offset) = self._method, self._noise.load(base, step)
         steps = min(method.steps - step, self._window, self._noise.length - offset)
-        fate = self._walk(rows.start, rows.stop, offset, steps, min(unseen, steps))
+        fate = self._walk(rows.start, rows.stop, offset, step, steps, min(unseen, steps))
         check_fate(fate, method.wall, method.force)
         return steps

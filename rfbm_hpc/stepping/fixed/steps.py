@@ -19,6 +19,7 @@ class Track(NamedTuple):
     noise: np.ndarray
     offset: np.uint64
     path: np.ndarray
+    step: int  # those taken before
 
 
 @inlined
@@ -26,7 +27,7 @@ def trial_point(track: Track, x: Point, n: np.uint64) -> Point:
     trial = x
     for axis in range(len(x)):
         trial = put(trial, axis, x[axis] + track.sigma * track.noise[axis, track.offset + n])
-    return track.force.pushed(x, trial)
+    return track.force.pushed(x, trial, track.step + int(np.int64(n)))
 
 
 @inlined
