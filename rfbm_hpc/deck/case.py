@@ -12,6 +12,8 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Batches, Measure, Plan, Scene
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
+from rfbm_hpc.physics.dynamics.sizes import Sizes
+from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
@@ -28,6 +30,7 @@ from rfbm_hpc.schema import (
 from rfbm_hpc.shapes import SHAPES
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
+from rfbm_hpc.stepping.fixed.driven import DrivenMethod
 from rfbm_hpc.stepping.fixed.method import FixedMethod
 from rfbm_hpc.stepping.method import Method, State
 
@@ -39,6 +42,7 @@ TABLES = (
     "force",
     "start",
     "adaptive",
+    "dynamics",
     "measure",
     "sweep",
     "case",
@@ -80,6 +84,7 @@ class Case:
     values: dict[str, Any] = field(default_factory=dict)  # what sets it apart from the other cases
     noise_version: int = NOISE_VERSION
     adaptive: AdaptiveTable | None = None
+    dynamics: DynamicsTable | None = None
 
     def on_noise_version(self, version: int) -> "Case":
         return replace(self, noise_version=version)
@@ -87,10 +92,17 @@ class Case:
     @property
     def method(self) -> Method:
         system = self.domain, self.noise, self.wall, self.force, self.run.steps
+        if self.dynamics:
+            return DrivenMethod(*system, self.dynamics)
         if self.adaptive is None:
             return FixedMethod(*system)
         demands = tuple(plan.demand() for plan in self.plans.values())
         return AdaptiveMethod(*system, self.adaptive.tolerance, demands)
+
+    @property
+    def sizes(self) -> Sizes | None:
+        """Those of its dynamics, if it has one."""
+        return Sizes(self.dynamics, self.noise) if self.dynamics else None
 
     def new_state(self, particles: int) -> State:
         """All that is kept of each particle, as zeros."""
@@ -117,7 +129,7 @@ class Case:
     @property
     def settings(self) -> dict[str, Any]:
         """The deck of this case alone, with every default spelt out."""
-        names = [name for name in TABLES[:7] if name != "wall" or self.domain.walls]
+        names = [name for name in TABLES[:8] if name != "wall" or self.domain.walls]
         settings = {name: _dumped(getattr(self, name)) for name in names if getattr(self, name)}
         return {
             **settings,
@@ -136,7 +148,11 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     run = problems.valid(RunTable, tables.get("run", {}), "run")
     noise = problems.valid(NoiseTable, tables.get("noise", {}), "noise")
     shape = problems.chosen(SHAPES, "shape", tables.get("domain", {}), "domain")
-    wall = problems.valid(WallTable, tables.get("wall", {}), "wall")
+    dynamics, rules = None, tables.get("wall", {})
+    if "dynamics" in tables:
+        dynamics = problems.valid(DynamicsTable, tables["dynamics"], "dynamics")
+        rules = {"rule": DynamicsTable.default_rule, **rules} if isinstance(rules, dict) else rules
+    wall = problems.valid(WallTable, rules, "wall")
     force = problems.valid(ForceTable, tables.get("force", {}), "force")
     start = problems.valid(StartTable, tables.get("start", {}), "start")
     adaptive = None
@@ -164,8 +180,10 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     scene = None
     if run and noise and domain and wall and force:
         point = start.position if start else None
+        for key, reason in dynamics.obstacles(noise, wall) if dynamics else ():
+            problems.add(key, reason)
         if adaptive:
-            for key, reason in adaptive.obstacles(domain, noise, wall, force, point):
+            for key, reason in adaptive.obstacles(domain, noise, wall, force, point, dynamics):
                 problems.add(key, reason)
             noise = noise.model_copy(update={"method": "tree"})
         noise = noise.resolved(run.steps)
@@ -179,6 +197,7 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
             run.batches,
             point,
             "adaptive" in tables,
+            dynamics,
         )
         named = _default_measures(scene) if named == {} else named
     measures, plans = _measures(problems, named), {}
@@ -199,6 +218,7 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
         plans,
         dict(inputs.digests),
         adaptive=adaptive,
+        dynamics=dynamics,
         **identity,
     )
 
@@ -209,6 +229,8 @@ def _default_measures(scene: Scene) -> dict[str, Any]:
         measures.setdefault("grid", {"kind": "grid"})
     if scene.wall.absorbs:
         measures["survival"] = {"kind": "survival"}
+    if scene.wall.logistic:
+        measures |= {kind: {"kind": kind} for kind in ("population", "log_population")}
     return measures
 
 

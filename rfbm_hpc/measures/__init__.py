@@ -6,6 +6,7 @@ from rfbm_hpc.measures.base import Measure
 from rfbm_hpc.measures.cut import Cut
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.moments import Moments
+from rfbm_hpc.measures.population import LogPopulation, Population
 from rfbm_hpc.measures.radial import Radial
 from rfbm_hpc.measures.regions import Regions
 from rfbm_hpc.measures.survival import Survival
@@ -22,5 +23,7 @@ KINDS: dict[str, type[Measure]] = {
     "trajectories": Trajectories,
     "survival": Survival,
     "regions": Regions,
+    "population": Population,
+    "log_population": LogPopulation,
     "average": Average,
 }

@@ -16,6 +16,8 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.dynamics.sizes import Sizes
+from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import Table, count
@@ -40,18 +42,29 @@ class Scene:
     batches: int
     start: tuple[float, ...] | None = None  # if all particles start at one point
     adaptive: bool = False
+    dynamics: DynamicsTable | None = None
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The names of those in `Paths.beside`."""
+        return self.dynamics.quantities if self.dynamics else ()
 
     @property
     def sigma(self) -> float:
-        return self.noise.step_size
+        """The size of a step."""
+        return Sizes(self.dynamics, self.noise).step if self.dynamics else self.noise.step_size
 
     @property
     def overshoot(self) -> float:
+        if self.dynamics:
+            return Sizes(self.dynamics, self.noise).overshoot(self.wall)
         return self.wall.overshoot(self.sigma)
 
     @property
     def cloud(self) -> float | None:
         """A radius that a potential keeps nearly all particles within."""
+        if self.dynamics:
+            return Sizes(self.dynamics, self.noise).cloud(self.force)
         extent = self.force.extent(self.noise.alpha, self.sigma, self.noise.dt)
         return None if extent is None else min(4 * max(extent, self.sigma), 1e30)
 

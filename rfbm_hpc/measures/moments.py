@@ -1,5 +1,9 @@
-"""⟨x⟩, ⟨|x|²⟩ and ⟨|x − x₀|²⟩ against time, over the particles that are still there."""
+"""⟨x⟩, ⟨|x|²⟩ and ⟨|x − x₀|²⟩ against time, over the particles that are still there.
 
+The means of what a dynamics hands over beside the position go with them.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -42,15 +46,19 @@ def _add_moments(
                 add(sums[axis], x)
             add(sums[dimensions], square)
             add(sums[dimensions + 1], displacement)
+            for quantity in range(paths.beside.shape[1]):
+                add(sums[dimensions + 2 + quantity], paths.beside[row, quantity, at])
             samples[batch, time] += 1
 
 
+@dataclass
 class MomentsPlan(Plan):
+    numbers: tuple[str, ...]  # the names of the sums that follow those of the axes
     sums_name = "batch_digits"
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"quantity": len(self.like) + 2, "digit": exact_sum.DIGITS}
+        return {"quantity": len(self.like) + len(self.numbers), "digit": exact_sum.DIGITS}
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         return _add_moments, self.rows.stop, cells
@@ -60,7 +68,7 @@ class MomentsPlan(Plan):
 
     def fields(self) -> dict[str, Field]:
         fields = {self.sums_name: Field(tuple(self.dims), np.int64)}
-        for name in ("mean", "mean_square", "displacement_square"):
+        for name in ("mean", *self.numbers):
             dims = ("step", "axis") if name == "mean" else ("step",)
             fields[name] = fields[f"{name}_error"] = Field(dims)
             fields[f"batch_sum_{name}"] = Field(("batch", *dims))
@@ -68,11 +76,9 @@ class MomentsPlan(Plan):
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         totals, values = exact_sum.to_float(sums), {self.sums_name: sums}
-        parts = {
-            "mean": totals[..., :-2],
-            "mean_square": totals[..., -2],
-            "displacement_square": totals[..., -1],
-        }
+        axes = len(self.like)
+        parts = {name: totals[..., at] for at, name in enumerate(self.numbers, axes)}
+        parts["mean"] = totals[..., :axes]
         for name, part in parts.items():
             values[name], values[f"{name}_error"] = ratio(part, samples)
             values[f"batch_sum_{name}"] = part
@@ -86,7 +92,8 @@ class Moments(Measure):
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         rows = instants(chosen_times(self.times, scene.steps))
-        return MomentsPlan(rows, self.batches or scene.batches, scene.domain.origin)
+        numbers = ("mean_square", "displacement_square", *scene.quantities)
+        return MomentsPlan(rows, self.batches or scene.batches, scene.domain.origin, numbers)
 
     def view(self, domain: Domain) -> View:
         law = Law(symbol="alpha", sums="batch_sum_displacement_square", of_alpha=(1, 0))

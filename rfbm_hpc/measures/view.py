@@ -31,3 +31,4 @@ class View(Table):
     symbol: str = ""
     dimensions: int | None = None  # the power of length in a bin's volume, if not the domain's
     law: Law | None = None
+    sign: int = 1  # curves are fitted and drawn times this

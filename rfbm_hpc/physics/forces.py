@@ -14,7 +14,7 @@ from rfbm_hpc.schema import Positive, Table, Vector, between, list_of
 
 class Force(Protocol):
     @compiled
-    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
         """trial + F(x)·dt, where x is the position after `step` steps."""
 
     @compiled
@@ -30,7 +30,7 @@ class Force(Protocol):
 class NoForce(NamedTuple):
     unused: int = 0  # Numba fails on a method of a tuple without fields
 
-    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
         return trial
 
     def longest_push(self) -> float:
@@ -40,7 +40,7 @@ class NoForce(NamedTuple):
 class Drift(NamedTuple):
     shift: Point
 
-    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
         return moved(trial, self.shift, 1.0)
 
     def longest_push(self) -> float:
@@ -54,7 +54,7 @@ class EvenPotential(NamedTuple):
     strength: float
     squares: int
 
-    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
         factor, square = -self.strength, dot(x, x)
         for _ in range(self.squares):
             factor *= square
@@ -65,9 +65,9 @@ class PowerPotential(NamedTuple):
     shift: Point
     strength: float
     squares: float
-    least_factor: float  # −1 where the force is infinite at the origin: a push ends there
+    least_factor: float  # finite where the force is infinite at the origin: a push ends there
 
-    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
         square = dot(x, x)
         factor = -self.strength * square**self.squares if square > 0 else 0.0
         return moved(moved(trial, self.shift, 1.0), x, max(factor, self.least_factor))
@@ -78,7 +78,7 @@ class FormulaForce(NamedTuple):
     formulas: Formulas
     dt: float
 
-    def pushed(self, x: Point, trial: Point, step: int) -> Point:
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
         force = values_of(self.formulas, x, step * self.dt)
         return moved(self.others.pushed(x, trial, step), force, self.dt)
 
@@ -118,13 +118,14 @@ class ForceTable(Table):
                 raise BadKeyError("formula", f"must list one for each of the {dimensions} axes")
             parse_formulas(self.formula, dimensions)
 
-    def compiled(self, dimensions: int, dt: float) -> Any:
-        built_in = self._built_in(dimensions, dt)
+    def compiled(self, dimensions: int, dt: float, mobility: float = 1.0) -> Any:
+        """A push moves a particle by `mobility` times itself."""
+        built_in = self._built_in(dimensions, dt, mobility)
         if self.formula is None:
             return built_in
         return FormulaForce(built_in, parse_formulas(self.formula, dimensions), dt)
 
-    def _built_in(self, dimensions: int, dt: float) -> Any:
+    def _built_in(self, dimensions: int, dt: float, mobility: float) -> Any:
         shift = tuple(velocity * dt for velocity in self.drift or (0.0,) * dimensions)
         if self.potential is None:
             return Drift(shift) if any(shift) else NoForce()
@@ -132,7 +133,7 @@ class ForceTable(Table):
         if squares.is_integer():
             return EvenPotential(shift, strength, int(squares))
         return PowerPotential(
-            shift, strength, squares, -1.0 if self.potential.power < 1 else -math.inf
+            shift, strength, squares, -1 / mobility if self.potential.power < 1 else -math.inf
         )
 
     def extent(self, alpha: float, sigma: float, dt: float) -> float | None:

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import Table, number
@@ -39,6 +40,7 @@ class AdaptiveTable(Table):
         wall: WallTable,
         force: ForceTable,
         start: Point | None,
+        dynamics: DynamicsTable | None,
     ) -> Iterator[tuple[tuple[str, ...], str]]:
         """Each key that stands in the way, with the reason."""
         sigma = noise.step_size
@@ -63,6 +65,11 @@ class AdaptiveTable(Table):
             yield (
                 ("wall", "rule"),
                 f"soft walls act from afar, so no block is free; use a hard rule, {_OR_FIXED}",
+            )
+        if dynamics:
+            yield (
+                ("dynamics",),
+                f"friction acts at every step, so none can be skipped; remove the table, {_OR_FIXED}",
             )
         if wall.logistic:
             yield (

@@ -1,0 +1,60 @@
+"""Whether the time step of a dynamics is short against everything that acts on the velocity."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.physics.dynamics.sizes import Sizes
+
+
+class Limit(NamedTuple):
+    """Each is where stationary averages are off by about 2%."""
+
+    against: str
+    meaning: str  # with a place for the value
+    value: float
+    most: float
+    order: float  # at fixed K the value is in proportion to dt^order
+
+
+def time_step_warnings(case: Case) -> list[str]:
+    found, dt = [], case.noise.dt
+    for limit in _limits(case, case.sizes) if case.sizes else ():
+        if limit.value > limit.most * (1 + 1e-9):
+            shorter = 0.95 * dt * (limit.most / limit.value) ** (1 / limit.order)
+            cure = f"Lower it to {shorter:.2g}" if shorter > 1e-20 * dt else "Use a larger mass"
+            found.append(
+                f"noise.dt is too long for {limit.against}: {limit.meaning.format(limit.value)}, "
+                f"and above {limit.most:g} results depend on dt. {cure}, at the same noise.K"
+            )
+    return found
+
+
+def _limits(case: Case, sizes: Sizes) -> Iterator[Limit]:
+    noise, dynamics, step = case.noise, sizes.dynamics, sizes.step
+    yield Limit(
+        "the mass and the friction",
+        "one step takes a share of {:.2g} of the velocity",
+        dynamics.kernel(noise).now / dynamics.mass,
+        0.1,
+        noise.alpha if sizes.thermal else 1,
+    )
+    if potential := case.force.potential:
+        power, reach = potential.power, min(sizes.climb(potential), case.domain.farthest)
+        if power >= 2:
+            curvature = potential.stiffness * (power - 1) * reach ** (power - 2)
+            angle = math.sqrt(curvature / dynamics.mass) * noise.dt
+            meaning = "one step is {:.2g} radians of an oscillation"
+            yield Limit("force.potential", meaning, angle, 0.25, 1)
+        elif case.domain.holds(case.domain.origin):
+            rise = potential.stiffness * step**power / power / sizes.energy
+            meaning = "one step from its bottom climbs {:.2g} times m<v^2>"
+            yield Limit("force.potential", meaning, rise, 0.05, power)
+    if case.domain.walls and case.force.drift:
+        rise = math.hypot(*case.force.drift) * step / sizes.energy
+        yield Limit("force.drift", "one step against it climbs {:.2g} times m<v^2>", rise, 0.1, 1)
+    if case.wall.decay:
+        meaning = "one step is {:.2g} of its decay length"
+        yield Limit("the soft wall", meaning, case.wall.decay * step, 0.25, 1)
+    yield Limit("the domain", "one step is {:.2g} of its size", step / case.domain.size, 0.02, 1)

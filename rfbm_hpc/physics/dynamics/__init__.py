@@ -1,0 +1,1 @@
+"""Equations of motion in which a particle carries more than its position."""
