@@ -1,5 +1,6 @@
 """One run: all its tables, checked against each other."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
@@ -48,6 +49,7 @@ TABLES = (
     "case",
 )
 MOST_END_POSITIONS = 10**7
+MOST_REMEMBERED = 2**28  # bytes that measurements keep of finished particles
 
 
 class RunTable(Table):
@@ -117,10 +119,17 @@ class Case:
         named = {f"{owner}/{key}": part for owner, state in owners for key, part in state.items()}
         return {"positions": positions, **named}
 
-    @property
+    @functools.cached_property
     def keeps_end_positions(self) -> bool:
-        """With them, a finished run can be made longer."""
-        return self.noise.method != "circulant" and self.run.particles <= MOST_END_POSITIONS
+        """With them, and the rest of the state, a finished run can be made longer."""
+        each = sum(a.nbytes for plan in self.plans.values() for a in plan.new_state(1).values())
+        few = self.run.particles <= min(MOST_END_POSITIONS, MOST_REMEMBERED // max(each, 1))
+        return self.noise.method != "circulant" and few
+
+    @property
+    def end_state_bytes(self) -> int:
+        each = sum(values.nbytes for values in self.new_state(1).values())
+        return each * self.run.particles * self.keeps_end_positions
 
     @property
     def total_steps(self) -> int:

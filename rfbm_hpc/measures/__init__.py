@@ -4,12 +4,14 @@ from rfbm_hpc.measures.angular import Angular
 from rfbm_hpc.measures.average import Average
 from rfbm_hpc.measures.base import Measure
 from rfbm_hpc.measures.cut import Cut
+from rfbm_hpc.measures.displacements import Displacements
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.moments import Moments
 from rfbm_hpc.measures.population import LogPopulation, Population
 from rfbm_hpc.measures.radial import Radial
 from rfbm_hpc.measures.regions import Regions
 from rfbm_hpc.measures.survival import Survival
+from rfbm_hpc.measures.time_average import TimeAverage
 from rfbm_hpc.measures.trajectories import Trajectories
 from rfbm_hpc.measures.wall_distance import WallDistance
 
@@ -26,4 +28,6 @@ KINDS: dict[str, type[Measure]] = {
     "population": Population,
     "log_population": LogPopulation,
     "average": Average,
+    "time_average": TimeAverage,
+    "displacements": Displacements,
 }

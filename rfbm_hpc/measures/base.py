@@ -108,6 +108,8 @@ class Plan(ABC):
 
     counts_events: ClassVar[bool] = False  # cells only ever go up by one, so they can be narrow
     adds_up: ClassVar[bool] = True  # over runs with different seeds
+    # Its cells are made from the state when a row ends, so a longer run makes them anew.
+    concludes: ClassVar[bool] = False
     sums_name: ClassVar[str]  # the field that a restart reads the cells from
 
     @property
@@ -141,7 +143,10 @@ class Plan(ABC):
         return samples
 
     def new_state(self, particles: int) -> State:
-        """What it remembers of each particle, as zeros. The kernel gets the arrays, by row."""
+        """What it remembers of each particle, as zeros. The kernel gets the arrays, by row.
+
+        In a longer run they may be larger; the stored ones are then filled up with zeros.
+        """
         return {}
 
     def end(  # noqa: B027

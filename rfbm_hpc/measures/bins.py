@@ -1,14 +1,14 @@
 """Bin edges as a deck gives them, and finding a value's bin quickly and exactly."""
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.jit import inlined
-from rfbm_hpc.schema import AXIS_NAMES, count, keyword, list_of, number, share
+from rfbm_hpc.schema import AXIS_NAMES, Table, count, keyword, list_of, number, share
 
 MOST_BINS = 2**24  # along one axis
 BINS_PER_DECADE = 10
@@ -47,6 +47,21 @@ FitRange = Annotated[tuple[float | str, ...], BeforeValidator(parse_fit_range)]
 Edges = Annotated[tuple[float, ...], BeforeValidator(parse_edges)]
 BinCount = Annotated[int, count(1, MOST_BINS)]
 Spacing = Annotated[str, keyword("linear", "log")]
+
+
+class BinKeys(Table):
+    """The keys of bins along one axis."""
+
+    edges: Edges | None = None
+    bins: BinCount | None = None
+    range: Range | None = None
+    spacing: Spacing | None = None
+
+    @model_validator(mode="after")
+    def _check_bins(self) -> Self:
+        for key in ("bins", "range", "spacing"):
+            self.at_most_one_of("edges", key)
+        return self
 
 
 def lengths(key: str, values: tuple[float | str, ...], size: float) -> list[float]:

@@ -14,7 +14,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures import weighted
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
-from rfbm_hpc.measures.bins import BinCount, Edges, FitRange, Range, Spacing, lengths, spaced_edges
+from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, spaced_edges
 from rfbm_hpc.measures.counting import count_samples
 from rfbm_hpc.measures.estimates import ratio
 from rfbm_hpc.measures.timing import (
@@ -236,19 +236,8 @@ def first_edge(edges: np.ndarray) -> float:
     return float(edges[edges > 0].min(initial=math.inf))
 
 
-class LineHistogram(Histogram):
+class LineHistogram(BinKeys, Histogram):
     """A histogram against one quantity."""
-
-    edges: Edges | None = None
-    bins: BinCount | None = None
-    range: Range | None = None
-    spacing: Spacing | None = None
-
-    @model_validator(mode="after")
-    def _check_bins(self) -> Self:
-        for key in ("bins", "range", "spacing"):
-            self.at_most_one_of("edges", key)
-        return self
 
     def make_edges(
         self, scene: Scene, low: float, high: float, spacing: str, from_walls: bool = False

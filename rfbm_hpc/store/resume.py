@@ -34,7 +34,11 @@ def _obstacles_to_more_steps(stored: Stored, case: Case, others: list[str]) -> l
             *others,
         ]
     if not old.keeps_end_positions:
-        return [f"{change}, but a run of more than 10^7 particles keeps no end positions", *others]
+        return [
+            f"{change}, but a run keeps no end positions if it has more than 10^7 particles, or its "
+            f"measurements remember over 256 MB of them",
+            *others,
+        ]
     return others or [
         f"{change}, but measure.{name} would need samples from steps that are past; double the "
         f"steps, or give its window or times in steps from the start"
@@ -62,6 +66,8 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Lot]:
     for name, tally in tallies.items():
         sources = _row_sources(old.plans[name].rows, tally.plan.rows, old.run.steps)
         assert sources is not None
+        if tally.plan.concludes:
+            sources[tally.plan.rows.stop > old.run.steps] = -1
         tally.samples[:, sources >= 0] = stored.exact_samples(name)[:, sources[sources >= 0]]
         for slab, _ in layout.slabs(old.plans[name]):
             rows = np.flatnonzero((sources >= slab["step"].start) & (sources < slab["step"].stop))
@@ -70,10 +76,21 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Lot]:
                 for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
                     target = {**slab, "step": slice(run[0], run[-1] + 1)}
                     tally.load(target, sums[:, sources[run] - slab["step"].start])
-    lots = stored.lots()
+    lots = [_fitted(lot, case) for lot in stored.lots()]
     if not case.keeps_end_positions:
         lots = [
             Lot(lot.first, lot.stop, lot.step) if lot.step == case.run.steps else lot
             for lot in lots
         ]
     return [*lots, Lot(old.run.particles, case.run.particles)]
+
+
+def _fitted(lot: Lot, case: Case) -> Lot:
+    """With arrays of the sizes that this case has."""
+    if not lot.state:
+        return lot
+    state = case.new_state(len(lot))
+    for name, values in state.items():
+        shared = tuple(map(slice, np.minimum(values.shape, lot.state[name].shape)))
+        values[shared] = lot.state[name][shared]
+    return Lot(lot.first, lot.stop, lot.step, state)
