@@ -1,5 +1,6 @@
 """A whole deck: its cases, and where each one's result goes."""
 
+import contextlib
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -60,8 +61,14 @@ class Deck:
             )
 
     def output_of(self, index: int) -> Path:
-        name = self.variants[index].name
-        return self.output if name is None else self.output / f"{file_stem(name)}.h5"
+        name, long_name = self.variants[index].name, self.variants[index].long_name or ""
+        if name is None:
+            return self.output
+        path, earlier = (self.output / f"{file_stem(stem)}.h5" for stem in (name, long_name))
+        with contextlib.suppress(OSError):
+            if earlier != path and earlier.exists() and not path.exists():
+                return earlier
+        return path
 
     def select(self, case: int | str | None = None) -> list[int]:
         """The numbers of the cases that a number or a name stands for; all for None."""
@@ -70,8 +77,9 @@ class Deck:
             return list(range(len(names)))
         if str(case).isdecimal() and len(str(case)) < 9 and int(case) < len(names):
             return [int(case)]
-        if case in names:
-            return [names.index(str(case))]
+        for known in (names, [variant.long_name for variant in self.variants] * self.has_cases):
+            if case in known:
+                return [known.index(str(case))]
         by_name = f", or a name; {nearest_of(str(case), filter(None, names))}"[:300]
         raise InputError(
             f"--case {case}: must be a number from 0 to {len(names) - 1}{by_name * self.has_cases}"
@@ -82,7 +90,7 @@ class Deck:
         return Inputs(folder, partial(self._kept_file, self.output_of(index)), self._file_cache)
 
     def case(self, index: int, inputs: Inputs | None = None) -> Case:
-        name, values, tables = self.variants[index]
+        name, values, tables, _ = self.variants[index]
         return build_case(tables, inputs or self.inputs(index), name=name, values=values)
 
     def validate(self, indices: Sequence[int], also: Callable[[Case], object] = id) -> None:

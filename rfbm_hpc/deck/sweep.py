@@ -14,6 +14,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import spelling
 
 MOST_CASES = 10_000
+_DIGITS = 14  # of a name, which then shows 1.2 for the 1.2000000000000002 of a computed sweep
 _UNNAMED_KEYS = {"walltime", "checkpoint_every", "fit_range"}  # editing them renames nothing
 
 
@@ -21,6 +22,7 @@ class Variant(NamedTuple):
     name: str | None  # None for a deck without cases
     values: dict[str, Any]  # what its case and the sweep set, by dotted key
     tables: Tables
+    long_name: str | None = None  # with every digit of its numbers, as release 1 named its file
 
 
 def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
@@ -47,16 +49,22 @@ def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
                 functools.reduce(_beside, (nested(*item) for item in point.items()), {})
             )
             values = {**own, **point}
-            label = ",".join(filter(None, [name, _label(point if name else values)])) or "base"
+            label, long_label = (
+                ",".join(filter(None, [name, _label(point if name else values, digits)])) or "base"
+                for digits in (_DIGITS, 17)
+            )
             found.append(
                 Variant(
                     label if swept or "case" in special else None,
                     {".".join(path): value for path, value in values.items()},
                     functools.reduce(merged, [override, *settings], tables),
+                    long_label,
                 )
             )
             if ("run", "output") in values:
                 raise InputError("run.output: is the folder of all cases, so a case cannot set it")
+    if len({variant.name for variant in found}) < len(found):
+        found = [variant._replace(name=variant.long_name) for variant in found]
     for repeated, count in Counter(file_stem(variant.name or "") for variant in found).items():
         if count > 1:
             raise InputError(
@@ -111,19 +119,22 @@ def _apply_case(base: Tables, case: Tables) -> tuple[str | None, dict[KeyPath, A
     return name, {**values, **dict(leaves(case))}, merged(base, case)
 
 
-def _label(values: dict[KeyPath, Any]) -> str:
+def _label(values: dict[KeyPath, Any], digits: int) -> str:
     return ",".join(
-        f"{'.'.join(path[1:] or path)}={_written(value)}"
+        f"{'.'.join(path[1:] or path)}={written(value, digits)}"
         for path, value in values.items()
         if path[-1] not in _UNNAMED_KEYS
     )
 
 
-def _written(value: Any) -> str:
+def written(value: Any, digits: int = _DIGITS) -> str:
+    """As in a case's name."""
+    if isinstance(value, float):
+        value = float(f"{value:.{digits}g}")
     if isinstance(value, dict):
-        return "+".join(f"{key}={_written(item)}" for key, item in value.items())
+        return "+".join(f"{key}={written(item, digits)}" for key, item in value.items())
     if isinstance(value, list | tuple):
-        return "_".join(map(_written, value))
+        return "_".join(written(item, digits) for item in value)
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return (
