@@ -19,7 +19,8 @@ from PIL import Image
 
 import rfbm_hpc
 from rfbm_hpc.analysis.fitting import theory
-from rfbm_hpc.analysis.fitting.fits import Fit, fit_measure, with_error
+from rfbm_hpc.analysis.fitting.fits import examine
+from rfbm_hpc.analysis.fitting.record import Fit, with_error
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.store.stored import Stored
@@ -40,7 +41,7 @@ class Row(NamedTuple):
 
 def exponent_rows(stored, against_time):
     for name in stored.case.measures:
-        fit = fit_measure(measurements(stored)[name])
+        fit = (found := examine(measurements(stored)[name])) and found.fit
         if fit and (fit.kind == "moments") == against_time:
             symbol = {"moments": "α", "survival": "survival exponent"}.get(fit.kind, "κ")
             quantity = symbol if name == fit.kind else f"{symbol}, {name}"
@@ -56,7 +57,7 @@ def alphas(stored):
 
 
 def scaled_plateau(stored):
-    fit, uniform = fit_measure(measurements(stored)["moments"]), stored.case.noise.alpha == 1
+    fit, uniform = examine(measurements(stored)["moments"]).fit, stored.case.noise.alpha == 1
     yield Row(
         fit.case, "A", 1 / 12 if uniform else None, fit.scaled_plateau, fit.scaled_plateau_error
     )
@@ -65,7 +66,7 @@ def scaled_plateau(stored):
 def plateau_in_potential(stored):
     noise, potential = stored.case.noise, stored.case.force.potential
     fit, k, c, expected = (
-        fit_measure(measurements(stored)["moments"]),
+        examine(measurements(stored)["moments"]).fit,
         potential.stiffness,
         potential.power,
         None,

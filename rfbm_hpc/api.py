@@ -26,7 +26,7 @@ from rfbm_hpc.store.standing import warn_of_other_decks
 from rfbm_hpc.store.stored import Stored
 
 if TYPE_CHECKING:
-    from rfbm_hpc.analysis.fitting.fits import Fit
+    from rfbm_hpc.analysis.fitting.record import Fit
     from rfbm_hpc.analysis.plots.gallery import Figures
 
 __all__ = ["fgn", "fit", "open_result", "plot", "run"]
@@ -68,17 +68,18 @@ def fit(
     measure: str | None = None,
     *,
     range: Sequence[float | str] | None = None,
+    extrapolate: bool = False,
 ) -> list["Fit"]:
     """The power laws of a result or a folder of results: one Fit per case and measurement.
 
     The arguments are those of the `fit` command. Look at each fit's `warnings`.
     """
-    from rfbm_hpc.analysis.fitting.fits import fit_files
+    from rfbm_hpc.analysis.fitting.results import fit_files
 
     if isinstance(result, Result | Results):
-        return fit_files(sources(result), measure, range)
+        return fit_files(sources(result), measure, range, extrapolate)
     path = Path(result)
-    return fit_files(results_in(path) if path.is_dir() else [path], measure, range)
+    return fit_files(results_in(path) if path.is_dir() else [path], measure, range, extrapolate)
 
 
 def plot(

@@ -115,10 +115,15 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
             )
 
 
+def as_cell(value: Any) -> Any:
+    """A spreadsheet must not take a name for a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+
 def _cells(values: np.ndarray) -> list[Any]:
     cells = values.ravel().tolist()
-    if values.dtype.kind == "O":  # a spreadsheet must not take a name for a formula
-        return ["'" + text if text.startswith(tuple("=+-@\t\r")) else text for text in cells]
+    if values.dtype.kind == "O":
+        return list(map(as_cell, cells))
     return ["NaN" if cell != cell else cell for cell in cells]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.deck.case import Case, RunTable
+from rfbm_hpc.deck.overrides import leaves
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.timing import snapshots
@@ -41,6 +42,12 @@ class Measurement:
 
     def __getitem__(self, dataset: str) -> np.ndarray:
         return self.group[dataset][()]
+
+    @property
+    def swept(self) -> dict[str, Any]:
+        """What its case and the sweep set, by dotted key; a count such as "2^20" as a number."""
+        resolved = {".".join(path): value for path, value in leaves(self.stored.settings)}
+        return {key: resolved.get(key, value) for key, value in self.case.values.items()}
 
     @functools.cached_property
     def view(self) -> View:

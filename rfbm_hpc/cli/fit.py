@@ -1,28 +1,34 @@
-import itertools
 import json
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from rfbm_hpc.cli import options
-
-if TYPE_CHECKING:
-    from rfbm_hpc.analysis.fitting.fits import Fit
 
 
 @click.command("fit")
 @click.argument("paths", metavar="DECK_OR_RESULT...", nargs=-1, required=True, type=options.PATH)
 @click.option("--measure", "-m", metavar="NAME", help="Only this measurement.")
 @options.fit_range
+@click.option(
+    "--extrapolate", is_flag=True, help="Take a sweep of sizes or tolerances to the limit."
+)
 @options.as_json
+@click.option("--csv", "as_csv", is_flag=True, help="Print only a table in CSV.")
 def command(
-    paths: tuple[Path, ...], measure: str | None, ends: list[float | str] | None, as_json: bool
+    paths: tuple[Path, ...],
+    measure: str | None,
+    ends: list[float | str] | None,
+    extrapolate: bool,
+    as_json: bool,
+    as_csv: bool,
 ) -> None:
     """Fit power laws: kappa at walls and tips, alpha, the plateau and the survival."""
-    from rfbm_hpc.analysis.fitting.fits import fit_files
+    from rfbm_hpc.analysis.fitting import tables
+    from rfbm_hpc.analysis.fitting.results import fit_files
 
+    if as_json and as_csv:
+        raise click.UsageError("give --json or --csv, not both")
     files = list(options.result_paths(paths))
     for path in paths:  # a deck's later cases may be yet to run
         if options.is_deck(path):
@@ -30,37 +36,16 @@ def command(
             if waiting and len(waiting) < len(files):
                 files = [file for file in files if file not in waiting]
                 click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
-    fits = fit_files(files, measure, ends)
+    fits = fit_files(files, measure, ends, extrapolate)
     if not fits:
         click.echo("warning: nothing to fit; measure moments, wall_distance or a cut", err=True)
     if as_json:
         click.echo(json.dumps([fit.as_dict() for fit in fits], indent=1))
-    for file, group in itertools.groupby(fits, lambda fit: fit.file):
-        if not as_json:
-            click.echo(file)
-        for fit in group:
-            if not as_json:
-                click.echo(_described(fit, max(len(other.measure) for other in fits)))
-            for warning in fit.warnings:
-                click.echo(f"warning: {file}, {fit.measure}: {warning}", err=True)
-
-
-def _described(fit: "Fit", width: int) -> str:
-    from rfbm_hpc.analysis.fitting.fits import with_error
-
-    parts = [f"{fit.symbol} = {with_error(fit.exponent, fit.error)}"]
-    if fit.theory is not None:
-        parts.append(f"theory {fit.theory:.3f}")
-    parts.append("{} {:.3g} to {:.3g}".format(fit.against, *fit.range))
-    if math.isfinite(fit.range_shift):
-        parts.append(f"moves by {fit.range_shift:.3f} with the range")
-    lines = [parts if math.isfinite(fit.exponent) else ["no fit"]]
-    if fit.plateau is not None:
-        lines.append([f"plateau = {with_error(fit.plateau, fit.plateau_error)}"])
-        if fit.scaled_plateau is not None:
-            lines[1].append(f"A = {with_error(fit.scaled_plateau, fit.scaled_plateau_error)}")
-        lines[1].append(f"crossover time {fit.crossover_time:.3g}")
-    return "\n".join(
-        f"  {name:{width}}  {'; '.join(line)}"
-        for name, line in zip((fit.measure, ""), lines, strict=False)
-    )
+    elif as_csv:
+        click.echo(tables.as_csv(fits), nl=False)
+    elif fits:
+        several = extrapolate or len({fit.file for fit in fits}) > 1
+        click.echo(tables.table(fits) if several else tables.described(fits))
+    for fit in fits:
+        for warning in fit.warnings:
+            click.echo(f"warning: {fit.file}, {fit.measure}: {warning}", err=True)

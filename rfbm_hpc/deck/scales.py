@@ -89,3 +89,7 @@ def too_early(case: Case, first: float, last: float) -> str | None:
         f"not stationary yet: sampling starts at step {first:,.0f}, and the density takes about "
         f"{settled:.2g} to settle; start after that, or use a smaller domain"
     )
+
+
+def tolerance(case: Case) -> float:
+    return case.adaptive.tolerance if case.adaptive else 0.0

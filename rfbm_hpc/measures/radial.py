@@ -37,7 +37,7 @@ class Radial(LineHistogram):
     def view(self, domain: Domain) -> View:
         law, centre = None, domain.place(domain.origin)
         if centre != Place():
-            law = Law(place=centre, on_request=centre.half_angle is not None)
+            law = Law(place=centre)
         elif (
             rim := domain.place((domain.farthest, *domain.origin[1:]))
         ).walls and domain.has_walls:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.analysis.fitting.fits import with_error
+from rfbm_hpc.analysis.fitting.record import with_error
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
 from support import ROOT, assert_within_errors, cli, deck, save, simulate

@@ -3,13 +3,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series, jackknife
+from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series, jackknife, local_slopes
 from rfbm_hpc.measures.estimates import ratio
 
 
 def integral(edges, power):
     """Of x^(power − 1) over each bin."""
     return np.diff(edges**power) / power
+
+
+def fitted(series):
+    exponent, parts, amplitude = PowerLaw(series).fitted()
+    return exponent, np.linalg.norm(parts), amplitude
 
 
 def binned(edges, sums, dimensions=1):
@@ -27,7 +32,7 @@ def test_an_exact_law_is_recovered_from_any_bins(kappa, dimensions, growth, unit
     if np.ptp(np.log(edges)) < 0.1:
         return  # too narrow to tell the dimensions apart, and too narrow for them to matter
     sums = np.tile(7 * integral(edges, kappa + dimensions), (2, 1))
-    exponent, error, amplitude = PowerLaw(binned(edges, sums, dimensions)).fitted()
+    exponent, error, amplitude = fitted(binned(edges, sums, dimensions))
     assert exponent == pytest.approx(kappa, abs=1e-8)
     assert amplitude == pytest.approx(7, rel=1e-6)
     assert error < 1e-8
@@ -36,7 +41,7 @@ def test_an_exact_law_is_recovered_from_any_bins(kappa, dimensions, growth, unit
 def test_points_in_time():
     time = np.array([1.0, 2, 3, 50, 1000])
     series = Series(time, time, 3 * time[None] ** -0.4, np.ones((1, 5)))
-    exponent, error, amplitude = PowerLaw(series).fitted()
+    exponent, error, amplitude = fitted(series)
     assert (exponent, amplitude) == pytest.approx((-0.4, 3))
     assert np.isnan(error)  # one batch has no scatter
 
@@ -51,7 +56,7 @@ def test_errors_cover_the_exponent_68_percent_of_the_time(kappa, counts):
     for _ in range(trials):
         level, tilt = random.gamma(4, 1 / 4, (batches, 1)), random.uniform(-0.9, 0.9, (batches, 1))
         sums = random.poisson(expected * level * (1 + tilt * side)).astype(float)
-        exponent, error, _ = PowerLaw(binned(edges, sums)).fitted()
+        exponent, error, _ = fitted(binned(edges, sums))
         deviations.append((exponent - kappa) / error)
     covered = 0.675  # Student's t with 31 degrees of freedom
     assert np.mean(np.abs(deviations) < 1) == pytest.approx(
@@ -77,7 +82,7 @@ def test_batches_of_unequal_size_give_the_right_variance():
 @pytest.mark.parametrize("counts", [[0, 0, 0, 0, 0], [0, 0, 9, 0, 0], [0, 0, 0, 4, 9]])
 def test_counts_that_fix_no_slope_give_nan(counts):
     series = binned(2.0 ** np.arange(6), np.array([counts, counts], float))
-    assert np.isnan(PowerLaw(series).fitted()).all()
+    assert np.isnan(fitted(series)).all()
 
 
 def test_a_range_keeps_whole_bins_and_never_the_one_from_zero():
@@ -85,3 +90,14 @@ def test_a_range_keeps_whole_bins_and_never_the_one_from_zero():
     series = binned(edges, np.ones((2, 5)))
     assert series.within(0, 0.3).low.tolist() == [0.1]
     assert series.within(0.2, 3).high.tolist() == [1, 2]
+
+
+def test_local_slopes_follow_a_bend_with_the_errors_of_full_fits():
+    edges = np.geomspace(1, 1e4, 41)
+    mass = np.where(edges < 100, edges**0.5, edges**2 / 1000)
+    counts = np.random.default_rng(5).poisson(1e4 * np.diff(mass), (32, 40))
+    series = Series(edges[:-1], edges[1:], counts, np.ones_like(counts), np.diff(edges))
+    x, slope, error = local_slopes(series, 2).T
+    np.testing.assert_allclose(np.log10(x), np.arange(0.25, 4, 0.5))
+    assert (np.abs(slope - np.where(x < 100, -0.5, 1)) < 4.5 * error).all()
+    assert error[0] == pytest.approx(fitted(series.within(1, 10**0.5))[1], rel=0.01)

@@ -1,83 +1,39 @@
-"""Fits of stored measurements: κ, α, the survival exponent and the plateau."""
+"""The fit of one stored measurement, with its errors and warnings."""
 
-import dataclasses
 import math
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import ranges, stationary, theory
+from rfbm_hpc.analysis.fitting import ranges, stationary, systematic, theory
 from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
+from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.fitting.series import distance_series, time_series
-from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
 from rfbm_hpc.measures.view import Law
-from rfbm_hpc.store.stored import Stored, opened
 
 FitRange = Sequence[float | str]
 _FEWEST_POINTS = 2
-_FEWEST_BATCHES = 8
+FEWEST_BATCHES = 8
 _NARROWEST = 3  # high / low
 
 
-@dataclasses.dataclass(frozen=True)
-class Fit:
-    """The curve amplitude·x^exponent, where x is what `against` says.
+class Examined(NamedTuple):
+    """A fit, with what it takes to combine it with others and to draw its local slopes."""
 
-    The exponent is NaN where the data do not fix it; the warnings then say why.
-    """
-
-    file: str
-    case: str | None
-    measure: str
-    kind: str
-    exponent: float
-    error: float
-    range: tuple[float, float]
-    theory: float | None
-    amplitude: float
-    range_shift: float  # the most that the exponent moves if an end is halved or doubled
-    points: int
-    warnings: tuple[str, ...]
-    plateau: float | None = None  # the stationary ⟨|x|²⟩
-    plateau_error: float | None = None
-    scaled_plateau: float | None = None  # A: the plateau over the square of the domain's size
-    scaled_plateau_error: float | None = None
-    crossover_time: float | None = None
-    symbol: str = "kappa"  # of the exponent
-    against: str = "distance"  # or "time"
-
-    def as_dict(self) -> dict[str, Any]:
-        """As JSON can hold it: None for NaN, and the plateau's fields for a mean square only."""
-        return {
-            field.name: _finite(getattr(self, field.name))
-            for field in dataclasses.fields(self)
-            if self.symbol == "alpha" or field.default is not None
-        }
+    fit: Fit
+    series: Series
+    parts: np.ndarray  # of its error, by batch
+    biases: list[systematic.Bias]
+    settings: dict[str, Any]
+    size: float
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def with_error(value: float, error: float | None) -> str:
-    """Rounded to two digits of the error."""
-    if not (error and 0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.4g}"
-    power = math.floor(math.log10(max(abs(value), error)))
-    power = 0 if -4 < power < 5 else power
-    digits = max(1 - math.floor(math.log10(error) - power), 0)
-    text = f"{value / 10.0**power:.{digits}f} ± {error / 10.0**power:.{digits}f}"
-    return f"({text})e{power}" if power else text
-
-
-def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | None:
+def examine(item: Measurement, fit_range: FitRange | None = None) -> Examined | None:
     """None for a measurement that has no power law to fit.
 
     The range is the one given, else the deck's, else the default. Of snapshots the last is fitted.
@@ -110,9 +66,12 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
             f"the range of {item.name} is {low:g} to {high:g}; it must rise from 0 or more"
         )
     chosen = series.within(low, high)
-    exponent, error, amplitude = (
-        PowerLaw(chosen).fitted() if len(chosen) >= _FEWEST_POINTS else (math.nan,) * 3
+    model = PowerLaw(chosen) if len(chosen) >= _FEWEST_POINTS else None
+    exponent, parts, amplitude = (
+        model.fitted() if model else (math.nan, np.full(1, np.nan), math.nan)
     )
+    error, found = float(np.linalg.norm(parts)), math.isfinite(exponent)
+    biases = systematic.biases(case, law, last, series, model) if model and found else []
     if not asked and high < _NARROWEST * low:
         span = f"runs only from {low:.3g} to {high:.3g}" if low < high else "is empty"
         warnings.append(f"no room for a fit: the default range {span}; {cure}")
@@ -121,7 +80,7 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
     warnings += stored.doubts
     if stored.state != "complete":
         warnings.append(f"the run is only {stored.fraction:.0%} done")
-    return Fit(
+    fit = Fit(
         file=str(stored.path),
         case=case.name,
         measure=item.name,
@@ -136,41 +95,11 @@ def fit_measure(item: Measurement, fit_range: FitRange | None = None) -> Fit | N
         range_shift=_range_shift(series, low, high, exponent),
         points=len(chosen),
         warnings=tuple(warnings),
+        systematic=math.hypot(*(bias.error for bias in biases)) if biases else math.nan,
+        values=item.swept,
         **extra,
     )
-
-
-def fit_files(
-    paths: Iterable[Path | Stored], measure: str | None = None, fit_range: FitRange | None = None
-) -> list[Fit]:
-    """Every fit of these results, or of one measurement in each that has it.
-
-    A range given for all measurements is one of distances, unless a result has none to fit.
-    """
-    fits: list[Fit | None] = []
-    names: dict[str, None] = {}
-    for path in paths:
-        with opened(path) as stored:
-            names.update(dict.fromkeys(items := measurements(stored)))
-            if measure is None:
-                fits += _fit_all(items, fit_range)
-            elif measure in items:
-                fits.append(fit_measure(items[measure], fit_range))
-    if measure is not None and measure not in names:
-        raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
-    if measure is not None and not any(fits):
-        raise InputError(
-            f"{measure} has no power law to fit; a profile that ends at a wall has, if a range is given"
-        )
-    return [fit for fit in fits if fit]
-
-
-def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[Fit]:
-    fits = {name: fit for name, item in items.items() if (fit := fit_measure(item))}
-    if fit_range is not None:
-        for name in [name for name, fit in fits.items() if fit.against == "distance"] or fits:
-            fits[name] = fit_measure(items[name], fit_range) or fits[name]
-    return list(fits.values())
+    return Examined(fit, series, parts, biases, stored.settings, case.domain.size)
 
 
 def _parsed(fit_range: FitRange) -> tuple[float | str, ...]:
@@ -219,6 +148,6 @@ def _data_warnings(
             f"too few particles reach the {what}: the emptiest has counts from {reached.min()} of "
             f"{batches} batches; run more particles, or move the range"
         ]
-    if batches < _FEWEST_BATCHES:
-        return [f"an error needs {_FEWEST_BATCHES} batches of particles, and there are {batches}"]
+    if batches < FEWEST_BATCHES:
+        return [f"an error needs {FEWEST_BATCHES} batches of particles, and there are {batches}"]
     return []

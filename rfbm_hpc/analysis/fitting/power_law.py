@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -16,21 +17,30 @@ _SLACK = 1 + 1e-9  # so that rounding does not drop a bin that ends on the range
 def jackknife(
     estimate: Callable[[np.ndarray], float], sums: np.ndarray, samples: np.ndarray
 ) -> tuple[float, float]:
-    """A function of Σ sums / Σ samples, both batch × point, and its standard error.
+    """A function of Σ sums / Σ samples, both batch × point, and its standard error."""
+    value, parts = error_parts(estimate, sums, samples)
+    return value, float(np.linalg.norm(parts))
+
+
+def error_parts(
+    estimate: Callable[[np.ndarray], float], sums: np.ndarray, samples: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Likewise, with each batch's signed part of the error. The parts of a sum of estimates add up.
 
     Empty batches are ignored, and the others may differ in size (Busing's delete-m jackknife).
     """
-    used = samples.any(axis=1)
+    used, parts = samples.any(axis=1), np.zeros(len(samples))
     sums, samples = sums[used].astype(float), samples[used].astype(float)
     with np.errstate(divide="ignore", invalid="ignore"):
         value = estimate(sums.sum(axis=0) / samples.sum(axis=0))
         if len(sums) < 2:
-            return value, math.nan
+            return value, parts + math.nan
         others = (sums.sum(axis=0) - sums) / (samples.sum(axis=0) - samples)
         moves = value - np.array([estimate(means) for means in others])
     share = samples.sum(axis=1) / samples.sum()
     pseudo = (1 / share - 1) * moves
-    return value, math.sqrt(np.mean((pseudo - share @ pseudo) ** 2 / (1 / share - 1)))
+    parts[used] = (pseudo - share @ pseudo) / np.sqrt((1 / share - 1) * len(share))
+    return value, parts
 
 
 @dataclass(frozen=True)
@@ -48,8 +58,15 @@ class Series:
 
     def within(self, low: float, high: float) -> Self:
         """The bins that lie wholly in the range and have a value."""
-        keep = (self.low > 0) & (self.low * _SLACK >= low) & (self.high <= high * _SLACK)
-        keep &= self.samples.any(axis=0)
+        return self._kept((self.low * _SLACK >= low) & (self.high <= high * _SLACK))
+
+    def touching(self, low: float, high: float) -> Self:
+        """Likewise those whose middle lies in it."""
+        middle = np.sqrt(np.maximum(self.low, 0) * self.high.clip(0))
+        return self._kept((middle * _SLACK >= low) & (middle <= high * _SLACK))
+
+    def _kept(self, keep: np.ndarray) -> Self:
+        keep = keep & (self.low > 0) & self.samples.any(axis=0)
         if self.volume is not None:
             keep &= self.volume > 0
         volume = None if self.volume is None else self.volume[keep]
@@ -74,39 +91,59 @@ class PowerLaw:
         self._centre = float(self._weights @ logs)
         self._lows = np.log(series.low) - self._centre
         self._levers = self._weights * (logs - self._centre)
-        self._dimensions = 1 if series.volume is None else _dimensions(series, series.volume)
+        self.dimensions = 1 if series.volume is None else _dimensions(series, series.volume)
         volume = 1.0 if series.volume is None else series.volume
-        self._scale = exprel(self._dimensions * self._width) / volume
+        self._scale = exprel(self.dimensions * self._width) / volume
 
     def _ratios(self, means: np.ndarray, exponent: float) -> np.ndarray:
         """Data over model, up to a common factor."""
         # Over a bin of width w in ln x, x^(p − 1) integrates to low^p·w·exprel(p·w).
-        model = np.exp(exponent * self._lows) * exprel((exponent + self._dimensions) * self._width)
+        model = np.exp(exponent * self._lows) * exprel((exponent + self.dimensions) * self._width)
         return means * self._scale / model
+
+    def _trend(self, exponent: float, means: np.ndarray) -> float:
+        ratios = self._ratios(means, exponent)
+        return float(self._levers @ ratios / (self._weights @ ratios))
 
     def exponent(self, means: np.ndarray) -> float:
         """NaN if the data do not fix it."""
-
-        def trend(exponent: float) -> float:
-            ratios = self._ratios(means, exponent)
-            return float(self._levers @ ratios / (self._weights @ ratios))
-
+        trend = partial(self._trend, means=means)
         if np.count_nonzero(means) < 2 or not trend(-_STEEPEST) > 0 > trend(_STEEPEST):
             return math.nan
         return float(brentq(trend, -_STEEPEST, _STEEPEST, maxiter=500))
 
     @property
     def _means(self) -> np.ndarray:
-        return self.series.sums.sum(axis=0, dtype=float) / self.series.samples.sum(axis=0)
+        return self.series.sums.sum(axis=0, dtype=float) / self.series.samples.sum(
+            axis=0, dtype=float
+        )
 
     def slope(self) -> float:
         return self.exponent(self._means)
 
-    def fitted(self) -> tuple[float, float, float]:
-        """The exponent, its error and the amplitude."""
-        exponent, error = jackknife(self.exponent, self.series.sums, self.series.samples)
+    def fitted(self) -> tuple[float, np.ndarray, float]:
+        """The exponent, the parts of its error and the amplitude."""
+        exponent, parts = error_parts(self.exponent, self.series.sums, self.series.samples)
         level = self._weights @ self._ratios(self._means, exponent)
-        return exponent, error, float(level * np.exp(-exponent * self._centre))
+        return exponent, parts, float(level * np.exp(-exponent * self._centre))
+
+    def roughly(self) -> tuple[float, np.ndarray]:
+        """The exponent and the parts of its error, with one Newton step for each batch left out."""
+        slope = self.slope()
+        _, parts = error_parts(partial(self._trend, slope), self.series.sums, self.series.samples)
+        return slope, parts * 1e-4 / self._trend(slope - 1e-4, self._means)
+
+
+def local_slopes(series: Series, per_decade: int) -> np.ndarray:
+    """Rows of x, the slope and its error, in stretches that do not overlap."""
+    rest, rows = series.within(0, math.inf), []
+    while len(rest) >= 2:
+        ends = np.unique(rest.high)
+        part = rest.within(0, max(rest.low.min() * 10 ** (1.01 / per_decade), *ends[:2]))
+        slope, parts = PowerLaw(part).roughly()
+        rows.append((math.sqrt(part.low.min() * part.high.max()), slope, np.linalg.norm(parts)))
+        rest = rest.within(part.high.max() / _SLACK, math.inf)
+    return np.array(rows).reshape(-1, 3)
 
 
 def _dimensions(series: Series, volume: np.ndarray) -> int:

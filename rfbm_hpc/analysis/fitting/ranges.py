@@ -8,6 +8,9 @@ from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.measures.view import Law
 
+_AMPLE = 2**20  # steps, or the outer length over the inner
+_SURVIVORS = 100  # a long range ends when about so many are left
+
 
 def wall_length(case: Case, place: Place) -> float:
     """The distance within which single steps and the wall's rule show."""
@@ -37,25 +40,49 @@ def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     )
 
 
+def density_outer(case: Case, last_step: int) -> tuple[float, str]:
+    return outer_length(case, last_step if math.isinf(case.domain.size) else math.inf)
+
+
+def outer_power(case: Case) -> float:
+    """The θ of the correction (distance / outer length)^θ. Near α = 2 it dies out very slowly.
+
+    A force outweighs the noise as distance^(2/α − 1). A far wall is felt as the square of that.
+    """
+    pushed = scales.force_length(case) < case.domain.size
+    return min((2 / case.noise.alpha - 1) * (1 if pushed else 2), 1)
+
+
 def distance_range(case: Case, law: Law, last_step: int) -> Span:
-    inner = wall_length(case, law.place or Place())
-    outer, cure = outer_length(case, last_step if math.isinf(case.domain.size) else math.inf)
-    room = outer / inner
+    inner, (outer, cure) = wall_length(case, law.place or Place()), density_outer(case, last_step)
+    room, power = outer / inner, outer_power(case)
+    if room > _AMPLE:  # the two corrections are to stay alike
+        room = _AMPLE * (room / _AMPLE) ** (2 * power / (1 + power))
     return Span(inner * max(room**0.25, 3), inner * room ** (0.6 if law.straight else 0.5), cure)
 
 
+def start_length(case: Case, law: Law) -> float:
+    """How far a walk must spread to forget where it began."""
+    step, start = scales.step_length(case.noise), case.start.position
+    if not (law.of_losses and start):
+        return step
+    shape, walls = case.domain.geometry(), range(len(case.domain.walls))
+    return float(max(min(shape.distance(start, wall) for wall in walls), step))
+
+
 def step_range(case: Case, law: Law, last_step: int) -> Span:
-    outer, cure = outer_length(case)
+    noise, (outer, cure) = case.noise, outer_length(case)
     high, cure = min(
-        (scales.steps_to_spread(case.noise, outer / 10), cure), (last_step, "run more steps")
+        (scales.steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps")
     )
-    low, start = math.sqrt(high), case.start.position
-    if law.of_losses:  # the start must be forgotten
-        shape, walls = case.domain.geometry(), len(case.domain.walls)
-        depth = min(shape.distance(start, wall) for wall in range(walls)) if start else 0
-        step = scales.step_length(case.noise)
-        low = max(low, min(scales.steps_to_spread(case.noise, 5 * max(depth, step)), last_step))
-        if depth > step:
-            nearer = "the power law is that of a start near one wall: move start.position there"
-            cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
-    return Span(low, high, cure)
+    if not law.of_losses:
+        return Span(math.sqrt(high), high, cure)
+    depth = start_length(case, law)
+    forgotten = min(scales.steps_to_spread(noise, 5 * depth), last_step)
+    lasting = math.log(max(case.run.particles / _SURVIVORS, 1)) / (1 - noise.alpha / 2)
+    few_left = scales.steps_to_spread(noise, depth) * math.exp(min(lasting, 100))
+    high = min(high, max(few_left, 1000 * forgotten, _AMPLE))
+    if depth > scales.step_length(noise):
+        nearer = "the power law is that of a start near one wall: move start.position there"
+        cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
+    return Span(max(math.sqrt(high), forgotten), high, cure)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting.fits import Fit
+from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots.figures import curves
 from rfbm_hpc.analysis.plots.parts import fitted, forms, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured

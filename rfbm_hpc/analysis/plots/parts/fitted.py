@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting.fits import Fit
+from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots.parts import style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.measures.view import Law

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.fits import Fit, fit_measure
+from rfbm_hpc.analysis.fitting.fits import Examined, examine
+from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import text
@@ -35,10 +36,14 @@ class Measured(Measurement):
     options: Options
 
     @functools.cached_property
-    def fit(self) -> Fit | None:
+    def examined(self) -> Examined | None:
         """A range that the user gives is one of times only if no density is drawn."""
         applies = bool(self.view.law and not self.view.law.place) == self.options.range_is_of_times
-        return fit_measure(self, self.options.fit_range if applies else None)
+        return examine(self, self.options.fit_range if applies else None)
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.examined.fit if self.examined else None
 
     @property
     def length_unit(self) -> str | None:

@@ -1,0 +1,136 @@
+"""Takes the fits of cases that differ only in size or tolerance to the limit of neither."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.analysis.fitting.fits import FEWEST_BATCHES, Examined
+from rfbm_hpc.analysis.fitting.record import Fit
+from rfbm_hpc.deck.overrides import leaves
+from rfbm_hpc.errors import InputError
+
+# These say how long and how finely the system is looked at, or set its size.
+_FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "every", "batches"}
+_FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
+_OTHER_POWERS = (0.75, 1.5)  # of a correction, which the systematic error covers
+_LEAST_CHANGE = 1.1  # a correction that changes by a smaller factor cannot be taken to 0
+
+
+def extrapolated(fits: Sequence[Examined]) -> list[Fit]:
+    sets: list[list[Examined]] = []
+    for one in fits:
+        if (found := next((s for s in sets if _alike(s[0], one)), None)) is None:
+            sets.append(found := [])
+        found.append(one)
+    if not any(_columns(_usable(members))[0] for members in sets):
+        raise InputError(
+            "--extrapolate needs fits of cases that differ only in the domain's size, or in "
+            "adaptive.tolerance; sweep one of those"
+        )
+    return [_limit(members) for members in sets]
+
+
+def _alike(first: Examined, second: Examined) -> bool:
+    """The shape is the same but for its size. The start and a cut may be scaled with it."""
+    ours, theirs = (_keys(one) for one in (first, second))
+    if first.fit.measure != second.fit.measure or ours.keys() != theirs.keys():
+        return False
+    scale = second.size / first.size if math.isfinite(first.size * second.size) else 1.0
+    for path, value in ours.items():
+        is_length = path[0] in ("domain", "start", "measure") and not path[-1].endswith("angle")
+        a, b = _reals(value), _reals(theirs[path])
+        if is_length and a and len(a) == len(b):
+            if np.allclose(np.multiply(a, scale), b, rtol=1e-6, atol=0):
+                continue
+            if path[0] == "domain":
+                return False
+        if value != theirs[path]:
+            return False
+    return True
+
+
+def _keys(one: Examined) -> dict[tuple[str, ...], Any]:
+    tables = {**one.settings, "measure": one.settings["measure"][one.fit.measure]}
+    return {path: value for path, value in leaves(tables) if _FREE.isdisjoint(path)}
+
+
+def _reals(value: Any) -> list[float]:
+    if isinstance(value, list):
+        return [real for part in value for real in _reals(part)]
+    return [value] if isinstance(value, float) else []
+
+
+def _usable(members: list[Examined]) -> list[Examined]:
+    return [one for one in members if 0 < one.fit.error < math.inf]
+
+
+def _columns(members: list[Examined]) -> tuple[list[np.ndarray], list[int]]:
+    """The corrections that vary, that of the size and the tolerance; and the biases that stay."""
+    if len(members) < 2:
+        return [], []
+    terms = np.array([[bias.term for bias in one.biases] for one in members])
+    varies = terms.max(axis=0) > _LEAST_CHANGE * terms.min(axis=0)
+    columns = [terms[:, :2] @ varies[:2], terms[:, 2] * varies[2]]
+    return [column / column.max() for column in columns if column.any()], list(
+        np.flatnonzero(~varies)
+    )
+
+
+def _weights(columns: list[np.ndarray], errors: np.ndarray) -> np.ndarray | None:
+    """Those of the exponents in the intercept of a weighted regression; None if it is not fixed."""
+    design = np.column_stack([np.ones_like(errors), *columns]) / errors[:, None]
+    if np.linalg.matrix_rank(design, 1e-6 * np.abs(design).max()) < design.shape[1]:
+        return None
+    return np.asarray(np.linalg.pinv(design)[0] / errors)
+
+
+def _limit(members: list[Examined]) -> Fit:
+    fits, usable = [one.fit for one in members], _usable(members)
+    values = {k: v for k, v in fits[0].values.items() if all(f.values.get(k) == v for f in fits)}
+    names = [(fit.case or "").split(",") for fit in fits]
+    warnings = [f"in {fit.case or fit.file}, {line}" for fit in fits for line in fit.warnings]
+    exponent = error = systematic = math.nan
+    columns, staying = _columns(usable)
+    errors = np.array([one.fit.error for one in usable])
+    if not columns or (weights := _weights(columns, errors)) is None:
+        warnings.append(
+            "too few sizes or tolerances have a fit; it takes two, and three if both vary"
+        )
+    else:
+        exponents = np.array([one.fit.exponent for one in usable])
+        exponent, (error, groups) = float(weights @ exponents), _error(usable, weights)
+        others = [
+            _weights([column**power for column in columns], errors) for power in _OTHER_POWERS
+        ]
+        for column in columns:  # without the cases that are furthest from the limit
+            others.append(_weights(columns, np.where(column < 1, errors, 1e9)))
+        choice = max(abs(other @ exponents - exponent) for other in others if other is not None)
+        best = usable[int(weights.argmax())]
+        systematic = math.hypot(choice, *(best.biases[place].error for place in staying))
+        if groups < FEWEST_BATCHES:
+            warnings.append("the cases have too few batches in common; give them one run.batches")
+    return Fit(
+        file=os.path.commonpath([os.path.relpath(fit.file) for fit in fits]) or ".",
+        case=",".join(part for part in names[0] if all(part in name for name in names)) or None,
+        exponent=exponent,
+        error=error,
+        systematic=systematic,
+        range=(min(fit.range[0] for fit in fits), max(fit.range[1] for fit in fits)),
+        theory=next((fit.theory for fit in fits if fit.theory is not None), None),
+        amplitude=math.nan,
+        range_shift=math.nan,
+        points=len(usable),
+        warnings=tuple(warnings),
+        values=values,
+        **{key: getattr(fits[0], key) for key in ("measure", "kind", "symbol", "against")},
+    )
+
+
+def _error(members: list[Examined], weights: np.ndarray) -> tuple[float, int]:
+    """One jackknife: a particle has the same noise in every case, so it leaves all at once."""
+    groups = math.gcd(*(len(one.parts) for one in members))
+    parts = np.array([one.parts.reshape(-1, groups).sum(axis=0) for one in members])
+    return float(np.linalg.norm(weights @ parts)) if groups > 1 else math.nan, groups
