@@ -90,6 +90,8 @@ def plot(
     optical_density: bool | float = False,
     mean_grey: float | None = None,
     slices: Mapping[str, float] | None = None,
+    size: float | Sequence[float] | str | None = None,
+    title: bool = True,
 ) -> "Figures":
     """Matplotlib figures by name, of results, their folders or their decks, drawn together.
 
@@ -98,7 +100,7 @@ def plot(
     """
     from rfbm_hpc.analysis.plots import gallery, options
 
-    chosen = options.checked(measure, range, optical_density, mean_grey, slices)
+    chosen = options.checked(measure, range, optical_density, mean_grey, slices, size, title)
     return gallery.Figures(gallery.draw(*_files(results), chosen))
 
 

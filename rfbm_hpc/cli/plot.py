@@ -9,7 +9,12 @@ _OPTICAL = "--optical-density"
 
 class _Plot(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """BETA is optional, so a deck that follows the option must not be taken for it."""
+        """BETA is optional, so a deck that follows the option must not be taken for it.
+        So is a size's height.
+        """
+        for at in reversed(range(len(args) - 2)):
+            if args[at] == "--size" and _is_number(args[at + 2]):
+                args = [*args[: at + 1], "x".join(args[at + 1 : at + 3]), *args[at + 3 :]]
         bare = [
             word == _OPTICAL and not _is_number(after)
             for word, after in zip(args, [*args[1:], ""], strict=False)
@@ -39,6 +44,8 @@ def _is_number(word: str) -> bool:
     show_default=True,
 )
 @click.option("--dpi", type=click.IntRange(20, 1200), default=200, show_default=True)
+@click.option("--size", metavar="W[xH]", help="Of each figure in inches, such as 3.4 or 3.4x2.6.")
+@click.option("--no-title", is_flag=True, help="Leave out the title, as for a journal.")
 @click.option("--measure", "-m", multiple=True, metavar="NAME", help="Only this; repeatable.")
 @options.fit_range
 @click.option(
@@ -54,6 +61,8 @@ def command(
     output: Path,
     suffix: str,
     dpi: int,
+    size: str | None,
+    no_title: bool,
     measure: tuple[str, ...],
     ends: list[float | str] | None,
     beta: str | None,
@@ -67,7 +76,7 @@ def command(
 
     optical = beta is not None if beta in (None, "auto") else beta
     places = dict(place.partition("=")[::2] for place in slices)
-    chosen = checked(measure, ends, optical, mean_grey, places)
+    chosen = checked(measure, ends, optical, mean_grey, places, size, not no_title)
     files: list[Path] = []
     waiting: list[Path] = []
     for path in paths:

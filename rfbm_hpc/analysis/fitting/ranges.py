@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.place import Place
@@ -56,9 +58,13 @@ def outer_power(case: Case) -> float:
 def distance_range(case: Case, law: Law, last_step: int) -> Span:
     inner, (outer, cure) = wall_length(case, law.place or Place()), density_outer(case, last_step)
     room, power = outer / inner, outer_power(case)
-    if room > _AMPLE:  # the two corrections are to stay alike
-        room = _AMPLE * (room / _AMPLE) ** (2 * power / (1 + power))
-    return Span(inner * max(room**0.25, 3), inner * room ** (0.6 if law.straight else 0.5), cure)
+    ends = np.array([0.25, 0.6 if law.straight else 0.5])
+    low, high = inner * room**ends
+    if room > _AMPLE:
+        # The two corrections are to stay alike; but once both are negligible, samples count more.
+        balanced = inner * (_AMPLE * (room / _AMPLE) ** (2 * power / (1 + power))) ** ends
+        low, high = np.maximum(balanced, outer * _AMPLE ** ((ends - 1) / power))
+    return Span(max(float(low), 3 * inner), float(high), cure)
 
 
 def start_length(case: Case, law: Law) -> float:

@@ -18,19 +18,23 @@ from rfbm_hpc.measures.view import Law
 
 _PROBE, _NARROWEST_PROBE = 30, 4  # high / low, as lengths
 _FROM_INNER, _FROM_OUTER = 2, 5  # a probe keeps this factor away from those lengths
+_LINEAR = 3  # the weight of the next term, u, as the local slopes on an interval show it
 
 
 class Correction(NamedTuple):
-    """A term (x / scale)^power in the local slope."""
+    """A term u^power in the local slope, where u = (x / scale)^order is a small ratio of lengths."""
 
     scale: float
-    power: float
+    order: float
+    power: float = 1.0
 
     def shift(self, low: float, high: float) -> float:
         """What it adds to a fit over this range, which weighs the middle most."""
         along = np.linspace(0, 1, 65)
-        logs = self.power * (math.log(low / self.scale) + along * math.log(high / low))
-        return float(np.average(np.exp(logs.clip(max=50)), weights=along * (1 - along)))
+        logs = self.order * (math.log(low / self.scale) + along * math.log(high / low))
+        ratio = np.exp(logs.clip(max=50))
+        terms = (ratio**self.power + _LINEAR * ratio) / (1 + _LINEAR)
+        return float(np.average(terms, weights=along * (1 - along)))
 
 
 class Bias(NamedTuple):
@@ -40,22 +44,23 @@ class Bias(NamedTuple):
     error: float
 
 
-def corrections(case: Case, law: Law, last_step: int) -> tuple[Correction, Correction, float]:
-    """The inner and the outer one, and the power of a length that x is."""
-    outer_power = ranges.outer_power(case)
+def corrections(case: Case, law: Law, last_step: int) -> tuple[Correction, Correction]:
+    """The inner and the outer one."""
+    power = ranges.outer_power(case)
     if law.place:
         inner, outer = ranges.wall_length(case, law.place), ranges.density_outer(case, last_step)[0]
-        return Correction(inner, -(1 + outer_power) / 2), Correction(outer, outer_power), 1
+        return Correction(inner, -1), Correction(outer, 1, power)
     lengths = ranges.start_length(case, law), ranges.outer_length(case)[0]
     first, last = (scales.steps_to_spread(case.noise, x) * case.noise.dt for x in lengths)
     # A survival is the density near a stuck wall, read backwards, so its start is the slow end.
-    power = outer_power * (hurst := case.noise.alpha / 2)
-    return Correction(first, -power), Correction(last, power), 1 / max(hurst, 0.05)
+    hurst = max(case.noise.alpha / 2, 0.05)
+    return Correction(first, -hurst, power), Correction(last, hurst, power)
 
 
 def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) -> list[Bias]:
     """From the inner length, the outer length and the tolerance."""
-    inner, outer, order = corrections(case, law, last_step)
+    inner, outer = corrections(case, law, last_step)
+    order = 1 / outer.order
     low, high, slope = fit.series.low.min(), fit.series.high.max(), fit.slope()
     middle, wide, narrow = math.sqrt(low * high), _PROBE**order, _NARROWEST_PROBE**order
     known = series.within(0, math.inf)
@@ -63,10 +68,14 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
     top = max(min(high * wide, outer.scale / _FROM_OUTER**order, known.high.max()), high)
     below = (bottom, min(max(low, bottom * narrow), middle)), (low, middle)
     above = (max(min(high, top / narrow), middle), top), (middle, high)
-    found = [_bias(series, fit, *side) for side in ((inner, below), (outer, above))]
+    near, far = _bias(series, fit, inner, below), _bias(series, fit, outer, above)
+    if (law.place or law.of_losses) and 0 < inner.scale < math.inf:
+        # Where the wall is, is uncertain by a step. The bins that close cannot show it.
+        blur = abs(slope) * inner._replace(power=1).shift(low, high)
+        near = near._replace(error=math.hypot(near.error, blur))
     # Measured on one noise at several tolerances, the bias grows with the power of the mass.
     tolerance = scales.tolerance(case) if law.place else 0.0
-    return [*found, Bias(tolerance, 0.3 * abs(slope + fit.dimensions) ** 1.5 * tolerance)]
+    return [near, far, Bias(tolerance, 0.3 * abs(slope + fit.dimensions) ** 1.5 * tolerance)]
 
 
 def _bias(

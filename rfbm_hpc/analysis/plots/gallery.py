@@ -13,7 +13,7 @@ import matplotlib
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.analysis.plots.figures import bars, curves, maps, paths, profiles, times, walls
 from rfbm_hpc.analysis.plots.options import Options
-from rfbm_hpc.analysis.plots.parts import style
+from rfbm_hpc.analysis.plots.parts import densities, style
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
@@ -47,7 +47,9 @@ def _family(item: Measured) -> Family:
         return _BY_FORM[item.view.form]
     if item.has_snapshots:
         return profiles.snapshots
-    return walls.power_laws if item.view.along == "distance" else profiles.windows
+    place = item.view.law and item.view.law.place
+    at_tip = place and place.half_angle and densities.has_log_bins(item)
+    return walls.power_laws if item.view.along == "distance" or at_tip else profiles.windows
 
 
 def draw(
@@ -66,7 +68,8 @@ def draw(
         stored = [files.enter_context(opened(result)) for result in results]
         figures, used = _figures(_chosen(stored, options), len(waiting)), set()
         while True:
-            with matplotlib.rc_context(style.SETTINGS):  # not across the yield: they are global
+            settings = style.COMPACT if options.compact else style.SETTINGS
+            with matplotlib.rc_context(settings):  # not across the yield: they are global
                 found = next(figures, None)
             if found is None:
                 return

@@ -1,12 +1,17 @@
 """What the user can choose about figures."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
+
+_PER_INCH = {"in": 1.0, "cm": 2.54, "mm": 25.4}
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,13 @@ class Options:
     beta: float | None = None
     mean_grey: float | None = None  # from 0 to 1
     slices: dict[str, float] = field(default_factory=dict)
+    size: tuple[float, ...] = ()  # inches: the width, and perhaps the height
+    title: bool = True
+
+    @property
+    def compact(self) -> bool:
+        """For a journal's column."""
+        return bool(self.size) and self.size[0] < 5
 
 
 def checked(
@@ -26,6 +38,8 @@ def checked(
     optical_density: bool | float | str,
     mean_grey: float | None,
     slices: Mapping[Any, Any] | None,
+    size: Any = None,
+    title: bool = True,
 ) -> Options:
     beta = (
         None if isinstance(optical_density, bool) else _number("--optical-density", optical_density)
@@ -58,7 +72,26 @@ def checked(
         beta=beta,
         mean_grey=mean_grey,
         slices=places,
+        size=() if size is None else _inches(size),
+        title=title,
     )
+
+
+def _inches(size: Any) -> tuple[float, ...]:
+    sides, per_inch = size, 1.0
+    if isinstance(size, str):
+        unit = next((unit for unit in _PER_INCH if size.lower().endswith(unit)), "in")
+        sides, per_inch = (
+            re.split(r"\s*[x×, ]\s*", size.lower().replace(unit, "").strip()),
+            _PER_INCH[unit],
+        )
+    found = [_number("--size", side) / per_inch for side in np.atleast_1d(np.array(sides, object))]
+    if len(found) not in (1, 2) or not 2 <= found[0] <= 40 or not 1.5 <= found[-1] <= 40:
+        raise InputError(
+            f"--size {size}: give a width from 2 to 40 inches and perhaps a height from 1.5, such "
+            f"as 3.4, 3.4x2.6 or 86mm"
+        )
+    return tuple(found)
 
 
 def _number(option: str, value: Any) -> float:

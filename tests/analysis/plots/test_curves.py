@@ -26,7 +26,11 @@ def alphas(tmp_path_factory):
 
 
 def test_a_sweep_has_these_figures(alphas):
-    assert list(alphas[1]) == ["moments", "grid", "wall_distance", "wall_distance_scaled"]
+    assert list(alphas[1]) == [
+        "moments",
+        "grid",
+        *(f"wall_distance{end}" for end in ("", "_scaled", "_slope")),
+    ]
     assert_tidy(alphas[1]["wall_distance"])
 
 
@@ -53,7 +57,7 @@ def test_mean_square_with_its_errors_plateaus_and_a_against_alpha(alphas):
 def test_wall_densities_with_their_fits_and_kappa_against_alpha(alphas, name, size):
     results, figures = alphas
     ax, panel = figures[name].axes
-    drawn = curves(ax).values(), lines(ax, "power-law"), lines(ax, "slope"), curves(panel).values()
+    drawn = curves(ax).values(), lines(ax, "_power-law"), lines(ax, "slope"), curves(panel).values()
     for result, (x, y, _), fitted, slope, point in zip(results, *drawn, strict=True):
         (fit,), wall = rfbm_hpc.fit(result, "wall_distance"), result["wall_distance"]
         edges, alpha = wall.edges.values[1:], result.settings["noise"]["alpha"]
@@ -73,11 +77,11 @@ def test_wall_densities_with_their_fits_and_kappa_against_alpha(alphas, name, si
 def test_a_range_moves_the_fit_of_densities_and_not_that_of_moments(alphas):
     result = alphas[0][0]
     figures = rfbm_hpc.plot(result, ["moments", "wall_distance"], range=(2, "10%"))
-    assert lines(figures["wall_distance"].axes[0], "power-law")[0][0].tolist() == [2, 20]
-    times = lines(figures["moments"].axes[0], "power-law")[0][0]
+    assert lines(figures["wall_distance"].axes[0], "_power-law")[0][0].tolist() == [2, 20]
+    times = lines(figures["moments"].axes[0], "_power-law")[0][0]
     np.testing.assert_allclose(times, rfbm_hpc.fit(result, "moments")[0].range)
     alone = rfbm_hpc.plot(result, "moments", range=(2, 20))["moments"]
-    assert lines(alone.axes[0], "power-law")[0][0].tolist() == [2, 20]
+    assert lines(alone.axes[0], "_power-law")[0][0].tolist() == [2, 20]
 
 
 def test_sizes_collapse_in_a_panel_for_each_alpha(tmp_path):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rfbm_hpc.analysis.plots.parts import style, text
+from rfbm_hpc.analysis.plots.parts import page, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _MOST_REGIONS = 40
@@ -47,4 +47,4 @@ def bars(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     notes = [f"the {len(names)} densest of {len(densest)} regions"] * (len(names) < len(densest))
     if group[0].has_snapshots:
         notes.append(text.time(group[0]["time"][-1]))
-    yield "", style.finish(figure, group, notes)
+    yield "", page.finish(figure, group, notes)

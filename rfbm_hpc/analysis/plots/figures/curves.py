@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.plots.parts import fitted, style, text
+from rfbm_hpc.analysis.plots.parts import fitted, page, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.store.result import load_measure
 
@@ -26,7 +26,7 @@ def curves(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         if law and panel:
             fitted.against_swept(panel, group, fitted.exponent, law.symbol)
             fitted.expected(panel, group, fitted.law_of_alpha(law))
-        yield key * bool(place), style.finish(figure, group, fitted.notes(group))
+        yield key * bool(place), page.finish(figure, group, fitted.notes(group))
 
 
 def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = None) -> None:
@@ -41,7 +41,7 @@ def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = Non
             ax, x * across, y * up, error * up, look, ", ".join(filter(None, [label, *part]))
         )
         if symbol:
-            fitted.draw_fit(ax, group, item, scale)
+            fitted.draw_fit(ax, group, item, look, scale)
         ax.set_xlabel(group.time_label if dim == "step" else text.literal(dim))
 
 

@@ -13,7 +13,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from scipy.optimize import brentq
 
-from rfbm_hpc.analysis.plots.parts import space, style, text
+from rfbm_hpc.analysis.plots.parts import page, space, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths
@@ -79,11 +79,11 @@ def _bin(item: Measured, axis: str, at: float | None) -> int:
 def maps(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     planes = [plane for item in group for plane in _planes(item)]
     pages = [planes[i : i + _PANELS_A_PAGE] for i in range(0, len(planes), _PANELS_A_PAGE)]
-    for page in pages:
-        yield "", _heat_maps(group, page)
+    for some in pages:
+        yield "", _heat_maps(group, some)
     if group[0].options.optical or all(item.case.domain.is_image for item in group):
-        for page in pages:
-            yield "optical", _optical_densities(group, page)
+        for some in pages:
+            yield "optical", _optical_densities(group, some)
 
 
 def _panels(planes: list[Plane]) -> tuple[style.Sheet, list[Axes]]:
@@ -121,7 +121,7 @@ def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
         bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         bar.ax.yaxis.set_major_formatter(lambda value, _: f"${text.number(value)}$")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    return style.finish(figure, group)
+    return page.finish(figure, group)
 
 
 def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
@@ -137,7 +137,7 @@ def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
         shown = _draw(ax, group, plane, np.exp(-beta * image), Normalize(0, 1), colours, note)
     bar = figure.colorbar(shown, ax=axes, aspect=25, pad=0.03, format=StrMethodFormatter("{x:g}"))
     bar.set_label("optical density\n" r"$\exp(-\beta \cdot \mathrm{probability})$")
-    return style.finish(figure, group)
+    return page.finish(figure, group)
 
 
 def attenuation(probability: np.ndarray, mean_grey: float | None) -> float:
@@ -188,7 +188,7 @@ def _draw(
     words += [f"{a} from {ends[0]} to {ends[1]}" for a, ends in slab.items()]
     if plane.row is not None:
         words.append(text.time(item["time"][plane.row]))
-    style.panel_title(ax, ", ".join(filter(None, [*words, *notes])), 3)
+    ax.set_title(", ".join(filter(None, [*words, *notes])))
     return shown
 
 

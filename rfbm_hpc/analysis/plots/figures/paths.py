@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from rfbm_hpc.analysis.plots.parts import space, style, text
+from rfbm_hpc.analysis.plots.parts import page, space, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _MOST_POINTS = 2**20  # in a panel; longer paths are thinned evenly
@@ -45,8 +45,8 @@ def trajectories(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     if group.varying and only_walls_differ and len(group) <= _MOST_OVERLAID:
         yield "", _in_space(group, [(group, plane) for plane in planes])
         return
-    for page in group.pages(_PANELS_A_PAGE // len(planes)):
-        yield "", _in_space(group, [(group.part([i]), plane) for i in page for plane in planes])
+    for some in group.pages(_PANELS_A_PAGE // len(planes)):
+        yield "", _in_space(group, [(group.part([i]), plane) for i in some for plane in planes])
 
 
 def _paths(group: Group) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
@@ -89,7 +89,7 @@ def _against_time(group: Group) -> style.Sheet:
         low, high = ax.get_ylim()
         for wall in (wall for wall in walls if low <= wall <= high and style.has_data(ax)):
             ax.axhline(wall, label="wall", **{**style.THEORY, "zorder": 1})
-    return style.finish(figure, group)
+    return page.finish(figure, group)
 
 
 def _close_up(group: Group, paths: list[Any]) -> tuple[float, float, float, float] | None:
@@ -124,8 +124,8 @@ def _in_space(group: Group, panels: list[tuple[Group, Any]]) -> style.Sheet:
         space.outline(ax, part[0], plane)
         space.frame(ax, part[0], plane, extent)
         if len(part) == 1:
-            style.panel_title(ax, group.labels[part[0]], 3)
-    return style.finish(figure, group)
+            ax.set_title(group.labels[part[0]])
+    return page.finish(figure, group)
 
 
 def _extent(item: Measured, plane: tuple[int, int], paths: list[Any]) -> np.ndarray:

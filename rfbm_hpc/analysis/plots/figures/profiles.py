@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.plots.parts import densities, fitted, forms, style, text
+from rfbm_hpc.analysis.plots.parts import densities, fitted, forms, page, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _PANELS_A_PAGE = 6
@@ -40,7 +40,7 @@ def _together(group: Group, scaled: bool) -> style.Sheet:
         ax.set(**densities.axis_labels(part, group.size_symbol if scaled else None))
         if len(parts) > 1:
             ax.set_title(text.setting("noise.alpha", part[0].case.noise.alpha))
-    return style.finish(figure, group)
+    return page.finish(figure, group)
 
 
 def _spans_decades(group: Group, curves: list[densities.Density]) -> bool:
@@ -61,16 +61,16 @@ def _draw_form(ax: Axes, item: Measured, row: int, scale: tuple[float, float]) -
     if ax.get_yscale() == "log":
         style.guide(ax, x, np.where(y > 0, y, np.nan), form.name, linestyle="-", linewidth=0.8)
     else:
-        ax.plot(x, y, label=form.name, **{**style.FITTED, "linewidth": 1.4})
+        ax.plot(x, y, label=form.name, **{**style.THEORY, "linestyle": "-"})
 
 
 def snapshots(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     """A panel for each result, and a curve for each time."""
-    for page in group.pages(_PANELS_A_PAGE):
-        yield "", _snapshots(group, page, collapsed=False)
+    for some in group.pages(_PANELS_A_PAGE):
+        yield "", _snapshots(group, some, collapsed=False)
     spreading = group.part([item for item in group if _spreads_freely(item)])
-    for page in spreading.pages(_PANELS_A_PAGE):
-        yield "scaled", _snapshots(group, page, collapsed=True)
+    for some in spreading.pages(_PANELS_A_PAGE):
+        yield "scaled", _snapshots(group, some, collapsed=True)
 
 
 def _spreads_freely(item: Measured) -> bool:
@@ -86,11 +86,11 @@ def _rows(item: Measured) -> list[int]:
     return rows[chosen].tolist()
 
 
-def _snapshots(group: Group, page: Group, collapsed: bool) -> style.Sheet:
-    figure, axes = style.sheet(len(page), _PANEL) if len(page) > 1 else style.sheet()
-    times = sorted({item["time"][row] for item in page for row in _rows(item)})
+def _snapshots(group: Group, some: Group, collapsed: bool) -> style.Sheet:
+    figure, axes = style.sheet(len(some), _PANEL) if len(some) > 1 else style.sheet()
+    times = sorted({item["time"][row] for item in some for row in _rows(item)})
     looks = dict(zip(times, style.looks(len(times), ordered=len(times) > 8), strict=True))
-    for ax, item in zip(axes, page, strict=True):
+    for ax, item in zip(axes, some, strict=True):
         log = densities.has_log_bins(item) or item.view.along == "distance"
         style.log_axes(ax, x=log)
         noise, steps, scales = item.case.noise, item["step"], {}
@@ -105,11 +105,11 @@ def _snapshots(group: Group, page: Group, collapsed: bool) -> style.Sheet:
             _draw_form(ax, item, row, scale)
         title = group.labels[item]
         if log and scales and "edges" in item.group and fitted.power_law(item):
-            fitted.draw_fit(ax, page, item, scales[max(scales)])
+            fitted.draw_fit(ax, some, item, looks[item["time"][max(scales)]], scales[max(scales)])
             title = fitted.label(group, item, r"\kappa")
         t = "t" if noise.dt == 1 else r"(t/\Delta t)"
         per = rf"\sigma {t}^{{\alpha/2}}" if collapsed else None
-        ax.set(**densities.axis_labels(page.part([item]), per))
-        style.panel_title(ax, title, _PANEL[0] - 0.8)
+        ax.set(**densities.axis_labels(some.part([item]), per))
+        ax.set_title(title)
     order = {text.time(time): place for place, time in enumerate(times)}
-    return style.finish(figure, group, fitted.notes(page), order)
+    return page.finish(figure, group, fitted.notes(some), order)

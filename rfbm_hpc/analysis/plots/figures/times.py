@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots.figures import curves
-from rfbm_hpc.analysis.plots.parts import fitted, forms, style, text
+from rfbm_hpc.analysis.plots.parts import fitted, forms, page, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _HARMONIC = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$ per axis"
@@ -65,7 +65,7 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     elif panel:
         fitted.against_swept(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
         fitted.expected(panel, group, {r"$\alpha$": lambda alpha: alpha})
-    return style.finish(figure, group, fitted.notes(group))
+    return page.finish(figure, group, fitted.notes(group))
 
 
 def _interval_levels(ax: Axes, group: Group, scaled: bool) -> None:
@@ -93,8 +93,9 @@ def _known_plateaus(panel: Axes, group: Group, intervals: bool) -> None:
         variances = _harmonic_variances(group).items()
         name, known = (
             "theory",
-            [(i.keys[k], v) for i, v in variances if (k := group.swept) in i.keys],
+            [(i.numbers[k], v) for i, v in variances if (k := group.swept) in i.numbers],
         )
     if known:
         (marks,) = panel.plot(*np.transpose(known), "s", color="black", fillstyle="none", ms=8)
+        marks.set_label(name)
         style.legend_above(panel, {name: marks})

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting import theory
-from rfbm_hpc.analysis.plots.parts import densities, fitted, style
+from rfbm_hpc.analysis.fitting.power_law import local_slopes
+from rfbm_hpc.analysis.plots.parts import densities, fitted, page, style
 from rfbm_hpc.analysis.plots.parts.runs import Group
 
 _LAWS = {
@@ -15,6 +16,7 @@ _LAWS = {
     r"$6/\alpha - 6$": lambda alpha: 3 * theory.kappa(alpha),
     r"$2/\alpha - 1$": lambda alpha: theory.kappa(alpha, absorbing=True),
 }
+_VAGUE = 0.25  # a local slope with a larger error is left out
 _FAINT_PUSH = 1e-3  # of σ: where a soft wall's region is marked as ending
 
 
@@ -26,6 +28,8 @@ def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         yield "_".join(which), log_log(part, scaled=False)
         if len(part) > 1 and part.size_symbol:
             yield "_".join([*which, "scaled"]), log_log(part, scaled=True)
+        if any(map(fitted.power_law, part)):
+            yield "_".join([*which, "slope"]), _local_slopes(part)
     if any(item.edges[0] < 0 and item.case.wall.soft for item in group):
         yield "near", _across_the_wall(group)
 
@@ -37,7 +41,7 @@ def log_log(group: Group, scaled: bool) -> style.Sheet:
         scale = densities.size_scale(item) if scaled else (1, 1)
         curve = densities.density(item, log=True).scaled(*scale)
         style.points(ax, *curve, look, fitted.label(group, item, r"\kappa"))
-        fitted.draw_fit(ax, group, item, scale)
+        fitted.draw_fit(ax, group, item, look, scale)
     ax.set(**densities.axis_labels(group, group.size_symbol if scaled else None))
     if not scaled:
         _mark_wall_region(ax, group)
@@ -47,7 +51,28 @@ def log_log(group: Group, scaled: bool) -> style.Sheet:
         reflecting = not any(item.case.wall.absorbs for item in group)
         frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
         fitted.expected(panel, group, _LAWS, frames * reflecting)
-    return style.finish(figure, group, fitted.notes(group))
+    return page.finish(figure, group, fitted.notes(group))
+
+
+def _local_slopes(group: Group) -> style.Sheet:
+    """A power law is a plateau here, and what ends it at either side shows."""
+    figure, (ax,) = style.sheet()
+    style.log_axes(ax, y=False)
+    levels = []
+    for item, look in zip(group, style.looks(len(group)), strict=True):
+        if not (item.examined and (fit := fitted.power_law(item))):
+            continue
+        slopes = local_slopes(item.examined.series, 1 if fit.range[1] > 300 * fit.range[0] else 2)
+        x, slope, error = slopes[~(slopes[:, 2] > _VAGUE)].T
+        style.points(ax, x, slope, error, look, fitted.label(group, item, r"\kappa"), joined=True)
+        style.band(ax, fit.range, [fit.exponent] * 2, look, "fit over its range")
+        levels += [fit.exponent, fit.exponent if fit.theory is None else fit.theory]
+    for level in {item.fit.theory for item in group if item.fit and item.fit.theory is not None}:
+        ax.axhline(level, label="theory", **{**style.THEORY, "linewidth": 0.6})
+    ax.set_xlabel(densities.axis_labels(group)["xlabel"])
+    ax.set_ylabel(rf"local slope $\Delta \ln P / \Delta \ln {group[0].view.symbol}$")
+    ax.set_ylim(min(levels) - _VAGUE, max(levels) + _VAGUE)
+    return page.finish(figure, group, fitted.notes(group))
 
 
 def _wall_widths(group: Group) -> set[float]:
@@ -74,4 +99,4 @@ def _across_the_wall(group: Group) -> style.Sheet:
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=1)
     ax.set(**densities.axis_labels(group))
     _mark_wall_region(ax, group)
-    return style.finish(figure, group)
+    return page.finish(figure, group)

@@ -14,7 +14,12 @@ from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 from rfbm_hpc.measures.view import Law
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
-_MOST_GUIDES = 10
+_MOST_GUIDES = 3
+_FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
+    "noise.alpha": lambda alpha: alpha,
+    "noise.hurst": lambda alpha: alpha / 2,
+    "noise.gamma": lambda alpha: 2 - alpha,
+}
 
 
 def exponent(fit: Fit) -> tuple[float, float]:
@@ -30,6 +35,8 @@ def label(group: Group, item: Measured, symbol: str) -> str:
     name = group.labels[item]
     if (fit := power_law(item)) is None:
         return name
+    if item.options.compact and len(group) > _MOST_GUIDES:
+        return name + " †" * bool(fit.warnings)
     value = f"${symbol} = {text.measured(fit.exponent, fit.error)}${' †' * bool(fit.warnings)}"
     return f"{name}:  {value}" if name else value
 
@@ -39,19 +46,21 @@ def notes(group: Group) -> list[str]:
     return ["† doubtful fit: “rfbm-hpc fit” says why"] * doubted
 
 
-def draw_fit(ax: Axes, group: Group, item: Measured, scale: tuple[float, float] = (1, 1)) -> None:
-    """The fit over its range, and through its middle the theory's slope. `scale` multiplies x and y."""
+def draw_fit(
+    ax: Axes, group: Group, item: Measured, look: style.Look, scale: tuple[float, float] = (1, 1)
+) -> None:
+    """The fit over its range, and above it the theory's slope. `scale` multiplies x and y."""
     if (fit := power_law(item)) is None:
         return
     known = item["edges" if "edges" in item.group else "time"]
     ends = np.clip(fit.range, known[known > 0].min(), known.max())
-    y = fit.amplitude * ends**fit.exponent
-    ax.plot(ends * scale[0], y * scale[1], label="power-law fit", **style.FITTED)
+    x, y = ends * scale[0], fit.amplitude * ends**fit.exponent * scale[1]
+    style.band(ax, x, y, look, "power-law fit")
     if fit.theory is not None and len(group) <= _MOST_GUIDES:
-        x = ends * [0.2, 5]
-        y = math.sqrt(y.prod()) * (x / math.sqrt(ends.prod())) ** fit.theory
+        lift = 1.5 * (y.max() / y.min()) ** 0.15
+        y = lift * math.sqrt(y.prod()) * (ends / math.sqrt(ends.prod())) ** fit.theory
         name = "slope in theory" + f", ${fit.theory:.3g}$" * (len(group) == 1)
-        style.guide(ax, x * scale[0], y * scale[1], name, linewidth=0.7)
+        style.guide(ax, x, y, name, linewidth=0.7)
 
 
 def with_panel(group: Group, reading: Reading | None) -> tuple[style.Sheet, Axes, Axes | None]:
@@ -66,7 +75,7 @@ def with_panel(group: Group, reading: Reading | None) -> tuple[style.Sheet, Axes
 def _readings(group: Group, reading: Reading) -> dict[Measured, tuple[float, float, float]]:
     found = {}
     for item in group:
-        x = item.keys.get(group.swept or "")
+        x = item.numbers.get(group.swept or "")
         value, error = reading(item.fit) if item.fit else (None, None)
         if x is not None and value is not None and math.isfinite(value):
             found[item] = x, value, math.nan if error is None else error
@@ -101,18 +110,19 @@ def expected(
     Against α a law is a curve; against anything else, a level for each α.
     """
     alphas = {item.case.noise.alpha for item in group}
+    from_alpha = _FROM_ALPHA.get(group.swept or "")
     met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
     for item in group:
         alpha, theory = item.case.noise.alpha, item.fit.theory if item.fit else None
         names = [n for n in laws if theory is not None and math.isclose(laws[n](alpha), theory)]
-        if len(names) == 1 or (names and group.swept != "noise.alpha"):  # they cross at α = 1
+        if len(names) == 1 or (names and not from_alpha):  # they cross at α = 1
             met[names[0]].add(alpha)
     entries = {}
     for name, dashes in zip(filter(met.get, laws), itertools.cycle(("--", "-.", ":"))):
         line = {**style.THEORY, "linestyle": dashes, "label": name}
-        if group.swept == "noise.alpha":
+        if from_alpha:
             curve = np.linspace(max(min(alphas) - 0.05, min(alphas) * 0.9), max(alphas) + 0.05, 100)
-            (entries[name],) = ax.plot(curve, laws[name](curve), **line)
+            (entries[name],) = ax.plot(from_alpha(curve), laws[name](curve), **line)
         else:
             for level in map(laws[name], met[name]):
                 entries[name] = ax.axhline(level, **line)

@@ -17,7 +17,7 @@ from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import text
 from rfbm_hpc.deck.overrides import leaves
 
-_PHYSICS = ("domain", "noise", "wall", "force", "start")
+_PHYSICS = ("domain", "noise", "wall", "force", "start", "adaptive")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
 _UNREMARKABLE = {
     "noise.sigma": 1,
@@ -65,6 +65,11 @@ class Measured(Measurement):
             if isinstance(value, list) and len(set(value) if is_size(key) else value) == 1:
                 keys[key] = value[0]
         return keys
+
+    @functools.cached_property
+    def numbers(self) -> dict[str, float]:
+        """Those keys, and the case's own such as `noise.hurst`, that are numbers."""
+        return {k: v for k, v in (self.swept | self.keys).items() if type(v) in (int, float)}
 
     def setting(self, key: str) -> str:
         unit = self.length_unit if key == "noise.sigma" and self.case.domain.is_image else None
@@ -128,19 +133,18 @@ class Group(Sequence[Measured]):
 
     @functools.cached_property
     def swept(self) -> str | None:
-        """The number that varies most. Sizes come last, as they are chosen to suit the others."""
-        counts = {
-            key: len(self._values(key))
-            for key in (*self.varying, "run.steps")
-            if all(type(item.keys.get(key, 0)) in (int, float) for item in self)
-            and 2 * sum(key in item.keys for item in self) > len(self)
-        }
-        keys = [key for key, count in counts.items() if count > 1]
-        return max(
-            keys,
-            key=lambda key: (key != "run.steps", not is_size(key), counts[key], "angle" in key),
-            default=None,
-        )
+        """The number that the deck varies; among results of several decks, any that differs.
+
+        One that is varied on its own comes first. Otherwise sizes and effort come last, as they are
+        chosen to suit the others.
+        """
+        own = dict.fromkeys(key for item in self for key in item.swept)
+        for keys in (own, (*self.varying, "run.steps")):
+            rows = [{key: item.numbers.get(key) for key in keys} for item in self]
+            ranks = {key: _rank(key, rows) for key in keys}
+            if ranked := {key: rank for key, rank in ranks.items() if rank}:
+                return max(ranked, key=ranked.__getitem__)
+        return None
 
     def in_order(self) -> "Group":
         """By value where only numbers differ; else as they were given."""
@@ -153,13 +157,14 @@ class Group(Sequence[Measured]):
     def labels(self) -> dict[Measured, str]:
         """What sets each apart, with no more words than it takes."""
         parts = {item: self._distinctions(item) for item in self}
-        for key in (*_EFFORT, None):
+        measured = (k for item in self for k in item.swept if k.startswith(f"measure.{item.name}."))
+        for key in (*dict.fromkeys(measured), *_EFFORT, None):
             if max(Counter(map(tuple, parts.values())).values()) == 1:
                 break
             for item, words in parts.items():
                 if key is None:
                     words.append(text.literal(str(item.stored.path.with_suffix(""))))
-                elif self.differ(key):
+                elif self.differ(key) and key in item.keys:
                     words.append(item.setting(key))
         for item, words in parts.items():
             if item.stored.state != "complete" and len(self) > 1:
@@ -192,9 +197,13 @@ class Group(Sequence[Measured]):
             for key in (*self.physics, "run.particles", "run.steps")
             if not self.differ(key) and _worth_saying(first, key, differs=False)
         ]
-        unfinished = {item.stored for item in self if item.stored.state != "complete"}
-        if unfinished:
-            words.append(_partial(first) if len(self) == 1 else "PARTIAL results")
+        return words + self.gaps
+
+    @property
+    def gaps(self) -> list[str]:
+        words = []
+        if any(item.stored.state != "complete" for item in self):
+            words.append(_partial(self[0]) if len(self) == 1 else "PARTIAL results")
         if self.missing:
             words.append(f"{self.missing} more case{'s' * (self.missing > 1)} not run yet")
         return words
@@ -215,6 +224,26 @@ class Group(Sequence[Measured]):
         if not all(math.isfinite(item.case.domain.size) for item in self):
             return None
         return "R" if all("domain.radius" in item.keys for item in self) else "L"
+
+
+def _rank(key: str, rows: list[dict[str, float | None]]) -> tuple[Any, ...]:
+    """How well a key serves as an axis; empty if it cannot."""
+    values = [row[key] for row in rows if row[key] is not None]
+    if len(set(values)) < 2 or 2 * len(values) <= len(rows):
+        return ()
+    rest = Counter(
+        str([v for k, v in row.items() if k != key and not k.startswith("run.")]) for row in rows
+    )
+    alone = 2 * sum(count for count in rest.values() if count > 1) > len(rows)
+    lesser = is_size(key) or key.startswith("adaptive.")
+    return (
+        not key.startswith("run."),
+        alone,
+        alone or not lesser,
+        len(set(values)),
+        not lesser,
+        "angle" in key,
+    )
 
 
 def is_size(key: str) -> bool:

@@ -11,9 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
-from matplotlib.textpath import text_to_path
-
-from rfbm_hpc.analysis.plots.parts.runs import Group
 
 # In force only while a figure is built or saved. The fonts' families stay the user's.
 SETTINGS: Any = {
@@ -24,17 +21,21 @@ SETTINGS: Any = {
     "text.parse_math": True,
     "axes.formatter.use_mathtext": True,
     "axes.formatter.limits": (-3, 5),
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
+COMPACT: Any = {**SETTINGS, "font.size": 8, "axes.titlesize": 7.5, "legend.fontsize": 7}
+_REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # journals refuse Type 3 fonts
 # Okabe and Ito's colours without the yellow, which is faint on white, and one of Paul Tol's.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#777777")
 _MARKERS = "osD^vP<X>ph"
-_MOST_ENTRIES = 20
-THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 4}
-FITTED: dict[str, Any] = {"color": "black", "linewidth": 1.1, "zorder": 5}
+THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 1.5}
+FITTED: dict[str, Any] = {"linewidth": 5, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
 
 
 class Sheet(Figure):
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(_REAL_FONTS):
+            super().savefig(*arguments, **options)
+
     def _repr_png_(self) -> bytes:
         """Notebooks show a plain Figure only once pyplot has set up their backend."""
         image = io.BytesIO()
@@ -116,6 +117,12 @@ def points(
     )
 
 
+def band(ax: Axes, x: Any, y: Any, look: Look, label: str) -> None:
+    """A fit: in its curve's colour and behind it. The legend shows one in grey for all."""
+    ax.plot(x, y, color=look.colour, label=f"_{label}", **FITTED)
+    ax.plot([], [], color="black", label=label, **FITTED)
+
+
 def guide(ax: Axes, x: Any, y: Any, label: str, **line: Any) -> None:
     """A line of theory, which leaves the limits of the axes to the data."""
     ax.add_artist(Line2D(x, y, label=label, **{**THEORY, **line}))
@@ -137,84 +144,3 @@ def log_axes(ax: Axes, x: bool = True, y: bool = True) -> None:
 
 def say_empty(ax: Axes) -> None:
     ax.text(0.5, 0.5, "no samples", transform=ax.transAxes, ha="center", va="center", color="0.4")
-
-
-def finish(
-    figure: Sheet, group: Group, notes: Sequence[str] = (), order: dict[str, int] | None = None
-) -> Sheet:
-    """Add the title, and the legend below the panels, where it hides nothing."""
-    entries: dict[str, Any] = {}
-    for ax in figure.axes:
-        if not has_data(ax) and ax.get_xlabel():
-            ax.set(xscale="linear", yscale="linear", xticks=[], yticks=[])
-            say_empty(ax)
-        if ax.get_xscale() == "log" and ax.get_xlim()[1] >= 10 * ax.get_xlim()[0]:
-            ax.tick_params(axis="x", which="minor", labelbottom=False)  # they would overlap
-        if ax.get_legend() is None:
-            handles, labels = ax.get_legend_handles_labels()
-            entries.update(zip(labels, handles, strict=True))
-    entries = dict(sorted(entries.items(), key=lambda entry: (order or {}).get(entry[0], 0)))
-    width, height = figure.get_size_inches()
-    lines = _wrapped([*group.title, *notes], width - 0.3)
-    figure.suptitle("\n".join(lines), fontsize=9)
-    height += 0.17 * len(lines) + 0.1
-    if entries:
-        height += _legend(figure, entries, width)
-    figure.set_size_inches(width, height)
-    return figure
-
-
-def _legend(figure: Sheet, entries: dict[str, Any], width: float) -> float:
-    """Returns its height in inches."""
-    guides = [label for label, handle in entries.items() if _is_guide(handle)]
-    labels, title = [label for label in entries if label not in guides], None
-    if len(labels) > _MOST_ENTRIES:
-        title = f"{_MOST_ENTRIES // 2} of the {len(labels)} curves"
-        labels = [labels[round(i)] for i in np.linspace(0, len(labels) - 1, _MOST_ENTRIES // 2)]
-    labels += guides[:_MOST_ENTRIES]
-    widest = max(_inches(label, 8.5) for label in labels) + 0.5
-    rows = math.ceil(len(labels) / max(int(width / widest), 1))
-    figure.legend(
-        [entries[label] for label in labels],
-        labels,
-        loc="outside lower center",
-        ncols=math.ceil(len(labels) / rows),
-        frameon=False,
-        columnspacing=1.2,
-        title=title,
-        title_fontsize=8.5,
-    )
-    return 0.2 * (rows + bool(title))
-
-
-def _is_guide(handle: Any) -> bool:
-    return hasattr(handle, "get_color") and str(handle.get_color()) == "black"
-
-
-def _inches(line: str, points: float) -> float:
-    font = matplotlib.font_manager.FontProperties(size=points)
-    is_math = matplotlib.cbook.is_math_text(line)
-    return text_to_path.get_text_width_height_descent(line, font, is_math)[0] / 72
-
-
-def _wrapped(words: Sequence[str], width: float) -> list[str]:
-    lines: list[str] = []
-    used = math.inf
-    for word in words:
-        needed = _inches(word, 9) + 0.09
-        if used + needed > width:
-            lines.append(word)
-            used = needed
-        else:
-            lines[-1] += f", {word}"
-            used += needed
-    return lines
-
-
-def panel_title(ax: Axes, label: str, width: float) -> None:
-    """Wrapped at its commas to `width` inches."""
-    words: list[str] = []
-    for word in label.split(", "):
-        inside_math = words and (words[-1].count("$") - words[-1].count(r"\$")) % 2
-        words[-1:] = [f"{words[-1]}, {word}"] if inside_math else [*words[-1:], word]
-    ax.set_title("\n".join(_wrapped([word for word in words if word], width)))

@@ -9,6 +9,8 @@ from matplotlib import font_manager
 _LONGEST = 44  # characters
 _SYMBOLS = {
     "noise.alpha": r"\alpha",
+    "noise.hurst": "H",
+    "noise.gamma": r"\gamma",
     "noise.sigma": r"\sigma",
     "noise.dt": r"\Delta t",
     "noise.tempering.time": r"\tau",
@@ -75,7 +77,11 @@ def time(value: float) -> str:
 
 
 def symbol(key: str) -> str:
-    return f"${_SYMBOLS[key]}$" if key in _SYMBOLS else literal(key.partition(".")[2])
+    return (
+        f"${_SYMBOLS[key]}$"
+        if key in _SYMBOLS
+        else literal(key.split(".", 1 + key.startswith("measure."))[-1])
+    )
 
 
 def setting(key: str, value: Any) -> str:
