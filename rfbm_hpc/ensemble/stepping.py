@@ -129,11 +129,20 @@ class Stepping:
         """Whether one more round and a checkpoint, at twice their usual time, would be too late."""
         return time.monotonic() + 2 * (self._last_round + self._slowest_checkpoint) > self._deadline
 
+    def _is_unhurried(self) -> bool:
+        return self._clock.signal is None and not self._out_of_time()
+
     def _checkpoint(self) -> None:
         keeper, world, share, began = self._keeper, self._world, self._share, time.monotonic()
         world.only_on_root(keeper.prepare)
         self.fraction = write_result(
-            keeper.output.draft, self._case, share.tallies, share.lots(), keeper.provenance, world
+            keeper.output.draft,
+            self._case,
+            share.tallies,
+            share.lots(),
+            keeper.provenance,
+            world,
+            has_time=self._is_unhurried,
         )
         world.only_on_root(lambda: keeper.publish(self.fraction == 1, self.steps_taken > 0))
         self._slowest_checkpoint = max(self._slowest_checkpoint, time.monotonic() - began)

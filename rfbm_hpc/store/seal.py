@@ -10,18 +10,12 @@ import os
 from pathlib import Path
 from typing import BinaryIO
 
-import h5py
-
-from rfbm_hpc.store import checksums
-
 _MARK = b"rfbm_hpc sha256\n"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
 
 
 def seal(path: Path) -> None:
-    """Write both kinds of checksum, and wait until all is on the disk."""
-    with h5py.File(path, "r+", locking=False) as data:
-        checksums.fill(data)
+    """Append the checksum, and wait until all is on the disk."""
     with path.open("r+b") as file:
         trailer = _MARK + _digest(file, file.seek(0, os.SEEK_END))
         file.write(trailer)

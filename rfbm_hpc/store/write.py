@@ -8,7 +8,7 @@ import contextlib
 import errno
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from rfbm_hpc.errors import RfbmError
 from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.simulation.lots import Lot, joined, stacked
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.store import checksums, layout
+from rfbm_hpc.store import checksums, layout, packing
 from rfbm_hpc.store.notes import add_notes
 from rfbm_hpc.store.seal import seal
 from rfbm_hpc.store.team import Team
@@ -84,8 +84,12 @@ def write_result(
     provenance: layout.Provenance,
     team: Team,
     fraction: float | None = None,
+    has_time: Callable[[], bool] = lambda: True,
 ) -> float:
-    """Write and seal a new file, and return the share of the run that is done. Collective."""
+    """Write and seal a new file, and return the share of the run that is done. Collective.
+
+    A finished result is compressed, for as long as rank 0 `has_time`.
+    """
     lots = joined(lots)
     done = sum(len(lot) * lot.step for lot in lots)
     placed = sum(len(lot) for lot in lots if lot.state)
@@ -113,6 +117,7 @@ def write_result(
         )
         with reporting_failure(path):
             path.unlink(missing_ok=True)
+            packing.scratch_of(path).unlink(missing_ok=True)  # left by a kill
             _claim_space(path, small)
             with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
                 layout.write_header(file, case, provenance, fraction, driver)
@@ -135,6 +140,18 @@ def write_result(
         _write_measure(writer, f"measure/{name}", tally, samples[name])
     _write_lots(writer, case, lots, before.tolist(), fraction == 1)
     writer.close()
+
+    def finish() -> None:
+        if writer.failure:
+            raise writer.failure
+        with reporting_failure(path):
+            with h5py.File(path, "r+", locking=False) as file:
+                checksums.fill(file)
+            if fraction == 1:
+                packing.pack(path, provenance.notes, has_time)
+            seal(path)
+
+    team.on_root(finish)
     return fraction
 
 
@@ -153,13 +170,13 @@ def _claim_space(path: Path, size: int) -> None:
 
 
 class _Writer:
-    """Fills datasets. Rank 0 keeps a failure to itself until `close`, so that no rank is left waiting."""
+    """Fills datasets. Rank 0 keeps a failure to itself until the end, so that no rank is left waiting."""
 
     def __init__(self, path: Path, team: Team, parallel: bool) -> None:
         self.team, self.parallel, self._path = team, parallel, path
         self._file: Any = None
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-        self._failure: RfbmError | None = None
+        self.failure: RfbmError | None = None
         if parallel:
             self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
         if parallel or team.rank == 0:
@@ -182,11 +199,11 @@ class _Writer:
             with reporting_failure(self._path):
                 yield
         except RfbmError as error:
-            self._failure = self._failure or error
+            self.failure = self.failure or error
 
     def put(self, name: str, boxes: list[Box], values: np.ndarray | None) -> None:
         """Write values, in the dataset's order. A rank with no box still takes part."""
-        if self._file is None or self._failure:
+        if self._file is None or self.failure:
             return
         with self._guard():
             dataset = self._file[name]
@@ -215,14 +232,6 @@ class _Writer:
                 self._file.close()
         if self.parallel:  # closing a file need not wait for the other ranks, but the seal must
             self.team.comm.Barrier()
-
-        def finish() -> None:
-            if self._failure:
-                raise self._failure
-            with reporting_failure(self._path):
-                seal(self._path)
-
-        self.team.on_root(finish)
 
 
 def _write_measure(writer: _Writer, group: str, tally: Tally, samples: np.ndarray) -> None:
