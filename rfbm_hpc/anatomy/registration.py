@@ -7,24 +7,29 @@ from rfbm_hpc.anatomy.image import Image, MaskError
 from rfbm_hpc.anatomy.units import NANOMETRES
 
 
-def in_order_of(placement: Placement, image: Image, values: np.ndarray) -> np.ndarray:
+def in_order_of(
+    placement: Placement, image: Image, values: np.ndarray, plane: list[int] | None = None
+) -> np.ndarray:
     """Values on the image's pixels, turned to the mask's axes and cut to its section.
 
     An image with a frame goes by that, if the mask does. Otherwise it is stored like the mask's
-    file, or is a picture of the section.
+    file, or is a picture of the section, or of the volume as seen in the `plane` of two of its axes.
     """
+    if plane and len(plane) == 2:
+        towards = placement.towards and "".join(placement.towards[axis] for axis in plane)
+        return as_picture(towards, values, undo=True) if values.ndim == 2 else values
     if placement.world_axes is not None and image.frame and image.frame.towards:
         return _by_frames(placement, image, values)
     if values.ndim != len(placement.file_shape):
-        return as_picture(placement, values, undo=True) if values.ndim == 2 else values
+        return as_picture(placement.towards, values, undo=True) if values.ndim == 2 else values
     if placement.cut is None or values.shape[placement.cut] == placement.file_shape[placement.cut]:
         return placement.take(values)
     return values
 
 
-def as_picture(placement: Placement, section: np.ndarray, undo: bool = False) -> np.ndarray:
+def as_picture(towards: str | None, section: np.ndarray, undo: bool = False) -> np.ndarray:
     """A section of a volume by column and row, the way up that figures show it."""
-    across, _, upwards = upright(placement.towards)
+    across, _, upwards = upright(towards)
     if undo:
         section = section[:, ::-1] if upwards else section
         return section.T if across else section

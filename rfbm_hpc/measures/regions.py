@@ -45,11 +45,12 @@ class RegionBinner(NamedTuple):
 
 
 @dataclass
-class _RegionMap:
+class RegionMap:
     mask: Mask
     labels: np.ndarray
     region_of: dict[int, int]  # by label; regions count from 1
-    regions: int
+    ids: list[int]  # of the regions
+    names: list[str]
     clipped: bool
 
     @functools.cached_property
@@ -66,7 +67,7 @@ class _RegionMap:
         return RegionBinner(self.mask.geometry(), self.numbers.reshape(-1))
 
     def volumes(self) -> np.ndarray:
-        pixels, counts = self.mask.pixels, np.zeros(self.regions + 1)
+        pixels, counts = self.mask.pixels, np.zeros(len(self.ids) + 1)
         for part in _slabs(self.labels):
             numbers = self.numbers[part][pixels.tissue[part] | (not self.clipped)]
             counts += np.bincount(numbers, minlength=len(counts))
@@ -87,9 +88,18 @@ class Regions(Histogram):
         return View(form="bars")
 
     def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
-        mask = scene.domain
-        if not isinstance(mask, Mask):
+        if not isinstance(scene.domain, Mask):
             raise BadKeyError("kind", 'needs shape = "mask"')
+        regions = self.region_map(scene.domain, inputs, not scene.wall.soft)
+        return Bins(
+            {"label": np.array(regions.ids)},
+            {},
+            regions.binner,
+            regions.volumes,
+            labels={"name": (("label",), np.array(regions.names, object))},
+        )
+
+    def region_map(self, mask: Mask, inputs: Inputs, clipped: bool = True) -> RegionMap:
         image, ontology = self._image(mask, inputs)
         present = distinct(image[mask.pixels.tissue])
         if self.labels is None:
@@ -105,15 +115,8 @@ class Regions(Histogram):
             )
         if len(ids) > _MOST_REGIONS:
             raise BadKeyError("labels", f"makes {len(ids):,} regions; name up to {_MOST_REGIONS:,}")
-        regions = _RegionMap(mask, image, region_of, len(ids), not scene.wall.soft)
-        names = np.array([ontology.acronyms.get(n) or str(n) for n in ids], object)
-        return Bins(
-            {"label": np.array(ids)},
-            {},
-            regions.binner,
-            regions.volumes,
-            labels={"name": (("label",), names)},
-        )
+        names = [ontology.acronyms.get(n) or str(n) for n in ids]
+        return RegionMap(mask, image, region_of, ids, names, clipped)
 
     def _image(self, mask: Mask, inputs: Inputs) -> tuple[np.ndarray, Ontology]:
         ontology = mask.pixels.ontology

@@ -20,6 +20,14 @@ class Neurons:
     points: np.ndarray
     types: np.ndarray
     parents: np.ndarray  # a row, or −1
+    trees: np.ndarray  # a number that all nodes with one root share
+
+    def only(self, kept: np.ndarray) -> "Neurons":
+        """A node whose parent is left out becomes a root, but stays of its tree."""
+        rows = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)
+        return Neurons(
+            self.points[kept], self.types[kept], rows[self.parents[kept]], self.trees[kept]
+        )
 
 
 def read_swc(content: bytes) -> Neurons:
@@ -43,9 +51,12 @@ def read_swc(content: bytes) -> Neurons:
             f"a root's parent is -1"
         )
     rows = np.where(known, rows, -1)
-    order = np.argsort(_depths(rows, lines), kind="stable")
+    depths, roots = _ancestry(rows, lines)
+    order = np.argsort(depths, kind="stable")
     moved = np.append(np.argsort(order), -1)
-    return Neurons(table[order, 2:5], table[order, 1].astype(np.int64), moved[rows[order]])
+    return Neurons(
+        table[order, 2:5], table[order, 1].astype(np.int64), moved[rows[order]], roots[order]
+    )
 
 
 def _table(text: str) -> tuple[np.ndarray, np.ndarray]:
@@ -84,12 +95,16 @@ def _table(text: str) -> tuple[np.ndarray, np.ndarray]:
     return lines[:count], table[:count]
 
 
-def _depths(parents: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """Each round doubles the stride towards the root."""
-    depths, above = (parents >= 0).astype(np.int64), parents.copy()
+def _ancestry(parents: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's depth and root. Each round doubles the stride towards that."""
+    depths, above = (
+        (parents >= 0).astype(np.int64),
+        np.where(parents < 0, np.arange(len(parents)), parents),
+    )
     for _ in range(len(parents).bit_length() + 1):
-        if not (going := np.flatnonzero(above >= 0)).size:
-            return depths
-        depths[going] += depths[above[going]]
-        above[going] = above[above[going]]
-    raise MaskError(f"has a node in line {lines[above[above >= 0][0]]} that is its own ancestor")
+        if (parents[above] < 0).all():
+            return depths, above
+        depths, above = depths + depths[above], above[above]
+    raise MaskError(
+        f"has a node in line {lines[above[parents[above] >= 0][0]]} that is its own ancestor"
+    )

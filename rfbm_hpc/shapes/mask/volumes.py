@@ -33,13 +33,13 @@ class BoxVolumes:
             return functools.reduce(np.multiply.outer, map(np.diff, edges.values())).reshape(shape)
         volumes = self._pixels.tissue
         for axis, along in edges.items():
-            volumes = _rebinned(
+            volumes = rebinned(
                 volumes, axis, (along - self._pixels.low[axis]) / self._pixels.pixel[axis]
             )
         return volumes.reshape(shape) * math.prod(self._pixels.pixel)
 
 
-def _rebinned(values: np.ndarray, axis: int, edges: np.ndarray) -> np.ndarray:
+def rebinned(values: np.ndarray, axis: int, edges: np.ndarray) -> np.ndarray:
     """Integrate along an axis between edges that are given in pixels."""
     values = np.moveaxis(values, axis, 0)
     edges = np.where(np.abs(edges - edges.round()) < 1e-9, edges.round(), edges).clip(
