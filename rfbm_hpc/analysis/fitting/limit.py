@@ -15,7 +15,7 @@ from rfbm_hpc.errors import InputError
 # These say how long and how finely the system is looked at, or set its size.
 _FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "every", "batches"}
 _FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
-_OTHER_POWERS = (0.75, 1.5)  # of a correction, which the systematic error covers
+_OTHER_POWERS = (0.8, 1.3)  # of a correction, which the systematic error covers
 _LEAST_CHANGE = 1.1  # a correction that changes by a smaller factor cannot be taken to 0
 
 
