@@ -14,12 +14,13 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Text, spelling
 from rfbm_hpc.shapes.mask.keys import Label, Labels
 from rfbm_hpc.shapes.mask.surroundings import WALL, Surroundings
 from rfbm_hpc.shapes.mask.table import Mask
+from rfbm_hpc.stepping.adaptive.schedule import Focus
 
 _BINS_OUTSIDE = 16
 
@@ -117,8 +118,9 @@ class WallDistance(LineHistogram):
             raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
         wall = None if name is None else walls.index(name)
         layers = _Layers(scene, wall, self._edges(scene, scene.domain.deepest(wall)))
+        focus = Focus(first_edge(layers.edges))
         return Bins.along(
-            "distance", layers.edges, layers.binner, layers.volumes, wall=name or "nearest"
+            "distance", layers.edges, layers.binner, layers.volumes, focus, wall=name or "nearest"
         )
 
     def _from_labels(self, scene: Scene, labels: tuple[Label, ...]) -> Bins:
