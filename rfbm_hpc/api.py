@@ -3,12 +3,13 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from rfbm_hpc.deck.advice import check_memory
 from rfbm_hpc.deck.case import DeckError, RunTable
 from rfbm_hpc.deck.deck import Deck, DeckSource, plain
 from rfbm_hpc.deck.problems import Problems
@@ -18,7 +19,15 @@ from rfbm_hpc.ensemble.job import Request, run_job
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.schema import MAX_FIXED_STEPS, MAX_STEPS, whole_number
+from rfbm_hpc.schema import (
+    MAX_FIXED_STEPS,
+    MAX_PARTICLES,
+    MAX_STEPS,
+    axis_number,
+    count,
+    whole_number,
+)
+from rfbm_hpc.simulation.pieces import pieces
 from rfbm_hpc.store.fresh import mark_of
 from rfbm_hpc.store.output import kept_file
 from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
@@ -29,9 +38,10 @@ if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.record import Fit
     from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = ["fgn", "fit", "open_result", "plot", "run"]
+__all__ = ["fgn", "fit", "open_result", "paths", "plot", "run"]
 
 Source = Result | Results | str | os.PathLike[str]
+_LEAST = {"moments": {"times": 0}}
 
 
 def run(
@@ -121,6 +131,39 @@ def _files(source: Any) -> tuple[Sequence[Path | Stored], list[Path]]:
     return [file for file in files if file.exists()], [file for file in files if not file.exists()]
 
 
+def paths(
+    deck: DeckSource,
+    *,
+    case: int | str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    first_particle: int = 0,
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """The paths that `run` walks, as `(particle, first_step, positions)`, in constant memory.
+
+    `positions` is steps × axes. Each particle's pieces follow on from step 0, until the run ends or
+    it is absorbed, and then comes the next particle. Nothing is measured or written.
+    """
+    found = Deck(deck, list((overrides or {}).items()), kept_file=kept_file)
+    if len(chosen := found.select(case)) > 1:
+        raise InputError(f"the deck has {len(chosen)} cases; choose one with case=")
+    variant = found.variants[chosen[0]]  # the deck's own measurements might be too large for it
+    found.variants[chosen[0]] = variant._replace(tables={**variant.tables, "measure": _LEAST})
+    found.validate(chosen, check_memory)
+    built = found.case(chosen[0])
+    return pieces(built, _first_particle(first_particle, built.run.particles - 1))
+
+
+def _argument(name: str, value: Any, parse: Callable[[Any], int]) -> int:
+    try:
+        return parse(value.item() if isinstance(value, np.generic) else value)
+    except ValueError as error:
+        raise InputError(f"{name} = {value!r}: {error}") from None
+
+
+def _first_particle(value: Any, most: int) -> int:
+    return _argument("first_particle", value, cast(Callable[[Any], int], count(0, most).func))
+
+
 def fgn(
     n: int,
     *,
@@ -133,11 +176,14 @@ def fgn(
     start: int | None = None,
     distribution: str = "gaussian",
     tempering: Mapping[str, Any] | None = None,
+    axis: int | str = 0,
+    first_particle: int = 0,
 ) -> np.ndarray:
-    """`n` samples of the noise that a run with this seed uses on its first axis.
+    """`n` samples of the noise that a run with this seed uses on an axis.
 
-    There is one row per particle if `particles` is given, else a vector. `start` is the number of
-    samples to skip, at no cost, and makes "auto" the stream. The rest are as in a deck's [noise].
+    If `particles` is given there is a row for each, from `first_particle` on; else a vector. `start`
+    is the number of samples to skip, at no cost, and makes "auto" the stream. The rest are as in a
+    deck's [noise].
     """
     if start is not None and method == "auto":
         method = "stream"
@@ -163,13 +209,15 @@ def fgn(
     if size.steps > MAX_FIXED_STEPS:
         raise InputError(f"n = {n}: must be from 1 to {MAX_FIXED_STEPS:,}")
     skipped = 0 if start is None else _skipped(start, table)
+    first = _first_particle(first_particle, MAX_PARTICLES - size.particles)
+    axis = _argument("axis", axis, axis_number)
     out = np.empty((size.particles, size.steps))
-    source = NoiseSource(table, size.seed, size.steps, 1)
-    for first in range(0, size.particles, source.group):
-        rows, done = out[first : first + source.group], 0
+    source = NoiseSource(table, size.seed, size.steps, axis + 1)
+    for base in range(first - first % source.group, first + size.particles, source.group):
+        rows, done = out[max(base - first, 0) : base - first + source.group], 0
         while done < size.steps:
-            _, offset = source.load(first, skipped + done)
-            part = source.values[: len(rows), 0, offset : offset + size.steps - done]
+            row, offset = source.load(max(base, first), skipped + done)
+            part = source.values[row : row + len(rows), axis, offset : offset + size.steps - done]
             rows[:, done : done + part.shape[1]] = part
             done += part.shape[1]
     out *= table.step_size

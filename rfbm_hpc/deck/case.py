@@ -127,11 +127,6 @@ class Case:
         return self.noise.method != "circulant" and few
 
     @property
-    def end_state_bytes(self) -> int:
-        each = sum(values.nbytes for values in self.new_state(1).values())
-        return each * self.run.particles * self.keeps_end_positions
-
-    @property
     def total_steps(self) -> int:
         return self.run.particles * self.run.steps
 
@@ -188,11 +183,11 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
             start = start and start.resolved(domain, inputs)
     scene = None
     if run and noise and domain and wall and force:
-        point = start.position if start else None
+        point, reach = (start.point, start.reach) if start else (None, None)
         for key, reason in dynamics.obstacles(noise, wall) if dynamics else ():
             problems.add(key, reason)
         if adaptive:
-            for key, reason in adaptive.obstacles(domain, noise, wall, force, point, dynamics):
+            for key, reason in adaptive.obstacles(domain, noise, wall, force, reach, dynamics):
                 problems.add(key, reason)
             noise = noise.model_copy(update={"method": "tree"})
         noise = noise.resolved(run.steps)
@@ -207,6 +202,7 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
             point,
             "adaptive" in tables,
             dynamics,
+            listed_starts=bool(start and start.given("positions", "box")),
         )
         named = _default_measures(scene) if named == {} else named
     measures, plans = _measures(problems, named), {}

@@ -14,7 +14,10 @@ KeyPath = tuple[str, ...]
 # Setting a key of one group drops the inherited keys of the groups beside it.
 _ALTERNATIVES = {
     "noise": [[{"alpha"}, {"hurst"}, {"gamma"}], [{"sigma"}, {"k"}]],
-    "start": [[{"position"}, {"uniform"}, {"region"}, {"box"}]],
+    "start": [
+        [{"position"}, {"positions"}, {"uniform"}, {"region"}, {"box"}],
+        [{"spread"}, {"uniform"}, {"region"}, {"box"}],
+    ],
     "measure": [
         [{"window"}, {"times", "average"}],
         [{"edges"}, {"bins", "range", "spacing"}],

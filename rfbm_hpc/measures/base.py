@@ -49,6 +49,8 @@ class Scene:
         """The names of those in `Paths.beside`."""
         return self.dynamics.quantities if self.dynamics else ()
 
+    listed_starts: bool = False  # so some may lie on a wall
+
     @property
     def sigma(self) -> float:
         """The size of a step."""

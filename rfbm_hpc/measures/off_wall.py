@@ -40,7 +40,7 @@ def off_walls(scene: Scene, make: Callable[[], Any]) -> Binner:
     if scene.wall.soft or not scene.domain.walls:
         return bins
     finest = 2.0**-30 * min(scene.sigma, scene.domain.size)
-    needed = scene.wall.sticks or scene.noise.distribution == "binary"
+    needed = scene.wall.sticks or scene.noise.distribution == "binary" or scene.listed_starts
     if start and not needed:  # a particle stays at its start until a step is accepted
         moved = with_defaults(shape).off_wall(start, _hair(finest, start))
         needed = bins.bin_of(moved) != bins.bin_of(start)

@@ -13,6 +13,7 @@ from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.philox import fill_uniform
+from rfbm_hpc.physics.start_points import Listed, gaussian_about, listed_points, parse_listed
 from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword, list_of, number
 from rfbm_hpc.shapes.mask.keys import Channel, Label, Labels, blaming, parse_labels
 from rfbm_hpc.shapes.mask.pixels import PixelRuns
@@ -47,7 +48,10 @@ class StartTable(Table):
     uniform: Flag = False
     region: RegionFile | Labels | None = None
     box: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_box)] | None = None
+    positions: Annotated[Listed, BeforeValidator(parse_listed)] | None = None
+    spread: Number | None = None
     _region: PixelRuns | None = PrivateAttr(None)
+    _listed: np.ndarray | None = PrivateAttr(None)
 
     @field_validator("region", mode="wrap")
     @classmethod
@@ -57,12 +61,28 @@ class StartTable(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.uniform and (others := self.given("position", "region", "box")):
+        if self.uniform and (others := self.given("position", "positions", "region", "box")):
             raise BadKeyError(
                 "uniform", f"cannot be given together with {others[0]}; keep one of them"
             )
-        self.at_most_one_of("position", "region", "box")
+        self.at_most_one_of("position", "positions", "region", "box")
+        if self.spread is not None and (self.uniform or self.given("region", "box")):
+            raise BadKeyError("spread", "applies only to position and positions; remove it")
+        if (self.spread or 0) < 0:
+            raise BadKeyError("spread", "must not be negative")
         return self
+
+    @property
+    def point(self) -> tuple[float, ...] | None:
+        """If all particles start at one."""
+        return None if self.spread else self.position
+
+    @property
+    def reach(self) -> tuple[float, ...]:
+        """About the largest size of each coordinate, as far as the deck gives it."""
+        given = np.transpose(self.box or ()) if self._listed is None else self._listed
+        sizes = np.abs([self.position] if self.position else given).max(axis=0, initial=0)
+        return tuple(np.atleast_1d(sizes + (self.spread or 0)).tolist())
 
     def resolved(self, domain: Domain, inputs: Inputs) -> Self:
         """The start with the shape's default filled in, checked against the shape."""
@@ -72,10 +92,14 @@ class StartTable(Table):
             copy = self.model_copy()
             copy._region = PixelRuns(_region(self.region, domain, inputs), domain.pixels)
             return copy
+        if self.positions is not None:
+            copy = self.model_copy()
+            copy._listed = listed_points(self.positions, domain, inputs)
+            return copy
         if self.box is not None:
             if len(self.box) != domain.ndim:
                 raise BadKeyError("box", f"must have two ends for each of the {domain.ndim} axes")
-            trials = self._spread(
+            trials = self._evenly(
                 domain, np.random.default_rng(0).random((_BOX_TRIALS, domain.ndim))
             )
             apart = (np.diff(self._clipped_box(domain)) < 0).any()
@@ -84,7 +108,7 @@ class StartTable(Table):
                     "box", f"is all or nearly all outside the {domain.shape}; move it"
                 )
             return self
-        if self.uniform or (self.position is None and domain.starts_uniformly):
+        if self.uniform or (domain.starts_uniformly and not self.given("position", "spread")):
             if math.isinf(domain.volume):
                 raise BadKeyError("uniform", "needs a bounded domain; give a position")
             return self.model_copy(update={"uniform": True})
@@ -101,7 +125,7 @@ class StartTable(Table):
         (low, high), (least, most) = np.array(self.box).T, domain.bounds.T
         return np.column_stack([np.maximum(low, least), np.minimum(high, most)])
 
-    def _spread(self, domain: Domain, uniform: np.ndarray) -> np.ndarray:
+    def _evenly(self, domain: Domain, uniform: np.ndarray) -> np.ndarray:
         if self.box is None:
             return (self._region or domain).spread(uniform)
         low, high = self._clipped_box(domain).T
@@ -109,17 +133,25 @@ class StartTable(Table):
 
     def points(self, domain: Domain, seed: int, first: int, count: int) -> np.ndarray:
         """The starts of `count` particles from `first` on."""
-        if self.position is not None:
-            return np.full((count, len(self.position)), self.position)
+        centres = None if self.position is None else np.full((count, domain.ndim), self.position)
+        if self._listed is not None:
+            centres = self._listed[(first + np.arange(count)) % len(self._listed)]
+        if centres is not None and not self.spread:
+            return centres
         points, waiting = np.empty((count, domain.ndim)), np.arange(count)
         for attempt in range(_MOST_ATTEMPTS):
             uniform = np.empty((waiting.size, domain.ndim + 1))
             fill_uniform(uniform, seed, first + waiting, attempt)
-            points[waiting] = self._spread(domain, uniform)
+            if centres is not None and self.spread:
+                drawn = gaussian_about(centres[waiting], self.spread, domain.bounds, uniform)
+            else:
+                drawn = self._evenly(domain, uniform)
+            points[waiting] = drawn
             waiting = waiting[~domain.inside(points[waiting])]
             if not waiting.size:
                 return points
-        raise InputError("start.uniform: the domain is too thin to draw points in; give a position")
+        key = next(iter(self.given("spread", "box", "region")), "uniform")
+        raise InputError(f"start.{key}: the domain is too thin to draw points in; give a position")
 
 
 def _region(region: RegionFile | tuple[Label, ...], mask: Mask, inputs: Inputs) -> np.ndarray:

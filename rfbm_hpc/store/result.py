@@ -1,5 +1,6 @@
 """Results as users see them."""
 
+import functools
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,11 +18,22 @@ class Result(Mapping[str, "xarray.Dataset"]):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._stored = Stored(path, sealed=False)
-        self._origin = self._stored.origin
+        self._origin, self._path = self._stored.origin, self._stored.path
+        self._absolute = self._path.absolute()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, as for a worker process, holds only the file's name and which run it is."""
+        return {"_origin": self._origin, "_path": self._absolute, "_absolute": self._absolute}
+
+    @functools.cached_property
+    def _stored(self) -> Stored:
+        """A copy opens the file when it is used: a pool hangs on an error in unpickling."""
+        stored = Stored(self.path, sealed=False) if self.path.exists() else None
+        return stored if stored and stored.origin == self._origin else _replaced(self.path)
 
     @property
     def path(self) -> Path:
-        return self._stored.path
+        return self._path
 
     @property
     def state(self) -> str:
@@ -62,7 +74,8 @@ class Result(Mapping[str, "xarray.Dataset"]):
         return self._stored if self._stored.file else _replaced(self.path)
 
     def close(self) -> None:
-        self._stored.close()
+        if "_stored" in vars(self):
+            self._stored.close()
 
     def __enter__(self) -> Self:
         return self
@@ -88,6 +101,10 @@ class Results(Mapping[str, Result]):
     def __init__(self, paths: list[Path], origins: Mapping[Path, str] | None = None) -> None:
         self.paths = {path.stem: path for path in paths}
         self._origins = origins or {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        origins = {path.absolute(): origin for path, origin in self._origins.items()}
+        return Results, ([path.absolute() for path in self.paths.values()], origins)
 
     def __getitem__(self, name: str) -> Result:
         result = Result(path := self.paths[name])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import rfbm_hpc
 from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.needs import end_state
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures import free_walk
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
@@ -158,7 +159,7 @@ def test_they_merge_and_do_not_depend_on_the_ranks(tmp_path):
 
 def test_memory_grows_with_the_logarithm_of_the_steps():
     def kept(steps, particles=1):
-        return Deck(deck(particles, steps, measure=BOTH)).case(0).end_state_bytes
+        return end_state(Deck(deck(particles, steps, measure=BOTH)).case(0))
 
     assert kept(2**40) <= 2 * kept(2**20) < 2**15
     assert kept(2**20, 10**4) == 10**4 * kept(2**20) < cases.MOST_REMEMBERED

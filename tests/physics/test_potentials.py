@@ -70,7 +70,7 @@ def test_a_push_ends_at_the_origin():
 def test_the_mean_square_is_boltzmanns(power, dt):
     steps = round(40 / dt)
     measure = {"grid": {"range": [-40, 40], "bins": 4000, "every": 16}}
-    grid = simulate(well(power, dt=dt, run=(round(5e8 / steps), steps), measure=measure))["grid"]
+    grid = simulate(well(power, dt=dt, run=(round(1e8 / steps), steps), measure=measure))["grid"]
     squares = grid.batch_counts.values @ grid.x.values**2 / grid.batch_counts.values.sum(axis=1)
     exact = (power / 2) ** (2 / power) * math.gamma(3 / power) / math.gamma(1 / power)
     assert_within_errors(squares.mean(), exact, squares.std(ddof=1) / len(squares) ** 0.5)

@@ -8,6 +8,7 @@ import numpy as np
 from rfbm_hpc.anatomy import text
 from rfbm_hpc.anatomy.drawings.fiji import MOST_BYTES, selection
 from rfbm_hpc.anatomy.image import MaskError
+from rfbm_hpc.anatomy.points import read_points
 from rfbm_hpc.anatomy.read import failing_clearly
 from rfbm_hpc.anatomy.sets.archive import Archive, is_zip
 from rfbm_hpc.inputs import as_text
@@ -105,29 +106,6 @@ def _rings(parts: Any, place: int) -> list[list[np.ndarray]]:
 
 
 def _table(words: str) -> np.ndarray:
-    if words.count("\n") > MOST_VERTICES:
-        raise MaskError(f"has more lines than the limit of {MOST_VERTICES:,} vertices")
-    rows = text.split_rows(lines) if (lines := text.filled_lines(words)) else []
-    heading: list[str] = []
-    while rows and not any(text.number(cell) is not None for cell in rows[0][1][-2:]):
-        heading = [cell.lower().replace("[", "(").split("(")[0].strip() for cell in rows.pop(0)[1]]
-    if len(rows) < 3:
+    if len(ring := read_points(words, ("x", "y"), "vertex")) < 3:
         raise MaskError(f"has fewer than three vertices; {_FORMATS}")
-    width = len(rows[len(rows) // 2][1])
-    if {"x", "y"} <= set(heading):  # R and Fiji give the column of row numbers no name
-        columns = [heading.index(axis) + max(width - len(heading), 0) for axis in "xy"]
-    elif width == 2:
-        columns = [0, 1]
-    else:
-        raise MaskError(f"has {width} columns; name two of them x and y in a first line")
-    ring = []
-    for line, cells in rows:
-        if len(cells) != width or max(columns) >= width:
-            raise MaskError(f"has {len(cells)} values in line {line}; every vertex needs {width}")
-        ring.append([text.number(cells[column]) for column in columns])
-        for column, value in zip(columns, ring[-1], strict=True):
-            if value is None or not np.isfinite(value):
-                raise MaskError(
-                    f"has {cells[column][:30]!r} in line {line}; write a plain number such as 1234.5"
-                )
-    return np.array(ring)
+    return ring

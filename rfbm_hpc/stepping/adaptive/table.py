@@ -77,7 +77,7 @@ class AdaptiveTable(Table):
                 f"the logistic rule acts from afar, and at every step; use a hard rule, {_OR_FIXED}",
             )
         if max(extent(domain), math.hypot(*start or ())) > WIDEST * sigma:
-            key = ("domain",) if extent(domain) > WIDEST * sigma else ("start", "position")
+            key = ("domain",) if extent(domain) > WIDEST * sigma else ("start",)
             yield (
                 key,
                 f"reaches beyond {WIDEST:g} steps of sigma = {sigma:g}, where positions are too "
