@@ -12,7 +12,7 @@ from rfbm_hpc.ensemble.clock import Clock
 from rfbm_hpc.ensemble.keeper import Keeper
 from rfbm_hpc.ensemble.report import Reporter, duration_text
 from rfbm_hpc.ensemble.world import World
-from rfbm_hpc.errors import RfbmError
+from rfbm_hpc.errors import FormulaError, RfbmError
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.simulation.share import Share
 from rfbm_hpc.store.write import write_result
@@ -80,7 +80,7 @@ class Stepping:
                 over = flags.stop or flags.idle == world.size
                 uneven = flags.idle and flags.spare
                 if over or uneven or flags.failed or flags.checkpoint:
-                    world.raise_together(self._error)  # it may have come after this rank's flags
+                    self._raise_any_error()  # it may have come after this rank's flags
                 if over:
                     break
                 if flags.checkpoint:
@@ -95,6 +95,16 @@ class Stepping:
             reporter.say(
                 f"{self.steps_taken:.3g} steps in {duration_text(elapsed)}, {rate:.3g} steps/s"
             )
+
+    def _raise_any_error(self) -> None:
+        """The work so far is saved first, unless some rank's particles were left in mid-stretch."""
+        try:
+            self._world.raise_together(self._error)
+        except FormulaError:
+            spoilt = not isinstance(self._error, FormulaError | None)
+            if not self._world.total(np.array([spoilt], np.int64))[0]:
+                self._checkpoint()
+            raise
 
     def _round(self, length: float, checkpoint_due: float) -> Flags:
         """Work for a while, then send this rank's flags and keep working until all have."""
