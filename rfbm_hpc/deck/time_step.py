@@ -33,13 +33,8 @@ def time_step_warnings(case: Case) -> list[str]:
 
 def _limits(case: Case, sizes: Sizes) -> Iterator[Limit]:
     noise, dynamics, step = case.noise, sizes.dynamics, sizes.step
-    yield Limit(
-        "the mass and the friction",
-        "one step takes a share of {:.2g} of the velocity",
-        dynamics.kernel(noise).now / dynamics.mass,
-        0.1,
-        noise.alpha if sizes.thermal else 1,
-    )
+    meaning = "one step is {:.2g} of the time in which a velocity is lost"
+    yield Limit("the mass and the friction", meaning, 1 / sizes.flight, 0.1, 1)
     if potential := case.force.potential:
         power, reach = potential.power, min(sizes.climb(potential), case.domain.farthest)
         if power >= 2:
@@ -50,11 +45,11 @@ def _limits(case: Case, sizes: Sizes) -> Iterator[Limit]:
         elif case.domain.holds(case.domain.origin):
             rise = potential.stiffness * step**power / power / sizes.energy
             meaning = "one step from its bottom climbs {:.2g} times m<v^2>"
-            yield Limit("force.potential", meaning, rise, 0.05, power)
+            yield Limit("force.potential", meaning, rise, 0.1, power)
     if case.domain.walls and case.force.drift:
         rise = math.hypot(*case.force.drift) * step / sizes.energy
         yield Limit("force.drift", "one step against it climbs {:.2g} times m<v^2>", rise, 0.1, 1)
     if case.wall.decay:
         meaning = "one step is {:.2g} of its decay length"
-        yield Limit("the soft wall", meaning, case.wall.decay * step, 0.25, 1)
-    yield Limit("the domain", "one step is {:.2g} of its size", step / case.domain.size, 0.02, 1)
+        yield Limit("the soft wall", meaning, case.wall.decay * step, 0.3, 1)
+    yield Limit("the domain", "one step is {:.2g} of its size", step / case.domain.size, 0.1, 1)

@@ -8,7 +8,15 @@ import math
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted
-from rfbm_hpc.physics.walls import ABSORBED, ABSORBING, ALIVE, WallRule, rule_at
+from rfbm_hpc.physics.walls import (
+    ABSORBED,
+    ABSORBING,
+    ALIVE,
+    FARTHEST,
+    THROWN_BY_FORCE,
+    WallRule,
+    rule_at,
+)
 
 MOST_BOUNCES = 32
 _JUST_BEYOND = 2.0**-10  # of a step
@@ -29,26 +37,23 @@ def _normal(shape: Shape, met: Point, step: Point) -> Point:
 
 
 @jitted
-def bounced(
-    shape: Shape, walls: WallRule, start: Point, end: Point, velocity: Point, pull: Point
+def flown(
+    shape: Shape, walls: WallRule, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:
-    """The end, the velocity and the fate after a step that leaves the domain.
-
-    `pull` is the part of the velocity that a force added in this step. What it added after a bounce
-    is not mirrored, or each bounce against the force would gain energy.
-    """
-    x, turned, share = start, velocity, min(shape.leaves(start, end), 1.0)
+    """The end, the velocity and the fate after a straight flight that may meet hard walls."""
+    if not dot(end, end) < FARTHEST * FARTHEST:
+        return start, velocity, THROWN_BY_FORCE
+    x, turned = start, velocity
     for _ in range(MOST_BOUNCES):
-        step = minus(end, x)
-        met, inside = moved(x, step, share), shape.exit_point(x, end)
-        if rule_at(shape, walls, inside) == ABSORBING:
-            return inside, turned, ABSORBED
-        normal, pull = _normal(shape, met, step), scaled(pull, 1 - share)
-        turned = moved(_mirrored(minus(turned, pull), normal), pull, 1.0)
-        x, end = inside, moved(met, _mirrored(minus(end, met), normal), 1.0)
-        share = shape.leaves(x, end)
-        if share > 1 and shape.contains(end):
+        if walls.afar or (
+            shape.contains(end) and not (walls.whole_path and shape.leaves(x, end) <= 1)
+        ):
             return end, turned, ALIVE
-        share = min(share, 1.0)
+        step = minus(end, x)
+        met, x = moved(x, step, min(shape.leaves(x, end), 1.0)), shape.exit_point(x, end)
+        if rule_at(shape, walls, x) == ABSORBING:
+            return x, turned, ABSORBED
+        normal = _normal(shape, met, step)
+        end, turned = moved(met, _mirrored(minus(end, met), normal), 1.0), _mirrored(turned, normal)
     # Deep in a corner. Turning back on the spot keeps the energy and an even density.
     return start, scaled(velocity, -1.0), ALIVE

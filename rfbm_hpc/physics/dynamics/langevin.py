@@ -2,7 +2,12 @@
 
     m(v' − v) = ξ + F·dt − Σ g_k·u_(n−k),   x' = x + u·dt.
 
-The lag k = 0 is solved for, so no friction makes the step unstable. F acts at x + v·dt/2.
+It is taken as half a flight, the change of velocity, and half a flight; walls act on the flights.
+Without a force each of the three keeps an even density and Maxwell's velocities exactly, whatever
+dt is. The lag k = 0 is solved for, so no friction is too strong.
+
+A bounce makes the move differ from u·dt. Above α = 1 the friction holds a particle to where it has
+been, so it must remember the move really made. Below, that would heat it by about dt^α a bounce.
 """
 
 from typing import NamedTuple
@@ -12,7 +17,7 @@ import numpy as np
 from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
 from rfbm_hpc.jit import Point, kernel, put
 from rfbm_hpc.noise.white import normals
-from rfbm_hpc.physics.dynamics.bounce import bounced
+from rfbm_hpc.physics.dynamics.bounce import flown
 from rfbm_hpc.physics.dynamics.memory import Kernel, remembered
 from rfbm_hpc.physics.dynamics.motion import Carried, OpenSpace, Surroundings, is_open
 from rfbm_hpc.physics.walls import ALIVE, FARTHEST, THROWN_BY_FORCE, pushed_by_walls
@@ -22,16 +27,13 @@ class Moving(NamedTuple):
     velocity: Point
     drag: Point  # the past's friction on the next step
     pending: Point  # and its part of that on the one after
-    # Within a step:
-    move: Point  # u
-    impulse: Point  # F·dt
 
 
 class Langevin(NamedTuple):
     dt: float
-    per_mass: float
     kept: float  # 2m / (2m + g₀)
     gain: float  # 1 / (2m + g₀)
+    per_slip: float  # 1 / dt if the friction remembers the move really made, or else 0
     friction: Kernel
     velocities: np.ndarray  # row × axis
     drags: np.ndarray  # row × 2 × axis
@@ -39,9 +41,8 @@ class Langevin(NamedTuple):
     scratch: np.ndarray
 
     def picked_up(self, row: int, like: Point) -> Carried:
-        drags, zero = self.drags[row], scaled(like, 0.0)
-        velocity = row_of(self.velocities, row, like)
-        return Moving(velocity, row_of(drags, 0, like), row_of(drags, 1, like), zero, zero)
+        drags, velocity = self.drags[row], row_of(self.velocities, row, like)
+        return Moving(velocity, row_of(drags, 0, like), row_of(drags, 1, like))
 
     def put_down(self, row: int, carried: Carried) -> None:
         for axis in range(len(carried.velocity)):
@@ -49,56 +50,43 @@ class Langevin(NamedTuple):
             self.drags[row, 0, axis] = carried.drag[axis]
             self.drags[row, 1, axis] = carried.pending[axis]
 
-    def tried(
+    def stepped(
         self,
         around: Surroundings,
         space: OpenSpace,
+        row: int,
         x: Point,
         carried: Carried,
         noise: Point,
         step: int,
     ) -> tuple[Point, Carried, int]:
-        shape, walls, force = around
-        velocity, impulse, fate = carried.velocity, scaled(noise, 0.0), ALIVE
-        middle = moved(x, velocity, self.dt / 2)
-        if not is_open(space, middle):
-            if walls.afar:
-                push, fate = pushed_by_walls(shape, walls, middle, impulse)
-                impulse = scaled(push, self.dt)
-            elif not shape.contains(middle):  # a force need not be defined there
-                middle = x
-        impulse = force.pushed(middle, impulse, step + 0.5)
-        kick = minus(moved(noise, impulse, 1.0), carried.drag)
-        move = moved(scaled(velocity, self.kept), kick, self.gain)
-        velocity = minus(scaled(move, 2.0), velocity)
-        if not dot(velocity, velocity) < FARTHEST * FARTHEST and fate == ALIVE:
+        (shape, walls, force), (velocity, drag, pending) = around, carried
+        middle, slip = moved(x, velocity, self.dt / 2), scaled(x, 0.0)
+        near = not is_open(space, middle)
+        if near:
+            middle, velocity, fate = flown(shape, walls, x, middle, velocity)
+            slip = minus(middle, moved(x, velocity, self.dt / 2))
+            if fate == ALIVE and walls.afar:
+                push, fate = pushed_by_walls(shape, walls, middle, scaled(x, 0.0))
+                noise = moved(noise, push, self.dt)
+            if fate != ALIVE:
+                return middle, carried, fate
+        kick = minus(force.pushed(middle, noise, step + 0.5), drag)
+        mean = moved(scaled(velocity, self.kept), kick, self.gain)
+        velocity = minus(scaled(mean, 2.0), velocity)
+        end, fate = moved(middle, velocity, self.dt / 2), ALIVE
+        if not dot(velocity, velocity) < FARTHEST * FARTHEST:
             fate = THROWN_BY_FORCE
-        moving = Moving(velocity, carried.drag, carried.pending, move, impulse)
-        return moved(x, move, self.dt), moving, fate
-
-    def at_walls(
-        self, around: Surroundings, x: Point, trial: Point, carried: Carried
-    ) -> tuple[Point, Carried, int]:
-        shape, walls, _ = around
-        if not dot(trial, trial) < FARTHEST * FARTHEST:
-            return x, carried, THROWN_BY_FORCE
-        if walls.afar or (
-            shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1)
-        ):
-            return trial, carried, ALIVE
-        pull = scaled(carried.impulse, self.per_mass)
-        end, velocity, fate = bounced(shape, walls, x, trial, carried.velocity, pull)
-        move = scaled(minus(end, x), 1 / self.dt)  # the friction remembers the move really made
-        return end, Moving(velocity, carried.drag, carried.pending, move, carried.impulse), fate
-
-    def completed(self, row: int, carried: Carried) -> Carried:
-        drag, pending = carried.drag, carried.pending
+        elif near or not is_open(space, end):
+            unhindered = end
+            end, velocity, fate = flown(shape, walls, middle, end, velocity)
+            mean = moved(mean, moved(slip, minus(end, unhindered), 1.0), self.per_slip)
         if self.friction.weights.size:
-            for axis in range(len(drag)):
-                sums, move = self.sums[np.uint64(row), axis], carried.move[axis]
+            for axis in range(len(x)):
+                sums, move = self.sums[np.uint64(row), axis], mean[axis]
                 soon, later = remembered(self.friction, sums, self.scratch, move, pending[axis])
                 drag, pending = put(drag, axis, soon), put(pending, axis, later)
-        return Moving(carried.velocity, drag, pending, carried.move, carried.impulse)
+        return end, Moving(velocity, drag, pending), fate
 
     def hand_over(self, carried: Carried, beside: np.ndarray, sample: np.uint64) -> None:
         beside[0, sample] = dot(carried.velocity, carried.velocity)

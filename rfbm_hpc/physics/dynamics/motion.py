@@ -44,26 +44,17 @@ class Motion(Protocol):
         """The inverse of `picked_up`."""
 
     @compiled
-    def tried(
+    def stepped(
         self,
         around: Surroundings,
         space: OpenSpace,
+        row: int,
         x: Point,
         carried: Carried,
         noise: Point,
         step: int,
     ) -> tuple[Point, Carried, int]:
-        """A step that ignores hard walls, and the particle's fate."""
-
-    @compiled
-    def at_walls(
-        self, around: Surroundings, x: Point, trial: Point, carried: Carried
-    ) -> tuple[Point, Carried, int]:
-        """What they make of it. This is skipped in open space."""
-
-    @compiled
-    def completed(self, row: int, carried: Carried) -> Carried:
-        """Get ready for the next step."""
+        """Where a step from x ends, what is carried on, and the fate. x is in `space`."""
 
     @compiled
     def hand_over(self, carried: Carried, beside: np.ndarray, sample: np.uint64) -> None:

@@ -38,6 +38,15 @@ class Sizes:
         return self.dynamics.mass * self.dynamics.speed(self.noise) ** 2
 
     @property
+    def flight(self) -> float:
+        """The steps in which the friction takes a particle's velocity."""
+        noise, dynamics = self.noise, self.dynamics
+        if dynamics.gamma is not None:
+            return dynamics.mass / (dynamics.gamma * noise.dt)
+        rate = noise.step_size**2 * math.gamma(noise.alpha + 1) / (2 * dynamics.mass * self.energy)
+        return _power(rate, -1 / noise.alpha)
+
+    @property
     def late_walk(self) -> NoiseTable:
         """The fractional Brownian motion that spreads like this, once the mass no longer matters."""
         noise, gamma = self.noise, self.dynamics.gamma
@@ -83,14 +92,10 @@ class Sizes:
 
         With memory it is 2(T/m)·t²·E_(α,3)(−c·t^α), from the Mittag-Leffler function.
         """
-        noise, mass = self.noise, self.dynamics.mass
-        if not self.thermal or noise.tempering:
+        if not self.thermal or self.noise.tempering:
             return None
-        rate = noise.step_size**2 * math.gamma(noise.alpha + 1) / (2 * mass * self.energy)
-        steps = np.asarray(steps, float)
-        return (
-            2 * (self.step * steps) ** 2 * _mittag_leffler(noise.alpha, rate * steps**noise.alpha)
-        )
+        alpha, steps = self.noise.alpha, np.asarray(steps, float)
+        return 2 * (self.step * steps) ** 2 * _mittag_leffler(alpha, (steps / self.flight) ** alpha)
 
 
 def _mittag_leffler(alpha: float, z: np.ndarray) -> np.ndarray:

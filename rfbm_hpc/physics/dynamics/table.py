@@ -90,7 +90,7 @@ class DynamicsTable(Table):
         gain, sums = 1 / (2 * self.mass + friction.now), state.get("sums", np.empty((0, 0, 0)))
         arrays = state["velocity"], state["drag"], sums, np.zeros(1)
         return (
-            Langevin(dt, 1 / self.mass, 2 * self.mass * gain, gain, friction, *arrays),
+            Langevin(dt, 2 * self.mass * gain, gain, (noise.alpha > 1) / dt, friction, *arrays),
             wall.compiled(self.mass * self.speed(noise) / dt),
             force.compiled(axes, dt, mobility=dt / self.mass),
         )

@@ -50,16 +50,17 @@ def drive(
         while n < U64(steps):
             for axis in range(len(x)):
                 kick = put(kick, axis, sigma * own[axis, U64(offset) + n])
-            trial, carried, fate = motion.tried(around, space, x, carried, kick, step + np.int64(n))
-            if fate == ALIVE and not is_open(space, trial):
-                trial, carried, fate = motion.at_walls(around, x, trial, carried)
-                space = _open_space(around, trial)
+            end, carried, fate = motion.stepped(
+                around, space, row, x, carried, kick, step + np.int64(n)
+            )
+            for axis in range(len(x)):
+                path[axis, n] = end[axis]
             if fate != ALIVE:
                 break
-            carried, away, x = motion.completed(row, carried), minus(trial, x), trial
+            away, x = minus(end, x), end
             longest = max(longest, dot(away, away))
-            for axis in range(len(x)):
-                path[axis, n] = x[axis]
+            if not is_open(space, x):
+                space = _open_space(around, x)
             motion.hand_over(carried, beside, n)
             n += U64(1)
         if fate > ABSORBED:
