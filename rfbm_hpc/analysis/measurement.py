@@ -15,6 +15,7 @@ from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
@@ -93,6 +94,7 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     kinds: dict[str, Any] = {"run": RunTable, "noise": NoiseTable, "start": StartTable}
     kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
     kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}
+    kinds |= {"dynamics": DynamicsTable} if "dynamics" in settings else {}
     tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
     tables["domain"] = tables["domain"].restored(stored.file)
     case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)

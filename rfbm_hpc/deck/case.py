@@ -106,6 +106,16 @@ class Case:
         """Those of its dynamics, if it has one."""
         return Sizes(self.dynamics, self.noise) if self.dynamics else None
 
+    @property
+    def walk(self) -> NoiseTable:
+        """The fractional Brownian motion that spreads as its particles do, in the long run."""
+        return self.sizes.late_walk if self.sizes else self.noise
+
+    @property
+    def thermal(self) -> bool:
+        """Whether a friction balances the noise, so that the stationary state is Boltzmann's."""
+        return bool(self.sizes and self.sizes.thermal)
+
     def new_state(self, particles: int) -> State:
         """All that is kept of each particle, as zeros."""
         of_plans = [plan.new_state(particles) for plan in self.plans.values()]

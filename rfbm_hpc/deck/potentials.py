@@ -32,7 +32,7 @@ def potential_warnings(case: Case) -> list[str]:
     far_pull = math.inf if potential.power > 1 else potential.stiffness * (potential.power == 1)
     if drift[escapes].any() and math.hypot(*drift[escapes]) >= far_pull:
         cure = "the drift outweighs it far away. Raise the power above 1"
-    elif not drift[~escapes].any() and potential.order(alpha) <= 1e-12:
+    elif not drift[~escapes].any() and potential.order(alpha) <= 1e-12 and not case.thermal:
         cure = f"this noise needs a power above {2 - 2 / alpha:.3g}"
     else:
         return found
@@ -42,7 +42,7 @@ def potential_warnings(case: Case) -> list[str]:
 def _unresolved_well(case: Case) -> str | None:
     """What to say if the steps are too long for the bottom of a potential that confines."""
     potential, noise = case.force.potential, case.noise
-    if potential is None or (order := potential.order(noise.alpha)) <= 1e-12:
+    if potential is None or case.dynamics or (order := potential.order(noise.alpha)) <= 1e-12:
         return None
     push = potential.stiffness * noise.dt * noise.step_size ** (potential.power - 2)
     if push <= _STRONGEST_PUSH * (1 + 1e-9) or not case.domain.holds(case.domain.origin):

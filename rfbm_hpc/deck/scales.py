@@ -43,28 +43,58 @@ def _power(base: float, exponent: float) -> float:
         return float(np.float64(base) ** exponent)
 
 
+def inner_length(case: Case) -> float:
+    """The distance within which single steps, the inertia or a population's limit show."""
+    if case.sizes:
+        return case.sizes.step * max(case.sizes.flight, 1)
+    return max(step_length(case.noise), 1.0 * case.wall.logistic)
+
+
+def first_lawful_step(case: Case) -> float:
+    """Before it, the inertia or a population's limit bends any power law in time."""
+    if case.sizes:
+        return case.sizes.inertia_forgotten
+    return steps_to_spread(case.noise, 10.0) if case.wall.logistic else 0.0
+
+
+def steps_to_cover(case: Case, length: float) -> float:
+    """`steps_to_spread`, for particles that may have inertia."""
+    return max(steps_to_spread(case.walk, length), length / case.sizes.step if case.sizes else 0)
+
+
+def _extent(case: Case) -> float | None:
+    if case.sizes:
+        return case.sizes.extent(case.force)
+    return case.force.extent(case.noise.alpha, step_length(case.noise), case.noise.dt)
+
+
 def force_length(case: Case) -> float:
     """The length beyond which the drift or the potential outweighs the noise; inf without them."""
-    noise, sigma = case.noise, step_length(case.noise)
-    length = case.force.extent(noise.alpha, sigma, noise.dt) or math.inf
-    if shift := math.hypot(*case.force.drift or ()) * noise.dt:
-        # shift·n = σ·n^(α/2)
-        length = min(length, sigma * _power(sigma / shift, noise.alpha / (2 - noise.alpha)))
+    noise, sigma, length = case.walk, step_length(case.walk), _extent(case) or math.inf
+    if not (drift := math.hypot(*case.force.drift or ())):
+        return length
+    climbed = case.sizes.energy / drift if case.sizes else 0.0
+    if case.thermal:
+        return min(length, climbed)
+    shift = drift * noise.dt / ((case.dynamics and case.dynamics.gamma) or 1)
+    # shift·n = σ·n^(α/2)
+    return min(length, max(sigma * _power(sigma / shift, noise.alpha / (2 - noise.alpha)), climbed))
+
+
+def _settled_length(case: Case) -> float:
+    # The root mean square of a uniform density along the longest axis.
+    length = float(np.ptp(case.domain.bounds, axis=1).max()) / math.sqrt(12)
+    walled = np.isfinite(case.domain.bounds[:, 0]) & np.less(case.force.drift or 0, 0)
+    if _extent(case) is not None or (math.isinf(length) and walled.all()):
+        return min(length, force_length(case))
     return length
 
 
 def settling_steps(case: Case) -> float | None:
     """The crossover time as the deck alone predicts it; None if the density never settles."""
-    if case.wall.absorbs:
+    if case.wall.absorbs or math.isinf(length := _settled_length(case)):
         return None
-    noise = case.noise
-    # The root mean square of a uniform density along the longest axis.
-    length = float(np.ptp(case.domain.bounds, axis=1).max()) / math.sqrt(12)
-    held = case.force.extent(noise.alpha, step_length(noise), noise.dt) is not None
-    walled = np.isfinite(case.domain.bounds[:, 0]) & np.less(case.force.drift or 0, 0)
-    if held or (math.isinf(length) and walled.all()):
-        length = min(length, force_length(case))
-    return None if math.isinf(length) else max(steps_to_spread(noise, length), 1.0)
+    return max(steps_to_cover(case, length), 1.0)
 
 
 def settled_step(case: Case) -> float | None:
@@ -75,9 +105,19 @@ def settled_step(case: Case) -> float | None:
     """
     if (crossover := settling_steps(case)) is None:
         return None
-    noise = case.noise
+    noise, sizes = case.noise, case.sizes
+    if sizes and sizes.thermal:
+        forced = case.force.potential or case.force.formula or any(case.force.drift or ())
+        if case.start.uniform and not (forced or case.wall.soft):
+            return 0.0  # it begins in equilibrium
+        centred = case.start.position == tuple(case.domain.bounds.clip(-1e30, 1e30).mean(axis=1))
+        centred = centred and not any(case.force.drift or ())
+        slowest = sizes.start_forgotten(_settled_length(case), 0.1 if centred else 0.02)
+        # Only friction changes the energy that a start in a potential gives.
+        return max(3 * crossover, slowest, 3 * sizes.flight if forced else 0)
     alpha = noise.alpha if crossover < noise.correlation.time else late_alpha(noise)
-    return crossover * max(3, 1.4 * (2 ** (2 - alpha) - 1) ** (-1 / alpha))
+    settled = crossover * max(3, 1.4 * (2 ** (2 - alpha) - 1) ** (-1 / alpha))
+    return max(settled, 3 * sizes.flight) if sizes else settled
 
 
 def too_early(case: Case, first: float, last: float) -> str | None:

@@ -9,7 +9,7 @@ from rfbm_hpc.measures.view import Law
 
 def time_series(item: Measurement, sums: str) -> Series:
     time = item["time"].astype(float)
-    return Series(time, time, item[sums], item["batch_samples"])
+    return Series(time, time, item.view.sign * item[sums], item["batch_samples"])
 
 
 def distance_series(item: Measurement, law: Law) -> Series:

@@ -31,7 +31,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     fields = {
         "plateau": level,
         "plateau_error": error,
-        "crossover_time": scales.steps_to_spread(case.noise, per_axis) * dt,
+        "crossover_time": scales.steps_to_cover(case, per_axis) * dt,
     }
     if math.isfinite(size := case.domain.size) and not case.domain.arbitrary_origin:
         fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)

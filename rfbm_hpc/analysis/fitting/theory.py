@@ -3,7 +3,13 @@
 import math
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.deck.scales import force_length, late_alpha, steps_to_spread
+from rfbm_hpc.deck.scales import (
+    first_lawful_step,
+    force_length,
+    inner_length,
+    late_alpha,
+    steps_to_spread,
+)
 from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.measures.view import Law
 from rfbm_hpc.noise.table import NoiseTable
@@ -32,12 +38,14 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
 
 def last_free_step(case: Case) -> float:
     """After it the far walls or a force end any power law in time."""
-    return steps_to_spread(case.noise, min(case.domain.size, force_length(case)) / 5)
+    return steps_to_spread(case.walk, min(case.domain.size, force_length(case)) / 5)
 
 
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
     """The slope expected against time, between two steps."""
-    alpha = alpha_between(case.noise, first, last)
+    alpha = alpha_between(case.walk, first, last)
+    if case.dynamics and first < first_lawful_step(case) * (1 - 1e-9):
+        return None
     if alpha is None or law.of_alpha is None or last > last_free_step(case):
         return None
     if case.wall.absorbs and not (law.of_losses and math.isinf(case.domain.size)):
@@ -47,7 +55,11 @@ def time_exponent(case: Case, law: Law, first: float, last: float) -> float | No
 
 def density_exponent(case: Case, place: Place, near: float, far: float) -> float | None:
     """The κ expected between two distances. Walls at right angles each give a factor d^κ."""
-    noise, absorbing = case.noise, case.wall.only_absorbs
+    noise, absorbing = case.walk, case.wall.only_absorbs
+    if case.thermal and not case.wall.absorbs:
+        return 0.0  # equilibrium
+    if case.dynamics and near < inner_length(case):
+        return None
     alpha = alpha_between(noise, steps_to_spread(noise, near), steps_to_spread(noise, far))
     if alpha == 1 and not absorbing:
         return 0.0  # normal diffusion fills every shape evenly

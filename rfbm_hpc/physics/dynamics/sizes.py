@@ -28,6 +28,11 @@ class Sizes:
         return self.dynamics.gamma is None
 
     @property
+    def equilibrates(self) -> bool:
+        """White noise also ends in Boltzmann's state without memory, at a temperature of its own."""
+        return self.thermal or (self.noise.alpha == 1 and self.noise.distribution == "gaussian")
+
+    @property
     def step(self) -> float:
         """The root mean square of one step along an axis."""
         return self.dynamics.speed(self.noise) * self.noise.dt
@@ -45,6 +50,30 @@ class Sizes:
             return dynamics.mass / (dynamics.gamma * noise.dt)
         rate = noise.step_size**2 * math.gamma(noise.alpha + 1) / (2 * dynamics.mass * self.energy)
         return _power(rate, -1 / noise.alpha)
+
+    @property
+    def inertia_forgotten(self) -> float:
+        """The step from which a free mean square is within a few per cent of its power law.
+
+        The correction falls as t^−α, and with memory near α = 2 the velocity rings for long.
+        """
+        alpha = self.noise.alpha
+        ringing = -5 / math.cos(math.pi / alpha) if self.thermal and alpha > 1 else 0
+        return max(self.flight, 1) * max(_power(50, 1 / min(alpha, 1)), ringing)
+
+    def start_forgotten(self, length: float, share: float) -> float:
+        """With memory a start is remembered as a spring of stiffness C_n/(T·dt²), whose energy at
+        this distance falls only as a power of time. Return the step at which it is this share of T.
+        """
+        alpha, noise = self.noise.alpha, self.noise
+        first = (
+            alpha * abs(alpha - 1) / 2 * (noise.step_size * length / (self.energy * noise.dt)) ** 2
+        )
+        return (
+            min(_power(first / share, 1 / (2 - alpha)), 5 * noise.correlation.time)
+            if first
+            else 0.0
+        )
 
     @property
     def late_walk(self) -> NoiseTable:

@@ -51,7 +51,7 @@ def drive(
             for axis in range(len(x)):
                 kick = put(kick, axis, sigma * own[axis, U64(offset) + n])
             end, carried, fate = motion.stepped(
-                around, space, row, x, carried, kick, step + np.int64(n)
+                around, space, row, x, carried, kick, step + int(np.int64(n))
             )
             for axis in range(len(x)):
                 path[axis, n] = end[axis]

@@ -54,7 +54,8 @@ def _lines(item: Measured, key: str) -> Iterator[tuple[Any, ...]]:
         part = data.isel(dict(zip(others, place, strict=True)))
         x = part.get("time" if dim == "step" else dim, 0)
         words = [text.literal(f"{other} {part[other].item()}") for other in others]
-        yield dim, words, *np.atleast_1d(x, part[key], part.get(f"{key}_error", 0 * part[key]))
+        y = item.view.sign * part[key]
+        yield dim, words, *np.atleast_1d(x, y, part.get(f"{key}_error", 0 * part[key]))
 
 
 def _spans_decades(values: np.ndarray) -> bool:

@@ -76,7 +76,7 @@ def snapshots(group: Group) -> Iterator[tuple[str, style.Sheet]]:
 def _spreads_freely(item: Measured) -> bool:
     """Then σ·t^(α/2) is the only length, and the snapshots collapse."""
     case = item.case
-    pushed = case.force.potential or any(case.force.drift or ())
+    pushed = case.dynamics or case.force.potential or any(case.force.drift or ())
     return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 
 

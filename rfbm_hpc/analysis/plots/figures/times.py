@@ -17,8 +17,34 @@ _HARMONIC = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$ per axis"
 
 def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     yield "", _mean_square(group, scaled=False)
-    if group.size_symbol and len({item.case.domain.size for item in group}) > 1:
+    if moving := [item for item in group if "velocity_square" in item.group]:
+        yield "velocity", _velocity_square(group.part(moving))
+    elif group.size_symbol and len({item.case.domain.size for item in group}) > 1:
         yield "scaled", _mean_square(group, scaled=True)
+
+
+def _velocity_square(group: Group) -> style.Sheet:
+    figure, (ax,) = style.sheet()
+    curves.draw(ax, group, "velocity_square", None)
+    for case in (item.case for item in group):
+        if case.sizes and (
+            case.thermal or not (case.noise.tempering or case.noise.distribution != "gaussian")
+        ):
+            name = "$T/m$ per axis" if case.thermal else "a free particle's, without memory"
+            level = case.domain.ndim * case.sizes.energy / case.sizes.dynamics.mass
+            line = {**style.THEORY, "linestyle": "--" if case.thermal else ":", "zorder": 1}
+            ax.axhline(level, label=name, **line)
+    ax.set(ylabel=r"$\langle v^2 \rangle$", ylim=(0, None) if ax.get_yscale() == "linear" else None)
+    return page.finish(figure, group)
+
+
+def _free_squares(ax: Axes, group: Group) -> None:
+    for item in group:
+        case, steps = item.case, item["step"][item["step"] > 0]
+        unforced = not case.force.model_dump(exclude_none=True)
+        if case.sizes and unforced and (squares := case.sizes.free_mean_square(steps)) is not None:
+            x, y = steps * case.noise.dt, case.domain.ndim * squares
+            style.guide(ax, x, y, "free: Mittag-Leffler", linestyle=":", linewidth=0.9)
 
 
 def _size_scale(item: Measured) -> tuple[float, float]:
@@ -54,8 +80,10 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     intervals = bool(size) and group[0].case.domain.ndim == 1
     if from_origin and intervals:
         _interval_levels(ax, group, scaled)
-    for variance in _harmonic_variances(group).values() if from_origin else ():
-        ax.axhline(variance, label=_HARMONIC, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
+    _free_squares(ax, group)
+    for item, variance in _harmonic_variances(group).items() if from_origin else ():
+        name = "$T/k$ per axis" if item.case.dynamics else _HARMONIC
+        ax.axhline(variance, label=name, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
     if panel and settled:
         relative = rf"$A = {square}_\mathrm{{st}} / {size}^2$"
         plain = text.with_unit(rf"${square}_\mathrm{{st}}$", group.length_unit, 2)
@@ -87,8 +115,10 @@ def _harmonic_variances(group: Group) -> dict[Measured, float]:
 
 
 def _known_plateaus(panel: Axes, group: Group, intervals: bool) -> None:
-    if intervals and group.swept == "noise.alpha":
-        name, known = "limits, and 1/12", [(0, 0), (1, 1 / 12), (2, 1 / 4)]
+    if intervals and group.swept == "noise.alpha" and any(item.case.thermal for item in group):
+        name, known = "1/12", [(item.case.noise.alpha, 1 / 12) for item in group]
+    elif intervals and group.swept == "noise.alpha":
+        name, known = "limits, and 1/12", [(0.0, 0.0), (1, 1 / 12), (2, 1 / 4)]
     else:
         variances = _harmonic_variances(group).items()
         name, known = (

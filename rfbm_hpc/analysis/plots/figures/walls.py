@@ -7,8 +7,10 @@ from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.power_law import local_slopes
+from rfbm_hpc.analysis.fitting.ranges import wall_length
 from rfbm_hpc.analysis.plots.parts import densities, fitted, page, style
 from rfbm_hpc.analysis.plots.parts.runs import Group
+from rfbm_hpc.geometry.place import Place
 
 _LAWS = {
     r"$2/\alpha - 2$": theory.kappa,
@@ -77,7 +79,7 @@ def _local_slopes(group: Group) -> style.Sheet:
 
 def _wall_widths(group: Group) -> set[float]:
     cases = [item.case for item in group if item.case.wall.soft and "wall" in item.group.attrs]
-    return {case.wall.range_of(_FAINT_PUSH * case.noise.step_size) for case in cases}
+    return {c.wall.range_of(_FAINT_PUSH * c.noise.step_size) for c in cases if not c.dynamics}
 
 
 def _mark_wall_region(ax: Axes, group: Group) -> None:
@@ -90,7 +92,12 @@ def _mark_wall_region(ax: Axes, group: Group) -> None:
 def _across_the_wall(group: Group) -> style.Sheet:
     """Soft walls let particles through to negative distances, which a log axis cannot show."""
     figure, (ax,) = style.sheet()
-    reach = 2 * max(5 * group[0].case.noise.step_size, *_wall_widths(group), 0)
+    case = group[0].case
+    reach = 2 * max(
+        5 * (wall_length(case, Place()) if case.dynamics else case.noise.step_size),
+        *_wall_widths(group),
+        0,
+    )
     for item, look in zip(group, style.looks(len(group)), strict=True):
         curve = densities.density(item)
         near = (curve.x <= reach) & np.maximum.accumulate(curve.value > 0)

@@ -102,6 +102,17 @@ def law_of_alpha(law: Law) -> dict[str, Callable[[Any], Any]]:
     return {f"${name}{f' {b:+g}'.replace('-', '- ') * bool(b)}$": lambda alpha: a * alpha + b}
 
 
+def _with_memory(laws: dict[str, Callable[[Any], Any]]) -> dict[str, Callable[[Any], Any]]:
+    """Friction with memory turns α into 2 − α, and leaves a reflected density flat."""
+    turned = {
+        name.replace(r"$\alpha$", r"$2 - A$")
+        .replace(r"\alpha", "(2 - A)")
+        .replace("A", r"\alpha"): (lambda alpha, law=law: law(2 - alpha))
+        for name, law in laws.items()
+    }
+    return {"flat": lambda alpha: 0 * alpha, **turned}
+
+
 def expected(
     ax: Axes, group: Group, laws: dict[str, Callable[[Any], Any]], always: int = 0
 ) -> None:
@@ -110,6 +121,8 @@ def expected(
     Against α a law is a curve; against anything else, a level for each α.
     """
     alphas = {item.case.noise.alpha for item in group}
+    if all(item.case.thermal for item in group):
+        laws, always = _with_memory(laws), 0
     from_alpha = _FROM_ALPHA.get(group.swept or "")
     met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
     for item in group:

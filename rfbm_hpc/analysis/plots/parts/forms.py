@@ -25,6 +25,8 @@ def harmonic_variance(case: Case) -> float | None:
     potential, noise = case.force.potential, case.noise
     if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
         return None
+    if case.sizes:
+        return case.sizes.energy / potential.stiffness if case.sizes.equilibrates else None
     strength = potential.stiffness * noise.dt
     if noise.tempering or noise.distribution != "gaussian" or strength > _SMALL_STIFFNESS:
         return None
@@ -62,6 +64,11 @@ def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None
     drift = np.array(case.force.drift or domain.origin) * noise.dt
     means = np.array(case.start.position) + np.outer(steps, drift)
     variances = noise.step_size**2 * steps[:, None] ** noise.alpha
+    if case.sizes:
+        squares = case.sizes.free_mean_square(steps)
+        if squares is None or drift.any():
+            return None
+        variances = squares[:, None]
     if domain.has_walls:
         if domain.ndim > 1:
             return None
@@ -75,18 +82,23 @@ def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None
 
 
 def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
-    """exp(−U/K), with σ² = 2K·dt^α. It holds at α = 1, and is what other α are compared with."""
+    """exp(−U/K), with σ² = 2K·dt^α. It holds at α = 1, and is what other α are compared with.
+
+    A dynamics that comes to equilibrium has its temperature for K, at any α.
+    """
     potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
-    if case.domain.ndim > 1 or case.wall.soft or not (potential or (drift and noise.alpha == 1)):
+    applies = case.sizes.equilibrates if case.sizes else potential or (drift and noise.alpha == 1)
+    if case.domain.ndim > 1 or case.wall.soft or not applies:
         return None
     diffusion = noise.step_size**2 / (2 * noise.dt**noise.alpha)
+    diffusion = case.sizes.energy if case.sizes else diffusion
 
     def energy(x: np.ndarray) -> np.ndarray:
         held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
         return (held - drift * x) / diffusion
 
     # Normalised over the domain, of which the bins may cover only a part.
-    reach = 30 * max(scales.force_length(case), np.abs(x).max() / 10)
+    reach = min(30 * max(scales.force_length(case), np.abs(x).max() / 10), case.domain.farthest)
     if not math.isfinite(reach):
         return None
     low, high = case.domain.bounds[0]

@@ -17,11 +17,13 @@ from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import text
 from rfbm_hpc.deck.overrides import leaves
 
-_PHYSICS = ("domain", "noise", "wall", "force", "start", "adaptive")
+_PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "adaptive")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
 _UNREMARKABLE = {
     "noise.sigma": 1,
     "noise.dt": 1,
+    "dynamics.mass": 1,
+    "dynamics.temperature": 1,
     "noise.distribution": "gaussian",
     "wall.test": "endpoint",
     "domain.dimensions": 1,
@@ -48,7 +50,8 @@ class Measured(Measurement):
     @property
     def length_unit(self) -> str | None:
         if not self.case.domain.is_image:
-            return r"$\sigma$" if self.case.noise.step_size == 1 else None
+            in_steps = self.case.noise.step_size == 1 and not self.case.dynamics
+            return r"$\sigma$" if in_steps and not self.case.wall.logistic else None
         if unit := self.keys.get("domain.unit"):
             return "µm" if unit == "um" else text.literal(unit)
         return "px" if np.all(np.equal(self.keys.get("domain.pixel_size", 1), 1)) else None

@@ -28,10 +28,14 @@ _SYMBOLS = {
     "force.potential.stiffness": "k",
     "force.potential.power": "c",
     "start.position": "x_0",
+    "dynamics.mass": "m",
+    "dynamics.temperature": "T",
+    "dynamics.friction": r"\gamma",
 }
-_FULL_NAMES = {"free": "free space"}
+_FULL_NAMES = {"free": "free space", "langevin": "Langevin"}
 _PHRASES = {
     "domain.shape": "{}",
+    "dynamics.kind": "{}",
     "wall.rule": "{} wall",
     "wall.test": "{} test",
     "noise.distribution": "{} steps",
@@ -88,6 +92,8 @@ def setting(key: str, value: Any) -> str:
     """One key of a deck with its value, as in a legend."""
     if key == "run.steps" and value > 1000 and value.bit_count() == 1:
         return f"$2^{{{value.bit_length() - 1}}}$ steps"
+    if key == "dynamics.friction" and value == "memory":
+        return "friction with memory"
     if key == "domain.file":
         return literal(PurePath(value).name)
     if key in _PHRASES:
