@@ -28,3 +28,20 @@ def test_a_small_change_of_alpha_is_noticed():
     result = simulate(FOLDER / "interval_stuck.toml", settings=["noise.alpha=1.22"])
     with pytest.raises(AssertionError, match="errors off"):
         assert_agrees(result, FOLDER / "interval_stuck.json")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "interval_long",
+        "interval_stuck",
+        "half_line_absorbing",
+        "half_line_drift",
+        "ring",
+        "sector_60",
+    ],
+)
+def test_the_adaptive_walk_agrees(name):
+    result = simulate(FOLDER / f"{name}.toml", settings=["adaptive.tolerance=0"])
+    assert_agrees(result, FOLDER / f"{name}.json")

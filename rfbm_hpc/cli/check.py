@@ -8,8 +8,9 @@ from rfbm_hpc.cli import options
 
 if TYPE_CHECKING:
     from rfbm_hpc.deck.case import Case
+    from rfbm_hpc.deck.deck import Deck
 
-_MOST_TRIALS = 12
+_MOST_TRIALS, _ALL_TRIALS_SECONDS = 12, 8
 _MOST_PREVIEWS = 20
 
 
@@ -34,7 +35,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     trials: dict[tuple[Any, ...], float] = {}
     warned: set[str] = set()
     previews: dict[str, Path] = {}
-    total = 0.0
+    total, patience = 0.0, min(max(_ALL_TRIALS_SECONDS / len(indices), 0.05), 1.0)
     for index in indices:
         one = found.case(index)
         if index == indices[0]:
@@ -47,9 +48,13 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             one.noise.method,
             one.run.steps.bit_length() // 3,
         )
-        if kind not in trials and len(trials) < _MOST_TRIALS:
-            trials[kind] = seconds_per_step(one) / one.domain.ndim
-        hours = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim * one.total_steps / 3600
+        if one.adaptive:  # its cost depends on every size
+            per_step = seconds_per_step(one, patience)
+        else:
+            if kind not in trials and len(trials) < _MOST_TRIALS:
+                trials[kind] = seconds_per_step(one) / one.domain.ndim
+            per_step = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim
+        hours = per_step * one.total_steps / 3600
         total += hours
         click.echo(
             f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {found.output_of(index)}"
@@ -58,6 +63,13 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
         click.echo(f"  memory per rank  {_memory(one, read, reading)}")
         click.echo(f"  file size        {bytes_text(advice.file_size(one))}")
         click.echo(f"  cost             {_cost(hours)}")
+        if not one.adaptive and hours > 1 / 60 and index in indices[-_MOST_TRIALS:]:
+            _show_gain(
+                Deck(deck, [*settings, ("adaptive", {})], output, kept_file),
+                index,
+                per_step,
+                patience,
+            )
         _show_mask(one, deck, found.output_of(index), previews)
         for warning in advice.warnings(one):
             if warning not in warned:
@@ -78,6 +90,20 @@ def _show_settings(case: "Case") -> None:
             click.echo(
                 f"  [{name}] " + ", ".join(f"{key} = {shown(v)}" for key, v in table.items())
             )
+
+
+def _show_gain(adaptive: "Deck", index: int, per_step: float, patience: float) -> None:
+    from rfbm_hpc.deck.case import DeckError
+    from rfbm_hpc.simulation.trial import seconds_per_step
+
+    try:
+        case = adaptive.case(index)
+    except DeckError:
+        return
+    if case.run.steps > 2**16 and (gain := per_step / seconds_per_step(case, patience)) >= 10:
+        click.echo(
+            f"  faster           about {float(f'{gain:.1g}'):,.0f} times, with an empty [adaptive] table"
+        )
 
 
 def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:

@@ -4,9 +4,10 @@ import math
 
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case, DeckError
-from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, memory_parts, shared_memory
+from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, end_state, memory_parts, shared_memory
 from rfbm_hpc.deck.potentials import potential_warnings
 from rfbm_hpc.memory import bytes_text, node_memory, process_limit
+from rfbm_hpc.noise.splitting import variance_bound
 
 
 def warnings(case: Case) -> list[str]:
@@ -16,6 +17,11 @@ def warnings(case: Case) -> list[str]:
         found.append(
             f"single-precision noise raises a free walk's mean square by a share of {share:.1e} "
             f"at the last step; fewer steps or a larger alpha lower that"
+        )
+    if case.noise.method == "tree" and (bound := variance_bound(case.noise.alpha)) > 1e-3:
+        found.append(
+            f"at alpha = {case.noise.alpha:g} the tree noise's sums have the right variance only "
+            f"within {bound:.1%}; from alpha = 0.6 up it is within 0.1%"
         )
     return found + potential_warnings(case) + _early_windows(case)
 
@@ -31,7 +37,7 @@ def _early_windows(case: Case) -> list[str]:
 
 
 def file_size(case: Case) -> int:
-    size = 8 * case.run.particles * case.domain.ndim * case.keeps_end_positions + 2**16
+    size = end_state(case) + 2**16
     for plan in case.plans.values():
         written = (field for field in plan.fields().values() if not field.blank)
         size += sum(8 * math.prod(plan.lengths[dim] for dim in field.dims) for field in written)

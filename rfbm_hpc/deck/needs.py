@@ -22,6 +22,12 @@ class Needs(NamedTuple):
     shared: int  # on each node, if there are several ranks
 
 
+def end_state(case: Case) -> int:
+    """Bytes that are kept so that the run can be made longer."""
+    each = sum(part.nbytes for part in case.new_state(1).values())
+    return each * case.run.particles * case.keeps_end_positions
+
+
 def memory_parts(case: Case) -> dict[str, int]:
     """Bytes on a rank that steps particles, by the advice that would lower them."""
     parts = {
@@ -30,7 +36,7 @@ def memory_parts(case: Case) -> dict[str, int]:
     }
     circulant = memory_needed(case.noise, case.run.steps, case.domain.ndim)
     parts['noise.method: use "stream", which needs constant memory'] = circulant
-    ends = 16 * case.run.particles * case.domain.ndim * case.keeps_end_positions
+    ends = 2 * end_state(case)
     return {**parts, "run.particles: use fewer, and merge the runs": ends}
 
 

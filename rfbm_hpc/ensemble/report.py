@@ -28,16 +28,16 @@ class Reporter:
             _write(message)
 
     @contextlib.contextmanager
-    def progress(self, before: float, total: float) -> Iterator[Callable[[float], None]]:
-        """Gives a function to call with the number of steps taken since the start."""
+    def progress(self, before: float, total: float) -> Iterator[Callable[[float, float], None]]:
+        """Gives a function to call with the work done, and the steps taken, since the start."""
         began = time.monotonic()
         with _bar() if not self._quiet and sys.stderr.isatty() else self._lines() as show:
 
-            def update(taken: float) -> None:
-                rate = taken / max(time.monotonic() - began, 1e-9)
-                if rate > 0:
-                    left = duration_text(max(total - before - taken, 0) / rate)
-                    show((before + taken) / total, f"{rate:.3g} steps/s, {left} left")
+            def update(done: float, steps: float) -> None:
+                elapsed = max(time.monotonic() - began, 1e-9)
+                if done > 0:
+                    left = duration_text(max(total - before - done, 0) / done * elapsed)
+                    show((before + done) / total, f"{steps / elapsed:.3g} steps/s, {left} left")
 
             yield update
 

@@ -27,6 +27,7 @@ class Flags(NamedTuple):
     idle: float
     spare: float  # particles that another rank could take
     steps: float
+    work: float  # steps differ in cost, so progress is counted in whole walks of a particle
 
 
 class Stepping:
@@ -44,7 +45,7 @@ class Stepping:
             clock.deadline(walltime or case.run.walltime) if world.rank == 0 else math.inf
         )
         lots = world.only_on_root(lambda: keeper.load(self._share)) or []
-        self._steps_before = float(sum(len(lot) * lot.step for lot in lots))
+        self._work_before = sum(len(lot) * self._share.effort(lot.step) for lot in lots)
         for finished in (
             True,
             False,
@@ -68,15 +69,15 @@ class Stepping:
         """Step until all is done or it is time to stop, and leave a checkpoint."""
         world, share, case = self._world, self._share, self._case
         began = saved = time.monotonic()
-        if self._steps_before:
-            reporter.say(f"continuing from {self._steps_before / case.total_steps:.1%}")
-        with reporter.progress(self._steps_before, case.total_steps) as show:
+        if self._work_before:
+            reporter.say(f"continuing from {self._work_before / case.run.particles:.1%}")
+        with reporter.progress(self._work_before, case.run.particles) as show:
             while True:
                 # Rounds grow to a second: short runs stay nimble, and long ones talk little.
                 length = min(max((time.monotonic() - began) / 50, 0.1), 1.0, self._every)
                 flags = self._round(length, saved + self._every)
                 self.steps_taken = flags.steps
-                show(flags.steps)
+                show(flags.work, flags.steps)
                 over = flags.stop or flags.idle == world.size
                 uneven = flags.idle and flags.spare
                 if over or uneven or flags.failed or flags.checkpoint:
@@ -118,6 +119,7 @@ class Stepping:
             idle=not share.busy,
             spare=max(share.unfinished - 1, 0),
             steps=share.steps_taken,
+            work=share.work_done,
         )
         pending = self._world.start_total(np.array(mine, float))
         while not pending.done() and self._advance():

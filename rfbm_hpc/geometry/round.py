@@ -36,12 +36,15 @@ def unit_ball(dimensions: int) -> float:
     return math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
 
 
-def ball_shells(dimensions: int, radii: np.ndarray) -> np.ndarray:
-    """The volume between each two radii, which may rise or fall. Negative ones count as 0."""
-    radii = np.maximum(radii, 0.0)
-    a, b = radii[:-1], radii[1:]
+def ball_shells(dimensions: int, radii: np.ndarray, beyond: float = 0.0) -> np.ndarray:
+    """The volume between each two radii, which may rise or fall. Negative ones count as 0.
+
+    They are counted from `beyond`, so that a thin layer at a large radius keeps its width.
+    """
+    radii = np.maximum(radii, -beyond)
+    a, b = beyond + radii[:-1], beyond + radii[1:]
     powers = sum(a**k * b ** (dimensions - 1 - k) for k in range(dimensions))
-    return unit_ball(dimensions) * np.abs(b - a) * powers
+    return unit_ball(dimensions) * np.abs(np.diff(radii)) * powers
 
 
 def arc(radius: float, half_angle: float = 180) -> np.ndarray:

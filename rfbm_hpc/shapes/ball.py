@@ -81,7 +81,7 @@ class Ball(Domain):
         return ball_shells(self.axes, np.minimum(edges, self.radius))
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        return ball_shells(self.axes, self.radius - edges)
+        return ball_shells(self.axes, -edges, self.radius)
 
 
 class Disk(Ball):

@@ -91,7 +91,7 @@ class Ring(Disk):
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         if wall is None or not soft:
             edges = np.minimum(edges, self.deepest(wall))
-        both = ball_shells(2, self.radius - edges), ball_shells(2, self.inner_radius + edges)
+        both = ball_shells(2, -edges, self.radius), ball_shells(2, edges, self.inner_radius)
         return both[_OUTER] + both[_INNER] if wall is None else both[wall]
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:

@@ -187,7 +187,7 @@ class Wedge(Ball):
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         edges, half = np.minimum(edges, self.deepest(wall)), math.radians(self.half)
-        rind = self.share * ball_shells(self.axes, self.radius - edges)
+        rind = self.share * ball_shells(self.axes, -edges, self.radius)
         if wall == _OUTER:
             return rind
         radii = self.radius - edges * (wall is None)

@@ -15,7 +15,8 @@ class Share:
     def __init__(self, case: Case, window: int = LONGEST_WINDOW) -> None:
         self.case, self._window = case, window
         self.tallies = {name: Tally(plan) for name, plan in case.plans.items()}
-        self.steps_taken = 0
+        self.steps_taken, self.effort = 0, case.method.effort
+        self.work_done = 0.0  # in whole walks of a particle
         self._waiting: deque[Lot] = deque()
         self._finished: list[Lot] = []
         self._tidy_at = 256
@@ -61,7 +62,8 @@ class Share:
             walker.take(lot.first, self._walking.stop, lot.step, self._walking.state)
         lot, before = self._walking, walker.step
         walker.advance()
-        self.steps_taken += (walker.step - before) * (lot.stop - lot.first)
+        self.steps_taken += (walker.step - before) * len(lot)
+        self.work_done += (self.effort(walker.step) - self.effort(before)) * len(lot)
         if walker.step == self.case.run.steps:
             ends = walker.state if self.case.keeps_end_positions else None
             self._finished.append(Lot(lot.first, lot.stop, walker.step, ends))

@@ -28,7 +28,16 @@ def stand_in(case: Case) -> Case:
             start = StartTable(uniform=True)
     if noise.method == "circulant" and run.steps > LONGEST_CIRCULANT:
         noise = noise.model_copy(update={"method": "stream"})
-    scene = Scene(domain, noise, case.wall, case.force, run.particles, run.steps, batches=1)
+    scene = Scene(
+        domain,
+        noise,
+        case.wall,
+        case.force,
+        run.particles,
+        run.steps,
+        1,
+        adaptive=bool(case.adaptive),
+    )
     plans = {}
     for name, plan in case.plans.items():
         if domain is not case.domain and isinstance(plan, HistogramPlan):
@@ -56,7 +65,10 @@ def _small(plan: Plan, scene: Scene) -> Plan:
 
 def _coarse_grid(plan: HistogramPlan, scene: Scene) -> HistogramPlan:
     """It takes the same samples."""
-    cells, far = _MOST_BYTES / 4 / len(plan.rows.stop), scene.cloud or 1e6 * scene.sigma
+    cells, far = (
+        _MOST_BYTES / (16 if scene.adaptive else 4) / len(plan.rows.stop),
+        scene.cloud or 1e6 * scene.sigma,
+    )
     bounds = np.nan_to_num(scene.domain.bounds[:3], posinf=far, neginf=-far)
     bins = int(np.clip(cells ** (1 / len(bounds)), 1, 1024))
     axes = list("xyz"[: len(bounds)])

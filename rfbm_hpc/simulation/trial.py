@@ -8,14 +8,18 @@ from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.simulation.stand_in import LONGEST_CIRCULANT, stand_in
 from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.simulation.walker import Walker
+from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod, AdaptiveStepper
 
+_TRIAL_WIDTH, _COARSER = 2000, 3  # in steps; in levels
 _STRETCHES = 10
 _SECONDS_EACH = 0.03
 
 
-def seconds_per_step(case: Case) -> float:
-    """On one core, and without the run's memory."""
+def seconds_per_step(case: Case, patience: float = 1.0) -> float:
+    """On one core, and without the run's memory. An adaptive walk is tried for about `patience` s."""
     small = stand_in(case)
+    if isinstance(method := small.method, AdaptiveMethod):
+        return _adaptive(small, method, patience) / case.run.steps
     return _walking(small) + (_long_circulant(case) if small.noise != case.noise else 0.0)
 
 
@@ -48,3 +52,41 @@ def _walking(case: Case) -> float:
             spent += (time.perf_counter() - began) / ((walker.step - first) * group)
             taken += 1
     return spent / taken if taken else 0.0
+
+
+def _adaptive(case: Case, method: AdaptiveMethod, patience: float) -> float:
+    """Seconds for one particle.
+
+    At tolerance 0 one crossover time may take hours. The walk is self-similar, so it is tried with
+    blocks for steps, of two sizes: each level further down adds 2^(α/2) times what the last did.
+    """
+    walker, hurst = (
+        Walker(case, [Tally(plan) for plan in case.plans.values()]),
+        case.noise.alpha / 2,
+    )
+    stepper, steps, finest = walker.stepper, case.run.steps, 0
+    assert isinstance(stepper, AdaptiveStepper)
+    if method.follows_walls:
+        finest = max(
+            round(math.log2(min(method.crossover, steps) / _TRIAL_WIDTH ** (1 / hurst))), 0
+        )
+
+    def walk(particle: int, until: int, deadline: float) -> int:
+        walker.take(case.run.particles + particle, case.run.particles + particle + 1, 0, None)
+        while walker.step < until and time.process_time() < deadline:
+            walker.advance()
+        return walker.step
+
+    stepper.stop_refining_at(finest)
+    began, reached = time.process_time(), list[int]()
+    while time.process_time() < began + patience:
+        reached.append(walk(len(reached), steps, began + patience))
+    spent = time.process_time() - began
+    if finest:
+        stepper.stop_refining_at(finest + _COARSER)
+        began = time.process_time()
+        for particle, until in enumerate(reached):
+            walk(particle, until, math.inf)
+        refining = max(spent - (time.process_time() - began), 0) / (1 - 2 ** (-_COARSER * hurst))
+        spent += refining * (2 ** (finest * hurst) - 1)
+    return spent / max(sum(map(method.effort, reached)), 1e-9)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import random
 import signal
 import subprocess
@@ -10,49 +9,11 @@ import time
 
 import pytest
 
+from restarts import family, kill, running, wait_for
 from rfbm_hpc import open_result
 from support import ENVIRONMENT, assert_same_bits, cli, command, deck, save, simulate
 
 ENDLESS = deck(3, 2**36, run={"checkpoint_every": "0.2s"})
-
-
-@contextlib.contextmanager
-def running(folder, *arguments, ranks=None):
-    with subprocess.Popen(
-        command(*arguments, ranks=ranks),
-        cwd=folder,
-        env=ENVIRONMENT,
-        stdin=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    ) as process:
-        try:
-            yield process
-        finally:
-            kill(process)
-
-
-def family(pid):
-    children = []
-    with contextlib.suppress(OSError), open(f"/proc/{pid}/task/{pid}/children") as listing:  # noqa: PTH123
-        children = listing.read().split()
-    return [*(member for child in children for member in family(int(child))), pid]
-
-
-def kill(process, members=None):
-    """SIGKILL the ranks, then the launcher."""
-    if process.poll() is None:
-        for pid in members or family(process.pid):
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
-        process.wait()
-
-
-def wait_for(condition, process):
-    """The test's own time limit ends this."""
-    while not condition():
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.001)
 
 
 def status(folder, name):

@@ -10,15 +10,10 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
+from restarts import assert_as_if_at_once, interrupted, run
 from rfbm_hpc import InputError, RfbmError
-from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
 from rfbm_hpc.store import layout, lease
-from rfbm_hpc.store.layout import Provenance
-from rfbm_hpc.store.team import Team
-from rfbm_hpc.store.write import write_result
-from support import ROOT, assert_same_bits, deck, simulate
+from support import ROOT, deck, simulate
 
 STREAM = {"method": "stream"}
 FIXTURE = ROOT / "tests" / "fixtures" / "format_1"
@@ -27,31 +22,6 @@ FIXTURE = ROOT / "tests" / "fixtures" / "format_1"
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.h5"
-
-
-def run(tables, path, **overrides):
-    return rfbm_hpc.run(
-        tables,
-        output=path,
-        quiet=True,
-        overrides={k.replace("__", "."): v for k, v in overrides.items()},
-    )
-
-
-def interrupted(tables, path, windows=7, window=333):
-    case = Deck(tables).case(0)
-    for plan in case.plans.values():
-        plan.prepare()
-    share = Share(case, window)
-    share.add([Lot(0, case.run.particles)])
-    for _ in range(windows):
-        share.advance()
-    write_result(path, case, share.tallies, share.lots(), Provenance(""), Team())
-
-
-def assert_as_if_at_once(path, tables, **overrides):
-    settings = [(key.replace("__", "."), value) for key, value in overrides.items()]
-    assert_same_bits(path, simulate(tables, path.with_name("at_once.h5"), settings=settings).path)
 
 
 @pytest.mark.parametrize("method", ["circulant", "stream"])

@@ -176,7 +176,7 @@ def walk_blocks(
             )
             if level >= 0:
                 n, unit = now.step, min(level, motion.finest)
-                count = 1 << (min(level, max(levels.floor, unit)) - unit)
+                count = 1 << (min(level, levels.floor + unit) - unit)
                 if levels.cap == 0:  # each is a sample
                     count = min(CHUNK - (n & CHUNK - 1), levels.limit - n)
                 nodes = tree.sums[find_node(tree, unit, n >> unit) :]

@@ -26,7 +26,6 @@ _FEWEST_NEAR, _MOST_NEAR = 64, 512  # samples near a focus in one crossover time
 class AdaptiveMethod(Method):
     tolerance: float
     demands: tuple[Demand, ...]
-    finest: int = 0
 
     def new_state(self, particles: int) -> State:
         walks = 2 if self.tolerance else 1  # the second is the spine
@@ -55,6 +54,11 @@ class AdaptiveMethod(Method):
         if speed and np.isfinite(ahead).all():  # it ends at a wall
             power = min(power, math.log2(sigma / speed) / (1 - alpha / 2))
         return 2.0 ** max(power, 0) if power < 100 else math.inf
+
+    @property
+    def follows_walls(self) -> bool:
+        """Whether it takes every step along a wall, which is then most of its cost."""
+        return not self.tolerance and bool(self.domain.walls) and not self.wall.only_absorbs
 
     def schedule(self, particle: int) -> Schedule:
         """With no particle, −1, it samples nothing."""
@@ -107,7 +111,7 @@ class AdaptiveMethod(Method):
         steps = np.union1d(np.geomspace(1, self.steps, 200), ends)
         samples = np.interp(steps, ends, np.append(0, np.cumsum(rates * np.diff(ends))))
         effort = samples + 100 * np.log2(1 + steps)
-        if not self.tolerance and self.domain.walls and not self.wall.only_absorbs:
+        if self.follows_walls:
             # A wall pushes back by about the free walk's spread in each crossover time.
             early = np.minimum(steps, self.crossover)
             effort += 10 * early**hurst * steps / np.maximum(early, 1)
@@ -136,8 +140,13 @@ class AdaptiveStepper(Stepper):
         self._clock = np.zeros(BLOCKS + 1, np.int64)
         self._limits = sorted({0, *(demand.particles for demand in method.demands)})
         self._schedules = [method.schedule(limit - 1) for limit in self._limits]
+        self.stop_refining_at(0)
+
+    def stop_refining_at(self, finest: int) -> None:
+        """Above 0 the walk is a cheaper likeness of itself, for trials of the cost."""
+        method, domain, noise = self._method, self._method.domain, self._method.noise
         blocks = blocks_of(domain, noise.alpha, noise.step_size, method.wall.projects)
-        motion = Motion(noise.step_size, method.shift, method.finest)
+        motion = Motion(noise.step_size, method.shift, finest)
         foci = [demand.focus for demand in method.demands if demand.focus]
         points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
 

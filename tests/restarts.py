@@ -1,0 +1,80 @@
+"""Stopping a run part of the way, in this process or by killing real ones, and going on."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+
+import rfbm_hpc
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.simulation.lots import Lot
+from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.store.layout import Provenance
+from rfbm_hpc.store.team import Team
+from rfbm_hpc.store.write import write_result
+from support import ENVIRONMENT, assert_same_bits, command, simulate
+
+
+def run(tables, path, **overrides):
+    return rfbm_hpc.run(
+        tables,
+        output=path,
+        quiet=True,
+        overrides={k.replace("__", "."): v for k, v in overrides.items()},
+    )
+
+
+def interrupted(tables, path, windows=7, window=333):
+    case = Deck(tables).case(0)
+    for plan in case.plans.values():
+        plan.prepare()
+    share = Share(case, window)
+    share.add([Lot(0, case.run.particles)])
+    for _ in range(windows):
+        share.advance()
+    write_result(path, case, share.tallies, share.lots(), Provenance(""), Team())
+
+
+def assert_as_if_at_once(path, tables, **overrides):
+    settings = [(key.replace("__", "."), value) for key, value in overrides.items()]
+    assert_same_bits(path, simulate(tables, path.with_name("at_once.h5"), settings=settings).path)
+
+
+@contextlib.contextmanager
+def running(folder, *arguments, ranks=None):
+    with subprocess.Popen(
+        command(*arguments, ranks=ranks),
+        cwd=folder,
+        env=ENVIRONMENT,
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            kill(process)
+
+
+def family(pid):
+    children = []
+    with contextlib.suppress(OSError), open(f"/proc/{pid}/task/{pid}/children") as listing:  # noqa: PTH123
+        children = listing.read().split()
+    return [*(member for child in children for member in family(int(child))), pid]
+
+
+def kill(process, members=None):
+    """SIGKILL the ranks, then the launcher."""
+    if process.poll() is None:
+        for pid in members or family(process.pid):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.wait()
+
+
+def wait_for(condition, process):
+    """The test's own time limit ends this."""
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.001)

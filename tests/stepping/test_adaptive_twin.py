@@ -1,0 +1,98 @@
+"""At tolerance 0 the adaptive walk follows a walk that takes every step of the same noise."""
+
+import numpy as np
+import pytest
+
+from rfbm_hpc.stepping.adaptive import blocks
+from shape_examples import EXAMPLES, build, start_inside
+from support import ROOT, deck, simulate
+
+RULES = [
+    {"rule": rule, "test": test}
+    for rule in ("inelastic", "elastic", "stuck", "absorbing")
+    for test in ("endpoint", "path")
+]
+MASK = {"shape": "mask", "file": str(ROOT / "input_decks/section/section.png"), "pixel_size": 0.05}
+STEPS = 2**16 + 777
+
+
+def twins(domain, alpha, sigma, every=4099, **tables):
+    """Positions, in steps, of the adaptive walk and of the plain one."""
+    measure = {"trajectories": {"particles": 6, "every": every}}
+    noise = {"method": "tree", "sigma": sigma}
+    plain = deck(6, STEPS, alpha, domain, noise=noise, measure=measure, **tables)
+    return [
+        simulate(tables)["trajectories"].position.values / sigma
+        for tables in ({**plain, "adaptive": {}}, plain)
+    ]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "interval" else pytest.param(name, marks=pytest.mark.slow)
+        for name in [*EXAMPLES, "mask"]
+        if name != "box_8"
+    ],
+)
+def test_it_follows_its_twin(name):
+    domain = EXAMPLES.get(name, MASK)
+    start = {} if name == "mask" else start_inside(build(domain))
+    axes = 2 if name == "mask" else build(domain).ndim
+    for wall in RULES if name != "free" else [{}]:
+        # In both the walk crosses the domain about once; a drift then keeps it at a wall.
+        for alpha, sigma, drift in ((0.8, 0.08, 0.0), (1.5, 0.003, 0.0), (1.2, 0.01, -2e-4)):
+            force = {"drift": [drift] * axes}
+            ours, plain = twins(domain, alpha, sigma, wall=wall, start=start, force=force)
+            np.testing.assert_allclose(ours, plain, rtol=0, atol=1e-5, err_msg=f"{wall} {alpha}")
+
+
+def test_a_margin_that_is_too_small_is_noticed(monkeypatch):
+    margins = blocks.margins
+    monkeypatch.setattr(blocks, "margins", lambda *arguments: margins(*arguments) / 8)
+    ours, plain = twins(EXAMPLES["interval"], 0.8, 0.08, wall={"rule": "stuck"})
+    assert np.abs(ours - plain).max() > 0.1
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0, 1.99])
+def test_a_block_strays_farthest_in_its_middle(alpha):
+    t = np.linspace(0, 1, 1001)
+    variance = t**alpha * (1 - t) + t * (1 - t) ** alpha - t * (1 - t)
+    assert variance.max() == pytest.approx(2**-alpha - 0.25, rel=1e-12)
+
+
+@pytest.mark.parametrize("rule", ["stuck", "absorbing"])
+@pytest.mark.parametrize("every", [1, 7])
+def test_given_every_samples_exactly_those_steps(rule, every):
+    snapshots = {"kind": "wall_distance", "times": [0, 5000, "100%"], "average": 900}
+    measure = {
+        "wall_distance": {"window": [3001, "90%"], "every": every},
+        "snapshots": {**snapshots, "every": 3 * every},
+        "survival": {},
+        "moments": {},
+    }
+    domain = {"shape": "interval", "length": 3000}
+    plain = deck(
+        20, STEPS, 1.4, domain, noise={"method": "tree"}, wall={"rule": rule}, measure=measure
+    )
+    ours, plain = simulate({**plain, "adaptive": {}}), simulate(plain)
+    for name in measure:
+        for key in {"batch_counts", "batch_samples", "density", "mean"} & set(plain[name]):
+            assert np.array_equal(ours[name][key], plain[name][key], equal_nan=True), (name, key)
+
+
+@pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck"])
+def test_positions_keep_their_precision_in_the_widest_domain(rule):
+    """Beside a wall at 10^14 the walk is the one beside a wall at 0, to the last place of a double."""
+    measure = {"trajectories": {"particles": 8, "every": 2**18}}
+    tables = {"wall": {"rule": rule}, "measure": measure, "adaptive": {}}
+    widest = {"shape": "interval", "length": 2e14}
+    far, near = (
+        simulate(deck(8, 2**26, 0.8, domain, start={"position": at}, **tables))[
+            "trajectories"
+        ].position
+        for domain, at in ((widest, 40 - 1e14), ({"shape": "half_line"}, 40))
+    )
+    # A step that ends within half a place of the wall may be told apart; the next contact mends it.
+    assert np.median(np.abs(far + 1e14 - near)) <= (1 if rule == "stuck" else 64) * np.spacing(1e14)
+    assert near.max() > 1000
