@@ -15,7 +15,7 @@ from rfbm_hpc.errors import InputError
 # These say how long and how finely the system is looked at, or set its size.
 _FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "every", "batches"}
 _FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
-_OTHER_POWERS = (0.8, 1.3)  # of a correction, which the systematic error covers
+_OTHER_POWERS = (0.75, 1.5)  # of a correction, which the systematic error covers
 _LEAST_CHANGE = 1.1  # a correction that changes by a smaller factor cannot be taken to 0
 
 
@@ -30,7 +30,21 @@ def extrapolated(fits: Sequence[Examined]) -> list[Fit]:
             "--extrapolate needs fits of cases that differ only in the domain's size, or in "
             "adaptive.tolerance; sweep one of those"
         )
-    return [_limit(members) for members in sets]
+    shared = [_shared([_physics(one) for one in members]) for members in sets]
+    common = _shared(shared)
+    return [
+        _limit(members, {key: value for key, value in own.items() if key not in common})
+        for members, own in zip(sets, shared, strict=True)
+    ]
+
+
+def _shared(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    return {key: value for key, value in rows[0].items() if all(r.get(key) == value for r in rows)}
+
+
+def _physics(one: Examined) -> dict[str, Any]:
+    """What tells sets apart where they come from several decks."""
+    return {".".join(path): value for path, value in _keys(one).items() if path[0] != "measure"}
 
 
 def _alike(first: Examined, second: Examined) -> bool:
@@ -87,9 +101,9 @@ def _weights(columns: list[np.ndarray], errors: np.ndarray) -> np.ndarray | None
     return np.asarray(np.linalg.pinv(design)[0] / errors)
 
 
-def _limit(members: list[Examined]) -> Fit:
+def _limit(members: list[Examined], physics: dict[str, Any]) -> Fit:
     fits, usable = [one.fit for one in members], _usable(members)
-    values = {k: v for k, v in fits[0].values.items() if all(f.values.get(k) == v for f in fits)}
+    values = _shared([fit.values for fit in fits]) or physics
     names = [(fit.case or "").split(",") for fit in fits]
     warnings = [f"in {fit.case or fit.file}, {line}" for fit in fits for line in fit.warnings]
     exponent = error = systematic = math.nan

@@ -42,11 +42,13 @@ def finish(
         around += _legend(figure, entries, width)
     height = _arranged(figure, options.size, around) if options.size else figure.get_figheight()
     figure.set_size_inches(width, height + around)
-    room = width / figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
+    grid: Any = figure.axes[0].get_gridspec()
+    room, tall = width / grid.ncols, height / grid.nrows
     for ax in figure.axes:
         ax.title.set_text(_broken(ax.get_title(), ", ", room - 0.7, "axes.titlesize"))
         if options.size:
             ax.set_xlabel(_broken(ax.get_xlabel(), " ", room - 0.3, "font.size"))
+            ax.set_ylabel(_broken(ax.get_ylabel(), " ", tall - 0.5, "font.size"))
     return figure
 
 
@@ -87,7 +89,7 @@ def _legend(figure: Sheet, entries: dict[str, Any], width: float) -> float:
     shown = [_broken(label, " ", width - 0.6, "legend.fontsize") for label in labels]
     em = matplotlib.rcParams["legend.fontsize"] / 72
     widths = [
-        max(_inches(line, "legend.fontsize") for line in s.split("\n")) + 4.2 * em for s in shown
+        max(_inches(line, "legend.fontsize") for line in s.split("\n")) + 3.4 * em for s in shown
     ]
     fitting = [
         n for n in range(1, len(shown) + 1) if sum(map(max, np.array_split(widths, n))) <= width
@@ -99,7 +101,10 @@ def _legend(figure: Sheet, entries: dict[str, Any], width: float) -> float:
         loc="outside lower center",
         ncols=columns,
         frameon=False,
-        columnspacing=1.2,
+        columnspacing=1.0,
+        handlelength=1.7,
+        handletextpad=0.5,
+        labelspacing=0.35,
         title=title,
         title_fontsize=matplotlib.rcParams["legend.fontsize"],
     )

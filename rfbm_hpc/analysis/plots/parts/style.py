@@ -28,7 +28,7 @@ _REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # journals refuse Ty
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#777777")
 _MARKERS = "osD^vP<X>ph"
 THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 1.5}
-FITTED: dict[str, Any] = {"linewidth": 5, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
+FITTED: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
 
 
 class Sheet(Figure):
@@ -107,7 +107,8 @@ def points(
         np.array([below, error]) if error.any() else None,
         color=look.colour,
         marker=look.marker,
-        markersize=5 if len(x) == 1 else 3.6 if len(x) < 120 else 2.4,
+        markersize=(0.5 if len(x) == 1 else 0.36 if len(x) < 120 else 0.24)
+        * matplotlib.rcParams["font.size"],
         markerfacecolor="none" if len(x) > 1 else look.colour,
         markeredgewidth=0.8,
         linestyle="-" if joined else "none",
