@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import rfbm_hpc
 from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.deck.needs import end_state
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures import free_walk
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
@@ -67,6 +66,7 @@ def test_they_are_those_of_whole_paths_wherever_the_walk_is_cut(tmp_path, rule):
         assert_same_bits(tmp_path / "whole.h5", tmp_path / "cut.h5")
 
 
+NARROW = {"range": [1.99, 2], "bins": 20}
 ODD = st.sampled_from([0, -1, 2**40, 2**64, 1.5, "2^3", "10%", True, [], [1], {}])
 
 
@@ -77,7 +77,9 @@ ODD = st.sampled_from([0, -1, 2**40, 2**64, 1.5, "2^3", "10%", True, [], [1], {}
     st.integers(0, 300),
     st.integers(290, 600),
     st.integers(1, 700),
-    st.sampled_from([{}, {"spacing": "log", "range": [1, 100], "bins": 2}, {"edges": [-3, 1, 2]}]),
+    st.sampled_from(
+        [{}, {"spacing": "log", "range": [1, 100], "bins": 2}, {"edges": [-3, 0, 2]}, NARROW]
+    ),
 )
 def test_any_lags_are_measured_rightly_or_refused(lags, start, stop, cut, bins):
     """Binary steps end on the bins' edges."""
@@ -159,7 +161,9 @@ def test_they_merge_and_do_not_depend_on_the_ranks(tmp_path):
 
 def test_memory_grows_with_the_logarithm_of_the_steps():
     def kept(steps, particles=1):
-        return end_state(Deck(deck(particles, steps, measure=BOTH)).case(0))
+        case = Deck(deck(particles, steps, measure=BOTH)).case(0)
+        each = sum(values.nbytes for values in case.new_state(1).values())
+        return each * particles * case.keeps_end_positions
 
     assert kept(2**40) <= 2 * kept(2**20) < 2**15
     assert kept(2**20, 10**4) == 10**4 * kept(2**20) < cases.MOST_REMEMBERED
