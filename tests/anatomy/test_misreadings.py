@@ -28,11 +28,6 @@ OTHER = np.roll(INDICES, 1, 1)
 CALIBRATED = {"pixel_size": "file", "unit": "um"}
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def labelled(*ids, dtype=np.uint32):
     return np.array([0, *ids], dtype)[INDICES]
 
