@@ -7,7 +7,9 @@ from rfbm_hpc.cli import options
 
 
 @click.command("fit")
-@click.argument("paths", metavar="DECK_OR_RESULT...", nargs=-1, required=True, type=options.PATH)
+@click.argument(
+    "paths", metavar="DECK_OR_RESULT_OR_SWC...", nargs=-1, required=True, type=options.PATH
+)
 @click.option("--measure", "-m", metavar="NAME", help="Only this measurement.")
 @options.fit_range
 @click.option(
@@ -23,20 +25,20 @@ def command(
     as_json: bool,
     as_csv: bool,
 ) -> None:
-    """Fit power laws: kappa at walls and tips, alpha, the plateau and the survival."""
-    from rfbm_hpc.analysis.fitting import tables
+    """Fit power laws: kappa at walls and tips, alpha, the plateau and the survival.
+
+    Of SWC files, it fits the alpha of the traced fibres.
+    """
+    from rfbm_hpc.analysis.fitting import fibres, tables
     from rfbm_hpc.analysis.fitting.results import fit_files
 
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
-    files = list(options.result_paths(paths))
-    for path in paths:  # a deck's later cases may be yet to run
-        if options.is_deck(path):
-            waiting = [file for file in options.result_paths([path]) if not file.exists()]
-            if waiting and len(waiting) < len(files):
-                files = [file for file in files if file not in waiting]
-                click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
-    fits = fit_files(files, measure, ends, extrapolate)
+    if traced := fibres.swc_files(paths, measure, extrapolate):
+        fits = [fibres.fit_fibres(traced, ends)]
+        click.echo(f"note: {fibres.LIMITS}", err=True)
+    else:
+        fits = fit_files(_results(paths), measure, ends, extrapolate)
     if not fits:
         click.echo("warning: nothing to fit; measure moments, wall_distance or a cut", err=True)
     if as_json:
@@ -49,3 +51,14 @@ def command(
     for fit in fits:
         for warning in fit.warnings:
             click.echo(f"warning: {fit.file}, {fit.measure}: {warning}", err=True)
+
+
+def _results(paths: tuple[Path, ...]) -> list[Path]:
+    files = list(options.result_paths(paths))
+    for path in paths:  # a deck's later cases may be yet to run
+        if options.is_deck(path):
+            waiting = [file for file in options.result_paths([path]) if not file.exists()]
+            if waiting and len(waiting) < len(files):
+                files = [file for file in files if file not in waiting]
+                click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
+    return files
