@@ -5,10 +5,20 @@ from typing import TYPE_CHECKING, Any
 from rfbm_hpc.errors import InputError, RfbmError
 
 if TYPE_CHECKING:
-    from rfbm_hpc.api import fgn, fit, open_result, paths, plot, run
+    from rfbm_hpc.api import compare, fgn, fit, open_result, paths, plot, run
 
 __version__ = "1.0.0"
-__all__ = ["InputError", "RfbmError", "fgn", "fit", "open_result", "paths", "plot", "run"]
+__all__ = [
+    "InputError",
+    "RfbmError",
+    "compare",
+    "fgn",
+    "fit",
+    "open_result",
+    "paths",
+    "plot",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:

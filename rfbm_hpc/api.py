@@ -32,13 +32,14 @@ from rfbm_hpc.store.fresh import mark_of
 from rfbm_hpc.store.output import kept_file
 from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
 from rfbm_hpc.store.standing import warn_of_other_decks
-from rfbm_hpc.store.stored import Stored
+from rfbm_hpc.store.stored import Stored, opened
 
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.record import Fit
+    from rfbm_hpc.analysis.overlay.compare import Comparison
     from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = ["fgn", "fit", "open_result", "paths", "plot", "run"]
+__all__ = ["compare", "fgn", "fit", "open_result", "paths", "plot", "run"]
 
 Source = Result | Results | str | os.PathLike[str]
 _LEAST = {"moments": {"times": 0}}
@@ -74,7 +75,7 @@ def run(
 
 
 def fit(
-    result: Result | Results | str | os.PathLike[str],
+    result: Source | Sequence[str | os.PathLike[str]],
     measure: str | None = None,
     *,
     range: Sequence[float | str] | None = None,
@@ -82,14 +83,39 @@ def fit(
 ) -> list["Fit"]:
     """The power laws of a result or a folder of results: one Fit per case and measurement.
 
-    The arguments are those of the `fit` command. Look at each fit's `warnings`.
+    The arguments are those of the `fit` command. Look at each fit's `warnings`. SWC files, or a
+    folder of them, give one Fit of α.
     """
+    from rfbm_hpc.analysis.fitting import fibres
     from rfbm_hpc.analysis.fitting.results import fit_files
 
     if isinstance(result, Result | Results):
         return fit_files(sources(result), measure, range, extrapolate)
-    path = Path(result)
-    return fit_files(results_in(path) if path.is_dir() else [path], measure, range, extrapolate)
+    given = [Path(result)] if isinstance(result, str | os.PathLike) else [*map(Path, result)]
+    if traced := fibres.swc_files(given, measure, extrapolate):
+        return [fibres.fit_fibres(traced, range)]
+    files = [file for path in given for file in (results_in(path) if path.is_dir() else [path])]
+    return fit_files(files, measure, range, extrapolate)
+
+
+def compare(
+    result: Result | str | os.PathLike[str],
+    image: str | os.PathLike[str],
+    *,
+    stain: str = "dark",
+    measure: str | None = None,
+    channel: int | None = None,
+) -> "Comparison":
+    """A result's density against a registered micrograph. No file is written.
+
+    The arguments are those of the `compare` command. Look at the `warnings`, and the `figure()`.
+    """
+    from rfbm_hpc.analysis.overlay.compare import compare
+
+    if not isinstance(result, Result | str | os.PathLike):
+        raise InputError(f"cannot compare a {type(result).__name__}; give one result, or its path")
+    with opened(sources(result)[0] if isinstance(result, Result) else Path(result)) as stored:
+        return compare(stored, image, stain, measure, channel)
 
 
 def plot(

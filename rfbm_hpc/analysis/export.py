@@ -1,4 +1,4 @@
-"""Measurements as files for other programs: CSV tables, TIFF images for Fiji, and SWC fibres."""
+"""Measurements as files for other programs: CSV tables, images and volumes, and SWC fibres."""
 
 import csv
 import math
@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from rfbm_hpc.analysis.overlay import images
+from rfbm_hpc.analysis.overlay.grids import ImageGrid, no_image
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
@@ -24,6 +26,7 @@ class Request(NamedTuple):
     format: str
     measures: Sequence[str] = ()  # all that suit the format, if empty
     quantity: str = "density"  # of an image
+    beta: float | None = None  # of an optical density; by default that of the figures
     dims: Sequence[str] = ()  # of a table
 
 
@@ -56,8 +59,7 @@ def export(
             written.append(path := folder / f"{stored.path.stem[:100]}_{file_stem(stem)}.{suffix}")
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                unit = stored.settings["domain"].get("unit")
-                write(path, group, unit, request._replace(dims=dims))
+                write(path, stored, group, request._replace(dims=dims))
             except OSError as error:
                 raise InputError(
                     f"cannot write {path}: {error.strerror}; choose another --output"
@@ -127,7 +129,7 @@ def _cells(values: np.ndarray) -> list[Any]:
     return ["NaN" if cell != cell else cell for cell in cells]
 
 
-def _write_csv(path: Path, group: h5py.Group, unit: str | None, request: Request) -> None:
+def _write_csv(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
     """One line of names, and no comments. An empty line follows each run of the last dimension:
     gnuplot lifts its pen there, and pandas skips it.
     """
@@ -146,39 +148,16 @@ def _write_csv(path: Path, group: h5py.Group, unit: str | None, request: Request
                 writer.writerows(rows[at : at + run])
 
 
-def _image_edges(group: h5py.Group) -> list[np.ndarray]:
-    return [group[f"edges_{axis}"][()] for axis in AXIS_NAMES if f"edges_{axis}" in group]
+def _write_image(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
+    if request.quantity == "optical_density":
+        from rfbm_hpc.analysis.plots.figures.maps import attenuation
 
-
-def _no_image(group: h5py.Group) -> str | None:
-    edges = _image_edges(group)
-    if len(edges) not in (2, 3):
-        return "is not a grid of two or three axes"
-    if any(np.ptp(np.diff(along)) > 1e-6 * np.diff(along).min() for along in edges):
-        return "has bins of different widths, and an image's pixels are all alike"
-    return None
-
-
-def _write_tiff(path: Path, group: h5py.Group, unit: str | None, request: Request) -> None:
-    import tifffile
-
-    edges, dataset = _image_edges(group), group[request.quantity]
-    sides = [float(along[-1] - along[0]) / (len(along) - 1) for along in edges]
-    timed = dataset.ndim - len(edges)
-    pixels = dataset.astype(np.float32)[()]
-    pixels = pixels.transpose(*range(timed), *range(dataset.ndim - 1, timed - 1, -1))
-    metadata: dict[str, Any] = {
-        "axes": "T" * timed + "ZYX"[-len(edges) :],
-        "unit": unit or ("pixel" if set(sides) == {1.0} else "unit"),
-    }
-    if len(edges) == 3:
-        metadata["spacing"] = sides[2]
-    for axis, along, side in zip("xyz", edges, sides, strict=False):
-        if along[0]:
-            metadata[f"{axis}origin"] = float(-along[0] / side)  # in pixels
-    # TIFF holds a resolution as a ratio of 32-bit numbers.
-    across, down = (min(max(1 / side, 2.0**-31), 2.0**31) for side in sides[:2])
-    tifffile.imwrite(path, pixels, imagej=True, resolution=(across, down), metadata=metadata)
+        probability = np.where(group["volume"][()] > 0, group["probability"][()], np.nan)
+        beta = request.beta or attenuation(probability, None)
+        values = np.exp(-beta * probability).astype(np.float32)
+    else:
+        values = group[request.quantity].astype(np.float32)[()]
+    images.WRITERS[request.format](path, ImageGrid(stored, group), values)
 
 
 def _no_fibres(group: h5py.Group) -> str | None:
@@ -187,14 +166,18 @@ def _no_fibres(group: h5py.Group) -> str | None:
     return "has more than three axes" if group["position"].shape[-1] > 3 else None
 
 
-def _write_swc(path: Path, group: h5py.Group, unit: str | None, request: Request) -> None:
+def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
     """A tree without branches for each fibre. The walk has no thickness, so radii are 0."""
+    unit, framed = (stored.settings["domain"].get(key) for key in ("unit", "frame"))
+    section = ImageGrid(stored, group).mask if framed and group["position"].shape[-1] == 2 else None
     with path.open("w", encoding="ascii", newline="") as file:
         file.write(f"# fibres from rfbm_hpc; lengths in {unit or 'the unit of the deck'}\n")
         file.write("# id type x y z radius parent\n")
         number = 0
         for points in group["position"]:
             points = points[~np.isnan(points[:, 0])]  # absorbed, or not yet there
+            if section and section.pixels.placement:
+                points = section.pixels.placement.in_world(points)
             for place, (x, y, z) in enumerate(
                 np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).tolist()
             ):
@@ -204,6 +187,8 @@ def _write_swc(path: Path, group: h5py.Group, unit: str | None, request: Request
 
 _FORMATS = {
     "csv": ("csv", lambda group: None, _write_csv),
-    "tiff": ("tif", _no_image, _write_tiff),
+    "tiff": ("tif", no_image, _write_image),
+    "nrrd": ("nrrd", no_image, _write_image),
+    "nifti": ("nii.gz", no_image, _write_image),
     "swc": ("swc", _no_fibres, _write_swc),
 }

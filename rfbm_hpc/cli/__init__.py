@@ -15,7 +15,7 @@ from rfbm_hpc.ensemble.launcher import as_first_task, launched, started_directly
 from rfbm_hpc.errors import RfbmError
 
 STARTED = time.monotonic()  # the walltime includes the imports
-VERBS = ("run", "check", "status", "fit", "plot", "export", "merge", "submit")
+VERBS = ("run", "check", "status", "fit", "plot", "compare", "export", "merge", "submit")
 _HARMFUL_TWICE = ("merge", "submit")
 
 

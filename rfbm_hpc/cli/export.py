@@ -10,7 +10,7 @@ from rfbm_hpc.cli import options
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["csv", "tiff", "swc"], case_sensitive=False),
+    type=click.Choice(["csv", "tiff", "nrrd", "nifti", "swc"], case_sensitive=False),
     default="csv",
     show_default=True,
     help="Tables of every measurement, images of grids, or trajectories as fibres.",
@@ -19,24 +19,47 @@ from rfbm_hpc.cli import options
 @click.option("--measure", "measures", multiple=True, help="Only this measurement; repeatable.")
 @click.option(
     "--quantity",
-    type=click.Choice(["density", "probability", "counts", "density_error", "probability_error"]),
+    type=click.Choice(
+        [
+            "density",
+            "probability",
+            "counts",
+            "density_error",
+            "probability_error",
+            "optical_density",
+        ]
+    ),
     default="density",
     show_default=True,
-    help="What a TIFF shows.",
+    help="What an image shows.",
 )
+@click.option("--beta", type=float, help="Export the optical density, exp(-BETA * probability).")
 def command(
-    paths: tuple[Path, ...], form: str, output: Path, measures: tuple[str, ...], quantity: str
+    paths: tuple[Path, ...],
+    form: str,
+    output: Path,
+    measures: tuple[str, ...],
+    quantity: str,
+    beta: float | None,
 ) -> None:
-    """Write measurements as CSV, TIFF or SWC files, named RESULT_MEASUREMENT."""
+    """Write measurements as tables, images or fibres, named RESULT_MEASUREMENT."""
     from rfbm_hpc.analysis.export import Request, export
     from rfbm_hpc.ensemble.report import Reporter
     from rfbm_hpc.errors import InputError
     from rfbm_hpc.store.stored import Stored
 
+    if beta is not None:
+        if not 0 < beta < 1e300 or quantity not in ("density", "optical_density"):
+            raise InputError("--beta must be positive, and goes with --quantity optical_density")
+        quantity = "optical_density"
+    if quantity == "optical_density" and form in ("csv", "swc"):
+        raise InputError("the optical density is an image; add --format tiff, nrrd or nifti")
     reporter, results = Reporter(speaks=True), list(dict.fromkeys(options.result_paths(paths)))
     if len({path.stem for path in results}) < len(results):
         raise InputError("two of the results have one name; export them into different folders")
     for path in results:
         with Stored(path, sealed=False) as stored:
-            for written in export(stored, Request(form, measures, quantity), output, reporter.warn):
+            for written in export(
+                stored, Request(form, measures, quantity, beta), output, reporter.warn
+            ):
                 reporter.say(f"wrote {written}")

@@ -37,7 +37,8 @@ class Plane:
         """As an image: the first index is along the second axis."""
         timed = self.row is not None and dataset != "volume"
         box = (self.bins.get(axis, slice(None)) for axis in self.item.axes)
-        return self.item.group[dataset][(*[self.row] * timed, *box)].T
+        values = self.item.group[dataset][(*[self.row] * timed, *box)]
+        return values.T if sorted(self.axes, key=AXIS_NAMES.index) == [*self.axes] else values
 
     @property
     def edges(self) -> list[np.ndarray]:
@@ -57,6 +58,10 @@ def _planes(item: Measured) -> list[Plane]:
     asked = {axis: at for axis, at in item.options.slices.items() if axis in item.axes}
     pairs = list(itertools.combinations(item.axes[:3], 2))
     pairs = [pair for pair in pairs if set(asked) - set(pair)] or pairs
+    planes = (
+        item.case.domain.upright((AXIS_NAMES.index(a), AXIS_NAMES.index(b)))[0] for a, b in pairs
+    )
+    pairs = [(AXIS_NAMES[across], AXIS_NAMES[vertical]) for across, vertical in planes]
     rows = range(len(item["step"])) if item.has_snapshots else [None]
     return [
         Plane(item, row, pair, {a: _bin(item, a, asked.get(a)) for a in item.axes if a not in pair})
@@ -201,4 +206,5 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
             origin, direction = group.attrs["origin"], group.attrs["direction"]
             if len(origin) == 2:
                 ends = origin + np.outer([0, group["edges"][-1]], direction) / np.hypot(*direction)
+                ends = ends[:, [AXIS_NAMES.index(axis) for axis in plane.axes]]
                 ax.plot(*ends.T, ":", color="white", linewidth=1.2, scalex=False, scaley=False)

@@ -40,7 +40,10 @@ def trajectories(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     if group[0].case.domain.ndim == 1:
         yield "", _against_time(group)
         return
-    planes = list(itertools.combinations(range(min(group[0].case.domain.ndim, 3)), 2))
+    domain = group[0].case.domain
+    planes = [
+        domain.upright(pair)[0] for pair in itertools.combinations(range(min(domain.ndim, 3)), 2)
+    ]
     only_walls_differ = all(key.startswith("wall.") for key in group.varying)
     if group.varying and only_walls_differ and len(group) <= _MOST_OVERLAID:
         yield "", _in_space(group, [(group, plane) for plane in planes])

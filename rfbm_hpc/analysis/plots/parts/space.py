@@ -25,9 +25,14 @@ def frame(ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray) 
     sides = np.ptp(extent, axis=1)
     margin = 0.02 * sides + (sides == 0)
     limits = extent + np.outer(margin, [-1, 1])
-    image = item.case.domain.is_image and plane[1] == 1  # row 0 is at the top
-    xlabel, ylabel = (text.with_unit(f"${AXIS_NAMES[axis]}$", item.length_unit) for axis in plane)
-    ax.set(xlim=limits[0], ylim=limits[1, :: -1 if image else 1], xlabel=xlabel, ylabel=ylabel)
+    domain = item.case.domain
+    xlabel, ylabel = (
+        text.with_unit(f"${AXIS_NAMES[axis]}$", item.length_unit)
+        + (f", towards {way}" if (way := domain.direction(axis)) else "")
+        for axis in plane
+    )
+    step = -1 if domain.upright(plane)[1] else 1
+    ax.set(xlim=limits[0], ylim=limits[1, ::step], xlabel=xlabel, ylabel=ylabel)
     ax.set_aspect("equal" if sides.max() <= _MOST_OBLONG * sides.min() else "auto")
     ax.tick_params(which="both", direction="out", top=False, right=False)
     ax.locator_params(nbins=5)
@@ -43,7 +48,7 @@ def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> LineCollection:
 
 def wall_in(ax: Axes, image: Artist, item: Measured) -> None:
     """Put the walls of a flat domain around its image."""
-    domain, walls = item.case.domain, outline(ax, item, (0, 1))
+    domain, walls = item.case.domain, outline(ax, item, item.case.domain.upright((0, 1))[0])
     if item.case.wall.soft or not domain.has_walls:
         return
     if domain.is_image:
@@ -69,7 +74,8 @@ def wall_in_section(
     x, y = np.meshgrid(*(np.linspace(low, high, _SECTION_POINTS) for low, high in padded))
     points = np.empty((x.size, domain.ndim))
     points[:, list(at)] = list(at.values())
-    points[:, [a for a in range(domain.ndim) if a not in at]] = np.c_[x.ravel(), y.ravel()]
+    first, second = (axis for axis in range(domain.ndim) if axis not in at)
+    points[:, domain.upright((first, second))[0]] = np.c_[x.ravel(), y.ravel()]
     inside = domain.inside(points).reshape(x.shape).astype(float)
     if inside.any() and not inside.all():
         walls = ax.contour(x, y, inside, [0.5], **_WALL)

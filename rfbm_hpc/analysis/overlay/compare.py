@@ -1,0 +1,215 @@
+"""A result's density against a registered micrograph."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.analysis.overlay.agreement import Correlation, blocks, with_error
+from rfbm_hpc.analysis.overlay.figure import Pictures, draw
+from rfbm_hpc.analysis.overlay.grids import ImageGrid, no_image
+from rfbm_hpc.analysis.overlay.micrograph import micrograph_on
+from rfbm_hpc.analysis.plots.parts.style import Sheet
+from rfbm_hpc.anatomy.labels.values import distinct
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures.regions import RegionMap, Regions
+from rfbm_hpc.store.stored import Stored
+
+_FEWEST_CELLS = 8
+_NOISY = 0.9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison(Mapping[str, Any]):
+    """Its fields are also keys, as in the command's JSON. What the data do not fix is NaN."""
+
+    measure: str
+    pixels: int
+    pearson: float
+    pearson_error: float
+    spearman: float
+    spearman_error: float
+    beta: float  # of the optical density exp(−β·probability) that fits best
+    beta_error: float
+    pearson_optical: float  # with that, instead of the density itself
+    pearson_optical_error: float
+    ceiling: float  # the most that `pearson` can be, given the run's own noise
+    regions: list[dict[str, Any]]
+    warnings: list[str]
+    _pictures: Pictures = dataclasses.field(repr=False)
+
+    def __iter__(self) -> Iterator[str]:
+        return (field.name for field in dataclasses.fields(self) if field.repr)
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __getitem__(self, key: str) -> Any:
+        return {name: getattr(self, name) for name in self}[key]
+
+    def as_dict(self) -> dict[str, Any]:
+        """As JSON can hold it: None for NaN."""
+        return {**_finite(self), "regions": [_finite(row) for row in self.regions]}
+
+    def figure(self) -> Sheet:
+        """The micrograph, the fitted optical density, their difference, and one against the other."""
+        return draw(self._pictures)
+
+
+def _finite(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
+
+
+def compare(
+    stored: Stored, image: str | os.PathLike[str], stain: str, measure: str | None, channel: Any
+) -> Comparison:
+    if stain not in ("dark", "bright"):
+        raise InputError(f'stain = {stain!r}: must be "dark" or "bright"')
+    if channel is not None and not (isinstance(channel, int | np.integer) and channel >= 0):
+        raise InputError(f"channel = {channel!r}: must be a whole number from 0")
+    item, warnings = _grid_of(stored, measure), list[str]()
+    grid = ImageGrid(stored, item.group)
+    brightness = micrograph_on(grid, image, channel, warnings)
+    probability, noise = _probabilities(item, grid)
+    used = np.isfinite(probability) & np.isfinite(brightness)
+    p, amount = probability[used], brightness[used] * (-1 if stain == "dark" else 1)
+    for values, what in ((p, f"the density of {stored.path}"), (amount, f"{image}")):
+        if values.size < _FEWEST_CELLS or not np.ptp(values):
+            raise InputError(
+                f"{what} does not vary over the tissue, so there is nothing to compare"
+            )
+    cells = np.argwhere(used)
+    block = blocks(cells * [along[1] - along[0] for along in grid.edges.values()])
+    direct = Correlation(p, amount, block)
+    betas, optical, at_end = direct.saturation()
+    pearson, (beta, beta_error) = with_error(direct.of()), with_error(betas)
+    if optical[0] <= 0:
+        beta = beta_error = math.nan
+        warnings.append(f"there is less stain where the density is higher; is the stain {stain}?")
+    elif at_end:
+        beta_error = math.nan
+        warnings.append(
+            "the stain does not saturate, so beta is only an upper bound"
+            if beta * p.max() < 1
+            else "the stain saturates wherever a fibre has been, so beta is only a lower bound"
+        )
+    ceiling = float(np.sqrt(np.maximum(1 - np.mean(noise[used] ** 2) / p.var(), 0)))
+    if ceiling < _NOISY:
+        warnings.append(
+            f"the run's own noise keeps the correlation below about {ceiling:.2f}, and lowers beta; "
+            f"run more particles, or use a coarser grid"
+        )
+    if stored.state != "complete":
+        warnings.append(f"the run is only {stored.fraction:.0%} done")
+    return Comparison(
+        item.name,
+        len(p),
+        *pearson,
+        *with_error(Correlation(_ranks(p), _ranks(amount), block).of()),
+        beta,
+        beta_error,
+        *with_error(optical),
+        ceiling,
+        _table(grid, cells, p, _last(item, "density")[used], brightness[used], amount),
+        warnings,
+        Pictures.of(item, used, probability, brightness, beta, pearson[0], str(image)),
+    )
+
+
+def _grid_of(stored: Stored, name: str | None) -> Measurement:
+    """By default the one with most cells."""
+    items = measurements(stored)
+    grids = {key: item for key, item in items.items() if not no_image(item.group)}
+    if name is not None and name not in grids:
+        why = no_image(items[name].group) if name in items else f"is not in {stored.path}"
+        raise InputError(f"measure {name} {why}; its even grids are: {', '.join(grids) or 'none'}")
+    if not grids:
+        raise InputError(
+            f'{stored.path} has no even grid of two or three axes; measure kind = "grid"'
+        )
+    return grids[name or max(grids, key=lambda key: grids[key].group["volume"].size)]
+
+
+def _last(item: Measurement, dataset: str) -> np.ndarray:
+    return np.asarray(item.group[dataset][item.last_row if item.has_snapshots else ()])
+
+
+def _probabilities(item: Measurement, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray]:
+    """With their errors; NaN outside the tissue. A cell that a wall cuts counts as if it were whole."""
+    volume, domain = item["volume"], item.case.domain
+    tissue = volume > 0
+    if len(grid.shape) < domain.ndim:
+        return np.where(tissue, _last(item, "probability"), np.nan), _last(
+            item, "probability_error"
+        )
+    tissue = volume > volume.max() / 2
+    if item.case.wall.soft:  # volumes are then not clipped
+        centres = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in grid.edges.values()), indexing="ij")
+        tissue = domain.inside(np.stack(centres, -1).reshape(-1, domain.ndim)).reshape(grid.shape)
+    whole = math.prod(along[1] - along[0] for along in grid.edges.values())
+    scale = np.where(tissue, (whole / np.where(tissue, volume, 1)).round(9), np.nan)
+    return _last(item, "probability") * scale, _last(item, "probability_error") * scale
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((counts.cumsum() - (counts - 1) / 2)[which])
+
+
+def _region_map(grid: ImageGrid) -> RegionMap | None:
+    """That of the run's `regions`, or else of each label, if the mask's values are labels."""
+    if (mask := grid.mask) is None or mask.ndim != len(grid.shape):
+        return None
+    pixels, inputs = mask.pixels, Inputs(None, grid.stored.input_file)
+    for measure in grid.stored.case.measures.values():
+        if isinstance(measure, Regions):
+            return measure.region_map(mask, inputs)
+    if pixels.labels is None or len(distinct(pixels.labels[pixels.tissue])) < 2:
+        return None
+    named = pixels.ontology.acronyms or mask.given("labels", "exclude_labels")
+    if named or (mask.threshold is None and np.array_equal(pixels.labels != 0, pixels.tissue)):
+        return Regions(kind="regions").region_map(mask, inputs)
+    return None
+
+
+def _table(
+    grid: ImageGrid,
+    cells: np.ndarray,
+    p: np.ndarray,
+    density: np.ndarray,
+    brightness: np.ndarray,
+    amount: np.ndarray,
+) -> list[dict[str, Any]]:
+    """A cell is of the region at its centre."""
+    if (regions := _region_map(grid)) is None:
+        return []
+    pixels, where = regions.mask.pixels, []
+    for axis, along in grid.edges.items():
+        index = ((along[1:] + along[:-1]) / 2 - pixels.low[axis]) // pixels.pixel[axis]
+        where.append(index.astype(np.int64).clip(0, pixels.tissue.shape[axis] - 1)[cells[:, axis]])
+    number = regions.numbers[tuple(where)]
+    counts = np.bincount(number)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.asarray(np.bincount(number, values) / np.maximum(counts, 1))
+
+    x, y = p - mean(p)[number], amount - mean(amount)[number]
+    spread = np.sqrt(mean(x * x) * mean(y * y))
+    varies = (counts > 2) & (spread > 1e-12 * p.std() * amount.std())
+    columns = {
+        "density": mean(density),
+        "brightness": mean(brightness),
+        "stain": mean(amount) - amount.min(),
+        "pearson": mean(x * y) / np.where(varies, spread, np.nan),
+    }
+    return [
+        {"label": regions.ids[n - 1], "name": regions.names[n - 1], "pixels": int(counts[n])}
+        | {key: float(values[n]) for key, values in columns.items()}
+        for n in np.flatnonzero(counts).tolist()
+        if n
+    ]

@@ -1,0 +1,106 @@
+"""A stored grid as an image, and where its cells are in the file of its mask."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.anatomy.frame import Frame, Placement
+from rfbm_hpc.anatomy.registration import as_picture
+from rfbm_hpc.measures.bins import lengths
+from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.shapes.mask.table import Mask
+from rfbm_hpc.store.stored import Stored
+
+
+def image_edges(group: Any) -> dict[int, np.ndarray]:
+    names = enumerate(f"edges_{axis}" for axis in AXIS_NAMES)
+    return {axis: group[name][()] for axis, name in names if name in group}
+
+
+def no_image(group: Any) -> str | None:
+    edges = image_edges(group).values()
+    if len(edges) not in (2, 3):
+        return "is not a grid of two or three axes"
+    if any(np.ptp(np.diff(along)) > 1e-6 * np.diff(along).min() for along in edges):
+        return "has bins of different widths, and an image's pixels are all alike"
+    return None
+
+
+@dataclass(eq=False)
+class ImageGrid:
+    """Arrays on it may have snapshots first, and then have the axes that it keeps."""
+
+    stored: Stored
+    group: Any
+
+    @functools.cached_property
+    def edges(self) -> dict[int, np.ndarray]:
+        return image_edges(self.group)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(along) - 1 for along in self.edges.values())
+
+    @property
+    def unit(self) -> str | None:
+        return self.stored.settings["domain"].get("unit")  # type: ignore[no-any-return]
+
+    @property
+    def mask(self) -> Mask | None:
+        """Read again from the file that the result keeps."""
+        domain = (
+            self.stored.case.domain if self.stored.settings["domain"]["shape"] == "mask" else None
+        )
+        return domain if isinstance(domain, Mask) else None
+
+    @functools.cached_property
+    def _placed(self) -> tuple[Placement, np.ndarray, list[int]]:
+        """The placement, the grid's ends in the pixels that it places, and its cells along them."""
+        ends = {axis: along[[0, -1]] for axis, along in self.edges.items()}
+        if (mask := self.mask) is None:  # it is its own file
+            sides, axes = np.ptp([*ends.values()], axis=1) / self.shape, tuple(range(len(ends)))
+            frame = Frame.of(np.diag(sides), np.min([*ends.values()], axis=1) + sides / 2)
+            placement = Placement(self.shape, frame, self.unit, axes, (False,) * len(axes))
+            return placement, np.outer(self.shape, [0, 1]), list(self.shape)
+        # An axis that is summed over is one cell, as thick as its slab.
+        table = self.stored.settings["measure"][self.group.name.rpartition("/")[2]]
+        slab = {
+            AXIS_NAMES.index(axis): np.array(lengths("slab", limits, mask.size))
+            for axis, limits in table.get("slab", {}).items()
+        }
+        spans = np.array(
+            [{**dict(enumerate(mask.bounds)), **slab, **ends}[a] for a in range(mask.ndim)]
+        )
+        spans = (spans.T - mask.pixels.low).T / np.array(mask.pixels.pixel)[:, np.newaxis]
+        counts = [len(self.edges[a]) - 1 if a in self.edges else 1 for a in range(mask.ndim)]
+        assert mask.pixels.placement
+        return mask.pixels.placement, spans.round(9), counts
+
+    @property
+    def placement(self) -> Placement:
+        return self._placed[0]
+
+    @property
+    def affine(self) -> np.ndarray:
+        """From the indices of `in_file_order` to the file's world, in its unit."""
+        placement, spans, counts = self._placed
+        return placement.affine_of(spans, counts)
+
+    def in_file_order(self, values: np.ndarray) -> np.ndarray:
+        """With snapshots last, as NRRD and NIfTI have them."""
+        placement, _, counts = self._placed
+        if values.ndim == len(self.shape):
+            return placement.put_back(values.reshape(counts))
+        return np.stack([placement.put_back(one.reshape(counts)) for one in values], axis=-1)
+
+    def as_picture(self, values: np.ndarray) -> np.ndarray:
+        """By column, row and page: as the mask's file is stored, or as figures show a section."""
+        if not self.stored.settings["domain"].get("frame"):
+            return values
+        placement, kept = self.placement, list(self.edges)
+        if len(kept) == len(placement.file_shape):
+            return placement.put_back(values)
+        towards = placement.towards and "".join(placement.towards[axis] for axis in kept)
+        return as_picture(towards, values)
