@@ -93,6 +93,22 @@ def walks(folder):
     yield "disk, tempered noise", 2, steps, (disk, steps, wall), {"noise": {"tempering": tempering}}
 
 
+def additions():
+    """Name, steps, the goal, and the arguments of `ours` with the addition and without."""
+    free = {"shape": "free"}
+    quartic = {"force": {"potential": {"stiffness": 4, "power": 4}}, "noise": {"dt": 1e-3}}
+    for steps in (2**22, 2**12):
+        interval = {"shape": "interval", "length": 2 * radius(steps)}
+        for kind in ("time_average", "displacements"):
+            for domain in (interval, free):
+                plain = {"domain": domain, "steps": steps, "kinds": []}
+                added = {**plain, "measure": {"moments": {}, kind: {}}}
+                yield f"{kind}, {domain['shape']}", steps, 2, added, plain
+        plain = {"domain": free, "steps": steps, "kinds": [], **quartic}
+        added = {**plain, "force": {"formula": "4*x - 4*x^3"}}
+        yield "cubic formula, against the quartic potential", steps, 1.5, added, plain
+
+
 def per_sample(action, samples, repeats=1):
     action()
     began = time.perf_counter()
@@ -158,6 +174,15 @@ def main(words):
             print(
                 f"| noise alone: {name} | | {min(timing() for _ in range(3)):.1f} | | |", flush=True
             )
+    if rows := [row for row in additions() if wanted(row[0])]:
+        print("\n| addition | steps | ns per step | without | ratio | goal |\n" + "|---" * 6 + "|")
+    for name, steps, goal, *decks in rows:
+        added, plain = np.min([[ours(**deck) for deck in decks] for _ in range(3)], axis=0)
+        print(
+            f"| {name} | 2^{steps.bit_length() - 1} | {added:.1f} | {plain:.1f} | "
+            f"{added / plain:.2f} | {goal} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import inlined, kernel
+from rfbm_hpc.jit import inlined, jitted, kernel
 from rfbm_hpc.measures import free_walk
 from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.bins import BinKeys, BinTable, bin_table, find_bin, lengths, spaced_edges
@@ -30,28 +30,83 @@ from rfbm_hpc.schema import AXIS_NAMES, axis_number
 from rfbm_hpc.stepping.method import State
 from rfbm_hpc.stepping.paths import Paths
 
-_SIZE = np.int64(2**63 - 1)  # the bits of a double without its sign
+U64, _ONE = np.uint64, np.uint32(1)
+_DROPPED, _CROWDED = U64(46), 4  # leaves 64 steps an octave; the most edges in one of them
 _REACH = 6  # standard deviations of a free walk
 _LINEAR_UP_TO = 100  # the longest lag over the shortest
 
 
+class Cells(NamedTuple):
+    """Cell 0 is below the bins, and the last is above them.
+
+    A double's leading bits give its cell or a near one, on either side of 0 and at any scale.
+    """
+
+    upper: np.ndarray  # each cell's edge
+    by_bits: np.ndarray  # empty if the bins are too narrow for that
+    table: BinTable
+
+
+def _cells(edges: np.ndarray) -> Cells:
+    upper = np.append(edges[:-1], [np.nextafter(edges[-1], np.inf), np.inf])
+    if np.unique(edges.view(U64) >> _DROPPED, return_counts=True)[1].max() > _CROWDED:
+        return Cells(upper, np.empty(0, np.uint32), bin_table(edges))
+    leading = np.arange(2**64 >> int(_DROPPED), dtype=U64) << _DROPPED
+    with np.errstate(invalid="ignore"):
+        lowest = np.minimum(leading.view(float), (leading | (1 << int(_DROPPED)) - 1).view(float))
+    by_bits = upper[:-1].searchsorted(lowest, "right").astype(np.uint32)
+    return Cells(upper, by_bits, bin_table(edges[[0, -1]]))
+
+
 @inlined
-def _cell_of(table: BinTable, middle: int, value: float) -> np.uint64:
-    """0 is outside the bins. With a `middle` bin the table is of sizes, and mirrored about that."""
-    if not middle:
-        return np.uint64(find_bin(table, value) + 1)
-    bits = np.float64(value + 0.0).view(np.int64)
-    sign = bits >> 63  # a negative edge belongs to the bin above it, so its size is lowered a hair
-    found = find_bin(table, float(np.int64((bits & _SIZE) + sign).view(np.float64)))
-    return np.uint64(0 if found < 0 else middle + 1 + ((found ^ sign) - sign))
+def _cell_by_bits(cells: Cells, value: float) -> np.uint64:
+    found = U64(cells.by_bits[np.float64(value).view(U64) >> _DROPPED])
+    found += U64(value >= cells.upper[found])  # without a branch, which would often be a surprise
+    while value >= cells.upper[found]:
+        found += U64(1)
+    return found
+
+
+@inlined
+def _cell_of(cells: Cells, value: float) -> np.uint64:
+    if cells.by_bits.size:
+        return _cell_by_bits(cells, value)
+    return U64(
+        len(cells.upper) - 1 if value >= cells.upper[-2] else find_bin(cells.table, value) + 1
+    )
+
+
+@jitted
+def _count_pairs(
+    counts: np.ndarray,
+    bins: Cells,
+    walk: Walk,
+    lag: int,
+    shift: int,
+    low: int,
+    high: int,
+) -> None:
+    within = min(max((walk.step >> shift) + 1, low), high)  # from here on both ends are in the path
+    within = within if bins.by_bits.size else high
+    for index in range(low, within):
+        away = position_at(walk, (index << shift) + lag) - position_at(walk, index << shift)
+        counts[_cell_of(bins, away)] += _ONE
+    # Each is counted three pairs late, for the reason given in counting.py.
+    at, oldest, older, old = U64((within << shift) - walk.step - 1), U64(0), U64(0), U64(0)
+    for _ in range(within, high):
+        found = _cell_by_bits(bins, walk.path[at + U64(lag)] - walk.path[at])
+        counts[oldest] += _ONE
+        oldest, older, old, at = older, old, found, at + U64(1 << shift)
+    for found in (oldest, older, old):
+        counts[found] += _ONE
+    counts[0] -= np.uint32(3)
 
 
 @kernel
 def _count_displacements(
     lags: Lags,
     axis: int,
-    table: BinTable,
-    middle: int,
+    bins: Cells,
     cells: np.ndarray,
     past: np.ndarray,
     paths: Paths,
@@ -65,11 +120,10 @@ def _count_displacements(
         walk = Walk(past[row, 0], paths.path[row, axis], segment.step, lags.first)
         for which, lag in enumerate(lags.lags):
             low, high = pairs_ending(lags, which, segment.step, min(last, lags.last))
-            counts, shift = cells[batch, 0, which], lags.shifts[which]
-            for index in range(low, high):
-                away = position_at(walk, (index << shift) + lag) - position_at(walk, index << shift)
-                counts[_cell_of(table, middle, away)] += np.uint32(1)
-            samples[batch, 0] += max(high - low, 0)
+            if high > low:
+                counts, shift = cells[batch, 0, which], lags.shifts[which]
+                _count_pairs(counts, bins, walk, lag, shift, low, high)
+                samples[batch, 0] += high - low
         remember(walk, min(last, lags.last))
 
 
@@ -77,7 +131,6 @@ def _count_displacements(
 class DisplacementsPlan(LagPlan):
     axis: int
     edges: np.ndarray
-    mirrored: bool
     noise: NoiseTable
 
     counts_events = True
@@ -85,15 +138,13 @@ class DisplacementsPlan(LagPlan):
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"lag": len(self.lags.lags), "cell": len(self.edges)}
+        return {"lag": len(self.lags.lags), "cell": len(self.edges) + 1}
 
     def new_state(self, particles: int) -> State:
         return self.new_past(particles, axes=1)
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        middle = len(self.edges) // 2 - 1 if self.mirrored else 0
-        table = bin_table(np.append(0, self.edges[middle + 1 :]) if middle else self.edges)
-        return _count_displacements, self.lags, self.axis, table, middle, cells
+        return _count_displacements, self.lags, self.axis, _cells(self.edges), cells
 
     def scales(self) -> dict[str, np.ndarray]:
         centres = (self.edges[:-1] + self.edges[1:]) / 2
@@ -117,7 +168,7 @@ class DisplacementsPlan(LagPlan):
         }
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        counts, pairs = sums[..., 1:], sums.sum(axis=-1)
+        counts, pairs = sums[..., 1:-1], sums.sum(axis=-1)
         probability, error = ratio(counts, pairs)
         return {
             self.sums_name: sums,
@@ -138,16 +189,16 @@ class Displacements(OverLags, BinKeys):
             raise BadKeyError(
                 "axis", f"must be one of {', '.join(AXIS_NAMES[: scene.domain.ndim])}"
             )
-        parts = self.plan_parts(scene, factor=32)
-        plan = DisplacementsPlan(*parts, self.axis, *self._edges(scene), scene.noise)
+        parts = self.plan_parts(scene, factor=64)
+        plan = DisplacementsPlan(*parts, self.axis, self._edges(scene), scene.noise)
         if int(plan.pairs.sum()) * scene.particles >= 2**63:
             raise BadKeyError("window", "has more pairs than can be counted (2^63); shorten it")
         return plan
 
-    def _edges(self, scene: Scene) -> tuple[np.ndarray, bool]:
-        """And whether they are log bins on both sides of 0. They do not depend on the run's length."""
+    def _edges(self, scene: Scene) -> np.ndarray:
+        """Log bins lie on both sides of 0. They do not depend on the run's length."""
         if self.edges is not None:
-            return np.array(self.edges), False
+            return np.array(self.edges)
         narrow = self.lags and self.lags[-1] <= _LINEAR_UP_TO * self.lags[0]
         spacing = self.spacing or ("linear" if self.range or narrow else "log")
         if self.range is not None:
@@ -158,7 +209,7 @@ class Displacements(OverLags, BinKeys):
             high = min(high, 1e12 * scene.sigma)
             low = -high if spacing == "linear" else min(scene.sigma / 10, high / 100)
         edges = spaced_edges(low, high, self.bins, spacing)
-        return (np.append(-edges[:0:-1], edges[1:]), True) if spacing == "log" else (edges, False)
+        return np.append(-edges[:0:-1], edges[1:]) if spacing == "log" else edges
 
     def _reach(self, scene: Scene) -> float:
         noise, width = scene.noise, float(np.ptp(scene.domain.bounds[self.axis]))
