@@ -46,6 +46,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             one.domain.ndim,
             one.wall.rule,
             one.noise.method,
+            one.dynamics and one.thermal,
             one.run.steps.bit_length() // 3,
         )
         if one.adaptive:  # its cost depends on every size

@@ -6,13 +6,16 @@ from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, end_state, memory_parts, shared_memory
 from rfbm_hpc.deck.potentials import potential_warnings
+from rfbm_hpc.deck.time_step import time_step_warnings
 from rfbm_hpc.memory import bytes_text, node_memory, process_limit
 from rfbm_hpc.noise.splitting import variance_bound
 
 
 def warnings(case: Case) -> list[str]:
     end_points = not case.wall.soft and case.wall.test == "endpoint"
-    found = case.domain.warnings(case.noise.step_size, end_points)
+    found = case.domain.warnings(
+        case.sizes.step if case.sizes else case.noise.step_size, end_points
+    )
     if (share := case.noise.rounding_share(case.run.steps)) > 1e-4:
         found.append(
             f"single-precision noise raises a free walk's mean square by a share of {share:.1e} "
@@ -23,7 +26,7 @@ def warnings(case: Case) -> list[str]:
             f"at alpha = {case.noise.alpha:g} the tree noise's sums have the right variance only "
             f"within {bound:.1%}; from alpha = 0.6 up it is within 0.1%"
         )
-    return found + potential_warnings(case) + _early_windows(case)
+    return found + potential_warnings(case) + time_step_warnings(case) + _early_windows(case)
 
 
 def _early_windows(case: Case) -> list[str]:

@@ -37,6 +37,7 @@ def stand_in(case: Case) -> Case:
         run.steps,
         1,
         adaptive=bool(case.adaptive),
+        dynamics=case.dynamics,
     )
     plans = {}
     for name, plan in case.plans.items():

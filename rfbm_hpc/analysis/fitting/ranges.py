@@ -16,7 +16,7 @@ _SURVIVORS = 100  # a long range ends when about so many are left
 
 def wall_length(case: Case, place: Place) -> float:
     """The distance within which single steps and the wall's rule show."""
-    length = sigma = scales.step_length(case.noise)
+    length = sigma = scales.inner_length(case)
     if case.wall.decay is not None:
         length = max(sigma, 1 / case.wall.decay + max(case.wall.range_of(sigma), 0))
     # In a tip or a corner the walls stay that close for longer.
@@ -33,9 +33,9 @@ class Span(NamedTuple):
 
 def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     """The distance at which the power law ends, and what would move it out."""
-    noise, memory = case.noise, max(case.noise.correlation.time, 1)
+    noise, memory = case.walk, max(case.noise.correlation.time, 1)
     return min(
-        (case.domain.size, "use a larger domain or a smaller sigma"),
+        (case.domain.size, "use a larger domain" + " or a smaller sigma" * (not case.dynamics)),
         (scales.force_length(case), "use a weaker force"),
         (scales.spread(noise, memory), "use a longer tempering time"),
         (scales.spread(noise, last_step), "run more steps"),
@@ -52,7 +52,7 @@ def outer_power(case: Case) -> float:
     A force outweighs the noise as distance^(2/α − 1). A far wall is felt as the square of that.
     """
     pushed = scales.force_length(case) < case.domain.size
-    return min((2 / case.noise.alpha - 1) * (1 if pushed else 2), 1)
+    return min((2 / case.walk.alpha - 1) * (1 if pushed else 2), 1)
 
 
 def distance_range(case: Case, law: Law, last_step: int) -> Span:
@@ -69,7 +69,7 @@ def distance_range(case: Case, law: Law, last_step: int) -> Span:
 
 def start_length(case: Case, law: Law) -> float:
     """How far a walk must spread to forget where it began."""
-    step, start = scales.step_length(case.noise), case.start.position
+    step, start = scales.inner_length(case), case.start.position
     if not (law.of_losses and start):
         return step
     shape, walls = case.domain.geometry(), range(len(case.domain.walls))
@@ -77,18 +77,18 @@ def start_length(case: Case, law: Law) -> float:
 
 
 def step_range(case: Case, law: Law, last_step: int) -> Span:
-    noise, (outer, cure) = case.noise, outer_length(case)
+    noise, (outer, cure) = case.walk, outer_length(case)
     high, cure = min(
         (scales.steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps")
     )
     if not law.of_losses:
-        return Span(math.sqrt(high), high, cure)
+        return Span(max(math.sqrt(high), scales.first_lawful_step(case)), high, cure)
     depth = start_length(case, law)
     forgotten = min(scales.steps_to_spread(noise, 5 * depth), last_step)
     lasting = math.log(max(case.run.particles / _SURVIVORS, 1)) / (1 - noise.alpha / 2)
     few_left = scales.steps_to_spread(noise, depth) * math.exp(min(lasting, 100))
     high = min(high, max(few_left, 1000 * forgotten, _AMPLE))
-    if depth > scales.step_length(noise):
+    if depth > scales.inner_length(case):
         nearer = "the power law is that of a start near one wall: move start.position there"
         cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
-    return Span(max(math.sqrt(high), forgotten), high, cure)
+    return Span(max(math.sqrt(high), forgotten, scales.first_lawful_step(case)), high, cure)

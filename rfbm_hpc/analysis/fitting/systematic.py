@@ -51,9 +51,9 @@ def corrections(case: Case, law: Law, last_step: int) -> tuple[Correction, Corre
         inner, outer = ranges.wall_length(case, law.place), ranges.density_outer(case, last_step)[0]
         return Correction(inner, -1), Correction(outer, 1, power)
     lengths = ranges.start_length(case, law), ranges.outer_length(case)[0]
-    first, last = (scales.steps_to_spread(case.noise, x) * case.noise.dt for x in lengths)
+    first, last = (scales.steps_to_spread(case.walk, x) * case.noise.dt for x in lengths)
     # A survival is the density near a stuck wall, read backwards, so its start is the slow end.
-    hurst = max(case.noise.alpha / 2, 0.05)
+    hurst = max(case.walk.alpha / 2, 0.05)
     return Correction(first, -hurst, power), Correction(last, hurst, power)
 
 

@@ -44,7 +44,7 @@ def last_free_step(case: Case) -> float:
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
     """The slope expected against time, between two steps."""
     alpha = alpha_between(case.walk, first, last)
-    if case.dynamics and first < first_lawful_step(case) * (1 - 1e-9):
+    if case.dynamics and min(first, last) < first_lawful_step(case) * (1 - 1e-9):
         return None
     if alpha is None or law.of_alpha is None or last > last_free_step(case):
         return None
