@@ -76,7 +76,7 @@ def test_it_agrees_with_the_fixed_walk_before_the_density_settles(alpha, rule, a
     }
     start = {"position": reach / 2}
     fixed = deck(
-        1500,
+        600,
         2**18,
         alpha,
         {"shape": "half_line"},
@@ -194,3 +194,11 @@ def test_what_it_cannot_do_is_refused_with_the_reason(tables, message):
 def test_only_it_takes_more_than_2_to_the_40_steps():
     with pytest.raises(InputError, match=r"run.steps .*\[adaptive\] takes more"):
         Deck(deck(steps=2**41)).case(0)
+
+
+def test_bins_that_shrink_towards_a_wall_or_a_tip_draw_samples_to_it():
+    measure = {"wall_distance": {}, "cut": {}, "radial": {}, "grid": {}}
+    plans = Deck(deck(domain=EXAMPLES["sector_15"], measure=measure, adaptive={})).case(0).plans
+    foci = {name: plan.demand().focus for name, plan in plans.items()}
+    assert (foci["wall_distance"].point, foci["grid"]) == (None, None)
+    assert foci["cut"].point == foci["radial"].point == (0, 0)

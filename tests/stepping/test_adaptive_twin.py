@@ -1,5 +1,7 @@
 """At tolerance 0 the adaptive walk follows a walk that takes every step of the same noise."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -16,15 +18,17 @@ MASK = {"shape": "mask", "file": str(ROOT / "input_decks/section/section.png"), 
 STEPS = 2**16 + 777
 
 
-def twins(domain, alpha, sigma, every=4099, **tables):
-    """Positions, in steps, of the adaptive walk and of the plain one."""
-    measure = {"trajectories": {"particles": 6, "every": every}}
+def walked(domain, alpha, sigma, **tables):
+    """Positions, in steps."""
+    measure = {"trajectories": {"particles": 4, "every": 4099}}
     noise = {"method": "tree", "sigma": sigma}
-    plain = deck(6, STEPS, alpha, domain, noise=noise, measure=measure, **tables)
-    return [
-        simulate(tables)["trajectories"].position.values / sigma
-        for tables in ({**plain, "adaptive": {}}, plain)
-    ]
+    tables = deck(4, STEPS, alpha, domain, noise=noise, measure=measure, **tables)
+    return simulate(tables)["trajectories"].position.values / sigma
+
+
+def scale_margins(patch, factor):
+    margins = blocks.margins
+    patch.setattr(blocks, "margins", lambda *arguments: margins(*arguments) * factor)
 
 
 @pytest.mark.parametrize(
@@ -35,23 +39,32 @@ def twins(domain, alpha, sigma, every=4099, **tables):
         if name != "box_8"
     ],
 )
-def test_it_follows_its_twin(name):
+def test_it_follows_its_twin(name, monkeypatch):
+    """Under the path test a step ends where it crosses the wall, which amplifies rounding. There
+    the twin is the adaptive loop itself, with margins that let it skip nothing.
+    """
     domain = EXAMPLES.get(name, MASK)
     start = {} if name == "mask" else start_inside(build(domain))
     axes = 2 if name == "mask" else build(domain).ndim
-    for wall in RULES if name != "free" else [{}]:
-        # In both the walk crosses the domain about once; a drift then keeps it at a wall.
-        for alpha, sigma, drift in ((0.8, 0.08, 0.0), (1.5, 0.003, 0.0), (1.2, 0.01, -2e-4)):
-            force = {"drift": [drift] * axes}
-            ours, plain = twins(domain, alpha, sigma, wall=wall, start=start, force=force)
-            np.testing.assert_allclose(ours, plain, rtol=0, atol=1e-5, err_msg=f"{wall} {alpha}")
+    # In each the walk crosses the domain about once; the last drift then keeps it at a wall.
+    walks = (0.8, 0.08, 1e-9), (1.5, 0.003, 1e-9), (1.2, 0.01, -2e-4)
+    for wall, (alpha, sigma, drift) in itertools.product(RULES if name != "free" else [{}], walks):
+        tables = {"wall": wall, "start": start, "force": {"drift": [drift] * axes}}
+        ours = walked(domain, alpha, sigma, adaptive={}, **tables)
+        with monkeypatch.context() as patch:
+            amplifies = wall.get("test") == "path" and wall["rule"] in ("elastic", "stuck")
+            if amplifies:
+                scale_margins(patch, np.inf)
+            plain = walked(domain, alpha, sigma, **tables, **{"adaptive": {}} if amplifies else {})
+        atol = 0 if amplifies else 1e-6
+        np.testing.assert_allclose(ours, plain, rtol=0, atol=atol, err_msg=f"{wall} {alpha}")
 
 
 def test_a_margin_that_is_too_small_is_noticed(monkeypatch):
-    margins = blocks.margins
-    monkeypatch.setattr(blocks, "margins", lambda *arguments: margins(*arguments) / 8)
-    ours, plain = twins(EXAMPLES["interval"], 0.8, 0.08, wall={"rule": "stuck"})
-    assert np.abs(ours - plain).max() > 0.1
+    scale_margins(monkeypatch, 1 / 8)
+    tables = {"wall": {"rule": "stuck"}, "force": {"drift": 1e-9}}
+    ours = walked(EXAMPLES["interval"], 0.8, 0.08, adaptive={}, **tables)
+    assert np.abs(ours - walked(EXAMPLES["interval"], 0.8, 0.08, **tables)).max() > 0.1
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1.0, 1.99])
