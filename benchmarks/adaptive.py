@@ -16,6 +16,14 @@ from rfbm_hpc.simulation.lots import Lot
 from rfbm_hpc.simulation.share import Share
 
 MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
+KAPPA_RUNS = (0.8, 1e5, 42, 32), (1.2, 1e8, 46, 32), (1.6, 1e11, 48, 32), (1.8, 1e14, 54, 32)
+BIAS_RUNS = [
+    ("wall", 0.8, 1e5, 38),
+    ("wall", 1.2, 1e8, 42),
+    ("wall", 1.6, 1e11, 44),
+    ("90° tip", 0.8, 1e4, 35),
+    ("90° tip", 1.6, 1e11, 46),
+]
 
 
 def interval(alpha, length, steps, particles, rule="stuck", **tables):
@@ -86,14 +94,62 @@ def survival():
         print(f"| {alpha} | " + " | ".join(f"{each:.0f}" for each in times) + " |", flush=True)
 
 
-def memory():
-    deck = interval(1.6, 1e14, 2**60, 2, adaptive={"tolerance": 0.01})
+def ran(deck):
+    """The result, and the seconds that it took."""
     with tempfile.TemporaryDirectory() as folder:
-        rfbm_hpc.run(deck, output=f"{folder}/long.h5", quiet=True)
+        began = time.process_time()
+        result = rfbm_hpc.run(deck, output=f"{folder}/run.h5", quiet=True)
+        return result, time.process_time() - began
+
+
+def kappa():
+    print(
+        "| α | L | steps | κ | 2/α − 2 | seconds | in fixed steps |\n|---|---|---|---|---|---|---|"
+    )
+    ran(interval(1.6, 1e9, 2**30, 1, adaptive={"tolerance": 0.01}))
+    for alpha, length, power, particles in KAPPA_RUNS:
+        deck = interval(alpha, length, 2**power, particles, adaptive={"tolerance": 0.01})
+        result, seconds = ran(deck)
+        (fit,) = rfbm_hpc.fit(result)
+        print(
+            f"| {alpha} | {length:g} | {particles} × 2^{power} | {fit.exponent:.4f} ± {fit.error:.4f} | "
+            f"{fit.theory:.4f} | {seconds:.0f} | {seconds / fixed_step(alpha, length) * 1e9:.1e} |",
+            flush=True,
+        )
+
+
+def slopes(result, name, low, high):
+    """Of the density between two distances, with each batch left out in turn."""
+    found = result[name]
+    edges = found.edges.values
+    within = (edges[:-1] >= low) & (edges[1:] <= high)
+    counts = found.batch_counts.values[:, within]
+    densities = (counts.sum(axis=0) - counts) / found.volume.values[within]
+    return np.polyfit(np.log(edges[1:][within]), np.log(densities.T), 1)[0]
+
+
+def bias():
+    """Against a much lower tolerance, which sees the same noise and samples the same steps."""
+    tolerances, finest = (0.1, 0.03, 0.01), 0.002
+    print("| where | α | " + " | ".join(map(str, tolerances)) + " |\n|---|---|---|---|---|")
+    for where, alpha, size, power in BIAS_RUNS:
+        deck, name = interval(alpha, size, 2**power, 32), "wall_distance"
+        if where == "90° tip":
+            name, domain = "radial", {"shape": "sector", "radius": size, "opening_angle": 90}
+            deck.update(domain=domain, measure={name: MEASURE["wall_distance"]})
+        results = [ran({**deck, "adaptive": {"tolerance": t}})[0] for t in (finest, *tolerances)]
+        (fit,) = rfbm_hpc.fit(results[0])
+        exact, *coarse = (slopes(result, name, *fit.range) for result in results)
+        shifts = [f"{np.mean(c - exact):+.4f} ± {np.std(c - exact) * 31**0.5:.4f}" for c in coarse]
+        print(f"| {where} | {alpha} | " + " | ".join(shifts) + " |", flush=True)
+
+
+def memory():
+    ran(interval(1.6, 1e14, 2**60, 2, adaptive={"tolerance": 0.01}))
     print(f"2^60 steps: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB resident")
 
 
 if __name__ == "__main__":
-    for part in (memory, speed, survival):
+    for part in (memory, speed, survival, kappa, bias):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
