@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
@@ -24,6 +24,8 @@ class Table(BaseModel):
     """One table of a deck. Its validators raise ValueError, or BadKeyError to name another key."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    named_tables: ClassVar[type["Table"] | None] = None  # it may hold such, of any name
 
     @classmethod
     def deck_keys(cls) -> dict[str, Any]:

@@ -87,6 +87,10 @@ def _tables(group: h5py.Group) -> list[list[str]]:
     return tables
 
 
+def _source(dataset: h5py.Dataset) -> Any:
+    return dataset.asstr() if dataset.dtype.kind == "O" else dataset
+
+
 def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[str, np.ndarray]]:
     """For a part of the first dimension; each column broadcasts over the dimensions."""
 
@@ -95,7 +99,7 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
 
     for dim in dims:
         along = part if dim == dims[0] else slice(None)
-        yield dim, spread(group[dim][along], [dim])
+        yield dim, spread(_source(group[dim])[along], [dim])
         edges = group.get(f"edges_{dim}", group.get("edges") if dim != "step" else None)
         if edges is not None:
             yield f"{dim}_low", spread(edges[:-1][along], [dim])
@@ -104,7 +108,7 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
         dataset, own = group[key], _dims(group[key])
         if not set(own) <= {*dims, "axis"}:
             continue
-        source = dataset.asstr() if dataset.dtype.kind == "O" else dataset
+        source = _source(dataset)
         values = np.asarray(source[part] if own and own[:1] == dims[:1] else source[()])
         if "axis" not in own:
             yield key, spread(values, own)

@@ -21,6 +21,7 @@ from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.shapes.obstacles.table import with_obstacles
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.store.stored import Stored
 
@@ -96,6 +97,6 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}
     kinds |= {"dynamics": DynamicsTable} if "dynamics" in settings else {}
     tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
-    tables["domain"] = tables["domain"].restored(stored.file)
+    tables["domain"] = with_obstacles(tables["domain"].restored(stored.file), stored.file)
     case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)
     return {name: Measurement(stored, case, name) for name in settings["measure"]}

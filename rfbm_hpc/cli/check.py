@@ -44,7 +44,8 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
         kind = (
             one.domain.shape,
             one.domain.ndim,
-            one.wall.rule,
+            one.wall.rules,
+            one.domain.obstacles is None,
             one.noise.method,
             one.dynamics and one.thermal,
             one.run.steps.bit_length() // 3,

@@ -12,7 +12,7 @@ from rfbm_hpc.noise.splitting import variance_bound
 
 
 def warnings(case: Case) -> list[str]:
-    end_points = not case.wall.soft and case.wall.test == "endpoint"
+    end_points = case.wall.tests_end_points
     found = case.domain.warnings(
         case.sizes.step if case.sizes else case.noise.step_size, end_points
     )

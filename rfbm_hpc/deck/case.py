@@ -29,6 +29,7 @@ from rfbm_hpc.schema import (
     spelling,
 )
 from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.shapes.obstacles.table import with_obstacles
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.stepping.fixed.driven import DrivenMethod
@@ -87,6 +88,15 @@ class Case:
     noise_version: int = NOISE_VERSION
     adaptive: AdaptiveTable | None = None
     dynamics: DynamicsTable | None = None
+    # Defaults that a release lacked. A run that it began goes on without them.
+    optional: tuple[str, ...] = ()
+
+    def without(self, names: list[str]) -> "Case":
+        measures = {name: table for name, table in self.measures.items() if name not in names}
+        return replace(self, measures=measures, plans={name: self.plans[name] for name in measures})
+
+    def as_begun(self, settings: dict[str, Any]) -> "Case":
+        return self.without([name for name in self.optional if name not in settings["measure"]])
 
     def on_noise_version(self, version: int) -> "Case":
         return replace(self, noise_version=version)
@@ -180,12 +190,17 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     if shape:
         with problems.within("domain"):
             # Without a valid [noise] the domain is still worth checking.
-            domain = shape.loaded(inputs, noise or NoiseTable(alpha=1, sigma=1))
+            domain = with_obstacles(shape.loaded(inputs, noise or NoiseTable(alpha=1, sigma=1)))
     if domain:
         if tables.get("wall") and not domain.walls:
             problems.add(("wall",), "free space has no walls; remove the table, or choose a shape")
-        elif wall and wall.logistic and domain.shape != "half_line":
-            problems.add(("wall", "rule"), 'needs shape = "half_line", where x is −ln ρ; use that')
+        elif given := wall:
+            with problems.within("wall"):
+                wall = None
+                wall = given.resolved(domain)
+        if wall and domain.walls and wall.logistic and (domain.shape != "half_line" or wall.patch):
+            cure = "remove the patch" if domain.shape == "half_line" else "use that"
+            problems.add(("wall", "rule"), f'needs shape = "half_line", where x is −ln ρ; {cure}')
         with problems.within("force"):
             if force:
                 force.check(domain.ndim)
@@ -233,6 +248,7 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
         plans,
         dict(inputs.digests),
         adaptive=adaptive,
+        optional=() if tables.get("measure") else ("exits",),
         dynamics=dynamics,
         **identity,
     )
@@ -243,7 +259,7 @@ def _default_measures(scene: Scene) -> dict[str, Any]:
     if scene.cloud and scene.domain.ndim <= 2:
         measures.setdefault("grid", {"kind": "grid"})
     if scene.wall.absorbs:
-        measures["survival"] = {"kind": "survival"}
+        measures |= {kind: {"kind": kind} for kind in ("survival", "exits")}
     if scene.wall.logistic:
         measures |= {kind: {"kind": kind} for kind in ("population", "log_population")}
     return measures

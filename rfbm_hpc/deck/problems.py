@@ -108,9 +108,13 @@ class Problems:
     def _pruned(
         self, model: type[Table], table: dict[str, Any], path: tuple[str, ...]
     ) -> dict[str, Any]:
-        table = self.known(table, model.deck_keys(), *path)
+        keys = model.deck_keys()
+        if model.named_tables:
+            named = (key for key, value in table.items() if isinstance(value, dict))
+            keys |= {key: model.named_tables | None for key in named if key not in keys}
+        table = self.known(table, keys, *path)
         for key, value in table.items():
-            for inner in typing.get_args(model.deck_keys()[key]):
+            for inner in typing.get_args(keys[key]):
                 if isinstance(value, dict) and isinstance(inner, type) and issubclass(inner, Table):
                     table[key] = self._pruned(inner, value, (*path, key))
         return table

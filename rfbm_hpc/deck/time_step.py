@@ -57,9 +57,9 @@ def _limits(case: Case, sizes: Sizes) -> Iterator[Limit]:
     if case.domain.walls and case.force.drift:
         rise = math.hypot(*case.force.drift) * step / sizes.energy
         yield Limit("force.drift", "one step against it climbs {:.2g} times m<v^2>", rise, 0.1, 1)
-    if case.wall.decay:
+    if decays := case.wall.decays:
         meaning = "one step is {:.2g} of its decay length"
-        yield Limit("the soft wall", meaning, case.wall.decay * step, 0.3, 1)
+        yield Limit("the soft wall", meaning, max(decays) * step, 0.3, 1)
     yield Limit("the domain", "one step is {:.2g} of its size", step / case.domain.size, 0.1, 1)
 
 

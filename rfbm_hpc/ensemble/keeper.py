@@ -65,6 +65,7 @@ class Keeper:
             self.origin = self._stored.origin
             for doubt in self._stored.doubts:
                 self._reporter.warn(doubt)
+            case = case.as_begun(self._stored.settings)
             case, history = case.on_noise_version(self._stored.noise_version), self._stored.history
             if output.damage:
                 self._reporter.warn(f"{output.damage}; falling back to {output.previous}")

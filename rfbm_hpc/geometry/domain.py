@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.obstacles import ObstaclesTable
 from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.geometry.round import arc
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
@@ -35,6 +36,7 @@ class Domain(Table, ABC):
     """A [domain] table."""
 
     shape: str
+    obstacles: ObstaclesTable | None = None
     starts_uniformly: ClassVar[bool] = False
     flat_walls: ClassVar[bool] = False  # they are the faces of `bounds`
     arbitrary_origin: ClassVar[bool] = False  # so the mean square says nothing of the size
@@ -90,6 +92,11 @@ class Domain(Table, ABC):
     def default_measures(self) -> dict[str, dict[str, Any]]:
         """The densities that suit the shape, as [measure] tables."""
         return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+
+    @property
+    def bare(self) -> "Domain":
+        """Without its obstacles."""
+        return self
 
     @property
     def ndim(self) -> int:

@@ -115,7 +115,8 @@ class Shape(Protocol):
 
 def with_defaults(shape: Any) -> Any:
     """The shape with the protocol's default methods, which otherwise only kernels have."""
-    return _with_defaults(shape.__class__)(*shape)
+    parts = (with_defaults(part) if hasattr(part, "crossing") else part for part in shape)
+    return _with_defaults(shape.__class__)(*parts)
 
 
 @functools.cache

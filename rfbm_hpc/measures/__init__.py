@@ -5,6 +5,7 @@ from rfbm_hpc.measures.average import Average
 from rfbm_hpc.measures.base import Measure
 from rfbm_hpc.measures.cut import Cut
 from rfbm_hpc.measures.displacements import Displacements
+from rfbm_hpc.measures.exits import Exits
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.moments import Moments
 from rfbm_hpc.measures.population import LogPopulation, Population
@@ -24,6 +25,7 @@ KINDS: dict[str, type[Measure]] = {
     "angular": Angular,
     "trajectories": Trajectories,
     "survival": Survival,
+    "exits": Exits,
     "regions": Regions,
     "population": Population,
     "log_population": LogPopulation,

@@ -5,14 +5,17 @@ behind them, `samples[batch, row]`. A row is one time or one window of steps. In
 same in any order, which is why results do not depend on ranks or restarts.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.room import Room
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.noise.table import NoiseTable
@@ -23,7 +26,6 @@ from rfbm_hpc.physics.walls import WallTable
 from rfbm_hpc.schema import Table, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.method import State
-from rfbm_hpc.stepping.paths import Paths
 
 Batches = Annotated[int, count(1, 4096)]
 Slab = dict[str, slice]  # a part of the datasets, by dimension; one that is not named is whole
@@ -61,6 +63,16 @@ class Scene:
         if self.dynamics:
             return Sizes(self.dynamics, self.noise).overshoot(self.wall)
         return self.wall.overshoot(self.sigma)
+
+    @property
+    def room(self) -> Domain:
+        """What bins are cut to, unless all walls are soft."""
+        if self.wall.only_soft or not self.wall.soft:
+            return self.domain
+        hard = tuple(
+            wall for wall, name in enumerate(self.domain.walls) if not self.wall.of(name).soft
+        )
+        return Room(shape=self.domain.shape, whole=self.domain, hard=hard, margin=self.overshoot)
 
     @property
     def cloud(self) -> float | None:
@@ -151,16 +163,20 @@ class Plan(ABC):
         """
         return {}
 
-    def end(  # noqa: B027
-        self,
-        cells: np.ndarray,
-        samples: np.ndarray,
-        state: State,
-        paths: Paths,
-        segment: Segment,
-        rows: np.ndarray,
-    ) -> None:
-        """The particles in these rows were absorbed in this segment, after their last samples."""
+    def ender(self, cells: np.ndarray) -> tuple[Any, ...] | None:
+        """Like `adder`, for the rows that were absorbed in a segment, after their last samples.
+
+        It is called as kernel(*own, *state, paths, segment, rows).
+        """
+        return None
+
+    def for_merged(self, particles: int) -> Self:
+        """The plan of several runs like this one, with so many particles in all."""
+        return self
+
+    def merged(self, sums: Iterable[np.ndarray], particles: list[int]) -> np.ndarray:
+        """One slab of the sums, from those of runs with these numbers of particles."""
+        return functools.reduce(np.add, sums)
 
     def scales(self) -> dict[str, np.ndarray]:
         """Coordinates of dimensions, each its own; any other dimension is numbered from 0."""

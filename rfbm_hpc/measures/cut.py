@@ -98,7 +98,7 @@ class Cut(LineHistogram):
         axes = check_axes(self.axes, ndim)
         if (projection := scene.domain.projected(axes)) is None:
             raise BadKeyError("axes", "applies only to a box or free space; remove it")
-        domain, behind = projection
+        (domain, behind), (room, _) = projection, scene.room.projected(axes) or projection
         aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
         reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
         edges = self.make_edges(scene, 0, reach, "log", from_walls=any(aim.origin))
@@ -107,7 +107,7 @@ class Cut(LineHistogram):
             "distance",
             edges,
             partial(off_walls, scene, partial(_binner, ndim, axes, aim, half_width, edges)),
-            partial(_volumes, behind, domain, aim, half_width, edges, scene.wall.soft),
+            partial(_volumes, behind, room, aim, half_width, edges, scene.wall.only_soft),
             focus_of(edges, cut.origin, cut.kept),
             origin=aim.origin,
             direction=aim.direction,

@@ -141,7 +141,7 @@ class Grid(Histogram):
             },
             edges={f"edges_{AXIS_NAMES[axis]}": edges for axis, edges in kept.items()},
             binner=binner,
-            volumes=partial(cell_volumes, scene.domain, kept, slab, scene.wall.soft),
+            volumes=partial(cell_volumes, scene.room, kept, slab, scene.wall.only_soft),
         )
 
     def _edges(self, scene: Scene, i: int, axis: int, kept: int) -> np.ndarray:

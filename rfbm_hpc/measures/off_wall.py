@@ -36,8 +36,8 @@ def _hair(finest: float, x: Point) -> float:
 
 def off_walls(scene: Scene, make: Callable[[], Any]) -> Binner:
     """The binner that `make` gives, wrapped only if this run can put samples where it matters."""
-    bins, shape, start = make(), scene.domain.geometry(), scene.start
-    if scene.wall.soft or not scene.domain.walls:
+    bins, shape, start = make(), scene.domain.bare.geometry(), scene.start
+    if scene.wall.only_soft or not scene.domain.walls:
         return bins
     finest = 2.0**-30 * min(scene.sigma, scene.domain.size)
     needed = scene.wall.sticks or scene.noise.distribution == "binary" or scene.listed_starts

@@ -40,7 +40,7 @@ class PixelBinner(NamedTuple):
 
 
 def pixel_binner(mask: Mask) -> PixelBinner:
-    return PixelBinner(mask.geometry())
+    return PixelBinner(mask.bare.geometry())
 
 
 def are_pixels(mask: Mask, kept: dict[int, np.ndarray]) -> bool:

@@ -53,7 +53,7 @@ class Radial(LineHistogram):
         at_tip = scene.adaptive and scene.domain.place(origin).half_angle
         edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) or at_tip else "linear")
         focus = focus_of(edges, origin, (1.0,) * len(origin))
-        volumes = partial(shell_volumes, scene.domain, edges, scene.wall.soft)
+        volumes = partial(shell_volumes, scene.room, edges, scene.wall.only_soft)
         return Bins.along(
             "r", edges, partial(off_walls, scene, partial(_binner, edges)), volumes, focus
         )

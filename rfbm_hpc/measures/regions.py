@@ -12,6 +12,7 @@ from rfbm_hpc.anatomy.labels.ontology import Ontology
 from rfbm_hpc.anatomy.labels.values import among, as_stored, distinct, true_ids, whole_labels
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.volumes.cells import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
@@ -64,7 +65,7 @@ class RegionMap:
         return numbers
 
     def binner(self) -> RegionBinner:
-        return RegionBinner(self.mask.geometry(), self.numbers.reshape(-1))
+        return RegionBinner(self.mask.bare.geometry(), self.numbers.reshape(-1))
 
     def volumes(self) -> np.ndarray:
         pixels, counts = self.mask.pixels, np.zeros(len(self.ids) + 1)
@@ -72,6 +73,12 @@ class RegionMap:
             numbers = self.numbers[part][pixels.tissue[part] | (not self.clipped)]
             counts += np.bincount(numbers, minlength=len(counts))
         return counts[1:] * math.prod(pixels.pixel)
+
+    def volumes_in(self, room: Domain) -> np.ndarray:
+        """Where a pixel may count in part."""
+        edges = {axis: self.mask.pixels.edges(axis) for axis in range(self.mask.ndim)}
+        volumes = cell_volumes(room, edges, {}, False).ravel()
+        return np.bincount(self.numbers.ravel(), volumes, len(self.ids) + 1)[1:]
 
 
 def _slabs(values: np.ndarray) -> Iterator[slice]:
@@ -91,11 +98,12 @@ class Regions(Histogram):
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("kind", 'needs shape = "mask"')
         regions = self.region_map(scene.domain, inputs, not scene.wall.soft)
+        whole = scene.room is scene.domain.bare or scene.wall.only_soft
         return Bins(
             {"label": np.array(regions.ids)},
             {},
             regions.binner,
-            regions.volumes,
+            regions.volumes if whole else functools.partial(regions.volumes_in, scene.room),
             labels={"name": (("label",), np.array(regions.names, object))},
         )
 

@@ -24,7 +24,7 @@ class View(Table):
     and a `map` are densities along one axis and several; `bars` are those of named parts.
     """
 
-    form: Literal["curves", "spread", "profile", "map", "bars", "paths"] = "curves"
+    form: Literal["curves", "spread", "profile", "map", "bars", "paths", "exits"] = "curves"
     quantities: dict[str, str] | None = None  # with labels, the law's first; else all estimates
     along: Literal["axis", "radius", "distance", "angle"] | None = None  # of a profile
     words: str = ""  # for that axis

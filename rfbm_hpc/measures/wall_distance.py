@@ -65,8 +65,21 @@ class _Layers:
 
     @functools.cached_property
     def _volumes(self) -> np.ndarray:
+        if (wall := self.scene.wall).soft and not wall.only_soft:
+            return self._among_hard_and_soft()
         edges = self.edges if self._crossed else np.maximum(self.edges, 0)
         return self._walls.wall_volumes(self.wall, edges, self.scene.wall.soft)
+
+    def _among_hard_and_soft(self) -> np.ndarray:
+        """A layer spans the nominal domain, and lies outside it only behind a soft wall."""
+        domain, edges = self.scene.domain, self.edges
+        soft = [self.scene.wall.of(name).soft for name in domain.walls]
+        goes_on = self.wall is not None and all(np.delete(soft, self.wall))
+        volumes = domain.wall_volumes(self.wall, np.maximum(edges, 0), goes_on)
+        for wall in range(len(soft)) if self.wall is None else [self.wall]:
+            if soft[wall] and edges[0] < 0:
+                volumes = volumes + domain.wall_volumes(wall, np.minimum(edges, 0), True)
+        return volumes
 
     def volumes(self) -> np.ndarray:
         return self._volumes
@@ -76,7 +89,7 @@ class _Layers:
         if not self._crossed:
             deepest = self._walls.deepest(self.wall)
             if scene.noise.distribution == "binary" or (
-                scene.wall.rule == "stuck" and self.wall is not None
+                scene.wall.sticks and self.wall is not None
             ):
                 # Samples reach the deepest points, and `deepest` may be only a bound on those.
                 empty = self.edges[len(np.trim_zeros(self._volumes, "b")) : -1]
@@ -103,6 +116,7 @@ class WallDistance(LineHistogram):
                 law=law if at_wall else None,
             )
         straight = domain.ndim == 1 or (domain.flat_walls and self.wall is not None)
+        straight &= domain is domain.bare
         which = f"{spelling(self.wall or 'nearest')} " * (domain.ndim > 1)
         words, law = f"distance from the {which}wall", Law(place=Place(walls=1), straight=straight)
         return View(form="profile", along="distance", words=words, symbol="d", law=law)
@@ -127,13 +141,17 @@ class WallDistance(LineHistogram):
         self.at_most_one_of("wall", "labels")
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("labels", 'needs shape = "mask"')
+        if scene.room is not scene.domain.bare:
+            raise BadKeyError(
+                "labels", "cannot go with obstacles, or with hard and soft walls mixed"
+            )
         around = Surroundings.of(scene.domain, labels)
         layers = _Layers(scene, WALL, self._edges(scene, around.deepest(WALL)), around)
         return Bins.along("distance", layers.edges, layers.binner, layers.volumes, wall="labels")
 
     def _edges(self, scene: Scene, deepest: float) -> np.ndarray:
         edges = self.make_edges(scene, 0, deepest, "log", from_walls=True)
-        if scene.wall.soft and not self.given("edges", "range"):
+        if scene.wall.of(self.wall).soft and not self.given("edges", "range"):
             edges = np.append(
                 np.linspace(-scene.overshoot, 0, _BINS_OUTSIDE, endpoint=False), edges
             )

@@ -118,6 +118,8 @@ class StartTable(Table):
                 "position", f"must have one number for each of the {domain.ndim} axes"
             )
         if not domain.holds(position):
+            if domain.bare.holds(position):
+                raise BadKeyError("position", "is in an obstacle; move it, or set uniform = true")
             raise BadKeyError("position", f"is outside the {domain.shape}; choose a point inside")
         return self.model_copy(update={"position": position})
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.histogram import HistogramPlan
 from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.shapes.mask.table import Mask
+from rfbm_hpc.shapes.obstacles.table import with_obstacles
 
 LONGEST_CIRCULANT = 2**18
 _MOST_PIXELS = 2**20
@@ -23,7 +25,7 @@ def stand_in(case: Case) -> Case:
     """A large mask and large histograms get coarser, and long circulant noise becomes a stream."""
     domain, start, noise, run = case.domain, case.start, case.noise, case.run
     if isinstance(domain, Mask) and domain.pixels.tissue.size > _MOST_PIXELS:
-        domain = domain.coarser(_MOST_PIXELS)
+        domain = with_obstacles(cast(Mask, domain.bare).coarser(_MOST_PIXELS))
         if start.position is None or not domain.holds(start.position):
             start = StartTable(uniform=True)
     if noise.method == "circulant" and run.steps > LONGEST_CIRCULANT:

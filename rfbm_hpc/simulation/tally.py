@@ -1,6 +1,7 @@
 """One process's sums for one measurement."""
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,19 +27,20 @@ class Tally:
         self.samples = plan.new_samples()
         self._spilt_at, self._spilt = np.empty(0, np.int64), np.empty(0, np.int64)
         self._headroom = _HALF
+        self.end: Callable[[Segment, np.ndarray], None] | None = None
         # Bisecting a memoryview is several times quicker than a call into NumPy.
         self._starts, self._stops = plan.rows.start.data, plan.rows.stop.data
 
     def watch(self, paths: Paths) -> State:
         """Compile the measurement for these buffers, and return what it remembers of each row."""
-        self._paths, self._memory = paths, self.plan.new_state(len(paths.alive))
+        self._memory = self.plan.new_state(len(paths.alive))
         later = Segment(0, 0, 0, 0, 0), 0, 0, self.samples
         self._add = bound(*self.plan.adder(self.cells), *self._memory.values(), paths, later=later)
+        if ender := self.plan.ender(self.cells):
+            ended = Segment(0, 0, 0, 0, 0), np.zeros(0, np.int64)
+            self.end = bound(*ender, *self._memory.values(), paths, later=ended)
         self._most_added = paths.path.shape[0] * paths.path.shape[2] * self.plan.counts_events
         return self._memory
-
-    def end(self, segment: Segment, rows: np.ndarray) -> None:
-        self.plan.end(self.cells, self.samples, self._memory, self._paths, segment, rows)
 
     def unseen_until(self, step: int) -> int:
         """No row samples a step after the given one, up to the one returned."""

@@ -56,8 +56,8 @@ class Walker:
         if self.step > self._unseen_until:
             self._measure(steps)
         if there is not None and (ended := there & np.isnan(paths.position[rows, 0])).any():
-            for tally in self._tallies:
-                tally.end(self._segment(steps), rows.start + np.flatnonzero(ended))
+            for end in (tally.end for tally in self._tallies if tally.end):
+                end(self._segment(steps), rows.start + np.flatnonzero(ended))
 
     def _walk(self) -> int:
         unseen = max(self._unseen_until - self.step, 0)

@@ -10,7 +10,10 @@ GONE = -1  # in `alive`: absorbed before the stretch began
 
 
 class Paths(NamedTuple):
-    """The last stretch of the walk of a group of particles. The first five go by a particle's row."""
+    """The last stretch of the walk of a group of particles. The first five go by a particle's row.
+
+    Where and when a particle was absorbed is stored after its last sample, like one more.
+    """
 
     origin: np.ndarray  # row × axis: where it started
     position: np.ndarray  # row × axis: where it is now; NaN once absorbed

@@ -2,14 +2,12 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.measures.base import Plan
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.store import compare, layout
@@ -26,6 +24,10 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
     output.check_folder()
     with contextlib.ExitStack() as stack:
         parts = [stack.enter_context(Stored(path)) for path in paths]
+        if 0 < sum("exits" in part.case.plans for part in parts) < len(parts):
+            note("exits is left out, for not all the runs have measured it")
+            for part in parts:
+                part.case = part.case.without(["exits"])
         runs = _check(parts)
         for doubt in (doubt for part in parts for doubt in part.doubts):
             note(doubt)
@@ -38,8 +40,9 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
         stack.callback(output.draft.unlink, missing_ok=True)
         first, counts = parts[0], [part.settings["run"]["particles"] for part in parts]
         run = first.case.run.model_copy(update={"particles": sum(counts)})
-        case = dataclasses.replace(first.case, run=run)
-        tallies = {name: _added(parts, name) for name in case.plans}
+        plans = {name: plan.for_merged(run.particles) for name, plan in first.case.plans.items()}
+        case = dataclasses.replace(first.case, run=run, plans=plans)
+        tallies = {name: _added(parts, name, plan) for name, plan in plans.items()}
         history = [start for part in parts for start in part.history]
         provenance = dataclasses.replace(first.provenance, history=history, merged=runs)
         done = sum(part.fraction * count for part, count in zip(parts, counts, strict=True))
@@ -79,9 +82,7 @@ def _check(parts: list[Stored]) -> list[dict[str, int]]:
     return runs
 
 
-def _added(parts: list[Stored], name: str) -> Tally:
-    case = parts[0].case
-    plan = case.plans[name]
+def _added(parts: list[Stored], name: str, plan: Plan) -> Tally:
     plan.prepare()
     tally = Tally(plan)
     parts = parts if plan.adds_up else parts[:1]
@@ -89,6 +90,7 @@ def _added(parts: list[Stored], name: str) -> Tally:
     if tally.samples.ndim == 2 and total >= 2.0**63:  # weighted samples are kept in digits
         raise InputError(f"measure.{name} would have over 2^63 samples; merge fewer runs")
     tally.samples[:] = sum(part.exact_samples(name) for part in parts)
+    particles = [part.case.run.particles for part in parts]
     for slab, _ in layout.slabs(plan):
-        tally.load(slab, functools.reduce(np.add, (part.sums(name, slab) for part in parts)))
+        tally.load(slab, plan.merged((part.sums(name, slab) for part in parts), particles))
     return tally

@@ -216,6 +216,9 @@ class _Writer:
             source = h5py.h5s.create_simple(values.shape)
             target.select_none()
             for box in boxes:
+                if not box:  # a single number
+                    target.select_all()
+                    continue
                 starts, counts = zip(
                     *((part.start, part.stop - part.start) for part in box), strict=True
                 )

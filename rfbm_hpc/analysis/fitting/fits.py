@@ -49,7 +49,7 @@ def examine(item: Measurement, fit_range: FitRange | None = None) -> Examined | 
         low, high, cure = (
             (given[0], given[1], "") if given else ranges.distance_range(case, law, last)
         )
-        expected = theory.density_exponent(case, law.place, low, high)
+        expected = theory.density_exponent(case, law.place, low, high, item.table.get("wall"))
         warnings = stationary.unsettled(item, first, last)
     else:
         series = time_series(item, law.sums)

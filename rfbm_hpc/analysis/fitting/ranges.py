@@ -8,6 +8,7 @@ import numpy as np
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.place import Place
+from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.measures.view import Law
 
 _AMPLE = 2**20  # steps, or the outer length over the inner
@@ -17,8 +18,8 @@ _SURVIVORS = 100  # a long range ends when about so many are left
 def wall_length(case: Case, place: Place) -> float:
     """The distance within which single steps and the wall's rule show."""
     length = sigma = scales.inner_length(case)
-    if case.wall.decay is not None:
-        length = max(sigma, 1 / case.wall.decay + max(case.wall.range_of(sigma), 0))
+    if decays := case.wall.decays:
+        length = max(sigma, 1 / min(decays) + max(case.wall.range_of(sigma), 0))
     # In a tip or a corner the walls stay that close for longer.
     if place.half_angle is not None:
         return length / math.sin(math.radians(min(place.half_angle, 90)))
@@ -72,8 +73,9 @@ def start_length(case: Case, law: Law) -> float:
     step, start = scales.inner_length(case), case.start.position
     if not (law.of_losses and start):
         return step
-    shape, walls = case.domain.geometry(), range(len(case.domain.walls))
-    return float(max(min(shape.distance(start, wall) for wall in walls), step))
+    shape, walls = with_defaults(case.domain.geometry()), enumerate(case.domain.walls)
+    depths = (shape.distance(start, wall) for wall, name in walls if case.wall.of(name).absorbs)
+    return float(max(min(depths, default=step), step))
 
 
 def step_range(case: Case, law: Law, last_step: int) -> Span:

@@ -53,13 +53,17 @@ def time_exponent(case: Case, law: Law, first: float, last: float) -> float | No
     return law.of_alpha[0] * alpha + law.of_alpha[1]
 
 
-def density_exponent(case: Case, place: Place, near: float, far: float) -> float | None:
+def density_exponent(
+    case: Case, place: Place, near: float, far: float, wall: str | None = None
+) -> float | None:
     """The κ expected between two distances. Walls at right angles each give a factor d^κ."""
-    noise, absorbing = case.walk, case.wall.only_absorbs
+    noise, absorbing = case.walk, case.wall.of(wall).absorbs
     if case.thermal and not case.wall.absorbs:
         return 0.0  # equilibrium
     if case.dynamics and near < inner_length(case):
         return None
+    if absorbing and (case.wall.patch or not case.wall.of(wall).only_absorbs):
+        return None  # walls of both kinds have a part in it
     alpha = alpha_between(noise, steps_to_spread(noise, near), steps_to_spread(noise, far))
     if alpha == 1 and not absorbing:
         return 0.0  # normal diffusion fills every shape evenly

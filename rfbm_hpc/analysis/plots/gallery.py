@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib
 
 from rfbm_hpc.analysis.measurement import measurements
-from rfbm_hpc.analysis.plots.figures import bars, curves, maps, paths, profiles, times, walls
+from rfbm_hpc.analysis.plots.figures import bars, curves, exits, maps, paths, profiles, times, walls
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import densities, style
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
@@ -24,6 +24,7 @@ _BY_FORM: dict[str, Family] = {
     "curves": curves.curves,
     "spread": times.mean_square,
     "map": maps.maps,
+    "exits": exits.exits,
     "bars": bars.bars,
     "paths": paths.trajectories,
 }

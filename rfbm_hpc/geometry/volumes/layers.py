@@ -7,10 +7,12 @@ import numpy as np
 _NODES = 2**20
 
 
-def layer_volumes(domain: Any, wall: int | None, edges: np.ndarray) -> np.ndarray:
+def layer_volumes(domain: Any, wall: int | None, edges: np.ndarray, keep: Any = None) -> np.ndarray:
     """A node's cell is shared among its links to the next nodes by the squares of the distance's
     slopes, and each share is spread evenly over the distances along its link. That is Crofton's
     formula for the area of a level set, so a layer far thinner than the lattice is as accurate.
+
+    Only those nodes count for which `keep`, given them and their distances, is true.
     """
     ndim, (low, high) = domain.ndim, domain.bounds.T
     nodes = round(_NODES ** (1 / ndim))
@@ -21,6 +23,7 @@ def layer_volumes(domain: Any, wall: int | None, edges: np.ndarray) -> np.ndarra
     ahead = np.array([domain.depths(points + link, wall) for link in np.diag(spacing)])
     for other in () if wall is None else set(range(len(domain.walls))) - {wall}:
         weight = weight * (domain.depths(points, other) >= 0)
+    weight = weight * keep(points, here) if keep else weight
     slopes = np.abs(ahead - here) / spacing[:, None]
     rates = (weight * slopes / spacing[:, None] / (slopes**2).sum(axis=0).clip(1e-100)).ravel()
     ends = np.sort(np.broadcast_arrays(here, ahead), axis=0).reshape(2, -1).clip(*edges[[0, -1]])

@@ -108,17 +108,23 @@ def _simpson(
     return totals
 
 
-def lattice(integrand: Integrand, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The mean over evenly spread points, for many coordinates or a rough integrand."""
-    count, coordinates = low.shape
-    points = int(np.clip(_LATTICE_POINTS // max(count, 1), 2**10, 2**18))
+def even_shares(points: int, coordinates: int) -> np.ndarray:
+    """Coordinates × points, spread evenly over the unit cube."""
     ratio = 2.0
     for _ in range(60):  # the golden ratio, and its like in more dimensions
         ratio = (1 + ratio) ** (1 / max(coordinates, 2))
     steps = np.append(1 / points, ratio ** -np.arange(1.0, coordinates))
-    shares = np.multiply.outer(steps, np.arange(points) + 0.5) % 1
-    means = [
-        integrand(np.full(points, i), *(low[i] + shares.T * (high[i] - low[i])).T).mean()
-        for i in range(count)
-    ]
-    return np.array(means) * (high - low).prod(axis=1)
+    return np.multiply.outer(steps, np.arange(points) + 0.5) % 1
+
+
+def lattice(integrand: Integrand, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The mean over evenly spread points, for many coordinates or a rough integrand."""
+    count, coordinates = low.shape
+    points = int(np.clip(_LATTICE_POINTS // max(count, 1), 2**10, 2**18))
+    shares, means = even_shares(points, coordinates)[:, np.newaxis], np.zeros(count)
+    for first in range(0, count, together := max(4 * _BATCH // points, 1)):
+        bins = np.arange(first, min(first + together, count))
+        across = low[bins].T[..., np.newaxis] + shares * (high[bins] - low[bins]).T[..., np.newaxis]
+        values = integrand(bins.repeat(points), *across.reshape(coordinates, -1))
+        means[bins] = values.reshape(-1, points).mean(axis=1)
+    return means * (high - low).prod(axis=1)

@@ -8,9 +8,9 @@ import math
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted
+from rfbm_hpc.physics.rules import ABSORBING
 from rfbm_hpc.physics.walls import (
     ABSORBED,
-    ABSORBING,
     ALIVE,
     FARTHEST,
     THROWN_BY_FORCE,

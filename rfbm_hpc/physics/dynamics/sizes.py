@@ -109,12 +109,12 @@ class Sizes:
 
     def overshoot(self, wall: WallTable) -> float:
         """How far outside soft walls particles are found. Their energy is their force over decay."""
-        if not wall.soft or wall.decay is None:
+        if not (decay := min(wall.decays, default=0)):
             return 0.0
         energy = self.energy
         if not self.thermal:  # the noise itself can press a particle into the wall
-            energy = max(energy, self.noise.step_size / self.noise.dt / wall.decay)
-        return max(-wall.range_of(_RARE * energy * wall.decay), 0) + 6 * self.step
+            energy = max(energy, self.noise.step_size / self.noise.dt / decay)
+        return max(-wall.range_of(_RARE * energy * decay), 0) + 6 * self.step
 
     def free_mean_square(self, steps: np.ndarray) -> np.ndarray | None:
         """Of a free particle's displacement along one axis, for a short dt, where it is known.

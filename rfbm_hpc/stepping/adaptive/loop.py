@@ -203,6 +203,8 @@ def walk_blocks(
                 weight = _weight(shape, blocks, levels, now)
                 if weight or now.step == levels.limit:
                     samples = _add_sample(paths, samples, now.x, now.step - began, weight)
+    if fate != ALIVE:
+        _add_sample(paths, samples, now.x, now.step + 1 - began, 0)
     save(now.at, sums)
     clock[STEP], clock[MOVES], clock[BLOCKS], paths.alive[0] = (
         now.step,

@@ -62,7 +62,7 @@ def _near_walls(
             if failed or not (end_point_decides and walls.refuses):
                 trial, fate = meet_walls(shape, walls, x, trial)
                 if fate != ALIVE:
-                    return x, n, fate, bounced
+                    return stored(track, trial, n)[0], n, fate, bounced
                 away, x = minus(trial, x), trial
                 bounced = max(bounced, dot(away, away))
             x, n = stored(track, x, n)

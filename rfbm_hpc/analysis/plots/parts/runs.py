@@ -64,6 +64,15 @@ class Measured(Measurement):
     def keys(self) -> dict[str, Any]:
         """The resolved deck, by dotted key, with a list of one, or a cube's sides, as a number."""
         keys = {".".join(path): value for path, value in leaves(self.stored.settings)}
+        if centres := keys.pop("domain.obstacles.centers", None):
+            keys["domain.obstacles.count"] = len(centres)
+        for key in [key for key in keys if re.fullmatch(r"wall\.\w+\.\w+", key)]:
+            if keys[key] == keys.get(f"wall.{key.rpartition('.')[2]}"):  # it says nothing new
+                del keys[key]
+        if "wall.rule" in keys and keys["wall.rule"] not in self.case.wall.rules:
+            del keys["wall.rule"]
+        for patch in keys.pop("wall.patch", ()):
+            keys |= {f"wall.{patch['name']}.{key}": patch[key] for key in ("rule", "radius")}
         for key, value in keys.items():
             if isinstance(value, list) and len(set(value) if is_size(key) else value) == 1:
                 keys[key] = value[0]

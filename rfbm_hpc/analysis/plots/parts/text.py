@@ -43,6 +43,7 @@ _PHRASES = {
     "run.particles": "{} particles",
     "run.steps": "{} steps",
     "run.seed": "seed {}",
+    "domain.obstacles.count": "{} obstacles",
 }
 
 
@@ -100,6 +101,8 @@ def setting(key: str, value: Any) -> str:
         written = f"{value:,}" if key in ("run.steps", "run.particles") else str(value)
         phrase = _PHRASES[key].format(written.replace("_", "-"))
         return phrase.removesuffix("s") if value == 1 else _FULL_NAMES.get(phrase, phrase)
+    if key.startswith("wall.") and key.endswith(".rule"):
+        return literal(f"{key[5:-5]}: {value}")
     if value is True:
         return " ".join(reversed(key.split(".")))
     parts = value if isinstance(value, list) else [value]

@@ -1,0 +1,1 @@
+"""Balls cut out of any bounded shape of two or three dimensions."""
