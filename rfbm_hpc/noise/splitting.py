@@ -18,6 +18,7 @@ TOP = 62  # the level whose sums are exact fGn; it does not depend on the length
 LEAST_ALPHA = 0.3  # below, the guess needs more neighbours than a chunk of the tree has
 HALO = 8  # h has this many taps on each side
 TAPS_AT_ONCE = 8
+_KEPT = 512  # weights, in the variance of a long sum
 _SPAN = 128  # lags of the residual's covariance that shape h
 
 
@@ -71,45 +72,39 @@ def design(alpha: float) -> Split:
     return Split(guess.astype(np.float32), fresh.astype(np.float32))
 
 
-def one_level_up(split: Split, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Carry the rows of weights on pairs of children onto their parents, padded by the reach.
+def variance_of_sum(alpha: float, first: int, stop: int) -> float:
+    """Of the steps after `first` up to `stop`, with no sampling error.
 
-    Also return the variance that this level's white noise adds to each row, for unit parents.
+    It is the squared norm of the sum's weights, carried up through all levels onto the white noise.
+    Far from both ends the weights are 1, and most of those are left out.
     """
-    reach, even, odd = len(split.guess), weights[:, ::2], weights[:, 1::2]
-
-    def spread(taps: np.ndarray) -> np.ndarray:
-        size = even.shape[1] + len(taps) - 1
-        return np.fft.irfft(np.fft.rfft(even - odd, size) * np.fft.rfft(taps, size), size)
-
-    guess, fresh = (taps.astype(float) for taps in split)
-    parents = spread(np.concatenate([-guess[::-1], [0], guess]))
-    parents[:, reach:-reach] += (even + odd) / 2
-    return parents, (spread(np.concatenate([fresh[:0:-1], fresh])) ** 2).sum(axis=1)
-
-
-def variances(alpha: float, weights: np.ndarray, levels: int = TOP) -> np.ndarray:
-    """Of each row's weighted sum of the first steps, with no sampling error."""
-    split, first, total = design(alpha), 0, np.zeros(len(weights))
-    for level in range(1, levels + 1):
-        lead = first % 2
-        weights = np.pad(weights, ((0, 0), (lead, (lead + weights.shape[1]) % 2)))
-        weights, added = one_level_up(split, weights)
-        first, total = first // 2 - len(split.guess), total + added * 2.0 ** (alpha * level)
-    lags = np.arange(weights.shape[1])
+    guess, fresh = (taps.astype(float) for taps in design(alpha))
+    odd_taps, even_taps = np.r_[-guess[::-1], 0, guess], np.r_[fresh[:0:-1], fresh]
+    weights, total, reach = np.ones(min(stop - first, _KEPT)), 0.0, len(guess)
+    for level in range(1, TOP + 1):
+        hidden = stop - first - len(weights)
+        more = min(hidden, hidden % 2 + _KEPT * (len(weights) < _KEPT))
+        weights = np.insert(weights, len(weights) // 2, np.ones(more))
+        left, right = np.pad(weights, (first % 2, stop % 2)).reshape(-1, 2).T
+        total += np.sum(np.convolve(left - right, even_taps) ** 2) * 2.0 ** (alpha * level)
+        weights = np.convolve(left - right, odd_taps) + np.pad((left + right) / 2, reach)
+        first, stop = first // 2 - reach, -(-stop // 2) + reach
+    lags = np.arange(weights.size)
     exact = Correlation(alpha).covariance(lags.size)[np.abs(lags[:, None] - lags)]
-    return total + ((weights @ exact) * weights).sum(axis=1) * 2.0 ** (alpha * levels)
+    return float(total + weights @ exact @ weights * 2.0 ** (alpha * TOP))
 
 
 @functools.lru_cache(maxsize=8)
 def variance_bound(alpha: float) -> float:
     """No sum of n steps has a variance further than this share from n^α.
 
-    A sum that starts and ends on a coarse level is a short sum of that level, so short sums at
-    every offset stand for all. A quarter is added for those between, and two digits are kept.
+    Each level at which an end of the sum splits a node adds to the error. The worst are long sums
+    whose ends lie at thirds, which split one at every level. A few per cent are added.
     """
-    counts = np.unique(np.geomspace(1, 512, 40).round())
-    first, count = (part.reshape(-1, 1) for part in np.meshgrid(np.arange(8), counts))
-    steps = np.arange(520)
-    found = variances(alpha, 1.0 * ((first <= steps) & (steps < first + count)), levels=16)
-    return float(f"{max(1.25 * np.abs(found / count[:, 0] ** alpha - 1).max(), 1e-6):.1e}")
+    thirds = [k * 2**50 // 3 for k in range(12)]
+    worst = max(
+        abs(variance_of_sum(alpha, first, stop) / (stop - first) ** alpha - 1)
+        for k, first in enumerate(thirds[:3])
+        for stop in thirds[k + 1 : k + 9]
+    )
+    return float(f"{max(1.03 * worst, 1e-6):.2e}")

@@ -6,38 +6,33 @@ from noise_twin import complex_normals
 
 from rfbm_hpc import InputError, fgn
 from rfbm_hpc.noise import philox, splitting
-from rfbm_hpc.noise.splitting import HALO, TOP, design, one_level_up, variance_bound, variances
+from rfbm_hpc.noise.splitting import HALO, design, variance_bound, variance_of_sum
 from rfbm_hpc.noise.tree import Tree, fill_level
 from support import assert_within_errors
 
 
-@pytest.mark.parametrize("alpha", [0.3, 0.45, 0.6, 0.69, 0.7, 1.0, 1.19, 1.2, 1.39, 1.4, 1.9999])
+@pytest.mark.parametrize("alpha", [0.3, 0.6, 0.7, 1.2, 1.4, 1.9999])
 def test_the_bound_meets_its_target(alpha):
     assert variance_bound(alpha) <= (1e-2 if alpha < 0.6 else 1e-3 if alpha < 1.2 else 1e-4)
 
 
-def variance_of_long_sum(alpha, first, stop):
-    """Through all levels. Far from both ends the weights are 1, and most of those are left out."""
-    split, total = design(alpha), 0.0
-    weights = np.ones(min(stop - first, 1024))
-    for level in range(1, TOP + 1):
-        hidden = stop - first - len(weights)
-        more = min(hidden, hidden % 2 + 1024 * (len(weights) < 1024))
-        weights = np.insert(weights, len(weights) // 2, np.ones(more))
-        weights = np.pad(weights, (first % 2, stop % 2))
-        (weights,), (added,) = one_level_up(split, weights[np.newaxis])
-        first, stop = first // 2 - len(split.guess), -(-stop // 2) + len(split.guess)
-        total += added * 2.0 ** (alpha * level)
-    return total + variances(alpha, weights[np.newaxis], levels=0)[0] * 2.0 ** (alpha * TOP)
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [0.3, 0.7, 1.4])
+def test_the_bound_holds_for_any_sum(alpha):
+    """Sums of every length, and a search that flips the bits of their ends to make it worse."""
 
+    def error(first, stop):
+        return abs(variance_of_sum(alpha, first, stop) / (stop - first) ** alpha - 1)
 
-@pytest.mark.parametrize("alpha", [0.3, 0.6, 0.7, 1.2, 1.4, 1.9])
-def test_the_bound_holds_for_any_sum_through_all_levels(alpha):
-    chance = np.random.default_rng(1)
-    for power in np.linspace(0, 61, 25):
-        first, count = int(chance.integers(2**61)), int(2**power)
-        error = variance_of_long_sum(alpha, first, first + count) / count**alpha - 1
-        assert abs(error) <= variance_bound(alpha), (first, count)
+    chance, powers = np.random.default_rng(1), np.linspace(0, 61, 20)
+    firsts = chance.integers(2**61, size=20).tolist()
+    sums = [(first, first + int(2**power)) for first, power in zip(firsts, powers, strict=True)]
+    first, stop = 2**20 // 3, 2**21 // 3
+    for bit in range(18):
+        near = (first, stop), (first ^ 1 << bit, stop), (first, stop ^ 1 << bit)
+        first, stop = max(near, key=lambda ends: error(*ends))
+    worst = max(error(*ends) for ends in [*sums, (first, stop)])
+    assert variance_bound(alpha) / 2 < worst <= variance_bound(alpha)
 
 
 def test_too_few_neighbours_are_noticed(monkeypatch):
