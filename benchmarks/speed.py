@@ -107,6 +107,15 @@ def additions():
         plain = {"domain": free, "steps": steps, "kinds": [], **quartic}
         added = {**plain, "force": {"formula": "4*x - 4*x^3"}}
         yield "cubic formula, against the quartic potential", steps, 1.5, added, plain
+    # Sparse, and then covering a fifth of the domain with obstacles a few steps wide.
+    steps, spread = 2**20, {"start": {"uniform": True}}
+    for axes, length, size in ((2, 2 * radius(steps), 20), (2, 1000, 2.5), (3, 200, 3.4)):
+        box = {"shape": "box", "lengths": [length] * axes}
+        plain = {"domain": box, "steps": steps, "kinds": ["grid"], **spread}
+        for count in (10**4, 10**5):
+            obstacles = {"count": count, "radius": size * (10**4 / count) ** (1 / axes)}
+            added = {**plain, "domain": {**box, "obstacles": obstacles}}
+            yield f"{count:,} obstacles, {length:.0f}^{axes} box", steps, 2, added, plain
 
 
 def per_sample(action, samples, repeats=1):
