@@ -10,6 +10,7 @@ from rfbm_hpc.inputs import as_text
 from rfbm_hpc.memory import bytes_text
 
 MOST_JSON_BYTES = 32 * 10**6  # as objects it may take thirty times that
+MOST_VALUES = 3 * 10**6  # in a table or JSON
 Row = tuple[int, list[str]]  # a line's number, and its cells
 _WORDS = {"true": 1.0, "false": 0.0, "na": math.nan}
 _FILLING = ' \t,;|"\ufeff\xa0'
@@ -20,6 +21,15 @@ def check_length(content: bytes, most: int) -> None:
         raise MaskError(f"is larger than the limit of {bytes_text(most)}; save only what is needed")
 
 
+def check_values(content: bytes) -> None:
+    """Counts what parts them, before an object is made for each."""
+    check_length(content, MOST_JSON_BYTES)
+    if max(content.count(mark) for mark in b",;\t|\n\r[{") > MOST_VALUES:
+        raise MaskError(
+            f"has more values than the limit of {MOST_VALUES:,}; save only what is needed"
+        )
+
+
 def is_json(text: str) -> bool:
     """A table's title may begin with a bracket too."""
     start = "".join(text[:4096].split())
@@ -27,7 +37,7 @@ def is_json(text: str) -> bool:
 
 
 def parsed_json(content: bytes, name: str = "") -> Any:
-    check_length(content, MOST_JSON_BYTES)
+    check_values(content)
     try:
         return json.loads(as_text(content))
     except json.JSONDecodeError as error:

@@ -60,7 +60,7 @@ def _read(content: bytes) -> Drawing:
         for name, outline in zip(names, outlines, strict=True):
             outline.names += (name.rpartition("/")[2][:-4],)
         return Drawing(outlines)
-    text.check_length(content, text.MOST_JSON_BYTES)
+    text.check_values(content)
     if "\0" in (words := as_text(content)):
         raise MaskError(f'holds no outline; {_FORMATS}, or give an image to shape = "mask"')
     if text.is_json(words):

@@ -64,7 +64,9 @@ def _table(text: str) -> tuple[np.ndarray, np.ndarray]:
     room, count = text.count("\n") + 1, 0
     lines, table = np.empty(room, np.int64), np.empty((room, 7))
     for line, whole in enumerate(text.split("\n"), 1):
-        words = whole.partition("#")[0].replace(";", " ").replace('"', " ").strip(" \t,\ufeff")
+        words = (
+            whole[:1000].partition("#")[0].replace(";", " ").replace('"', " ").strip(" \t,\ufeff")
+        )
         cells = words.split()
         cells = words.replace(",", " ").split() if len(cells) < 7 or ", " in words else cells
         try:

@@ -3,12 +3,12 @@
 import csv
 import io
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 from rfbm_hpc.anatomy.image import MaskError
 from rfbm_hpc.anatomy.labels.ontology import Ontology
-from rfbm_hpc.anatomy.text import MOST_JSON_BYTES, check_length, is_comment, is_json, parsed_json
+from rfbm_hpc.anatomy.text import check_values, is_comment, is_json, parsed_json
 from rfbm_hpc.inputs import as_text
 
 _COLUMNS = (
@@ -22,7 +22,7 @@ Entry = tuple[int, list[str]]  # where it is in the file, and its id, parent and
 
 
 def read_ontology(content: bytes) -> Ontology:
-    check_length(content, MOST_JSON_BYTES)
+    check_values(content)
     text = as_text(content)
     where, entries = ("structure", _nested(content)) if is_json(text) else ("line", _rows(text))
     if not 0 < len(entries) <= MOST_STRUCTURES:
@@ -36,7 +36,8 @@ def read_ontology(content: bytes) -> Ontology:
         if (first := places.setdefault(number, (place, cells)))[1][1:] != cells[1:]:
             raise MaskError(f"has the id {number} in {where}s {first[0]} and {place}; keep one")
         ontology.acronyms[number] = cells[2]
-    children, named = defaultdict(list), dict[str, int]()
+    children, counts = defaultdict(list), Counter(ontology.acronyms.values())
+    named = {name: number for number, name in ontology.acronyms.items() if counts[name] == 1}
     for number, (place, (_, parent, _)) in places.items():
         if parent.lower() in _NO_PARENT:
             continue

@@ -1,5 +1,6 @@
 """Reads the contour files of thomasvojta/brain_FBM: for each row, a left and a right limit."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 
@@ -13,6 +14,7 @@ from rfbm_hpc.inputs import as_text
 SECTION, STACK = "outline_lr.dat", "shaplist.dat"
 NAMES = re.compile(r"outline_lr\.dat|(shap|hole)(list|\d\d_lr|\d\d_\d{2,4})\.dat", re.IGNORECASE)
 MOST_BYTES = 16 * 10**6
+MOST_LINES = 10**6
 _FARTHEST = 10**7
 
 
@@ -35,6 +37,7 @@ class Section:
 class ContourFiles:
     def __init__(self, archive: Archive) -> None:
         self._archive, self._disagree = archive, list[str]()
+        self._line_count = 0
         self._names = {name.lower(): name for name in archive.names if NAMES.fullmatch(name)}
         archive.check_size(list(self._names.values()), MOST_BYTES)
 
@@ -79,14 +82,16 @@ class ContourFiles:
         if name not in self._names:
             raise MaskError(f"lacks {name}, {why}; add it")
         text = as_text(self._archive.read(self._names[name], MOST_BYTES))
-        return [(n, _words(line)) for n, line in filled_lines(text)]
+        self._line_count += text.count("\n")
+        if self._line_count > MOST_LINES:
+            raise MaskError(f"has more lines of contours than the limit of {MOST_LINES:,}")
+        return [(n, _words(line[:1000])) for n, line in filled_lines(text)]
 
     def _flags(self, name: str) -> dict[int, tuple[int, list[int]]]:
         """For each section, its line and the numbers of its contours."""
         found: dict[int, tuple[int, list[int]]] = {}
         lines = self._lines(name, "which a stack needs even if it has only zeros")
-        while lines and number(lines[0][1][0]) is None:
-            del lines[0]
+        lines = list(itertools.dropwhile(lambda line: number(line[1][0]) is None, lines))
         if not lines:
             raise MaskError(f"lists no section in {name}; give each a line")
         for line, cells in lines:
