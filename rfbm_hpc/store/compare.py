@@ -13,6 +13,11 @@ from rfbm_hpc.deck.problems import shown
 from rfbm_hpc.store.stored import Stored
 
 _LOGISTICS = {("run", "output"), ("run", "walltime"), ("run", "checkpoint_every")}
+_CURES: dict[KeyPath, str] = {
+    ("domain", "reader"): (
+        "; the first release misread a file of this mask, and `reader = 1` in [domain] still does"
+    )
+}
 
 
 def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
@@ -39,7 +44,7 @@ def _differences(
             old, new = (shown(side[path]) if path in side else "(not set)" for side in sides)
             same_name = sides[0].get(path) == sides[1].get(path)
             change = f"the contents of {new} have changed" if same_name else f"{old} -> {new}"
-            found.append(f"{'.'.join(path)}: {change}")
+            found.append(f"{'.'.join(path)}: {change}{_CURES.get(path, '')}")
     if not found and set(files.values()) != set(case.files.values()):
         found.append(f"the contents of {', '.join(list(case.files)[:5]) or 'files'} have changed")
     return found

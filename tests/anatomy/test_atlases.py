@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from damage import damaged
 from hypothesis import given, settings
 from scipy import ndimage
 
+from damage import damaged
 from rfbm_hpc.anatomy.image import MaskError
 from rfbm_hpc.anatomy.labels.read import read_ontology
 from rfbm_hpc.anatomy.read import read_image
@@ -95,7 +95,7 @@ ANNOTATION = np.zeros((8, 6, 4), np.uint32)  # from front to back, top to bottom
 ANNOTATION[1:7, 1:5, 1:3], ANNOTATION[5, 3, 1], ANNOTATION[2, :3, 2] = 8, 614454277, 73
 METADATA = {"shape": [8, 6, 4], "resolution": [50.0, 25.0, 10.0], "orientation": "asr"}
 FILES = {
-    "annotation.tiff": tiff(ANNOTATION),
+    "annotation.tiff": tiff(ANNOTATION, photometric="rgb"),  # as tifffile guesses of so few columns
     "metadata.json": json.dumps(METADATA),
     "structures.json": json.dumps(STRUCTURES),
     "reference.tiff": "not needed",
@@ -155,7 +155,9 @@ def test_an_atlas_brings_its_ontology_resolution_and_orientation(make):
     ("make", "message"),
     [
         (
-            lambda: write_folder("a", {**FILES, "annotation.tiff": tiff(ANNOTATION[1:])}),
+            lambda: write_folder(
+                "a", {**FILES, "annotation.tiff": tiff(ANNOTATION[1:], photometric="rgb")}
+            ),
             "7 × 6 × 4",
         ),
         (lambda: write_folder("a", {**FILES, "metadata.json": "{}"}), "needs a shape"),

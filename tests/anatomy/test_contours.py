@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from damage import damaged
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from damage import damaged
 from rfbm_hpc.anatomy.image import MaskError, Reading
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.deck import advice

@@ -180,8 +180,8 @@ def test_exports_overlay_the_source_for_all_flips_and_swaps(form):
 @pytest.mark.parametrize(
     ("keys", "grid"),
     [
-        ({"slice": {"axis": "y", "position": 5800}}, {}),
-        ({}, {"bins": [3, 4, 5], "range": [[-350, 350], [5000, 6600], [-1000, -700]]}),
+        ({"slice": {"axis": "y", "position": -5800}}, {}),
+        ({}, {"bins": [3, 4, 5], "range": [[-350, 350], [-6600, -5000], [-1000, -700]]}),
         ({}, {"axes": ["x", "z"]}),
     ],
     ids=["section", "coarse", "projection"],

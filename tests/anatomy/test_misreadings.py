@@ -14,7 +14,6 @@ from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import DeckError, build_case
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.store import resume
 from rfbm_hpc.store.stored import Stored
@@ -327,6 +326,5 @@ def test_stored_settings_rebuild_the_mask_that_was_walked(content, tables, keys,
 def test_a_run_in_a_misread_mask_goes_on_only_in_that_mask():
     simulate(source(QUPATH, reader=1), Path("old.h5"))
     with Stored("old.h5") as stored:
-        resume.check_continuation(stored, built(QUPATH, reader=1))
-        with pytest.raises(InputError, match=r"domain\.reader"):
-            resume.check_continuation(stored, built(QUPATH))
+        assert resume.obstacles(stored, built(QUPATH, reader=1)) == []
+        assert "release misread" in resume.obstacles(stored, built(QUPATH))[0]

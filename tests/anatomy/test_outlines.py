@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from damage import damaged
 from hypothesis import given, settings
 from roifile import ROI_OPTIONS, ROI_TYPE, ImagejRoi
 
+from damage import damaged
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.deck.deck import Deck

@@ -88,8 +88,9 @@ def compare(
     direct = Correlation(p, amount, block)
     betas, optical, at_end = direct.saturation()
     pearson, (beta, beta_error) = with_error(direct.of()), with_error(betas)
-    if optical[0] <= 0:
-        beta = beta_error = math.nan
+    spearman = with_error(Correlation(_ranks(p), _ranks(amount), block).of())
+    if optical[0] <= 0 or max(pearson[0], spearman[0]) <= 0:
+        beta, beta_error, optical = math.nan, math.nan, optical * math.nan
         warnings.append(f"there is less stain where the density is higher; is the stain {stain}?")
     elif at_end:
         beta_error = math.nan
@@ -110,7 +111,7 @@ def compare(
         item.name,
         len(p),
         *pearson,
-        *with_error(Correlation(_ranks(p), _ranks(amount), block).of()),
+        *spearman,
         beta,
         beta_error,
         *with_error(optical),

@@ -76,12 +76,7 @@ def draw(pictures: Pictures) -> style.Sheet:
         most = np.nanpercentile(np.abs(difference), 99.5) or 1
         panels = {
             "micrograph": (pictures.micrograph, "gray", low, high),
-            r"simulation: $a + b\,\exp(-\beta \cdot \mathrm{probability})$": (
-                pictures.model,
-                "gray",
-                low,
-                high,
-            ),
+            "simulation, fitted to it": (pictures.model, "gray", low, high),
             "micrograph − simulation": (difference, "RdBu_r", -most, most),
         }
         for ax, (title, (image, colours, least, greatest)) in zip(
@@ -102,7 +97,7 @@ def draw(pictures: Pictures) -> style.Sheet:
         axes[3].plot(p, middle, "o", color="black", markersize=3, label="median")
         axes[3].plot(p, model, color="#d62728", label="simulation")
         axes[3].set(xlabel="probability in a cell", ylabel="brightness")
-        axes[3].locator_params(nbins=5)
+        axes[3].set_xscale("log" if p.min() > 0 and p.max() > 10 * p.min() else "linear")
         axes[3].legend(frameon=False)
         figure.suptitle(pictures.title, parse_math=False)
     return figure

@@ -49,11 +49,13 @@ class Measured(Measurement):
 
     @property
     def length_unit(self) -> str | None:
+        if unit := self.keys.get("domain.unit"):
+            return "µm" if unit == "um" else text.literal(unit)
         if not self.case.domain.is_image:
             in_steps = self.case.noise.step_size == 1 and not self.case.dynamics
             return r"$\sigma$" if in_steps and not self.case.wall.logistic else None
-        if unit := self.keys.get("domain.unit"):
-            return "µm" if unit == "um" else text.literal(unit)
+        if self.case.domain.bounds[:, 0].any():  # contours have lengths of their own
+            return None
         return "px" if np.all(np.equal(self.keys.get("domain.pixel_size", 1), 1)) else None
 
     @property
