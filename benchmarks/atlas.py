@@ -57,7 +57,7 @@ def main(ranks="8"):
         assert run.returncode == 0
         print(
             f"{ranks} ranks: {peak / 1e9:.2f} GB at the peak, {time.perf_counter() - began:.0f} s, "
-            f"a result of {Path(folder, 'atlas.h5').stat().st_size / 1e9:.1f} GB"
+            f"a result of {Path(folder, 'atlas.h5').stat().st_size / 1e6:.0f} MB"
         )
 
 

@@ -8,7 +8,8 @@ from rfbm_hpc.deck.deck import Deck
 from support import ROOT, simulate
 
 FOLDER = ROOT / "input_decks"
-DECKS = sorted(FOLDER.rglob("*.toml"))
+# Those of real brains need files that are not ours; test_tutorial.py gives them look-alikes.
+DECKS = sorted(path for path in FOLDER.rglob("*.toml") if path.parent.name != "real")
 
 
 def each(paths):

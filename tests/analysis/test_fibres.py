@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from damage import damaged
 from hypothesis import given, settings
 
 import rfbm_hpc
+from damage import damaged
 from support import cli, deck, simulate
 
 

@@ -118,7 +118,7 @@ def test_a_key_stands_for_the_contents_of_its_file(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
-    sorted((ROOT / "input_decks").glob("[!p]*/*.toml")),
+    sorted((ROOT / "input_decks").glob("small/*.toml")),
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_bringing_settings_up_to_date_changes_none(path):

@@ -1,0 +1,56 @@
+"""The tutorial's commands, and the decks of brains that are not shipped."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+
+import nrrd
+import numpy as np
+import pytest
+from PIL import Image
+
+from rfbm_hpc.deck.deck import Deck
+from saved_images import write_folder, zipped
+from support import ROOT, cli
+
+DECKS = ROOT / "input_decks"
+
+
+def test_the_shipped_atlas_is_what_its_script_draws():
+    script = runpy.run_path(DECKS / "section" / "draw_atlas.py")
+    np.testing.assert_array_equal(nrrd.read(f"{DECKS}/section/atlas.nrrd")[0], script["atlas"]())
+    np.testing.assert_array_equal(
+        Image.open(DECKS / "section/micrograph.png"), script["micrograph"]()
+    )
+
+
+@pytest.mark.slow
+def test_the_three_commands(tmp_path):
+    (tmp_path / "input_decks").symlink_to(DECKS)
+    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs" / "brain.md").read_text(), re.DOTALL)[1]
+    run, compare, export = (shlex.split(line)[1:] for line in script.splitlines())
+    cli(*run, cwd=tmp_path)
+    found = json.loads(cli(*compare, "--json", cwd=tmp_path).stdout)
+    assert found["spearman"] > 4.5 * found["spearman_error"]
+    cli(*export, cwd=tmp_path)
+    density, labels = (
+        nrrd.read(str(path))[0]
+        for path in (tmp_path / "atlas_grid.nrrd", DECKS / "section/atlas.nrrd")
+    )
+    np.testing.assert_array_equal(np.isfinite(density), labels[5:6] > 0)
+
+
+@pytest.mark.parametrize("name", ["mouse_section", "mouse_stack"])
+def test_a_deck_of_real_contours_says_where_they_are_and_reads_their_like(tmp_path, name):
+    path = shutil.copy(DECKS / "real" / f"{name}.toml", tmp_path)
+    assert (
+        "https://github.com/thomasvojta/brain_FBM" in (DECKS / "real" / f"{name}.toml").read_text()
+    )
+    contour = "ymin= 600\nymax= 609\n" + "".join(f"{y} 0 20\n" for y in range(600, 610))
+    write_folder(tmp_path / "example-input", {"outline_lr.dat": contour})
+    lists = {"shaplist.dat": "47 1\n48 1\n", "holelist.dat": "47 0\n48 0\n"}
+    stack = zipped({**lists, "shap01_47.dat": contour, "shap01_48.dat": contour})
+    (tmp_path / "example-input.zip").write_bytes(stack)
+    assert Deck(path).case(0).domain.volume == {"mouse_section": 200, "mouse_stack": 4800}[name]
