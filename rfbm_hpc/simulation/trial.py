@@ -8,7 +8,8 @@ from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.simulation.stand_in import LONGEST_CIRCULANT, stand_in
 from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.simulation.walker import Walker
-from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod, AdaptiveStepper
+from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
+from rfbm_hpc.stepping.adaptive.stepper import AdaptiveStepper
 
 _TRIAL_WIDTH, _COARSER = 2000, 3  # in steps; in levels
 _STRETCHES = 10

@@ -117,7 +117,7 @@ def test_progress_counts_cost_and_not_steps():
 
 @pytest.mark.slow
 def test_check_says_when_it_would_be_much_faster(tmp_path):
-    cases = [{"name": str(size), "domain": {"length": size}} for size in (20, 20_000)]
+    cases = [{"name": f"L={size}", "domain": {"length": size}} for size in (20, 20_000)]
     tables = deck(1000, 2**36, 0.8, measure={"wall_distance": {}}, case=cases)
     small, large = cli("check", save(tables, tmp_path / "run.toml"), cwd=tmp_path).stdout.split(
         "case 1"

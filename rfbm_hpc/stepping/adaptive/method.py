@@ -2,23 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from rfbm_hpc.jit import Point, bound
-from rfbm_hpc.noise.tree import CHUNK, Tree
-from rfbm_hpc.physics.walls import check_fate
+from rfbm_hpc.jit import Point
 from rfbm_hpc.stepping.adaptive import schedule
-from rfbm_hpc.stepping.adaptive.blocks import blocks_of, projection_of
-from rfbm_hpc.stepping.adaptive.loop import BLOCKS, IN_A_ROW, STEP, walk_blocks
-from rfbm_hpc.stepping.adaptive.position import Motion
+from rfbm_hpc.stepping.adaptive.loop import BLOCKS, IN_A_ROW
 from rfbm_hpc.stepping.adaptive.schedule import CAP, END, EVERY, NEVER, Demand, Focus, Schedule
+from rfbm_hpc.stepping.adaptive.stepper import AdaptiveStepper
 from rfbm_hpc.stepping.method import Method, State, Stepper
-from rfbm_hpc.stepping.paths import new_paths
 
-_BLOCKS_AT_ONCE, _SAMPLES_AT_ONCE = 2**16, 2**12
 _FEWEST_NEAR, _MOST_NEAR = 64, 512  # samples near a focus in one crossover time
 
 
@@ -119,85 +113,3 @@ class AdaptiveMethod(Method):
 
     def effort(self, step: int) -> float:
         return float(np.interp(step, *self._efforts))
-
-
-class AdaptiveStepper(Stepper):
-    """Above tolerance 0 a path depends a little on where it is sampled. So a second walk that
-    samples nothing, the spine, goes ahead to steps/2^k for each k, and the particle goes on from
-    there. A run that is made twice as long then has the bits of one that was so from the start.
-    """
-
-    def __init__(self, method: AdaptiveMethod, seed: int, window: int) -> None:
-        self._method, domain, noise = method, method.domain, method.noise
-        self._tree, self._budget = (
-            Tree(noise.alpha, seed, domain.ndim),
-            min(2 * window, _BLOCKS_AT_ONCE),
-        )
-        self._tree.grow_for(0)
-        samples = CHUNK + min(window, _SAMPLES_AT_ONCE)
-        self.paths = new_paths(1, domain.ndim, samples, every_step=False)
-        self.state, self.blocks_taken = method.new_state(1), 0
-        self._clock = np.zeros(BLOCKS + 1, np.int64)
-        self._limits = sorted({0, *(demand.particles for demand in method.demands)})
-        self._schedules = [method.schedule(limit - 1) for limit in self._limits]
-        self.stop_refining_at(0)
-
-    def stop_refining_at(self, finest: int) -> None:
-        """Above 0 the walk is a cheaper likeness of itself, for trials of the cost."""
-        method, domain, noise = self._method, self._method.domain, self._method.noise
-        blocks = blocks_of(domain, noise.alpha, noise.step_size, method.wall.projects)
-        motion = Motion(noise.step_size, method.shift, finest)
-        foci = [demand.focus for demand in method.demands if demand.focus]
-        points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
-
-        def walk(afar: bool) -> Callable[..., int]:
-            return bound(
-                walk_blocks,
-                domain.geometry(),
-                method.wall.compiled(noise.step_size),
-                motion,
-                blocks,
-                projection_of(motion, noise.alpha, method.tolerance, afar)
-                if method.tolerance
-                else None,
-                self._tree.compiled,
-                self.paths,
-                np.array(points, float) if points else None,
-                later=(self._schedules[0], self.state["sums"][0, 0], self._clock, 0, 0),
-            )
-
-        self._walks = walk(bool(foci) and all(focus.point for focus in foci)), walk(afar=False)
-
-    def begin(self, base: int, rows: slice) -> None:
-        self.state["sums"][0, :, 0] = self.paths.origin[0]
-
-    def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
-        self._tree.grow_for(base)
-        sums, clock, until = self.state["sums"][0], self.state["clock"][0], self._method.steps
-        # The first limit above this particle; one past them all is sampled like the spine.
-        own = self._schedules[np.searchsorted(self._limits, base, "right") % len(self._limits)]
-        if len(sums) == 1:
-            return self._go(0, own, until) - step
-        ahead = int(clock[1, STEP])
-        while until >> 1 > max(step, ahead - 1):
-            until >>= 1
-        if ahead < until:
-            position = self.paths.position.copy()
-            ahead = self._go(1, self._schedules[0], until)
-            self.paths.position[:], self.paths.alive[:] = position, 0
-        if ahead < until:
-            return 0
-        if (reached := self._go(0, own, until)) == until:
-            sums[0], clock[0] = sums[1], clock[1]
-        return reached - step
-
-    def _go(self, walk: int, plan: Schedule, until: int) -> int:
-        clock, method = self.state["clock"][0, walk], self._method
-        self._clock[:BLOCKS] = clock
-        fate = self._walks[walk](
-            plan, self.state["sums"][0, walk], self._clock, until, self._budget
-        )
-        check_fate(fate, method.wall, method.force)
-        clock[:] = self._clock[:BLOCKS]
-        self.blocks_taken += int(self._clock[BLOCKS])
-        return int(clock[STEP])
