@@ -14,6 +14,7 @@ KeyPath = tuple[str, ...]
 # Setting a key of one group drops the inherited keys of the groups beside it.
 _ALTERNATIVES = {
     "noise": [[{"alpha"}, {"hurst"}, {"gamma"}], [{"sigma"}, {"k"}]],
+    "domain": [[{"centers"}, {"count", "seed"}]],
     "start": [
         [{"position"}, {"positions"}, {"uniform"}, {"region"}, {"box"}],
         [{"spread"}, {"uniform"}, {"region"}, {"box"}],

@@ -61,7 +61,7 @@ def _small(plan: Plan, scene: Scene) -> Plan:
     if plan.memory > _MOST_BYTES and isinstance(plan, HistogramPlan):
         plan = _coarse_grid(plan, scene)
     if plan.memory > _MOST_BYTES:  # paths, or moments at very many times
-        rows, kept = plan.rows, _MOST_BYTES * len(plan.rows.stop) // plan.memory
+        rows, kept = plan.rows, max(_MOST_BYTES * len(plan.rows.stop) // plan.memory, 1)
         plan = replace(plan, rows=rows._replace(start=rows.start[:kept], stop=rows.stop[:kept]))
     return plan
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.first_passage import normal_survival, time_density_slope
-from rfbm_hpc.analysis.plots.parts import style, text
+from rfbm_hpc.analysis.plots.parts import page, style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 
 _MOST_CURVES = 16
@@ -42,7 +42,7 @@ def exits(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         notes.append(
             f"{most}{100 * survivors:.3g}% survive: shares and mean times are lower bounds"
         )
-    yield "", style.finish(figure, group, notes)
+    yield "", page.finish(figure, group, notes)
 
 
 def _theory(
