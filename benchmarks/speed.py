@@ -107,6 +107,12 @@ def additions():
         plain = {"domain": free, "steps": steps, "kinds": [], **quartic}
         added = {**plain, "force": {"formula": "4*x - 4*x^3"}}
         yield "cubic formula, against the quartic potential", steps, 1.5, added, plain
+    for steps, friction in [*((2**n, "memory") for n in (16, 20, 24, 28)), (2**24, 1)]:
+        plain = {"domain": {"shape": "interval", "length": 2 * radius(steps)}, "steps": steps}
+        plain["kinds"] = ["grid", "wall_distance"]
+        added = {**plain, "domain": {"shape": "interval", "length": 10}, "noise": {"dt": 0.02}}
+        added["dynamics"] = {"kind": "langevin", "friction": friction}
+        yield f"Langevin, friction {friction}, against FBM", steps, 5, added, plain
     # Sparse, and then covering a fifth of the domain with obstacles a few steps wide.
     steps, spread = 2**20, {"start": {"uniform": True}}
     for axes, length, size in ((2, 2 * radius(steps), 20), (2, 1000, 2.5), (3, 200, 3.4)):

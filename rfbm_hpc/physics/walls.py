@@ -253,6 +253,13 @@ def _wall_met(shape: Shape, walls: WallRule, x: Point, y: Point) -> tuple[Point,
 
 
 @jitted
+def hard_wall_met(shape: Shape, walls: WallRule, x: Point, y: Point) -> tuple[Point, int]:
+    """The point at which a hard wall stops the step, and the rule there; SOFT if none does."""
+    met, row = _wall_met(shape, walls, x, y)
+    return met, SOFT if row < 0 else int(walls.table[row, _RULE])
+
+
+@jitted
 def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[Point, int]:
     """Where the step from x to the trial point ends, and the particle's fate."""
     if not dot(trial, trial) < FARTHEST * FARTHEST:
@@ -285,7 +292,8 @@ def check_fate(fate: int, wall: WallTable, force: ForceTable) -> None:
     if fate == THROWN_BY_WALL:
         raise InputError(
             f"wall.decay = {max(wall.decays):g}: the soft wall's force blew up, throwing a particle over "
-            f"a million steps' lengths. Lower wall.decay until decay·sigma is well below 1."
+            f"a million steps' lengths. Lower wall.decay until decay·sigma is well below 1, "
+            f"or lower noise.dt."
         )
     if fate == THROWN_BY_FORCE and force.formula:
         raise FormulaError(

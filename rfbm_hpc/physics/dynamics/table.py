@@ -53,12 +53,6 @@ class DynamicsTable(Table):
                 f'the rule "{other[0]}" does not say what becomes of a velocity; with [dynamics] '
                 f'use "elastic", "soft" or "absorbing"',
             )
-        elif wall.soft and not wall.only_soft:
-            yield (
-                ("wall",),
-                "a bounce is found by following a path from inside, and soft walls let particles "
-                "out; with [dynamics] make all walls soft, or none",
-            )
         if self.gamma is None and noise.distribution != "gaussian":
             yield (
                 ("noise", "distribution"),
