@@ -100,7 +100,8 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
     for dim in dims:
         along = part if dim == dims[0] else slice(None)
         yield dim, spread(_source(group[dim])[along], [dim])
-        edges = group.get(f"edges_{dim}", group.get("edges") if dim != "step" else None)
+        binned = dim == dims[-1] and dim != "step"
+        edges = group.get(f"edges_{dim}", group.get("edges") if binned else None)
         if edges is not None:
             yield f"{dim}_low", spread(edges[:-1][along], [dim])
             yield f"{dim}_high", spread(edges[1:][along], [dim])

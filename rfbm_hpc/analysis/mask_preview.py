@@ -66,7 +66,7 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
             extent=tuple(mask.bounds[[across, down]].ravel()),
         )
         axes.yaxis.set_inverted(downwards or (view == (0, 2) and mask.direction(0) is None))
-        size = 8 if case.start.position else 2
+        size = 8 if case.start.point else 2
         (dots,) = axes.plot(*starts.T[[across, down]], "o", color="#d62728", ms=size, label="start")
         xlabel, ylabel = (
             ", towards ".join(filter(None, [AXIS_NAMES[axis] + unit, mask.direction(axis)]))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.physics.formulas import parse_formulas, values_of
 
 # At a distance of sigma, in sigmas. At α = 1 the mean square is then off by a few per cent.
 _STRONGEST_PUSH = 0.1
@@ -15,6 +16,13 @@ def check_potential(case: Case) -> None:
     potential = case.force.potential
     if potential and potential.power < 1 and (problem := _unresolved_well(case)):
         raise DeckError(problem)
+    if case.force.formula and (start := case.start.point):
+        force = values_of(parse_formulas(case.force.formula, len(start)), start, 0.0)
+        if not np.isfinite(force).all():
+            raise DeckError(
+                "force.formula: is NaN or infinite where the particles start, at t = 0; move "
+                "start.position, or make it finite there, as in x/(r + 1e-9)"
+            )
 
 
 def potential_warnings(case: Case) -> list[str]:
@@ -23,7 +31,7 @@ def potential_warnings(case: Case) -> list[str]:
         return []
     if potential.power < 2 and (problem := _unresolved_well(case)):
         found.append(problem)
-    if math.isfinite(case.domain.volume):
+    if math.isfinite(case.domain.volume) or case.force.formula:
         return found
     # Only the correlations at long lags matter, and tempering takes μ from their exponent.
     alpha, drift = case.noise.alpha, np.array(case.force.drift or case.domain.origin)

@@ -91,8 +91,11 @@ def _settled_length(case: Case) -> float:
 
 
 def settling_steps(case: Case) -> float | None:
-    """The crossover time as the deck alone predicts it; None if the density never settles."""
-    if case.wall.absorbs or math.isinf(length := _settled_length(case)):
+    """The crossover time as the deck alone predicts it; None if the density never settles.
+
+    Nothing is predicted of a force that is a formula.
+    """
+    if case.wall.absorbs or case.force.formula or math.isinf(length := _settled_length(case)):
         return None
     return max(steps_to_cover(case, length), 1.0)
 
@@ -110,7 +113,7 @@ def settled_step(case: Case) -> float | None:
         forced = case.force.potential or case.force.formula or any(case.force.drift or ())
         if case.start.uniform and not (forced or case.wall.soft):
             return 0.0  # it begins in equilibrium
-        centred = case.start.position == tuple(case.domain.bounds.clip(-1e30, 1e30).mean(axis=1))
+        centred = case.start.point == tuple(case.domain.bounds.clip(-1e30, 1e30).mean(axis=1))
         centred = centred and not any(case.force.drift or ())
         slowest = sizes.start_forgotten(_settled_length(case), 0.1 if centred else 0.02)
         # Only friction changes the energy that a start in a potential gives.

@@ -22,12 +22,13 @@ class Law(Table):
 class View(Table):
     """`curves` are any estimates, and a `spread` is a mean square that may level off. A `profile`
     and a `map` are densities along one axis and several; `bars` are those of named parts.
+    A curve `q` is drawn with the dataset `q_free`, a free walk's values, if there is one.
     """
 
     form: Literal["curves", "spread", "profile", "map", "bars", "paths", "exits"] = "curves"
     quantities: dict[str, str] | None = None  # with labels, the law's first; else all estimates
     along: Literal["axis", "radius", "distance", "angle"] | None = None  # of a profile
-    words: str = ""  # for that axis
+    words: str = ""  # for that axis, or that of curves
     symbol: str = ""
     dimensions: int | None = None  # the power of length in a bin's volume, if not the domain's
     law: Law | None = None

@@ -110,6 +110,11 @@ class ForceTable(Table):
     potential: Potential | None = None
     formula: Annotated[tuple[str, ...], BeforeValidator(_formulas)] | None = None
 
+    @property
+    def varies(self) -> bool:
+        """From place to place, or in time."""
+        return bool(self.potential or self.formula)
+
     def check(self, dimensions: int) -> None:
         if self.drift is not None and len(self.drift) != dimensions:
             raise BadKeyError("drift", f"must have one number for each of the {dimensions} axes")

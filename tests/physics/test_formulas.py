@@ -103,6 +103,11 @@ def test_a_force_needs_a_formula_for_each_axis_and_every_step():
         Deck(deck(force={"formula": "-x"}, adaptive={})).case(0)
 
 
+def test_a_force_must_have_a_value_at_the_start():
+    with pytest.raises(InputError, match="where the particles start"):
+        Deck(deck(force={"formula": "-x/r"})).validate([0])
+
+
 @pytest.mark.slow
 def test_a_walk_and_its_mean_follow_a_plain_loop():
     """The mean has every operation, so that each is compiled as Python computes it."""

@@ -46,6 +46,8 @@ def time_exponent(case: Case, law: Law, first: float, last: float) -> float | No
     alpha = alpha_between(case.walk, first, last)
     if case.dynamics and min(first, last) < first_lawful_step(case) * (1 - 1e-9):
         return None
+    if case.force.formula:
+        return None
     if alpha is None or law.of_alpha is None or last > last_free_step(case):
         return None
     if case.wall.absorbs and not (law.of_losses and math.isinf(case.domain.size)):
@@ -60,6 +62,8 @@ def density_exponent(
     noise, absorbing = case.walk, case.wall.of(wall).absorbs
     if case.thermal and not case.wall.absorbs:
         return 0.0  # equilibrium
+    if case.force.formula:  # nothing tells from what distance on it outweighs the noise
+        return None
     if case.dynamics and near < inner_length(case):
         return None
     if absorbing and (case.wall.patch or not case.wall.of(wall).only_absorbs):

@@ -19,7 +19,8 @@ def curves(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     view, datasets = group[0].view, group[0].group
     estimates = {key: text.literal(key) for key in datasets if f"{key}_error" in datasets}
     for place, (key, label) in enumerate((view.quantities or estimates).items()):
-        law = None if place else view.law
+        unasked = view.law and view.law.on_request and not any(item.fit for item in group)
+        law = None if place or unasked else view.law
         figure, ax, panel = fitted.with_panel(group, fitted.exponent if law else None)
         draw(ax, group, key, law and rf"\mathrm{{{law.symbol}}}")
         ax.set_ylabel(label)
@@ -34,7 +35,12 @@ def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = Non
     lines: list[Any] = [(item, *line) for item in group for line in _lines(item, key)]
     x, y = (np.concatenate([line[column] for line in lines]) for column in (3, 4))
     style.log_axes(ax, bool(symbol) or _spans_decades(x), bool(symbol) or _spans_decades(y))
-    for (item, dim, part, x, y, error), look in zip(lines, style.looks(len(lines)), strict=True):
+    sizes = np.abs(x[x != 0])
+    if not symbol and (x < 0).any() and _spans_decades(sizes) and _crowds_zero(sizes):
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
+        ax.xaxis.get_major_locator().set_params(numticks=7)
+    for line, look in zip(lines, style.looks(len(lines)), strict=True):
+        item, dim, part, x, y, error, free = line
         label = fitted.label(group, item, symbol) if symbol else group.labels[item]
         across, up = scale = scales[item] if scales else (1, 1)
         style.points(
@@ -42,20 +48,30 @@ def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = Non
         )
         if symbol:
             fitted.draw_fit(ax, group, item, look, scale)
-        ax.set_xlabel(group.time_label if dim == "step" else text.literal(dim))
+        if free is not None:
+            shown = (free > 0) | (ax.get_yscale() == "linear")
+            style.guide(ax, x[shown], free[shown], "free FBM", linewidth=0.7)
+        ax.set_xlabel(group.time_label if dim == "step" else item.view.words or text.literal(dim))
 
 
 def _lines(item: Measured, key: str) -> Iterator[tuple[Any, ...]]:
-    """The dimension, words for the place on the others, x, y and its error."""
+    """The dimension, words for the place on the others, x, y, its error, and y of a free walk."""
     data = load_measure(item.stored, item.name)
-    dim = str(max(data[key].dims, key=data.sizes.__getitem__, default=""))
+    binned = data[key].dims[-1:] if "edges" in data else ()
+    dim = str(max(binned or data[key].dims, key=data.sizes.__getitem__, default=""))
     others = [other for other in data[key].dims if other != dim]
     for place in itertools.islice(np.ndindex(*(data.sizes[d] for d in others)), _MOST_CURVES):
         part = data.isel(dict(zip(others, place, strict=True)))
         x = part.get("time" if dim == "step" else dim, 0)
         words = [text.literal(f"{other} {part[other].item()}") for other in others]
         y = item.view.sign * part[key]
-        yield dim, words, *np.atleast_1d(x, y, part.get(f"{key}_error", 0 * part[key]))
+        free = part[f"{key}_free"].values if f"{key}_free" in part else None
+        yield dim, words, *np.atleast_1d(x, y, part.get(f"{key}_error", 0 * part[key])), free
+
+
+def _crowds_zero(sizes: np.ndarray) -> bool:
+    """As log bins on both sides of it do."""
+    return bool(np.median(sizes) < sizes.max() / 8)
 
 
 def _spans_decades(values: np.ndarray) -> bool:

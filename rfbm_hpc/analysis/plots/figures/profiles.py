@@ -46,7 +46,7 @@ def _together(group: Group, scaled: bool) -> style.Sheet:
 def _spans_decades(group: Group, curves: list[densities.Density]) -> bool:
     """A potential's density is compared with Boltzmann's by its shape, which a log axis hides."""
     values = np.concatenate([curve.value[curve.value > 0] for curve in curves])
-    held = any(i.case.force.potential and not forms.harmonic_variance(i.case) for i in group)
+    held = any(i.case.force.varies and not forms.harmonic_variance(i.case) for i in group)
     return not held and len(values) > 0 and values.max() > _LOG_ABOVE * np.median(values)
 
 
@@ -76,7 +76,7 @@ def snapshots(group: Group) -> Iterator[tuple[str, style.Sheet]]:
 def _spreads_freely(item: Measured) -> bool:
     """Then σ·t^(α/2) is the only length, and the snapshots collapse."""
     case = item.case
-    pushed = case.dynamics or case.force.potential or any(case.force.drift or ())
+    pushed = case.dynamics or case.force.varies or any(case.force.drift or ())
     return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 
 

@@ -56,7 +56,7 @@ def _size_scale(item: Measured) -> tuple[float, float]:
 
 def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     """It is the displacement that grows as t^α; from the origin that is ⟨x²⟩ itself."""
-    starts = [item.case.start.position for item in group]
+    starts = [item.case.start.point for item in group]
     from_origin = all(start is not None and not any(start) for start in starts)
     size = group.size_symbol
     settled = [item.fit for item in group if item.fit and item.fit.plateau is not None]

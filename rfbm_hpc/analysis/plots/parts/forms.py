@@ -1,7 +1,7 @@
 """The Gaussian and Boltzmann densities, for the cases to which they apply."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.plots.parts.runs import Measured
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.jit import Point
+from rfbm_hpc.physics.formulas import parse_formulas, values_of
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALLS_UNSEEN = 2.5  # standard deviations
+_CONFINED = 10  # how far the energy must rise towards an open end, over K
 _SMALL_STIFFNESS = 0.1  # per step; the harmonic formula is the limit of a small one
 
 
@@ -24,6 +27,8 @@ def harmonic_variance(case: Case) -> float | None:
     """The stationary variance along one axis, if the walk is one in a plain harmonic potential."""
     potential, noise = case.force.potential, case.noise
     if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
+        return None
+    if case.force.formula:
         return None
     if case.sizes:
         return case.sizes.energy / potential.stiffness if case.sizes.equilibrates else None
@@ -43,6 +48,8 @@ def form_of(item: Measured, row: int, x: np.ndarray) -> Form | None:
         return None
     if (free := _free(item, np.linspace(first + 1, last, 65), x)) is not None:
         return Form("free Gaussian", free)
+    if case.force.formula and along == "axis" and row == item.last_row and not case.wall.absorbs:
+        return _boltzmann(case, x)
     if (settling := scales.settling_steps(case)) is None or last < settling:
         return None
     if (variance := harmonic_variance(case)) is not None:
@@ -59,7 +66,7 @@ def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) ->
 def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None:
     """Averaged over the steps, while few particles can have met a wall."""
     case, noise, domain = item.case, item.case.noise, item.case.domain
-    if case.start.position is None or case.force.potential or noise.tempering:
+    if case.start.position is None or case.force.varies or noise.tempering:
         return None
     drift = np.array(case.force.drift or domain.origin) * noise.dt
     means = np.array(case.start.position) + np.outer(steps, drift)
@@ -69,6 +76,7 @@ def _free(item: Measured, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None
         if squares is None or drift.any():
             return None
         variances = squares[:, None]
+    variances = variances + (case.start.spread or 0) ** 2
     if domain.has_walls:
         if domain.ndim > 1:
             return None
@@ -87,7 +95,8 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
     A dynamics that comes to equilibrium has its temperature for K, at any α.
     """
     potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
-    applies = case.sizes.equilibrates if case.sizes else potential or (drift and noise.alpha == 1)
+    forced = case.force.varies or (drift and noise.alpha == 1)
+    applies = case.sizes.equilibrates if case.sizes else forced
     if case.domain.ndim > 1 or case.wall.soft or not applies:
         return None
     diffusion = noise.step_size**2 / (2 * noise.dt**noise.alpha)
@@ -95,16 +104,30 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
 
     def energy(x: np.ndarray) -> np.ndarray:
         held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
-        return (held - drift * x) / diffusion
+        return (held - drift * x - np.interp(x, everywhere, work)) / diffusion
 
     # Normalised over the domain, of which the bins may cover only a part.
-    reach = min(30 * max(scales.force_length(case), np.abs(x).max() / 10), case.domain.farthest)
+    length = 0 if case.force.formula else scales.force_length(case)
+    reach = min(30 * max(length, np.abs(x).max() / 10), case.domain.farthest)
     if not math.isfinite(reach):
         return None
     low, high = case.domain.bounds[0]
     everywhere = np.linspace(max(low, -reach), min(high, reach), 20001)
+    if (work := _work(case, everywhere)) is None:
+        return None
     with np.errstate(over="ignore"):
         energies = energy(everywhere)
         total = np.trapezoid(np.exp(energies.min() - energies), everywhere)
         density = np.exp(energies.min() - energy(x)) / total
+    open_ends = energies[[0, -1]][np.isinf([low, high])]
+    if case.force.formula and (open_ends < energies.min() + _CONFINED).any():
+        return None
     return Form("Boltzmann", np.where((low <= x) & (x <= high), density, np.nan))
+
+
+def _work(case: Case, x: np.ndarray) -> np.ndarray | None:
+    """That of the force's formula up to each x; None if it depends on the time or has no value."""
+    formulas, middles = parse_formulas(case.force.formula or ["0"], 1), (x[:-1] + x[1:]) / 2
+    (force,) = values_of(formulas, cast(Point, (middles,)), 0.0)
+    work = np.append(0, np.cumsum(force * np.diff(x)))
+    return work if formulas.timeless and np.isfinite(work).all() else None
