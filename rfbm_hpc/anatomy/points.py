@@ -15,7 +15,8 @@ def read_points(words: str, axes: Sequence[str], noun: str) -> np.ndarray:
     if words.count("\n") > MOST_POINTS + 100:
         raise MaskError(f"has more lines than the limit of {MOST_POINTS:,}")
     rows = text.split_rows(lines) if (lines := text.filled_lines(words)) else []
-    count, first, heading = len(axes), 0, []
+    count, first = len(axes), 0
+    heading: list[str] = []
     for _, cells in rows:
         named = set(axes) <= set(heading)
         if any(text.number(cell) is not None for cell in (cells if named else cells[-count:])):

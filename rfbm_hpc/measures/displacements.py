@@ -132,6 +132,7 @@ class DisplacementsPlan(LagPlan):
     axis: int
     edges: np.ndarray
     noise: NoiseTable
+    plain: bool  # so the free walk's values are known
 
     counts_events = True
     sums_name = "batch_cells"
@@ -151,7 +152,7 @@ class DisplacementsPlan(LagPlan):
         return {**super().scales(), "displacement": centres, "edges": self.edges}
 
     def labels(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        if not free_walk.is_plain(self.noise):
+        if not self.plain:
             return super().labels()
         widths = self.noise.step_size * self.lags.lags ** (self.noise.alpha / 2)
         free = free_walk.normal_density(self.edges, widths)
@@ -190,7 +191,9 @@ class Displacements(OverLags, BinKeys):
                 "axis", f"must be one of {', '.join(AXIS_NAMES[: scene.domain.ndim])}"
             )
         parts = self.plan_parts(scene, factor=64)
-        plan = DisplacementsPlan(*parts, self.axis, self._edges(scene), scene.noise)
+        plan = DisplacementsPlan(
+            *parts, self.axis, self._edges(scene), scene.noise, free_walk.is_plain(scene)
+        )
         if int(plan.pairs.sum()) * scene.particles >= 2**63:
             raise BadKeyError("window", "has more pairs than can be counted (2^63); shorten it")
         return plan
@@ -199,12 +202,14 @@ class Displacements(OverLags, BinKeys):
         """Log bins lie on both sides of 0. They do not depend on the run's length."""
         if self.edges is not None:
             return np.array(self.edges)
-        narrow = self.lags and self.lags[-1] <= _LINEAR_UP_TO * self.lags[0]
+        narrow = self.lags and not scene.dynamics and self.lags[-1] <= _LINEAR_UP_TO * self.lags[0]
         spacing = self.spacing or ("linear" if self.range or narrow else "log")
         if self.range is not None:
             low, high = lengths("range", self.range, scene.domain.size)
         elif math.isinf(high := self._reach(scene)) and spacing == "linear":
-            raise BadKeyError("range", "is needed for linear bins, unless lags are given")
+            raise BadKeyError(
+                "range", "is needed for linear bins, as nothing else bounds the displacements"
+            )
         else:
             high = min(high, 1e12 * scene.sigma)
             low = -high if spacing == "linear" else min(scene.sigma / 10, high / 100)
@@ -213,8 +218,8 @@ class Displacements(OverLags, BinKeys):
 
     def _reach(self, scene: Scene) -> float:
         noise, width = scene.noise, float(np.ptp(scene.domain.bounds[self.axis]))
-        lag = self.lags[-1] if self.lags else math.inf
-        alpha = noise.alpha if free_walk.is_plain(noise) else max(noise.alpha, 1)
+        lag = self.lags[-1] if self.lags and not scene.dynamics else math.inf
+        alpha = noise.alpha if free_walk.is_plain(scene) else max(noise.alpha, 1)
         speed = abs((scene.force.drift or scene.domain.origin)[self.axis]) * noise.dt
         free = _REACH * scene.sigma * lag ** (alpha / 2) + (speed and speed * lag)
         return float(min(width + 2 * scene.overshoot, free))

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.measures.base import Scene
 
 _SUMMED = 512  # terms; the rest of a series is integrated
 
 
-def is_plain(noise: NoiseTable) -> bool:
-    return noise.distribution == "gaussian" and noise.tempering is None
+def is_plain(scene: Scene) -> bool:
+    noise = scene.noise
+    return noise.distribution == "gaussian" and not (noise.tempering or scene.dynamics)
 
 
 def correlation(alpha: float, apart: np.ndarray) -> np.ndarray:

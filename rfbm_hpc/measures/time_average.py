@@ -81,7 +81,7 @@ def _add_pairs(sums: np.ndarray, walk: Walk, lag: int, shift: int, low: int, hig
         sums[0, 0], sums[1, 0] = square, product
         return
     while index + _AT_ONCE <= high:
-        _add_block(sums, path, at, at + U64(lag))  # type: ignore[arg-type]
+        _add_block(sums, path, at, at + U64(lag))
         index, at = index + _AT_ONCE, at + U64(_AT_ONCE)
     _add_singly(sums, walk, lag, shift, index, high)
 
@@ -153,6 +153,7 @@ def _breaking(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @dataclass
 class TimeAveragePlan(LagPlan):
     noise: NoiseTable
+    plain: bool  # so the free walk's values are known
     sums_name = "batch_digits"
     concludes = True
 
@@ -172,7 +173,7 @@ class TimeAveragePlan(LagPlan):
         return _add_time_averages, self.lags, self.noise.step_size**2, cells
 
     def labels(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        if not free_walk.is_plain(self.noise):
+        if not self.plain:
             return super().labels()
         alpha, unit, lags = self.noise.alpha, self.noise.step_size**2, self.lags.lags
         breaking = np.vectorize(free_walk.ergodicity_breaking)(
@@ -204,7 +205,9 @@ class TimeAveragePlan(LagPlan):
 
 class TimeAverage(OverLags):
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
-        return TimeAveragePlan(*self.plan_parts(scene, factor=2), scene.noise)
+        return TimeAveragePlan(
+            *self.plan_parts(scene, factor=2), scene.noise, free_walk.is_plain(scene)
+        )
 
     def view(self, domain: Domain) -> View:
         return View(quantities=_ESTIMATES, words=r"lag $\Delta$  [steps]")

@@ -78,6 +78,8 @@ def examine(item: Measurement, fit_range: FitRange | None = None) -> Examined | 
     else:
         warnings += _data_warnings(chosen, against, low, high, error)
     warnings += stored.doubts
+    if case.force.formula and not asked:
+        warnings.append("the default range does not allow for force.formula; give a range")
     if stored.state != "complete":
         warnings.append(f"the run is only {stored.fraction:.0%} done")
     fit = Fit(

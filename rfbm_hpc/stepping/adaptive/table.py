@@ -56,9 +56,9 @@ class AdaptiveTable(Table):
                 ("noise", "distribution"),
                 f"only Gaussian steps have known sums; use those, {_OR_FIXED}",
             )
-        for key in force.given("potential", "formula"):
+        for name in force.given("potential", "formula"):
             yield (
-                ("force", key),
+                ("force", name),
                 f"acts at every step, so none can be skipped; remove it, {_OR_FIXED}",
             )
         if wall.soft:

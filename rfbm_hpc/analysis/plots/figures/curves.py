@@ -38,7 +38,7 @@ def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = Non
     sizes = np.abs(x[x != 0])
     if not symbol and (x < 0).any() and _spans_decades(sizes) and _crowds_zero(sizes):
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
-        ax.xaxis.get_major_locator().set_params(numticks=7)
+        ax.locator_params(axis="x", numticks=7)
     for line, look in zip(lines, style.looks(len(lines)), strict=True):
         item, dim, part, x, y, error, free = line
         label = fitted.label(group, item, symbol) if symbol else group.labels[item]

@@ -113,7 +113,7 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
         return None
     low, high = case.domain.bounds[0]
     everywhere = np.linspace(max(low, -reach), min(high, reach), 20001)
-    if (work := _work(case, everywhere)) is None:
+    if np.isnan(work := _work(case, everywhere)).any():
         return None
     with np.errstate(over="ignore"):
         energies = energy(everywhere)
@@ -125,9 +125,9 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
     return Form("Boltzmann", np.where((low <= x) & (x <= high), density, np.nan))
 
 
-def _work(case: Case, x: np.ndarray) -> np.ndarray | None:
-    """That of the force's formula up to each x; None if it depends on the time or has no value."""
+def _work(case: Case, x: np.ndarray) -> np.ndarray:
+    """That of the force's formula up to each x; NaN if it depends on the time or has no value."""
     formulas, middles = parse_formulas(case.force.formula or ["0"], 1), (x[:-1] + x[1:]) / 2
     (force,) = values_of(formulas, cast(Point, (middles,)), 0.0)
     work = np.append(0, np.cumsum(force * np.diff(x)))
-    return work if formulas.timeless and np.isfinite(work).all() else None
+    return work if formulas.timeless and np.isfinite(work).all() else np.full_like(x, np.nan)
