@@ -33,7 +33,7 @@ def _early_windows(case: Case) -> list[str]:
     """Snapshots, and a window from step 0, ask for the way to the stationary state."""
     names: dict[str, list[str]] = {}
     for name, plan in case.plans.items():
-        first, last = int(plan.rows.start[0]), int(plan.rows.stop[0])
+        first, last = max(int(plan.rows.start[0]), 0), int(plan.rows.stop[0])
         if first and not plan.has_step_axis and (warning := scales.too_early(case, first, last)):
             names.setdefault(warning, []).append(name)
     return [f"{', '.join(early)}: {warning}" for warning, early in names.items()]

@@ -19,7 +19,7 @@ class Share:
         self.work_done = 0.0  # in whole walks of a particle
         self._waiting: deque[Lot] = deque()
         self._finished: list[Lot] = []
-        self._tidy_at = 256
+        self._latest: list[Lot] = []  # finished too, and not yet joined
         self._walking: Lot | None = None
         self._walker: Walker | None = None
 
@@ -37,7 +37,8 @@ class Share:
 
     def lots(self) -> list[Lot]:
         """The state of all its particles."""
-        self._finished = joined(self._finished)
+        self._finished = joined([*self._finished, *self._latest])
+        self._latest = []
         return [*self._finished, *self._in_flight(), *self._waiting]
 
     def release(self) -> list[Lot]:
@@ -66,11 +67,11 @@ class Share:
         self.work_done += (self.effort(walker.step) - self.effort(before)) * len(lot)
         if walker.step == self.case.run.steps:
             ends = walker.state if self.case.keeps_end_positions else None
-            self._finished.append(Lot(lot.first, lot.stop, walker.step, ends))
+            self._latest.append(Lot(lot.first, lot.stop, walker.step, ends))
             self._walking = None
-            if len(self._finished) > self._tidy_at:
-                self._finished = joined(self._finished)
-                self._tidy_at = 2 * len(self._finished) + 256
+            if len(self._latest) > 256:
+                self._finished += joined(self._latest)
+                self._latest = []
 
     def _in_flight(self) -> list[Lot]:
         if self._walking is None or self._walker is None:

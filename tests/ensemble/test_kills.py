@@ -27,6 +27,7 @@ def test_twenty_kills_change_no_bit(tmp_path):
         "moments": {},
         "grid": {"bins": 20000, "window": [0, "100%"]},
         "trajectories": {"every": 10**5},
+        **{kind: {"lags": [1000, 10**8]} for kind in ("time_average", "displacements")},
     }
     tables = deck(
         7,
