@@ -35,9 +35,9 @@ def read_points(words: str, axes: Sequence[str], noun: str) -> np.ndarray:
         names = " and ".join(axes)
         cure = f"name those of {names} in a first line" if width > count else f"give {names}"
         raise MaskError(f"has {width} column{'s' * (width > 1)}; {cure}")
-    points = []
+    points, width = [], max(width, max(columns) + 1)
     for line, cells in rows:
-        if len(cells) != width or max(columns) >= width:
+        if len(cells) != width:
             raise MaskError(f"has {len(cells)} values in line {line}; every {noun} needs {width}")
         points.append([text.number(cells[column]) for column in columns])
         for column, value in zip(columns, points[-1], strict=True):
