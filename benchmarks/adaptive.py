@@ -18,11 +18,11 @@ from rfbm_hpc.simulation.share import Share
 MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
 KAPPA_RUNS = (0.8, 1e5, 42, 32), (1.2, 1e8, 46, 32), (1.6, 1e11, 48, 32), (1.8, 1e14, 54, 32)
 BIAS_RUNS = [
-    ("wall", 0.8, 1e5, 38),
-    ("wall", 1.2, 1e8, 42),
-    ("wall", 1.6, 1e11, 44),
-    ("90° tip", 0.8, 1e4, 35),
-    ("90° tip", 1.6, 1e11, 46),
+    ("wall", 0.8, 1e5, 41),
+    ("wall", 1.2, 1e8, 45),
+    ("wall", 1.6, 1e11, 49),
+    ("90° tip", 0.8, 1e4, 37),
+    ("90° tip", 1.6, 1e8, 39),
 ]
 
 
@@ -119,18 +119,19 @@ def kappa():
 
 
 def slopes(result, name, low, high):
-    """Of the density between two distances, with each batch left out in turn."""
-    found = result[name]
-    edges = found.edges.values
-    within = (edges[:-1] >= low) & (edges[1:] <= high)
-    counts = found.batch_counts.values[:, within]
-    densities = (counts.sum(axis=0) - counts) / found.volume.values[within]
-    return np.polyfit(np.log(edges[1:][within]), np.log(densities.T), 1)[0]
+    """Up to a constant, from the weights in the two halves of a range; each batch left out in turn."""
+    edges, counts = result[name].edges.values, result[name].batch_counts.values
+    first, stop = np.searchsorted(edges, [low, high])
+    half = (stop - first) // 2
+    near, far = (counts[:, at : at + half].sum(axis=1) for at in (first, first + half))
+    return np.log((far.sum() - far) / (near.sum() - near)) / np.log(
+        edges[first + half] / edges[first]
+    )
 
 
 def bias():
     """Against a much lower tolerance, which sees the same noise and samples the same steps."""
-    tolerances, finest = (0.1, 0.03, 0.01), 0.002
+    tolerances, finest = (0.1, 0.03, 0.01), 0.003
     print("| where | α | " + " | ".join(map(str, tolerances)) + " |\n|---|---|---|---|---|")
     for where, alpha, size, power in BIAS_RUNS:
         deck, name = interval(alpha, size, 2**power, 32), "wall_distance"

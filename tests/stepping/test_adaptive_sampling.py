@@ -101,7 +101,6 @@ def test_it_agrees_with_the_fixed_walk_before_the_density_settles(alpha, rule, a
         "ellipse",
         "sector_15",
         "sector_240",
-        "sector_360",
         "cone_30",
         "cone_135",
     ],
@@ -109,7 +108,6 @@ def test_it_agrees_with_the_fixed_walk_before_the_density_settles(alpha, rule, a
 def test_a_tolerance_moves_samples_by_about_that_share(name):
     """On the same noise. The domains are about 10 across, and 10^5 steps."""
     measure = {"trajectories": {"particles": 12, "every": 2**19}}
-    wall = {**STUCK, "test": "path" if name == "sector_360" else "endpoint"}
     start = {"position": 1} if name == "half_line" else {"uniform": True}
     tables = deck(
         12,
@@ -117,7 +115,7 @@ def test_a_tolerance_moves_samples_by_about_that_share(name):
         1.6,
         EXAMPLES[name],
         noise={"sigma": 1e-4},
-        wall=wall,
+        wall=STUCK,
         start=start,
         measure=measure,
     )
@@ -126,6 +124,22 @@ def test_a_tolerance_moves_samples_by_about_that_share(name):
     )
     moved = np.linalg.norm(coarse - exact, axis=-1)[:, 1:] / (1e-4 * 2 ** (19 * 0.8))
     assert 0 < np.quantile(moved, 0.9) < COARSE["tolerance"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [1, -1])
+def test_no_block_passes_a_slit(side):
+    """A drift presses the walk onto the middle of one bank, far from the tip."""
+    tables = {
+        "noise": {"sigma": 1e-6},
+        "wall": {**STUCK, "test": "path"},
+        "start": {"position": [-3, side * 0.01]},
+        "force": {"drift": [0, -side * 5e-8]},
+        "measure": {"trajectories": {"particles": 12, "every": 2**19}},
+    }
+    result = simulate(deck(12, 2**22, 1.6, EXAMPLES["sector_360"], adaptive=COARSE, **tables))
+    height = side * result["trajectories"].position.values[..., 1]
+    assert 0 <= height.min() < 1e-5
 
 
 @pytest.mark.slow
