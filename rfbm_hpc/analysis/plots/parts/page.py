@@ -19,7 +19,8 @@ def finish(
     figure: Sheet, group: Group, notes: Sequence[str] = (), order: dict[str, int] | None = None
 ) -> Sheet:
     """The legend goes below the panels, where it hides nothing."""
-    options, entries = group[0].options, {}
+    options = group[0].options
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         if not has_data(ax) and ax.get_xlabel():
             ax.set(xscale="linear", yscale="linear", xticks=[], yticks=[])
