@@ -35,9 +35,11 @@ class Span(NamedTuple):
 def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     """The distance at which the power law ends, and what would move it out."""
     noise, memory = case.walk, max(case.noise.correlation.time, 1)
+    radii = case.domain.obstacles.radius if case.domain.obstacles else [math.inf]
     return min(
         (case.domain.size, "use a larger domain" + " or a smaller sigma" * (not case.dynamics)),
         (scales.force_length(case), "use a weaker force"),
+        (min(radii), "use larger obstacles"),
         (scales.spread(noise, memory), "use a longer tempering time"),
         (scales.spread(noise, last_step), "run more steps"),
     )
