@@ -16,7 +16,7 @@ _NORMAL = "normal diffusion"
 def exits(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     figure, (ax, panel) = style.sheet(2, widths=(0.95, 0.58))
     style.log_axes(ax)
-    curves = [(item, wall) for item in group for wall in np.flatnonzero(item["share"] > 0)]
+    curves = [(item, wall) for item in group for wall in np.flatnonzero(item["share"] > 0).tolist()]
     notes = [f"the first {_MOST_CURVES} of {len(curves)} curves"] * (len(curves) > _MOST_CURVES)
     curves, names = curves[:_MOST_CURVES], []
     for place, ((item, wall), look) in enumerate(
