@@ -16,6 +16,7 @@ from support import cli, deck, simulate
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns
 LABELS[2:22, 2:14], LABELS[2:12, 14:30], LABELS[8:12, 6:9] = 10, 20, 0
 TISSUE, BETA = LABELS > 0, 500
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -116,7 +117,6 @@ def test_errors_allow_for_neighbours_that_are_alike():
     assert np.sqrt(np.mean(error**2)) == pytest.approx(r.std(), rel=0.25)
 
 
-@pytest.mark.slow
 def test_the_commands_find_the_beta_of_their_own_export(result, probability, tmp_path):
     cli(
         "export", result.path, "--format", "tiff", "--beta", BETA, "--measure", "grid", cwd=tmp_path

@@ -38,7 +38,7 @@ def test_each_reader_has_a_limit(tmp_path):
         ),
         "nested too deeply": ("mask", "ontology", b'{"children":[' * 10**6),
         "more values": ("polygon", "file", b"[" + b"[[[[]]]]," * 3 * 10**6),
-        "1,000,000 vertices": ("polygon", "file", b"0,0\n" * 2 * 10**6),
+        "lines than the limit of 1,000,000": ("polygon", "file", b"0,0\n" * 2 * 10**6),
     }
     cases = []
     for number, (shape, key, content) in enumerate(refused.values()):

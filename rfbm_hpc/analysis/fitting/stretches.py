@@ -39,7 +39,8 @@ class Stretches:
     @functools.cached_property
     def spacing(self) -> float:
         """The mean distance between nodes. A rejected step repeats its node, and does not count."""
-        return self.total / max(np.count_nonzero(np.diff(self._along)) - len(self.counts) + 1, 1)
+        steps = int(np.count_nonzero(np.diff(self._along))) - len(self.counts) + 1
+        return self.total / max(steps, 1)
 
     @functools.cached_property
     def extent(self) -> float:

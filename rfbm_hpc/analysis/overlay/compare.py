@@ -74,7 +74,7 @@ def compare(
         raise InputError(f"channel = {channel!r}: must be a whole number from 0")
     item, warnings = _grid_of(stored, measure), list[str]()
     grid = ImageGrid(stored, item.group)
-    brightness = micrograph_on(grid, image, channel, warnings)
+    brightness = micrograph_on(grid, image, None if channel is None else int(channel), warnings)
     probability, noise = _probabilities(item, grid)
     used = np.isfinite(probability) & np.isfinite(brightness)
     p, amount = probability[used], brightness[used] * (-1 if stain == "dark" else 1)

@@ -6,9 +6,10 @@ from typing import Self
 
 import matplotlib
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.plots.parts import space, style
+from rfbm_hpc.analysis.plots.parts import space, style, text
 from rfbm_hpc.schema import AXIS_NAMES
 
 _CLASSES = 24
@@ -20,7 +21,7 @@ class Pictures:
 
     micrograph: np.ndarray
     model: np.ndarray
-    extent: tuple[float, ...]
+    extent: tuple[float, float, float, float]
     downwards: bool
     labels: list[str]
     title: str
@@ -97,7 +98,13 @@ def draw(pictures: Pictures) -> style.Sheet:
         axes[3].plot(p, middle, "o", color="black", markersize=3, label="median")
         axes[3].plot(p, model, color="#d62728", label="simulation")
         axes[3].set(xlabel="probability in a cell", ylabel="brightness")
-        axes[3].set_xscale("log" if p.min() > 0 and p.max() > 10 * p.min() else "linear")
+        if 0 < 10 * p.min() < p.max():
+            axes[3].set_xscale("log")
+            axes[3].xaxis.set_major_locator(
+                LogLocator(subs=(1, 3) if p.max() < 100 * p.min() else (1,))
+            )
+            axes[3].xaxis.set_major_formatter(lambda value, _: f"${text.number(value)}$")
+            axes[3].xaxis.set_minor_formatter(NullFormatter())
         axes[3].legend(frameon=False)
         figure.suptitle(pictures.title, parse_math=False)
     return figure

@@ -45,7 +45,7 @@ class ImageGrid:
 
     @property
     def unit(self) -> str | None:
-        return self.stored.settings["domain"].get("unit")  # type: ignore[no-any-return]
+        return self.stored.settings["domain"].get("unit")
 
     @property
     def mask(self) -> Mask | None:
