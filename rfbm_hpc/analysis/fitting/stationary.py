@@ -19,7 +19,8 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     if (settling := scales.settling_steps(case)) is None:
         return {}, []
     last = item.window(item.last_row)[1]
-    first, dt = min(_WELL_SETTLED * settling, last / 2), case.noise.dt
+    late = (scales.settled_step(case) or 0) if case.dynamics else 0  # a memory fades slowly
+    first, dt = min(max(_WELL_SETTLED * settling, late), last / 2), case.noise.dt
     squares, displacements = (
         time_series(item, f"batch_sum_{quantity}").within(first * dt, math.inf)
         for quantity in ("mean_square", "displacement_square")

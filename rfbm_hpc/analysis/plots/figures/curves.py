@@ -52,6 +52,11 @@ def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = Non
             shown = (free > 0) | (ax.get_yscale() == "linear")
             style.guide(ax, x[shown], free[shown], "free FBM", linewidth=0.7)
         ax.set_xlabel(group.time_label if dim == "step" else item.view.words or text.literal(dim))
+    # A mean that one rare particle carries may lie a hundred decades below the rest.
+    y, error = (np.concatenate([line[column] for line in lines]) for column in (4, 5))
+    resolved, lowest = y[y > 2 * error], y[y > 0].min(initial=np.inf)
+    if ax.get_yscale() == "log" and not scales and resolved.size and lowest < resolved.min() / 1000:
+        ax.set_ylim(resolved.min() / 10, 2 * np.nanmax(y))
 
 
 def _lines(item: Measured, key: str) -> Iterator[tuple[Any, ...]]:
