@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.histogram import HistogramPlan
+from rfbm_hpc.measures.densities.histogram import HistogramPlan
 from rfbm_hpc.noise.source import memory_needed
 from rfbm_hpc.shapes.mask.table import Mask
 

@@ -10,8 +10,8 @@ from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Measure, Plan, Scene
-from rfbm_hpc.measures.grid import Grid
-from rfbm_hpc.measures.histogram import HistogramPlan
+from rfbm_hpc.measures.densities.grid import Grid
+from rfbm_hpc.measures.densities.histogram import HistogramPlan
 from rfbm_hpc.physics.start import StartTable
 from rfbm_hpc.shapes.mask.table import Mask
 from rfbm_hpc.shapes.obstacles.table import with_obstacles

@@ -12,9 +12,9 @@ import numpy as np
 import rfbm_hpc
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Plan, Slab
-from rfbm_hpc.measures.weighted import carried
+from rfbm_hpc.measures.densities.weighted import carried
 from rfbm_hpc.noise.splitting import variance_bound
-from rfbm_hpc.store.notes import Notes
+from rfbm_hpc.store.integrity.notes import Notes
 
 FORMAT_VERSION = 2
 SLAB_CELLS = 2**20

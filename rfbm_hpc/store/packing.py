@@ -15,8 +15,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from rfbm_hpc.store import checksums
-from rfbm_hpc.store.notes import Notes, add_notes
+from rfbm_hpc.store.integrity import checksums
+from rfbm_hpc.store.integrity.notes import Notes, add_notes
 
 _LEAST_BYTES = 2**20  # of a dataset that is worth it
 _CHUNK_BYTES = 2**20  # HDF5's cache holds that much

@@ -20,9 +20,10 @@ from rfbm_hpc.errors import RfbmError
 from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.simulation.lots import Lot, joined, stacked
 from rfbm_hpc.simulation.tally import Tally
-from rfbm_hpc.store import checksums, layout, packing
-from rfbm_hpc.store.notes import add_notes
-from rfbm_hpc.store.seal import seal
+from rfbm_hpc.store import layout, packing
+from rfbm_hpc.store.integrity import checksums
+from rfbm_hpc.store.integrity.notes import add_notes
+from rfbm_hpc.store.integrity.seal import seal
 from rfbm_hpc.store.team import Team
 
 Box = tuple[slice, ...]

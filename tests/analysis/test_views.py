@@ -12,7 +12,7 @@ from drawn import assert_tidy, curves
 from rfbm_hpc.analysis.export import Request, export
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Measure
-from rfbm_hpc.measures.moments import Moments, MomentsPlan
+from rfbm_hpc.measures.in_time.moments import Moments, MomentsPlan
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.shapes.mask import pixels, reading
 from rfbm_hpc.store.stored import Stored

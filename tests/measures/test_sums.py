@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfbm_hpc.measures import exact_sum
 from rfbm_hpc.measures.bins import bin_table, find_bin, spaced_edges
-from rfbm_hpc.measures.estimates import ratio
-from rfbm_hpc.measures.exact_sum import add
+from rfbm_hpc.measures.sums import exact_sum
+from rfbm_hpc.measures.sums.estimates import ratio
+from rfbm_hpc.measures.sums.exact_sum import add
 from support import deck, simulate
 
 NUMBERS = st.floats(-1e30, 1e30)

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import xarray
 
-from rfbm_hpc.store import checksums, packing
-from rfbm_hpc.store.notes import notes_in
+from rfbm_hpc.store import packing
+from rfbm_hpc.store.integrity import checksums
+from rfbm_hpc.store.integrity.notes import notes_in
 from rfbm_hpc.store.stored import Stored
 from support import assert_same_bits, cli, datasets, deck, save, simulate
 

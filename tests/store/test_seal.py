@@ -14,7 +14,7 @@ import xarray
 import rfbm_hpc
 from rfbm_hpc import InputError
 from rfbm_hpc.ensemble.keeper import Keeper
-from rfbm_hpc.store import checksums
+from rfbm_hpc.store.integrity import checksums
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
 from support import ROOT, assert_same_bits, cli, datasets, deck, save, simulate

@@ -3,9 +3,9 @@
 import numpy as np
 
 from rfbm_hpc.jit import inlined
-from rfbm_hpc.measures import exact_sum
-from rfbm_hpc.measures.estimates import ratio
-from rfbm_hpc.measures.exact_sum import add
+from rfbm_hpc.measures.sums import exact_sum
+from rfbm_hpc.measures.sums.estimates import ratio
+from rfbm_hpc.measures.sums.exact_sum import add
 
 TERMS, UNDEFINED, WIDTH = range(exact_sum.DIGITS, exact_sum.DIGITS + 3)
 _LARGEST = 1e100  # that the digits hold

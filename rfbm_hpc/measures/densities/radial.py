@@ -14,8 +14,8 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
-from rfbm_hpc.measures.off_wall import off_walls
+from rfbm_hpc.measures.densities.histogram import Bins, LineHistogram, focus_of
+from rfbm_hpc.measures.densities.off_wall import off_walls
 from rfbm_hpc.measures.view import Law, View
 
 

@@ -13,9 +13,9 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
-from rfbm_hpc.measures import free_walk, means
 from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.lags import (
+from rfbm_hpc.measures.by_lag import free_walk
+from rfbm_hpc.measures.by_lag.lags import (
     LagPlan,
     Lags,
     OverLags,
@@ -25,7 +25,8 @@ from rfbm_hpc.measures.lags import (
     position_at,
     remember,
 )
-from rfbm_hpc.measures.means import add_term
+from rfbm_hpc.measures.sums import means
+from rfbm_hpc.measures.sums.means import add_term
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.stepping.method import State

@@ -9,11 +9,11 @@ from pydantic import BeforeValidator
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel
-from rfbm_hpc.measures import means
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.bins import FitRange
-from rfbm_hpc.measures.counting import sample_of
-from rfbm_hpc.measures.means import add_term
+from rfbm_hpc.measures.densities.counting import sample_of
+from rfbm_hpc.measures.sums import means
+from rfbm_hpc.measures.sums.means import add_term
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.physics.formulas import Formulas, formula_text, parse_formulas, values_of

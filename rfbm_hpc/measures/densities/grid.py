@@ -28,10 +28,10 @@ from rfbm_hpc.measures.bins import (
     spaced_edges,
     to_nearest_edge,
 )
-from rfbm_hpc.measures.counting import Binner
-from rfbm_hpc.measures.histogram import Bins, Histogram
-from rfbm_hpc.measures.off_wall import off_walls
-from rfbm_hpc.measures.on_mask import are_pixels, pixel_binner
+from rfbm_hpc.measures.densities.counting import Binner
+from rfbm_hpc.measures.densities.histogram import Bins, Histogram
+from rfbm_hpc.measures.densities.off_wall import off_walls
+from rfbm_hpc.measures.densities.on_mask import are_pixels, pixel_binner
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 from rfbm_hpc.shapes.mask.table import Mask

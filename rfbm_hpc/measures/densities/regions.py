@@ -16,8 +16,8 @@ from rfbm_hpc.geometry.volumes.cells import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.histogram import Bins, Histogram
-from rfbm_hpc.measures.on_mask import pixel_number
+from rfbm_hpc.measures.densities.histogram import Bins, Histogram
+from rfbm_hpc.measures.densities.on_mask import pixel_number
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.schema import Text
 from rfbm_hpc.shapes.mask.compiled.cells import to_pixel_border

@@ -14,8 +14,8 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
-from rfbm_hpc.measures.histogram import Bins, LineHistogram
-from rfbm_hpc.measures.off_wall import off_walls
+from rfbm_hpc.measures.densities.histogram import Bins, LineHistogram
+from rfbm_hpc.measures.densities.off_wall import off_walls
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.schema import keyword
 

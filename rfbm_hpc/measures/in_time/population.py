@@ -8,9 +8,9 @@ from typing import ClassVar
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.average import Average
 from rfbm_hpc.measures.base import Batches, Measure, Plan, Scene
 from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.in_time.average import Average
 from rfbm_hpc.measures.timing import Times
 from rfbm_hpc.measures.view import Law, View
 

@@ -12,11 +12,11 @@ from pydantic import model_validator
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
-from rfbm_hpc.measures import weighted
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
 from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, spaced_edges
-from rfbm_hpc.measures.counting import count_samples
-from rfbm_hpc.measures.estimates import ratio
+from rfbm_hpc.measures.densities import weighted
+from rfbm_hpc.measures.densities.counting import count_samples
+from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.timing import (
     Every,
     StepOrShare,

@@ -11,11 +11,11 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures import exact_sum
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.bins import FitRange
-from rfbm_hpc.measures.estimates import ratio
-from rfbm_hpc.measures.exact_sum import add
+from rfbm_hpc.measures.sums import exact_sum
+from rfbm_hpc.measures.sums.estimates import ratio
+from rfbm_hpc.measures.sums.exact_sum import add
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.stepping.paths import Paths, sample_at

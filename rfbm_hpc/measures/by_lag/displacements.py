@@ -11,11 +11,10 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import inlined, jitted, kernel
-from rfbm_hpc.measures import free_walk
 from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.bins import BinKeys, BinTable, bin_table, find_bin, lengths, spaced_edges
-from rfbm_hpc.measures.estimates import ratio
-from rfbm_hpc.measures.lags import (
+from rfbm_hpc.measures.by_lag import free_walk
+from rfbm_hpc.measures.by_lag.lags import (
     LagPlan,
     Lags,
     OverLags,
@@ -24,6 +23,7 @@ from rfbm_hpc.measures.lags import (
     position_at,
     remember,
 )
+from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES, axis_number

@@ -7,8 +7,8 @@ import re
 import h5py
 import numpy as np
 
-from rfbm_hpc.measures import exact_sum
-from rfbm_hpc.store.checksums import boxes
+from rfbm_hpc.measures.sums import exact_sum
+from rfbm_hpc.store.integrity.checksums import boxes
 
 _REQUIRED = ("deck", "case", "history", "restart/lots", "restart/positions")
 _SUMS = {

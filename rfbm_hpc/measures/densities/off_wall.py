@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from rfbm_hpc.geometry.shape import MOST_HAIRS, Shape, with_defaults
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.counting import Binner
+from rfbm_hpc.measures.densities.counting import Binner
 
 
 class OffWallBinner(NamedTuple):

@@ -14,7 +14,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
-from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
+from rfbm_hpc.measures.densities.histogram import Bins, LineHistogram, first_edge
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Text, spelling
 from rfbm_hpc.shapes.mask.keys import Label, Labels

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import h5py
 
-from rfbm_hpc.store import checksums, format_1
+from rfbm_hpc.store.integrity import checksums, format_1
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.bins import FitRange
-from rfbm_hpc.measures.estimates import ratio
+from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.timing import Times, chosen_times, instants
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.stepping.paths import Paths, sample_at

@@ -15,7 +15,7 @@ from rfbm_hpc.geometry.domain import Domain, Shape
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel, put
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.estimates import ratio
+from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.timing import chosen_times, instants
 from rfbm_hpc.measures.view import View
 from rfbm_hpc.physics.walls import WallRule, absorber_at

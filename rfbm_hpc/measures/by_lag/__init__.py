@@ -1,0 +1,1 @@
+"""What is measured against the lag between two steps of one path."""
