@@ -31,8 +31,7 @@ def table(fits: Sequence[Fit]) -> str:
     """The rows of a measurement stand together. Empty columns are left out."""
     measures = list(dict.fromkeys(fit.measure for fit in fits))
     rows = [
-        {**{k: "" if v is None else written(v) for k, v in keys.items()}, "measure": fit.measure}
-        | _cells(fit)
+        {**{k: _short(v) for k, v in keys.items()}, "measure": fit.measure} | _cells(fit)
         for fit, keys in sorted(
             zip(fits, _identities(fits), strict=True),
             key=lambda row: measures.index(row[0].measure),
@@ -72,6 +71,11 @@ def _identities(fits: Sequence[Fit]) -> list[dict[str, Any]]:
         if len({(str(row), fit.measure) for row, fit in zip(rows, fits, strict=True)}) == len(fits):
             return rows
     return [{"file": fit.file, **row} for row, fit in zip(rows, fits, strict=True)]
+
+
+def _short(value: Any) -> str:
+    text = "" if value is None else written(value)
+    return f"{value:g}" if type(value) is float and float(f"{value:g}") == value else text
 
 
 def _cells(fit: Fit) -> dict[str, str]:
