@@ -1,49 +1,38 @@
 import importlib.util
 import math
+from types import SimpleNamespace
 
 import pytest
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.store.stored import Stored
-from support import ROOT, assert_within_errors, deck, simulate
+from support import ROOT
 
 _spec = importlib.util.spec_from_file_location("validate", ROOT / "docs/validate.py")
 validate = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(validate)
 
 
-def test_the_page_has_every_small_deck_and_every_case_that_has_rows():
-    small = {f"small/{path.stem}" for path in validate.DECKS.glob("small/*.toml")}
-    assert small <= validate.SECTIONS.keys()
+def test_the_page_has_a_row_for_every_measurement_of_the_continuum_decks():
+    paths = list(validate.DECKS.glob("continuum/*.toml"))
+    assert {path.stem for path in paths} == validate.TARGETS.keys()
     page = (ROOT / "docs/validation.md").read_text(encoding="utf-8")
-    for name, (makers, _) in validate.SECTIONS.items():
-        section = page.split(f"`rfbm-hpc input_decks/{name}.toml`")[1].split("\n## ")[0]
-        if validate.kappas in makers:
-            for case in Deck(validate.DECKS / f"{name}.toml").variants:
-                assert f"| {case.name.replace(',', ', ')} |" in section
+    decks = [line.split()[1].strip(",") for line in page.splitlines() if line.startswith("| ")]
+    for path in paths:
+        deck = Deck(path)
+        assert decks.count(path.stem) == sum(len(deck.case(i).measures) for i in deck.select())
 
 
 @pytest.mark.parametrize(
-    ("value", "error", "tolerance", "word"),
+    ("value", "error", "systematic", "target", "verdict"),
     [
-        (0.52, 0.009, 0.03, "met"),
-        (0.46, 0.009, 0.03, "missed"),
-        (0.5, 0.011, 0.03, "too large"),
-        (0.5, math.nan, 0.03, "too large"),
-        (math.nan, math.nan, 0.03, "missed"),
-        (0.52, 0.01, None, "met"),
-        (0.54, 0.01, None, "missed"),
+        (0.52, 0.009, 0.01, (0.03, None), "met"),
+        (0.46, 0.009, 0.01, (0.03, None), "**missed**"),
+        (math.nan, math.nan, math.nan, (0.03, None), "**missed**"),
+        (0.5, 0.01, 0.04, (0.03, None), "met, but the error is larger"),
+        (0.5, 0.015, 0.015, (None, 0.02), "**error too large**"),
+        (0.5, math.nan, 0.01, (None, 0.02), "**error too large**"),
     ],
 )
-def test_verdicts(value, error, tolerance, word):
-    assert word in validate.verdict(validate.Row("", "κ", 0.5, value, error), tolerance)
-
-
-@pytest.mark.parametrize("distribution", ["gaussian", "binary", "uniform"])
-def test_the_exact_mean_square_of_tempered_steps(tmp_path, distribution):
-    noise = {"distribution": distribution, "sigma": 2}
-    noise["tempering"] = {"form": "exponential", "time": 10}
-    simulate(deck(20_000, 64, domain={"shape": "free"}, noise=noise), tmp_path / "it.h5")
-    with Stored(tmp_path / "it.h5") as stored:
-        (row,) = validate.free_mean_square(stored)
-    assert_within_errors(row.value, row.expected, row.error)
+def test_verdicts(value, error, systematic, target, verdict):
+    fit = SimpleNamespace(exponent=value, error=error, systematic=systematic, theory=0.5)
+    assert validate.verdict(fit, validate.Target(*target)) == verdict
