@@ -34,14 +34,14 @@ def script(source, cwd, ranks=None):
 
 
 def test_a_dict_and_a_path_give_the_same_result(here, capsys):
-    from_dict = rfbm_hpc.run(deck(np.int64(64)), quiet=True)
+    from_dict = rfbm_hpc.run(deck(np.int64(64), 512), quiet=True)
     assert capsys.readouterr() == ("", "")
-    from_path = rfbm_hpc.run(save(deck(), here / "walk.toml"))
+    from_path = rfbm_hpc.run(save(deck(steps=512), here / "walk.toml"))
     assert "wrote walk.h5 (complete)" in capsys.readouterr().err
     assert (from_dict.path.name, from_dict.state) == ("result.h5", "complete")
     assert list(from_path) == ["moments", "grid", "wall_distance"]
     assert from_path["grid"].identical(rfbm_hpc.open_result("result.h5")["grid"])
-    assert_same_bits(from_path.path, simulate(deck(), here / "plain.h5").path)
+    assert_same_bits(from_path.path, simulate(deck(steps=512), here / "plain.h5").path)
 
 
 def test_a_sweep_gives_its_results_by_name(here):
@@ -74,7 +74,7 @@ def test_run_and_plot_work_off_the_main_thread(here):
     with ThreadPoolExecutor(1) as pool:
         result = pool.submit(rfbm_hpc.run, deck(), quiet=True).result()
         figures = pool.submit(rfbm_hpc.plot, result, "grid").result()
-    assert_same_bits(result.path, simulate(deck(), here / "plain.h5").path)
+    assert_same_bits(result.path, simulate(deck(steps=512), here / "plain.h5").path)
     assert list(figures) == ["grid"]
 
 

@@ -9,6 +9,13 @@ import pytest
 from support import assert_within_errors, simulate
 
 FOLDER = Path(__file__).parent / "reference"
+QUICK = (
+    "disk_elastic",
+    "half_line_absorbing",
+    "half_line_drift",
+    "interval_inelastic",
+    "interval_stuck",
+)
 
 
 def assert_agrees(result, values):
@@ -19,7 +26,13 @@ def assert_agrees(result, values):
         assert_within_errors(ours[quantity], reference["value"], error)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.toml")))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=() if path.stem in QUICK else pytest.mark.slow)
+        for path in sorted(FOLDER.glob("*.toml"))
+    ],
+)
 def test_deck_agrees_with_its_reference(name):
     assert_agrees(simulate(FOLDER / f"{name}.toml"), FOLDER / f"{name}.json")
 

@@ -47,6 +47,7 @@ def exported(path, folder, *request):
     return {written.stem.removeprefix("run_"): written for written in paths}
 
 
+@pytest.mark.slow
 def test_pandas_reads_every_value_under_its_coordinates(path, tmp_path, monkeypatch):
     monkeypatch.setattr(exporting, "_ROWS_AT_ONCE", 7)
     files, result = exported(path, tmp_path, "csv"), Result(path)
@@ -71,6 +72,7 @@ def test_pandas_reads_every_value_under_its_coordinates(path, tmp_path, monkeypa
     assert tables["regions"]["name"].tolist() == ["a, b", "'=1+1"]
 
 
+@pytest.mark.slow
 @pytest.mark.cluster
 @pytest.mark.xdist_group("others")
 def test_gnuplot_finds_columns_by_name(path, tmp_path):
@@ -88,6 +90,7 @@ def test_gnuplot_finds_columns_by_name(path, tmp_path):
     assert "scan" not in done.stderr  # its complaint about a map without empty lines
 
 
+@pytest.mark.slow
 def test_the_tiff_overlays_the_mask_and_has_its_scale(path, tmp_path):
     files, result = exported(path, tmp_path, "tiff"), Result(path)
     assert files.keys() == {"grid", "snap shots"}
@@ -114,6 +117,7 @@ def test_a_volume_becomes_a_stack(tmp_path):
         assert (file.series[0].axes, file.imagej_metadata["spacing"]) == ("ZYX", 3)
 
 
+@pytest.mark.slow
 def test_swc_has_a_chain_for_each_fibre_up_to_its_end(path, tmp_path):
     cli("export", path, "--format", "SWC", "--output", "new/folder", cwd=tmp_path)
     number, _, x, y, z, _, parent = np.loadtxt(tmp_path / "new/folder/run_trajectories.swc").T
@@ -126,6 +130,7 @@ def test_swc_has_a_chain_for_each_fibre_up_to_its_end(path, tmp_path):
     assert not z.any()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_exported_is_refused_with_the_reason(path, tmp_path):
     with pytest.raises(InputError, match="moments is not a grid"):
         exported(path, tmp_path, "tiff", ["moments"])

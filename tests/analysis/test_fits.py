@@ -50,6 +50,7 @@ def test_normal_diffusion(brownian):
     assert wall.amplitude * 7**wall.exponent == pytest.approx(1 / 100, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_drawn_shape_has_a_plateau_but_no_a(fitted):
     square = {"shape": "polygon", "vertices": [[100, 0], [106, 0], [106, 6], [100, 6]]}
     fit = fitted(deck(640, 1024, 1, square, measure={"moments": {}}))["moments"]

@@ -26,6 +26,7 @@ def test_a_sweep_runs_its_cases_in_turn_and_skips_finished_ones(tmp_path):
     assert [(row["state"], row["fraction"]) for row in rows] == [("partial", 0.25)] * 2
 
 
+@pytest.mark.slow
 def test_check_says_what_a_deck_will_do_and_writes_no_result(tmp_path):
     done = cli("check", save(deck(10**5, 2**29), tmp_path / "big.toml"), cwd=tmp_path)
     for expected in (

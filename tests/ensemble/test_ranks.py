@@ -24,15 +24,8 @@ DECKS = {
 }
 
 
-@pytest.mark.parametrize(
-    "ranks",
-    [
-        pytest.param(1, marks=pytest.mark.slow),
-        pytest.param(2, marks=pytest.mark.slow),
-        3,
-        pytest.param(7, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3, 7])
 def test_results_do_not_depend_on_the_ranks(tmp_path, ranks):
     cases = [{"name": name, **tables} for name, tables in DECKS.items()]
     cli(save({"case": cases}, tmp_path / "all.toml"), cwd=tmp_path, ranks=ranks)
@@ -41,7 +34,7 @@ def test_results_do_not_depend_on_the_ranks(tmp_path, ranks):
         assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5")
         assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5", "restart")
     with h5py.File(tmp_path / "all" / "few.h5") as file:
-        assert (file.attrs["state"], file.attrs["format_version"]) == ("complete", 1)
+        assert (file.attrs["state"], file.attrs["format_version"]) == ("complete", 2)
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,7 @@ def result():
     return simulate(deck(64, 300, 1.2, EXAMPLES["cuboid"], measure=measure))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_snapshots_count_what_numpy_counts(result, name):
     found, positions = result[name], result["trajectories"].position.values
@@ -72,6 +73,7 @@ def test_snapshots_count_what_numpy_counts(result, name):
         np.testing.assert_array_equal(counts, np.histogram(values, edges)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sector_15", "sector_240", "cone_30", "cone_135"])
 def test_samples_stuck_to_a_wall_are_counted(name):
     measure = {"angular": {}, "wall_distance": {}, "radial": {}}

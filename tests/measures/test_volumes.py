@@ -268,3 +268,9 @@ def test_a_polygon_with_the_most_vertices_is_a_ring():
         ("wall_distance", {**layers, "wall": "inner"}),
     ]:
         assert_close(volumes(polygon, kind, keys)[0], volumes(ring, kind, keys)[0], 1e-3)
+
+
+@pytest.mark.parametrize("shape", [{"shape": "disk"}, {"shape": "ring", "inner_radius": 1e13}])
+def test_a_thin_layer_at_the_largest_radius_keeps_its_width(shape):
+    layers = build({**shape, "radius": 1e14}).wall_volumes(0, np.array([0, 0.1, 0.3]), False)
+    assert layers == pytest.approx(2e14 * np.pi * np.array([0.1, 0.2]), rel=1e-12)

@@ -92,3 +92,8 @@ def test_any_piece_can_be_made_alone():
 def test_what_the_tree_cannot_make_is_refused(noise, named):
     with pytest.raises(InputError, match=f"{named}.*tree noise"):
         fgn(10, method="tree", **noise)
+
+
+def test_the_numbers_stay_those_that_stored_runs_began_with():
+    drawn = [*fgn(2, alpha=0.6, method="tree"), *fgn(2, alpha=1.6, method="tree", start=2**50)]
+    assert drawn == pytest.approx([0.495, 0.0691, 1.4645, 0.6597], abs=2e-4)

@@ -26,7 +26,7 @@ PATHS = {"trajectories": {"particles": 32}}
 
 def each(names):
     """The quick suite leaves out what takes long to compile, or is close to another example."""
-    quick = {"free", "half_line", "interval", "disk", "sector_15", "sector_360", "sphere"}
+    quick = {"free", "half_line", "interval", "disk"}
     marked = [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in names]
     return pytest.mark.parametrize("name", marked)
 
@@ -85,6 +85,7 @@ def test_every_histogram_is_flat_for_brownian_motion(name):
     assert_flat(name, alpha=1)
 
 
+@pytest.mark.slow
 def test_a_little_persistence_is_not_flat():
     with pytest.raises(AssertionError, match="errors off"):
         assert_flat("sector_240", alpha=1.02)

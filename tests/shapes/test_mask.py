@@ -145,6 +145,7 @@ def test_starts_fill_their_region_evenly(region):
     assert_within_errors(counts[wanted], mean, np.sqrt(mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rows", [ATLAS, pytest.param(VOLUME, marks=slow)], ids=["section", "volume"]
 )
@@ -174,6 +175,7 @@ def test_ordinary_diffusion_is_flat_in_every_histogram(rows):
     ]
 
 
+@pytest.mark.slow
 def test_samples_counted_without_a_look_are_in_their_own_bins():
     """Steps are tiny against the pixels here, so most samples are skipped."""
     measures = {"grid": {}, "wall_distance": {}, "trajectories": {"particles": 64}}
@@ -189,6 +191,7 @@ def test_samples_counted_without_a_look_are_in_their_own_bins():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck", "absorbing"])
 def test_only_the_path_test_keeps_fibres_from_crossing_a_thin_gap(rule):
     def counts(test):
@@ -205,6 +208,7 @@ def test_only_the_path_test_keeps_fibres_from_crossing_a_thin_gap(rule):
     assert not counts("path")[12:].any()
 
 
+@pytest.mark.slow
 def test_a_sample_on_a_wall_counts_in_the_adjoining_tissue_pixel():
     """Steps of exactly one pixel from a corner stay on corners; a tenth is no exact number."""
     measures = {"grid": {}, "cropped": {"kind": "grid", "edges": [0, 0.1, 2.1, 2.2]}}
@@ -215,6 +219,7 @@ def test_a_sample_on_a_wall_counts_in_the_adjoining_tissue_pixel():
     assert result["cropped"].counts.values[1, 1] == 256 * 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wall", [{"rule": "inelastic"}, SOFT], ids=["inelastic", "soft"])
 @pytest.mark.parametrize("shape", ["disk", "sphere"])
 @slow
@@ -238,6 +243,7 @@ def test_a_finely_drawn_ball_agrees_with_the_exact_one(shape, wall):
     assert_within_errors(drawn.probability.values, exact.probability.values, error)
 
 
+@pytest.mark.slow
 def test_the_result_alone_rebuilds_the_case_and_keeps_the_mask(tmp_path):
     domain = mask(ontology="tree.csv", labels="all", pixel_size=2, unit="um")
     source = deck(domain=domain, start={"region": {"file": "mask.npy", "labels": "A"}})
@@ -265,6 +271,7 @@ def test_check_writes_a_preview_that_never_replaces_the_mask(tmp_path):
     assert {(0x5B, 0x9B, 0xD5), (0xD6, 0x27, 0x28)} <= colours  # the hole, and the starts
 
 
+@pytest.mark.slow
 @slow
 def test_ranks_share_a_volume_and_go_on_without_its_file(tmp_path):
     rows = np.kron(VOLUME, np.ones((12,) * 3, np.uint16))  # large enough for shared memory

@@ -37,7 +37,9 @@ DECKS = {
 }
 
 
-@pytest.mark.parametrize("name", DECKS)
+@pytest.mark.parametrize(
+    "name", ["exact", "absorbed", pytest.param("coarse", marks=pytest.mark.slow)]
+)
 def test_a_run_can_be_cut_anywhere_and_then_doubled(tmp_path, name):
     tables, path = DECKS[name], tmp_path / "run.h5"
     for windows in (1, 30, 101):
@@ -52,6 +54,7 @@ def test_a_run_can_be_cut_anywhere_and_then_doubled(tmp_path, name):
         assert file.attrs["noise_variance_bound"] == variance_bound(1.6)
 
 
+@pytest.mark.slow
 def test_merged_counts_add_up_and_fit(tmp_path):
     tables = adaptive(1e14, 2**62, 0.5, particles=3, measure={"wall_distance": {}})
     parts = [

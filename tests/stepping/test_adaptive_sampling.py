@@ -47,6 +47,7 @@ def flat_density(adaptive, length, steps):
     return found.density * length, found.density_error * length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("adaptive", "length", "steps"), [(EXACT, 10**4, 2**28), (COARSE, 10**8, 2**56)]
 )
@@ -56,6 +57,7 @@ def test_ordinary_diffusion_is_flat_over_three_decades(adaptive, length, steps):
     assert error.max() < 0.15
 
 
+@pytest.mark.slow
 def test_blocks_that_are_projected_too_boldly_are_noticed():
     density, error = flat_density({"tolerance": 0.5}, 10**8, 2**58)
     assert (np.abs(density - 1) / error).max() > 4.5

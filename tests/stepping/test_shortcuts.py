@@ -22,7 +22,7 @@ def walk_unseen(start, sigma, noise):
     paths = new_paths(1, axes, STEPS, every_step=True)
     paths.path[:], paths.position[:] = np.nan, start
     space, walls = BoxShape((-np.inf,) * axes, (np.inf,) * axes), WallTable().compiled(sigma)
-    walk(space, walls, NoForce(), sigma, start, noise[np.newaxis], paths, 0, 1, 0, STEPS, STEPS)
+    walk(space, walls, NoForce(), sigma, start, noise[np.newaxis], paths, 0, 1, 0, 0, STEPS, STEPS)
     return paths.position[0], np.isnan(paths.path).mean()
 
 

@@ -67,6 +67,7 @@ def test_domains_of_different_size_share_a_scale_relative_to_uniform(tmp_path):
         np.testing.assert_allclose(ax.collections[0].get_array(), expected)
 
 
+@pytest.mark.slow
 def test_a_mask_is_drawn_as_its_image(section):
     labels, result = section
     figures = rfbm_hpc.plot(result)
@@ -84,6 +85,7 @@ def test_a_mask_is_drawn_as_its_image(section):
     assert_tidy(figures["trajectories"])
 
 
+@pytest.mark.slow
 def test_optical_density_with_beta_given_or_chosen(section):
     labels, result = section
 
@@ -113,6 +115,7 @@ def test_any_mean_grey_is_met_or_refused(counts, grey):
         assert np.exp(-beta * probability).mean() == pytest.approx(grey)
 
 
+@pytest.mark.slow
 def test_fibres_and_regions(section):
     result = section[1]
     figures = rfbm_hpc.plot(result, ["trajectories", "regions"])
