@@ -16,7 +16,12 @@ from rfbm_hpc.simulation.lots import Lot
 from rfbm_hpc.simulation.share import Share
 
 MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
-KAPPA_RUNS = (0.8, 1e5, 42, 32), (1.2, 1e8, 46, 32), (1.6, 1e11, 48, 32), (1.8, 1e14, 54, 32)
+KAPPA_RUNS = [  # α, L, log₂ steps, particles and tolerance
+    (0.8, 1e5, 42, 96, 0.002),
+    (1.2, 1e8, 46, 96, 0.01),
+    (1.6, 1e11, 48, 384, 0.01),
+    (1.8, 1e14, 54, 384, 0.01),
+]
 BIAS_RUNS = [
     ("wall", 0.8, 1e5, 41),
     ("wall", 1.2, 1e8, 45),
@@ -107,8 +112,9 @@ def kappa():
         "| α | L | steps | κ | 2/α − 2 | seconds | in fixed steps |\n|---|---|---|---|---|---|---|"
     )
     ran(interval(1.6, 1e9, 2**30, 1, adaptive={"tolerance": 0.01}))
-    for alpha, length, power, particles in KAPPA_RUNS:
-        deck = interval(alpha, length, 2**power, particles, adaptive={"tolerance": 0.01})
+    for alpha, length, power, particles, tolerance in KAPPA_RUNS:
+        deck = interval(alpha, length, 2**power, particles, adaptive={"tolerance": tolerance})
+        deck["measure"] = {"wall_distance": {}} if alpha > 1 else MEASURE
         result, seconds = ran(deck)
         (fit,) = rfbm_hpc.fit(result)
         print(

@@ -56,5 +56,7 @@ def test_a_small_change_of_alpha_is_noticed():
     ],
 )
 def test_the_adaptive_walk_agrees(name):
-    result = simulate(FOLDER / f"{name}.toml", settings=["adaptive.tolerance=0"])
+    result = simulate(
+        FOLDER / f"{name}.toml", settings=["adaptive.tolerance=0", "noise.method=tree"]
+    )
     assert_agrees(result, FOLDER / f"{name}.json")
