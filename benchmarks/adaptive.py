@@ -43,28 +43,27 @@ def interval(alpha, length, steps, particles, rule="stuck", **tables):
 
 
 def timed(deck):
-    """Nanoseconds per step, and per block."""
+    """Nanoseconds per step."""
     case = Deck(deck).case(0)
     for plan in case.plans.values():
         plan.prepare()
     share = Share(case)
-    stepper = share.load_kernels().stepper
+    share.load_kernels()
     share.add([Lot(0, case.run.particles)])
     began = time.process_time()
     while share.busy:
         share.advance()
-    spent = 1e9 * (time.process_time() - began)
-    return spent / case.total_steps, spent / getattr(stepper, "blocks_taken", case.total_steps)
+    return 1e9 * (time.process_time() - began) / case.total_steps
 
 
 def fixed_step(alpha, length, rule="stuck"):
     """A fixed walk this long would not reach the walls, which makes it look quicker than it is."""
-    return timed(interval(alpha, length, 2**25, 2, rule))[0]
+    return timed(interval(alpha, length, 2**25, 2, rule))
 
 
 def speed():
-    print("| α | L | rule | fixed, ns per step | adaptive | ratio | a block, in fixed steps |")
-    print("|---|---|---|---|---|---|---|")
+    print("| α | L | rule | fixed, ns per step | adaptive | ratio |")
+    print("|---|---|---|---|---|---|")
     cases = (
         (0.8, 2e3, 30, 8),
         (0.8, 2e4, 36, 8),
@@ -75,11 +74,10 @@ def speed():
     for alpha, length, power, particles in cases:
         for rule in ("stuck", "inelastic"):
             deck = interval(alpha, length, 2**power, particles, rule, adaptive={})
-            tries = [(fixed_step(alpha, length, rule), *timed(deck)) for _ in range(3)]
-            fixed, step, block = np.min(tries, axis=0)
+            tries = [(fixed_step(alpha, length, rule), timed(deck)) for _ in range(3)]
+            fixed, step = np.min(tries, axis=0)
             print(
-                f"| {alpha} | {length:g} | {rule} | {fixed:.1f} | {step:.3g} | {fixed / step:.3g} | "
-                f"{block / fixed:.1f} |",
+                f"| {alpha} | {length:g} | {rule} | {fixed:.1f} | {step:.3g} | {fixed / step:.3g} |",
                 flush=True,
             )
 
@@ -95,7 +93,7 @@ def survival():
             "adaptive": {},
         }
         decks = [interval(alpha, 1, 2**power, 5000, "absorbing", **tables) for power in powers]
-        times = (timed(deck)[0] * deck["run"]["steps"] / 1e3 for deck in decks)
+        times = (timed(deck) * deck["run"]["steps"] / 1e3 for deck in decks)
         print(f"| {alpha} | " + " | ".join(f"{each:.0f}" for each in times) + " |", flush=True)
 
 
@@ -152,6 +150,7 @@ def bias():
 
 
 def memory():
+    """Run it twice: compiling the kernels takes more."""
     ran(interval(1.6, 1e14, 2**60, 2, adaptive={"tolerance": 0.01}))
     print(f"2^60 steps: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB resident")
 

@@ -31,7 +31,7 @@ from rfbm_hpc.stepping.adaptive.single import single_steps
 from rfbm_hpc.stepping.paths import Paths
 
 U64 = np.uint64
-STEP, MOVES, BLOCKS = range(3)  # in a clock
+STEP, MOVES = range(2)  # in a clock
 IN_A_ROW = 4  # up to this level, single steps cost less than trying a block
 
 
@@ -206,12 +206,7 @@ def walk_blocks(
     if fate != ALIVE:
         _add_sample(paths, samples, now.x, now.step + 1 - began, 0)
     save(now.at, sums)
-    clock[STEP], clock[MOVES], clock[BLOCKS], paths.alive[0] = (
-        now.step,
-        now.at.moves,
-        taken,
-        samples,
-    )
+    clock[STEP], clock[MOVES], paths.alive[0] = now.step, now.at.moves, samples
     for axis in range(len(x)):
         paths.position[0, axis] = now.x[axis] if fate == ALIVE else np.nan
     return fate

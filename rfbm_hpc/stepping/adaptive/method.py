@@ -8,7 +8,7 @@ import numpy as np
 
 from rfbm_hpc.jit import Point
 from rfbm_hpc.stepping.adaptive import schedule
-from rfbm_hpc.stepping.adaptive.loop import BLOCKS, IN_A_ROW
+from rfbm_hpc.stepping.adaptive.loop import IN_A_ROW
 from rfbm_hpc.stepping.adaptive.schedule import CAP, END, EVERY, NEVER, Demand, Focus, Schedule
 from rfbm_hpc.stepping.adaptive.stepper import AdaptiveStepper
 from rfbm_hpc.stepping.method import Method, State, Stepper
@@ -25,7 +25,7 @@ class AdaptiveMethod(Method):
         walks = 2 if self.tolerance else 1  # the second is the spine
         return {
             "sums": np.zeros((particles, walks, 3, self.domain.ndim)),
-            "clock": np.zeros((particles, walks, BLOCKS), np.int64),
+            "clock": np.zeros((particles, walks, 2), np.int64),
         }
 
     def stepper(self, seed: int, noise_version: int, window: int) -> Stepper:

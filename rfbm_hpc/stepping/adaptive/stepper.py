@@ -11,7 +11,7 @@ from rfbm_hpc.noise.tree import CHUNK, Tree
 from rfbm_hpc.physics.walls import check_fate
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.stepping.adaptive.blocks import blocks_of, projection_of
-from rfbm_hpc.stepping.adaptive.loop import BLOCKS, STEP, walk_blocks
+from rfbm_hpc.stepping.adaptive.loop import STEP, walk_blocks
 from rfbm_hpc.stepping.adaptive.position import Motion
 from rfbm_hpc.stepping.adaptive.schedule import Schedule
 from rfbm_hpc.stepping.method import Stepper
@@ -36,8 +36,7 @@ class AdaptiveStepper(Stepper):
         self._tree.grow_for(0)
         samples = CHUNK + min(window, _SAMPLES_AT_ONCE)
         self.paths = new_paths(1, domain.ndim, samples, every_step=False)
-        self.state, self.blocks_taken = method.new_state(1), 0
-        self._clock = np.zeros(BLOCKS + 1, np.int64)
+        self.state = method.new_state(1)
         self._limits = sorted({0, *(demand.particles for demand in method.demands)})
         self._schedules = [method.schedule(limit - 1) for limit in self._limits]
         times = [d.stop for d in method.demands if d.instants and d.particles == MAX_PARTICLES]
@@ -66,7 +65,13 @@ class AdaptiveStepper(Stepper):
                 self._tree.compiled,
                 self.paths,
                 np.array(points, float) if points else None,
-                later=(self._schedules[0], self.state["sums"][0, 0], self._clock, 0, 0),
+                later=(
+                    self._schedules[0],
+                    self.state["sums"][0, 0],
+                    self.state["clock"][0, 0],
+                    0,
+                    0,
+                ),
             )
 
         self._walks = walk(bool(foci) and all(focus.point for focus in foci)), walk(afar=False)
@@ -93,12 +98,7 @@ class AdaptiveStepper(Stepper):
         return reached - step
 
     def _go(self, walk: int, plan: Schedule, until: int) -> int:
-        clock, method = self.state["clock"][0, walk], self._method
-        self._clock[:BLOCKS] = clock
-        fate = self._walks[walk](
-            plan, self.state["sums"][0, walk], self._clock, until, self._budget
-        )
-        check_fate(fate, method.wall, method.force)
-        clock[:] = self._clock[:BLOCKS]
-        self.blocks_taken += int(self._clock[BLOCKS])
+        sums, clock = self.state["sums"][0, walk], self.state["clock"][0, walk]
+        fate = self._walks[walk](plan, sums, clock, until, self._budget)
+        check_fate(fate, self._method.wall, self._method.force)
         return int(clock[STEP])
