@@ -2,7 +2,8 @@
 
 Each block is overlap-save, with the coarser level interpolated in the same spectrum. All filters
 are real, so one complex transform carries two blocks: a window's first half lies in the real
-parts and its second half in the imaginary parts.
+parts and its second half in the imaginary parts. That halves the cost of a real transform. Making the
+finest level in the frequency domain would save one more, but its blocks would not join exactly.
 """
 
 import math
