@@ -74,7 +74,7 @@ def test_run_and_plot_work_off_the_main_thread(here):
     with ThreadPoolExecutor(1) as pool:
         result = pool.submit(rfbm_hpc.run, deck(), quiet=True).result()
         figures = pool.submit(rfbm_hpc.plot, result, "grid").result()
-    assert_same_bits(result.path, simulate(deck(steps=512), here / "plain.h5").path)
+    assert_same_bits(result.path, simulate(deck(), here / "plain.h5").path)
     assert list(figures) == ["grid"]
 
 

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from collections import Counter
 
+import pytest
+
 from support import ENVIRONMENT, ROOT
 
 
@@ -62,6 +64,7 @@ def test_a_rank_without_particles_imports_nothing_heavy():
     } & set(loaded.split())
 
 
+@pytest.mark.slow
 def test_each_kernel_is_cached_under_its_own_types_and_survives_damage(tmp_path):
     """There is no shared index for two jobs to race on."""
     script = """

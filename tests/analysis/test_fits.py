@@ -178,6 +178,7 @@ def test_the_command(brownian):
     assert wall == rfbm_hpc.fit(brownian, "wall_distance", range=np.array([2, 20]))[0].as_dict()
 
 
+@pytest.mark.slow
 def test_the_command_on_a_deck_that_is_half_run(tmp_path):
     path = save(deck(sweep={"noise.alpha": [1.2, 1.6]}), tmp_path / "two.toml")
     assert "cannot read" in cli("fit", path, cwd=tmp_path, status=2).stderr

@@ -46,6 +46,7 @@ def test_points_in_time():
     assert np.isnan(error)  # one batch has no scatter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa", "counts"), [(-0.75, 1e4), (0.5, 0.1)])
 def test_errors_cover_the_exponent_68_percent_of_the_time(kappa, counts):
     """Each batch has its own tilt and level, as when one particle lingers; the second is sparse."""

@@ -9,6 +9,7 @@ import pytest
 from support import ENVIRONMENT, cli, command, deck, save
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_its_cases_in_turn_and_skips_finished_ones(tmp_path):
     save(deck(steps=512, sweep={"noise.alpha": [0.8, 1.6]}), tmp_path / "my sweep.toml")
     assert cli("run", "my sweep.toml", "--case", "1", "--quiet", cwd=tmp_path).stderr == ""
@@ -40,6 +41,7 @@ def test_check_says_what_a_deck_will_do_and_writes_no_result(tmp_path):
     assert not (tmp_path / "big.h5").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [

@@ -112,6 +112,7 @@ def test_the_walltime_stops_a_run_that_the_same_command_continues(tmp_path):
     assert fractions[0] < fractions[1] < fractions[2]
 
 
+@pytest.mark.slow
 def test_a_walltime_too_short_for_a_step_does_not_ask_to_be_requeued(tmp_path):
     save(ENDLESS, tmp_path / "run.toml")
     assert "run.walltime" in cli("run.toml", "--walltime", "0.1s", cwd=tmp_path, status=2).stderr

@@ -61,6 +61,7 @@ def assert_whole(result, names):
         assert np.nansum(found.density * found.volume) == pytest.approx(1, abs=1e-12), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*WALLED, "ell", "sector_90"])
 def test_any_point_of_a_wall_is_in_a_bin_with_volume(name):
     """The binners run as plain Python here, so that every shape and kind is tried."""

@@ -52,6 +52,7 @@ def rough(vertices, radius=1000):
     return {"shape": "polygon", "vertices": np.c_[r * np.cos(angle), r * np.sin(angle)].tolist()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PLANE, "rough"])
 def test_every_kind_in_the_plane(name):
     table = EXAMPLES.get(name) or {**rough(600, 7), "holes": EXAMPLES["polygon"]["holes"]}

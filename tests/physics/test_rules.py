@@ -52,6 +52,7 @@ def test_drift_and_potential_follow_their_definition(power):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "particles"), [("circulant", 20000), ("stream", 1000)])
 @pytest.mark.parametrize("alpha", [0.02, 0.8, 1.999])
 def test_free_mean_square_is_2_k_t_to_the_alpha(method, particles, alpha):
@@ -63,6 +64,7 @@ def test_free_mean_square_is_2_k_t_to_the_alpha(method, particles, alpha):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["circulant", "stream"])
 def test_axes_have_independent_noise(method):
     tables = deck(

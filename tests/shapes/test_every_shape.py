@@ -80,6 +80,7 @@ def assert_flat(name, alpha):
             assert share.sum() == pytest.approx(1, rel=1e-4), measure
 
 
+@pytest.mark.slow
 @each(BOUNDED)
 def test_every_histogram_is_flat_for_brownian_motion(name):
     assert_flat(name, alpha=1)

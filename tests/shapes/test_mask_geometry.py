@@ -69,6 +69,7 @@ def scattered(pixels, count=200, beyond=1.0):
     )
 
 
+@pytest.mark.slow
 @DIMENSIONS
 @given(st.data())
 @settings(max_examples=40)

@@ -9,6 +9,7 @@ from support import assert_same_bits, deck, simulate
 SOFT = {"rule": "soft", "amplitude": 0.2, "decay": 0.2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["circulant", "stream"])
 @pytest.mark.parametrize(
     "wall", [{"rule": "elastic"}, SOFT, {"rule": "absorbing"}], ids=lambda wall: wall["rule"]

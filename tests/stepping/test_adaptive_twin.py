@@ -74,6 +74,7 @@ def test_a_block_strays_farthest_in_its_middle(alpha):
     assert variance.max() == pytest.approx(2**-alpha - 0.25, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["stuck", "absorbing"])
 @pytest.mark.parametrize("every", [1, 7])
 def test_given_every_samples_exactly_those_steps(rule, every):

@@ -68,6 +68,7 @@ def test_a_partial_result_is_normalised_by_what_it_has(path):
     assert np.isnan(rfbm_hpc.open_result(path)["grid"].density).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [True, False])
 @pytest.mark.parametrize("rule", ["inelastic", "absorbing"])
 @pytest.mark.parametrize(
