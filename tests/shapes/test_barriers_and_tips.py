@@ -39,6 +39,7 @@ def test_only_the_path_test_stops_steps_at_a_thin_barrier(domain, rule):
     assert rule == "absorbing" or (found[..., 1] < 0).mean() > 0.2  # they go round it
 
 
+@pytest.mark.slow
 def test_the_path_test_refuses_just_the_steps_that_shapely_sees_leave():
     table = EXAMPLES["polygon"]
     found = paths(table, [0, 0], 500, test="path")
@@ -52,6 +53,7 @@ def test_the_path_test_refuses_just_the_steps_that_shapely_sees_leave():
     np.testing.assert_allclose(found[:, 1:], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_without_the_path_test_a_full_sector_is_a_disk():
     disk = paths({"shape": "disk", "radius": 6}, [0, 0])
     np.testing.assert_array_equal(paths(SLIT, [0, 0]), disk)
@@ -64,6 +66,7 @@ def test_a_full_cone_is_a_sphere_because_no_step_hits_a_line(test):
     np.testing.assert_array_equal(paths(EXAMPLES["cone_180"], [0, 0, 0], test=test), sphere)
 
 
+@pytest.mark.slow
 def test_no_step_passes_through_the_gap_of_a_nearly_full_cone():
     table, shares = {"shape": "cone", "radius": 6, "half_angle": 170}, np.linspace(0, 1, 50)
 
@@ -75,6 +78,7 @@ def test_no_step_passes_through_the_gap_of_a_nearly_full_cone():
     assert not always_inside(paths(table, [0, 0, 0], 1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck"])
 @pytest.mark.parametrize("test", ["endpoint", "path"])
 def test_particles_leave_the_tip_of_a_sector_of_one_degree(rule, test):
@@ -87,6 +91,7 @@ def test_particles_leave_the_tip_of_a_sector_of_one_degree(rule, test):
     assert (x.max(axis=0) > 0).mean() > 0.5
 
 
+@pytest.mark.slow
 def test_soft_walls_in_a_sector_of_15_degrees_push_from_the_nearest_point():
     table, soft = EXAMPLES["sector_15"], {"rule": "soft", "amplitude": 0.2, "decay": 0.2}
     found = paths(table, [0.5, 0], **soft)
@@ -103,11 +108,13 @@ def test_soft_walls_in_a_sector_of_15_degrees_push_from_the_nearest_point():
     np.testing.assert_allclose(pushes[off_axis], expected[off_axis], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_steep_soft_wall_that_throws_particles_across_a_narrow_sector_is_reported():
     with pytest.raises(InputError, match=r"wall.decay = 1"):
         paths(EXAMPLES["sector_15"], [0.5, 0], rule="soft", amplitude=0.5, decay=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck", "absorbing"])
 def test_a_polygon_of_four_vertices_is_the_box(rule):
     polygon = {"shape": "polygon", "vertices": [[-6, -3.5], [-6, 3.5], [6, 3.5], [6, -3.5]]}
@@ -115,6 +122,7 @@ def test_a_polygon_of_four_vertices_is_the_box(rule):
     np.testing.assert_allclose(paths(polygon, [1, 2], rule=rule), box, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_density_of_a_square_is_the_product_of_two_intervals():
     # Inelastic walls couple the axes, since they refuse a whole step; elastic ones do not.
     def grid(domain, seed):

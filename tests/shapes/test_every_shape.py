@@ -26,7 +26,7 @@ PATHS = {"trajectories": {"particles": 32}}
 
 def each(names):
     """The quick suite leaves out what takes long to compile, or is close to another example."""
-    quick = {"free", "half_line", "interval", "disk"}
+    quick = {"half_line", "interval", "disk"}
     marked = [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in names]
     return pytest.mark.parametrize("name", marked)
 
