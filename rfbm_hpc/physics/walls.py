@@ -4,7 +4,7 @@ import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, model_validator
 
 from rfbm_hpc.errors import BadKeyError, FormulaError, InputError
 from rfbm_hpc.geometry.domain import Domain, Shape
@@ -54,7 +54,7 @@ class WallTable(Rule):
 
     model_config = ConfigDict(extra="allow")
     named_tables: ClassVar[type[Table]] = Rule
-    __pydantic_extra__: dict[str, Rule] = Field(init=False)
+    __pydantic_extra__: dict[str, Rule]
     patch: tuple[Patch, ...] | None = None
 
     @model_validator(mode="before")
