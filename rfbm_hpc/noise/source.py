@@ -11,7 +11,7 @@ from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
-from rfbm_hpc.noise.tree import Tree
+from rfbm_hpc.noise.tree_steps import TreeSteps
 
 _PER_SIGMA, _TABLE_END = 2048, 6.0
 
@@ -63,10 +63,10 @@ class NoiseSource:
         dimensions: int,
         version: int = NOISE_VERSION,
     ) -> None:
-        generators: dict[str, Callable[[], Stream | Circulant | Tree]] = {
+        generators: dict[str, Callable[[], Stream | Circulant | TreeSteps]] = {
             "stream": lambda: Stream(table.correlation, seed, version),
             "circulant": lambda: Circulant(table.correlation, seed, steps),
-            "tree": lambda: Tree(table.alpha, seed, dimensions),
+            "tree": lambda: TreeSteps(table.alpha, seed, dimensions),
         }
         self._generator = generators[table.resolved(steps).method]()
         self.group, self.length = self._generator.group, self._generator.length

@@ -6,12 +6,11 @@ of their size, so that two children add up to their parent exactly, even in sing
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.jit import bound, inlined, jitted, kernel, traced
+from rfbm_hpc.jit import inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
 from rfbm_hpc.noise import philox
 from rfbm_hpc.noise.circulant import Circulant
@@ -42,48 +41,77 @@ _WANTED, _PARTICLE = 4 * (TOP + 1), 6 * (TOP + 1)
 
 
 @traced
-def _draw(
-    numbers: Memory, zero: Scalar, first: Scalar, particle: Scalar, stream: Scalar, seed: Scalar
-) -> None:
-    white = normal_lanes(first, (_PARENTS + 2 * HALO) // 4, particle, stream, seed)
-    numbers.store(zero + _WHITE, white)
-    numbers.store(zero, numbers.load(zero, _PARENTS).view(np.uint32) & 0)
+def _draw(numbers: Memory, first: Scalar, particle: Scalar, stream: Scalar, seed: Scalar) -> None:
+    # In two parts, since a vector whose width is no power of two is compiled lane by lane.
+    for at, count in ((0, _PARENTS), (_PARENTS, 2 * HALO)):
+        white = normal_lanes(first + at // 4, count // 4, particle, stream, seed)
+        numbers.store(_WHITE + at, white)
 
 
 @traced
-def _add_guess(
-    numbers: Memory, zero: Scalar, tap: Scalar, sums: Memory, before: Scalar, after: Scalar
-) -> None:
-    total = numbers.load(zero, _PARENTS)
+def _clear_guess(numbers: Memory) -> None:
+    numbers.store(0, numbers.load(0, _PARENTS).view(np.uint32) & 0)
+
+
+@traced
+def _add_guess(numbers: Memory, tap: Scalar, sums: Memory, before: Scalar, after: Scalar) -> None:
+    total = numbers.load(0, _PARENTS)
     for k in range(TAPS_AT_ONCE):
         rise = sums.load(after + k, _PARENTS) - sums.load(before + -k, _PARENTS)
         total = rise.fma(numbers.spread(tap + k, _PARENTS), total)
-    numbers.store(zero, total)
+    numbers.store(0, total)
 
 
 @traced
 def _write_children(
     numbers: Memory,
-    zero: Scalar,
     scales: Scalar,
     sums: Memory,
     at: Scalar,
+    white: Memory,
+    white_at: Scalar,
+    out: Memory,
     to: Scalar,
-    copy: Scalar,
 ) -> None:
     size, per_quantum, quantum = (numbers.spread(scales + k, _PARENTS) for k in range(3))
-    middle = zero + (_WHITE + HALO)
-    fresh = numbers.load(middle, _PARENTS) * numbers.spread(zero + _FRESH, _PARENTS)
+    middle = white_at + HALO
+    fresh = white.load(middle, _PARENTS) * numbers.spread(_FRESH, _PARENTS)
     for k in range(1, HALO + 1):
-        pair = numbers.load(middle + k, _PARENTS) + numbers.load(middle + -k, _PARENTS)
-        fresh = pair.fma(numbers.spread(zero + (_FRESH + k), _PARENTS), fresh)
+        pair = white.load(middle + k, _PARENTS) + white.load(middle + -k, _PARENTS)
+        fresh = pair.fma(numbers.spread(_FRESH + k, _PARENTS), fresh)
     parents = sums.load(at, _PARENTS)
-    left = parents.fma(0.5, fresh.fma(size, numbers.load(zero, _PARENTS)))
+    left = parents.fma(0.5, fresh.fma(size, numbers.load(0, _PARENTS)))
     left = (left * per_quantum).rint() * quantum
     in_turn = (lane + side for lane in range(_PARENTS) for side in (0, _PARENTS))
-    children = left.pick(parents - left, in_turn)
-    sums.store(to, children)
-    sums.store(copy, children)
+    out.store(to, left.pick(parents - left, in_turn))
+
+
+@traced
+def _copy_chunk(source: Memory, at: Scalar, target: Memory, to: Scalar) -> None:
+    target.store(to, source.load(at, CHUNK))
+
+
+@inlined
+def make_chunk(
+    tree: NoiseTree,
+    level: int,
+    parents: np.ndarray,
+    at: int,
+    white: np.ndarray,
+    white_at: int,
+    out: np.ndarray,
+    to: int,
+) -> None:
+    """The white noise begins HALO before that of the first parent."""
+    _clear_guess(tree.numbers)
+    for k in range(0, tree.reach, TAPS_AT_ONCE):
+        _add_guess(tree.numbers, _GUESS + k, parents, at - k - 1, at + k + 1)
+    _write_children(tree.numbers, _SCALES + 3 * level, parents, at, white, white_at, out, to)
+
+
+@inlined
+def white_stream(axis: int, level: int) -> int:
+    return philox.TREE << 16 | axis << 8 | level
 
 
 @inlined
@@ -93,12 +121,11 @@ def _split(tree: NoiseTree, level: int, chunk: int) -> None:
     for axis in range(tree.axes):
         row = (level * tree.axes + axis) * _ROW
         at = row + tree.axes * _ROW + ((chunk - 1) * _PARENTS & _RING - 1) + _PARENTS
-        stream = philox.TREE << 16 | axis << 8 | level
-        _draw(numbers, 0, (chunk * _PARENTS - HALO) >> 2, tree.held[_PARTICLE], stream, tree.seed)
-        for k in range(0, tree.reach, TAPS_AT_ONCE):
-            _add_guess(numbers, 0, _GUESS + k, sums, at - k - 1, at + k + 1)
-        to = row + slot * CHUNK
-        _write_children(numbers, 0, _SCALES + 3 * level, sums, at, to, to + _RING * (slot == 0))
+        first, to = (chunk * _PARENTS - HALO) >> 2, row + slot * CHUNK
+        _draw(numbers, first, tree.held[_PARTICLE], white_stream(axis, level), tree.seed)
+        make_chunk(tree, level, sums, at, numbers, _WHITE, sums, to)
+        if slot == 0:
+            _copy_chunk(sums, to, sums, to + _RING)
     tree.held[U64(4 * level + slot)] = chunk
 
 
@@ -142,14 +169,11 @@ def fill_level(tree: NoiseTree, out: np.ndarray, level: int, first: int) -> None
     for done in range(0, out.shape[1], CHUNK):
         nodes = tree.sums[find_node(tree, level, first + done) :]
         for axis in range(tree.axes):
-            for i in range(CHUNK):
-                out[axis, U64(done + i)] = nodes[U64(axis * _ROW + i)]
+            _copy_chunk(nodes, axis * _ROW, out[axis], done)
 
 
 class Tree:
-    """One particle's tree at a time. As a generator for fixed steps, it makes the lowest level."""
-
-    group, length = 1, 2**14
+    """One particle's tree at a time."""
 
     def __init__(self, alpha: float, seed: int, axes: int) -> None:
         split, numbers = design(alpha), aligned((_SCALES + 3 * TOP,), np.float32)
@@ -165,7 +189,6 @@ class Tree:
         self._top = Circulant(Correlation(alpha), seed, 3 * CHUNK)
         self._roots = aligned((self._top.group, axes, 3 * CHUNK), np.float32)
         self._roots_of = -1
-        self._fill: Callable[..., None] | None = None
 
     def grow_for(self, particle: int) -> None:
         held, (group, row) = self.compiled.held, divmod(particle, self._top.group)
@@ -179,10 +202,3 @@ class Tree:
         held[:], held[4 * TOP : _WANTED], held[_PARTICLE] = _NONE, (0, 1, _NONE, -1), particle
         self._sums[TOP, :, -2 * CHUNK :] = self._roots[row, :, : 2 * CHUNK]  # −1, and 0 again
         self._sums[TOP, :, : 2 * CHUNK] = self._roots[row, :, CHUNK:]
-
-    def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
-        """The axes are made together, with the first."""
-        if axis == 0:
-            self.grow_for(group)
-            self._fill = self._fill or bound(fill_level, self.compiled, later=(out[0], 0, 0))
-            self._fill(out[0], 0, window * self.length)

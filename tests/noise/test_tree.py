@@ -8,6 +8,7 @@ from rfbm_hpc import InputError, fgn
 from rfbm_hpc.noise import philox, splitting
 from rfbm_hpc.noise.splitting import HALO, design, variance_bound, variance_of_sum
 from rfbm_hpc.noise.tree import Tree, fill_level
+from rfbm_hpc.noise.tree_steps import TreeSteps
 from support import assert_within_errors
 
 
@@ -72,6 +73,17 @@ def test_sampled_sums_have_the_right_variance(alpha):
         sums.append([level_of(tree, int(level), 0, 64)[0, 1:4].sum() for level in levels])
     ratio = np.mean(np.square(sums), axis=0) / (3 * 2.0**levels) ** alpha
     assert_within_errors(ratio, 1, np.sqrt(2 / 3000))
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.8, 1.999])
+@pytest.mark.parametrize("window", [0, 1, 2**46])
+def test_fixed_steps_are_the_lowest_level(alpha, window):
+    tree, steps = Tree(alpha, 5, 2), TreeSteps(alpha, 5, 2)
+    out = np.empty((1, 2, steps.length), np.float32)
+    tree.grow_for(3)
+    for axis in range(2):
+        steps.fill(out, 3, axis, window)
+    assert np.array_equal(out[0], level_of(tree, 0, window * steps.length, steps.length))
 
 
 def test_any_piece_can_be_made_alone():
