@@ -1,6 +1,6 @@
 """The adaptive walk against the fixed one, on the same deck, in seconds of one core.
 
-python benchmarks/adaptive.py [speed] [survival] [kappa] [bias] [memory]
+python benchmarks/adaptive.py [speed] [blocks] [survival] [kappa] [bias] [memory]
 """
 
 import resource
@@ -42,18 +42,19 @@ def interval(alpha, length, steps, particles, rule="stuck", **tables):
     }
 
 
-def timed(deck):
-    """Nanoseconds per step."""
+def timed(deck, per_block=False):
+    """Nanoseconds per step, or per block of any length."""
     case = Deck(deck).case(0)
     for plan in case.plans.values():
         plan.prepare()
     share = Share(case)
-    share.load_kernels()
+    stepper = share.load_kernels().stepper
     share.add([Lot(0, case.run.particles)])
     began = time.process_time()
     while share.busy:
         share.advance()
-    return 1e9 * (time.process_time() - began) / case.total_steps
+    spent = 1e9 * (time.process_time() - began)
+    return spent / (stepper.blocks_taken[0] if per_block else case.total_steps)
 
 
 def fixed_step(alpha, length, rule="stuck"):
@@ -80,6 +81,16 @@ def speed():
                 f"| {alpha} | {length:g} | {rule} | {fixed:.1f} | {step:.3g} | {fixed / step:.3g} |",
                 flush=True,
             )
+
+
+def blocks():
+    print("| α | L | tolerance | ns per block | in fixed steps |\n|---|---|---|---|---|")
+    cases = (0.8, 2e3, 30, 0), (1.6, 1e7, 30, 0), (1.2, 1e8, 46, 0.01), (1.6, 1e11, 48, 0.01)
+    for alpha, length, power, tolerance in cases:
+        deck = interval(alpha, length, 2**power, 8, adaptive={"tolerance": tolerance})
+        tries = [(fixed_step(alpha, length), timed(deck, per_block=True)) for _ in range(5)]
+        fixed, block = np.min(tries, axis=0)
+        print(f"| {alpha} | {length:g} | {tolerance} | {block:.1f} | {block / fixed:.1f} |")
 
 
 def survival():
@@ -156,6 +167,6 @@ def memory():
 
 
 if __name__ == "__main__":
-    for part in (memory, speed, survival, kappa, bias):
+    for part in (memory, speed, blocks, survival, kappa, bias):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -60,6 +60,27 @@ def test_it_follows_its_twin(name, monkeypatch):
         np.testing.assert_allclose(ours, plain, rtol=0, atol=atol, err_msg=f"{wall} {alpha}")
 
 
+@pytest.mark.parametrize(
+    ("name", "test"),
+    [
+        ("interval", "endpoint"),
+        ("interval", "path"),
+        *(pytest.param(name, "endpoint", marks=pytest.mark.slow) for name in ("disk", "ring")),
+    ],
+)
+def test_projected_blocks_end_alike_in_rows_and_one_by_one(name, test, monkeypatch):
+    measure = {"moments": {}, "wall_distance": {}}
+    tables = {"wall": {"rule": "stuck", "test": test}, "start": {"uniform": True}}
+    tables |= {
+        "adaptive": {"tolerance": 0.05},
+        "force": {"drift": [1e-14] * (1 + (name != "interval"))},
+    }
+    tables = deck(2, 2**46, 1.5, EXAMPLES[name], noise={"sigma": 1e-9}, measure=measure, **tables)
+    in_rows = simulate(tables)
+    monkeypatch.setattr(blocks, "_SHORT_BITS", 0)
+    assert all(simulate(tables)[key].identical(in_rows[key]) for key in measure)
+
+
 def test_a_margin_that_is_too_small_is_noticed(monkeypatch):
     scale_margins(monkeypatch, 1 / 8)
     tables = {"wall": {"rule": "stuck"}, "force": {"drift": 1e-9}}

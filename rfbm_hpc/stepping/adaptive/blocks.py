@@ -15,6 +15,7 @@ from rfbm_hpc.stepping.adaptive.table import extent
 
 STRAY_CHANCE = 1e-10  # that a block leaves its margin, at most
 _SAMPLED_WITHIN = 0.5  # a level samples out to this many times the next level's size
+_SHORT_BITS = 24  # a row of blocks of up to 2^this·σ adds up exactly in one double
 
 
 class Blocks(NamedTuple):
@@ -33,6 +34,7 @@ class Projection(NamedTuple):
     tolerance: float
     per_step_to_go: float  # a block may have this share of the steps to the next sample
     of_focus: float  # or a stride of this share of the distance from the focus
+    highest_in_a_row: int  # up to this level, the loop of single steps can take them
 
 
 def margins(alpha: float, dimensions: int) -> np.ndarray:
@@ -57,11 +59,15 @@ def blocks_of(domain: Domain, alpha: float, sigma: float, projects: bool) -> Blo
     return Blocks(margin, resolved, domain.depth_error, projects)
 
 
-def projection_of(motion: Motion, alpha: float, tolerance: float, afar: bool) -> Projection:
+def projection_of(
+    motion: Motion, alpha: float, tolerance: float, afar: bool, whole_path: bool
+) -> Projection:
     """With `afar`, a block may also be long for being far from a focus."""
     stride = motion.sigma * sizes(alpha) + math.hypot(*motion.shift) * 2.0 ** np.arange(TOP + 2)
     share = tolerance ** (2 / alpha)
-    return Projection(stride, tolerance, share / (1 + share), tolerance * afar)
+    # A single step stops where its path crosses a wall, and a block does not.
+    in_a_row = 0 if whole_path else int(_SHORT_BITS / (alpha / 2))
+    return Projection(stride, tolerance, share / (1 + share), tolerance * afar, in_a_row)
 
 
 @inlined

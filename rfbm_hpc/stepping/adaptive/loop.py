@@ -32,7 +32,7 @@ from rfbm_hpc.stepping.paths import Paths
 
 U64 = np.uint64
 STEP, MOVES = range(2)  # in a clock
-IN_A_ROW = 4  # up to this level, single steps cost less than trying a block
+IN_A_ROW = 4  # taking 2^this of the shortest blocks costs less than trying longer ones
 
 
 class Particle(NamedTuple):
@@ -58,10 +58,12 @@ def _from_points(points: np.ndarray | None, x: Point) -> float:
 @inlined
 def _longest_projected(
     shape: Shape, projection: Projection | None, levels: Levels, now: Particle, level: int
-) -> int:
-    """The highest level, up to this one, at which a block may be projected; 0 if there is none."""
+) -> tuple[int, int]:
+    """The highest level, up to this one, at which a block may be projected, or 0. Then the level
+    up to which a row of such blocks is like a row of single steps.
+    """
     if projection is None:
-        return 0
+        return 0, 0
     sample = min(
         levels.limit - now.step, (1 << levels.floor) - (now.step & (1 << levels.floor) - 1)
     )
@@ -73,7 +75,9 @@ def _longest_projected(
         if stride <= smooth and ((1 << level) <= most_steps or stride <= longest):
             break
         level -= 1
-    return level
+    alike = smooth == now.from_focus == math.inf and level <= projection.highest_in_a_row
+    at_the_end = (sample - (1 << min(level + IN_A_ROW, TOP))) * projection.per_step_to_go
+    return level, level + IN_A_ROW if alike and (1 << level) <= at_the_end else 0
 
 
 @inlined
@@ -87,10 +91,13 @@ def _take_block(
     levels: Levels,
     now: Particle,
     level: int,
-) -> tuple[Particle, int]:
-    """The particle after the longest block and −1; or as it was, and the level of single steps."""
-    coarse = _longest_projected(shape, projection, levels, now, level)
-    while level > motion.finest + IN_A_ROW or (coarse > motion.finest and level > motion.finest):
+) -> tuple[Particle, int, int]:
+    """The particle after the longest block, and 0. Or as it was, with the number and the level
+    of the blocks to take in a row, as single steps.
+    """
+    coarse, row = _longest_projected(shape, projection, levels, now, level)
+    lowest = max(row, motion.finest) if coarse > motion.finest else motion.finest + IN_A_ROW
+    while level > lowest:
         margin, resolved = blocks.margin[U64(level)], blocks.resolved[U64(level)]
         room = margin + resolved * (level > levels.wall_floor)
         if now.from_walls > room or level <= coarse:
@@ -111,9 +118,10 @@ def _take_block(
                     if end != y:
                         at, y = anchored(end), end
                         there, off = shape.clearance(y), _from_points(points, y)
-                return Particle(at, y, now.step + (1 << level), there, off), -1
+                return Particle(at, y, now.step + (1 << level), there, off), 0, 0
         level -= 1
-    return now, level
+    unit = max(coarse, min(level, motion.finest))
+    return now, 1 << (min(level, levels.floor + unit) - unit), unit
 
 
 @inlined
@@ -150,13 +158,14 @@ def walk_blocks(
     tree: NoiseTree,
     paths: Paths,
     points: np.ndarray | None,
+    blocks_taken: np.ndarray,
     schedule: Schedule,
     sums: np.ndarray,
     clock: np.ndarray,
     until: int,
     budget: int,
 ) -> int:
-    """Walk towards a step, for at most `budget` blocks, and return the particle's fate."""
+    """Walk towards a step, for at most `budget` blocks or rows of them, and return the particle's fate."""
     at, began = loaded(sums, clock[MOVES], motion.shift), clock[STEP]
     x = point_of(at, motion)
     now = Particle(at, x, began, shape.clearance(x), _from_points(points, x))
@@ -171,20 +180,20 @@ def walk_blocks(
             level, taken = min(trailing_zeros(now.step), levels.cap, TOP), taken + 1
             while (levels.limit - now.step) >> level == 0:
                 level -= 1
-            now, level = _take_block(
+            now, count, unit = _take_block(
                 shape, motion, blocks, projection, points, tree, levels, now, level
             )
-            if level >= 0:
-                n, unit = now.step, min(level, motion.finest)
-                count = 1 << (min(level, levels.floor + unit) - unit)
+            if count:
+                n = now.step
                 if levels.cap == 0:  # each is a sample
                     count = min(CHUNK - (n & CHUNK - 1), levels.limit - n)
                 nodes = tree.sums[find_node(tree, unit, n >> unit) :]
+                as_steps = Motion(motion.sigma, motion.shift, max(unit, motion.finest))
                 at, x, count, fate = single_steps(
                     shape,
                     walls,
                     blocks.projects,
-                    motion,
+                    as_steps,
                     nodes,
                     path,
                     samples,
@@ -198,6 +207,7 @@ def walk_blocks(
                         paths.weight[U64(samples + k)] = 1
                     samples += count
                 n += count << unit
+                blocks_taken[0] += count - 1
                 now = Particle(at, x, n, shape.clearance(x), _from_points(points, x))
             if fate == ALIVE and levels.cap:
                 weight = _weight(shape, blocks, levels, now)
@@ -205,6 +215,7 @@ def walk_blocks(
                     samples = _add_sample(paths, samples, now.x, now.step - began, weight)
     if fate != ALIVE:
         _add_sample(paths, samples, now.x, now.step + 1 - began, 0)
+    blocks_taken[0] += taken
     save(now.at, sums)
     clock[STEP], clock[MOVES], paths.alive[0] = now.step, now.at.moves, samples
     for axis in range(len(x)):

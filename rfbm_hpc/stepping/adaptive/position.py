@@ -18,7 +18,7 @@ _EXACT_BELOW = 2.0**32  # nodes are multiples of 2^−20, so sums are exact up t
 class Motion(NamedTuple):
     sigma: float
     shift: Point  # the drift of one step
-    finest: int  # the level that is taken for single steps: 0, but in trials of the cost
+    finest: int  # the level that is taken for single steps: 0, but in rows and trials of the cost
 
 
 class Position(NamedTuple):

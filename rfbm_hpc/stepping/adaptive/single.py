@@ -1,4 +1,4 @@
-"""A run of single steps, which is where most of the time goes at tolerance 0."""
+"""A row of single steps, or of the shortest blocks, which is where most of the time goes."""
 
 import numpy as np
 

@@ -42,6 +42,7 @@ class AdaptiveStepper(Stepper):
         times = [d.stop for d in method.demands if d.instants and d.particles == MAX_PARTICLES]
         halves = [method.steps >> k for k in range(method.steps.bit_length())]
         self._joints = np.unique(np.concatenate([halves, *times])).tolist()
+        self.blocks_taken = np.zeros(1, np.int64)  # of any length, for benchmarks
         self.stop_refining_at(0)
 
     def stop_refining_at(self, finest: int) -> None:
@@ -49,6 +50,7 @@ class AdaptiveStepper(Stepper):
         method, domain, noise = self._method, self._method.domain, self._method.noise
         blocks = blocks_of(domain, noise.alpha, noise.step_size, method.wall.projects)
         motion = Motion(noise.step_size, method.shift, finest)
+        walls = method.wall.compiled(noise.step_size)
         foci = [demand.focus for demand in method.demands if demand.focus]
         points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
 
@@ -56,15 +58,16 @@ class AdaptiveStepper(Stepper):
             return bound(
                 walk_blocks,
                 domain.geometry(),
-                method.wall.compiled(noise.step_size),
+                walls,
                 motion,
                 blocks,
-                projection_of(motion, noise.alpha, method.tolerance, afar)
+                projection_of(motion, noise.alpha, method.tolerance, afar, walls.whole_path)
                 if method.tolerance
                 else None,
                 self._tree.compiled,
                 self.paths,
                 np.array(points, float) if points else None,
+                self.blocks_taken,
                 later=(
                     self._schedules[0],
                     self.state["sums"][0, 0],
