@@ -1,12 +1,16 @@
 """Nanoseconds per particle step on one core, side by side with baseline.py.
 
-    python benchmarks/speed.py [WORD ...]    only the rows whose names have one of the words
+    python benchmarks/speed.py [PATTERN ...]    only the rows whose names match one
 
-Each figure is the best of three, taken in turn with the baseline's. Start-up is left out of both.
+Each figure is the best of five, taken in turn with the baseline's. Start-up is left out of both.
 Rows for the PyPI packages `fbm` and `stochastic` appear if they are installed.
+On a processor with AVX-512, this measures the code that one without would run:
+
+    NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt python ...
 """
 
 import importlib.util
+import re
 import sys
 import tempfile
 import time
@@ -25,6 +29,7 @@ from rfbm_hpc.simulation.share import Share
 
 ALPHA = 1.6
 LAST_FIFTH = {"window": ["80%", "100%"]}
+TRIES = 5
 WORK = 2**26  # steps times axes in one timing
 
 
@@ -33,7 +38,7 @@ def radius(steps):
 
 
 def ours(domain, steps, kinds, noise=(), **tables):
-    measure = {"moments": {}, **dict.fromkeys(kinds, LAST_FIFTH)}
+    measure = {} if kinds is None else {"moments": {}, **dict.fromkeys(kinds, LAST_FIFTH)}
     deck = {
         "noise": {"alpha": ALPHA, **dict(noise)},
         "domain": domain,
@@ -90,11 +95,24 @@ def walks(folder):
     mask = {"shape": "mask", "file": str(folder / "disk.npy"), "pixel_size": size / 200}
     yield "disk as a 400² mask", 2, steps, (mask, steps, wall), {}
     tempering = {"form": "power", "time": 1e7, "exponent": 0.5}
+    for name, ball in (("disk", 2), ("sphere", 3)):
+        shape, tree = {**disk, "shape": name}, {"noise": {"method": "tree"}}
+        yield f"{name}, tree noise", ball, steps, (shape, steps, wall), tree
     yield "disk, tempered noise", 2, steps, (disk, steps, wall), {"noise": {"tempering": tempering}}
 
 
 def additions():
     """Name, steps, the goal, and the arguments of `ours` with the addition and without."""
+    interval, steps = {"shape": "interval", "length": 2 * radius(2**24)}, 2**24
+    best = {"domain": interval, "steps": steps, "kinds": ["grid", "wall_distance"]}
+    usual = {"domain": {**interval, "length": 1000}, "steps": steps, "kinds": None}
+    yield "a plain deck, L = 1000, against the first row", steps, 1.5, usual, best
+    none = {**usual, "kinds": []}
+    most = {**none, "measure": {"moments": {}, "wall_distance": {"window": ["12.5%", "100%"]}}}
+    yield "a histogram over 7/8 of that plain deck", steps, "", most, none
+    for alpha in (0.5, 0.8, 1.6):
+        stream, tree = ({**best, "noise": {"alpha": alpha, "method": m}} for m in ("stream", "tree"))
+        yield f"tree noise against the stream, α = {alpha}", steps, "", tree, stream
     free = {"shape": "free"}
     quartic = {"force": {"potential": {"stiffness": 4, "power": 4}}, "noise": {"dt": 1e-3}}
     for steps in (2**22, 2**12):
@@ -164,7 +182,7 @@ def noises(steps=2**20):
 
 def main(words):
     def wanted(name):
-        return not words or any(word in name for word in words)
+        return not words or any(re.search(word, name) for word in words)
 
     print("| case | steps | ns per step | baseline | ratio |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
@@ -176,7 +194,7 @@ def main(words):
                         ours(*arguments, **tables),
                         baseline.nanoseconds_per_step(dimensions, steps, particles),
                     )
-                    for _ in range(3)
+                    for _ in range(TRIES)
                 ]
                 mine, theirs = np.min(timings, axis=0)
                 print(
@@ -187,12 +205,12 @@ def main(words):
     if wanted("noise alone"):
         for name, timing in noises():
             print(
-                f"| noise alone: {name} | | {min(timing() for _ in range(3)):.1f} | | |", flush=True
+                f"| noise alone: {name} | | {min(timing() for _ in range(TRIES)):.1f} | | |", flush=True
             )
     if rows := [row for row in additions() if wanted(row[0])]:
         print("\n| addition | steps | ns per step | without | ratio | goal |\n" + "|---" * 6 + "|")
     for name, steps, goal, *decks in rows:
-        added, plain = np.min([[ours(**deck) for deck in decks] for _ in range(3)], axis=0)
+        added, plain = np.min([[ours(**deck) for deck in decks] for _ in range(TRIES)], axis=0)
         print(
             f"| {name} | 2^{steps.bit_length() - 1} | {added:.1f} | {plain:.1f} | "
             f"{added / plain:.2f} | {goal} |",

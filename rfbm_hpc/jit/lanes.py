@@ -100,6 +100,20 @@ class Lanes:
         convert = self.emitter.builder.sitofp if signed else self.emitter.builder.uitofp
         return self._new(convert(self.value, self.emitter.vector(np.float32, len(self))), "f4")
 
+    def astype(self, dtype: DTypeLike) -> "Lanes":
+        """Whole numbers, cut down to a narrower type."""
+        kind = self.emitter.vector(dtype, len(self))
+        return self._new(self.emitter.builder.trunc(self.value, kind), dtype)
+
+    def count_equal(self, other: "Lanes") -> "Lanes":
+        """How many lanes of whole numbers are equal, in one lane of 32 bits."""
+        builder, whole = self.emitter.builder, self.emitter.ir.IntType
+        equal = builder.bitcast(
+            builder.icmp_unsigned("==", self.value, other.value), whole(len(self))
+        )
+        count = builder.trunc(builder.ctpop(equal), whole(32))
+        return self._new(builder.bitcast(count, self.emitter.vector(np.uint32, 1)), np.uint32)
+
     def view(self, dtype: DTypeLike) -> "Lanes":
         """The same bits, as in NumPy."""
         kind = self.emitter.vector(

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.jit import inlined
+from rfbm_hpc.measures.ruler import Ruler, read_ruler, ruler_of
 from rfbm_hpc.schema import AXIS_NAMES, Table, count, keyword, list_of, number, share
 
 MOST_BINS = 2**24  # along one axis
@@ -115,6 +116,7 @@ class BinTable(NamedTuple):
     logarithmic: bool
     base: float
     scale: float
+    ruler: Ruler
 
 
 _MANTISSA_SHIFT = 46  # keeps 64 steps an octave
@@ -134,6 +136,13 @@ def find_bin(table: BinTable, value: float) -> int:
     while value >= table.upper[found]:
         found += np.uint64(1)
     return int(np.int64(found))
+
+
+@inlined
+def likely_bin(table: BinTable, value: float) -> np.int32:
+    """What `find_bin` gives, or UNSURE."""
+    found = read_ruler(table.ruler, value)
+    return found if (table.low <= value) & (value <= table.high) else np.int32(-1)
 
 
 @inlined
@@ -161,4 +170,6 @@ def bin_table(edges: np.ndarray) -> BinTable:
         base, scale = low, widths.size * (1 - 1e-12 if even else 16) / (high - low)
         cells = ((last - base) * scale).astype(np.int64)
     guess = np.searchsorted(cells, np.arange(cells[-1] + 1)).astype(np.int32)
-    return BinTable(np.append(edges[1:-1], np.inf), guess, low, high, logarithmic, base, scale)
+    return BinTable(
+        np.append(edges[1:-1], np.inf), guess, low, high, logarithmic, base, scale, ruler_of(edges)
+    )

@@ -53,7 +53,10 @@ def memory_needed(table: NoiseTable, steps: int, dimensions: int) -> int:
 
 
 class NoiseSource:
-    """Holds one window of one group of particles, in units of σ: `values[particle, axis, step]`."""
+    """Holds one window of one group of particles, in units of σ: `values[particle, axis, step]`.
+
+    The stream makes its particles one by one, so a group of them has as many as are asked for.
+    """
 
     def __init__(
         self,
@@ -62,25 +65,34 @@ class NoiseSource:
         steps: int,
         dimensions: int,
         version: int = NOISE_VERSION,
+        streams: int = 1,
     ) -> None:
         generators: dict[str, Callable[[], Stream | Circulant | TreeSteps]] = {
-            "stream": lambda: Stream(table.correlation, seed, version),
+            "stream": lambda: Stream(table.correlation, seed, version, streams),
             "circulant": lambda: Circulant(table.correlation, seed, steps),
             "tree": lambda: TreeSteps(table.alpha, seed, dimensions),
         }
-        self._generator = generators[table.resolved(steps).method]()
-        self.group, self.length = self._generator.group, self._generator.length
+        method = table.resolved(steps).method
+        self._generator = generators[method]()
+        self.group = streams if method == "stream" else self._generator.group
+        self.length = self._generator.length
         self.values = aligned((self.group, dimensions, self.length), np.float32)
         self._distribute = _DISTRIBUTIONS.get(table.distribution)
-        self._held = (-1, -1)
+        self._parts = np.split(self.values, self.group // self._generator.group)
+        self._held = [(-1, -1)] * len(self._parts)
 
-    def load(self, particle: int, step: int) -> tuple[int, int]:
-        """Make the window with the noise that follows `step` steps; return where in it that is."""
-        (group, row), (window, offset) = divmod(particle, self.group), divmod(step, self.length)
-        if (group, window) != self._held:
-            for axis in range(self.values.shape[1]):
-                self._generator.fill(self.values, group, axis, window)
-            if self._distribute:
-                self._distribute(self.values.reshape(-1))
-            self._held = (group, window)
-        return row, offset
+    def load(self, particle: int, step: int, particles: int = 1) -> tuple[int, int]:
+        """Make the window with the noise that follows `step` steps, for these particles of one
+        group. Return the row of the first, and where in the window that step is.
+        """
+        each, (window, offset) = self._generator.group, divmod(step, self.length)
+        for made in range(particle // each, (particle + particles - 1) // each + 1):
+            part = made % len(self._parts)
+            if self._held[part] != (made, window):
+                values = self._parts[part]
+                for axis in range(values.shape[1]):
+                    self._generator.fill(values, made, axis, window)
+                if self._distribute:
+                    self._distribute(values.reshape(-1))
+                self._held[part] = made, window
+        return particle % self.group, offset

@@ -29,6 +29,8 @@ from rfbm_hpc.noise.filters import (
 from rfbm_hpc.noise.philox import U64
 from rfbm_hpc.noise.white import fill_normal, new_scratch, normals
 
+_Kept = dict[tuple[int, int], dict[int, np.ndarray]]  # by axis and level, then by window
+
 
 @kernel
 def _draw(
@@ -97,12 +99,17 @@ class _Workspace:
 
 
 class Stream:
-    """Makes one particle's noise a window at a time, and keeps the coarse windows under it."""
+    """Makes one particle's noise a window at a time, and keeps the coarse windows under it.
+
+    It keeps those of so many consecutive `particles`, which may then take turns.
+    """
 
     group = 1
     length = window_length(0)
 
-    def __init__(self, correlation: Correlation, seed: int, version: int) -> None:
+    def __init__(
+        self, correlation: Correlation, seed: int, version: int, particles: int = 1
+    ) -> None:
         bank = design(correlation, version)
         gains = fftw.aligned((LEVELS, 2 * BLOCK), np.float32)
         gains[:] = np.repeat(bank.gains / BLOCK, 2, axis=1)
@@ -117,11 +124,15 @@ class Stream:
         self._lengths = [window_length(level) for level in range(LEVELS)]
         self._scratch = new_scratch()
         self._particle = -1
-        self._kept: dict[tuple[int, int], dict[int, np.ndarray]] = {}
+        self._kept: _Kept = {}
+        self._turns: list[tuple[int, _Kept]] = [(-1, {})] * particles
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
         if group != self._particle:
-            self._particle, self._kept = group, {}
+            turn = group % len(self._turns)
+            if self._turns[turn][0] != group:
+                self._turns[turn] = group, {}
+            self._particle, self._kept = self._turns[turn]
         self._make(out[0, axis], axis, 0, window)
 
     def _make(self, out: np.ndarray, axis: int, level: int, window: int) -> None:

@@ -23,6 +23,7 @@ from rfbm_hpc.measures.bins import (
     check_axes,
     find_bin,
     lengths,
+    likely_bin,
     parse_edges,
     parse_range,
     spaced_edges,
@@ -70,6 +71,22 @@ class GridBinner(NamedTuple):
                 return -1
             flat = flat * self.tables[i].upper.size + found
         return flat
+
+    def regular(self) -> bool:
+        cells = 1
+        for table in self.tables:
+            cells *= table.upper.size * bool(table.ruler.sure_within)
+        return 0 < cells < 2**31
+
+    def likely_bin_of(self, x: Point) -> np.int32:
+        flat = worst = np.int32(0)
+        for i in range(len(self.axes)):
+            value = x[0]
+            for axis in range(1, len(x)):  # an index that is not constant would be a branch
+                value = x[axis] if axis == self.axes[i] else value
+            found = likely_bin(self.tables[i], value)
+            flat, worst = np.int32(flat * self.tables[i].upper.size + found), min(worst, found)
+        return worst if worst < 0 else flat
 
     def leeway(self, x: Point) -> float:
         least = math.inf

@@ -15,7 +15,7 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
 from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, spaced_edges
 from rfbm_hpc.measures.densities import weighted
-from rfbm_hpc.measures.densities.counting import count_samples
+from rfbm_hpc.measures.densities.counting import count_samples, new_scratch
 from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.timing import (
     Every,
@@ -98,6 +98,7 @@ class HistogramPlan(Plan):
             self.like,
             self.rows,
             cells.reshape(*cells.shape[:2], -1),
+            new_scratch(),
         )
 
     def scales(self) -> dict[str, np.ndarray]:

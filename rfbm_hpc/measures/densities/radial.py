@@ -13,7 +13,7 @@ from rfbm_hpc.geometry.volumes.rays import shell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
 from rfbm_hpc.measures.densities.histogram import Bins, LineHistogram, focus_of
 from rfbm_hpc.measures.densities.off_wall import off_walls
 from rfbm_hpc.measures.view import Law, View
@@ -24,6 +24,12 @@ class RadialBinner(NamedTuple):
 
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, math.sqrt(dot(x, x)))
+
+    def regular(self) -> bool:
+        return bool(self.table.ruler.sure_within)
+
+    def likely_bin_of(self, x: Point) -> np.int32:
+        return likely_bin(self.table, math.sqrt(dot(x, x)))
 
     def leeway(self, x: Point) -> float:
         return to_nearest_edge(self.table, math.sqrt(dot(x, x)))

@@ -13,7 +13,7 @@ from rfbm_hpc.geometry.place import Place
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, to_nearest_edge
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
 from rfbm_hpc.measures.densities.histogram import Bins, LineHistogram, first_edge
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.schema import Text, spelling
@@ -36,6 +36,12 @@ class WallBinner(NamedTuple):
 
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, _distance(self, x))
+
+    def regular(self) -> bool:
+        return self.shape.quick_to_test() and bool(self.table.ruler.sure_within)
+
+    def likely_bin_of(self, x: Point) -> np.int32:
+        return likely_bin(self.table, _distance(self, x))
 
     def leeway(self, x: Point) -> float:
         return self.shape.steady_within(x, to_nearest_edge(self.table, _distance(self, x)))

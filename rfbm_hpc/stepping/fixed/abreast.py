@@ -1,6 +1,6 @@
-"""Four short walks on a line at once, with the same bits as `loop.walk` gives.
+"""Four walks on a line at once, with the same bits as `loop.walk` gives.
 
-A short walk spends much of its time at a wall, where the processor cannot guess which steps are
+A short or narrowly confined walk is often at a wall, where the processor cannot guess which steps are
 refused. Choosing without a branch makes each step wait for the one before, so four take turns. That
 also hides the time that a force takes. In more dimensions it gains nothing.
 """
@@ -12,9 +12,17 @@ from rfbm_hpc.physics.forces import Force
 from rfbm_hpc.physics.walls import ALIVE, FARTHEST, THROWN_BY_FORCE, WallRule
 from rfbm_hpc.shapes.box import BoxShape
 from rfbm_hpc.stepping.fixed.steps import U64, Track, longest_step, trial_point
+from rfbm_hpc.stepping.method import Method
 from rfbm_hpc.stepping.paths import Paths
 
 ABREAST = 4
+_CROWDED = 0.05  # the share of the time within a step of a wall, from which this is quicker
+
+
+def seldom_free(method: Method) -> bool:
+    """Whether a long walk on a line gains from going abreast, which cannot leap."""
+    width = max(method.domain.size / method.noise.step_size, 1)
+    return method.force.varies or width ** (1 - 2 / method.noise.alpha) > _CROWDED
 
 
 @inlined

@@ -1,6 +1,7 @@
 """Takes every step of a dynamics, which the noise drives instead of moving the particle itself."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,9 +99,12 @@ class _DrivenStepper(EveryStep):
         self._dynamics, self._seed = dynamics, seed
         motion, walls, force = dynamics.compiled(noise, method.wall, method.force, self.state)
         around, like = Surroundings(domain.geometry(), walls, force), domain.origin
-        self._bind(drive, motion, around)
+        self._drive = self._bound(drive, motion, around)
         self._hand_over = bound(_hand_over_starts, motion, like, self.paths.beside, later=(0, 0))
         self.begin(0, slice(0, 0))  # to load its kernels
+
+    def _kernel_for(self, particles: int) -> Callable[..., int]:
+        return self._drive
 
     def begin(self, base: int, rows: slice) -> None:
         state = {name: values[rows] for name, values in self.state.items()}
