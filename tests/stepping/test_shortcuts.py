@@ -60,14 +60,15 @@ def test_no_sample_falls_into_a_leap(method):
     assert np.array_equal(result["trajectories"].position[0, :, 0], path[slice(*window)])
 
 
-@pytest.mark.parametrize("particles", [1, 6, 8])
-def test_particles_abreast_do_not_mix(particles):
-    measure = {"trajectories": {"particles": particles}}
-    tables = deck(particles, 300, domain={"shape": "interval", "length": 9}, measure=measure)
-    x, path = np.zeros(particles), simulate(tables, window=77)["trajectories"].position.values
-    for n, step in enumerate(fgn(300, alpha=1.6, particles=particles).T, 1):
-        x = np.where(abs(x + step) <= 4.5, x + step, x)
-        assert np.array_equal(path[:, n, 0], x)
+@pytest.mark.parametrize("particles", [1, 6, 9])
+@pytest.mark.parametrize(("method", "steps"), [("circulant", 300), ("stream", 27_000)])
+def test_particles_abreast_do_not_mix(particles, method, steps):
+    tables = {"noise": {"method": method}, "measure": {"trajectories": {"particles": particles}}}
+    tables = deck(particles, steps, domain={"shape": "interval", "length": 9}, **tables)
+    path = [np.zeros(particles)]
+    for step in fgn(steps, alpha=1.6, particles=particles, method=method).T:
+        path.append(np.where(abs(path[-1] + step) <= 4.5, path[-1] + step, path[-1]))
+    assert np.array_equal(simulate(tables, window=77)["trajectories"].position[..., 0].T, path)
 
 
 @pytest.mark.parametrize("method", ["circulant", "stream"])

@@ -1,0 +1,79 @@
+"""Counting in vectors gives what the exact search gives, also for samples on and beside edges."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rfbm_hpc.measures import ruler
+from rfbm_hpc.measures.base import Rows, Segment
+from rfbm_hpc.measures.bins import bin_table, spaced_edges
+from rfbm_hpc.measures.densities.counting import count_samples, new_scratch
+from rfbm_hpc.measures.densities.grid import GridBinner
+from rfbm_hpc.stepping.paths import new_paths
+
+BINS = st.integers(1, 4) | st.integers(1, 3000)
+SCALES = st.integers(-60, 20).map(lambda power: 1.37 * 10.0**power)
+LINEAR = st.builds(
+    lambda low, scale, n: spaced_edges(low * scale, (low + 1) * scale, n, "linear"),
+    st.floats(-1e3, 1e3),
+    SCALES,
+    BINS,
+)
+LOG = st.builds(
+    lambda low, decades, n: spaced_edges(low, low * 10**decades, n, "log"),
+    SCALES,
+    st.floats(0.01, 45),
+    BINS,
+)
+
+
+def around(edges, seed):
+    """Values on the edges and at all distances from them, in order, so that neighbours share bins."""
+    chance = np.random.default_rng(seed)
+    at = chance.integers(len(edges), size=4000)
+    shares = chance.choice([-1, 0, 1], at.size) * 10 ** chance.uniform(-8, 0, at.size)
+    values = edges[at] + shares * np.gradient(edges)[at]
+    return np.sort([*values, *np.nextafter(edges[at[:96]], -np.inf)])
+
+
+def counted(edges, path):
+    axes, steps = path.shape
+    paths, cells = new_paths(1, axes, steps, True), np.zeros([len(e) - 1 for e in edges], np.uint32)
+    paths.path[0], paths.alive[0], paths.longest[0] = path, steps, np.inf
+    binner = GridBinner(tuple(map(bin_table, edges)), tuple(range(axes)))
+    rows, samples = Rows(np.array([0]), np.array([steps])), np.zeros((1, 1), np.int64)
+    own = binner, (0.0,) * axes, rows, cells.reshape(1, 1, -1), new_scratch()
+    count_samples(*own, paths, Segment(0, 1, 0, 0, steps), 0, 1, samples)
+    return cells
+
+
+@given(LINEAR | LOG, st.integers(0, 9))
+def test_samples_beside_edges_count_in_their_own_bins(edges, seed):
+    values = around(edges, seed)
+    assert np.array_equal(counted([edges], values[np.newaxis]), np.histogram(values, edges)[0])
+
+
+@pytest.mark.parametrize("rows", [3, 200])
+def test_two_axes_count_together(rows):
+    edges = [spaced_edges(-5, 5, 9, "linear"), spaced_edges(0.1, 70, rows, "log")]
+    path = np.array([around(edges[0], 1), np.roll(around(edges[1], 2), 1000)])
+    assert np.array_equal(counted(edges, path), np.histogram2d(*path, edges)[0])
+
+
+def test_a_ruler_that_is_too_sure_is_noticed(monkeypatch):
+    monkeypatch.setattr(ruler, "_LOG2_ERROR", -1e-5)
+    values = around(edges := spaced_edges(0.1, 1e5, 60, "log"), 1)
+    assert not np.array_equal(counted([edges], values[np.newaxis]), np.histogram(values, edges)[0])
+
+
+@pytest.mark.parametrize(
+    ("edges", "regular"),
+    [
+        (spaced_edges(-500, 500, None, "linear"), True),
+        (spaced_edges(0.1, 1e12, None, "log"), True),
+        (np.array([0, 1, 2, 4, 5, 9.0]), False),
+    ],
+)
+def test_default_bins_are_regular(edges, regular):
+    assert (ruler.ruler_of(edges).sure_within > 0.49) == regular
