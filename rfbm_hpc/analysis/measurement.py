@@ -18,7 +18,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.start import StartTable
-from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.shapes import SHAPES
 from rfbm_hpc.shapes.obstacles.table import with_obstacles

@@ -17,7 +17,7 @@ from rfbm_hpc.physics.dynamics.sizes import Sizes
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
 from rfbm_hpc.physics.start import StartTable
-from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import (
     MAX_FIXED_STEPS,
     MAX_PARTICLES,

@@ -22,7 +22,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.dynamics.sizes import Sizes
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import Table, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.method import State
@@ -45,13 +45,12 @@ class Scene:
     start: tuple[float, ...] | None = None  # if all particles start at one point
     adaptive: bool = False
     dynamics: DynamicsTable | None = None
+    listed_starts: bool = False  # so some may lie on a wall
 
     @property
     def quantities(self) -> tuple[str, ...]:
         """The names of those in `Paths.beside`."""
         return self.dynamics.quantities if self.dynamics else ()
-
-    listed_starts: bool = False  # so some may lie on a wall
 
     @property
     def sigma(self) -> float:

@@ -7,7 +7,7 @@ import pytest
 
 from rfbm_hpc import InputError, fgn
 from rfbm_hpc.physics.forces import NoForce
-from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.shapes.box import BoxShape
 from rfbm_hpc.stepping.fixed.loop import walk
 from rfbm_hpc.stepping.paths import new_paths

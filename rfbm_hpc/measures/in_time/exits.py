@@ -18,7 +18,7 @@ from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment
 from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.timing import chosen_times, instants
 from rfbm_hpc.measures.view import View
-from rfbm_hpc.physics.walls import WallRule, absorber_at
+from rfbm_hpc.physics.walls.meeting import WallRule, absorber_at
 from rfbm_hpc.schema import MAX_STEPS, count
 from rfbm_hpc.stepping.paths import Paths
 

@@ -8,8 +8,7 @@ import math
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted
-from rfbm_hpc.physics.rules import ABSORBING, SOFT
-from rfbm_hpc.physics.walls import (
+from rfbm_hpc.physics.walls.meeting import (
     ABSORBED,
     ALIVE,
     FARTHEST,
@@ -18,6 +17,7 @@ from rfbm_hpc.physics.walls import (
     hard_wall_met,
     rule_at,
 )
+from rfbm_hpc.physics.walls.rules import ABSORBING, SOFT
 
 MOST_BOUNCES = 32
 _JUST_BEYOND = 2.0**-20  # of a step

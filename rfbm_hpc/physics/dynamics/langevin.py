@@ -20,7 +20,7 @@ from rfbm_hpc.noise.white import normals
 from rfbm_hpc.physics.dynamics.bounce import flown
 from rfbm_hpc.physics.dynamics.memory import Kernel, remembered
 from rfbm_hpc.physics.dynamics.motion import Carried, OpenSpace, Surroundings, is_open
-from rfbm_hpc.physics.walls import ALIVE, FARTHEST, THROWN_BY_FORCE, pushed_by_walls
+from rfbm_hpc.physics.walls.meeting import ALIVE, FARTHEST, THROWN_BY_FORCE, pushed_by_walls
 
 
 class Moving(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable, Potential
-from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.physics.walls.table import WallTable
 
 _RARE = 14  # an energy of so many temperatures is hardly ever reached
 

@@ -14,7 +14,8 @@ from rfbm_hpc.noise.white import new_scratch
 from rfbm_hpc.physics.dynamics.langevin import Langevin, draw_velocities
 from rfbm_hpc.physics.dynamics.memory import SUMS, Kernel, forgetful, kernel_of
 from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.walls import WallRule, WallTable
+from rfbm_hpc.physics.walls.meeting import WallRule
+from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import MAX_DIMENSIONS, Positive, Table, keyword, positive, spelling
 
 _RULES = ("elastic", "soft", "absorbing")

@@ -15,7 +15,7 @@ from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, inlined, kernel, trailing_zeros
 from rfbm_hpc.noise.splitting import TOP
 from rfbm_hpc.noise.tree import CHUNK, NoiseTree, find_node
-from rfbm_hpc.physics.walls import ALIVE, WallRule
+from rfbm_hpc.physics.walls.meeting import ALIVE, WallRule
 from rfbm_hpc.stepping.adaptive.blocks import Blocks, Projection, projected
 from rfbm_hpc.stepping.adaptive.position import (
     Motion,

@@ -8,7 +8,7 @@ import numpy as np
 
 from rfbm_hpc.jit import bound
 from rfbm_hpc.noise.tree import CHUNK, Tree
-from rfbm_hpc.physics.walls import check_fate
+from rfbm_hpc.physics.walls.table import check_fate
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.stepping.adaptive.blocks import blocks_of, projection_of
 from rfbm_hpc.stepping.adaptive.loop import STEP, walk_blocks

@@ -12,7 +12,7 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
 from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.walls import WallTable
+from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import Table, number
 
 WIDEST = 1e14  # in steps; a double then still resolves a hundredth of one at the walls

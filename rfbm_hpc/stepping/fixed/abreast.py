@@ -9,7 +9,7 @@ import numpy as np
 
 from rfbm_hpc.jit import Point, inlined, kernel
 from rfbm_hpc.physics.forces import Force
-from rfbm_hpc.physics.walls import ALIVE, FARTHEST, THROWN_BY_FORCE, WallRule
+from rfbm_hpc.physics.walls.meeting import ALIVE, FARTHEST, THROWN_BY_FORCE, WallRule
 from rfbm_hpc.shapes.box import BoxShape
 from rfbm_hpc.stepping.fixed.steps import U64, Track, longest_step, trial_point
 from rfbm_hpc.stepping.method import Method

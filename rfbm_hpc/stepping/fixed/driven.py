@@ -10,7 +10,7 @@ from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, bound, inlined, kernel, put
 from rfbm_hpc.physics.dynamics.motion import Motion, OpenSpace, Surroundings, is_open
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
-from rfbm_hpc.physics.walls import ABSORBED, ALIVE, FARTHEST
+from rfbm_hpc.physics.walls.meeting import ABSORBED, ALIVE, FARTHEST
 from rfbm_hpc.stepping.fixed.method import EveryStep
 from rfbm_hpc.stepping.fixed.steps import U64
 from rfbm_hpc.stepping.method import Method, State, Stepper

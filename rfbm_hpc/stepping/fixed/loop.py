@@ -12,7 +12,14 @@ from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, inlined, kernel
 from rfbm_hpc.physics.forces import Force
-from rfbm_hpc.physics.walls import ABSORBED, ALIVE, FARTHEST, THROWN_BY_FORCE, WallRule, meet_walls
+from rfbm_hpc.physics.walls.meeting import (
+    ABSORBED,
+    ALIVE,
+    FARTHEST,
+    THROWN_BY_FORCE,
+    WallRule,
+    meet_walls,
+)
 from rfbm_hpc.stepping.fixed.leap import leap
 from rfbm_hpc.stepping.fixed.steps import U64, Track, longest_step, stored, trial_point
 from rfbm_hpc.stepping.paths import Paths

@@ -6,7 +6,7 @@ from typing import Any
 
 from rfbm_hpc.jit import bound
 from rfbm_hpc.noise.source import NoiseSource
-from rfbm_hpc.physics.walls import check_fate
+from rfbm_hpc.physics.walls.table import check_fate
 from rfbm_hpc.stepping.fixed.abreast import ABREAST, seldom_free, walk_abreast
 from rfbm_hpc.stepping.fixed.loop import walk
 from rfbm_hpc.stepping.method import Method, Stepper
