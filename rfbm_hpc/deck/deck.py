@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from rfbm_hpc.deck import text
-from rfbm_hpc.deck.case import Case, DeckError, build_case
+from rfbm_hpc.deck.build import build_case
+from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.potentials import check_potential
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sweep import file_stem, variants

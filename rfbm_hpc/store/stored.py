@@ -13,7 +13,8 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
-from rfbm_hpc.deck.case import Case, DeckError, build_case
+from rfbm_hpc.deck.build import build_case
+from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Slab

@@ -12,7 +12,8 @@ from PIL import Image
 from rfbm_hpc.anatomy.image import MaskError, Reading
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.deck import advice
-from rfbm_hpc.deck.case import DeckError, build_case
+from rfbm_hpc.deck.build import build_case
+from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.store import resume

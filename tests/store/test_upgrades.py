@@ -10,6 +10,7 @@ from PIL import Image
 
 import rfbm_hpc
 from rfbm_hpc import InputError
+from rfbm_hpc.deck import build
 from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.noise.table import NOISE_VERSION
@@ -33,7 +34,7 @@ def test_a_new_key_and_a_new_table_block_no_older_run(tmp_path, monkeypatch):
     def settings(case, before=cases.Case.settings.fget):
         return {**before(case), "later": {"kind": "usual"}}
 
-    monkeypatch.setattr(cases, "RunTable", LaterRun)
+    monkeypatch.setattr(build, "RunTable", LaterRun)
     monkeypatch.setattr(cases.Case, "settings", property(settings))
     partial, complete = released("partial", tmp_path), released("complete", tmp_path)
     before = complete.read_bytes()
@@ -49,7 +50,7 @@ def test_files_from_before_and_after_a_new_key_and_noise_merge(tmp_path, monkeyp
     class LaterRun(cases.RunTable):
         novelty: int = 7
 
-    monkeypatch.setattr(cases, "RunTable", LaterRun)
+    monkeypatch.setattr(build, "RunTable", LaterRun)
     new = simulate(DECK, tmp_path / "new.h5", settings=["run.seed=2"]).path
     old = released("complete", tmp_path)
     for parts in ([old, new], [new, old]):
@@ -124,6 +125,6 @@ def test_a_key_stands_for_the_contents_of_its_file(tmp_path, monkeypatch):
 def test_bringing_settings_up_to_date_changes_none(path):
     found = Deck(path)
     case = found.case(found.select()[-1])
-    again = cases.build_case(json.loads(json.dumps(case.settings)), found.inputs(0))
+    again = build.build_case(json.loads(json.dumps(case.settings)), found.inputs(0))
     assert again.settings == case.settings
     assert compare.fingerprint(again) == compare.fingerprint(case)

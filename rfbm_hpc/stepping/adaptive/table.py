@@ -92,12 +92,12 @@ class AdaptiveTable(Table):
 
     @staticmethod
     def _not_projectable(domain: Domain, sigma: float, wall: WallTable) -> str | None:
-        if not wall.projects:
-            return 'a block is projected onto the domain, which is the stuck rule; set wall.rule = "stuck"'
         if domain.obstacles:
             return "a block could pass an obstacle unseen; remove them"
         if not hasattr(domain.geometry(), "convex_within"):
             return f"a block could pass a barrier of this {domain.shape} unseen; use a smooth shape"
+        if not wall.projects:
+            return 'a block is projected onto the domain, which is the stuck rule; set wall.rule = "stuck"'
         if wall.tests_end_points and domain.warnings(sigma, True) != domain.warnings(sigma, False):
             return 'blocks are stopped by a barrier that single steps jump; set wall.test = "path"'
         return None
