@@ -29,7 +29,6 @@ from rfbm_hpc.measures.bins import (
     spaced_edges,
     to_nearest_edge,
 )
-from rfbm_hpc.measures.densities.counting import Binner
 from rfbm_hpc.measures.densities.histogram import Bins, Histogram
 from rfbm_hpc.measures.densities.off_wall import off_walls
 from rfbm_hpc.measures.densities.on_mask import are_pixels, pixel_binner
@@ -146,7 +145,7 @@ class Grid(Histogram):
                 raise BadKeyError("slab", "must give a rising range for an axis that `axes` drops")
             slab[axis] = np.array([low, high])
         limited, bounds = {**kept, **slab}, scene.domain.bounds
-        binner: Callable[[], Binner] = partial(_binner, limited)
+        binner: Callable[[], Any] = partial(_binner, limited)
         within = all(bounds[a, 0] <= e[0] and e[-1] <= bounds[a, 1] for a, e in limited.items())
         if not (scene.domain.flat_walls and within):  # else no bin lies beyond a wall
             binner = partial(off_walls, scene, binner)

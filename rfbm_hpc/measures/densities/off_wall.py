@@ -34,7 +34,7 @@ def _hair(finest: float, x: Point) -> float:
     return finest + 2.0**-46 * largest
 
 
-def off_walls(scene: Scene, make: Callable[[], Any]) -> Binner:
+def off_walls(scene: Scene, make: Callable[[], Any]) -> Any:
     """The binner that `make` gives, wrapped only if this run can put samples where it matters."""
     bins, shape, start = make(), scene.domain.bare.geometry(), scene.start
     if scene.wall.only_soft or not scene.domain.walls:

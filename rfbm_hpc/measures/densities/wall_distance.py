@@ -33,12 +33,13 @@ class WallBinner(NamedTuple):
     # must not count in a bin that only touches the domain.
     floor: float
     ceiling: float
+    bare: bool  # so no distance is a search among obstacles
 
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, _distance(self, x))
 
     def regular(self) -> bool:
-        return self.shape.quick_to_test() and bool(self.table.ruler.sure_within)
+        return self.bare and self.shape.quick_to_test() and bool(self.table.ruler.sure_within)
 
     def likely_bin_of(self, x: Point) -> np.int32:
         return likely_bin(self.table, _distance(self, x))
@@ -102,7 +103,8 @@ class _Layers:
                 deepest = float(min([deepest, *empty[empty > 0]]))
             limits = (1e-300, deepest * (1 - 2.0**-48))
         wall = -1 if self.wall is None else self.wall
-        return WallBinner(bin_table(self.edges), self._walls.geometry(), wall, *limits)
+        bare = scene.domain is scene.domain.bare
+        return WallBinner(bin_table(self.edges), self._walls.geometry(), wall, *limits, bare)
 
 
 class WallDistance(LineHistogram):

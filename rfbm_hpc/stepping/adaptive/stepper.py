@@ -20,7 +20,7 @@ from rfbm_hpc.stepping.paths import new_paths
 if TYPE_CHECKING:
     from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 
-_BLOCKS_AT_ONCE, _SAMPLES_AT_ONCE = 2**14, 2**12
+_BLOCKS_AT_ONCE, _SAMPLES_AT_ONCE = 2**14, 2**14
 
 
 class AdaptiveStepper(Stepper):
