@@ -1,12 +1,13 @@
 """Time and memory of whole processes, as a job grows and as ranks are added.
 
-    python benchmarks/scaling.py [steps] [sizes] [pair] [many]
+    python benchmarks/scaling.py [steps] [sizes] [inputs] [pair] [many]
 
 This script imports nothing large: a child's peak memory starts from its parent's.
 """
 
 import json
 import os
+import random
 import re
 import shutil
 import subprocess
@@ -33,13 +34,18 @@ class Usage(NamedTuple):
     rate: float  # steps per second while stepping, as the run reports it
 
 
+def launch(*arguments, ranks=None):
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, "-m", "rfbm_hpc", *arguments]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, text=True, **pipes), time.perf_counter()
+
+
 def start(name, particles, steps, bins=200, cases=1, ranks=None):
     text = DECK.format(particles=particles, steps=steps, bins=bins, length=0.6 * steps**0.8)
     sweep = f"sweep.run.seed = {json.dumps(list(range(cases)))}" if cases > 1 else ""
     Path(f"{name}.toml").write_text(text + sweep)
-    launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
-    command = [*launcher, sys.executable, "-m", "rfbm_hpc", f"{name}.toml", "--fresh"]
-    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True), time.perf_counter()
+    return launch(f"{name}.toml", "--fresh", ranks=ranks)
 
 
 def finish(started):
@@ -47,7 +53,7 @@ def finish(started):
     log = process.stderr.read()
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, log
-    rate = float(re.findall(r", (\S+) steps/s\n", log)[-1])
+    rate = float([0, *re.findall(r", (\S+) steps/s\n", log)][-1])
     return Usage(time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6, rate)
 
 
@@ -79,6 +85,58 @@ def sizes():
         )
 
 
+def deck_with(*lines):
+    usual = 'run = {particles = 32, steps = "2^20"}', "noise.alpha = 1.6"
+    Path("run.toml").write_text("\n".join([*usual, *lines]))
+    return "run.toml", "--fresh"
+
+
+def obstacles(count):
+    """Over a fifth of a square that grows with them."""
+    sides = [10 * count**0.5] * 2
+    balls = f"{{count = {count}, radius = 2.5}}"
+    return deck_with(f'domain = {{shape = "box", lengths = {sides}, obstacles = {balls}}}')
+
+
+def sections(count):
+    (folder := Path(f"stack{count}")).mkdir(exist_ok=True)
+    rows = [f"{y} 0 {round((150**2 - (y - 151) ** 2) ** 0.5) + 2}\n" for y in range(1, 302)]
+    for name, flag in (("shaplist.dat", 1), ("holelist.dat", 0)):
+        (folder / name).write_text("".join(f"{n + 1} {flag}\n" for n in range(count)))
+    for section in range(1, count + 1):
+        (folder / f"shap01_{section:02}.dat").write_text("ymin= 1\nymax= 301\n" + "".join(rows))
+    return deck_with(f'domain = {{shape = "mask", file = "{folder}", pixel_size = 2}}')
+
+
+def tracings(count):
+    (folder := Path(f"fibres{count}")).mkdir(exist_ok=True)
+    chance = random.Random(1)
+    for fibre in range(count):
+        lines, point = [], [0.0] * 3
+        for node in range(1, 4001):
+            point = [x + chance.gauss(0, 1) for x in point]
+            lines.append(
+                f"{node} 2 {point[0]:.3f} {point[1]:.3f} {point[2]:.3f} 1 {node - 1 or -1}"
+            )
+        (folder / f"{fibre}.swc").write_text("\n".join(lines))
+    return "fit", str(folder)
+
+
+def lags(count):
+    listed = sorted(random.Random(1).sample(range(1, 2000), count))
+    kinds = (f"measure.{kind}.lags = {listed}" for kind in ("time_average", "displacements"))
+    return deck_with('domain.shape = "free"', *kinds)
+
+
+def inputs():
+    print("| input | usual | seconds | MB | ten times: seconds | MB |\n" + "|---" * 6 + "|")
+    for make, usual in ((obstacles, 10**4), (sections, 70), (tracings, 100), (lags, 20)):
+        finish(launch(*make(usual)))  # fill the kernels' cache
+        usages = (finish(launch(*make(count))) for count in (usual, 10 * usual))
+        figures = " | ".join(f"{usage.seconds:.1f} | {usage.megabytes:.0f}" for usage in usages)
+        print(f"| {make.__name__} | {usual} | {figures} |", flush=True)
+
+
 def pair():
     ratios = []
     for _ in range(3):
@@ -101,7 +159,7 @@ def many():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (steps, sizes, pair, many)}
+    parts = {part.__name__: part for part in (steps, sizes, inputs, pair, many)}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         run(1, 2**17), run(1, 2**12), run(1, 64)  # fill the kernels' cache

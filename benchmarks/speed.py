@@ -111,7 +111,9 @@ def additions():
     most = {**none, "measure": {"moments": {}, "wall_distance": {"window": ["12.5%", "100%"]}}}
     yield "a histogram over 7/8 of that plain deck", steps, "", most, none
     for alpha in (0.5, 0.8, 1.6):
-        stream, tree = ({**best, "noise": {"alpha": alpha, "method": m}} for m in ("stream", "tree"))
+        stream, tree = (
+            {**best, "noise": {"alpha": alpha, "method": m}} for m in ("stream", "tree")
+        )
         yield f"tree noise against the stream, α = {alpha}", steps, "", tree, stream
     free = {"shape": "free"}
     quartic = {"force": {"potential": {"stiffness": 4, "power": 4}}, "noise": {"dt": 1e-3}}
@@ -205,7 +207,8 @@ def main(words):
     if wanted("noise alone"):
         for name, timing in noises():
             print(
-                f"| noise alone: {name} | | {min(timing() for _ in range(TRIES)):.1f} | | |", flush=True
+                f"| noise alone: {name} | | {min(timing() for _ in range(TRIES)):.1f} | | |",
+                flush=True,
             )
     if rows := [row for row in additions() if wanted(row[0])]:
         print("\n| addition | steps | ns per step | without | ratio | goal |\n" + "|---" * 6 + "|")

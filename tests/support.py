@@ -1,6 +1,7 @@
 """What the tests share: running a deck in this process, or as a user would."""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -96,6 +97,15 @@ def cli(*arguments, cwd, ranks=None, status=0, env=(), timeout=200, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert status is None or done.returncode == status, (done.returncode, done.stderr)
     return done
+
+
+def cli_in_2_gb(*arguments, cwd):
+    """A command that must refuse its input."""
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
+
+    return cli(*arguments, cwd=cwd, status=2, preexec_fn=cap)
 
 
 def datasets(path, group="measure"):

@@ -1,14 +1,13 @@
 """Small files that would be huge once read are refused, with little memory."""
 
 import json
-import resource
 import struct
 from pathlib import Path
 
 import pytest
 
 from saved_images import zipped
-from support import cli, deck, save
+from support import cli_in_2_gb, deck, save
 
 
 def lying_zip():
@@ -45,15 +44,9 @@ def test_each_reader_has_a_limit(tmp_path):
         Path(f"{number}").write_bytes(content)
         cases.append({"domain": {"shape": shape, "file": "mask.csv", key: f"{number}"}})
     path = save(deck(domain={}, case=cases), tmp_path / "deck.toml")
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
-
-    lines = cli("check", path, cwd=tmp_path, status=2, preexec_fn=cap).stderr.splitlines()[1:]
+    lines = cli_in_2_gb("check", path, cwd=tmp_path).stderr.splitlines()[1:]
     for message, line in zip(refused, lines, strict=True):
         assert message in line
     with Path("huge.swc").open("wb") as file:
         file.truncate(10**10)
-    assert (
-        "limit of 300 MB" in cli("fit", "huge.swc", cwd=tmp_path, status=2, preexec_fn=cap).stderr
-    )
+    assert "limit of 300 MB" in cli_in_2_gb("fit", "huge.swc", cwd=tmp_path).stderr

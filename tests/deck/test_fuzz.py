@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rfbm_hpc import InputError
 from rfbm_hpc.deck.advice import check_memory, warnings
-from rfbm_hpc.deck.case import build_case
+from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
@@ -23,6 +23,7 @@ DOMAINS = [
     {"shape": "free", "dimensions": 2},
     {"shape": "disk", "radius": 9},
     {"shape": "box", "lengths": [5, 9]},
+    {"shape": "box", "lengths": [5, 9], "obstacles": {"count": 2, "radius": 1}},
     {"shape": "sector", "radius": 9, "opening_angle": 60},
     {"shape": "star", "radius": 9, "inner_radius": 4},
 ]
@@ -30,11 +31,23 @@ KEYS = {
     "run": ["particles", "steps", "seed", "batches", "walltime", "output"],
     "noise": ["alpha", "hurst", "gamma", "sigma", "K", "dt", "method", "distribution", "tempering"],
     "domain": sorted({key for model in SHAPES.values() for key in model.model_fields}),
-    "wall": ["rule", "test", "amplitude", "decay"],
-    "force": ["drift", "potential"],
-    "start": ["position", "uniform", "region"],
+    "wall": ["rule", "test", "amplitude", "decay", "patch", "left", "outer"],
+    "force": ["drift", "potential", "formula"],
+    "start": ["position", "uniform", "region", "positions", "spread", "box"],
+    "adaptive": ["tolerance"],
+    "dynamics": ["kind", "mass", "temperature", "friction"],
     "sweep": ["noise.alpha", "run", "domain.shape", ""],
 }
+# A deck begins with one of these, so that an edit seldom is its only mistake.
+FEATURES = [
+    {},
+    {"wall": {"rule": "soft", "amplitude": 1, "decay": 1}},
+    {"wall": {"patch": {"name": "pore", "center": 10, "radius": 1, "rule": "absorbing"}}},
+    {"wall": {"rule": "stuck"}, "adaptive": {"tolerance": 0.1}},
+    {"adaptive": {}},
+    {"dynamics": {"kind": "langevin"}},
+    {"dynamics": {"kind": "langevin", "friction": 1}},
+]
 WORDS = [
     "",
     "50%",
@@ -53,6 +66,8 @@ WORDS = [
     "absorbing",
     "path",
     "left",
+    "tree",
+    "logistic",
     "1h",
     "\0",
     *SHAPES,
@@ -101,6 +116,11 @@ PATHS = st.one_of(
     st.sampled_from(
         [("measure", kind, key) for kind, model in KINDS.items() for key in model.model_fields]
     ),
+    st.sampled_from(
+        [("wall", "patch", key) for key in ("name", "center", "radius", "rule")]
+        + [("wall", "left", key) for key in KEYS["wall"][:4]]
+        + [("domain", "obstacles", key) for key in ("count", "centers", "radius", "seed")]
+    ),
     st.sampled_from([(table,) for table in (*KEYS, "case", "measure")]),
 )
 
@@ -108,8 +128,9 @@ PATHS = st.one_of(
 @st.composite
 def edited_decks(draw, domains=DOMAINS):
     tables = deck(5, 20, domain=copy.deepcopy(draw(st.sampled_from(domains))))
-    if draw(st.booleans()) and tables["domain"]["shape"] != "free":
-        tables["wall"] = {"rule": "soft", "amplitude": 1, "decay": 1}
+    tables |= copy.deepcopy(draw(st.sampled_from(FEATURES)))
+    if tables["domain"]["shape"] == "free":
+        tables.pop("wall", None)
     for path in draw(st.lists(PATHS, min_size=1, max_size=2)):
         table = tables
         for key in path[:-1]:

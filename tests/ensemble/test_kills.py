@@ -20,22 +20,31 @@ def status(folder, name):
     return json.loads(cli("status", name, "--json", cwd=folder).stdout)[0]
 
 
+def killable(length, steps, measure=(), **tables):
+    measure = {"moments": {}, "grid": {"bins": 20000, "window": [0, "100%"]}, **dict(measure)}
+    domain = {"shape": "interval", "length": length}
+    return deck(7, steps, 1.6, domain, run={"checkpoint_every": "0.02s"}, measure=measure, **tables)
+
+
+LAGS = {kind: {"lags": [1000, 10**7]} for kind in ("time_average", "displacements")}
+KILLED = {  # so many times
+    "time averages": (20, killable(1e6, 2**27, {"trajectories": {"every": 10**5}, **LAGS})),
+    "abreast": (4, killable(1e3, 2**26)),
+    "adaptive": (
+        6,
+        killable(
+            1e9, 2**44, {"wall_distance": {}}, wall={"rule": "stuck"}, adaptive={"tolerance": 0.01}
+        ),
+    ),
+    "adaptive, exact": (4, killable(1e6, 2**28, {"wall_distance": {}}, adaptive={})),
+    "Langevin": (6, killable(10, 2**24, LAGS, noise={"dt": 0.02}, dynamics={"kind": "langevin"})),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.timeout(600)
-def test_twenty_kills_change_no_bit(tmp_path):
-    measure = {
-        "moments": {},
-        "grid": {"bins": 20000, "window": [0, "100%"]},
-        "trajectories": {"every": 10**5},
-        **{kind: {"lags": [1000, 10**8]} for kind in ("time_average", "displacements")},
-    }
-    tables = deck(
-        7,
-        2**27,
-        domain={"shape": "interval", "length": 1e6},
-        run={"checkpoint_every": "0.02s"},
-        measure=measure,
-    )
+@pytest.mark.parametrize("name", KILLED)
+def test_kills_change_no_bit(tmp_path, name):
+    kills, tables = KILLED[name]
     save(tables, tmp_path / "run.toml")
     result, draft = tmp_path / "run.h5", tmp_path / "run.h5.writing"
     chance, inside_a_write, fractions = random.Random(1), 0, []
@@ -44,9 +53,9 @@ def test_twenty_kills_change_no_bit(tmp_path):
         with contextlib.suppress(FileNotFoundError):
             return path.stat().st_mtime_ns
 
-    for attempt in range(20):
+    for attempt in range(kills):
         before = stamp(result)
-        with running(tmp_path, "run.toml", ranks=chance.choice([1, 2, 3])) as process:
+        with running(tmp_path, "run.toml", ranks=[2, 3, 1][attempt % 3]) as process:
             wait_for(lambda: stamp(result) != before, process)  # noqa: B023
             members = family(process.pid)
             if attempt % 2:
@@ -57,7 +66,7 @@ def test_twenty_kills_change_no_bit(tmp_path):
         fractions.append(open_result(result).fraction)
     assert fractions == sorted(set(fractions))
     assert fractions[-1] < 1
-    assert inside_a_write >= 5
+    assert inside_a_write >= kills // 4
     cli("run.toml", "--set", "run.checkpoint_every=1h", cwd=tmp_path, ranks=2)
     assert_same_bits(result, simulate(tables, tmp_path / "alone.h5").path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["alone.h5", "run.h5", "run.toml"]

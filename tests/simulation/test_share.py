@@ -36,9 +36,8 @@ def test_an_absorbed_particle_takes_no_more_windows():
 
 
 def test_counts_go_past_32_bits():
-    case = Deck(
-        deck(1, 100_000, run={"batches": 1}, measure={"grid": {"bins": 1, "window": [0, "100%"]}})
-    ).case(0)
+    tables = {"wall": {"rule": "elastic"}, "measure": {"grid": {"bins": 1, "window": [0, "100%"]}}}
+    case = Deck(deck(1, 100_000, run={"batches": 1}, **tables)).case(0)
     for before in (2**31 - 5, 2**32 - 5, 2**62):
         share = Share(case)
         tally = share.tallies["grid"]

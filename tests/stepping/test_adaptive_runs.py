@@ -1,16 +1,14 @@
 """The adaptive walk as a run: cut anywhere, extended, merged, on several ranks, and killed."""
 
-import random
 import re
 import signal
-import time
 
 import h5py
 import numpy as np
 import pytest
 
 import rfbm_hpc
-from restarts import assert_as_if_at_once, interrupted, kill, run, running, wait_for
+from restarts import assert_as_if_at_once, interrupted, run, running, wait_for
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.noise.splitting import variance_bound
 from support import assert_same_bits, cli, deck, save, simulate
@@ -79,23 +77,6 @@ def test_ranks_and_sweeps_change_no_bit(tmp_path):
         alone = simulate(tables, tmp_path / "alone.h5").path
         for group in ("measure", "restart"):
             assert_same_bits(tmp_path / "all" / f"{name}.h5", alone, group)
-
-
-@pytest.mark.slow
-def test_kills_change_no_bit(tmp_path):
-    tables = adaptive(1e9, 2**45, 0.01, particles=7, run={"checkpoint_every": "0.02s"})
-    save(tables, tmp_path / "run.toml")
-    result, chance, fractions = tmp_path / "run.h5", random.Random(1), []
-    for _ in range(5):
-        before = result.exists() and result.stat().st_mtime_ns
-        with running(tmp_path, "run.toml", ranks=chance.choice([1, 2, 3])) as process:
-            wait_for(lambda: result.exists() and result.stat().st_mtime_ns != before, process)  # noqa: B023
-            time.sleep(chance.uniform(0, 0.05))
-            kill(process)
-        fractions.append(rfbm_hpc.open_result(result).fraction)
-    assert 0 < fractions[0] < fractions[-1] < 1
-    cli("run.toml", "--set", "run.checkpoint_every=1h", cwd=tmp_path, ranks=2)
-    assert_same_bits(result, simulate(tables, tmp_path / "alone.h5").path)
 
 
 @pytest.mark.slow

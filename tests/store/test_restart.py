@@ -58,7 +58,8 @@ def test_a_run_stopped_inside_a_trajectory_ends_the_same(path, method, noise, ru
 
 
 def test_a_partial_result_is_normalised_by_what_it_has(path):
-    interrupted(deck(40, 1000, noise=STREAM), path, windows=6)
+    one_at_a_time = deck(40, 1000, noise=STREAM, wall={"rule": "elastic"})
+    interrupted(one_at_a_time, path, windows=6)
     result = rfbm_hpc.open_result(path)
     assert result.fraction == 1666 / 40000
     assert result["grid"].samples == 500 + 166

@@ -1,0 +1,46 @@
+"""Each key that can make a run huge has a limit, and more is refused with little memory."""
+
+import pytest
+
+from support import cli_in_2_gb, deck, save
+
+SQUARE = {"shape": "box", "lengths": [1000, 1000]}
+PORE = {"center": 50, "radius": 1, "rule": "absorbing"}
+TOO_MUCH = [
+    ("force.formula", "1000 characters", {"force": {"formula": "x+" * 10**5 + "x"}}),
+    ("force.formula", "nested", {"force": {"formula": "(" * 400 + "x" + ")" * 400}}),
+    ("force.formula", "nested", {"force": {"formula": "-" * 900 + "x"}}),
+    ("force.formula", "nested", {"force": {"formula": "x^" * 400 + "x"}}),
+    ("obstacles", "100,000", {"domain": {**SQUARE, "obstacles": {"count": 10**12, "radius": 1}}}),
+    (
+        "obstacles",
+        "100,000",
+        {"domain": {**SQUARE, "obstacles": {"centers": [[1, 1]] * 100_001, "radius": 1}}},
+    ),
+    ("lags", "1000", {"measure": {"time_average": {"lags": list(range(1, 10**5))}}}),
+    ("lags", "", {"measure": {"time_average": {"lags": [10**15]}}}),
+    (
+        "displacements",
+        "fewer",
+        {"measure": {"displacements": {"lags": list(range(1, 200)), "bins": 2**24}}},
+    ),
+    ("patch", "100", {"wall": {"patch": [{"name": f"{n}", **PORE} for n in range(101)]}}),
+    ("start.positions", "1,000,000", {"start": {"positions": "points.csv"}}),
+    ("exits", "16,777,216", {"measure": {"exits": {"particles": 10**9}}}),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("key", "words", "tables"), TOO_MUCH, ids=[row[0] for row in TOO_MUCH])
+def test_more_than_the_limit_is_refused(tmp_path, key, words, tables):
+    (tmp_path / "points.csv").write_text("1\n" * 2 * 10**6)
+    message = cli_in_2_gb(save(deck(**tables), tmp_path / "deck.toml"), cwd=tmp_path).stderr
+    assert key in message
+    assert words in message
+    assert len(message) < 1000
+
+
+@pytest.mark.slow
+def test_a_deck_that_is_nested_too_deeply_is_refused(tmp_path):
+    (tmp_path / "deck.toml").write_text("start.positions = " + "[" * 10**6)
+    assert "nested" in cli_in_2_gb("deck.toml", cwd=tmp_path).stderr
