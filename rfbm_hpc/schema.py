@@ -175,6 +175,7 @@ def axis_number(value: Any) -> int:
 
 Number = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[float, BeforeValidator(positive)]
+Seed = Annotated[int, count(0, 2**63 - 1)]
 Vector = Annotated[tuple[float, ...], BeforeValidator(lambda value: list_of(number, value))]
 Axes = Annotated[tuple[int, ...], BeforeValidator(lambda value: list_of(axis_number, value))]
 Duration = Annotated[str, BeforeValidator(_duration)]

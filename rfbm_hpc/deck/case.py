@@ -19,6 +19,7 @@ from rfbm_hpc.schema import (
     MAX_PARTICLES,
     MAX_STEPS,
     Duration,
+    Seed,
     Table,
     Text,
     count,
@@ -49,7 +50,7 @@ MOST_REMEMBERED = 2**28  # bytes that measurements keep of finished particles
 class RunTable(Table):
     particles: Annotated[int, count(1, MAX_PARTICLES)]
     steps: Annotated[int, count(1, MAX_STEPS)]
-    seed: Annotated[int, count(0, 2**63 - 1)] = 1
+    seed: Seed = 1
     batches: Batches = 32
     output: Text | None = None
     walltime: Duration | None = None

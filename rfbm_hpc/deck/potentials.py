@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.deck.scales import late_alpha
 from rfbm_hpc.physics.formulas import parse_formulas, values_of
 
 # At a distance of sigma, in sigmas. At α = 1 the mean square is then off by a few per cent.
@@ -26,16 +27,14 @@ def check_potential(case: Case) -> None:
 
 
 def potential_warnings(case: Case) -> list[str]:
-    potential, tempering, found = case.force.potential, case.noise.tempering, []
+    potential, found = case.force.potential, []
     if potential is None:
         return []
     if potential.power < 2 and (problem := _unresolved_well(case)):
         found.append(problem)
     if math.isfinite(case.domain.volume) or case.force.formula:
         return found
-    # Only the correlations at long lags matter, and tempering takes μ from their exponent.
-    alpha, drift = case.noise.alpha, np.array(case.force.drift or case.domain.origin)
-    alpha = alpha if tempering is None else max(alpha - (tempering.mu or 2), 1)
+    alpha, drift = late_alpha(case.noise), np.array(case.force.drift or case.domain.origin)
     escapes = np.isinf(np.where(drift > 0, case.domain.bounds[:, 1], case.domain.bounds[:, 0]))
     far_pull = math.inf if potential.power > 1 else potential.stiffness * (potential.power == 1)
     if drift[escapes].any() and math.hypot(*drift[escapes]) >= far_pull:

@@ -5,11 +5,10 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.schema import Table, count, list_of, number, positive
+from rfbm_hpc.schema import Seed, Table, count, list_of, number, positive
 
 MOST_OBSTACLES = 10**5
 Count = Annotated[int, count(1, MOST_OBSTACLES)]
-Seed = Annotated[int, count(0, 2**63 - 1)]
 
 
 def _centres(value: Any) -> tuple[tuple[float, ...], ...]:

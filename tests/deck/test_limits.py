@@ -7,7 +7,7 @@ from support import cli_in_2_gb, deck, save
 SQUARE = {"shape": "box", "lengths": [1000, 1000]}
 PORE = {"center": 50, "radius": 1, "rule": "absorbing"}
 TOO_MUCH = [
-    ("force.formula", "1000 characters", {"force": {"formula": "x+" * 10**5 + "x"}}),
+    ("force.formula", "1 to 1,000", {"force": {"formula": "x+" * 10**5 + "x"}}),
     ("force.formula", "nested", {"force": {"formula": "(" * 400 + "x" + ")" * 400}}),
     ("force.formula", "nested", {"force": {"formula": "-" * 900 + "x"}}),
     ("force.formula", "nested", {"force": {"formula": "x^" * 400 + "x"}}),

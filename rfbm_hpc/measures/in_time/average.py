@@ -9,12 +9,11 @@ from pydantic import BeforeValidator
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel
-from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
 from rfbm_hpc.measures.densities.counting import sample_of
+from rfbm_hpc.measures.in_time.keys import OverTime
 from rfbm_hpc.measures.sums import means
 from rfbm_hpc.measures.sums.means import add_term
-from rfbm_hpc.measures.timing import Times, chosen_times, instants
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.physics.formulas import Formulas, formula_text, parse_formulas, values_of
 from rfbm_hpc.stepping.paths import Paths, sample_at
@@ -77,18 +76,12 @@ class AveragePlan(Plan):
         }
 
 
-class Average(Measure):
+class Average(OverTime):
     formula: Annotated[str, BeforeValidator(formula_text)]
-    times: Times | None = None
-    batches: Batches | None = None
-    fit_range: FitRange | None = None
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         formula = parse_formulas([self.formula], scene.domain.ndim)
-        rows, batches = instants(chosen_times(self.times, scene.steps)), self.batches
-        return AveragePlan(
-            rows, batches or scene.batches, scene.domain.origin, formula, scene.noise.dt
-        )
+        return AveragePlan(*self.plan_parts(scene), formula, scene.noise.dt)
 
     def view(self, domain: Domain) -> View:
         words = " ".join(self.formula.split())

@@ -15,6 +15,7 @@ from rfbm_hpc.geometry.domain import Domain, Shape
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel, put
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.in_time.trajectories import NAN_BITS
 from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.timing import chosen_times, instants
 from rfbm_hpc.measures.view import View
@@ -25,7 +26,6 @@ from rfbm_hpc.stepping.paths import Paths
 _LADDER = chosen_times(None, MAX_STEPS)  # a bin ends with each; the same for a run of any length
 _BITS, _DIGITS = 31, 2
 _PER_WALL = _DIGITS + len(_LADDER)
-_NAN = 0x7FF8 << 48
 _ESTIMATES = {
     "share": ("wall",),
     "wall_mean_time": ("wall",),
@@ -69,7 +69,7 @@ def _keep_exits(
             at = records[0] + particle // len(cells) * (2 + len(x))
             own[at], own[at + 1] = step, wall + 1
             for axis in range(len(x)):
-                own[at + 2 + axis] = np.float64(x[axis]).view(np.int64) ^ _NAN
+                own[at + 2 + axis] = np.float64(x[axis]).view(np.int64) ^ NAN_BITS
 
 
 @dataclass
@@ -151,7 +151,7 @@ class ExitsPlan(Plan):
             "lower_bounds": np.array(left.any()),
             "exit_step": np.where(records[:, 1], records[:, 0], -1),
             "exit_wall": records[:, 1] - 1,
-            "exit_position": (records[:, 2:] ^ _NAN).view(np.float64),
+            "exit_position": (records[:, 2:] ^ NAN_BITS).view(np.float64),
         }
 
     def _records(self, sums: np.ndarray) -> np.ndarray:

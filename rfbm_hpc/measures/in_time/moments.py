@@ -11,12 +11,11 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.in_time.keys import OverTime
 from rfbm_hpc.measures.sums import exact_sum
 from rfbm_hpc.measures.sums.estimates import ratio
 from rfbm_hpc.measures.sums.exact_sum import add
-from rfbm_hpc.measures.timing import Times, chosen_times, instants
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.stepping.paths import Paths, sample_at
 
@@ -85,15 +84,10 @@ class MomentsPlan(Plan):
         return values
 
 
-class Moments(Measure):
-    times: Times | None = None
-    batches: Batches | None = None
-    fit_range: FitRange | None = None
-
+class Moments(OverTime):
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
-        rows = instants(chosen_times(self.times, scene.steps))
         numbers = ("mean_square", "displacement_square", *scene.quantities)
-        return MomentsPlan(rows, self.batches or scene.batches, scene.domain.origin, numbers)
+        return MomentsPlan(*self.plan_parts(scene), numbers)
 
     def view(self, domain: Domain) -> View:
         law = Law(symbol="alpha", sums="batch_sum_displacement_square", of_alpha=(1, 0))

@@ -8,17 +8,13 @@ from typing import ClassVar
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.base import Batches, Measure, Plan, Scene
-from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.base import Plan, Scene
 from rfbm_hpc.measures.in_time.average import Average
-from rfbm_hpc.measures.timing import Times
+from rfbm_hpc.measures.in_time.keys import OverTime
 from rfbm_hpc.measures.view import Law, View
 
 
-class Population(Measure):
-    times: Times | None = None
-    batches: Batches | None = None
-    fit_range: FitRange | None = None
+class Population(OverTime):
     formula: ClassVar[str] = "exp(-x)"
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:

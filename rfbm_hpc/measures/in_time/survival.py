@@ -7,10 +7,9 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.bins import FitRange
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.in_time.keys import OverTime
 from rfbm_hpc.measures.sums.estimates import ratio
-from rfbm_hpc.measures.timing import Times, chosen_times, instants
 from rfbm_hpc.measures.view import Law, View
 from rfbm_hpc.stepping.paths import Paths, sample_at
 
@@ -54,14 +53,9 @@ class SurvivalPlan(Plan):
         return {"batch_counts": sums, "survival": survival, "survival_error": error}
 
 
-class Survival(Measure):
-    times: Times | None = None
-    batches: Batches | None = None
-    fit_range: FitRange | None = None
-
+class Survival(OverTime):
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
-        rows = instants(chosen_times(self.times, scene.steps))
-        return SurvivalPlan(rows, self.batches or scene.batches, scene.domain.origin)
+        return SurvivalPlan(*self.plan_parts(scene))
 
     def view(self, domain: Domain) -> View:
         law = Law(symbol="slope", of_alpha=(0.5, -1), of_losses=True)

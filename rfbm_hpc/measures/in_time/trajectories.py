@@ -20,7 +20,7 @@ from rfbm_hpc.schema import MAX_PARTICLES, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.paths import Paths, sample_at
 
-_NAN = 0x7FF8 << 48
+NAN_BITS = 0x7FF8 << 48
 _DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1
 
 
@@ -41,7 +41,7 @@ def _keep_positions(
                 break
             for axis in range(cells.shape[3]):
                 bits = np.float64(paths.path[row, axis, at]).view(np.int64)
-                cells[0, time, segment.particle + row, axis] = bits ^ _NAN
+                cells[0, time, segment.particle + row, axis] = bits ^ NAN_BITS
             samples[0, time] += 1
 
 
@@ -65,10 +65,10 @@ class TrajectoriesPlan(Plan):
         return {"position": Field(("particle", "step", "axis"))}
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        return {"position": (sums[0] ^ _NAN).view(np.float64).swapaxes(0, 1)}
+        return {"position": (sums[0] ^ NAN_BITS).view(np.float64).swapaxes(0, 1)}
 
     def restore(self, stored: np.ndarray) -> np.ndarray:
-        return stored.view(np.int64).swapaxes(0, 1)[np.newaxis] ^ _NAN
+        return stored.view(np.int64).swapaxes(0, 1)[np.newaxis] ^ NAN_BITS
 
 
 class Trajectories(Measure):

@@ -46,6 +46,13 @@ def numbers_of(wall: Rule, sigma: float) -> list[float]:
 
 
 @inlined
+def free_room(shape: Shape, walls: WallRule, x: Point) -> float:
+    """No wall acts within this of x. The margins make sure that the full test would agree."""
+    room = 0.99 * (min(shape.clearance(x), FARTHEST) - max(walls.reach, 0.0))
+    return room - 1e-9 * math.sqrt(dot(x, x))
+
+
+@inlined
 def _row(walls: WallRule, wall: int) -> int:
     return min(wall, len(walls.table) - len(walls.patches) - 1)
 

@@ -7,21 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
-from rfbm_hpc.jit import Point, bound, inlined, kernel, put
+from rfbm_hpc.jit import Point, bound, kernel, put
 from rfbm_hpc.physics.dynamics.motion import Motion, OpenSpace, Surroundings, is_open
 from rfbm_hpc.physics.dynamics.table import DynamicsTable
-from rfbm_hpc.physics.walls.meeting import ABSORBED, ALIVE, FARTHEST
+from rfbm_hpc.physics.walls.meeting import ABSORBED, ALIVE, free_room
 from rfbm_hpc.stepping.fixed.method import EveryStep
 from rfbm_hpc.stepping.fixed.steps import U64
 from rfbm_hpc.stepping.method import Method, State, Stepper
 from rfbm_hpc.stepping.paths import Paths
-
-
-@inlined
-def _open_space(around: Surroundings, x: Point) -> OpenSpace:
-    """The margins make sure that the full test would agree."""
-    room = 0.99 * (min(around.shape.clearance(x), FARTHEST) - max(around.walls.reach, 0.0))
-    return OpenSpace(x, max(room - 1e-9 * math.sqrt(dot(x, x)), 0.0) ** 2)
 
 
 @kernel
@@ -61,7 +54,7 @@ def drive(
             away, x = minus(end, x), end
             longest = max(longest, dot(away, away))
             if not is_open(space, x):
-                space = _open_space(around, x)
+                space = OpenSpace(x, max(free_room(around.shape, around.walls, x), 0.0) ** 2)
             motion.hand_over(carried, beside, n)
             n += U64(1)
         if fate > ABSORBED:

@@ -18,6 +18,7 @@ from rfbm_hpc.physics.walls.meeting import (
     FARTHEST,
     THROWN_BY_FORCE,
     WallRule,
+    free_room,
     meet_walls,
 )
 from rfbm_hpc.stepping.fixed.leap import leap
@@ -83,9 +84,7 @@ def _walk_one(
     quick = not walls.afar and not walls.whole_path and shape.quick_to_test()
     n, fate, longest, bounced = U64(0), ALIVE, longest_step(track, steps), 0.0
     while n < steps and fate == ALIVE:
-        # No wall acts within `room`. The margins make sure that the full test would agree.
-        room = 0.99 * (min(shape.clearance(x), FARTHEST) - max(walls.reach, 0.0))
-        room -= 1e-9 * math.sqrt(dot(x, x))
+        room = free_room(shape, walls, x)
         count = _QUICK_NEAR_STEPS if quick else _NEAR_STEPS
         if room > _BLIND_STEPS * longest:
             until = n + U64(min(room / longest, float(steps - n)))
