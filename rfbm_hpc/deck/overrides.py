@@ -59,8 +59,28 @@ def merged(base: Tables, override: Tables, above: KeyPath = ()) -> Tables:
         inherited = result.get(key)
         if isinstance(value, dict) and isinstance(inherited, dict):
             value = merged(inherited, value, (*above, key))
+        elif (*above, key) == ("wall", "patch") and isinstance(inherited, list):
+            value = _patches(inherited, value)
         result[key] = value
     return result
+
+
+def _patches(inherited: list[Any], override: Any) -> Any:
+    """A key changes every patch, and a table the one of its name. A patch or a list replaces them."""
+    if not isinstance(override, dict) or "name" in override:
+        return override
+    inherited = [spelt(patch) if isinstance(patch, dict) else patch for patch in inherited]
+    names = {_word(patch, "name") for patch in inherited}
+    own = {
+        key: value for key, value in override.items() if key in names and isinstance(value, dict)
+    }
+    for_all = {key: value for key, value in override.items() if key not in own}
+    return [
+        {**patch, **for_all, **own.get(_word(patch, "name") or "", {})}
+        if isinstance(patch, dict)
+        else patch
+        for patch in inherited
+    ]
 
 
 def without(tables: Tables, path: KeyPath) -> Tables:

@@ -40,6 +40,11 @@ _OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
 }
 _ALLOWED = "use numbers, names, + - * / ^, comparisons and functions such as exp(x)"
+_SLIPS = {
+    r"\b(np|numpy|math)\.": "write a function's name alone, as in sin(x)",
+    r"(?<![<>=!])=(?!=)": "write == to compare; a formula is only what follows an equals sign",
+    r"\b(and|or|not)\b": "write (x > 0)*(y > 0) for and, max(x > 0, y > 0) for or, 1 - (x > 0) for not",
+}
 
 
 class Formulas(NamedTuple):
@@ -128,6 +133,9 @@ class _Reader:
             )
         if odd := re.search(r"[^A-Za-z0-9_.,+\-*/()<>=! ]", self._source):
             self._fail(odd.start(), f"{odd[0]!r} is not allowed; {_ALLOWED}")
+        for pattern, cure in _SLIPS.items():
+            if slip := re.search(pattern, self._source):
+                self._fail(slip.start(), cure)
         self._check_brackets()
         try:
             with warnings.catch_warnings(action="error"):
@@ -186,6 +194,9 @@ class _Reader:
             case ast.Call(ast.Name(name), arguments, []):
                 operation = self._function(name, len(arguments), node.col_offset)
                 return writer.operation(operation, *(self._value(a, depth) for a in arguments))
+            case ast.Tuple([first, _, *_]):
+                comma = self._source.index(",", first.end_col_offset)
+                self._fail(comma, "write decimals with a point, and give each axis its own formula")
             case ast.Call(called, _, []):
                 self._fail(called.end_col_offset or 0, "write each product with *, as in 2*(x + 1)")
         self._fail(node.col_offset, f"this is not allowed; {_ALLOWED}")

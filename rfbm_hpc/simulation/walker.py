@@ -68,7 +68,9 @@ class Walker:
         except FormulaError as error:
             for values, earlier in zip(moving, before, strict=True):
                 values[:] = earlier
-            raise FormulaError(f"{error}. That particle was kept at step {self.step:,}.") from None
+            raise FormulaError(
+                f"{error}. The checkpoint has that particle as it was at step {self.step:,}."
+            ) from None
 
     def _segment(self, steps: int) -> Segment:
         return Segment(self._rows.start, self._rows.stop, self._base, self.step - steps, steps)

@@ -133,3 +133,17 @@ def test_a_name_drops_the_rounding_of_a_computed_value_but_its_old_file_is_kept(
     (old := tmp_path / "alpha=1.2000000000000002.h5").touch()
     assert found.output_of(1) == old
     assert [one.name for one in swept(1.2, 0.1 * 12).variants] == ["alpha=1.2", old.stem]
+
+
+@pytest.mark.parametrize(
+    ("key", "radii"), [("wall.patch.radius", [3, 3]), ("wall.patch.Pore-B.radius", [1, 3])]
+)
+def test_a_sweep_reaches_into_patches(key, radii):
+    patches = [
+        {"Name": name, "center": at, "Radius": 1, "rule": "absorbing"}
+        for name, at in (("a", -50), ("pore-b", 50))
+    ]
+    case = Deck(deck(wall={"patch": patches}, sweep={key: [2, 3]})).case(1)
+    assert [patch.radius for patch in case.wall.patch] == radii
+    with pytest.raises(InputError, match=r"wall\.patch.* c is not one of"):
+        Deck(deck(wall={"patch": patches}), ["wall.patch.c.radius=2"]).case(0)

@@ -63,12 +63,36 @@ def test_listed_points_are_used_in_turn():
         "\ufeffMy cells\r\n\r\nY (µm);X (µm)\r\n-2;1,5\r\n4;0,25\r\n0,5;-3\r\n;\r\n",
         ",name,x,y\n0,a,1.5,-2\n1,b,0.25,4\n2,c,-3,0.5\n",
         "x,y,cell,kind\n1.5,-2,a,b\n0.25,4,a,b\n-3,0.5,a,b\n",
+        "Centroid Y µm,Centroid X µm\n-2,1.5\n4,0.25\n0.5,-3\n",
+        "id,pos_y,pos_x\n1,-2,1.5\n2,4,0.25\n3,0.5,-3\n",
+        "row,col\npx,px\n-2,1.5\n4,0.25\n0.5,-3\n",
+        "x,x_error,y\n1.5,9,-2\n0.25,9,4\n-3,9,0.5\n",
+        '"V1","V2"\n1.5,-2\n0.25,4\n-3,0.5\n',
+        "1,500;-2,000\n0,250;4,000\n-3,000;0,500\n",
         "# from numpy\n1.5e0 -2\n0.25 4\n-3 0.5\n",
     ],
 )
 def test_points_are_read_as_people_save_them(tmp_path, text):
     (tmp_path / "p.csv").write_bytes(text.encode())
     assert starts({"positions": str(tmp_path / "p.csv")}, count=3).tolist() == POINTS
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("0,1\n1.5,-2\n", "0,1 in line 1.*pandas.*x,y above it"),
+        ("r,theta\n1,2\n", "columns r, theta; name those of x and y"),
+        ("id,x\n1,2\n", "columns id, x"),
+        ("x_start,x_end,y\n1,2,3\n", "name those of x and y"),
+        ("x;y\n1.400;0\n1;0,25\n", "'1.400' in line 2.*thousand"),
+        ("x;y\n1,400;0\n", "'1,400' in line 2.*thousand"),
+        ("x,y\n1 um,1 um\n1,2\n2,2\n", "'1 um' in line 2"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused(tmp_path, text, words):
+    (tmp_path / "p.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        starts({"positions": str(tmp_path / "p.csv")})
 
 
 @pytest.mark.parametrize(
