@@ -113,6 +113,18 @@ def test_partial_results_are_marked(here):
     assert legend(both) == [r"$\alpha = 1.2$", r"$\alpha = 1.6$, PARTIAL: 25% done"]
 
 
+def test_a_polygon_is_drawn_and_its_vertices_stay_out_of_the_title(here):
+    ring, hole = [[-9, -9], [9, -9], [0, 9]], [[1, -5], [2, -5], [1, -4]]
+    tables = deck(domain={"shape": "polygon", "vertices": ring, "holes": [hole]}, measure=GRID)
+    figure = rfbm_hpc.plot(unfinished(tables, here / "r.h5", 0))["grid"]
+    assert figure.get_suptitle().startswith(r"polygon, $\alpha = 1.6$, ")
+    corners = np.concatenate(figure.axes[0].collections[0].get_segments())
+    assert set(map(tuple, corners.tolist())) == set(map(tuple, ring + hole))
+    tables["domain"]["vertices"] = [[-9, -9], [9, -9], [0, 5]]
+    both = rfbm_hpc.plot(["r.h5", unfinished(tables, here / "other.h5", 0).name])["grid"]
+    assert [ax.get_title().split(",")[0] for ax in both.axes[:2]] == ["r", "other"]
+
+
 @pytest.mark.parametrize("domain", [{"shape": "interval", "length": 10}, DISK])
 def test_a_result_without_samples_says_so(here, domain):
     snapshots = {"kind": "radial", "times": [4, 8]}

@@ -76,7 +76,10 @@ class Measured(Measurement):
         for patch in keys.pop("wall.patch", ()):
             keys |= {f"wall.{patch['name']}.{key}": patch[key] for key in ("rule", "radius")}
         for key, value in keys.items():
-            if isinstance(value, list) and len(set(value) if is_size(key) else value) == 1:
+            if (
+                isinstance(value, list)
+                and len(set(map(str, value)) if is_size(key) else value) == 1
+            ):
                 keys[key] = value[0]
         return keys
 
@@ -198,7 +201,7 @@ class Group(Sequence[Measured]):
         words += [item.setting(key) for key in keys[:5]]
         if len({member.name for member in self}) > 1:
             words.append(text.literal(item.name))
-        if not words and self.varying:
+        if not words and self.varying and not item.keys.get(self.varying[0]):
             words.append(f"no {text.symbol(self.varying[0]).removesuffix('.form')}")
         return words
 
