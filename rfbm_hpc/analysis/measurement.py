@@ -75,6 +75,10 @@ class Measurement:
         """The latest snapshot or time that has samples."""
         return int(np.flatnonzero(self["samples"]).max(initial=0))
 
+    def last(self, dataset: str) -> np.ndarray:
+        """A histogram's dataset; of snapshots, the latest that has samples."""
+        return np.asarray(self.group[dataset][self.last_row if self.has_snapshots else ()])
+
     def others(self) -> Iterator["Measurement"]:
         """Those of the same result that are whole."""
         for name in self.stored.settings["measure"]:

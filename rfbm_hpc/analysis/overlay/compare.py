@@ -116,7 +116,7 @@ def compare(
         beta_error,
         *with_error(optical),
         ceiling,
-        _table(grid, cells, p, _last(item, "density")[used], brightness[used], amount),
+        _table(grid, cells, p, item.last("density")[used], brightness[used], amount),
         warnings,
         Pictures.of(item, used, probability, brightness, beta, pearson[0], str(image)),
     )
@@ -136,25 +136,19 @@ def _grid_of(stored: Stored, name: str | None) -> Measurement:
     return grids[name or max(grids, key=lambda key: grids[key].group["volume"].size)]
 
 
-def _last(item: Measurement, dataset: str) -> np.ndarray:
-    return np.asarray(item.group[dataset][item.last_row if item.has_snapshots else ()])
-
-
 def _probabilities(item: Measurement, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray]:
     """With their errors; NaN outside the tissue. A cell that a wall cuts counts as if it were whole."""
     volume, domain = item["volume"], item.case.domain
     tissue = volume > 0
     if len(grid.shape) < domain.ndim:
-        return np.where(tissue, _last(item, "probability"), np.nan), _last(
-            item, "probability_error"
-        )
+        return np.where(tissue, item.last("probability"), np.nan), item.last("probability_error")
     tissue = volume > volume.max() / 2
     if item.case.wall.soft:  # volumes are then not clipped
         centres = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in grid.edges.values()), indexing="ij")
         tissue = domain.inside(np.stack(centres, -1).reshape(-1, domain.ndim)).reshape(grid.shape)
     whole = math.prod(along[1] - along[0] for along in grid.edges.values())
     scale = np.where(tissue, (whole / np.where(tissue, volume, 1)).round(9), np.nan)
-    return _last(item, "probability") * scale, _last(item, "probability_error") * scale
+    return item.last("probability") * scale, item.last("probability_error") * scale
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from matplotlib.textpath import TextPath
 
 import rfbm_hpc
 from drawn import assert_tidy, curves, legend, words
+from restarts import interrupted
 from rfbm_hpc.analysis.plots.parts import text
 from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck
@@ -123,6 +124,18 @@ def test_a_polygon_is_drawn_and_its_vertices_stay_out_of_the_title(here):
     tables["domain"]["vertices"] = [[-9, -9], [9, -9], [0, 5]]
     both = rfbm_hpc.plot(["r.h5", unfinished(tables, here / "other.h5", 0).name])["grid"]
     assert [ax.get_title().split(",")[0] for ax in both.axes[:2]] == ["r", "other"]
+
+
+@pytest.mark.slow
+def test_bars_show_the_latest_snapshot_that_has_samples(here):
+    np.save("mask.npy", np.repeat([[1, 1, 1, 2]], 4, axis=0))
+    domain, measure = {"shape": "mask", "file": "mask.npy"}, {"regions": {"times": [8, 4000]}}
+    interrupted(deck(1, 4096, domain=domain, measure=measure), here / "r.h5", windows=1)
+    regions = rfbm_hpc.open_result("r.h5")["regions"]
+    assert regions.samples.values.tolist() == [1, 0]
+    figure = rfbm_hpc.plot("r.h5")["regions"]
+    assert [bar.get_width() for bar in figure.axes[1].patches] == [*regions.probability.values[0]]
+    assert figure.get_suptitle().endswith("$t = 8$")
 
 
 @pytest.mark.parametrize("domain", [{"shape": "interval", "length": 10}, DISK])

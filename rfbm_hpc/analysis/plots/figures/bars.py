@@ -10,10 +10,6 @@ from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
 _MOST_REGIONS = 40
 
 
-def _last(item: Measured, dataset: str) -> np.ndarray:
-    return item.group[dataset][-1 if item.has_snapshots else ()]
-
-
 def _names(item: Measured) -> list[str]:
     return item.group["name"].asstr()[()].tolist()
 
@@ -22,7 +18,7 @@ def bars(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     """The densest first. Of snapshots the last is shown."""
     densest: dict[str, float] = {}
     for item in group:
-        for name, value in zip(_names(item), np.nan_to_num(_last(item, "density")), strict=True):
+        for name, value in zip(_names(item), np.nan_to_num(item.last("density")), strict=True):
             densest[name] = max(densest.get(name, 0), value)
     names = sorted(densest, key=lambda name: -densest[name])[:_MOST_REGIONS]
     height = 1.2 + len(names) * min(0.12 + 0.1 * len(group), 0.5)
@@ -33,7 +29,7 @@ def bars(group: Group) -> Iterator[tuple[str, style.Sheet]]:
             own = {name: i for i, name in enumerate(_names(item)) if name in names}
             y = [names.index(name) - 0.4 + (place + 0.5) * thickness for name in own]
             value, error = (
-                np.nan_to_num(_last(item, key)[list(own.values())])
+                np.nan_to_num(item.last(key)[list(own.values())])
                 for key in (dataset, f"{dataset}_error")
             )
             drawn = {"color": look.colour, "label": group.labels[item]}
@@ -46,5 +42,5 @@ def bars(group: Group) -> Iterator[tuple[str, style.Sheet]]:
     axes[1].set_xlabel("share of the samples")
     notes = [f"the {len(names)} densest of {len(densest)} regions"] * (len(names) < len(densest))
     if group[0].has_snapshots:
-        notes.append(text.time(group[0]["time"][-1]))
+        notes.append(text.time(group[0]["time"][group[0].last_row]))
     yield "", page.finish(figure, group, notes)
