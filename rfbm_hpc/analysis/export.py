@@ -15,6 +15,7 @@ from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.store.result import decoded, dims_of
 from rfbm_hpc.store.stored import Stored
 
 MOST_ROWS = 2 * 10**7  # a larger table is written only if it is asked for by name
@@ -67,11 +68,6 @@ def export(
     return written
 
 
-def _dims(dataset: h5py.Dataset) -> list[str]:
-    scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims]
-    return [scale.name.rpartition("/")[2] for scale in scales]
-
-
 def _results(group: h5py.Group) -> list[str]:
     return [key for key in group if not group[key].is_scale and not key.startswith("batch")]
 
@@ -81,14 +77,10 @@ def _tables(group: h5py.Group) -> list[list[str]]:
     dimensions cover, and a column for each axis.
     """
     tables: list[list[str]] = []
-    for dims in sorted((_dims(group[key]) for key in _results(group)), key=len, reverse=True):
+    for dims in sorted((dims_of(group[key]) for key in _results(group)), key=len, reverse=True):
         if not any(set(dims) <= {*table, "axis"} for table in tables):
             tables.append([dim for dim in dims if dim != "axis"])
     return tables
-
-
-def _source(dataset: h5py.Dataset) -> Any:
-    return dataset.asstr() if dataset.dtype.kind == "O" else dataset
 
 
 def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[str, np.ndarray]]:
@@ -99,17 +91,16 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
 
     for dim in dims:
         along = part if dim == dims[0] else slice(None)
-        yield dim, spread(_source(group[dim])[along], [dim])
+        yield dim, spread(decoded(group[dim])[along], [dim])
         binned = dim == dims[-1] and dim != "step"
         edges = group.get(f"edges_{dim}", group.get("edges") if binned else None)
         if edges is not None:
             yield f"{dim}_low", spread(edges[:-1][along], [dim])
             yield f"{dim}_high", spread(edges[1:][along], [dim])
     for key in sorted(_results(group), key=lambda key: (key not in ("time", "name"), key)):
-        dataset, own = group[key], _dims(group[key])
+        source, own = decoded(group[key]), dims_of(group[key])
         if not set(own) <= {*dims, "axis"}:
             continue
-        source = _source(dataset)
         values = np.asarray(source[part] if own and own[:1] == dims[:1] else source[()])
         if "axis" not in own:
             yield key, spread(values, own)

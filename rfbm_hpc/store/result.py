@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
+import h5py
+
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored
 
@@ -88,11 +90,18 @@ def load_measure(stored: Stored, name: str) -> "xarray.Dataset":
     """A measurement in memory, so that it outlives the file."""
     import xarray
 
-    group, variables = stored.group(name), {}
-    for key, dataset in group.items():
-        dims = [key] if dataset.is_scale else [Path(axis[0].name).name for axis in dataset.dims]
-        variables[key] = (dims, dataset.asstr()[()] if dataset.dtype.kind == "O" else dataset[()])
+    group = stored.group(name)
+    variables = {key: (dims_of(dataset), decoded(dataset)[()]) for key, dataset in group.items()}
     return xarray.Dataset(variables, attrs=dict(group.attrs))
+
+
+def dims_of(dataset: h5py.Dataset) -> list[str]:
+    scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims]
+    return [scale.name.rpartition("/")[2] for scale in scales]
+
+
+def decoded(dataset: h5py.Dataset) -> Any:
+    return dataset.asstr() if dataset.dtype.kind == "O" else dataset
 
 
 class Results(Mapping[str, Result]):

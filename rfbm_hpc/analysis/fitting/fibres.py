@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.fitting.stretches import Stretches, joined, stretches_of
 from rfbm_hpc.anatomy.drawings.swc import AXON, MOST_BYTES, SOMA, Neurons, read_swc
@@ -37,17 +38,17 @@ class _Curve:
     sums: np.ndarray  # of R², by group and length
     counts: np.ndarray
 
-    def slope(self, part: slice = slice(None)) -> tuple[float, float, float]:
+    def slope(self) -> tuple[float, float, float]:
         """With its jackknife error over the groups, and the amplitude."""
-        x, (all_, *others) = np.log(self.lengths[part]), self._logs()[:, part]
+        x, (all_, *others) = np.log(self.lengths), self._logs()
         slope, offset = np.polyfit(x, all_, 1)
-        return float(slope), _jackknife(np.array(others) @ _weights(x)), math.exp(offset)
+        return float(slope), jackknife_error(np.array(others) @ _weights(x)), math.exp(offset)
 
     def bend(self) -> tuple[float, float, float]:
         """The slopes of the lower and the upper half, and the error of their difference."""
         x, logs, half = np.log(self.lengths), self._logs(), len(self.lengths) // 2
         lower, upper = logs[:, :half] @ _weights(x[:half]), logs[:, half:] @ _weights(x[half:])
-        return float(lower[0]), float(upper[0]), _jackknife((upper - lower)[1:])
+        return float(lower[0]), float(upper[0]), jackknife_error((upper - lower)[1:])
 
     def _logs(self) -> np.ndarray:
         """Of the mean square: over all groups, and then without each."""
@@ -61,11 +62,6 @@ class _Curve:
 
 def _weights(x: np.ndarray) -> np.ndarray:
     return np.asarray((x - x.mean()) / ((x - x.mean()) ** 2).sum())
-
-
-def _jackknife(values: np.ndarray) -> float:
-    sound = len(values) > 1 and np.isfinite(values).all()
-    return math.sqrt((len(values) - 1) * values.var()) if sound else math.nan
 
 
 def swc_files(paths: Sequence[Path], measure: str | None, extrapolate: bool) -> list[Path]:

@@ -43,6 +43,12 @@ def error_parts(
     return value, parts
 
 
+def jackknife_error(others: np.ndarray, fewest: int = 2) -> float:
+    """From the estimates without each of some equal groups."""
+    sound = len(others) >= fewest and np.isfinite(others).all()
+    return math.sqrt((len(others) - 1) * others.var()) if sound else math.nan
+
+
 @dataclass(frozen=True)
 class Series:
     """Values Σ sums / Σ samples, in bins from `low` to `high`; or at points, where those are equal."""
@@ -67,9 +73,9 @@ class Series:
 
     def _kept(self, keep: np.ndarray) -> Self:
         keep = keep & (self.low > 0) & self.samples.any(axis=0)
-        if self.volume is not None:
-            keep &= self.volume > 0
-        volume = None if self.volume is None else self.volume[keep]
+        if (volume := self.volume) is not None:
+            keep &= volume > 0
+            volume = volume[keep]
         return type(self)(
             self.low[keep], self.high[keep], self.sums[:, keep], self.samples[:, keep], volume
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -37,15 +38,17 @@ class Fit:
     def as_dict(self) -> dict[str, Any]:
         """As JSON can hold it: None for NaN, and the plateau's fields for a mean square only."""
         return {
-            field.name: _finite(getattr(self, field.name))
+            field.name: as_json(getattr(self, field.name))
             for field in dataclasses.fields(self)
             if self.symbol == "alpha" or field.default is not None
         }
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_finite(item) for item in value]
+def as_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -51,10 +51,7 @@ def as_csv(fits: Sequence[Fit]) -> str:
         fields |= {"range_low": low, "range_high": high, "warnings": "; ".join(fit.warnings)}
         row = {key: values.get(key) for key in keys} | fields
         rows.append(
-            {
-                k: as_cell(written(v)) if isinstance(v, list | dict) else as_cell(v)
-                for k, v in row.items()
-            }
+            {k: as_cell(written(v) if isinstance(v, list | dict) else v) for k, v in row.items()}
         )
     names = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.DictWriter(text := io.StringIO(), names, lineterminator="\n")

@@ -8,6 +8,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import minimize_scalar
+
+from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 
 BLOCKS = 16
 _TRIALS = 60
@@ -27,9 +30,7 @@ def blocks(cells: np.ndarray) -> np.ndarray:
 
 def with_error(values: np.ndarray) -> tuple[float, float]:
     """From the value over all blocks, followed by those without each."""
-    others = values[1:]
-    sound = len(others) > 3 and np.isfinite(others).all()
-    return float(values[0]), math.sqrt((len(others) - 1) * others.var()) if sound else math.nan
+    return float(values[0]), jackknife_error(values[1:], fewest=4)
 
 
 class Correlation:
@@ -63,7 +64,6 @@ class Correlation:
         """The β for which a + b·exp(−β·level) fits the stain best, the correlation then, and whether
         that β is at an end of those that the levels can tell apart.
         """
-        from scipy.optimize import minimize_scalar
 
         def at(log_beta: float) -> np.ndarray:
             return np.nan_to_num(self.of(lambda p: -np.expm1(-math.exp(log_beta) * p)), nan=-1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting.record import as_json
 from rfbm_hpc.analysis.measurement import Measurement, measurements
 from rfbm_hpc.analysis.overlay.agreement import Correlation, blocks, with_error
 from rfbm_hpc.analysis.overlay.figure import Pictures, draw
@@ -54,15 +55,11 @@ class Comparison(Mapping[str, Any]):
 
     def as_dict(self) -> dict[str, Any]:
         """As JSON can hold it: None for NaN."""
-        return {**_finite(self), "regions": [_finite(row) for row in self.regions]}
+        return as_json(self)
 
     def figure(self) -> Sheet:
         """The micrograph, the fitted optical density, their difference, and one against the other."""
         return draw(self._pictures)
-
-
-def _finite(row: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
 
 
 def compare(
@@ -139,9 +136,10 @@ def _grid_of(stored: Stored, name: str | None) -> Measurement:
 def _probabilities(item: Measurement, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray]:
     """With their errors; NaN outside the tissue. A cell that a wall cuts counts as if it were whole."""
     volume, domain = item["volume"], item.case.domain
-    tissue = volume > 0
     if len(grid.shape) < domain.ndim:
-        return np.where(tissue, item.last("probability"), np.nan), item.last("probability_error")
+        return np.where(volume > 0, item.last("probability"), np.nan), item.last(
+            "probability_error"
+        )
     tissue = volume > volume.max() / 2
     if item.case.wall.soft:  # volumes are then not clipped
         centres = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in grid.edges.values()), indexing="ij")

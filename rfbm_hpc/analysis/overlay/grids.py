@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -50,10 +50,8 @@ class ImageGrid:
     @property
     def mask(self) -> Mask | None:
         """Read again from the file that the result keeps."""
-        domain = (
-            self.stored.case.domain if self.stored.settings["domain"]["shape"] == "mask" else None
-        )
-        return domain if isinstance(domain, Mask) else None
+        is_mask = self.stored.settings["domain"]["shape"] == "mask"
+        return cast(Mask, self.stored.case.domain) if is_mask else None
 
     @functools.cached_property
     def _placed(self) -> tuple[Placement, np.ndarray, list[int]]:

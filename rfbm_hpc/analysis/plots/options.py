@@ -38,8 +38,8 @@ def checked(
     optical_density: bool | float | str,
     mean_grey: float | None,
     slices: Mapping[Any, Any] | None,
-    size: Any = None,
-    title: bool = True,
+    size: Any,
+    title: bool,
 ) -> Options:
     beta = (
         None if isinstance(optical_density, bool) else _number("--optical-density", optical_density)

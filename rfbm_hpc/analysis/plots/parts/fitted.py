@@ -47,7 +47,7 @@ def notes(group: Group) -> list[str]:
 
 
 def draw_fit(
-    ax: Axes, group: Group, item: Measured, look: style.Look, scale: tuple[float, float] = (1, 1)
+    ax: Axes, group: Group, item: Measured, look: style.Look, scale: tuple[float, float]
 ) -> None:
     """The fit over its range, and above it the theory's slope. `scale` multiplies x and y."""
     if (fit := power_law(item)) is None:
