@@ -3,14 +3,17 @@
 import numpy as np
 import pandas
 import pytest
+from anatomy.small_masks import SWC, labelled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from rfbm_hpc.anatomy.image import MaskError
+from damage import JUMBLES, damaged
+from rfbm_hpc.anatomy.image import MaskError, Reading
 from rfbm_hpc.anatomy.labels.read import read_ontology
 from rfbm_hpc.anatomy.read import read_image
 from rfbm_hpc.anatomy.threshold import find_tissue
+from saved_images import saved
 
 MATRIX = np.array([[0, 0, 0, 1, 0], [0, 1, 1, 1, 0], [0, 1, 0, 0, 0], [1, 1, 0, 0, 0]])
 FRAME = pandas.DataFrame(MATRIX)
@@ -75,26 +78,37 @@ def test_a_slip_is_refused_with_its_place(text, message):
         read_image(text.encode())
 
 
-SCRAPS = st.sampled_from(
-    [*'01,;\t \n\r"#|-.e²٣\0x', "nan", "1e999", "255", "\ufeff", "id", "acronym"]
+POINTS = np.random.default_rng(1).normal(size=(20, 5)).cumsum(axis=0)
+CONTOUR = "ymin= 16\r\nymax= 18\r\n16\t142\t248\r\n17\t140\t250\r\n18\t138\t252\r\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SWC, "an SWC file"),
+        (SWC.replace(" ", ","), "an SWC file"),
+        (CONTOUR, "set of contours"),
+        (CONTOUR.split("\n", 2)[2] + "19\t137\t254", "table of 4 sets of 3"),
+        ("x,y\n0,0\n9,0\n9,9\n0,9\n", "table of x, y"),
+        ("id,area,mean\n5,2,7\n3,4,1\n", "table of id, area, mean"),
+        ("0,0\n40,0\n40,15\n15,15\n15,40\n0,40\n", "table of 6 sets of 2"),
+        (saved(np.savetxt, POINTS).decode(), "table of 20 sets of 5"),
+        (saved(np.savetxt, POINTS.T).decode(), "table of 20 sets of 5"),
+        ('{"type": "Polygon",\n"coordinates": [[\n[0, 0]]]}', "JSON"),
+    ],
 )
+def test_text_that_is_no_picture_is_refused_for_what_it_is(text, message):
+    with pytest.raises(MaskError, match=message):
+        read_image(text.encode())
 
 
-def damaged(text):
-    edits = st.lists(st.tuples(st.integers(0, len(text)), st.integers(0, 3), SCRAPS), max_size=6)
-
-    def apply(changes):
-        result = text
-        for at, length, scrap in changes:
-            result = result[:at] + scrap + result[at + length :]
-        return result
-
-    return st.one_of(
-        st.binary(), (edits.map(apply) | st.lists(SCRAPS).map("".join)).map(str.encode)
-    )
+def test_a_narrow_matrix_of_labels_is_a_picture():
+    rows = np.kron(labelled(10, 300, 997)[:, 5:8], np.ones((3, 1), int))
+    np.testing.assert_array_equal(read_image(saved(np.savetxt, rows)).values.T, rows)
+    assert read_image(CONTOUR.encode(), Reading(version=1)).values.shape == (3, 3)
 
 
-@given(damaged(PLAIN))
+@given(damaged(PLAIN.encode()) | JUMBLES)
 @settings(max_examples=600)
 def test_any_text_is_a_mask_or_a_clear_refusal(content):
     try:
@@ -144,7 +158,7 @@ def test_a_faulty_ontology_is_refused(text, label, message):
         read_ontology(text.encode()).family(label)
 
 
-@given(damaged(TREE))
+@given(damaged(TREE.encode()) | JUMBLES)
 @settings(max_examples=300)
 def test_any_text_is_an_ontology_or_a_clear_refusal(content):
     try:
