@@ -36,21 +36,14 @@ def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[s
         notes.append("has transparent pixels; they count as outside")
         counted = opaque if counted is None else counted & opaque
     if counted is None:
-        return _by_value(image, values, dark, threshold, notes)
-    if not counted.any():
-        return counted
-    seen = values[counted]
-    return _by_value(image, seen, dark, threshold, notes, counted) & counted
+        return _by_value(image, dark, threshold, notes, None)
+    return _by_value(image, dark, threshold, notes, counted) & counted if counted.any() else counted
 
 
 def _by_value(
-    image: Image,
-    seen: np.ndarray,
-    dark: bool,
-    threshold: float | None,
-    notes: list[str],
-    counted: np.ndarray | None = None,
+    image: Image, dark: bool, threshold: float | None, notes: list[str], counted: np.ndarray | None
 ) -> np.ndarray:
+    seen = image.values if counted is None else image.values[counted]
     values, low, high = image.values, seen.min(), seen.max()
     if threshold is None and low == high:
         return values <= 0 if dark else values > 0

@@ -65,7 +65,9 @@ def _read(content: bytes) -> Drawing:
         raise MaskError(f'holds no outline; {_FORMATS}, or give an image to shape = "mask"')
     if text.is_json(words):
         return Drawing(_features(text.parsed_json(content)), has_holes=True)
-    return Drawing([Outline((), [[_table(words)]])])
+    if len(ring := read_points(words, ("x", "y"), "vertex")) < 3:
+        raise MaskError(f"has fewer than three vertices; {_FORMATS}")
+    return Drawing([Outline((), [[ring]])])
 
 
 def _features(top: Any) -> list[Outline]:
@@ -103,9 +105,3 @@ def _rings(parts: Any, place: int) -> list[list[np.ndarray]]:
         return [[np.array(ring, float)[:, [0, 1]] for ring in part] for part in parts if part]
     except (TypeError, ValueError, IndexError, OverflowError):
         raise MaskError(f"has no rings of [x, y] in geometry {place}; export it again") from None
-
-
-def _table(words: str) -> np.ndarray:
-    if len(ring := read_points(words, ("x", "y"), "vertex")) < 3:
-        raise MaskError(f"has fewer than three vertices; {_FORMATS}")
-    return ring

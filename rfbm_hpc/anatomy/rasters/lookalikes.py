@@ -51,9 +51,7 @@ def table(heading: list[Row], values: np.ndarray) -> str | None:
         return None
     points = width <= 3 and len(np.unique(rows[(rows % 1 != 0) | (rows > 9) | (rows < 0)])) > 1
     varied = length >= 8 and 2 * max(len(np.unique(column)) for column in rows.T) > length
-    if (points and not _has_areas(rows)) or (
-        varied and length >= 2 * width and not _has_areas(rows)
-    ):
+    if (points or (varied and length >= 2 * width)) and not _has_areas(rows):
         return f"a table of {length:,} sets of {width} numbers, and no picture; {_AS_OUTLINE}"
     return None
 

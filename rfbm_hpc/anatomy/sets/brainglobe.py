@@ -46,9 +46,7 @@ def _json_file(path: Path) -> Any:
 
 def _component(folder: Path, manifest: Any, key: str) -> Path:
     """The manifest is in ROOT/atlases/NAME/VERSION, and names other folders under ROOT."""
-    location = (
-        manifest.get(key, {}).get("location") if isinstance(manifest.get(key), dict) else None
-    )
+    location = manifest[key].get("location") if isinstance(manifest.get(key), dict) else None
     parts = location.strip("/").split("/") if isinstance(location, str) else [".."]
     if ".." in parts:
         raise MaskError(f"has no location for its {key} in {MANIFEST}; download the atlas again")
