@@ -31,7 +31,7 @@ from rfbm_hpc.simulation.pieces import pieces
 from rfbm_hpc.store.fresh import mark_of
 from rfbm_hpc.store.output import kept_file
 from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
-from rfbm_hpc.store.standing import warn_of_other_decks
+from rfbm_hpc.store.standing import outputs_of
 from rfbm_hpc.store.stored import Stored, opened
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def fit(
     given = [Path(result)] if isinstance(result, str | os.PathLike) else [*map(Path, result)]
     if traced := fibres.swc_files(given, measure, extrapolate):
         return [fibres.fit_fibres(traced, range)]
-    files = [file for path in given for file in (results_in(path) if path.is_dir() else [path])]
+    files = [file for path in given for file in results_in(path)]
     return fit_files(files, measure, range, extrapolate)
 
 
@@ -150,10 +150,8 @@ def _files(source: Any) -> tuple[Sequence[Path | Stored], list[Path]]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"cannot plot a {type(source).__name__}; give results or their paths")
     if (path := Path(source)).suffix.lower() != ".toml":
-        return results_in(path) if path.is_dir() else [path], []
-    deck = Deck(path, kept_file=kept_file)
-    warn_of_other_decks(deck)
-    files = [deck.output_of(index) for index in deck.select()]
+        return results_in(path), []
+    files = outputs_of(path)
     return [file for file in files if file.exists()], [file for file in files if not file.exists()]
 
 
@@ -251,8 +249,8 @@ def fgn(
 
 
 def _skipped(start: Any, table: NoiseTable) -> int:
-    with contextlib.suppress(ValueError):
-        number = whole_number(start.item() if isinstance(start, np.generic) else start)
+    with contextlib.suppress(InputError):
+        number = _argument("start", start, whole_number)
         if 0 <= number <= {"stream": MAX_FIXED_STEPS, "tree": MAX_STEPS}.get(table.method, -1):
             return number
     raise InputError(

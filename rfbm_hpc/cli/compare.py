@@ -22,9 +22,7 @@ if TYPE_CHECKING:
 )
 @click.option("--measure", "-m", metavar="NAME", help="The grid; by default the finest.")
 @click.option("--channel", type=click.IntRange(0), help="One channel of the image, from 0.")
-@click.option(
-    "--output", "-o", type=options.PATH, default="figures", help="The folder [default: figures]."
-)
+@options.figures
 @options.as_json
 def command(
     result: Path,

@@ -54,11 +54,11 @@ def command(
 
 
 def _results(paths: tuple[Path, ...]) -> list[Path]:
-    files = list(options.result_paths(paths))
-    for path in paths:  # a deck's later cases may be yet to run
-        if options.is_deck(path):
-            waiting = [file for file in options.result_paths([path]) if not file.exists()]
-            if waiting and len(waiting) < len(files):
-                files = [file for file in files if file not in waiting]
-                click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
+    meant = [list(options.result_paths([path])) for path in paths]
+    files = [file for own in meant for file in own]
+    for path, own in zip(paths, meant, strict=True):  # a deck's later cases may be yet to run
+        waiting = [file for file in own if not file.exists()]
+        if options.is_deck(path) and 0 < len(waiting) < len(files):
+            files = [file for file in files if file not in waiting]
+            click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
     return files

@@ -28,6 +28,9 @@ fit_range = click.option(
     metavar="LOW HIGH",
     help='Distances, or steps for moments and survival; or shares such as "10%".',
 )
+figures = click.option(
+    "--output", "-o", type=PATH, default="figures", help="The folder [default: figures]."
+)
 
 
 def _end(text: str) -> float | str:
@@ -41,24 +44,14 @@ def _end(text: str) -> float | str:
     return text
 
 
-def result_paths(
-    paths: Sequence[Path], settings: Sequence[str] = (), output: Path | None = None
-) -> Iterator[Path]:
+def result_paths(paths: Sequence[Path], settings: Sequence[str] = ()) -> Iterator[Path]:
     """The result files meant by decks, folders of results and results. A deck's may not exist yet."""
-    from rfbm_hpc.deck.deck import Deck
-    from rfbm_hpc.store.output import kept_file
     from rfbm_hpc.store.result import results_in
-    from rfbm_hpc.store.standing import warn_of_other_decks
+    from rfbm_hpc.store.standing import outputs_of
 
     for path in paths:
-        if path.is_dir():
-            yield from results_in(path)
-        elif is_deck(path):
-            found = Deck(path, settings, output, kept_file)
-            warn_of_other_decks(found)
-            yield from map(found.output_of, found.select())
-        else:
-            yield path
+        of_deck = not path.is_dir() and is_deck(path)
+        yield from outputs_of(path, settings) if of_deck else results_in(path)
 
 
 def is_deck(path: Path) -> bool:

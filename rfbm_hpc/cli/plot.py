@@ -33,9 +33,7 @@ def _is_number(word: str) -> bool:
 
 @click.command("plot", cls=_Plot)
 @click.argument("paths", metavar="DECK_OR_RESULT...", nargs=-1, required=True, type=options.PATH)
-@click.option(
-    "--output", "-o", type=options.PATH, default="figures", help="The folder [default: figures]."
-)
+@options.figures
 @click.option(
     "--format",
     "suffix",

@@ -153,9 +153,10 @@ def sources(results: Result | Results) -> list[Path | Stored]:
     return list(results.paths.values())
 
 
-def results_in(folder: Path) -> list[Path]:
-    if not (paths := sorted(folder.glob("*.h5"))):
-        raise InputError(f"the folder {folder} holds no results (*.h5)")
+def results_in(path: Path) -> list[Path]:
+    """Those of a folder; anything else stands for itself."""
+    if not (paths := sorted(path.glob("*.h5")) if path.is_dir() else [path]):
+        raise InputError(f"the folder {path} holds no results (*.h5)")
     return paths
 
 

@@ -4,12 +4,14 @@ import contextlib
 import os
 import shlex
 import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store import compare, fresh, resume
-from rfbm_hpc.store.output import Output
+from rfbm_hpc.store.output import Output, kept_file
 from rfbm_hpc.store.stored import Stored, UnreadableError
 from rfbm_hpc.store.write import reporting_failure
 
@@ -70,10 +72,11 @@ def mark_for_replacement(deck: Deck, indices: list[int]) -> None:
                 fresh.set_mark(path, compare.fingerprint(case), other)
 
 
-def warn_of_other_decks(deck: Deck) -> None:
-    """Name the results that lie where this deck's would, and that something else has made."""
-    for index in deck.select():
-        path = deck.output_of(index)
+def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:
+    """Where a deck's results are or will be. Those that something else has made are warned of."""
+    deck = Deck(source, settings, kept_file=kept_file)
+    outputs = {index: deck.output_of(index) for index in deck.select()}
+    for index, path in outputs.items():
         with contextlib.suppress(InputError), Stored(path) as stored:
             typed = stored.file["deck"][()].decode() == deck.text
             if typed and stored.history and stored.history[-1]["set"] == deck.settings:
@@ -81,3 +84,4 @@ def warn_of_other_decks(deck: Deck) -> None:
             if found := compare.differences(stored, deck.case(index), compare.may_change()):
                 message = f"{path} is of another deck than {deck.path}: {'; '.join(found[:3])}"
                 warnings.warn(message, stacklevel=2)
+    return list(outputs.values())
