@@ -13,19 +13,15 @@ _VARIABLES = (
 _STARTERS = ("slurmstepd", "hydra_pmi_proxy", "orted", "orterun", "prte", "mpirun", "mpiexec")
 
 
-def _variables() -> tuple[str, str] | None:
+def launched() -> tuple[int, int]:
+    """How many processes the launcher started, and which of them this is."""
     # The shell of `srun --pty -n 8 bash` has a task's variables, but what it starts runs alone.
     # Tasks that it launches in turn have no terminal.
     in_shell = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
-    pairs = _VARIABLES[:-1] if in_shell else _VARIABLES
-    return next((pair for pair in pairs if os.environ.get(pair[0], "").isdecimal()), None)
-
-
-def launched() -> tuple[int, int]:
-    """How many processes the launcher started, and which of them this is."""
-    if (names := _variables()) is None:
-        return 1, 0
-    return int(os.environ[names[0]]), int(os.environ.get(names[1], "0"))
+    for size, rank in _VARIABLES[:-1] if in_shell else _VARIABLES:
+        if os.environ.get(size, "").isdecimal():
+            return int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return 1, 0
 
 
 def started_directly() -> bool:

@@ -114,7 +114,7 @@ class Stepping:
             pass
         mine = Flags(
             failed=self._error is not None,
-            stop=self._clock.signal is not None or self._out_of_time(),
+            stop=not self._is_unhurried(),
             checkpoint=self._world.rank == 0 and time.monotonic() >= checkpoint_due,
             idle=not share.busy,
             spare=max(share.unfinished - 1, 0),

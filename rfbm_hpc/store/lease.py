@@ -128,11 +128,9 @@ class Lease:
                 f"{self._path} was removed or taken over by another run, so this one stops"
             )
 
-    def release(self) -> bool:
-        """Return whether it was still ours."""
+    def release(self) -> None:
         self._stopped.set()
         self._heart.join()
-        if held := self._held():
+        if self._held():
             with contextlib.suppress(OSError):
                 self._path.unlink()
-        return held

@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 
 from rfbm_hpc.store.integrity import checksums
-from rfbm_hpc.store.integrity.notes import Notes, add_notes
+from rfbm_hpc.store.integrity.notes import Notes, add_notes, copy_attributes
 
 _LEAST_BYTES = 2**20  # of a dataset that is worth it
 _CHUNK_BYTES = 2**20  # HDF5's cache holds that much
@@ -89,8 +89,7 @@ def _copy(source: h5py.File, target: h5py.File, goes_on: Callable[[], bool]) -> 
         else:
             source.copy(item, target, path, without_attrs=True)
             copy = target[path]
-        for name in entry["attributes"]:
-            copy.attrs.create(name, item.attrs[name], dtype=item.attrs.get_id(name).dtype)
+        copy_attributes(item, copy, entry["attributes"])
         if isinstance(item, h5py.Dataset) and item.is_scale:
             copy.make_scale(path.rpartition("/")[2])
     for path in listing:

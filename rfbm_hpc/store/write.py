@@ -99,10 +99,8 @@ def write_result(
     done = (halves[0] << 32) + halves[1]
     if fraction is None:
         fraction = 1.0 if done == case.total_steps else min(done / case.total_steps, 1 - 2.0**-53)
-    if (
-        fraction == 1 and lot_count
-    ):  # one lot, so that the file does not show who had which particle
-        lot_count = 1
+    if fraction == 1:  # one lot, so that the file does not show who had which particle
+        lot_count = min(lot_count, 1)
     samples = {name: team.total(tally.samples) for name, tally in tallies.items()}
     driver = team.on_root(lambda: driver_for(path, team))
     if driver == "mpio" and not _all_ranks_see(path, team):

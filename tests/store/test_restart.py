@@ -199,7 +199,8 @@ def test_a_lease_from_another_host_is_taken_only_when_it_stands_still(tmp_path, 
         done.set()
         heart.join()
     monkeypatch.setattr(lease, "STALE_SECONDS", 0.2)
-    assert lease.Lease(path, print).release()
+    lease.Lease(path, print).release()
+    assert not path.exists()
 
 
 def test_the_stored_fixture_of_format_1_is_finished(path):

@@ -48,7 +48,7 @@ def notes_in(file: h5py.File) -> Notes | None:
             homes.add(item.name)
             own = listing.get(item.name, {}).get("attributes", ())
             if names := [name for name in checksums.attribute_names(item) if name not in own]:
-                _copy_attributes(item, image.require_group(item.name), names)
+                copy_attributes(item, image.require_group(item.name), names)
             for name in item if isinstance(item, h5py.Group) else ():
                 if is_ours(item, name, listing):
                     visit(item[name])
@@ -66,7 +66,7 @@ def notes_in(file: h5py.File) -> Notes | None:
 def add_notes(file: h5py.File, notes: Notes) -> None:
     def visit(source: h5py.Group) -> None:
         target = file[source.name] if source.name in file else file.create_group(source.name)
-        _copy_attributes(source, target, [n for n in source.attrs if n not in target.attrs])
+        copy_attributes(source, target, [n for n in source.attrs if n not in target.attrs])
         for name in source:
             if f"{source.name.rstrip('/')}/{name}" in notes.homes:
                 visit(source[name])
@@ -81,7 +81,7 @@ def add_notes(file: h5py.File, notes: Notes) -> None:
             file[path].dims[axis].attach_scale(file[scale])
 
 
-def _copy_attributes(source: h5py.HLObject, target: h5py.HLObject, names: list[str]) -> None:
+def copy_attributes(source: h5py.HLObject, target: h5py.HLObject, names: list[str]) -> None:
     for name in names:
         target.attrs.create(name, source.attrs[name], dtype=source.attrs.get_id(name).dtype)
 
