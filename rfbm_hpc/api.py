@@ -81,7 +81,7 @@ def fit(
     range: Sequence[float | str] | None = None,
     extrapolate: bool = False,
 ) -> list["Fit"]:
-    """The power laws of a result or a folder of results: one Fit per case and measurement.
+    """The power laws of a result, a folder of results or a deck's: one Fit per case and measurement.
 
     The arguments are those of the `fit` command. Look at each fit's `warnings`. SWC files, or a
     folder of them, give one Fit of α.
@@ -94,8 +94,8 @@ def fit(
     given = [Path(result)] if isinstance(result, str | os.PathLike) else [*map(Path, result)]
     if traced := fibres.swc_files(given, measure, extrapolate):
         return [fibres.fit_fibres(traced, range)]
-    files = [file for path in given for file in results_in(path)]
-    return fit_files(files, measure, range, extrapolate)
+    files, waiting = _files(given)
+    return fit_files([*files, *waiting], measure, range, extrapolate)
 
 
 def compare(

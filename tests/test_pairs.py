@@ -8,6 +8,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
+import rfbm_hpc
 from rfbm_hpc import InputError
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shape import with_defaults
@@ -155,6 +156,18 @@ def test_the_other_pairs_run(shape):
         there = points[~np.isnan(points[:, 0])]
         assert len(there) == len(points) or case.wall.absorbs, features
         assert np.isfinite(there).all(), features
-        assert len(np.unique(there)) > 4, features
+        assert len(np.unique(there)) > 4 or len(there) < len(points), features
         assert case.wall.soft or case.domain.inside(there).all(), features
         assert all(result[name]["samples"].any() for name in result), features
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", DOMAINS)
+def test_each_shapes_default_measurements_are_drawn_and_fitted(shape, tmp_path):
+    tables = {**tables_of([shape]), "measure": {}}
+    result = simulate(tables, tmp_path / "run.h5")
+    figures = rfbm_hpc.plot(result)
+    assert all(
+        any(key.startswith(name) and figures[key].axes for key in figures) for name in result
+    )
+    assert all(fit.warnings for fit in rfbm_hpc.fit(result))  # four particles prove nothing

@@ -149,6 +149,8 @@ def _memory(case: "Case", read: int, reading: int) -> str:
 def _crossover(case: "Case") -> str:
     from rfbm_hpc.deck.scales import settling_steps
 
+    if case.force.formula:
+        return "not predicted for a formula; see where the moments level off"
     if (steps := settling_steps(case)) is None:
         return "none: the density never settles"
     if steps > 1e20:

@@ -57,6 +57,6 @@ def result_paths(paths: Sequence[Path], settings: Sequence[str] = ()) -> Iterato
 def is_deck(path: Path) -> bool:
     import h5py
 
-    if path.suffix.lower() in (".toml", ".h5", ".hdf5"):
+    if path.suffix.lower() in (".toml", ".h5", ".hdf5", ".swc"):
         return path.suffix.lower() == ".toml"
     return path.is_file() and not h5py.is_hdf5(path)

@@ -34,5 +34,5 @@ def command(
         outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), clock)
     if outcome.complete and not quiet and launched()[1] == 0:
         path = shlex.quote(str(outcome.outputs[0].parent if outcome.many else outcome.outputs[0]))
-        click.echo(f"next: rfbm-hpc plot {path}   or: rfbm-hpc fit {path}", err=True)
+        click.echo(f"next: rfbm-hpc plot {path}   for exponents: rfbm-hpc fit {path}", err=True)
     return 0 if outcome.complete else EXIT_CONTINUE

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from anatomy.small_masks import INDICES, TISSUE, built, labelled, pixels
 from PIL import Image
 
+from anatomy.small_masks import INDICES, TISSUE, built, labelled, pixels
 from rfbm_hpc.deck.case import DeckError
 from saved_images import as_nrrd, nifti, picture, saved, tiff
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from anatomy.small_masks import INDICES, TISSUE, built, labelled, said
 
+from anatomy.small_masks import INDICES, TISSUE, built, labelled, said
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import DeckError
 from saved_images import as_nrrd, nifti, saved, tiff

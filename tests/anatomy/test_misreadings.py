@@ -7,8 +7,8 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from anatomy.small_masks import INDICES, SWC, TISSUE, built, labelled, pixels, said, source
 
+from anatomy.small_masks import INDICES, SWC, TISSUE, built, labelled, pixels, said, source
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.inputs import Inputs

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas
 import pytest
-from anatomy.small_masks import SWC, labelled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+from anatomy.small_masks import SWC, labelled
 from damage import JUMBLES, damaged
 from rfbm_hpc.anatomy.image import MaskError, Reading
 from rfbm_hpc.anatomy.labels.read import read_ontology

@@ -116,3 +116,16 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     assert process.returncode == 0
     assert "━".encode() in shown
     assert b"steps/s, " in shown
+
+
+def test_a_deck_that_has_not_run_and_a_tracing_are_named_for_what_they_are(tmp_path):
+    save(deck(), tmp_path / "new.toml")
+    (tmp_path / "axon.swc").write_text("1 2 0 0 0 1 -1\n")
+    assert "run it first" in cli("fit", "new.toml", cwd=tmp_path, status=2).stderr
+    assert "is not a result" in cli("plot", "axon.swc", cwd=tmp_path, status=2).stderr
+
+
+@pytest.mark.slow
+def test_check_predicts_no_crossover_under_a_formula(tmp_path):
+    tables = deck(domain={"shape": "free"}, noise={"dt": 0.01}, force={"formula": "4*x - 4*x^3"})
+    assert "not predicted" in cli("check", save(tables, tmp_path / "a.toml"), cwd=tmp_path).stdout

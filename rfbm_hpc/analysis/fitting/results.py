@@ -34,7 +34,8 @@ def fit_files(
         raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
     if measure is not None and not any(fits):
         raise InputError(
-            f"{measure} has no power law to fit; a profile that ends at a wall has, if a range is given"
+            f"{measure} has no power law to fit; see it with `plot`, or `export --format csv`. A "
+            f"profile that ends at a wall has one, if a range is given"
         )
     found = [one for one in fits if one]
     return extrapolated(found) if extrapolate else [one.fit for one in found]
