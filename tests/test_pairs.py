@@ -14,7 +14,7 @@ from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.shapes import SHAPES
-from shape_examples import EXAMPLES
+from shape_examples import EXAMPLES, start_inside
 from support import ROOT, simulate
 
 PAGE = ROOT / "docs/combinations.md"
@@ -151,6 +151,7 @@ def test_the_other_pairs_run(shape):
     for features in runs()[shape]:
         tables = tables_of(features)
         tables["measure"]["trajectories"] = {}
+        tables["start"] = start_inside(domain_of(shape))
         result, case = simulate(tables), Deck(tables).case(0)
         points = result["trajectories"].position.values.reshape(-1, case.domain.ndim)
         there = points[~np.isnan(points[:, 0])]

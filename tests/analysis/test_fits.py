@@ -181,7 +181,7 @@ def test_the_command(brownian):
 @pytest.mark.slow
 def test_the_command_on_a_deck_that_is_half_run(tmp_path):
     path = save(deck(sweep={"noise.alpha": [1.2, 1.6]}), tmp_path / "two.toml")
-    assert "cannot read" in cli("fit", path, cwd=tmp_path, status=2).stderr
+    assert "run it first" in cli("fit", path, cwd=tmp_path, status=2).stderr
     (tmp_path / "two").mkdir()
     result = simulate(path, tmp_path / "two/alpha=1.6.h5", case=1)
     done, wall = cli("fit", path, cwd=tmp_path), rfbm_hpc.fit(result)[1]

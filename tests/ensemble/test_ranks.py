@@ -98,7 +98,7 @@ share.Share.advance = counted
 rfbm_hpc.run("uneven.toml", quiet=True)
 os.write(1, b"%d " % len(windows))
 """
-    tables = deck(400, 1000, noise={"method": "stream"})
+    tables = deck(400, 1000, noise={"method": "stream"}, wall={"rule": "elastic"})  # one at a time
     save(tables, tmp_path / "uneven.toml")
     printed = subprocess.check_output(
         [MPIRUN, "-n", "2", sys.executable, "-c", script],
