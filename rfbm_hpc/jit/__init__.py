@@ -9,8 +9,10 @@ are NamedTuples with methods, and one kernel is specialised on their types. Thei
 be unique: Numba tells NamedTuples apart by name and fields alone.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -160,6 +162,19 @@ def _register_primitives(extending: Any) -> None:
 _unregistered.extend([_register_primitives, functools.partial(register_programs, _INLINE)])
 
 
+@contextlib.contextmanager
+def _collecting_only_new_objects() -> Iterator[None]:
+    """A tenth of a compilation would go to looking through the program's older objects."""
+    if gc.get_freeze_count():  # the calling program has its own plans
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
 @functools.cache
 def _dispatcher(function: Callable[..., Any]) -> Any:
     import numba
@@ -174,6 +189,7 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    dispatcher.compile = _collecting_only_new_objects()(dispatcher.compile)
     if folder is not None:
         cache = dispatcher._cache
         cache._cache_file = KeyedFiles(cache._cache_file, numba.__version__)

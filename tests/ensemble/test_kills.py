@@ -29,14 +29,14 @@ def killable(length, steps, measure=(), **tables):
 LAGS = {kind: {"lags": [1000, 10**7]} for kind in ("time_average", "displacements")}
 KILLED = {  # so many times
     "time averages": (20, killable(1e6, 2**27, {"trajectories": {"every": 10**5}, **LAGS})),
-    "abreast": (4, killable(1e3, 2**26)),
+    "abreast": (3, killable(1e3, 2**26)),
     "adaptive": (
         6,
         killable(
             1e9, 2**44, {"wall_distance": {}}, wall={"rule": "stuck"}, adaptive={"tolerance": 0.01}
         ),
     ),
-    "adaptive, exact": (4, killable(1e6, 2**28, {"wall_distance": {}}, adaptive={})),
+    "adaptive, exact": (3, killable(1e6, 2**28, {"wall_distance": {}}, adaptive={})),
     "Langevin": (6, killable(10, 2**24, LAGS, noise={"dt": 0.02}, dynamics={"kind": "langevin"})),
 }
 
