@@ -110,6 +110,27 @@ def test_volumes_around_two_disks_that_overlap_and_one_that_a_wall_halves():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("axes", "tolerance"), [(2, 1e-3), (3, 3e-3)])
+def test_layers_along_a_face_among_many_obstacles_that_are_apart(axes, tolerance):
+    chance, count = np.random.default_rng(1), 100 if axes == 2 else 12
+    cells = np.indices([count] * axes).reshape(axes, -1).T
+    centres = 10 * cells + 5 - 5 * count + chance.uniform(-1, 1, cells.shape)
+    centres[:, 0] -= 4  # so that the face cuts some
+    obstacles = {"centers": centres.tolist(), "radius": 3}
+    table = {"shape": "box", "lengths": [10 * count] * axes, "obstacles": obstacles}
+    measure = {"wall_distance": {"wall": "x_low"}}
+    found = simulate(deck(1, 2, 1, table, start={"uniform": True}, measure=measure))[
+        "wall_distance"
+    ]
+    u = (found.edges.values[:, None] - 5 * count - centres[:, 0]).clip(-3, 3)
+    below = (
+        u * np.sqrt(9 - u * u) + 9 * np.arcsin(u / 3) if axes == 2 else np.pi * u * (9 - u * u / 3)
+    )
+    exact = np.diff(found.edges.values * (10 * count) ** (axes - 1) - below.sum(axis=1))
+    assert found.volume.values == pytest.approx(exact, rel=tolerance)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [RANDOM, CUBE])
 def test_normal_diffusion_fills_the_free_space_evenly(table):
     measure = {

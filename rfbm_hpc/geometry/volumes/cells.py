@@ -12,20 +12,23 @@ AxisEdges = dict[int, np.ndarray]
 _CELLS_AT_ONCE = 2**18
 
 
-def cell_volumes(domain: Any, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
+def cell_volumes(
+    domain: Any, kept: AxisEdges, slab: AxisEdges, soft: bool, along: int | None = None
+) -> Any:
+    """Chords run `along` an axis, by default the one with the fewest cells."""
     if (own := domain.grid_volumes(kept, slab, soft)) is not None:
         return own
     limited, shape = {**kept, **slab}, [len(edges) - 1 for edges in kept.values()]
     if soft and len(limited) == domain.ndim:
         return functools.reduce(np.multiply.outer, map(np.diff, limited.values())).reshape(shape)
     edges = [np.clip(limited.get(axis, ends), *ends) for axis, ends in enumerate(domain.bounds)]
-    volumes = np.zeros([len(along) - 1 for along in edges])
-    line_axis = int(np.argmin(volumes.shape))
+    volumes = np.zeros([len(ends) - 1 for ends in edges])
+    line_axis = int(np.argmin(volumes.shape)) if along is None else along
     for first in range(0, volumes.size, _CELLS_AT_ONCE):
         cells = np.arange(first, min(first + _CELLS_AT_ONCE, volumes.size))
         index = np.unravel_index(cells, volumes.shape)
         low, high = (
-            np.column_stack([along[i + end] for along, i in zip(edges, index, strict=True)])
+            np.column_stack([ends[i + end] for ends, i in zip(edges, index, strict=True)])
             for end in (0, 1)
         )
         depth, whole = domain.depths((low + high) / 2), (high - low).prod(axis=1)

@@ -32,7 +32,8 @@ def wall_volumes(
     if wall is not None and bare.flat_walls:
         axis, way = wall // 2, -1 if wall % 2 else 1
         slabs = (bare.bounds[axis, wall % 2] + way * edges)[::way]
-        return cell_volumes(domain, {axis: slabs}, {}, False)[::way]
+        # A chord costs by its length, so they go across the layers.
+        return cell_volumes(domain, {axis: slabs}, {}, False, along=axis)[::way]
 
     def is_free(points: np.ndarray, depths: np.ndarray) -> np.ndarray:
         return domain.depths(points, own) >= (depths if wall is None else 0)
