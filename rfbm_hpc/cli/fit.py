@@ -59,9 +59,11 @@ def _results(paths: tuple[Path, ...]) -> list[Path]:
     files = [file for own in meant for file in own]
     for path, own in zip(paths, meant, strict=True):  # a deck's later cases may be yet to run
         waiting = [file for file in own if not file.exists()]
-        if options.is_deck(path) and len(waiting) == len(files):
+        if not (waiting and options.is_deck(path)):
+            continue
+        if len(waiting) == len(files):
             raise InputError(f"{path} has no result yet; run it first")
-        if options.is_deck(path) and 0 < len(waiting) < len(files):
+        if len(waiting) < len(files):
             files = [file for file in files if file not in waiting]
             click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
     return files

@@ -17,6 +17,7 @@ LOW, HALF = U64(0xFFFFFFFF), U64(32)
 Word = Any
 
 
+@inlined
 def stream_number(purpose: int, axis: int, level: int = 0) -> int:
     return purpose << 16 | axis << 8 | level
 
@@ -37,6 +38,6 @@ def fill_uniform(out: np.ndarray, seed: int, particles: np.ndarray, attempt: int
     """Doubles in [0, 1) for the start of each particle: out[particle, axis]."""
     for row in range(out.shape[0]):
         for axis in range(out.shape[1]):
-            stream = U64(START << 16 | axis << 8)
+            stream = U64(stream_number(START, axis, 0))
             words = philox((U64(attempt), U64(0), U64(particles[row]), stream), U64(seed))
             out[row, axis] = (((words[0] << HALF) | (words[1] & LOW)) >> U64(11)) * 2.0**-53

@@ -128,11 +128,10 @@ class Stream:
         self._turns: list[tuple[int, _Kept]] = [(-1, {})] * particles
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
-        if group != self._particle:
-            turn = group % len(self._turns)
-            if self._turns[turn][0] != group:
-                self._turns[turn] = group, {}
-            self._particle, self._kept = self._turns[turn]
+        turn = group % len(self._turns)
+        if self._turns[turn][0] != group:
+            self._turns[turn] = group, {}
+        self._particle, self._kept = self._turns[turn]
         self._make(out[0, axis], axis, 0, window)
 
     def _make(self, out: np.ndarray, axis: int, level: int, window: int) -> None:

@@ -12,11 +12,10 @@ import numpy as np
 
 from rfbm_hpc.jit import inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
-from rfbm_hpc.noise import philox
 from rfbm_hpc.noise.circulant import Circulant
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.fftw import aligned
-from rfbm_hpc.noise.philox import U64
+from rfbm_hpc.noise.philox import TREE, U64, stream_number
 from rfbm_hpc.noise.splitting import HALO, TAPS_AT_ONCE, TOP, design
 from rfbm_hpc.noise.white import normal_lanes
 
@@ -110,11 +109,6 @@ def make_chunk(
 
 
 @inlined
-def white_stream(axis: int, level: int) -> int:
-    return philox.TREE << 16 | axis << 8 | level
-
-
-@inlined
 def _split(tree: NoiseTree, level: int, chunk: int) -> None:
     """Make a chunk from its parents, which must be held."""
     numbers, sums, slot = tree.numbers, tree.sums, chunk & 3
@@ -122,7 +116,7 @@ def _split(tree: NoiseTree, level: int, chunk: int) -> None:
         row = (level * tree.axes + axis) * _ROW
         at = row + tree.axes * _ROW + ((chunk - 1) * _PARENTS & _RING - 1) + _PARENTS
         first, to = (chunk * _PARENTS - HALO) >> 2, row + slot * CHUNK
-        _draw(numbers, first, tree.held[_PARTICLE], white_stream(axis, level), tree.seed)
+        _draw(numbers, first, tree.held[_PARTICLE], stream_number(TREE, axis, level), tree.seed)
         make_chunk(tree, level, sums, at, numbers, _WHITE, sums, to)
         if slot == 0:
             _copy_chunk(sums, to, sums, to + _RING)

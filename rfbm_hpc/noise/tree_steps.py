@@ -4,8 +4,9 @@ import numpy as np
 
 from rfbm_hpc.jit import bound, kernel
 from rfbm_hpc.noise.fftw import aligned
+from rfbm_hpc.noise.philox import TREE, stream_number
 from rfbm_hpc.noise.splitting import HALO
-from rfbm_hpc.noise.tree import CHUNK, NoiseTree, Tree, fill_level, make_chunk, white_stream
+from rfbm_hpc.noise.tree import CHUNK, NoiseTree, Tree, fill_level, make_chunk
 from rfbm_hpc.noise.white import new_scratch, normals
 
 _WHOLE_LEVELS = 6
@@ -34,7 +35,7 @@ def _refine(
         start, count = ((first >> level) - spare) >> 1, (out.size >> level + 1) + spare
         for done in range(0, count, _WHITE - CHUNK):
             now, counter = min(_WHITE - CHUNK, count - done), (start + done - HALO) >> 2
-            stream = white_stream(axis, level)
+            stream = stream_number(TREE, axis, level)
             normals(white[: now + CHUNK], counter, tree.seed, particle, stream, scratch)
             for n in range(0, now, CHUNK // 2):
                 at = CHUNK - spare // 2 + done + n
