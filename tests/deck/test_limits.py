@@ -18,7 +18,7 @@ TOO_MUCH = [
         {"domain": {**SQUARE, "obstacles": {"centers": [[1, 1]] * 100_001, "radius": 1}}},
     ),
     ("lags", "1000", {"measure": {"time_average": {"lags": list(range(1, 10**5))}}}),
-    ("lags", "", {"measure": {"time_average": {"lags": [10**15]}}}),
+    ("lags", "1 to 2^40", {"measure": {"time_average": {"lags": [10**15]}}}),
     (
         "displacements",
         "fewer",

@@ -26,18 +26,25 @@ def killable(length, steps, measure=(), **tables):
     return deck(7, steps, 1.6, domain, run={"checkpoint_every": "0.02s"}, measure=measure, **tables)
 
 
-LAGS = {kind: {"lags": [1000, 10**7]} for kind in ("time_average", "displacements")}
+def over_lags(longest):
+    return {kind: {"lags": [1000, longest]} for kind in ("time_average", "displacements")}
+
+
+PATHS = {"trajectories": {"every": 10**5}}
+SNAPSHOTS = {"kind": "wall_distance", "times": [0, 1000, 77_777], "average": "50%"}
+WEIGHTED = {"wall_distance": {}, "snapshots": SNAPSHOTS}
 KILLED = {  # so many times
-    "time averages": (20, killable(1e6, 2**27, {"trajectories": {"every": 10**5}, **LAGS})),
+    "time averages": (20, killable(1e6, 2**27, PATHS | over_lags(10**8))),
     "abreast": (3, killable(1e3, 2**26)),
     "adaptive": (
         6,
-        killable(
-            1e9, 2**44, {"wall_distance": {}}, wall={"rule": "stuck"}, adaptive={"tolerance": 0.01}
-        ),
+        killable(1e9, 2**44, WEIGHTED, wall={"rule": "stuck"}, adaptive={"tolerance": 0.01}),
     ),
-    "adaptive, exact": (3, killable(1e6, 2**28, {"wall_distance": {}}, adaptive={})),
-    "Langevin": (6, killable(10, 2**24, LAGS, noise={"dt": 0.02}, dynamics={"kind": "langevin"})),
+    "adaptive, exact": (3, killable(1e6, 2**28, WEIGHTED, adaptive={})),
+    "Langevin": (
+        6,
+        killable(10, 2**24, over_lags(10**7), noise={"dt": 0.02}, dynamics={"kind": "langevin"}),
+    ),
 }
 
 

@@ -54,6 +54,14 @@ def test_samples_beside_edges_count_in_their_own_bins(edges, seed):
     assert np.array_equal(counted([edges], values[np.newaxis]), np.histogram(values, edges)[0])
 
 
+@pytest.mark.parametrize("step", [0.1, 1, 10])
+def test_a_walk_that_stays_in_few_bins_counts_in_them(step):
+    """Its bins are counted by their lowest bytes, which come round several times."""
+    edges = spaced_edges(-1000, 1000, 2000, "linear")
+    values = step * np.random.default_rng(1).normal(size=10_000).cumsum()
+    assert np.array_equal(counted([edges], values[np.newaxis]), np.histogram(values, edges)[0])
+
+
 @pytest.mark.parametrize("rows", [3, 200])
 def test_two_axes_count_together(rows):
     edges = [spaced_edges(-5, 5, 9, "linear"), spaced_edges(0.1, 70, rows, "log")]
