@@ -12,8 +12,8 @@ import numpy as np
 
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.stepping.particles import Lot
 
 MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
 KAPPA_RUNS = [  # α, L, log₂ steps, particles and tolerance

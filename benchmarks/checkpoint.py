@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.ensemble.world import World
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.world import World
+from rfbm_hpc.stepping.particles import Lot
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.write import driver_for, write_result
 

@@ -20,12 +20,12 @@ import baseline
 import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.engine.local_ensemble import Share
 from rfbm_hpc.noise import fftw, filters
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.noise.white import fill_normal, new_scratch
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.stepping.particles import Lot
 
 ALPHA = 1.6
 LAST_FIFTH = {"window": ["80%", "100%"]}

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import rfbm_hpc
-from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.geometry.shapes import SHAPES
 
 WALL, WALK, ANGLE = "#222222", "#4c9bd1", "#c4451c"
 # Each shape's keys, and for each wall a point on it and a place for its name.

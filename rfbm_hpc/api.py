@@ -13,9 +13,10 @@ from rfbm_hpc.deck.advice import check_memory
 from rfbm_hpc.deck.case import DeckError, RunTable
 from rfbm_hpc.deck.deck import Deck, DeckSource, plain
 from rfbm_hpc.deck.problems import Problems
-from rfbm_hpc.ensemble import interrupt
-from rfbm_hpc.ensemble.clock import Clock
-from rfbm_hpc.ensemble.job import Request, run_job
+from rfbm_hpc.engine import interrupt
+from rfbm_hpc.engine.clock import Clock
+from rfbm_hpc.engine.job import Request, run_job
+from rfbm_hpc.engine.paths import pieces
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
@@ -27,7 +28,6 @@ from rfbm_hpc.schema import (
     count,
     whole_number,
 )
-from rfbm_hpc.simulation.pieces import pieces
 from rfbm_hpc.store.fresh import mark_of
 from rfbm_hpc.store.output import kept_file
 from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources

@@ -8,8 +8,8 @@ import time
 
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.stepping.particles import Lot
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result

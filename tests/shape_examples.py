@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfbm_hpc.geometry.shape import with_defaults
-from rfbm_hpc.shapes import SHAPES
+from rfbm_hpc.geometry.shapes import SHAPES
 
 EXAMPLES = {
     "free": {"shape": "free", "dimensions": 3},

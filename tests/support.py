@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.stepping.particles import Lot
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.result import Result
 from rfbm_hpc.store.team import Team

@@ -50,7 +50,7 @@ for source in {list(map(str, compiled))}:
 
 def test_a_rank_without_particles_imports_nothing_heavy():
     loaded = python(
-        "import sys, rfbm_hpc.cli.run, rfbm_hpc.ensemble.job; print(*sys.modules)", env=ENVIRONMENT
+        "import sys, rfbm_hpc.cli.run, rfbm_hpc.engine.job; print(*sys.modules)", env=ENVIRONMENT
     )
     assert not {
         "numba",

@@ -12,8 +12,8 @@ import rfbm_hpc
 from rfbm_hpc import InputError
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shape import with_defaults
+from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.measures import KINDS
-from rfbm_hpc.shapes import SHAPES
 from shape_examples import EXAMPLES, start_inside
 from support import ROOT, simulate
 

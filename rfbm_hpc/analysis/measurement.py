@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.deck.case import Case, RunTable
-from rfbm_hpc.deck.overrides import leaves
+from rfbm_hpc.deck.sweep_overrides import leaves
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.shapes import SHAPES
+from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.measures import KINDS
+from rfbm_hpc.measures.base_view import View
 from rfbm_hpc.measures.timing import snapshots
-from rfbm_hpc.measures.view import View
+from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.physics.dynamics.table import DynamicsTable
-from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.start import StartTable
-from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import AXIS_NAMES
-from rfbm_hpc.shapes import SHAPES
-from rfbm_hpc.shapes.obstacles.table import with_obstacles
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.store.stored import Stored
 

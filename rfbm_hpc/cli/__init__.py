@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import rfbm_hpc
-from rfbm_hpc.ensemble.launcher import as_first_task, launched, started_directly
+from rfbm_hpc.engine.launcher import as_first_task, launched, started_directly
 from rfbm_hpc.errors import RfbmError
 
 STARTED = time.monotonic()  # the walltime includes the imports
@@ -72,7 +72,7 @@ def main() -> None:
 
 
 def _in_a_shared_run() -> bool:
-    from rfbm_hpc.ensemble.world import has_company
+    from rfbm_hpc.engine.world import has_company
 
     return has_company()
 

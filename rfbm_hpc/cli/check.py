@@ -23,8 +23,8 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice
     from rfbm_hpc.deck.deck import Deck
+    from rfbm_hpc.engine.cost import seconds_per_step
     from rfbm_hpc.memory import bytes_text, resident
-    from rfbm_hpc.simulation.trial import seconds_per_step
     from rfbm_hpc.store.output import kept_file
 
     found = Deck(deck, settings, output, kept_file)
@@ -96,7 +96,7 @@ def _show_settings(case: "Case") -> None:
 
 def _show_gain(adaptive: "Deck", index: int, per_step: float, patience: float) -> None:
     from rfbm_hpc.deck.case import DeckError
-    from rfbm_hpc.simulation.trial import seconds_per_step
+    from rfbm_hpc.engine.cost import seconds_per_step
 
     try:
         case = adaptive.case(index)
@@ -111,7 +111,7 @@ def _show_gain(adaptive: "Deck", index: int, per_step: float, patience: float) -
 def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:
     """Cases with one mask and one start share a preview, which goes beside the first's result."""
     from rfbm_hpc.analysis.mask_preview import description, write_preview
-    from rfbm_hpc.shapes.mask.table import Mask
+    from rfbm_hpc.geometry.shapes.mask.domain import Mask
 
     if not isinstance(case.domain, Mask):
         return
@@ -159,7 +159,7 @@ def _crossover(case: "Case") -> str:
 
 
 def _cost(hours: float) -> str:
-    from rfbm_hpc.ensemble.report import duration_text
+    from rfbm_hpc.engine.report import duration_text
 
     amount = f"{hours:,.0f}" if hours >= 10 else f"{hours:.2g}"
     return f"{amount} core-hours ({duration_text(hours * 3600)} on one core)"

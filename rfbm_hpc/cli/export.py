@@ -44,7 +44,7 @@ def command(
 ) -> None:
     """Write measurements as tables, images or fibres, named RESULT_MEASUREMENT."""
     from rfbm_hpc.analysis.export import Request, export
-    from rfbm_hpc.ensemble.report import Reporter
+    from rfbm_hpc.engine.report import Reporter
     from rfbm_hpc.errors import InputError
     from rfbm_hpc.store.stored import Stored
 

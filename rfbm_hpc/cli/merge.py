@@ -11,7 +11,7 @@ from rfbm_hpc.cli import options
 @click.option("--fresh", is_flag=True, help="Replace the output if it exists.")
 def command(paths: tuple[Path, ...], output: Path, fresh: bool) -> None:
     """Add up runs that differ only in seed and particle count."""
-    from rfbm_hpc.ensemble.report import Reporter
+    from rfbm_hpc.engine.report import Reporter
     from rfbm_hpc.store.merge import merge
 
     reporter, parts = Reporter(speaks=True), list(options.result_paths(paths))

@@ -4,8 +4,8 @@ from pathlib import Path
 import click
 
 from rfbm_hpc.cli import STARTED, options
-from rfbm_hpc.ensemble.clock import Clock
-from rfbm_hpc.ensemble.launcher import launched
+from rfbm_hpc.engine.clock import Clock
+from rfbm_hpc.engine.launcher import launched
 from rfbm_hpc.errors import EXIT_CONTINUE
 
 
@@ -29,7 +29,7 @@ def command(
     """Run a deck, or continue it from its result file."""
     clock = Clock(STARTED)
     with clock.catching_signals():  # the imports can take a minute on a shared file system
-        from rfbm_hpc.ensemble.job import Request, run_job
+        from rfbm_hpc.engine.job import Request, run_job
 
         outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), clock)
     if outcome.complete and not quiet and launched()[1] == 0:

@@ -5,20 +5,20 @@ from typing import Any
 from rfbm_hpc.deck.case import TABLES, Case, DeckError, RunTable
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.shapes import SHAPES
+from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Measure, Scene
+from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.physics.dynamics.table import DynamicsTable
-from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.start import StartTable
-from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import (
     MAX_FIXED_STEPS,
     spelling,
 )
-from rfbm_hpc.shapes import SHAPES
-from rfbm_hpc.shapes.obstacles.table import with_obstacles
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 
 

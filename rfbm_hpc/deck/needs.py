@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.densities.histogram import HistogramPlan
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.measures.histogram import HistogramPlan
 from rfbm_hpc.noise.source import memory_needed
-from rfbm_hpc.shapes.mask.table import Mask
 
 PYTHON_AND_KERNELS = 220 * 2**20
 _WRITING = 64  # bytes for each cell of a slab, as it is reduced and turned into estimates

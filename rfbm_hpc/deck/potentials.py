@@ -6,7 +6,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.scales import late_alpha
-from rfbm_hpc.physics.formulas import parse_formulas, values_of
+from rfbm_hpc.model.formulas import parse_formulas, values_of
 
 # At a distance of sigma, in sigmas. At α = 1 the mean square is then off by a few per cent.
 _STRONGEST_PUSH = 0.1

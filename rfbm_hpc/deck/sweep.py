@@ -8,7 +8,15 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
-from rfbm_hpc.deck.overrides import KeyPath, Tables, leaves, merged, spelt, spelt_path, without
+from rfbm_hpc.deck.sweep_overrides import (
+    KeyPath,
+    Tables,
+    leaves,
+    merged,
+    spelt,
+    spelt_path,
+    without,
+)
 from rfbm_hpc.deck.text import key_path, nested
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import spelling

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.physics.dynamics.sizes import Sizes
-from rfbm_hpc.physics.formulas import parse_formulas, values_of
+from rfbm_hpc.model.formulas import parse_formulas, values_of
+from rfbm_hpc.model.langevin_sizes import Sizes
 
 _OSCILLATION = "one step is {:.2g} radians of an oscillation"
 

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.obstacles import ObstaclesTable
-from rfbm_hpc.geometry.place import Place
-from rfbm_hpc.geometry.round import arc
+from rfbm_hpc.geometry.domain_obstacles import ObstaclesTable
+from rfbm_hpc.geometry.domain_place import Place
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
 from rfbm_hpc.geometry.shape import Shape as Shape
-from rfbm_hpc.geometry.volumes.cells import AxisEdges as AxisEdges
-from rfbm_hpc.geometry.volumes.cells import cell_volumes
-from rfbm_hpc.geometry.volumes.layers import layer_volumes
+from rfbm_hpc.geometry.vectors_round import arc
+from rfbm_hpc.geometry.volumes_cells import AxisEdges as AxisEdges
+from rfbm_hpc.geometry.volumes_cells import cell_volumes
+from rfbm_hpc.geometry.volumes_layers import layer_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable

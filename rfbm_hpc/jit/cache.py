@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 # Listed by what is left out, so that a new folder is covered without a thought.
-_WITHOUT_KERNELS = {"analysis", "anatomy", "api.py", "cli", "cluster", "deck", "ensemble", "store"}
+_WITHOUT_KERNELS = {"analysis", "api.py", "cli", "cluster", "deck", "readers", "store"}
 
 
 class KeyedFiles:

@@ -1,20 +1,20 @@
 """The measurements. Each file holds a kind's deck table, what it adds up and its estimates."""
 
+from rfbm_hpc.measures.angular import Angular
+from rfbm_hpc.measures.average import Average
+from rfbm_hpc.measures.average_population import LogPopulation, Population
 from rfbm_hpc.measures.base import Measure
-from rfbm_hpc.measures.by_lag.displacements import Displacements
-from rfbm_hpc.measures.by_lag.time_average import TimeAverage
-from rfbm_hpc.measures.densities.angular import Angular
-from rfbm_hpc.measures.densities.cut import Cut
-from rfbm_hpc.measures.densities.grid import Grid
-from rfbm_hpc.measures.densities.radial import Radial
-from rfbm_hpc.measures.densities.regions import Regions
-from rfbm_hpc.measures.densities.wall_distance import WallDistance
-from rfbm_hpc.measures.in_time.average import Average
-from rfbm_hpc.measures.in_time.exits import Exits
-from rfbm_hpc.measures.in_time.moments import Moments
-from rfbm_hpc.measures.in_time.population import LogPopulation, Population
-from rfbm_hpc.measures.in_time.survival import Survival
-from rfbm_hpc.measures.in_time.trajectories import Trajectories
+from rfbm_hpc.measures.cut import Cut
+from rfbm_hpc.measures.displacements import Displacements
+from rfbm_hpc.measures.exits import Exits
+from rfbm_hpc.measures.grid import Grid
+from rfbm_hpc.measures.moments import Moments
+from rfbm_hpc.measures.radial import Radial
+from rfbm_hpc.measures.regions import Regions
+from rfbm_hpc.measures.survival import Survival
+from rfbm_hpc.measures.time_average import TimeAverage
+from rfbm_hpc.measures.trajectories import Trajectories
+from rfbm_hpc.measures.wall_distance import WallDistance
 
 KINDS: dict[str, type[Measure]] = {
     "moments": Moments,

@@ -17,12 +17,12 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.room import Room
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.view import View
+from rfbm_hpc.measures.base_view import View
+from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.langevin_sizes import Sizes
+from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.physics.dynamics.sizes import Sizes
-from rfbm_hpc.physics.dynamics.table import DynamicsTable
-from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import Table, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.method import State

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.jit import inlined
-from rfbm_hpc.measures.ruler import Ruler, read_ruler, ruler_of
+from rfbm_hpc.measures.bins_ruler import Ruler, read_ruler, ruler_of
 from rfbm_hpc.schema import AXIS_NAMES, Table, count, keyword, list_of, number, share
 
 MOST_BINS = 2**24  # along one axis

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.walls.table import WallTable
-from rfbm_hpc.stepping.paths import Paths
+from rfbm_hpc.stepping.method_paths import Paths
 
 # By name, arrays with a row for each particle. Checkpoints and redealing carry them unseen.
 State = dict[str, np.ndarray]

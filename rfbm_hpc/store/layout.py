@@ -12,7 +12,7 @@ import numpy as np
 import rfbm_hpc
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Plan, Slab
-from rfbm_hpc.measures.densities.weighted import carried
+from rfbm_hpc.measures.weighted import carried
 from rfbm_hpc.noise.splitting import variance_bound
 from rfbm_hpc.store.integrity.notes import Notes
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.base import Plan
+from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.schema import MAX_PARTICLES
-from rfbm_hpc.simulation.tally import Tally
 from rfbm_hpc.store import compare, layout
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output

@@ -6,8 +6,8 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Rows
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.tally import Tally
+from rfbm_hpc.measures.tally import Tally
+from rfbm_hpc.stepping.particles import Lot
 from rfbm_hpc.store import compare, layout
 from rfbm_hpc.store.stored import Stored
 

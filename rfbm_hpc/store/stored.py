@@ -18,10 +18,10 @@ from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Slab
-from rfbm_hpc.measures.densities.weighted import DIGITS
+from rfbm_hpc.measures.weighted import DIGITS
 from rfbm_hpc.noise.table import NOISE_VERSION
-from rfbm_hpc.simulation.lots import Lot, joined
 from rfbm_hpc.stepping.method import State
+from rfbm_hpc.stepping.particles import Lot, joined
 from rfbm_hpc.store import fresh, layout
 from rfbm_hpc.store.integrity import checksums, format_1
 from rfbm_hpc.store.integrity.notes import Notes, OwnGroup, listing_of, notes_in

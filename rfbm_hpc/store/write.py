@@ -18,8 +18,8 @@ import numpy as np
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import RfbmError
 from rfbm_hpc.measures.base import Slab
-from rfbm_hpc.simulation.lots import Lot, joined, stacked
-from rfbm_hpc.simulation.tally import Tally
+from rfbm_hpc.measures.tally import Tally
+from rfbm_hpc.stepping.particles import Lot, joined, stacked
 from rfbm_hpc.store import layout, packing
 from rfbm_hpc.store.integrity import checksums
 from rfbm_hpc.store.integrity.notes import add_notes

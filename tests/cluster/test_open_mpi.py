@@ -21,7 +21,7 @@ def test_status_75_reaches_the_caller(openmpi, tmp_path):
     code = """if True:
         import os, signal
         from rfbm_hpc.cli import main
-        from rfbm_hpc.simulation.share import Share
+        from rfbm_hpc.engine.local_ensemble import Share
         plain = Share.advance
         Share.advance = lambda share: (os.kill(os.getpid(), signal.SIGUSR1), plain(share))
         main()"""

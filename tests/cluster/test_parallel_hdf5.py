@@ -42,7 +42,7 @@ DECKS = {
 PRELUDE = """
 import os, resource, signal
 from rfbm_hpc.cli import main
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.engine.local_ensemble import Share
 from rfbm_hpc.store.write import _Writer
 
 def at_call(owner, method, number, action, rank):

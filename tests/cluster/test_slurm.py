@@ -18,7 +18,7 @@ SLOW_NODE = """
 import os
 if "SLURM_PROCID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ:
     import pathlib, time
-    from rfbm_hpc.simulation.share import Share
+    from rfbm_hpc.engine.local_ensemble import Share
     plain = Share.advance
     def advance(share):
         pathlib.Path("stepping").touch()

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from rfbm_hpc import memory
-from rfbm_hpc.ensemble import clock
+from rfbm_hpc.engine import clock
 from rfbm_hpc.store import write
 
 

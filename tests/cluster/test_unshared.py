@@ -45,7 +45,7 @@ def run(folder, tmp_path):
 @pytest.mark.parametrize(("ranks", "nodes"), [(2, 2), (3, 2)])
 def test_on_several_nodes(run, wheels, tmp_path, ranks, nodes):
     env = {"MPIR_CVAR_NUM_CLIQUES": str(nodes)}
-    count = "from rfbm_hpc.ensemble.world import World; print(World().ranks_on_node)"
+    count = "from rfbm_hpc.engine.world import World; print(World().ranks_on_node)"
     shown = wheels(ranks=ranks, program=("-c", count), cwd=tmp_path, env=env).stdout
     assert sorted("".join(shown.split())) == ["1", *[str(ranks - 1)] * (ranks - 1)]
     assert NOTE not in run(wheels, ranks, env=env)

@@ -12,9 +12,9 @@ from rfbm_hpc import InputError
 from rfbm_hpc.deck.advice import check_memory, warnings
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
-from rfbm_hpc.shapes import SHAPES
 from support import ROOT, cli, deck, save, simulate, toml
 
 DOMAINS = [

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.measures.densities.off_wall import OffWallBinner
+from rfbm_hpc.measures.counting_off_wall import OffWallBinner
 from shape_examples import BOUNDED, EXAMPLES, WALLED, build, geometry, points_around
 from support import deck, simulate
 
@@ -123,7 +123,7 @@ def test_the_density_integrates_to_one(source):
 
 @pytest.mark.slow
 def test_without_the_move_off_the_wall_samples_are_lost(monkeypatch):
-    monkeypatch.setattr("rfbm_hpc.measures.densities.grid.off_walls", lambda scene, make: make())
+    monkeypatch.setattr("rfbm_hpc.measures.grid.off_walls", lambda scene, make: make())
     with pytest.raises(AssertionError):
         assert_whole(simulate(deck(measure=WIDE, **STUCK)), WIDE)
 

@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfbm_hpc.measures.bins import bin_table, find_bin, spaced_edges
-from rfbm_hpc.measures.sums import exact_sum
-from rfbm_hpc.measures.sums.estimates import ratio
-from rfbm_hpc.measures.sums.exact_sum import add
+from rfbm_hpc.measures.sums import BITS, DIGITS, LOWEST, add, to_float
+from rfbm_hpc.measures.sums_estimates import ratio
 from support import deck, simulate
 
 NUMBERS = st.floats(-1e30, 1e30)
@@ -50,15 +49,12 @@ def test_the_bin_found_is_the_one_between_the_edges(edges, others):
     )
 )
 def test_sums_are_exact(values):
-    digits = np.zeros(exact_sum.DIGITS, np.int64)
+    digits = np.zeros(DIGITS, np.int64)
     for value in values:
         add(digits, value)
-    held = sum(
-        int(digit) * Fraction(2) ** (exact_sum.LOWEST + exact_sum.BITS * k)
-        for k, digit in enumerate(digits)
-    )
+    held = sum(int(digit) * Fraction(2) ** (LOWEST + BITS * k) for k, digit in enumerate(digits))
     assert held == sum(map(Fraction, values))
-    assert exact_sum.to_float(digits) == pytest.approx(math.fsum(values), rel=5e-16, abs=0)
+    assert to_float(digits) == pytest.approx(math.fsum(values), rel=5e-16, abs=0)
 
 
 def test_errors_are_those_of_the_batch_means():

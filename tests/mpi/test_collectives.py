@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.ensemble.balance import deal
-from rfbm_hpc.ensemble.world import World
-from rfbm_hpc.simulation.lots import Lot, joined
+from rfbm_hpc.engine.rounds_balance import deal
+from rfbm_hpc.engine.world import World
+from rfbm_hpc.stepping.particles import Lot, joined
 from rfbm_hpc.store import layout
 from support import assert_same_bits, deck, simulate
 

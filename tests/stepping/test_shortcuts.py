@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from rfbm_hpc import InputError, fgn
-from rfbm_hpc.physics.forces import NoForce
-from rfbm_hpc.physics.walls.table import WallTable
-from rfbm_hpc.shapes.box import BoxShape
-from rfbm_hpc.stepping.fixed.loop import walk
-from rfbm_hpc.stepping.paths import new_paths
+from rfbm_hpc.geometry.shapes.box import BoxShape
+from rfbm_hpc.model.forces import NoForce
+from rfbm_hpc.model.walls import WallTable
+from rfbm_hpc.stepping.fixed import walk
+from rfbm_hpc.stepping.method_paths import new_paths
 from support import deck, simulate
 
 STEPS = 20_000

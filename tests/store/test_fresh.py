@@ -10,8 +10,8 @@ from click.testing import CliRunner
 import rfbm_hpc
 from rfbm_hpc import InputError
 from rfbm_hpc.cli import program
-from rfbm_hpc.ensemble.keeper import Keeper
-from rfbm_hpc.ensemble.stepping import Stepping
+from rfbm_hpc.engine.checkpointer import Keeper
+from rfbm_hpc.engine.rounds import Stepping
 from support import deck, save
 
 SIZES = {"domain.length": [100, 200, 300]}

@@ -13,7 +13,7 @@ import xarray
 
 import rfbm_hpc
 from rfbm_hpc import InputError
-from rfbm_hpc.ensemble.keeper import Keeper
+from rfbm_hpc.engine.checkpointer import Keeper
 from rfbm_hpc.store.integrity import checksums
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored

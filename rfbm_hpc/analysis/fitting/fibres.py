@@ -14,9 +14,9 @@ import numpy as np
 from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.fitting.stretches import Stretches, joined, stretches_of
-from rfbm_hpc.anatomy.drawings.swc import AXON, MOST_BYTES, SOMA, Neurons, read_swc
-from rfbm_hpc.anatomy.image import MaskError
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.readers.drawings.swc import AXON, MOST_BYTES, SOMA, Neurons, read_swc
+from rfbm_hpc.readers.image import MaskError
 
 _GRAINS = 10  # below this many, the straight lines between nodes show
 _STRAIGHTS = 50  # likewise, in lengths over which a fibre is straight

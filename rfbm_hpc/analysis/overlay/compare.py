@@ -15,10 +15,10 @@ from rfbm_hpc.analysis.overlay.figure import Pictures, draw
 from rfbm_hpc.analysis.overlay.grids import ImageGrid, no_image
 from rfbm_hpc.analysis.overlay.micrograph import micrograph_on
 from rfbm_hpc.analysis.plots.parts.style import Sheet
-from rfbm_hpc.anatomy.labels.values import distinct
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.densities.regions import RegionMap, Regions
+from rfbm_hpc.measures.regions import RegionMap, Regions
+from rfbm_hpc.readers.labels.values import distinct
 from rfbm_hpc.store.stored import Stored
 
 _FEWEST_CELLS = 8

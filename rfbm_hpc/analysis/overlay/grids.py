@@ -6,11 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from rfbm_hpc.anatomy.frame import Frame, Placement
-from rfbm_hpc.anatomy.registration import as_picture
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.measures.bins import lengths
+from rfbm_hpc.readers.frame import Frame, Placement
+from rfbm_hpc.readers.registration import as_picture
 from rfbm_hpc.schema import AXIS_NAMES
-from rfbm_hpc.shapes.mask.table import Mask
 from rfbm_hpc.store.stored import Stored
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.analysis.overlay.grids import ImageGrid
-from rfbm_hpc.anatomy.frame import DIRECTIONS, to_ras
-from rfbm_hpc.anatomy.units import NANOMETRES
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.readers.frame import DIRECTIONS, to_ras
+from rfbm_hpc.readers.units import NANOMETRES
 
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
 _NRRD_SPACES = ("RAS", "LAS", "LPS")

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from rfbm_hpc.analysis.overlay.grids import ImageGrid
-from rfbm_hpc.anatomy.image import Image, MaskError, Reading, size_text
-from rfbm_hpc.anatomy.read import read_image
-from rfbm_hpc.anatomy.registration import in_order_of
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.shapes.mask.volumes import rebinned
+from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
+from rfbm_hpc.readers.image import Image, MaskError, Reading, size_text
+from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.registration import in_order_of
 
 
 def micrograph_on(

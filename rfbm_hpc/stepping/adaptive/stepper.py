@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rfbm_hpc.jit import bound
+from rfbm_hpc.model.walls import check_fate
 from rfbm_hpc.noise.tree import CHUNK, Tree
-from rfbm_hpc.physics.walls.table import check_fate
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.stepping.adaptive.blocks import blocks_of, projection_of
 from rfbm_hpc.stepping.adaptive.loop import STEP, walk_blocks
 from rfbm_hpc.stepping.adaptive.position import Motion
 from rfbm_hpc.stepping.adaptive.schedule import Schedule
 from rfbm_hpc.stepping.method import Stepper
-from rfbm_hpc.stepping.paths import new_paths
+from rfbm_hpc.stepping.method_paths import new_paths
 
 if TYPE_CHECKING:
     from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod

@@ -9,10 +9,10 @@ from pydantic import BeforeValidator
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.jit import Point
+from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.physics.dynamics.table import DynamicsTable
-from rfbm_hpc.physics.forces import ForceTable
-from rfbm_hpc.physics.walls.table import WallTable
 from rfbm_hpc.schema import Table, number
 
 WIDEST = 1e14  # in steps; a double then still resolves a hundredth of one at the walls

@@ -7,7 +7,7 @@ import re
 import h5py
 import numpy as np
 
-from rfbm_hpc.measures.sums import exact_sum
+from rfbm_hpc.measures.sums import to_float
 from rfbm_hpc.store.integrity.checksums import boxes
 
 _REQUIRED = ("deck", "case", "history", "restart/lots", "restart/positions")
@@ -72,7 +72,7 @@ def _sums_agree(group: h5py.Group, kind: str) -> bool:
         squares = [group[f"batch_sum_{name}_square"] for name in ("mean", "displacement")]
         return all(
             np.array_equal(
-                exact_sum.to_float(digits[batch]),
+                to_float(digits[batch]),
                 np.column_stack([group["batch_sum_mean"][batch], *(s[batch] for s in squares)]),
             )
             for batch in range(len(digits))

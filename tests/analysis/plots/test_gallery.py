@@ -15,8 +15,8 @@ from restarts import interrupted
 from rfbm_hpc.analysis.plots.parts import text
 from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.simulation.lots import Lot
-from rfbm_hpc.simulation.share import Share
+from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.stepping.particles import Lot
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result

@@ -10,7 +10,7 @@ from rfbm_hpc.analysis.plots.parts.runs import Measured
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.jit import Point
-from rfbm_hpc.physics.formulas import parse_formulas, values_of
+from rfbm_hpc.model.formulas import parse_formulas, values_of
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALLS_UNSEEN = 2.5  # standard deviations

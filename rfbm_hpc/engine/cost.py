@@ -1,0 +1,93 @@
+"""A short timed trial, to say what a run will cost."""
+
+import math
+import time
+
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.engine.cost_stand_in import LONGEST_CIRCULANT, stand_in
+from rfbm_hpc.engine.local_ensemble_walker import Walker
+from rfbm_hpc.measures.tally import Tally
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
+from rfbm_hpc.stepping.adaptive.stepper import AdaptiveStepper
+
+_TRIAL_WIDTH, _COARSER = 2000, 3  # in steps; in levels
+_STRETCHES = 10
+_SECONDS_EACH = 0.03
+
+
+def seconds_per_step(case: Case, patience: float = 1.0) -> float:
+    """On one core, and without the run's memory. An adaptive walk is tried for about `patience` s."""
+    small = stand_in(case)
+    if isinstance(method := small.method, AdaptiveMethod):
+        return _adaptive(small, method, patience) / case.run.steps
+    return _walking(small) + (_long_circulant(case) if small.noise != case.noise else 0.0)
+
+
+def _long_circulant(case: Case) -> float:
+    """From a shorter transform, as n·log n."""
+    noise = NoiseSource(case.noise, case.run.seed, LONGEST_CIRCULANT, case.domain.ndim)
+    noise.load(0, 0)
+    began = time.perf_counter()
+    noise.load(noise.group, 0)
+    each = (time.perf_counter() - began) / (noise.group * LONGEST_CIRCULANT)
+    return each * math.log(case.run.steps, LONGEST_CIRCULANT)
+
+
+def _walking(case: Case) -> float:
+    """A long walk is sampled at ten places, since measuring costs only in its windows."""
+    walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
+    steps, group = case.run.steps, walker.group
+    short = case.noise.method == "circulant" or steps <= 2**20
+    spent, taken = 0.0, 0
+    for stretch in range(-1, _STRETCHES):  # the first is for warming up
+        first = 0 if short else steps * (2 * max(stretch, 0) + 1) // (2 * _STRETCHES)
+        began = time.perf_counter()
+        walker.take((stretch + 1) * group, (stretch + 2) * group, first, None)
+        if not short:  # leave out the start of a particle, which a long walk does not notice
+            walker.advance()
+            began, first = time.perf_counter(), walker.step
+        while walker.step < steps and (short or time.perf_counter() < began + _SECONDS_EACH):
+            walker.advance()
+        if stretch >= 0 and walker.step > first:
+            spent += (time.perf_counter() - began) / ((walker.step - first) * group)
+            taken += 1
+    return spent / taken if taken else 0.0
+
+
+def _adaptive(case: Case, method: AdaptiveMethod, patience: float) -> float:
+    """Seconds for one particle.
+
+    At tolerance 0 one crossover time may take hours. The walk is self-similar, so it is tried with
+    blocks for steps, of two sizes: each level further down adds 2^(α/2) times what the last did.
+    """
+    walker, hurst = (
+        Walker(case, [Tally(plan) for plan in case.plans.values()]),
+        case.noise.alpha / 2,
+    )
+    stepper, steps, finest = walker.stepper, case.run.steps, 0
+    assert isinstance(stepper, AdaptiveStepper)
+    if method.follows_walls:
+        finest = max(
+            round(math.log2(min(method.crossover, steps) / _TRIAL_WIDTH ** (1 / hurst))), 0
+        )
+
+    def walk(particle: int, until: int, deadline: float) -> int:
+        walker.take(case.run.particles + particle, case.run.particles + particle + 1, 0, None)
+        while walker.step < until and time.process_time() < deadline:
+            walker.advance()
+        return walker.step
+
+    stepper.stop_refining_at(finest)
+    began, reached = time.process_time(), list[int]()
+    while time.process_time() < began + patience:
+        reached.append(walk(len(reached), steps, began + patience))
+    spent = time.process_time() - began
+    if finest:
+        stepper.stop_refining_at(finest + _COARSER)
+        began = time.process_time()
+        for particle, until in enumerate(reached):
+            walk(particle, until, math.inf)
+        refining = max(spent - (time.process_time() - began), 0) / (1 - 2 ** (-_COARSER * hurst))
+        spent += refining * (2 ** (finest * hurst) - 1)
+    return spent / max(sum(map(method.effort, reached)), 1e-9)

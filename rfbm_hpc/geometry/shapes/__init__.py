@@ -1,0 +1,27 @@
+"""The shapes. Each file holds a family's deck tables, compiled geometry and default measurements."""
+
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.shapes.ball import Disk, Sphere
+from rfbm_hpc.geometry.shapes.ball_ring import Ring
+from rfbm_hpc.geometry.shapes.box import Box, Free, HalfLine, Interval
+from rfbm_hpc.geometry.shapes.ellipse import Ellipse
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.geometry.shapes.polygon import Polygon
+from rfbm_hpc.geometry.shapes.star import Star
+from rfbm_hpc.geometry.shapes.wedge import Cone, Sector
+
+SHAPES: dict[str, type[Domain]] = {
+    "free": Free,
+    "half_line": HalfLine,
+    "interval": Interval,
+    "box": Box,
+    "disk": Disk,
+    "sphere": Sphere,
+    "ring": Ring,
+    "ellipse": Ellipse,
+    "sector": Sector,
+    "cone": Cone,
+    "star": Star,
+    "polygon": Polygon,
+    "mask": Mask,
+}

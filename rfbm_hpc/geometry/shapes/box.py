@@ -1,0 +1,241 @@
+"""Boxes, whose sides may be at infinity: free space, the half-line, the interval and the box."""
+
+import functools
+import itertools
+import math
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from rfbm_hpc.geometry.domain import Aim, AxisEdges, Domain
+from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.shapes.box_box_shells import box_shells
+from rfbm_hpc.geometry.vectors import scaled
+from rfbm_hpc.jit import Point, put
+from rfbm_hpc.schema import AXIS_NAMES, MAX_DIMENSIONS, Positive, count, list_of, positive
+
+
+class BoxShape(NamedTuple):
+    """Wall 2a is the low side of axis a, and wall 2a + 1 its high side."""
+
+    low: Point
+    high: Point
+
+    def contains(self, x: Point) -> bool:
+        for axis in range(len(x)):  # noqa: SIM110
+            if not self.low[axis] <= x[axis] <= self.high[axis]:
+                return False
+        return True
+
+    def quick_to_test(self) -> bool:
+        return True
+
+    def wall_count(self) -> int:
+        return 2 * len(self.low)
+
+    def distance(self, x: Point, wall: int) -> float:
+        axis = wall >> 1
+        return self.high[axis] - x[axis] if wall & 1 else x[axis] - self.low[axis]
+
+    def normal(self, x: Point, wall: int) -> Point:
+        return put(scaled(x, 0.0), wall >> 1, -1.0 if wall & 1 else 1.0)
+
+    def convex_within(self, x: Point) -> float:
+        return math.inf
+
+    def nearest(self, y: Point) -> Point:
+        for axis in range(len(y)):
+            y = put(y, axis, min(max(y[axis], self.low[axis]), self.high[axis]))
+        return y
+
+    def depth(self, x: Point) -> float:
+        least = math.inf
+        for axis in range(len(x)):
+            least = min(least, x[axis] - self.low[axis], self.high[axis] - x[axis])
+        return least
+
+    def crossing(self, x: Point, direction: Point, after: float) -> float:
+        first = math.inf
+        for axis in range(len(x)):
+            if direction[axis] != 0:
+                for side in (self.low[axis], self.high[axis]):
+                    t = (side - x[axis]) / direction[axis]
+                    if after < t < first:
+                        first = t
+        return first
+
+    def leaves(self, x: Point, y: Point) -> float:
+        share, edge = math.inf, self.nearest(y)
+        for axis in range(len(x)):
+            if edge[axis] != y[axis]:
+                share = min(share, (edge[axis] - x[axis]) / (y[axis] - x[axis]))
+        return share
+
+    def reflect(self, x: Point, y: Point, whole_path: bool) -> Point:
+        for axis in range(len(y)):
+            low, high, value = self.low[axis], self.high[axis], y[axis]
+            if value < low:
+                value = 2 * low - value
+            elif value > high:
+                value = 2 * high - value
+            if not low <= value <= high:  # the step is longer than the box
+                length = high - low
+                value = high - abs((value - low) % (2 * length) - length)
+            y = put(y, axis, value)
+        return self.nearest(y)
+
+
+class BoxDomain(Domain):
+    """What follows from the bounds alone."""
+
+    flat_walls: ClassVar[bool] = True
+
+    def geometry(self) -> Any:
+        low, high = self.bounds.T.tolist()
+        return BoxShape(tuple(low), tuple(high))
+
+    @property
+    def sides(self) -> np.ndarray:
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    @property
+    def volume(self) -> float:
+        return float(self.sides.prod())
+
+    def deepest(self, wall: int | None) -> float:
+        return self.size / 2 if wall is None else float(self.sides[wall // 2])
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return tuple(f"{x}_{end}" for x in AXIS_NAMES[: self.ndim] for end in ("low", "high"))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.array(list(itertools.product(*self.bounds)))
+
+    def outline(self) -> list[np.ndarray]:
+        if self.ndim == 1:
+            return [np.array([[end]]) for end in self.bounds[0] if math.isfinite(end)]
+        if not self.walls:
+            return []
+        corners, bits = self.corners, [1 << axis for axis in range(self.ndim)]
+        if self.ndim == 2:
+            return [corners[[0, 2, 3, 1, 0]]]
+        return [corners[[i, i | bit]] for i in range(len(corners)) for bit in bits if not i & bit]
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        names = {f"wall_distance_{w}": {"kind": "wall_distance", "wall": w} for w in self.walls}
+        grid = {"kind": "grid", "axes": [0, 1]} if self.ndim > 3 else {"kind": "grid"}
+        corner = {"cut": {"kind": "cut"}} if self.ndim > 1 else {}
+        edge = {"cut_edge": {"kind": "cut", "axes": [0, 1]}} if self.ndim == 3 else {}
+        return {"grid": grid, **names, **corner, **edge}
+
+    def default_aim(self, origin: Point | None) -> Aim:
+        if math.isinf(self.volume):
+            return super().default_aim(origin)
+        origin = origin or tuple(self.bounds[:, 0].tolist())
+        inwards = tuple((self.bounds.mean(axis=1) - origin).tolist())
+        return Aim(origin, inwards) if any(inwards) else super().default_aim(origin)
+
+    def place(self, point: Point) -> Place:
+        return Place(walls=int((np.array(point) == self.bounds.T).sum()) or None)
+
+    def projected(self, axes: tuple[int, ...]) -> tuple[Domain, float]:
+        dropped = np.delete(self.sides, axes)
+        part = _Projection(shape=self.shape, limits=self.bounds[list(axes)].tolist())
+        return part, float(dropped[np.isfinite(dropped)].prod())
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> np.ndarray:
+        widths = [
+            np.diff(edges if soft else np.clip(edges, *self.bounds[axis]))
+            for axis, edges in {**kept, **slab}.items()
+        ]
+        _, behind = self.projected((*kept, *slab))
+        volumes = behind * functools.reduce(np.multiply.outer, widths)
+        return np.reshape(volumes, [len(edges) - 1 for edges in kept.values()])
+
+    def shell_volumes(self, edges: np.ndarray) -> np.ndarray | None:
+        return box_shells(self.sides / 2, edges) if self.ndim > 2 and self.walls else None
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        if wall is not None:
+            widths = np.diff(edges if soft else np.minimum(edges, self.deepest(wall)))
+            return widths * self.projected((wall // 2,))[1]
+        edges = np.minimum(edges, self.deepest(None))
+        if self.ndim == 1:
+            return np.diff(edges) * len(self.walls)
+        # The difference of two boxes, one axis at a time so that nothing cancels.
+        outer, inner = (self.sides - 2 * ends[:, np.newaxis] for ends in (edges[:-1], edges[1:]))
+        faces = (inner[:, :a].prod(1) * outer[:, a + 1 :].prod(1) for a in range(self.ndim))
+        return 2 * np.diff(edges) * sum(faces)
+
+
+class _Projection(BoxDomain):
+    limits: list[list[float]]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array(self.limits)
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return super().walls if np.isfinite(self.limits).any() else ()
+
+
+class Free(BoxDomain):
+    dimensions: Annotated[int, count(1, MAX_DIMENSIONS)] = 1
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([[-math.inf, math.inf]] * self.dimensions)
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return ()
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {"radial": {"kind": "radial"}}
+
+
+class HalfLine(BoxDomain):
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([[0.0, math.inf]])
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return ("left",)
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {"wall_distance": {"kind": "wall_distance"}}
+
+
+class Interval(BoxDomain):
+    length: Positive
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([[-self.length / 2, self.length / 2]])
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return ("left", "right")
+
+    def default_measures(self) -> dict[str, dict[str, Any]]:
+        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+
+
+def _parse_lengths(value: Any) -> tuple[float, ...]:
+    lengths = list_of(positive, value)
+    if len(lengths) > MAX_DIMENSIONS:
+        raise ValueError(f"must have one length for each dimension, at most {MAX_DIMENSIONS}")
+    return lengths
+
+
+class Box(BoxDomain):
+    lengths: Annotated[tuple[float, ...], BeforeValidator(_parse_lengths)]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.outer(self.lengths, [-0.5, 0.5])

@@ -1,0 +1,72 @@
+"""The ellipse, with its semi-axes along x and y."""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.vectors_round import sphere_crossing
+from rfbm_hpc.jit import Point, jitted
+from rfbm_hpc.schema import list_of, positive
+
+
+class EllipseShape(NamedTuple):
+    a: float
+    b: float
+
+    def contains(self, x: Point) -> bool:
+        return (x[0] / self.a) ** 2 + (x[1] / self.b) ** 2 <= 1
+
+    def distance(self, x: Point, wall: int) -> float:
+        return math.copysign(_from_wall(self.a, self.b, x)[0], 1.0 if self.contains(x) else -1.0)
+
+    def normal(self, x: Point, wall: int) -> Point:
+        return _from_wall(self.a, self.b, x)[1]
+
+    def convex_within(self, x: Point) -> float:
+        return math.inf
+
+    def crossing(self, x: Point, direction: Point, after: float) -> float:
+        along = (direction[0] / self.a, direction[1] / self.b)
+        return sphere_crossing(1.0, (x[0] / self.a, x[1] / self.b), along, after)
+
+
+@jitted
+def _from_wall(a: float, b: float, x: Point) -> tuple[float, Point]:
+    """The distance and the inward normal. The nearest point is (a·p, b·q), where s > 0 makes
+    p² + q² = 1. 1/|(p, q)| is concave in s, so Newton's steps rise to the root and stop there.
+    """
+    m = min(a, b)
+    u, v = a * max(abs(x[0]), 1e-100 * m), b * max(abs(x[1]), 1e-100 * m)  # off the axes
+    c, d = (a - m) * (a + m), (b - m) * (b + m)
+    s, p, q, better = 0.0, 1.0, 1.0, max(u - c, v - d)
+    while better > s:
+        s, p, q = better, u / (better + c), v / (better + d)
+        square = p * p + q * q
+        better = s + (math.sqrt(square) - 1) * square / (p * p / (s + c) + q * q / (s + d))
+    nx, ny = math.copysign(p / a, -x[0]), math.copysign(q / b, -x[1])
+    length = math.sqrt(nx * nx + ny * ny)
+    return (m * m - s) * length, (nx / length, ny / length)
+
+
+def _parse_semi_axes(value: Any) -> tuple[float, ...]:
+    if len(semi_axes := list_of(positive, value)) != 2:
+        raise ValueError("must be two lengths, along x and y, such as [20, 10]")
+    return semi_axes
+
+
+class Ellipse(Domain):
+    semi_axes: Annotated[tuple[float, ...], BeforeValidator(_parse_semi_axes)]
+
+    def geometry(self) -> Any:
+        return EllipseShape(*self.semi_axes)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.outer(self.semi_axes, [-1, 1])
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.vstack([np.diag(ends) for ends in self.bounds.T])

@@ -1,0 +1,129 @@
+"""The keys of a mask's [domain] table."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.readers.frame import is_orientation
+from rfbm_hpc.readers.image import READER_VERSION, MaskError
+from rfbm_hpc.readers.units import NANOMETRES, unit_name
+from rfbm_hpc.schema import (
+    Number,
+    Positive,
+    Table,
+    Text,
+    axis_number,
+    count,
+    keyword,
+    list_of,
+    positive,
+    spelling,
+    whole_number,
+)
+
+Label = int | str
+
+
+def _label(value: Any) -> Label:
+    if isinstance(value, str) and value.strip() and not value.strip().isdecimal():
+        return value.strip()
+    with contextlib.suppress(ValueError):
+        if abs(number := whole_number(value)) < 2**63:
+            return number
+    raise ValueError("must hold whole numbers, or acronyms of the ontology in quotes")
+
+
+def parse_labels(value: Any) -> tuple[Label, ...]:
+    return list_of(_label, value)
+
+
+def _pixel_size(value: Any) -> tuple[float, ...] | str:
+    if not isinstance(value, str):
+        sides = list_of(positive, value)
+        if max(sides) > 1e6 * min(sides):
+            raise ValueError("must not differ between the axes by more than a million times")
+        return sides
+    if spelling(value) != "file":
+        raise ValueError('must be a number, a list with one for each axis, or "file"')
+    return "file"
+
+
+def _unit(value: Any) -> str:
+    if not isinstance(value, str) or not (name := unit_name(value)):
+        raise ValueError("must be one of " + ", ".join(f'"{unit}"' for unit in NANOMETRES))
+    return name
+
+
+def _orientation(value: Any) -> str:
+    if not isinstance(value, str) or not is_orientation(value.upper()):
+        raise ValueError(
+            'must say where x, y and z grow to, with one of R and L, A and P, and S and I, as in "RAS"'
+        )
+    return value.upper()
+
+
+Labels = Annotated[tuple[Label, ...], BeforeValidator(parse_labels)]
+Channel = Annotated[int, count(0, 2**31)]
+Unit = Annotated[str, BeforeValidator(_unit)]
+
+
+@contextlib.contextmanager
+def blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except MaskError as error:
+        raise BadKeyError(key, str(error)) from None
+    except MemoryError:
+        raise BadKeyError(
+            key, "does not fit in memory; crop it, lower its resolution or allow more memory"
+        ) from None
+
+
+class Slice(Table):
+    axis: Annotated[int, BeforeValidator(axis_number)]
+    index: Annotated[int, count(0, 2**31)] | None = None
+    position: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.at_most_one_of("index", "position")
+        if not self.given("index", "position"):
+            raise BadKeyError("index", "is missing; give it, or a position")
+        return self
+
+
+class MaskKeys(Table):
+    file: Text
+    pixel_size: Annotated[tuple[float, ...] | str, BeforeValidator(_pixel_size)] = (1.0,)
+    unit: Unit | None = None
+    file_unit: Unit | None = None
+    channel: Channel | None = None
+    reader: Annotated[int, count(1, READER_VERSION)] | None = None
+    tone: Annotated[str, keyword("bright", "dark")] = Field("bright", alias="inside")
+    threshold: Number | None = None
+    labels: Labels | None = None
+    exclude_labels: Labels | None = None
+    ontology: Text | None = None
+    slice: Slice | None = None
+    frame: Annotated[str, keyword("file")] | None = None
+    orientation: Annotated[str, BeforeValidator(_orientation)] | None = None
+    section_spacing: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implied(cls, keys: Any) -> Any:
+        return {"pixel_size": "file", **keys} if "frame" in keys else keys
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.at_most_one_of("labels", "threshold")
+        if self.tone == "dark" and self.labels is not None:
+            raise BadKeyError("inside", "does not apply where labels say what is tissue; remove it")
+        if self.orientation and not self.frame:
+            raise BadKeyError("orientation", 'applies only with frame = "file"; remove it')
+        if self.file_unit and self.pixel_size != "file":
+            raise BadKeyError("file_unit", 'applies only with pixel_size = "file"; remove it')
+        return self

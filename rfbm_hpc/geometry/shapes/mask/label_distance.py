@@ -1,0 +1,66 @@
+"""The distance from some of a mask's labels, such as ventricles that open to the outside."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.geometry.shapes.mask.keys import Label, blaming
+from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
+from rfbm_hpc.geometry.shapes.mask.pixels_field import fill_distances, with_a_corner
+from rfbm_hpc.geometry.shapes.mask.shape_cells import HOLE, MARGIN, TOUCHING
+from rfbm_hpc.geometry.shapes.mask.volumes import wall_volumes
+from rfbm_hpc.readers.labels.values import absent, among
+
+WALL = 1  # the labels are the one hole of a world without an outside
+
+
+@dataclass(eq=False)
+class Surroundings:
+    """It answers for that wall as a domain does. Distances go straight, also through gaps."""
+
+    pixels: Pixels
+    ids: set[int]
+
+    @classmethod
+    def of(cls, mask: Mask, labels: tuple[Label, ...]) -> "Surroundings":
+        if (image := mask.use_labels()) is None:
+            raise BadKeyError("labels", f"needs a label image, and {mask.file} is a picture")
+        with blaming("labels"):
+            families = {label: mask.pixels.ontology.family(label) for label in labels}
+        if missing := absent(families, image):
+            raise BadKeyError("labels", f"has {missing}, which no pixel has; remove or correct it")
+        found = cls(mask.pixels, set().union(*families.values()))
+        if not (mask.pixels.tissue & ~found._chosen()).any():
+            raise BadKeyError("labels", "covers all the tissue; name what lies in or beside it")
+        return found
+
+    def _chosen(self) -> np.ndarray:
+        assert self.pixels.labels is not None
+        return among(self.pixels.labels, self.ids)
+
+    @functools.cached_property
+    def is_wall(self) -> bool:
+        """Otherwise particles enter the labels, where distances are negative."""
+        return not (self._chosen() & self.pixels.tissue).any()
+
+    @functools.cached_property
+    def _fields(self) -> tuple[np.ndarray, np.ndarray]:
+        beyond = np.pad(np.ascontiguousarray(self._chosen()), MARGIN)
+        codes, distances = beyond * np.uint8(HOLE), np.empty((1, *beyond.shape), np.float32)
+        fill_distances(distances[0], beyond, self.pixels.pixel)
+        codes[with_a_corner(distances[0] == 0)] |= HOLE << TOUCHING
+        return codes, distances
+
+    def geometry(self) -> Any:
+        return self.pixels.shape_of(*self._fields)
+
+    def deepest(self, wall: int | None) -> float:
+        return math.hypot(*np.multiply(self.pixels.tissue.shape, self.pixels.pixel))
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        return wall_volumes(self.pixels, WALL, edges, not soft, (self.geometry(), self._fields[1]))

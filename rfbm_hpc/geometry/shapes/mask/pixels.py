@@ -1,0 +1,151 @@
+"""A mask's tissue, and all that follows from it. The slow parts wait until they are needed."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.geometry.shapes.mask.pixels_field import fill_distances, with_a_corner
+from rfbm_hpc.geometry.shapes.mask.pixels_pieces import Pieces
+from rfbm_hpc.geometry.shapes.mask.pixels_report import island_sizes, thinnest_barrier
+from rfbm_hpc.geometry.shapes.mask.shape import MaskShape
+from rfbm_hpc.geometry.shapes.mask.shape_cells import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING
+from rfbm_hpc.readers.frame import Placement
+from rfbm_hpc.readers.labels.ontology import Ontology
+
+
+class PixelRuns:
+    """A set of pixels as runs along the last axis, to draw points from."""
+
+    def __init__(self, chosen: np.ndarray, pixels: "Pixels") -> None:
+        flat = np.concatenate([[False], chosen.reshape(-1), [False]])
+        self._starts, stops = np.flatnonzero(flat[1:] != flat[:-1]).reshape(-1, 2).T.copy()
+        self._before = np.append(0, np.cumsum(stops - self._starts))
+        self._shape, self._pixel, self._low = chosen.shape, pixels.pixel, pixels.low
+
+    def spread(self, uniform: np.ndarray) -> np.ndarray:
+        """The last number of each row chooses the pixel, and the others the place in it."""
+        number = (uniform[:, -1] * self._before[-1]).astype(np.int64)
+        run = self._before.searchsorted(number, "right") - 1
+        cells = np.unravel_index(self._starts[run] + number - self._before[run], self._shape)
+        return (np.column_stack(cells) + uniform[:, :-1]) * self._pixel + self._low
+
+
+@dataclass(eq=False)
+class Pixels:
+    tissue: np.ndarray  # by x, y and perhaps z
+    labels: np.ndarray | None  # the file's values, if they can be taken for labels
+    pixel: tuple[float, ...]
+    low: tuple[float, ...] = ()  # the corner of the first pixel; by default the origin
+    placement: Placement | None = None  # in its file
+    ontology: Ontology = field(default_factory=Ontology)
+    notes: list[str] = field(default_factory=list)  # each a sentence about the file
+    revised: bool = False  # version 1 of the readers finds other tissue, or another pixel size
+    relabelled: bool = False  # it finds other labels
+    _barriers: dict[float, tuple[float, np.ndarray] | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.low = self.low or (0.0,) * self.tissue.ndim
+
+    @functools.cached_property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.tissue))
+
+    @functools.cached_property
+    def extent(self) -> np.ndarray:
+        """For each axis, the first pixel that has tissue and the one after the last."""
+        axes = set(range(self.tissue.ndim))
+        used = [np.flatnonzero(self.tissue.any(tuple(axes - {axis}))) for axis in sorted(axes)]
+        return np.array([[along[0], along[-1] + 1] for along in used])
+
+    def edges(self, axis: int) -> np.ndarray:
+        return self.low[axis] + np.arange(self.tissue.shape[axis] + 1) * self.pixel[axis]
+
+    @functools.cached_property
+    def islands(self) -> np.ndarray:
+        return island_sizes(self.tissue)
+
+    def barrier(self, below: float) -> tuple[float, np.ndarray] | None:
+        if below not in self._barriers:
+            self._barriers[below] = thinnest_barrier(self.tissue, self.pixel, below)
+        return self._barriers[below]
+
+    @functools.cached_property
+    def runs(self) -> PixelRuns:
+        return PixelRuns(self.tissue, self)
+
+    @functools.cached_property
+    def _codes_and_holes(self) -> tuple[np.ndarray, int]:
+        """Gaps that meet at a corner are one gap: no fibre passes between them."""
+        codes = np.full([n + 2 * MARGIN for n in self.tissue.shape], OUTSIDE, np.uint8)
+        np.copyto(codes[(slice(MARGIN, -MARGIN),) * codes.ndim], TISSUE, where=self.tissue)
+        gaps = Pieces(lambda part: codes[part] != TISSUE, codes.shape, corners_join=True)
+        if holes := len(gaps.sizes) - 1:
+            for part, pieces in gaps.slabs():
+                codes[part][pieces > 1] = HOLE  # the first has the margin
+        return codes, holes
+
+    @property
+    def codes(self) -> np.ndarray:
+        """With the margin. They say which pixels touch a wall once `distances` are there."""
+        return self._codes_and_holes[0]
+
+    @property
+    def holes(self) -> int:
+        return self._codes_and_holes[1]
+
+    @functools.cached_property
+    def distances(self) -> np.ndarray:
+        """By wall and pixel, with the margin."""
+        distances = np.empty((2 if self.holes else 1, *self.codes.shape), np.float32)
+        for out, code in zip(distances, (OUTSIDE, HOLE), strict=False):
+            fill_distances(out, self.codes & code != 0, self.pixel)
+            self.codes[with_a_corner(out == 0)] |= code << TOUCHING
+        return distances
+
+    @property
+    def distance_bytes(self) -> int:
+        """Without computing them."""
+        return 4 * self.codes.size * (2 if self.holes else 1)
+
+    def geometry(self) -> Any:
+        return self.shape_of(self.codes, self.distances)
+
+    def shape_of(self, codes: np.ndarray, distances: np.ndarray) -> Any:
+        shape = codes.shape
+        strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        return MaskShape(
+            codes=codes.reshape(-1),
+            distances=distances.reshape(-1),
+            inner=codes.size * (len(distances) - 1),
+            first=MARGIN * sum(strides),
+            strides=strides,
+            counts=tuple(map(float, self.tissue.shape)),
+            low=self.low,
+            pixel=self.pixel,
+            per_length=tuple(1 / side for side in self.pixel),
+            finest=min(self.pixel),
+        )
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """As the geometry's `contains`, but with nothing to compute or compile first."""
+        inside = np.zeros(len(points), bool)
+        for signs in np.ndindex((2,) * self.tissue.ndim):
+            low, nudge = np.array(self.low), 2.0**-50 * (2 * np.array(signs) - 1)
+            near = low + ((points - low) * (1 + nudge) + nudge * np.abs(low))
+            near = (near - low) * (1 / np.array(self.pixel))
+            within = ((near >= 0) & (near < self.tissue.shape)).all(axis=1)
+            inside[within] |= self.tissue[tuple(near[within].astype(np.int64).T)]
+        return inside
+
+
+def outline_of(section: np.ndarray) -> list[np.ndarray]:
+    """Closed lines around the true pixels of a section, in pixels."""
+    import shapely
+
+    x, y = np.nonzero(np.diff(np.pad(section, ((0, 0), (1, 1))), axis=1))
+    runs = shapely.box(x[::2], y[::2], x[::2] + 1, y[1::2])
+    rings = shapely.get_rings(shapely.get_parts(shapely.union_all(runs).simplify(0)))
+    return [shapely.get_coordinates(ring) for ring in rings]

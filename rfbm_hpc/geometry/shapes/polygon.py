@@ -1,0 +1,249 @@
+"""The polygon, which may have holes."""
+
+import functools
+import math
+import re
+from abc import abstractmethod
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, PrivateAttr, model_validator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
+from rfbm_hpc.geometry.shapes.polygon_areas import layer_areas, sources_of
+from rfbm_hpc.geometry.shapes.polygon_areas_cells import cell_areas
+from rfbm_hpc.geometry.shapes.polygon_areas_fans import fan_areas
+from rfbm_hpc.geometry.shapes.polygon_edges import build_tree, first_crossing, neighbours
+from rfbm_hpc.geometry.shapes.polygon_edges_shape import PolygonShape
+from rfbm_hpc.geometry.shapes.polygon_from_file import OutlineKeys
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import kernel
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.schema import number
+
+MOST_VERTICES = 10**5
+# Beyond this, sums over the edges replace chords, whose cost grows as the square on a rough wall.
+_MOST_FOR_CHORDS = 256
+_PROBES = 2**15  # places along the walls at which a barrier's thickness is taken
+Vertices = tuple[tuple[float, float], ...]
+
+
+def _area(ring: np.ndarray) -> float:
+    """Positive if the ring runs anticlockwise."""
+    x, y = (ring - ring[0]).T
+    return float((x[:-1] * y[1:] - x[1:] * y[:-1]).sum()) / 2
+
+
+@kernel
+def _find_gaps(
+    tree: np.ndarray, feet: np.ndarray, outwards: np.ndarray, after: float, gaps: np.ndarray
+) -> None:
+    """How far it is from each foot to the next wall; inf if that is beyond its entry in `gaps`."""
+    for i in range(len(feet)):
+        foot, direction = (feet[i, 0], feet[i, 1]), (outwards[i, 0], outwards[i, 1])
+        gaps[i] = first_crossing(tree, foot, direction, after, gaps[i])
+
+
+class Outlined(Domain):
+    """A region with straight edges."""
+
+    @abstractmethod
+    def make_rings(self) -> list[np.ndarray]:
+        """The outer wall's vertices and then each hole's, with the domain on their left."""
+
+    @functools.cached_property
+    def rings(self) -> list[np.ndarray]:
+        return self.make_rings()
+
+    @functools.cached_property
+    def _shape(self) -> PolygonShape:
+        edges, (outer, *holes) = build_tree(self.rings), self.rings
+        if not holes:
+            return PolygonShape(edges, edges, edges, 1)
+        return PolygonShape(edges, build_tree([outer]), build_tree(holes), 2)
+
+    def geometry(self) -> Any:
+        return self._shape
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return ("outer", "inner")[: len(self.rings)]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.array([[along.min(), along.max()] for along in self.rings[0].T])
+
+    @property
+    def farthest(self) -> float:
+        return float(np.hypot(*self.rings[0].T).max())
+
+    @property
+    def volume(self) -> float:
+        return sum(map(_area, self.rings))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.vstack(self.rings)
+
+    def deepest(self, wall: int | None) -> float:
+        if wall == 1:
+            return super().deepest(wall)
+        area = self.volume if wall is None else _area(self.rings[0])
+        return min(math.sqrt(area / math.pi), super().deepest(None))
+
+    def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
+        rings = {None: self.rings, 0: self.rings[:1], 1: self.rings[1:]}[wall]
+        clip = self.chords if len(rings) < len(self.rings) and not soft else None
+        deepest = math.inf if soft and wall == 1 else self.deepest(wall)
+        inside = layer_areas(rings, np.clip(edges, 0, deepest), clip)
+        outside = layer_areas([ring[::-1] for ring in rings], np.maximum(-edges[::-1], 0), None)
+        return inside + outside[::-1]
+
+    @property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.corners, self.corners[neighbours(self.rings)[1]]
+
+    def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> np.ndarray | None:
+        limited = {**kept, **slab}
+        if len(self.corners) <= _MOST_FOR_CHORDS or (soft and len(limited) == 2):
+            return None
+        lines = (limited.get(axis, ends) for axis, ends in enumerate(self.bounds))
+        return cell_areas(*self._ends, *lines).reshape([len(edges) - 1 for edges in kept.values()])
+
+    def bundle_volumes(self, bundles: Any) -> np.ndarray | None:
+        return fan_areas(*self._ends, bundles) if len(self.corners) > _MOST_FOR_CHORDS else None
+
+    def outline(self) -> list[np.ndarray]:
+        return [np.vstack([ring, ring[0]]) for ring in self.rings]
+
+    def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
+        if not tests_end_points:
+            return []
+        sources = sources_of([ring[::-1] for ring in self.rings])
+        lengths = sources.widths(0.0)
+        along, ends = (np.arange(_PROBES) + 0.5) * lengths.sum() / _PROBES, lengths.cumsum()
+        source = ends.searchsorted(along)
+        feet, outwards = sources.normals(source, 1 - (ends[source] - along) / lengths[source])
+        gap, rounding = np.full(_PROBES, JUMPED_BELOW * sigma), 1e-12 * self.farthest
+        _find_gaps(self._shape.edges, feet, outwards, rounding, gap)
+        feet, gap = feet[gap < math.inf], gap[gap < math.inf]
+        thin = len(gap) * lengths.sum() / _PROBES
+        # Steps cut across the end of any sharp notch. That matters if it goes on for many steps.
+        if thin <= min(20 * sigma, 0.05 * lengths.sum()):
+            return []
+        middle = np.argsort(gap)[len(gap) // 2]
+        x, y = feet[middle]
+        return [
+            f"steps of sigma = {sigma:g} will jump a barrier of the {self.shape}, which is "
+            f"{gap[middle]:.3g} thick at ({x:.4g}, {y:.4g}). {PATH_TEST_CURE}"
+        ]
+
+
+def _parse_ring(value: Any) -> Vertices:
+    if not isinstance(value, list | tuple) or not all(
+        isinstance(vertex, list | tuple) and len(vertex) == 2 for vertex in value
+    ):
+        raise ValueError("must list vertices as pairs, such as [[0, 0], [4, 0], [0, 3]]")
+    given = [(number(x), number(y)) for x, y in value]
+    # A repeated vertex, or the first one again at the end, adds no edge.
+    ring = tuple(a for a, b in zip(given, given[1:] + given[:1], strict=True) if a != b)
+    if len(ring) < 3:
+        raise ValueError("needs at least three different vertices in each outline")
+    return ring
+
+
+def _parse_holes(value: Any) -> tuple[Vertices, ...]:
+    if not isinstance(value, list | tuple):
+        raise ValueError("must list outlines, such as [[[1, 1], [2, 1], [1, 2]]]")
+    first = value[0] if value and isinstance(value[0], list | tuple) else ()
+    single = first and not isinstance(first[0], list | tuple)
+    return tuple(map(_parse_ring, [value] if single else value))
+
+
+def _fault(polygon: Any) -> str | None:
+    import shapely
+
+    reason = shapely.is_valid_reason(polygon)
+    where = re.fullmatch(r"(.*)\[(\S+) (\S+)\]", reason)
+    return where and f"{where[1].lower()} at ({float(where[2]):g}, {float(where[3]):g})"
+
+
+class Polygon(OutlineKeys, Outlined):
+    vertices: Annotated[Vertices, BeforeValidator(_parse_ring)] | None = None
+    holes: Annotated[tuple[Vertices, ...], BeforeValidator(_parse_holes)] = ()
+    starts_uniformly = arbitrary_origin = True
+    _drawn: list[np.ndarray] = PrivateAttr(default_factory=list)
+    _notes: list[str] = PrivateAttr(default_factory=list)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        import shapely
+
+        self.at_most_one_of("file", "vertices")
+        if self.vertices is None:
+            if self.file is None:
+                raise BadKeyError("vertices", "is missing; list them, or name a `file` of outlines")
+            if self.holes:
+                raise BadKeyError("holes", "needs vertices; a file has its own, or exclude_labels")
+            return self
+        if (total := len(self.vertices) + sum(map(len, self.holes))) > MOST_VERTICES:
+            raise BadKeyError(
+                "vertices", f"with the holes' there are {total:,}; the most is {MOST_VERTICES:,}"
+            )
+        outer = shapely.Polygon(self.vertices)
+        if fault := _fault(outer):
+            raise BadKeyError(
+                "vertices", f"must be in order along an outline that does not meet itself: {fault}"
+            )
+        if not outer.area > max(1e-14 * outer.length**2, 1e-60):
+            raise BadKeyError("vertices", "enclose no area; they must not lie on one line")
+        if self.holes:
+            whole = shapely.Polygon(self.vertices, self.holes)
+            if fault := _fault(whole) or (None if whole.boundary.is_simple else "two walls touch"):
+                raise BadKeyError(
+                    "holes", f"must lie within the outline, clear of it and of each other: {fault}"
+                )
+        return self
+
+    def loaded(self, inputs: Inputs, noise: NoiseTable) -> Domain:
+        if self.file is None:
+            return self
+        copy = self.model_copy()
+        copy._drawn, copy._notes = self.read_rings(inputs, MOST_VERTICES)
+        return copy
+
+    def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
+        return plane, self.file is not None  # it was drawn on a picture
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        if self.file is None:
+            return {}
+        lengths = np.array([len(ring) for ring in self._drawn])
+        return {"polygon/vertices": np.vstack(self._drawn), "polygon/ring_lengths": lengths}
+
+    def restored(self, datasets: Any) -> Domain:
+        if self.file is None:
+            return self
+        copy, ends = self.model_copy(), datasets["polygon/ring_lengths"][()].cumsum()
+        copy._drawn = np.split(datasets["polygon/vertices"][()], ends[:-1])
+        return copy
+
+    def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
+        notes = [f"{self.file} {sentence}" for sentence in self._notes]
+        return notes + super().warnings(sigma, tests_end_points)
+
+    def make_rings(self) -> list[np.ndarray]:
+        outer, *holes = self._drawn or (np.array(ring) for ring in (self.vertices, *self.holes))
+        holes = [hole[::-1] if _area(hole) > 0 else hole for hole in holes]
+        order = _neighbours_together(np.array([hole[0] for hole in holes]), np.arange(len(holes)))
+        return [outer if _area(outer) > 0 else outer[::-1], *(holes[i] for i in order)]
+
+
+def _neighbours_together(points: np.ndarray, chosen: np.ndarray) -> list[int]:
+    """An order in which each run of points is compact, as the tree of edges needs its holes."""
+    if len(chosen) <= 2:
+        return chosen.tolist()
+    along = points[chosen, np.ptp(points[chosen], axis=0).argmax()]
+    halves = np.array_split(chosen[np.argsort(along, kind="stable")], 2)
+    return [i for half in halves for i in _neighbours_together(points, half)]

@@ -1,0 +1,175 @@
+"""The area of a polygon between two distances from its walls.
+
+Every point lies on one normal from its nearest point of the wall: straight off an edge, or in the
+fan around a re-entrant vertex. A normal is the shortest way to the wall until the circle that
+touches the wall at its foot meets another edge. Layers are integrated along those normals, so a
+thin layer is as accurate as a thick one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.geometry.shape import Lines
+from rfbm_hpc.geometry.shapes.polygon_edges import (
+    INVERSE_SQUARE,
+    build_tree,
+    edges_of,
+    leaf_count,
+    neighbours,
+    next_leaf,
+    relative,
+)
+from rfbm_hpc.geometry.vectors import moved
+from rfbm_hpc.jit import Point, jitted, kernel
+
+Chords = Callable[[Lines], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+_NORMALS = 2**16  # at first; each edge and fan has at least two
+_REFINEMENTS = 24
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Sources(NamedTuple):
+    """The edges and fans. Along an edge the foot of the normal moves, and in a fan it turns."""
+
+    start: np.ndarray
+    shift: np.ndarray
+    angle: np.ndarray
+    turn: np.ndarray
+    edges: np.ndarray  # the two that the foot is on
+
+    def normals(self, source: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        angle = self.angle[source] + share * self.turn[source]
+        feet = self.start[source] + share[:, np.newaxis] * self.shift[source]
+        return feet, np.column_stack([np.cos(angle), np.sin(angle)])
+
+    def widths(self, distance: float) -> np.ndarray:
+        return np.hypot(*self.shift.T) + np.abs(self.turn) * distance
+
+
+def sources_of(rings: list[np.ndarray]) -> Sources:
+    """Of the normals to the left of the edges."""
+    a, (before, after) = np.vstack(rings), neighbours(rings)
+    shift = a[after] - a
+    angle, edge = np.arctan2(shift[:, 0], -shift[:, 1]), np.arange(len(a))
+    turn = (angle - angle[before] + math.pi) % math.tau - math.pi
+    fans = np.flatnonzero(turn < -1e-14)
+    return Sources(
+        np.vstack([a, a[fans]]),
+        np.vstack([shift, 0 * shift[fans]]),
+        np.append(angle, angle[before[fans]]),
+        np.append(0 * turn, turn[fans]),
+        np.column_stack([np.append(edge, fans), np.append(edge, before[fans])]),
+    )
+
+
+def _divided(widths: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """About `total` even parts of the sources: the source and the two ends of each, as shares."""
+    counts = np.maximum(total * widths / widths.sum(), 2).astype(int)
+    source = np.repeat(np.arange(len(counts)), counts)
+    rank = np.arange(len(source)) - (counts.cumsum() - counts)[source]
+    return source, rank / counts[source], (rank + 1) / counts[source]
+
+
+def layer_areas(rings: list[np.ndarray], edges: np.ndarray, clip: Chords | None) -> np.ndarray:
+    """To the left of the rings, between distances that are not negative."""
+    longest, areas = float(edges[-1]), np.zeros(len(edges) - 1)
+    if longest <= edges[0]:
+        return areas
+    tree, sources = build_tree(rings), sources_of(rings)
+
+    def reach(source: np.ndarray, share: np.ndarray) -> np.ndarray:
+        lengths = np.full(len(source), longest)
+        _shorten(tree, *sources.normals(source, share), sources.edges[source], lengths)
+        return lengths
+
+    source, low, high = _refined(sources, reach, longest)
+    share = low + (high - low) * ((np.arange(len(source)) + 0.5) * _GOLDEN % 1)
+    lengths, weights = reach(source, share), (high - low) * sources.widths(1.0)[source]
+    if clip:
+        line, enters, leaves = clip(Lines(*sources.normals(source, share), 0 * lengths, lengths))
+        source, lengths = np.tile(source[line], 2), np.append(leaves, enters)
+        weights = np.append(weights[line], -weights[line])
+    for power, chosen in ((1, sources.turn[source] == 0), (2, sources.turn[source] != 0)):
+        ends, weight = np.clip(lengths[chosen], edges[0], longest), weights[chosen]
+        last = np.minimum(np.searchsorted(edges, ends, side="right") - 1, len(areas) - 1)
+        passing = np.bincount(last, weight, len(edges))[:0:-1].cumsum()[::-1]
+        ending = np.bincount(last, weight * (ends**power - edges[last] ** power), len(areas))
+        areas += (passing * np.diff(edges**power) + ending) / power
+    return np.maximum(areas, 0)
+
+
+def _refined(
+    sources: Sources, reach: Callable[[np.ndarray, np.ndarray], np.ndarray], longest: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Parts of the sources, smallest where the length of the normals changes most."""
+    source, low, high = _divided(sources.widths(longest / 4), _NORMALS)
+    # Off the middle of an edge, from where a regular polygon has all edges equally near.
+    low, high = low**1.1, high**1.1
+    ends = high == 1
+    first = reach(source, np.maximum(low, 1e-6))
+    second = np.roll(first, -1)
+    second[ends] = reach(source[ends], high[ends] - 1e-6)
+    length, turn, count = sources.widths(0.0), np.abs(sources.turn), len(source) // 16
+    for _ in range(_REFINEMENTS):
+        longer = np.maximum(np.maximum(first, second), 1e-300)
+        # On a rough wall the deep layers belong to a few narrow fans, which hide between normals
+        # of equal length. So long normals are doubted even if they agree.
+        change = (np.abs(second - first) / longer + 0.1) * np.sqrt(longer)
+        doubt = (high - low) * (length[source] + turn[source] * longer) * change
+        worst = np.flatnonzero(doubt > np.partition(doubt, -count)[-count])
+        middle = (low[worst] + high[worst]) / 2
+        found = reach(source[worst], middle)
+        source, low, first = (
+            np.append(source, source[worst]),
+            np.append(low, middle),
+            np.append(first, found),
+        )
+        high, second = np.append(high, high[worst]), np.append(second, second[worst])
+        high[worst], second[worst] = middle, found
+    order = np.argsort(source + low, kind="stable")
+    return source[order], low[order], high[order]
+
+
+@jitted
+def _touching(tree: np.ndarray, row: int, foot: Point, normal: Point, radius: float) -> float:
+    """The radius, lowered until the circle around foot + radius·normal does not cut this edge."""
+    dx, dy, ex, ey = relative(tree, row, foot)
+    for x, y in ((-dx, -dy), (ex - dx, ey - dy)):
+        twice_height = 2 * (x * normal[0] + y * normal[1])
+        if x * x + y * y < radius * twice_height:
+            radius = (x * x + y * y) / twice_height
+    left = ex * dy - ey * dx
+    scale = math.copysign(math.sqrt(tree[row, INVERSE_SQUARE]), left)
+    # From the foot to the point of contact with the edge's line, per radius.
+    x, y = normal[0] + ey * scale, normal[1] - ex * scale
+    if 2 * left * scale < radius * (x * x + y * y):
+        tangent = 2 * left * scale / (x * x + y * y)
+        if 0 < ((dx + tangent * x) * ex + (dy + tangent * y) * ey) * tree[row, INVERSE_SQUARE] < 1:
+            return tangent
+    return radius
+
+
+@kernel
+def _shorten(
+    tree: np.ndarray, feet: np.ndarray, normals: np.ndarray, own: np.ndarray, lengths: np.ndarray
+) -> None:
+    first = 2 * leaf_count(tree)
+    for i in range(len(feet)):
+        foot, normal, radius = (feet[i, 0], feet[i, 1]), (normals[i, 0], normals[i, 1]), lengths[i]
+        one, other = first + own[i, 0], first + own[i, 1]
+        for row in range(max(one - 2, first), min(one + 2, len(tree))):  # the likeliest
+            if row != one and row != other:
+                radius = _touching(tree, row, foot, normal, radius)
+        node = trail = 0
+        while True:  # each circle lies within the one before, so what was ruled out stays so
+            node, trail = next_leaf(tree, node, trail, moved(foot, normal, radius), radius)
+            if not node:
+                break
+            for row in edges_of(tree, node):
+                if row != one and row != other:
+                    radius = _touching(tree, row, foot, normal, radius)
+        lengths[i] = radius

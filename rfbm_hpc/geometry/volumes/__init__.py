@@ -1,1 +1,0 @@
-"""Bin volumes for any shape: the chords that lines cut from it, integrated across the lines."""

@@ -1,0 +1,90 @@
+"""The mean of a formula against time, over the particles that are still there."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point, kernel
+from rfbm_hpc.measures import sums_means
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.counting import sample_of
+from rfbm_hpc.measures.sums_means import add_term
+from rfbm_hpc.measures.timing_keys import OverTime
+from rfbm_hpc.model.formulas import Formulas, formula_text, parse_formulas, values_of
+from rfbm_hpc.stepping.method_paths import Paths, sample_at
+
+
+@kernel
+def _add_values(
+    formula: Formulas,
+    x: Point,
+    dt: float,
+    times: np.ndarray,
+    cells: np.ndarray,
+    paths: Paths,
+    segment: Segment,
+    first: int,
+    stop: int,
+    samples: np.ndarray,
+) -> None:
+    for row in range(segment.first_row, segment.stop_row):
+        batch = (segment.particle + row) % len(cells)
+        for time in range(first, stop):
+            at = sample_at(paths, row, times[time] - segment.step)
+            if at < 0:
+                break
+            (value,) = values_of(formula, sample_of(paths.path[row], at, x), times[time] * dt)
+            add_term(cells[batch, time], value)
+            samples[batch, time] += 1
+
+
+@dataclass
+class AveragePlan(Plan):
+    formula: Formulas
+    dt: float
+    sums_name = "batch_digits"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {"digit": sums_means.WIDTH}
+
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        return _add_values, self.formula, self.like, self.dt, self.rows.stop, cells
+
+    def fields(self) -> dict[str, Field]:
+        return {
+            self.sums_name: Field(tuple(self.dims), np.int64),
+            "batch_sum_mean": Field(("batch", "step")),
+            "mean": Field(("step",)),
+            "mean_error": Field(("step",)),
+            "undefined": Field(("step",), np.int64),
+        }
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        mean, error = sums_means.mean_of(sums)
+        return {
+            self.sums_name: sums,
+            "batch_sum_mean": sums_means.totals(sums),
+            "mean": mean,
+            "mean_error": error,
+            "undefined": sums[..., sums_means.UNDEFINED].sum(axis=0),
+        }
+
+
+class Average(OverTime):
+    formula: Annotated[str, BeforeValidator(formula_text)]
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        formula = parse_formulas([self.formula], scene.domain.ndim)
+        return AveragePlan(*self.plan_parts(scene), formula, scene.noise.dt)
+
+    def view(self, domain: Domain) -> View:
+        words = " ".join(self.formula.split())
+        words = words if len(words) <= 40 else f"{words[:39]}…"
+        law = Law(symbol="slope", sums="batch_sum_mean", on_request=True)
+        return View(quantities={"mean": f"mean of {words}"}, law=law)

@@ -1,1 +1,0 @@
-"""What is measured against the lag between two steps of one path."""

@@ -1,0 +1,134 @@
+"""The density against the distance from a point, in a cone or a strip that starts there."""
+
+import math
+from functools import partial
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Aim, Domain
+from rfbm_hpc.geometry.ray_volumes import cut_volumes, farthest_from
+from rfbm_hpc.geometry.vectors import dot, moved
+from rfbm_hpc.geometry.vectors_round import cos_sin
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point, inlined, put
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
+from rfbm_hpc.measures.counting_off_wall import off_walls
+from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
+from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
+
+
+class CutBinner(NamedTuple):
+    table: BinTable
+    origin: Point
+    direction: Point
+    kept: Point  # 1 for each axis that counts, else 0
+    signed_square: float  # cos·|cos| of the half angle, which spares most samples a square root
+    half_width: float
+    cos: float
+    sin: float
+
+    def bin_of(self, x: Point) -> int:
+        x = _from_origin(self, x)
+        along, square = dot(x, self.direction), dot(x, x)
+        if along * abs(along) < self.signed_square * square:
+            return -1
+        across = moved(x, self.direction, -along)
+        if dot(across, across) > self.half_width * self.half_width:
+            return -1
+        return find_bin(self.table, math.sqrt(square))
+
+    def leeway(self, x: Point) -> float:
+        x = _from_origin(self, x)
+        along, r = dot(x, self.direction), math.sqrt(dot(x, x))
+        across = moved(x, self.direction, -along)
+        width = math.sqrt(dot(across, across))
+        outside = max(width * self.cos - along * self.sin, width - self.half_width)
+        sure = outside if outside > 0 else min(-outside, to_nearest_edge(self.table, r))
+        return sure - 1e-7 * r  # the slack in `signed_square` is worth that near 0° and 180°
+
+
+@inlined
+def _from_origin(cut: CutBinner, x: Point) -> Point:
+    for axis in range(len(x)):
+        x = put(x, axis, (x[axis] - cut.origin[axis]) * cut.kept[axis])
+    return x
+
+
+def _binner(
+    ndim: int, axes: tuple[int, ...], aim: Aim, half_width: float, edges: np.ndarray
+) -> CutBinner:
+    vectors = np.zeros((3, ndim))
+    vectors[:, axes] = aim.origin, aim.direction, np.ones(len(axes))
+    origin, direction, kept = map(tuple, vectors.tolist())
+    cos, sin = cos_sin(aim.half_angle)
+    signed_square = cos * abs(cos) - 1e-15 * (cos != 0)  # rounding must not lose the rim
+    return CutBinner(bin_table(edges), origin, direction, kept, signed_square, half_width, cos, sin)
+
+
+def _volumes(behind: float, *cut: Any) -> np.ndarray:
+    return behind * cut_volumes(*cut)
+
+
+class Cut(LineHistogram):
+    origin: Vector | None = None
+    direction: Vector | None = None
+    half_angle: Annotated[float, angle_up_to(180)] | None = None
+    width: Positive | None = None
+    axes: Axes | None = None
+
+    @model_validator(mode="after")
+    def _check_cut(self) -> Self:
+        self.at_most_one_of("half_angle", "width")
+        return self
+
+    def view(self, domain: Domain) -> View:
+        axes = check_axes(self.axes, domain.ndim)
+        seen, _ = domain.projected(axes) or (domain, 1)
+        law = Law(place=seen.place(self._aim(seen, axes, domain.ndim).origin))
+        words = "distance along the cut"
+        return View(form="profile", along="distance", words=words, symbol="r", law=law)
+
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        ndim = scene.domain.ndim
+        axes = check_axes(self.axes, ndim)
+        if (projection := scene.domain.projected(axes)) is None:
+            raise BadKeyError("axes", "applies only to a box or free space; remove it")
+        (domain, behind), (room, _) = projection, scene.room.projected(axes) or projection
+        aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
+        reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
+        edges = self.make_edges(scene, 0, reach, "log", from_walls=any(aim.origin))
+        cut = _binner(ndim, axes, aim, half_width, edges[:2])
+        return Bins.along(
+            "distance",
+            edges,
+            partial(off_walls, scene, partial(_binner, ndim, axes, aim, half_width, edges)),
+            partial(_volumes, behind, room, aim, half_width, edges, scene.wall.only_soft),
+            focus_of(edges, cut.origin, cut.kept),
+            origin=aim.origin,
+            direction=aim.direction,
+            axes=axes,
+            **({"width": self.width} if self.width else {"half_angle": aim.half_angle}),
+        )
+
+    def _aim(self, domain: Domain, axes: tuple[int, ...], ndim: int) -> Aim:
+        """In the axes that are kept, with a unit direction."""
+
+        def kept(key: str) -> Point | None:
+            vector = getattr(self, key)
+            if vector is None or len(vector) == len(axes):
+                return vector
+            if len(vector) != ndim:
+                raise BadKeyError(key, f"must have one number for each of the {len(axes)} axes")
+            return tuple(vector[axis] for axis in axes)
+
+        default = domain.default_aim(kept("origin"))
+        direction = kept("direction") or default.direction
+        if not (length := math.hypot(*direction)):
+            raise BadKeyError("direction", "must not be zero")
+        half_angle = 90.0 if self.width else self.half_angle or default.half_angle
+        return Aim(default.origin, tuple(part / length for part in direction), half_angle)

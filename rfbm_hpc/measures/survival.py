@@ -1,0 +1,62 @@
+"""The share of particles not yet absorbed, against time."""
+
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import kernel
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
+from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.sums_estimates import ratio
+from rfbm_hpc.measures.timing_keys import OverTime
+from rfbm_hpc.stepping.method_paths import Paths, sample_at
+
+
+@kernel
+def _count_survivors(
+    times: np.ndarray,
+    cells: np.ndarray,
+    paths: Paths,
+    segment: Segment,
+    first: int,
+    stop: int,
+    samples: np.ndarray,
+) -> None:
+    for row in range(segment.first_row, segment.stop_row):
+        batch = (segment.particle + row) % len(cells)
+        for time in range(first, stop):
+            cells[batch, time] += sample_at(paths, row, times[time] - segment.step) >= 0
+            samples[batch, time] += 1
+
+
+class SurvivalPlan(Plan):
+    sums_name = "batch_counts"
+
+    @property
+    def cell_dims(self) -> dict[str, int]:
+        return {}
+
+    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
+        return _count_survivors, self.rows.stop, cells
+
+    def fields(self) -> dict[str, Field]:
+        return {
+            "batch_counts": Field(("batch", "step"), np.int64),
+            "survival": Field(("step",)),
+            "survival_error": Field(("step",)),
+        }
+
+    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
+        survival, error = ratio(sums, samples)
+        return {"batch_counts": sums, "survival": survival, "survival_error": error}
+
+
+class Survival(OverTime):
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        return SurvivalPlan(*self.plan_parts(scene))
+
+    def view(self, domain: Domain) -> View:
+        law = Law(symbol="slope", of_alpha=(0.5, -1), of_losses=True)
+        return View(quantities={"survival": "survival probability $S$"}, law=law)

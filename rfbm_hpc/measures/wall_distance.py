@@ -1,0 +1,166 @@
+"""The density against the signed distance from the nearest wall, or from one wall."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain, Shape
+from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.geometry.shapes.mask.keys import Label, Labels
+from rfbm_hpc.geometry.shapes.mask.label_distance import WALL, Surroundings
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.jit import Point, inlined
+from rfbm_hpc.measures.base import Scene
+from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
+from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
+from rfbm_hpc.schema import Text, spelling
+from rfbm_hpc.stepping.adaptive.schedule import Focus
+
+_BINS_OUTSIDE = 16
+
+
+class WallBinner(NamedTuple):
+    table: BinTable
+    shape: Shape
+    wall: int  # −1 for the nearest
+    # With hard walls, just within the distances that the domain has: a sample at either end of them
+    # must not count in a bin that only touches the domain.
+    floor: float
+    ceiling: float
+    bare: bool  # so no distance is a search among obstacles
+
+    def bin_of(self, x: Point) -> int:
+        return find_bin(self.table, _distance(self, x))
+
+    def regular(self) -> bool:
+        return self.bare and self.shape.quick_to_test() and bool(self.table.ruler.sure_within)
+
+    def likely_bin_of(self, x: Point) -> np.int32:
+        return likely_bin(self.table, _distance(self, x))
+
+    def leeway(self, x: Point) -> float:
+        return self.shape.steady_within(x, to_nearest_edge(self.table, _distance(self, x)))
+
+
+@inlined
+def _distance(binner: WallBinner, x: Point) -> float:
+    shape, wall = binner.shape, binner.wall
+    distance = shape.depth(x) if wall < 0 else shape.distance(x, wall)
+    return min(max(distance, binner.floor), binner.ceiling)
+
+
+@dataclass
+class _Layers:
+    scene: Scene
+    wall: int | None
+    edges: np.ndarray
+    labels: Surroundings | None = None  # in place of the domain's wall
+
+    @property
+    def _walls(self) -> Domain | Surroundings:
+        return self.labels or self.scene.domain
+
+    @property
+    def _crossed(self) -> bool:
+        return self.scene.wall.soft or bool(self.labels and not self.labels.is_wall)
+
+    @functools.cached_property
+    def _volumes(self) -> np.ndarray:
+        if (wall := self.scene.wall).soft and not wall.only_soft:
+            return self._among_hard_and_soft()
+        edges = self.edges if self._crossed else np.maximum(self.edges, 0)
+        return self._walls.wall_volumes(self.wall, edges, self.scene.wall.soft)
+
+    def _among_hard_and_soft(self) -> np.ndarray:
+        """A layer spans the nominal domain, and lies outside it only behind a soft wall."""
+        domain, edges = self.scene.domain, self.edges
+        soft = [self.scene.wall.of(name).soft for name in domain.walls]
+        goes_on = self.wall is not None and all(np.delete(soft, self.wall))
+        volumes = domain.wall_volumes(self.wall, np.maximum(edges, 0), goes_on)
+        for wall in range(len(soft)) if self.wall is None else [self.wall]:
+            if soft[wall] and edges[0] < 0:
+                volumes = volumes + domain.wall_volumes(wall, np.minimum(edges, 0), True)
+        return volumes
+
+    def volumes(self) -> np.ndarray:
+        return self._volumes
+
+    def binner(self) -> WallBinner:
+        scene, limits = self.scene, (-math.inf, math.inf)
+        if not self._crossed:
+            deepest = self._walls.deepest(self.wall)
+            if scene.noise.distribution == "binary" or (
+                scene.wall.sticks and self.wall is not None
+            ):
+                # Samples reach the deepest points, and `deepest` may be only a bound on those.
+                empty = self.edges[len(np.trim_zeros(self._volumes, "b")) : -1]
+                deepest = float(min([deepest, *empty[empty > 0]]))
+            limits = (1e-300, deepest * (1 - 2.0**-48))
+        wall = -1 if self.wall is None else self.wall
+        bare = scene.domain is scene.domain.bare
+        return WallBinner(bin_table(self.edges), self._walls.geometry(), wall, *limits, bare)
+
+
+class WallDistance(LineHistogram):
+    wall: Text | None = None
+    labels: Labels | None = None
+
+    def view(self, domain: Domain) -> View:
+        if self.labels and isinstance(domain, Mask):
+            words = f"distance from {', '.join(map(str, self.labels))}"[:60]
+            law = Law(place=Place(walls=1), straight=False)
+            at_wall = Surroundings.of(domain, self.labels).is_wall
+            return View(
+                form="profile",
+                along="distance",
+                words=words,
+                symbol="d",
+                law=law if at_wall else None,
+            )
+        straight = domain.ndim == 1 or (domain.flat_walls and self.wall is not None)
+        straight &= domain is domain.bare
+        which = f"{spelling(self.wall or 'nearest')} " * (domain.ndim > 1)
+        words, law = f"distance from the {which}wall", Law(place=Place(walls=1), straight=straight)
+        return View(form="profile", along="distance", words=words, symbol="d", law=law)
+
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        if self.labels:
+            return self._from_labels(scene, self.labels)
+        walls = scene.domain.walls
+        if not walls:
+            raise BadKeyError("kind", "needs a domain with walls")
+        name = None if self.wall is None else spelling(self.wall)
+        if name is not None and name not in walls:
+            raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
+        wall = None if name is None else walls.index(name)
+        layers = _Layers(scene, wall, self._edges(scene, scene.domain.deepest(wall)))
+        focus = Focus(first_edge(layers.edges))
+        return Bins.along(
+            "distance", layers.edges, layers.binner, layers.volumes, focus, wall=name or "nearest"
+        )
+
+    def _from_labels(self, scene: Scene, labels: tuple[Label, ...]) -> Bins:
+        self.at_most_one_of("wall", "labels")
+        if not isinstance(scene.domain, Mask):
+            raise BadKeyError("labels", 'needs shape = "mask"')
+        if scene.room is not scene.domain.bare:
+            raise BadKeyError(
+                "labels", "cannot go with obstacles, or with hard and soft walls mixed"
+            )
+        around = Surroundings.of(scene.domain, labels)
+        layers = _Layers(scene, WALL, self._edges(scene, around.deepest(WALL)), around)
+        return Bins.along("distance", layers.edges, layers.binner, layers.volumes, wall="labels")
+
+    def _edges(self, scene: Scene, deepest: float) -> np.ndarray:
+        edges = self.make_edges(scene, 0, deepest, "log", from_walls=True)
+        if scene.wall.of(self.wall).soft and not self.given("edges", "range"):
+            edges = np.append(
+                np.linspace(-scene.overshoot, 0, _BINS_OUTSIDE, endpoint=False), edges
+            )
+        return edges

@@ -1,0 +1,188 @@
+"""The deck's [start] table. A particle's start depends only on the seed and its number."""
+
+import math
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, PrivateAttr, field_validator, model_validator
+
+from rfbm_hpc.errors import BadKeyError, InputError
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.geometry.shapes.mask.keys import Channel, Label, Labels, blaming, parse_labels
+from rfbm_hpc.geometry.shapes.mask.pixels import PixelRuns
+from rfbm_hpc.geometry.shapes.mask.reading import checked_labels
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.model.start_points import Listed, gaussian_about, listed_points, parse_listed
+from rfbm_hpc.noise.philox import fill_uniform
+from rfbm_hpc.readers.image import Image
+from rfbm_hpc.readers.labels.values import absent, among, whole_labels
+from rfbm_hpc.readers.threshold import find_tissue
+from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword, list_of, number
+
+_MOST_ATTEMPTS = 10**5
+_BOX_TRIALS = 2000
+
+
+class RegionFile(Table):
+    """A second image of the mask's size. Its tissue, or its `labels`, are the region."""
+
+    file: Text
+    channel: Channel | None = None
+    inside: Annotated[str, keyword("bright", "dark")] | None = None
+    threshold: Number | None = None
+    labels: Labels | None = None
+
+
+def _box(value: Any) -> tuple[tuple[float, ...], ...]:
+    rows = value if isinstance(value, list | tuple) else [value]
+    nested = any(isinstance(row, list | tuple) for row in rows)
+    box = list_of(lambda ends: list_of(number, ends), rows if nested else [rows])
+    if not all(len(ends) == 2 and ends[0] <= ends[1] for ends in box):
+        raise ValueError("must give a low and a high end for each axis, as in [[-5, 5], [0, 2]]")
+    return box
+
+
+class StartTable(Table):
+    position: Vector | None = None
+    uniform: Flag = False
+    region: RegionFile | Labels | None = None
+    box: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_box)] | None = None
+    positions: Annotated[Listed, BeforeValidator(parse_listed)] | None = None
+    spread: Number | None = None
+    _region: PixelRuns | None = PrivateAttr(None)
+    _listed: np.ndarray | None = PrivateAttr(None)
+
+    @field_validator("region", mode="wrap")
+    @classmethod
+    def _one_form(cls, value: Any, _: Any) -> Any:
+        """Left to itself, pydantic would report what is wrong with each of the two forms."""
+        return RegionFile.model_validate(value) if isinstance(value, dict) else parse_labels(value)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.uniform and (others := self.given("position", "positions", "region", "box")):
+            raise BadKeyError(
+                "uniform", f"cannot be given together with {others[0]}; keep one of them"
+            )
+        self.at_most_one_of("position", "positions", "region", "box")
+        if self.spread is not None and (self.uniform or self.given("region", "box")):
+            raise BadKeyError("spread", "applies only to position and positions; remove it")
+        if (self.spread or 0) < 0:
+            raise BadKeyError("spread", "must not be negative")
+        return self
+
+    @property
+    def point(self) -> tuple[float, ...] | None:
+        """If all particles start at one."""
+        return None if self.spread else self.position
+
+    @property
+    def reach(self) -> tuple[float, ...]:
+        """About the largest size of each coordinate, as far as the deck gives it."""
+        given = np.transpose(self.box or ()) if self._listed is None else self._listed
+        sizes = np.abs([self.position] if self.position else given).max(axis=0, initial=0)
+        return tuple(np.atleast_1d(sizes + (self.spread or 0)).tolist())
+
+    def resolved(self, domain: Domain, inputs: Inputs) -> Self:
+        """The start with the shape's default filled in, checked against the shape."""
+        if self.region is not None:
+            if not isinstance(domain, Mask):
+                raise BadKeyError("region", 'needs shape = "mask"; give a position')
+            copy = self.model_copy()
+            copy._region = PixelRuns(_region(self.region, domain, inputs), domain.pixels)
+            return copy
+        if self.positions is not None:
+            copy = self.model_copy()
+            copy._listed = listed_points(self.positions, domain, inputs)
+            return copy
+        if self.box is not None:
+            if len(self.box) != domain.ndim:
+                raise BadKeyError("box", f"must have two ends for each of the {domain.ndim} axes")
+            trials = self._evenly(
+                domain, np.random.default_rng(0).random((_BOX_TRIALS, domain.ndim))
+            )
+            apart = (np.diff(self._clipped_box(domain)) < 0).any()
+            if apart or not any(domain.holds(tuple(point)) for point in trials.tolist()):
+                raise BadKeyError(
+                    "box", f"is all or nearly all outside the {domain.shape}; move it"
+                )
+            return self
+        if self.uniform or (domain.starts_uniformly and not self.given("position", "spread")):
+            if math.isinf(domain.volume):
+                raise BadKeyError("uniform", "needs a bounded domain; give a position")
+            return self.model_copy(update={"uniform": True})
+        position = self.position or domain.origin
+        if len(position) != domain.ndim:
+            raise BadKeyError(
+                "position", f"must have one number for each of the {domain.ndim} axes"
+            )
+        if not domain.holds(position):
+            if domain.bare.holds(position):
+                raise BadKeyError("position", "is in an obstacle; move it, or set uniform = true")
+            raise BadKeyError("position", f"is outside the {domain.shape}; choose a point inside")
+        return self.model_copy(update={"position": position})
+
+    def _clipped_box(self, domain: Domain) -> np.ndarray:
+        (low, high), (least, most) = np.array(self.box).T, domain.bounds.T
+        return np.column_stack([np.maximum(low, least), np.minimum(high, most)])
+
+    def _evenly(self, domain: Domain, uniform: np.ndarray) -> np.ndarray:
+        if self.box is None:
+            return (self._region or domain).spread(uniform)
+        low, high = self._clipped_box(domain).T
+        return low + uniform[:, : domain.ndim] * (high - low)
+
+    def points(self, domain: Domain, seed: int, first: int, count: int) -> np.ndarray:
+        """The starts of `count` particles from `first` on."""
+        centres = None if self.position is None else np.full((count, domain.ndim), self.position)
+        if self._listed is not None:
+            centres = self._listed[(first + np.arange(count)) % len(self._listed)]
+        if centres is not None and not self.spread:
+            return centres
+        points, waiting = np.empty((count, domain.ndim)), np.arange(count)
+        for attempt in range(_MOST_ATTEMPTS):
+            uniform = np.empty((waiting.size, domain.ndim + 1))
+            fill_uniform(uniform, seed, first + waiting, attempt)
+            if centres is not None and self.spread:
+                drawn = gaussian_about(centres[waiting], self.spread, domain.bounds, uniform)
+            else:
+                drawn = self._evenly(domain, uniform)
+            points[waiting] = drawn
+            waiting = waiting[~domain.inside(points[waiting])]
+            if not waiting.size:
+                return points
+        key = next(iter(self.given("spread", "box", "region")), "uniform")
+        raise InputError(f"start.{key}: the domain is too thin to draw points in; give a position")
+
+
+def _region(region: RegionFile | tuple[Label, ...], mask: Mask, inputs: Inputs) -> np.ndarray:
+    """Its pixels that are tissue."""
+    pixels = mask.pixels
+    if isinstance(region, RegionFile):
+
+        def view(image: Image) -> np.ndarray | None:
+            if region.labels is None:
+                return find_tissue(image, region.inside == "dark", region.threshold, [])
+            return whole_labels(image)
+
+        seen = mask.use_image(inputs, "region.file", region.file, region.channel, view)
+        chosen = seen if region.labels is None else _labelled(seen, region.labels, mask)
+    else:
+        chosen = _labelled(mask.use_labels(), region, mask)
+    chosen = chosen & pixels.tissue
+    if not chosen.any():
+        raise BadKeyError("region", "has no pixel in the tissue; choose one that has")
+    return chosen
+
+
+def _labelled(image: np.ndarray | None, labels: tuple[Label, ...], mask: Mask) -> np.ndarray:
+    if image is None:
+        raise BadKeyError("region", 'needs a label image; or give a second mask, {file = "..."}')
+    with blaming("region"):
+        families = {label: mask.pixels.ontology.family(label) for label in labels}
+        checked_labels(image, mask.pixels.ontology, list(labels), mask.reading(None))
+    chosen = among(image, set().union(*families.values()))
+    if missing := absent(families, image[chosen]):
+        raise BadKeyError("region", f"has {missing}, which no pixel has; remove or correct it")
+    return chosen

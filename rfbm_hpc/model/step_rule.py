@@ -1,0 +1,61 @@
+"""What a dynamics gives the stepping, which carries its state from step to step without a look."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rfbm_hpc.geometry.shape import Shape
+from rfbm_hpc.geometry.vectors import dot, minus
+from rfbm_hpc.jit import Point, compiled, inlined
+from rfbm_hpc.model.forces import Force
+from rfbm_hpc.model.walls_meeting import WallRule
+
+Carried = Any  # a tuple, so that it stays in registers
+
+
+class Surroundings(NamedTuple):
+    shape: Shape
+    walls: WallRule
+    force: Force
+
+
+class OpenSpace(NamedTuple):
+    """A ball in which no wall acts. It spares tests, and must not change what a step does."""
+
+    centre: Point
+    square: float  # of the radius
+
+
+@inlined
+def is_open(space: OpenSpace, x: Point) -> bool:
+    away = minus(x, space.centre)
+    return dot(away, away) < space.square
+
+
+class Motion(Protocol):
+    """A compiled dynamics: a NamedTuple with these methods, which holds its particles' state."""
+
+    @compiled
+    def picked_up(self, row: int, like: Point) -> Carried:
+        """What a particle carries."""
+
+    @compiled
+    def put_down(self, row: int, carried: Carried) -> None:
+        """The inverse of `picked_up`."""
+
+    @compiled
+    def stepped(
+        self,
+        around: Surroundings,
+        space: OpenSpace,
+        row: int,
+        x: Point,
+        carried: Carried,
+        noise: Point,
+        step: int,
+    ) -> tuple[Point, Carried, int]:
+        """Where a step from x ends, what is carried on, and the fate. x is in `space`."""
+
+    @compiled
+    def hand_over(self, carried: Carried, beside: np.ndarray, sample: np.uint64) -> None:
+        """Set beside[:, sample], the quantities that are measured with the position."""

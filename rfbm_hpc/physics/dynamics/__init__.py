@@ -1,1 +1,0 @@
-"""Equations of motion in which a particle carries more than its position."""

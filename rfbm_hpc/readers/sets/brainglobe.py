@@ -1,0 +1,124 @@
+"""A BrainGlobe atlas: a folder with a TIFF up to version 2 of its API, and OME-Zarr from 3 on."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rfbm_hpc.readers.frame import OPPOSITE, Frame, is_orientation
+from rfbm_hpc.readers.image import Image, MaskError, Reading, check_size, size_text, spatial
+from rfbm_hpc.readers.rasters.tiff import read_tiff
+from rfbm_hpc.readers.sets.archive import MOST_FILES, Archive
+from rfbm_hpc.readers.text import MOST_JSON_BYTES, parsed_json
+
+METADATA, MANIFEST = "metadata.json", "manifest.json"
+_TIFF, _STRUCTURES = "annotation.tiff", "structures.json"
+_ZARR, _TERMINOLOGY = "annotations_compressed.ome.zarr", "terminology.csv"
+
+
+def atlas_files(folder: Path) -> dict[str, Path]:
+    """Those that a mask needs, by the names that `read_atlas` looks for."""
+    if not (folder / MANIFEST).is_file():
+        return {n: folder / n for n in (METADATA, _TIFF, _STRUCTURES) if (folder / n).is_file()}
+    manifest = _json_file(folder / MANIFEST)
+    resolution = _described(manifest, MANIFEST)[1]
+    labels = _component(folder, manifest, "annotation_set") / _ZARR
+    level = labels / _level(_json_file(labels / "zarr.json"), resolution)
+    if not (level / "c").is_dir():
+        raise MaskError(
+            "has no annotation yet; BrainGlobe downloads it when `atlas.annotation` is first used"
+        )
+    chunks = [path for path in level.rglob("*") if path.is_file()]
+    if len(chunks) > MOST_FILES or not level.resolve().is_relative_to(labels.resolve()):
+        raise MaskError(f"has an annotation in over {MOST_FILES:,} files, or outside its folder")
+    return {
+        MANIFEST: folder / MANIFEST,
+        _TERMINOLOGY: _component(folder, manifest, "terminology") / _TERMINOLOGY,
+        **{f"annotation/{path.relative_to(level).as_posix()}": path for path in chunks},
+    }
+
+
+def _json_file(path: Path) -> Any:
+    with path.open("rb") as file:
+        return parsed_json(file.read(MOST_JSON_BYTES + 1), path.name)
+
+
+def _component(folder: Path, manifest: Any, key: str) -> Path:
+    """The manifest is in ROOT/atlases/NAME/VERSION, and names other folders under ROOT."""
+    location = manifest[key].get("location") if isinstance(manifest.get(key), dict) else None
+    parts = location.strip("/").split("/") if isinstance(location, str) else [".."]
+    if ".." in parts:
+        raise MaskError(f"has no location for its {key} in {MANIFEST}; download the atlas again")
+    if not (path := folder.resolve().parent.parent.parent.joinpath(*parts)).is_dir():
+        raise MaskError(f"needs the folder {path}; leave an atlas where BrainGlobe put it")
+    return path
+
+
+def _level(group: Any, resolution: np.ndarray) -> str:
+    """One store holds all resolutions, with their scales in millimetres."""
+    for dataset in group["attributes"]["ome"]["multiscales"][0]["datasets"]:
+        scales = [step["scale"] for step in dataset["coordinateTransformations"] if "scale" in step]
+        if np.allclose(scales[0][-3:], resolution / 1000) and ".." not in dataset["path"]:
+            return str(dataset["path"]).strip("/")
+    raise MaskError("has no annotation at its resolution; download the atlas again")
+
+
+def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, str]:
+    """The shape, the resolution in µm, and where each axis of the array begins, as in "asr"."""
+    try:
+        shape, resolution = (
+            tuple(map(int, metadata["shape"])),
+            np.array(metadata["resolution"], float),
+        )
+        origin = metadata["orientation"].upper()
+        sound = ((resolution > 0) & (resolution < 1e9)).all() and resolution.shape == (3,)
+        if sound and len(shape) == 3 and is_orientation(origin):
+            return shape, resolution, origin
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
+        pass
+    raise MaskError(
+        f"needs a shape, a resolution and an orientation for three axes in {name}; download the "
+        f"atlas again"
+    )
+
+
+def read_atlas(archive: Archive, marker: str, reading: Reading) -> Image:
+    def member(name: str, most: float = MOST_JSON_BYTES) -> bytes:
+        if (found := archive.find(name)) is None:
+            raise MaskError(f"lacks {name}, which a BrainGlobe atlas has; download it again")
+        return archive.read(found, most)
+
+    shape, resolution, origin = _described(parsed_json(member(marker), marker), marker)
+    check_size(shape)
+    most = 8.1 * math.prod(shape) + 10**6
+    if marker == METADATA:
+        image = read_tiff(member(_TIFF, most), reading, plain_stack=True)
+        image.ontology = member(_STRUCTURES)
+    else:
+        image = Image(spatial(_zarr_array(archive, shape, most).T))
+        image.ontology = member(_TERMINOLOGY)
+    if image.values.shape != shape[::-1]:
+        raise MaskError(
+            f"has an annotation of {size_text(image.values.shape[::-1])} voxels, and {marker} says "
+            f"{size_text(shape)}; download the atlas again"
+        )
+    # Its points and meshes go by page, row and column, from the corner of the first voxel.
+    image.frame = Frame.of(np.diag(resolution)[::-1], resolution / 2, origin.translate(OPPOSITE))
+    image.spacing, image.unit = tuple(resolution[::-1].tolist()), "um"
+    return image
+
+
+def _zarr_array(archive: Archive, shape: tuple[int, ...], most: float) -> np.ndarray:
+    try:
+        import zarr
+        from zarr.core.buffer.cpu import Buffer
+    except ImportError:
+        raise MaskError("keeps its annotation as OME-Zarr; run `pip install zarr`") from None
+    names = [name for name in archive.names if name.startswith("annotation/")]
+    archive.check_size(names, most)
+    chunks = {n.partition("/")[2]: Buffer.from_bytes(archive.read(n, most)) for n in names}
+    array = zarr.open_array(zarr.storage.MemoryStore(chunks), mode="r")  # type: ignore[arg-type]
+    if array.shape != shape or math.prod(array.chunks) > 2**27:
+        raise MaskError(f"has an annotation that does not fit {MANIFEST}; download the atlas again")
+    return np.asarray(array[...])

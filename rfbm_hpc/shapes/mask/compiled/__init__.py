@@ -1,1 +1,0 @@
-"""The kernels of a mask: finding a pixel, distances from walls, and the Shape made of them."""

@@ -1,1 +1,0 @@
-"""Balls cut out of any bounded shape of two or three dimensions."""

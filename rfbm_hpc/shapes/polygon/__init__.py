@@ -1,1 +1,0 @@
-"""Polygons, with or without holes, and the star."""

@@ -1,1 +1,0 @@
-"""The walk that takes every step."""

@@ -1,0 +1,112 @@
+"""The same bits on any number of ranks, under a real mpirun."""
+
+import subprocess
+import sys
+
+import h5py
+import pytest
+
+from support import ENVIRONMENT, MPIRUN, assert_same_bits, cli, deck, save, simulate
+
+DISK = {"shape": "disk", "radius": 300}
+MEASURE = {
+    "moments": {},
+    "grid": {"bins": 16},
+    "wall_distance": {"times": [10, "100%"], "average": "5%"},
+    "trajectories": {"every": 50},
+}
+DECKS = {
+    "short": deck(3001, 1000, domain=DISK, start={"uniform": True}, measure=MEASURE),
+    "few": deck(5, 200_000, domain=DISK, wall={"rule": "elastic"}, measure=MEASURE),
+    "absorbed": deck(
+        200, 100_000, 0.9, DISK, wall={"rule": "absorbing"}, noise={"distribution": "binary"}
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3, 7])
+def test_results_do_not_depend_on_the_ranks(tmp_path, ranks):
+    cases = [{"name": name, **tables} for name, tables in DECKS.items()]
+    cli(save({"case": cases}, tmp_path / "all.toml"), cwd=tmp_path, ranks=ranks)
+    for name, tables in DECKS.items():
+        simulate(tables, tmp_path / "alone.h5")
+        assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5")
+        assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5", "restart")
+    with h5py.File(tmp_path / "all" / "few.h5") as file:
+        assert (file.attrs["state"], file.attrs["format_version"]) == ("complete", 2)
+
+
+@pytest.mark.parametrize(
+    ("tables", "named"),
+    [
+        (deck(alpha=2.3), "noise.alpha = 2.3: must be between 0 and 2"),
+        # The first particle survives the first window, so the error arises while the ranks step.
+        (
+            deck(
+                6,
+                10**7,
+                1,
+                {"shape": "interval", "length": 4000},
+                wall={"rule": "soft", "amplitude": 1, "decay": 50},
+            ),
+            "wall.decay = 50",
+        ),
+    ],
+)
+def test_an_error_ends_all_ranks_and_is_printed_once(tmp_path, tables, named):
+    done = cli(save(tables, tmp_path / "bad.toml"), cwd=tmp_path, ranks=3, status=2)
+    assert done.stderr.count(named) == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["bad.toml"]
+
+
+def test_a_wrong_option_is_reported_once(tmp_path):
+    assert cli("deck.toml", "--fersh", cwd=tmp_path, ranks=3, status=2).stderr.count("--fresh") == 1
+
+
+@pytest.mark.slow
+def test_a_crash_on_one_rank_ends_the_others(tmp_path):
+    script = """
+import os, rfbm_hpc, rfbm_hpc.engine.local_ensemble as share
+if os.environ["PMI_RANK"] == "1":
+    share.Share.advance = lambda self: 1 / 0
+rfbm_hpc.run("long.toml")
+"""
+    save(deck(4, 2**36), tmp_path / "long.toml")
+    done = subprocess.run(
+        [MPIRUN, "-n", "2", sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode not in (0, 75)
+    assert "ZeroDivisionError" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_slow_rank_hands_its_particles_on(tmp_path):
+    """Rank 1 takes over a second a window, as if its particles lived far longer than the others'."""
+    script = """
+import os, time, rfbm_hpc, rfbm_hpc.engine.local_ensemble as share
+advance, windows = share.Share.advance, []
+def counted(self):
+    windows.append(time.sleep(1.2) if os.environ["PMI_RANK"] == "1" else None)
+    advance(self)
+share.Share.advance = counted
+rfbm_hpc.run("uneven.toml", quiet=True)
+os.write(1, b"%d " % len(windows))
+"""
+    tables = deck(400, 1000, noise={"method": "stream"}, wall={"rule": "elastic"})  # one at a time
+    save(tables, tmp_path / "uneven.toml")
+    printed = subprocess.check_output(
+        [MPIRUN, "-n", "2", sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=ENVIRONMENT,
+        timeout=280,
+    )
+    slow, fast = sorted(map(int, printed.split()))
+    assert slow + fast == 400
+    assert slow < 100
+    assert_same_bits(tmp_path / "uneven.h5", simulate(tables, tmp_path / "alone.h5").path)
