@@ -7,7 +7,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
-from rfbm_hpc.geometry.shapes.mask.shape_cells import BEYOND, MARGIN
+from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
 from rfbm_hpc.readers.image import size_text
 from rfbm_hpc.readers.units import sides_text
 from rfbm_hpc.schema import AXIS_NAMES

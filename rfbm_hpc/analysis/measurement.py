@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.deck.case import Case, RunTable
-from rfbm_hpc.deck.sweep_overrides import leaves
+from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.measures import KINDS
-from rfbm_hpc.measures.base_view import View
+from rfbm_hpc.measures.base import View
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable

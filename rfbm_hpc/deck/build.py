@@ -11,7 +11,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Measure, Scene
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable

@@ -10,8 +10,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.measures.base import Batches, Measure, Plan
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin_sizes import Sizes
-from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.langevin import DynamicsTable, Sizes
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
@@ -26,7 +25,7 @@ from rfbm_hpc.schema import (
 )
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
-from rfbm_hpc.stepping.fixed_method import FixedMethod
+from rfbm_hpc.stepping.fixed import FixedMethod
 from rfbm_hpc.stepping.method import Method, State
 from rfbm_hpc.stepping.with_rule import DrivenMethod
 

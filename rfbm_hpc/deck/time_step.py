@@ -9,7 +9,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.model.formulas import parse_formulas, values_of
-from rfbm_hpc.model.langevin_sizes import Sizes
+from rfbm_hpc.model.langevin import Sizes
 
 _OSCILLATION = "one step is {:.2g} radians of an oscillation"
 

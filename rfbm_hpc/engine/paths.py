@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.engine.local_ensemble_walker import Walker
+from rfbm_hpc.engine.local_ensemble import Walker
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Field, Plan, Rows, Segment, Slab
 from rfbm_hpc.measures.tally import Tally
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths
 
 Piece = tuple[int, int, np.ndarray]  # a particle, a step, and the positions from that step on
 

@@ -3,22 +3,66 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from pydantic import BeforeValidator, model_validator
 
-from rfbm_hpc.geometry.domain_obstacles import ObstaclesTable
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
 from rfbm_hpc.geometry.shape import Shape as Shape
-from rfbm_hpc.geometry.vectors_round import arc
-from rfbm_hpc.geometry.volumes_cells import AxisEdges as AxisEdges
-from rfbm_hpc.geometry.volumes_cells import cell_volumes
-from rfbm_hpc.geometry.volumes_layers import layer_volumes
+from rfbm_hpc.geometry.vectors import arc
+from rfbm_hpc.geometry.volumes import AxisEdges as AxisEdges
+from rfbm_hpc.geometry.volumes import cell_volumes, layer_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.schema import Table
+from rfbm_hpc.schema import Seed, Table, count, list_of, number, positive
+
+# What a shape declares about a point, for theory and fits to follow from.
+
+
+class Place(Table):
+    """A wall, a corner or a tip, from which distances are counted."""
+
+    walls: int | None = None  # how many meet there, if it is as if they met at right angles
+    half_angle: float | None = None  # of a tip, in degrees
+
+
+# The key `obstacles` of every [domain] table.
+
+MOST_OBSTACLES = 10**5
+Count = Annotated[int, count(1, MOST_OBSTACLES)]
+
+
+def _centres(value: Any) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(p, list | tuple) for p in value):
+        raise ValueError("must be a list of points, such as [[0, 5], [3, -2]]")
+    if len(value) > MOST_OBSTACLES:
+        raise ValueError(f"must be at most {MOST_OBSTACLES:,} points")
+    return list_of(lambda point: list_of(number, point), value)
+
+
+class ObstaclesTable(Table):
+    centers: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_centres)] | None = None
+    count: Count | None = None
+    radius: Annotated[tuple[float, ...], BeforeValidator(lambda value: list_of(positive, value))]
+    seed: Seed | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.at_most_one_of("centers", "count")
+        self.at_most_one_of("centers", "seed")
+        if not (number := self.count or len(self.centers or ())):
+            raise BadKeyError(
+                "centers", "is missing; list them, or give a count to place at random"
+            )
+        if len(self.radius) not in (1, number):
+            raise BadKeyError("radius", f"must be one number, or one for each of the {number:,}")
+        return self
+
+
+# What every shape provides: a deck table, which makes compiled geometry for the kernels.
 
 JUMPED_BELOW = 3  # steps often jump a barrier that is thinner than this many sigma
 PATH_TEST_CURE = 'Only the end of a step is tested; set wall.test = "path" to stop that'

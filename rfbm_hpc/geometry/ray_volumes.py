@@ -11,7 +11,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.domain import Aim, Domain
 from rfbm_hpc.geometry.shape import Lines
-from rfbm_hpc.geometry.vectors_round import ball_shells, unit_ball
+from rfbm_hpc.geometry.vectors import ball_shells, unit_ball
 from rfbm_hpc.geometry.volumes import adaptive, lattice
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfbm_hpc.geometry.domain import AxisEdges, Domain, Shape
-from rfbm_hpc.geometry.volumes_cells import cell_volumes
+from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.jit import Point
 
 

@@ -1,8 +1,14 @@
 """Integrals over one box of coordinates for each bin, many bins at a time."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+
+from rfbm_hpc.geometry.shape import Lines
+
+# Integrals over one box of coordinates for each bin, many bins at a time.
 
 Integrand = Callable[..., np.ndarray]  # of the bins' numbers, and an array for each coordinate
 
@@ -128,3 +134,87 @@ def lattice(integrand: Integrand, low: np.ndarray, high: np.ndarray) -> np.ndarr
         values = integrand(bins.repeat(points), *across.reshape(coordinates, -1))
         means[bins] = values.reshape(-1, points).mean(axis=1)
     return means * (high - low).prod(axis=1)
+
+
+# The volumes of a Cartesian grid's cells. Only those that a wall may cut are integrated.
+
+AxisEdges = dict[int, np.ndarray]
+_CELLS_AT_ONCE = 2**18
+
+
+def cell_volumes(
+    domain: Any, kept: AxisEdges, slab: AxisEdges, soft: bool, along: int | None = None
+) -> Any:
+    """Chords run `along` an axis, by default the one with the fewest cells."""
+    if (own := domain.grid_volumes(kept, slab, soft)) is not None:
+        return own
+    limited, shape = {**kept, **slab}, [len(edges) - 1 for edges in kept.values()]
+    if soft and len(limited) == domain.ndim:
+        return functools.reduce(np.multiply.outer, map(np.diff, limited.values())).reshape(shape)
+    edges = [np.clip(limited.get(axis, ends), *ends) for axis, ends in enumerate(domain.bounds)]
+    volumes = np.zeros([len(ends) - 1 for ends in edges])
+    line_axis = int(np.argmin(volumes.shape)) if along is None else along
+    for first in range(0, volumes.size, _CELLS_AT_ONCE):
+        cells = np.arange(first, min(first + _CELLS_AT_ONCE, volumes.size))
+        index = np.unravel_index(cells, volumes.shape)
+        low, high = (
+            np.column_stack([ends[i + end] for ends, i in zip(edges, index, strict=True)])
+            for end in (0, 1)
+        )
+        depth, whole = domain.depths((low + high) / 2), (high - low).prod(axis=1)
+        cut = (np.abs(depth) < np.linalg.norm(high - low, axis=1) / 2) & (whole > 0)
+        found = whole * (depth > 0)
+        found[cut] = _cut_cells(domain, low[cut], high[cut], line_axis)
+        volumes.flat[cells] = np.where(found > 1e-13 * whole, found, 0)  # less is rounding
+    return volumes.reshape(shape)
+
+
+def _cut_cells(domain: Any, low: np.ndarray, high: np.ndarray, axis: int) -> np.ndarray:
+    others = [other for other in range(domain.ndim) if other != axis]
+
+    def length_inside(cells: np.ndarray, *across: np.ndarray) -> np.ndarray:
+        starts, directions = np.zeros((2, len(cells), domain.ndim))
+        directions[:, axis] = 1
+        for other, values in zip(others, across, strict=True):
+            starts[:, other] = values
+        lines = Lines(starts, directions, low[:, axis][cells], high[:, axis][cells])
+        line, enters, leaves = domain.chords(lines)
+        return np.bincount(line, leaves - enters, len(cells))
+
+    if (corners := domain.corners) is None:
+        return lattice(length_inside, low[:, others], high[:, others])
+    return adaptive(length_inside, low[:, others], high[:, others], corners[:, others])
+
+
+# The volumes of layers along the walls of any bounded shape, from its distances on a lattice.
+
+_NODES = 2**20
+
+
+def layer_volumes(domain: Any, wall: int | None, edges: np.ndarray, keep: Any = None) -> np.ndarray:
+    """A node's cell is shared among its links to the next nodes by the squares of the distance's
+    slopes, and each share is spread evenly over the distances along its link. That is Crofton's
+    formula for the area of a level set, so a layer far thinner than the lattice is as accurate.
+
+    Only those nodes count for which `keep`, given them and their distances, is true.
+    """
+    ndim, (low, high) = domain.ndim, domain.bounds.T
+    nodes = round(_NODES ** (1 / ndim))
+    margin = max(-edges[0], 0) + 2 * (high - low) / nodes
+    spacing = (high - low + 2 * margin) / nodes
+    points = low - margin + np.indices((nodes,) * ndim).reshape(ndim, -1).T * spacing
+    here, weight = domain.depths(points, wall), spacing.prod()
+    ahead = np.array([domain.depths(points + link, wall) for link in np.diag(spacing)])
+    for other in () if wall is None else set(range(len(domain.walls))) - {wall}:
+        weight = weight * (domain.depths(points, other) >= 0)
+    weight = weight * keep(points, here) if keep else weight
+    slopes = np.abs(ahead - here) / spacing[:, None]
+    rates = (weight * slopes / spacing[:, None] / (slopes**2).sum(axis=0).clip(1e-100)).ravel()
+    ends = np.sort(np.broadcast_arrays(here, ahead), axis=0).reshape(2, -1).clip(*edges[[0, -1]])
+    (start, stop), count = np.asarray(edges[1:-1].searchsorted(ends)), len(edges) - 1
+    volumes = np.bincount(start, rates * (np.minimum(edges[start + 1], ends[1]) - ends[0]), count)
+    rates *= stop > start  # those that go on through other bins
+    volumes += np.bincount(stop, rates * (ends[1] - edges[stop]), count)
+    changes = np.bincount(start + 1, rates, count + 1) - np.bincount(stop, rates, count + 1)
+    passing = changes.cumsum()[:-1]
+    return volumes + passing * (passing > 1e-9 * rates.max()) * np.diff(edges)  # less is rounding

@@ -1,8 +1,7 @@
 """The measurements. Each file holds a kind's deck table, what it adds up and its estimates."""
 
 from rfbm_hpc.measures.angular import Angular
-from rfbm_hpc.measures.average import Average
-from rfbm_hpc.measures.average_population import LogPopulation, Population
+from rfbm_hpc.measures.average import Average, LogPopulation, Population
 from rfbm_hpc.measures.base import Measure
 from rfbm_hpc.measures.cut import Cut
 from rfbm_hpc.measures.displacements import Displacements

@@ -9,13 +9,12 @@ import numpy as np
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.ray_volumes import angle_volumes
-from rfbm_hpc.geometry.vectors_round import cos_sin
+from rfbm_hpc.geometry.vectors import cos_sin
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
-from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.base_view import View
+from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
-from rfbm_hpc.measures.counting_off_wall import off_walls
+from rfbm_hpc.measures.counting import off_walls
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.schema import keyword
 

@@ -1,22 +1,23 @@
 """The mean of a formula against time, over the particles that are still there."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator
 
+from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel
-from rfbm_hpc.measures import sums_means
-from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.base import Field, Law, Plan, Scene, Segment, Slab, View
 from rfbm_hpc.measures.counting import sample_of
-from rfbm_hpc.measures.sums_means import add_term
-from rfbm_hpc.measures.timing_keys import OverTime
+from rfbm_hpc.measures.sums import UNDEFINED, WIDTH, add_term, mean_of, totals
+from rfbm_hpc.measures.timing import OverTime
 from rfbm_hpc.model.formulas import Formulas, formula_text, parse_formulas, values_of
-from rfbm_hpc.stepping.method_paths import Paths, sample_at
+from rfbm_hpc.stepping.method import Paths, sample_at
+
+# The mean of a formula against time, over the particles that are still there.
 
 
 @kernel
@@ -51,7 +52,7 @@ class AveragePlan(Plan):
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"digit": sums_means.WIDTH}
+        return {"digit": WIDTH}
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         return _add_values, self.formula, self.like, self.dt, self.rows.stop, cells
@@ -66,13 +67,13 @@ class AveragePlan(Plan):
         }
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        mean, error = sums_means.mean_of(sums)
+        mean, error = mean_of(sums)
         return {
             self.sums_name: sums,
-            "batch_sum_mean": sums_means.totals(sums),
+            "batch_sum_mean": totals(sums),
             "mean": mean,
             "mean_error": error,
-            "undefined": sums[..., sums_means.UNDEFINED].sum(axis=0),
+            "undefined": sums[..., UNDEFINED].sum(axis=0),
         }
 
 
@@ -88,3 +89,30 @@ class Average(OverTime):
         words = words if len(words) <= 40 else f"{words[:39]}…"
         law = Law(symbol="slope", sums="batch_sum_mean", on_request=True)
         return View(quantities={"mean": f"mean of {words}"}, law=law)
+
+
+# ⟨ρ⟩ and ⟨ln ρ⟩ against time, where the logistic rule makes ρ = e^−x a population.
+#
+# Without drift ⟨ρ⟩ ∝ t^−(1−α/2) and −⟨ln ρ⟩ ∝ t^(α/2) (Wada, Small and Vojta, arXiv:1805.02583).
+
+
+class Population(OverTime):
+    formula: ClassVar[str] = "exp(-x)"
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        if not scene.wall.logistic:
+            raise BadKeyError("kind", 'needs wall.rule = "logistic"; set that, or use "average"')
+        average = Average(kind="average", formula=self.formula, **self.model_dump(exclude={"kind"}))
+        return average.plan(scene, inputs)
+
+    def view(self, domain: Domain) -> View:
+        law = Law(symbol="slope", sums="batch_sum_mean", of_alpha=(0.5, -1))
+        return View(quantities={"mean": r"population $\langle \rho \rangle$"}, law=law)
+
+
+class LogPopulation(Population):
+    formula: ClassVar[str] = "-x"
+
+    def view(self, domain: Domain) -> View:
+        law = Law(symbol="slope", sums="batch_sum_mean", of_alpha=(0.5, 0))
+        return View(quantities={"mean": r"$-\langle \ln \rho \rangle$"}, law=law, sign=-1)

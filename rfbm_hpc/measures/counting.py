@@ -1,17 +1,30 @@
 """The loop that counts a path's samples into any kind of bins."""
 
 import math
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from rfbm_hpc.geometry.shape import MOST_HAIRS, Shape, with_defaults
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.geometry.shapes.mask.shape import (
+    MaskShape,
+    between_pixels,
+    in_image,
+    in_pixels,
+    off_wall,
+    to_pixel_border,
+)
 from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.jit import Point, compiled, inlined, kernel, put, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
-from rfbm_hpc.measures.base import Rows, Segment
-from rfbm_hpc.measures.bins_ruler import UNSURE
+from rfbm_hpc.measures.base import Rows, Scene, Segment
+from rfbm_hpc.measures.bins import UNSURE
 from rfbm_hpc.noise.fftw import aligned
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths
+
+# The loop that counts a path's samples into any kind of bins.
 
 _NEAR_SAMPLES, _IN_VECTORS = 128, 256
 _FEWEST_SKIPPED, _FEWEST_REGULAR_SKIPPED = 12, 128
@@ -152,3 +165,81 @@ def count_samples(
             end = min(last - segment.step, paths.alive[row])
             stride = paths.longest[row] * every
             _count_stretch(binner, x, path, n, end, every, stride, scratch, cells[batch, time])
+
+
+# A sample that is both on a wall and on the edge of a bin counts on the domain's side of it.
+
+
+class OffWallBinner(NamedTuple):
+    bins: Binner
+    shape: Shape
+    finest: float
+
+    def bin_of(self, x: Point) -> int:
+        hair = _hair(self.finest, x)
+        clear = self.shape.quick_to_test() and self.shape.clearance(x) > hair
+        if not (clear or self.bins.leeway(x) > hair):
+            x = self.shape.off_wall(x, hair)
+        return self.bins.bin_of(x)
+
+    def leeway(self, x: Point) -> float:
+        return self.bins.leeway(x) - MOST_HAIRS * _hair(self.finest, x)
+
+
+@inlined
+def _hair(finest: float, x: Point) -> float:
+    """A length well above the rounding of positions and edges near x."""
+    largest = 0.0
+    for axis in range(len(x)):
+        largest = max(largest, abs(x[axis]))
+    return finest + 2.0**-46 * largest
+
+
+def off_walls(scene: Scene, make: Callable[[], Any]) -> Any:
+    """The binner that `make` gives, wrapped only if this run can put samples where it matters."""
+    bins, shape, start = make(), scene.domain.bare.geometry(), scene.start
+    if scene.wall.only_soft or not scene.domain.walls:
+        return bins
+    finest = 2.0**-30 * min(scene.sigma, scene.domain.size)
+    needed = scene.wall.sticks or scene.noise.distribution == "binary" or scene.listed_starts
+    if start and not needed:  # a particle stays at its start until a step is accepted
+        moved = with_defaults(shape).off_wall(start, _hair(finest, start))
+        needed = bins.bin_of(moved) != bins.bin_of(start)
+    return OffWallBinner(bins, shape, finest) if needed else bins
+
+
+# Binning by a mask's own pixels. A sample on a wall counts in the adjoining tissue pixel.
+
+
+@inlined
+def pixel_number(shape: MaskShape, x: Point) -> int:
+    """The flat index in the image, without a margin; −1 beyond it."""
+    if between_pixels(shape, x):
+        x = off_wall(shape, x)
+    if not in_image(shape, x):
+        return -1
+    number = 0
+    for axis in range(len(x)):
+        number = number * int(shape.counts[axis]) + int(in_pixels(shape, x[axis], axis))
+    return number
+
+
+class PixelBinner(NamedTuple):
+    shape: MaskShape
+
+    def bin_of(self, x: Point) -> int:
+        return pixel_number(self.shape, x)
+
+    def leeway(self, x: Point) -> float:
+        return to_pixel_border(self.shape, x)
+
+
+def pixel_binner(mask: Mask) -> PixelBinner:
+    return PixelBinner(mask.bare.geometry())
+
+
+def are_pixels(mask: Mask, kept: dict[int, np.ndarray]) -> bool:
+    """Whether a grid with these edges is the mask's own, where there is nothing to look up."""
+    return len(kept) == mask.ndim and all(
+        np.array_equal(edges, mask.pixels.edges(axis)) for axis, edges in kept.items()
+    )

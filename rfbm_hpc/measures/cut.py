@@ -10,14 +10,12 @@ from pydantic import model_validator
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Aim, Domain
 from rfbm_hpc.geometry.ray_volumes import cut_volumes, farthest_from
-from rfbm_hpc.geometry.vectors import dot, moved
-from rfbm_hpc.geometry.vectors_round import cos_sin
+from rfbm_hpc.geometry.vectors import cos_sin, dot, moved
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined, put
-from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
-from rfbm_hpc.measures.counting_off_wall import off_walls
+from rfbm_hpc.measures.counting import off_walls
 from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
 

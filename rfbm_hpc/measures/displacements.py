@@ -11,24 +11,23 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import inlined, jitted, kernel
-from rfbm_hpc.measures import lags_free_walk
-from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.base_view import View
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab, View
 from rfbm_hpc.measures.bins import BinKeys, BinTable, bin_table, find_bin, lengths, spaced_edges
 from rfbm_hpc.measures.lags import (
     LagPlan,
     Lags,
     OverLags,
     Walk,
+    is_plain,
+    normal_density,
     pairs_ending,
     position_at,
     remember,
 )
-from rfbm_hpc.measures.sums_estimates import ratio
+from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
-from rfbm_hpc.stepping.method import State
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths, State
 
 U64, _ONE = np.uint64, np.uint32(1)
 _DROPPED, _CROWDED = U64(46), 4  # leaves 64 steps an octave; the most edges in one of them
@@ -155,7 +154,7 @@ class DisplacementsPlan(LagPlan):
         if not self.plain:
             return super().labels()
         widths = self.noise.step_size * self.lags.lags ** (self.noise.alpha / 2)
-        free = lags_free_walk.normal_density(self.edges, widths)
+        free = normal_density(self.edges, widths)
         return {**super().labels(), "density_free": (("lag", "displacement"), free)}
 
     def fields(self) -> dict[str, Field]:
@@ -192,7 +191,7 @@ class Displacements(OverLags, BinKeys):
             )
         parts = self.plan_parts(scene, factor=64)
         plan = DisplacementsPlan(
-            *parts, self.axis, self._edges(scene), scene.noise, lags_free_walk.is_plain(scene)
+            *parts, self.axis, self._edges(scene), scene.noise, is_plain(scene)
         )
         if int(plan.pairs.sum()) * scene.particles >= 2**63:
             raise BadKeyError("window", "has more pairs than can be counted (2^63); shorten it")
@@ -219,7 +218,7 @@ class Displacements(OverLags, BinKeys):
     def _reach(self, scene: Scene) -> float:
         noise, width = scene.noise, float(np.ptp(scene.domain.bounds[self.axis]))
         lag = self.lags[-1] if self.lags and not scene.dynamics else math.inf
-        alpha = noise.alpha if lags_free_walk.is_plain(scene) else max(noise.alpha, 1)
+        alpha = noise.alpha if is_plain(scene) else max(noise.alpha, 1)
         speed = abs((scene.force.drift or scene.domain.origin)[self.axis]) * noise.dt
         free = _REACH * scene.sigma * lag ** (alpha / 2) + (speed and speed * lag)
         return float(min(width + 2 * scene.overshoot, free))

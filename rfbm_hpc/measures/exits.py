@@ -14,14 +14,13 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain, Shape
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel, put
-from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.base_view import View
-from rfbm_hpc.measures.sums_estimates import ratio
+from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment, Slab, View
+from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import chosen_times, instants
 from rfbm_hpc.measures.trajectories import NAN_BITS
-from rfbm_hpc.model.walls_meeting import WallRule, absorber_at
+from rfbm_hpc.model.walls import WallRule, absorber_at
 from rfbm_hpc.schema import MAX_STEPS, count
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths
 
 _LADDER = chosen_times(None, MAX_STEPS)  # a bin ends with each; the same for a run of any length
 _BITS, _DIGITS = 31, 2

@@ -9,14 +9,12 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import Domain
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
-from rfbm_hpc.geometry.volumes_cells import cell_volumes
+from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
-from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.bins import (
     BinCount,
     BinTable,
@@ -31,8 +29,7 @@ from rfbm_hpc.measures.bins import (
     spaced_edges,
     to_nearest_edge,
 )
-from rfbm_hpc.measures.counting_off_wall import off_walls
-from rfbm_hpc.measures.counting_on_mask import are_pixels, pixel_binner
+from rfbm_hpc.measures.counting import are_pixels, off_walls, pixel_binner
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 

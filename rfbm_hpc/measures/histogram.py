@@ -16,7 +16,7 @@ from rfbm_hpc.measures import weighted
 from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
 from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, spaced_edges
 from rfbm_hpc.measures.counting import count_samples, new_scratch
-from rfbm_hpc.measures.sums_estimates import ratio
+from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import (
     Every,
     StepOrShare,

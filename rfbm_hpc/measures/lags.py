@@ -5,6 +5,7 @@ each k, the last 16 steps that are odd multiples of 2^k. That serves every lag, 
 a longer run will have.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -17,6 +18,8 @@ from rfbm_hpc.measures.base import Batches, Measure, Plan, Rows, Scene
 from rfbm_hpc.measures.timing import Window, window_steps
 from rfbm_hpc.schema import MAX_FIXED_STEPS, list_of, whole_number
 from rfbm_hpc.stepping.method import State
+
+# Pairs of steps n and n + lag within a window, and the little of a path's past that they need.
 
 MOST_LAGS = 1000
 _KEPT = 16
@@ -154,3 +157,42 @@ class OverLags(Measure):
         lags = Lags(asked[high > low], stride_shifts(asked[high > low]), first, last)
         rows = Rows(np.array([first - 1]), np.array([last]))
         return rows, self.batches or scene.batches, scene.domain.origin, lags
+
+
+# What Gaussian, untempered FBM gives without walls or forces, along one axis and with σ = 1.
+
+_SUMMED = 512  # terms; the rest of a series is integrated
+
+
+def is_plain(scene: Scene) -> bool:
+    noise = scene.noise
+    return noise.distribution == "gaussian" and not (noise.tempering or scene.dynamics)
+
+
+def correlation(alpha: float, apart: np.ndarray) -> np.ndarray:
+    """Of two moves over the same lag that begin this many lags apart."""
+    near, far = np.minimum(apart, 1e3), np.maximum(apart, 1e3)  # far off, the closed form cancels
+    closed = ((near + 1) ** alpha - 2 * near**alpha + np.abs(near - 1) ** alpha) / 2
+    return np.where(apart < 1e3, closed, alpha * (alpha - 1) / 2 * far ** (alpha - 2))
+
+
+def ergodicity_breaking(alpha: float, lag: int, stride: int, pairs: int) -> float:
+    """Twice the mean squared correlation of the moves, by Isserlis' theorem."""
+
+    def terms(k: np.ndarray) -> np.ndarray:
+        return (1 - k / pairs) * correlation(alpha, k * stride / lag) ** 2
+
+    total = terms(np.arange(1.0, min(pairs, _SUMMED))).sum()
+    if pairs > _SUMMED:
+        k = np.geomspace(_SUMMED - 0.5, pairs - 0.5, _SUMMED)
+        total += np.trapezoid(terms(k) * k, np.log(k))
+    return float(2 * (1 + 2 * total) / pairs)
+
+
+def normal_density(edges: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The mean in each bin, for each standard deviation."""
+    scaled = edges / widths[:, None]
+    tail = np.vectorize(math.erfc)(np.abs(scaled) / math.sqrt(2)) / 2
+    return (np.diff(scaled > 0, axis=1) - np.diff(np.where(scaled > 0, tail, -tail))) / np.diff(
+        edges
+    )

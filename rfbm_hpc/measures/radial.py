@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.domain import Domain
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.geometry.ray_volumes import shell_volumes
 from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
-from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
-from rfbm_hpc.measures.counting_off_wall import off_walls
+from rfbm_hpc.measures.counting import off_walls
 from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
 
 

@@ -13,14 +13,12 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Channel, Label, Labels, blaming
 from rfbm_hpc.geometry.shapes.mask.reading import checked_labels, load_image
-from rfbm_hpc.geometry.shapes.mask.shape import MaskShape
-from rfbm_hpc.geometry.shapes.mask.shape_cells import to_pixel_border
-from rfbm_hpc.geometry.volumes_cells import cell_volumes
+from rfbm_hpc.geometry.shapes.mask.shape import MaskShape, to_pixel_border
+from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
-from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.base_view import View
-from rfbm_hpc.measures.counting_on_mask import pixel_number
+from rfbm_hpc.measures.base import Scene, View
+from rfbm_hpc.measures.counting import pixel_number
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.readers.labels.ontology import Ontology
 from rfbm_hpc.readers.labels.values import among, as_stored, distinct, true_ids, whole_labels

@@ -7,11 +7,10 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.base_view import Law, View
-from rfbm_hpc.measures.sums_estimates import ratio
-from rfbm_hpc.measures.timing_keys import OverTime
-from rfbm_hpc.stepping.method_paths import Paths, sample_at
+from rfbm_hpc.measures.base import Field, Law, Plan, Scene, Segment, Slab, View
+from rfbm_hpc.measures.sums import ratio
+from rfbm_hpc.measures.timing import OverTime
+from rfbm_hpc.stepping.method import Paths, sample_at
 
 
 @kernel

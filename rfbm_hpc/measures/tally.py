@@ -8,8 +8,7 @@ import numpy as np
 from rfbm_hpc.jit import bound
 from rfbm_hpc.measures.base import Plan, Segment, Slab
 from rfbm_hpc.schema import MAX_STEPS
-from rfbm_hpc.stepping.method import State
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths, State
 
 _HALF = 2**31
 _SCAN = 2**20  # cells looked at in one go

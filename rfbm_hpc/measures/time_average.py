@@ -13,23 +13,23 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
-from rfbm_hpc.measures import lags_free_walk, sums_means
-from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.base_view import View
+from rfbm_hpc.measures.base import Field, Plan, Scene, Segment, Slab, View
 from rfbm_hpc.measures.lags import (
     LagPlan,
     Lags,
     OverLags,
     Walk,
+    correlation,
+    ergodicity_breaking,
+    is_plain,
     move_to,
     pairs_ending,
     position_at,
     remember,
 )
-from rfbm_hpc.measures.sums_means import add_term
+from rfbm_hpc.measures.sums import TERMS, WIDTH, add_term, mean_of, totals
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.stepping.method import State
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths, State
 
 U64 = np.uint64
 _LANES = 8  # at stride 1, pair n goes to sum n mod 8: squares first, then products of steps
@@ -139,8 +139,8 @@ def _add_time_averages(
 
 def _breaking(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """⟨δ⁴⟩/⟨δ²⟩² − 1, and its error from leaving out each batch in turn."""
-    squares, fourths = (sums_means.totals(cells[..., part, :]) for part in (_SQUARE, _FOURTH))
-    parts = np.stack([cells[..., _SQUARE, sums_means.TERMS], squares, fourths], axis=1)
+    squares, fourths = (totals(cells[..., part, :]) for part in (_SQUARE, _FOURTH))
+    parts = np.stack([cells[..., _SQUARE, TERMS], squares, fourths], axis=1)
     whole, used = sum(parts[1:], parts[0]), np.count_nonzero(parts[:, 0], axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         value, *others = (n * b / a**2 - 1 for n, a, b in (whole, *(whole - parts)))
@@ -159,7 +159,7 @@ class TimeAveragePlan(LagPlan):
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"lag": len(self.lags.lags), "quantity": 3, "digit": sums_means.WIDTH}
+        return {"lag": len(self.lags.lags), "quantity": 3, "digit": WIDTH}
 
     def new_state(self, particles: int) -> State:
         axes = len(self.like)
@@ -176,14 +176,12 @@ class TimeAveragePlan(LagPlan):
         if not self.plain:
             return super().labels()
         alpha, unit, lags = self.noise.alpha, self.noise.step_size**2, self.lags.lags
-        breaking = np.vectorize(lags_free_walk.ergodicity_breaking)(
-            alpha, lags, 1 << self.lags.shifts, self.pairs
-        )
+        breaking = np.vectorize(ergodicity_breaking)(alpha, lags, 1 << self.lags.shifts, self.pairs)
         return {
             **super().labels(),
             "square_free": (("lag",), len(self.like) * unit * lags**alpha),
             "ergodicity_breaking_free": (("lag",), breaking / len(self.like)),
-            "step_correlation_free": (("lag",), unit * lags_free_walk.correlation(alpha, lags)),
+            "step_correlation_free": (("lag",), unit * correlation(alpha, lags)),
         }
 
     def fields(self) -> dict[str, Field]:
@@ -197,10 +195,10 @@ class TimeAveragePlan(LagPlan):
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         values = {
             self.sums_name: sums,
-            "particles": sums[..., _SQUARE, sums_means.TERMS].sum(axis=0),
+            "particles": sums[..., _SQUARE, TERMS].sum(axis=0),
         }
         for name, part in (("square", _SQUARE), ("step_correlation", _PRODUCT)):
-            scaled = np.multiply(sums_means.mean_of(sums[..., part, :]), self.noise.step_size**2)
+            scaled = np.multiply(mean_of(sums[..., part, :]), self.noise.step_size**2)
             values[name], values[f"{name}_error"] = scaled
         values["ergodicity_breaking"], values["ergodicity_breaking_error"] = _breaking(sums)
         return values
@@ -208,9 +206,7 @@ class TimeAveragePlan(LagPlan):
 
 class TimeAverage(OverLags):
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
-        return TimeAveragePlan(
-            *self.plan_parts(scene, factor=2), scene.noise, lags_free_walk.is_plain(scene)
-        )
+        return TimeAveragePlan(*self.plan_parts(scene, factor=2), scene.noise, is_plain(scene))
 
     def view(self, domain: Domain) -> View:
         return View(quantities=_ESTIMATES, words=r"lag $\Delta$  [steps]")

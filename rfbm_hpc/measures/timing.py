@@ -7,8 +7,12 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.measures.base import Rows
+from rfbm_hpc.jit import Point
+from rfbm_hpc.measures.base import Batches, Measure, Rows, Scene
+from rfbm_hpc.measures.bins import FitRange
 from rfbm_hpc.schema import MAX_STEPS, count, list_of, share, whole_number
+
+# When measurements sample: times, windows and snapshots.
 
 
 def _step_or_share(value: Any) -> int | str:
@@ -70,3 +74,17 @@ def snapshots(times: np.ndarray, average: int | str, every: int) -> Rows:
     widths = np.array([max(step_number(average, time), 1) for time in times.tolist()])
     # The start is a sample only of a snapshot at step 0.
     return Rows(np.maximum(times - widths, np.minimum(times - 1, 0)), times, every)
+
+
+# The keys that the measurements against time share.
+
+
+class OverTime(Measure):
+    times: Times | None = None
+    batches: Batches | None = None
+    fit_range: FitRange | None = None
+
+    def plan_parts(self, scene: Scene) -> tuple[Rows, int, Point]:
+        """The first fields of a Plan."""
+        rows = instants(chosen_times(self.times, scene.steps))
+        return rows, self.batches or scene.batches, scene.domain.origin

@@ -13,12 +13,11 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab
-from rfbm_hpc.measures.base_view import View
+from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab, View
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
 from rfbm_hpc.schema import MAX_PARTICLES, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
-from rfbm_hpc.stepping.method_paths import Paths, sample_at
+from rfbm_hpc.stepping.method import Paths, sample_at
 
 NAN_BITS = 0x7FF8 << 48
 _DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1

@@ -8,15 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import Domain, Shape
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.domain import Domain, Place, Shape
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Label, Labels
 from rfbm_hpc.geometry.shapes.mask.label_distance import WALL, Surroundings
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
-from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
 from rfbm_hpc.schema import Text, spelling

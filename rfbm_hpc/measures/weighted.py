@@ -9,7 +9,7 @@ import numpy as np
 from rfbm_hpc.jit import Point, inlined, kernel
 from rfbm_hpc.measures.base import Rows, Segment
 from rfbm_hpc.measures.counting import Binner, sample_of
-from rfbm_hpc.stepping.method_paths import GONE, Paths
+from rfbm_hpc.stepping.method import GONE, Paths
 
 DIGITS, _BITS = 2, 40
 

@@ -10,17 +10,107 @@ A bounce makes the move differ from u·dt. Above α = 1 the friction holds a par
 been, so it must remember the move really made. Below, that would heat it by about dt^α a bounce.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import BeforeValidator
 
+from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
-from rfbm_hpc.jit import Point, kernel, put
-from rfbm_hpc.model.friction import Kernel, remembered
-from rfbm_hpc.model.langevin_bounce import flown
+from rfbm_hpc.jit import Point, inlined, jitted, kernel, put
+from rfbm_hpc.model.forces import ForceTable, Potential
+from rfbm_hpc.model.friction import SUMS, Kernel, forgetful, kernel_of, remembered
 from rfbm_hpc.model.step_rule import Carried, OpenSpace, Surroundings, is_open
-from rfbm_hpc.model.walls_meeting import ALIVE, FARTHEST, THROWN_BY_FORCE, pushed_by_walls
-from rfbm_hpc.noise.white import normals
+from rfbm_hpc.model.walls import (
+    ABSORBED,
+    ABSORBING,
+    ALIVE,
+    FARTHEST,
+    SOFT,
+    THROWN_BY_FORCE,
+    WallRule,
+    WallTable,
+    hard_wall_met,
+    pushed_by_walls,
+    rule_at,
+)
+from rfbm_hpc.noise.fftw import aligned
+from rfbm_hpc.noise.philox import VELOCITY, stream_number
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.noise.white import new_scratch, normals
+from rfbm_hpc.schema import MAX_DIMENSIONS, Positive, Table, keyword, positive, spelling
+
+# A particle with a velocity at hard walls: a billiard ball, mirrored where its path meets them.
+#
+# Mirroring only the end of a step in a curved wall would take angular momentum at every bounce.
+
+MOST_BOUNCES = 32
+_JUST_BEYOND = 2.0**-20  # of a step
+
+
+@inlined
+def _mirrored(vector: Point, normal: Point) -> Point:
+    return moved(vector, normal, -2 * dot(vector, normal))
+
+
+@inlined
+def _normal(shape: Shape, met: Point, step: Point) -> Point:
+    """Of the face that was hit. A mask's own `normal` is that of a smoothed wall."""
+    beyond = moved(met, step, _JUST_BEYOND)
+    back = minus(shape.nearest(beyond), beyond)
+    length = math.sqrt(dot(back, back))
+    return scaled(back, 1 / length) if length > 0 else shape.normal(met, shape.wall_at(met))
+
+
+@inlined
+def _unhindered(shape: Shape, walls: WallRule, x: Point, end: Point) -> bool:
+    if walls.afar and len(walls.table) == 1:  # all are soft
+        return True
+    return shape.contains(end) and not (walls.whole_path and shape.leaves(x, end) <= 1)
+
+
+@inlined
+def flown(
+    shape: Shape, walls: WallRule, start: Point, end: Point, velocity: Point
+) -> tuple[Point, Point, int]:
+    """The end, the velocity and the fate after a straight flight that may meet hard walls."""
+    if not dot(end, end) < FARTHEST * FARTHEST:
+        return start, velocity, THROWN_BY_FORCE
+    if _unhindered(shape, walls, start, end):
+        return end, velocity, ALIVE
+    return _bounced(shape, walls, start, end, velocity)
+
+
+@jitted
+def _bounced(
+    shape: Shape, walls: WallRule, start: Point, end: Point, velocity: Point
+) -> tuple[Point, Point, int]:
+    x, turned = start, velocity
+    for _ in range(MOST_BOUNCES):
+        step, met, normal, rule = minus(end, x), x, x, SOFT
+        if not walls.afar or shape.contains(x):
+            met, inside = moved(x, step, min(shape.leaves(x, end), 1.0)), shape.exit_point(x, end)
+            rule, normal = rule_at(shape, walls, inside), _normal(shape, met, step)
+            x = x if rule == SOFT else inside
+        if rule == SOFT:  # it is out through a soft wall, where the hard ones go on
+            met, rule = hard_wall_met(shape, walls, x, end)
+            back = minus(met, end)
+            if rule == SOFT or not dot(back, back) > 0:
+                return end, turned, ALIVE
+            x, normal = met, scaled(back, 1 / math.sqrt(dot(back, back)))
+        if rule == ABSORBING:
+            return x, turned, ABSORBED
+        end, turned = moved(met, _mirrored(minus(end, met), normal), 1.0), _mirrored(turned, normal)
+        if _unhindered(shape, walls, x, end):
+            return end, turned, ALIVE
+    # Deep in a corner. Turning back on the spot keeps the energy and an even density.
+    return start, scaled(velocity, -1.0), ALIVE
+
+
+# One step of the Langevin equation. With u = (v + v')/2, and g the friction's kernel,
 
 
 class Moving(NamedTuple):
@@ -107,3 +197,232 @@ def draw_velocities(
         normals(drawn, 0, seed, first + row, stream, scratch)
         for axis in range(velocities.shape[1]):
             velocities[row, axis] = speed * drawn[axis]
+
+
+# The deck's [dynamics] table: what it refuses, what it keeps of a particle, and its sizes.
+
+_RULES = ("elastic", "soft", "absorbing")
+_OR_FORGETFUL = "or give dynamics.friction as a number"
+
+
+def _friction(value: Any) -> str | float:
+    if isinstance(value, str) and spelling(value) == "memory":
+        return "memory"
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError('must be "memory", or a positive number without quotes')
+    return positive(value)
+
+
+class DynamicsTable(Table):
+    kind: Annotated[str, keyword("langevin")]
+    mass: Positive = 1.0
+    temperature: Positive = 1.0
+    friction: Annotated[str | float, BeforeValidator(_friction)] = "memory"
+
+    default_rule: ClassVar[str] = "elastic"
+    quantities: ClassVar[tuple[str, ...]] = ("velocity_square",)  # in `hand_over`'s order
+
+    @property
+    def gamma(self) -> float | None:
+        """None with memory, which obeys the fluctuation-dissipation theorem."""
+        return None if isinstance(self.friction, str) else self.friction
+
+    def obstacles(
+        self, noise: NoiseTable, wall: WallTable
+    ) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Each key that stands in the way, with the reason."""
+        if other := [rule for rule in wall.rules if rule not in _RULES]:
+            yield (
+                ("wall",),
+                f'the rule "{other[0]}" does not say what becomes of a velocity; with [dynamics] '
+                f'use "elastic", "soft" or "absorbing"',
+            )
+        if self.gamma is None and noise.distribution != "gaussian":
+            yield (
+                ("noise", "distribution"),
+                f"friction with memory balances only Gaussian noise; use that, {_OR_FORGETFUL}",
+            )
+        if self.gamma is None and noise.correlation.mu is not None and noise.alpha != 1:
+            yield (
+                ("noise", "tempering", "form"),
+                f'friction with memory has running sums only for "exponential"; use that, '
+                f"{_OR_FORGETFUL}",
+            )
+
+    def kernel(self, noise: NoiseTable) -> Kernel:
+        if self.gamma is not None:
+            return forgetful(self.gamma * noise.dt)
+        return kernel_of(noise.correlation).scaled(noise.step_size**2 / self.temperature)
+
+    def new_state(self, noise: NoiseTable, particles: int, axes: int) -> dict[str, np.ndarray]:
+        state = {"velocity": np.zeros((particles, axes)), "drag": np.zeros((particles, 2, axes))}
+        if self.gamma is None and noise.alpha != 1:
+            state["sums"] = aligned((particles, axes, SUMS), np.float64)
+        return state
+
+    def begin(self, state: dict[str, np.ndarray], seed: int, first: int) -> None:
+        """Set the state, which is zero, of the particles from `first` on."""
+        drawn, stream = np.empty(MAX_DIMENSIONS, np.float32), stream_number(VELOCITY, 0)
+        speed = math.sqrt(self.temperature / self.mass)
+        draw_velocities(state["velocity"], speed, seed, first, stream, drawn, new_scratch())
+
+    def compiled(
+        self, noise: NoiseTable, wall: WallTable, force: ForceTable, state: dict[str, np.ndarray]
+    ) -> tuple[Langevin, WallRule, Any]:
+        """The motion, which works on this state, and the walls and force that go with it."""
+        friction, dt, axes = self.kernel(noise), noise.dt, state["velocity"].shape[1]
+        gain, sums = 1 / (2 * self.mass + friction.now), state.get("sums", np.empty((0, 0, 0)))
+        arrays = state["velocity"], state["drag"], sums, np.zeros(1)
+        return (
+            Langevin(dt, 2 * self.mass * gain, gain, (noise.alpha > 1) / dt, friction, *arrays),
+            wall.compiled(self.mass * self.speed(noise) / dt),
+            force.compiled(axes, dt, mobility=dt / self.mass),
+        )
+
+    def speed(self, noise: NoiseTable) -> float:
+        """The stationary root mean square of a free velocity along one axis, if dt is short.
+
+        Without memory it is that of a harmonic walk, since the velocity obeys the same equation.
+        """
+        if self.gamma is None:
+            return math.sqrt(self.temperature / self.mass)
+        loss = min(self.gamma * noise.dt / self.mass, 1)
+        return (
+            noise.step_size
+            / self.mass
+            * math.sqrt(math.gamma(noise.alpha + 1) / 2 / loss**noise.alpha)
+        )
+
+
+# The lengths and times of Langevin dynamics, and what a time step must be short against.
+
+_RARE = 14  # an energy of so many temperatures is hardly ever reached
+
+
+def _power(base: float, exponent: float) -> float:
+    return math.exp(min(max(exponent * math.log(base), -600), 600))
+
+
+@dataclass(frozen=True)
+class Sizes:
+    dynamics: DynamicsTable
+    noise: NoiseTable
+
+    @property
+    def thermal(self) -> bool:
+        """Whether the stationary state is Boltzmann's, at the deck's temperature."""
+        return self.dynamics.gamma is None
+
+    @property
+    def equilibrates(self) -> bool:
+        """White noise also ends in Boltzmann's state without memory, at a temperature of its own."""
+        return self.thermal or (self.noise.alpha == 1 and self.noise.distribution == "gaussian")
+
+    @property
+    def step(self) -> float:
+        """The root mean square of one step along an axis."""
+        return self.dynamics.speed(self.noise) * self.noise.dt
+
+    @property
+    def energy(self) -> float:
+        """m⟨v²⟩ of one axis, which with memory is the temperature."""
+        return self.dynamics.mass * self.dynamics.speed(self.noise) ** 2
+
+    @property
+    def flight(self) -> float:
+        """The steps in which the friction takes a particle's velocity."""
+        noise, dynamics = self.noise, self.dynamics
+        if dynamics.gamma is not None:
+            return dynamics.mass / (dynamics.gamma * noise.dt)
+        rate = noise.step_size**2 * math.gamma(noise.alpha + 1) / (2 * dynamics.mass * self.energy)
+        return _power(rate, -1 / noise.alpha)
+
+    @property
+    def inertia_forgotten(self) -> float:
+        """The step from which a free mean square is within a few per cent of its power law.
+
+        The correction falls as t^−α, and with memory near α = 2 the velocity rings for long.
+        """
+        alpha = self.noise.alpha
+        ringing = -5 / math.cos(math.pi / alpha) if self.thermal and alpha > 1 else 0
+        return max(self.flight, 1) * max(_power(50, 1 / min(alpha, 1)), ringing)
+
+    def start_forgotten(self, length: float, share: float) -> float:
+        """With memory a start is remembered as a spring of stiffness C_n/(T·dt²), whose energy at
+        this distance falls only as a power of time. Return the step at which it is this share of T.
+        """
+        alpha, noise = self.noise.alpha, self.noise
+        first = (
+            alpha * abs(alpha - 1) / 2 * (noise.step_size * length / (self.energy * noise.dt)) ** 2
+        )
+        return (
+            min(_power(first / share, 1 / (2 - alpha)), 5 * noise.correlation.time)
+            if first
+            else 0.0
+        )
+
+    @property
+    def late_walk(self) -> NoiseTable:
+        """The fractional Brownian motion that spreads like this, once the mass no longer matters."""
+        noise, gamma = self.noise, self.dynamics.gamma
+        if gamma is not None:
+            return noise.model_copy(update={"sigma": noise.step_size / gamma})
+        factor = math.sqrt(math.gamma(1 + noise.alpha) * math.gamma(3 - noise.alpha))
+        sigma = 2 * self.dynamics.temperature * noise.dt / (noise.step_size * factor)
+        return noise.model_copy(update={"given_alpha": 2 - noise.alpha, "sigma": sigma})
+
+    def climb(self, potential: Potential, energies: float = 1) -> float:
+        """How far from the origin the potential is so many times `energy`."""
+        power = potential.power
+        return _power(power * energies * self.energy / potential.stiffness, 1 / power)
+
+    def extent(self, force: ForceTable) -> float | None:
+        """Like `ForceTable.extent`. Any potential confines a particle in equilibrium."""
+        if force.potential is None or force.formula:
+            return None
+        thermal, gamma = self.climb(force.potential, 1 / force.potential.power), self.dynamics.gamma
+        if gamma is None:
+            return thermal
+        damped = force.extent(self.noise.alpha, self.noise.step_size / gamma, self.noise.dt / gamma)
+        return damped and max(damped, thermal)
+
+    def cloud(self, force: ForceTable) -> float | None:
+        """A radius that a potential keeps nearly all particles within."""
+        if force.potential is None or (extent := self.extent(force)) is None:
+            return None
+        rare = self.climb(force.potential, _RARE + 2 / force.potential.power)
+        return min(rare if self.thermal else max(rare, 4 * extent), 1e30)
+
+    def overshoot(self, wall: WallTable) -> float:
+        """How far outside soft walls particles are found. Their energy is their force over decay."""
+        if not (decay := min(wall.decays, default=0)):
+            return 0.0
+        energy = self.energy
+        if not self.thermal:  # the noise itself can press a particle into the wall
+            energy = max(energy, self.noise.step_size / self.noise.dt / decay)
+        return max(-wall.range_of(_RARE * energy * decay), 0) + 6 * self.step
+
+    def free_mean_square(self, steps: np.ndarray) -> np.ndarray | None:
+        """Of a free particle's displacement along one axis, for a short dt, where it is known.
+
+        With memory it is 2(T/m)·t²·E_(α,3)(−c·t^α), from the Mittag-Leffler function.
+        """
+        if not self.thermal or self.noise.tempering:
+            return None
+        alpha, steps = self.noise.alpha, np.asarray(steps, float)
+        return 2 * (self.step * steps) ** 2 * _mittag_leffler(alpha, (steps / self.flight) ** alpha)
+
+
+def _mittag_leffler(alpha: float, z: np.ndarray) -> np.ndarray:
+    """E_(α,3)(−z): its Laplace transform, inverted on the parabola s = μ(1 + iu)².
+
+    Above α = 1 the transform has two poles. The parabola keeps clear of them, and if it passes on
+    their left, their residues are added.
+    """
+    pole = z ** (1 / alpha) * np.exp(1j * math.pi / alpha) if alpha > 1 else 0j * z
+    passed = np.sqrt(pole).real ** 2 > 2
+    mu, root = np.where(passed, 1.0, 4.0)[..., None], 1 + 1j * np.arange(-140, 141) / 20
+    s = mu * root**2
+    along = (np.exp(s) * s ** (alpha - 3) / (s**alpha + z[..., None]) * mu * root).sum(axis=-1)
+    pole = np.where(passed, pole, 1)
+    return along.real / (20 * math.pi) + passed * 2 * (np.exp(pole) / pole**2).real / alpha

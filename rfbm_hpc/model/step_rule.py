@@ -8,7 +8,7 @@ from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, compiled, inlined
 from rfbm_hpc.model.forces import Force
-from rfbm_hpc.model.walls_meeting import WallRule
+from rfbm_hpc.model.walls import WallRule
 
 Carried = Any  # a tuple, so that it stays in registers
 

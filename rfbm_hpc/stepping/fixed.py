@@ -5,25 +5,126 @@ select, and every step would wait for the test of the one before, which is three
 """
 
 import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape
+from rfbm_hpc.geometry.shapes.box import BoxShape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
-from rfbm_hpc.jit import Point, inlined, kernel
+from rfbm_hpc.jit import Point, bound, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import Force
-from rfbm_hpc.model.walls_meeting import (
+from rfbm_hpc.model.walls import (
     ABSORBED,
     ALIVE,
     FARTHEST,
     THROWN_BY_FORCE,
     WallRule,
+    check_fate,
     free_room,
     meet_walls,
 )
-from rfbm_hpc.stepping.fixed_leap import leap
-from rfbm_hpc.stepping.fixed_steps import U64, Track, longest_step, stored, trial_point
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.stepping.method import Method, Paths, Stepper, new_paths
+
+# What a single step is, and the stretch of noise and path that a particle walks.
+
+U64 = np.uint64
+
+
+class Track(NamedTuple):
+    """Step n adds sigma·noise[:, offset + n] and the force, and ends at path[:, n]."""
+
+    force: Force
+    sigma: float
+    noise: np.ndarray
+    offset: np.uint64
+    path: np.ndarray
+    step: int  # those taken before
+
+
+@inlined
+def trial_point(track: Track, x: Point, n: np.uint64) -> Point:
+    trial = x
+    for axis in range(len(x)):
+        trial = put(trial, axis, x[axis] + track.sigma * track.noise[axis, track.offset + n])
+    return track.force.pushed(x, trial, track.step + int(np.int64(n)))
+
+
+@inlined
+def stored(track: Track, x: Point, n: np.uint64) -> tuple[Point, np.uint64]:
+    """End step n at x."""
+    for axis in range(len(x)):
+        track.path[axis, n] = x[axis]
+    return x, n + U64(1)
+
+
+@inlined
+def longest_step(track: Track, steps: np.uint64) -> float:
+    square = 0.0
+    for axis in range(len(track.noise)):
+        # Floats of one sign are ordered like their bits, and those vectorise.
+        largest = np.uint32(0)
+        for n in range(steps):
+            bits = np.float32(track.noise[axis, track.offset + U64(n)]).view(np.uint32)
+            largest = max(largest, np.uint32(bits & np.uint32(0x7FFFFFFF)))
+        square += np.float64(np.uint32(largest).view(np.float32)) ** 2
+    return track.sigma * math.sqrt(square) + track.force.longest_push()
+
+
+# Many free steps at once, ending on the very bits that taking them one by one would.
+#
+# Between two powers of two the doubles are evenly spaced. There a step moves every x by the same
+# number of places, unless it ends halfway between two. Whole numbers add up in any order, so the
+# processor can use its vectors and need not wait for each sum.
+
+_EXPONENT = U64(0x7FF << 52)
+
+
+@inlined
+def _evenly_spaced_within(x: Point) -> float:
+    """How far x can move before a coordinate meets a power of two."""
+    least = math.inf
+    for axis in range(len(x)):
+        size, below = abs(x[axis]), U64(np.float64(x[axis]).view(U64) & _EXPONENT).view(np.float64)
+        least = min(least, size - below - 1e-9 * size, 2 * below - size - 1e-9 * size)
+    return least
+
+
+@jitted
+def _leap_along(
+    sigma: float, here: float, noise: np.ndarray, first: np.uint64, steps: np.uint64
+) -> tuple[float, np.uint64]:
+    start = np.float64(here).view(U64)
+    beside, total, apart = U64(start + U64(1)).view(np.float64), U64(0), ~U64(0)
+    for n in range(steps):
+        step = sigma * noise[first + U64(n)]
+        end = np.float64(here + step).view(U64)
+        total += end
+        # Neighbours stay neighbours, one of them odd, unless a tie rounds both to even.
+        apart &= end ^ np.float64(beside + step).view(U64)
+    return float(U64(start + total - steps * start).view(np.float64)), apart
+
+
+@inlined
+def leap(
+    track: Track, x: Point, n: np.uint64, until: np.uint64, longest: float, fewest: np.uint64
+) -> tuple[Point, np.uint64, np.uint64]:
+    """Leap towards a step, if that is exact. Also return up to where to go on one by one."""
+    count = U64(min(float(until - n), max(_evenly_spaced_within(x), 0.0) / max(longest, 1e-300)))
+    end, exact = x, U64(count >= fewest)
+    for axis in range(len(x)):
+        if exact:
+            at, apart = _leap_along(
+                track.sigma, x[axis], track.noise[axis], track.offset + n, count
+            )
+            end, exact = put(end, axis, at), exact & apart
+    return (end, n + count, n + count) if exact else (x, n, min(until, n + max(count, fewest)))
+
+
+# The loop for every shape, rule and force, and its ways of taking a run of steps.
 
 _BLIND_STEPS = 64  # the fewest that are worth taking without any test
 # Steps taken with the full test before looking for open space again.
@@ -136,3 +237,132 @@ def walk(
         for axis in range(len(x)):
             paths.position[row, axis] = x[axis] if fate == ALIVE else np.nan
     return ALIVE
+
+
+# Four walks on a line at once, with the same bits as `loop.walk` gives.
+#
+# A short or narrowly confined walk is often at a wall, where the processor cannot guess which steps are
+# refused. Choosing without a branch makes each step wait for the one before, so four take turns. That
+# also hides the time that a force takes. In more dimensions it gains nothing.
+
+ABREAST = 4
+_CROWDED = 0.05  # the share of the time within a step of a wall, from which this is quicker
+
+
+def seldom_free(method: Method) -> bool:
+    """Whether a long walk on a line gains from going abreast, which cannot leap."""
+    width = max(method.domain.size / method.noise.step_size, 1)
+    return method.force.varies or width ** (1 - 2 / method.noise.alpha) > _CROWDED
+
+
+@inlined
+def _step(line: BoxShape, track: Track, x: float, n: np.uint64) -> float:
+    (trial,) = trial_point(track, (x,), n)
+    if track.force.may_fail() and not abs(trial) < FARTHEST:
+        return np.nan
+    # Equal only inside. Two comparisons would be compiled into branches.
+    x = track.path[0, n] = trial if max(trial, line.low[0]) == min(trial, line.high[0]) else x
+    return x
+
+
+@kernel
+def walk_abreast(
+    line: BoxShape,
+    walls: WallRule,
+    force: Force,
+    sigma: float,
+    like: Point,
+    noise: np.ndarray,
+    paths: Paths,
+    first_row: int,
+    stop_row: int,
+    offset: int,
+    step: int,
+    steps: int,
+    unseen: int,
+) -> int:
+    """Like `loop.walk`, for inelastic walls."""
+    x, last = paths.position[:, 0], stop_row - 1
+
+    def track(row: int) -> Track:
+        return Track(force, sigma, noise[row], U64(offset), paths.path[row], step)
+
+    for i in range(first_row, stop_row, ABREAST):
+        # Where there are fewer than four, the last is walked more than once.
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        first, second, third, fourth = track(i), track(j), track(k), track(m)
+        a, b, c, d = x[i], x[j], x[k], x[m]
+        for n in range(steps):
+            a, b = _step(line, first, a, U64(n)), _step(line, second, b, U64(n))
+            c, d = _step(line, third, c, U64(n)), _step(line, fourth, d, U64(n))
+        x[i], x[j], x[k], x[m] = a, b, c, d
+    for row in range(first_row, stop_row):
+        if not abs(x[row]) < FARTHEST:
+            return THROWN_BY_FORCE
+        paths.alive[row] = steps
+        paths.longest[row] = longest_step(track(row), U64(steps))
+    return ALIVE
+
+
+# Takes every step, a window of noise at a time.
+
+
+class FixedMethod(Method):
+    def stepper(self, seed: int, noise_version: int, window: int) -> Stepper:
+        return _FixedStepper(self, seed, noise_version, window)
+
+
+class EveryStep(Stepper):
+    """Feeds windows of noise to a kernel whose last arguments are those of `walk`."""
+
+    def __init__(
+        self,
+        method: Method,
+        seed: int,
+        noise_version: int,
+        window: int,
+        quantities: int = 0,
+        streams: int = 1,
+    ) -> None:
+        self._method, axes = method, method.domain.ndim
+        self._noise = NoiseSource(method.noise, seed, method.steps, axes, noise_version, streams)
+        self._noise.load(0, 0)
+        self._window, group = min(window, self._noise.length), self._noise.group
+        self.paths = new_paths(group, axes, self._window, True, quantities)
+        self.state = method.new_state(group)
+
+    def _bound(self, kernel: Callable[..., int], *own: Any) -> Callable[..., int]:
+        sizes = self._method.noise.step_size, self._method.domain.origin
+        return bound(kernel, *own, *sizes, self._noise.values, self.paths, later=(0,) * 6)
+
+    @abstractmethod
+    def _kernel_for(self, particles: int) -> Callable[..., int]: ...
+
+    def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
+        method, particles = self._method, rows.stop - rows.start
+        _, offset = self._noise.load(base + rows.start, step, particles)
+        steps = min(method.steps - step, self._window, self._noise.length - offset)
+        walk = self._kernel_for(particles)
+        fate = walk(rows.start, rows.stop, offset, step, steps, min(unseen, steps))
+        check_fate(fate, method.wall, method.force)
+        return steps
+
+
+class _FixedStepper(EveryStep):
+    def __init__(self, method: Method, seed: int, noise_version: int, window: int) -> None:
+        domain, noise = method.domain, method.noise
+        on_a_line = domain.ndim == 1 and method.wall.refuses
+        streams = ABREAST if on_a_line and seldom_free(method) else 1
+        super().__init__(method, seed, noise_version, window, streams=streams)
+        own = (
+            domain.geometry(),
+            method.wall.compiled(noise.step_size),
+            method.force.compiled(domain.ndim, noise.dt),
+        )
+        abreast = on_a_line and self._noise.group >= ABREAST
+        self._together = self._alone = self._bound(walk_abreast if abreast else walk, *own)
+        if abreast and noise.method == "stream":  # a rank may have a single long walk
+            self._alone = self._bound(walk, *own)
+
+    def _kernel_for(self, particles: int) -> Callable[..., int]:
+        return self._together if particles > 1 else self._alone

@@ -8,13 +8,11 @@ import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, bound, kernel, put
-from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.step_rule import Motion, OpenSpace, Surroundings, is_open
-from rfbm_hpc.model.walls_meeting import ABSORBED, ALIVE, free_room
-from rfbm_hpc.stepping.fixed_method import EveryStep
-from rfbm_hpc.stepping.fixed_steps import U64
-from rfbm_hpc.stepping.method import Method, State, Stepper
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.model.walls import ABSORBED, ALIVE, free_room
+from rfbm_hpc.stepping.fixed import U64, EveryStep
+from rfbm_hpc.stepping.method import Method, Paths, State, Stepper
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.problems import shown
-from rfbm_hpc.deck.sweep_overrides import KeyPath, leaves
+from rfbm_hpc.deck.sweep import KeyPath, leaves
 from rfbm_hpc.store.stored import Stored
 
 _LOGISTICS = {("run", "output"), ("run", "walltime"), ("run", "checkpoint_every")}

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series, jackknife, local_slopes
-from rfbm_hpc.measures.sums_estimates import ratio
+from rfbm_hpc.measures.sums import ratio
 
 
 def integral(edges, power):

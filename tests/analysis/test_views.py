@@ -12,8 +12,7 @@ from drawn import assert_tidy, curves
 from rfbm_hpc.analysis.export import Request, export
 from rfbm_hpc.geometry.shapes.mask import pixels, reading
 from rfbm_hpc.measures import KINDS
-from rfbm_hpc.measures.base import Measure
-from rfbm_hpc.measures.base_view import Law, View
+from rfbm_hpc.measures.base import Law, Measure, View
 from rfbm_hpc.measures.moments import Moments, MomentsPlan
 from rfbm_hpc.store.stored import Stored
 from support import assert_within_errors, deck, simulate

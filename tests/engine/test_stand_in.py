@@ -6,8 +6,7 @@ from PIL import Image
 
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.deck.needs import needs
-from rfbm_hpc.engine.cost import seconds_per_step
-from rfbm_hpc.engine.cost_stand_in import stand_in
+from rfbm_hpc.engine.cost import seconds_per_step, stand_in
 from support import deck
 
 FINE = {"grid": {"bins": 4096, "batches": 8, "range": [-50, 50]}}

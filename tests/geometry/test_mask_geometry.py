@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, outline_of
-from rfbm_hpc.geometry.shapes.mask.shape_cells import BEYOND, MARGIN
+from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes, wall_volumes
 from rfbm_hpc.geometry.vectors import row_of
 from rfbm_hpc.jit import kernel

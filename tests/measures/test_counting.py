@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfbm_hpc.measures import bins_ruler
+from rfbm_hpc.measures import bins
 from rfbm_hpc.measures.base import Rows, Segment
 from rfbm_hpc.measures.bins import bin_table, spaced_edges
 from rfbm_hpc.measures.counting import count_samples, new_scratch
 from rfbm_hpc.measures.grid import GridBinner
-from rfbm_hpc.stepping.method_paths import new_paths
+from rfbm_hpc.stepping.method import new_paths
 
 BINS = st.integers(1, 4) | st.integers(1, 3000)
 SCALES = st.integers(-60, 20).map(lambda power: 1.37 * 10.0**power)
@@ -70,7 +70,7 @@ def test_two_axes_count_together(rows):
 
 
 def test_a_ruler_that_is_too_sure_is_noticed(monkeypatch):
-    monkeypatch.setattr(bins_ruler, "_LOG2_ERROR", -1e-5)
+    monkeypatch.setattr(bins, "_LOG2_ERROR", -1e-5)
     values = around(edges := spaced_edges(0.1, 1e5, 60, "log"), 1)
     assert not np.array_equal(counted([edges], values[np.newaxis]), np.histogram(values, edges)[0])
 
@@ -84,4 +84,4 @@ def test_a_ruler_that_is_too_sure_is_noticed(monkeypatch):
     ],
 )
 def test_default_bins_are_regular(edges, regular):
-    assert (bins_ruler.ruler_of(edges).sure_within > 0.49) == regular
+    assert (bins.ruler_of(edges).sure_within > 0.49) == regular

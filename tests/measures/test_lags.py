@@ -9,7 +9,7 @@ import rfbm_hpc
 from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.measures import lags_free_walk
+from rfbm_hpc.measures.lags import ergodicity_breaking
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 FREE, STREAM = {"shape": "free"}, {"method": "stream"}
@@ -115,7 +115,7 @@ def test_a_free_walk_has_the_known_values(alpha):
 
 def test_ergodicity_breaking_has_its_limits():
     def breaking(alpha, steps):
-        return lags_free_walk.ergodicity_breaking(alpha, 1024, 64, steps // 64)
+        return ergodicity_breaking(alpha, 1024, 64, steps // 64)
 
     assert breaking(1.0, 2**20) == pytest.approx(4 * 1024 / (3 * 2**20), rel=0.003)
     assert breaking(1.8, 2**39) / breaking(1.8, 2**40) == pytest.approx(2**0.4, rel=1e-3)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.measures.counting_off_wall import OffWallBinner
+from rfbm_hpc.measures.counting import OffWallBinner
 from shape_examples import BOUNDED, EXAMPLES, WALLED, build, geometry, points_around
 from support import deck, simulate
 

@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfbm_hpc.measures.bins import bin_table, find_bin, spaced_edges
-from rfbm_hpc.measures.sums import BITS, DIGITS, LOWEST, add, to_float
-from rfbm_hpc.measures.sums_estimates import ratio
+from rfbm_hpc.measures.sums import BITS, DIGITS, LOWEST, add, ratio, to_float
 from support import deck, simulate
 
 NUMBERS = st.floats(-1e30, 1e30)

@@ -9,7 +9,6 @@ import pytest
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import Share
-from rfbm_hpc.model import langevin_table
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.stepping.particles import Lot
 from rfbm_hpc.store.layout import Provenance
@@ -164,7 +163,7 @@ def test_an_interval_is_filled_evenly_at_the_temperature(alpha):
 
 def test_it_is_not_if_the_friction_breaks_the_theorem(monkeypatch):
     monkeypatch.setattr(
-        langevin_table, "kernel_of", lambda _, true=langevin_table.kernel_of: true(Correlation(1.1))
+        "rfbm_hpc.model.langevin.kernel_of", lambda _, true=kernel_of: true(Correlation(1.1))
     )
     found, error = between_walls(1.6)
     assert (np.abs(found - 1) > 0.02 + 4.5 * error)[[0, -1]].all()

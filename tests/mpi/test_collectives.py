@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.engine.rounds_balance import deal
+from rfbm_hpc.engine.rounds import deal
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.stepping.particles import Lot, joined
 from rfbm_hpc.store import layout

@@ -10,7 +10,7 @@ from rfbm_hpc.geometry.shapes.box import BoxShape
 from rfbm_hpc.model.forces import NoForce
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.stepping.fixed import walk
-from rfbm_hpc.stepping.method_paths import new_paths
+from rfbm_hpc.stepping.method import new_paths
 from support import deck, simulate
 
 STEPS = 20_000

@@ -12,7 +12,7 @@ from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.fitting.series import distance_series, time_series
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.measures.base_view import Law
+from rfbm_hpc.measures.base import Law
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting.fits import FEWEST_BATCHES, Examined
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.deck.sweep_overrides import leaves
+from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
 
 # These say how long and how finely the system is looked at, or set its size.

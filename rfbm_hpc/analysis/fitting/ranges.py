@@ -7,9 +7,9 @@ import numpy as np
 
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.geometry.shape import with_defaults
-from rfbm_hpc.measures.base_view import Law
+from rfbm_hpc.measures.base import Law
 
 _AMPLE = 2**20  # steps, or the outer length over the inner
 _SURVIVORS = 100  # a long range ends when about so many are left

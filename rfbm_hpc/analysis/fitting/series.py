@@ -4,7 +4,7 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import Series
 from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.measures.base_view import Law
+from rfbm_hpc.measures.base import Law
 
 
 def time_series(item: Measurement, sums: str) -> Series:

@@ -14,7 +14,7 @@ from rfbm_hpc.analysis.fitting import ranges
 from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.base_view import Law
+from rfbm_hpc.measures.base import Law
 
 _PROBE, _NARROWEST_PROBE = 30, 4  # high / low, as lengths
 _FROM_INNER, _FROM_OUTER = 2, 5  # a probe keeps this factor away from those lengths

@@ -10,8 +10,8 @@ from rfbm_hpc.deck.scales import (
     late_alpha,
     steps_to_spread,
 )
-from rfbm_hpc.geometry.domain_place import Place
-from rfbm_hpc.measures.base_view import Law
+from rfbm_hpc.geometry.domain import Place
+from rfbm_hpc.measures.base import Law
 from rfbm_hpc.noise.table import NoiseTable
 
 _FORGOTTEN_AFTER = 10  # tempering times

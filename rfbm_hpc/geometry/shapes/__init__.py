@@ -1,8 +1,7 @@
 """The shapes. Each file holds a family's deck tables, compiled geometry and default measurements."""
 
 from rfbm_hpc.geometry.domain import Domain
-from rfbm_hpc.geometry.shapes.ball import Disk, Sphere
-from rfbm_hpc.geometry.shapes.ball_ring import Ring
+from rfbm_hpc.geometry.shapes.ball import Disk, Ring, Sphere
 from rfbm_hpc.geometry.shapes.box import Box, Free, HalfLine, Interval
 from rfbm_hpc.geometry.shapes.ellipse import Ellipse
 from rfbm_hpc.geometry.shapes.mask.domain import Mask

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from rfbm_hpc.geometry.domain import Domain
-from rfbm_hpc.geometry.vectors_round import sphere_crossing
+from rfbm_hpc.geometry.vectors import sphere_crossing
 from rfbm_hpc.jit import Point, jitted
 from rfbm_hpc.schema import list_of, positive
 

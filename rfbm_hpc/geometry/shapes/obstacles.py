@@ -8,11 +8,395 @@ import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, AxisEdges, Domain
-from rfbm_hpc.geometry.shapes import obstacles_volumes
-from rfbm_hpc.geometry.shapes.obstacles_search import indexed
-from rfbm_hpc.geometry.shapes.obstacles_shape import ObstructedShape
-from rfbm_hpc.geometry.vectors_round import arc, unit_ball
-from rfbm_hpc.jit import Point
+from rfbm_hpc.geometry.shape import Shape, first_exit
+from rfbm_hpc.geometry.vectors import (
+    arc,
+    dot,
+    minus,
+    moved,
+    row_of,
+    scaled,
+    sphere_crossing,
+    unit_ball,
+)
+from rfbm_hpc.geometry.volumes import cell_volumes, even_shares, layer_volumes, repeats
+from rfbm_hpc.jit import Point, inlined, jitted, put, trailing_zeros
+
+# Finds balls among many: a grid for those at a point, and a tree for the nearest.
+
+CROWDED, AT_WALL = 1, 2  # more than two balls touch a cell; it is not wholly in the bare shape
+_CELLS_PER_BALL, _FEWEST_CELLS, _MOST_CELLS = 32, 2**12, 2**21
+_PAIRS_AT_ONCE = 2**18
+
+
+class Balls(NamedTuple):
+    """The grid's outermost cells reach to infinity, and no ball touches them."""
+
+    # Rows of a centre and a radius. Ball n encloses 2n and 2n + 1, and the second half are the
+    # obstacles, some of them twice. Ball 0 has no size.
+    tree: np.ndarray
+    cells: np.ndarray  # a row of its first two balls, or 0, and its flags
+    members: np.ndarray  # of all cells, end to end
+    starts: np.ndarray  # where each cell's begin
+    low: Point
+    last: Point  # the last cell along each axis
+    per_length: float
+
+
+def tree_of(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    leaves, ndim = 1 << (len(radii) - 1).bit_length(), centres.shape[1]
+    balls = np.column_stack([centres, radii])[np.arange(leaves) * len(radii) // leaves]
+    levels = [np.zeros((1, ndim + 1))]
+    for level in range(leaves.bit_length() - 1):
+        groups = balls.reshape(1 << level, -1, ndim + 1)
+        points, sizes = groups[..., :-1], groups[..., -1]
+        low, high = points.min(axis=1), points.max(axis=1)
+        middle = (low + high) / 2
+        reach = (np.linalg.norm(points - middle[:, None], axis=2) + sizes).max(axis=1)
+        levels.append(np.column_stack([middle, reach * (1 + 1e-12)]))
+        along = np.take_along_axis(points, (high - low).argmax(axis=1)[:, None, None], 2)
+        balls = np.take_along_axis(groups, along.argsort(axis=1, kind="stable"), 1)
+    return np.vstack([*levels, balls.reshape(leaves, -1)])
+
+
+def indexed(bare: Domain, centres: np.ndarray, radii: np.ndarray) -> Balls:
+    tree, ndim = tree_of(centres, radii), bare.ndim
+    leaves = tree[len(tree) // 2 :]
+    numbers = len(leaves) + np.unique(leaves, axis=0, return_index=True)[1]
+    centres, radii = tree[numbers, :-1], tree[numbers, -1:]
+    low, high = (centres - radii).min(axis=0), (centres + radii).max(axis=0)
+    wanted = np.clip(_CELLS_PER_BALL * len(radii), _FEWEST_CELLS, _MOST_CELLS)
+    side = float(
+        max(((high - low).prod() / wanted) ** (1 / ndim), 1e-9 * np.abs([low, high]).max())
+    )
+    while (counts := np.ceil((high - low) / side).astype(int) + 3).prod() > 2 * wanted:
+        side *= 1.1
+    low = low - 1.5 * side
+    cell, ball = _touching((centres - low) / side, radii / side + 1e-4, counts)
+    members = numbers[ball[cell.argsort(kind="stable")]].astype(np.int32)
+    sizes = np.bincount(cell, minlength=counts.prod())
+    starts, cells = np.append(0, sizes.cumsum()), np.zeros((len(sizes), 3), np.int32)
+    for place in range(2):
+        cells[sizes > place, place] = members[starts[:-1][sizes > place] + place]
+    for first in range(0, len(cells), _PAIRS_AT_ONCE):
+        part = np.arange(first, min(first + _PAIRS_AT_ONCE, len(cells)))
+        index = np.column_stack(np.unravel_index(part, counts))
+        depths = bare.depths(low + (index + 0.5) * side) - bare.depth_error
+        clear = (depths > 0.51 * side * math.sqrt(ndim)) & (index % (counts - 1)).all(axis=1)
+        cells[part, 2] = CROWDED * (sizes[part] > 2) + AT_WALL * ~clear
+    last = tuple((counts - 1.0).tolist())
+    return Balls(tree, cells, members, starts, tuple(low.tolist()), last, 1 / side)
+
+
+def _touching(centres: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each cell and ball that touch. Lengths are in cells."""
+    first = np.floor(centres - radii).astype(int)
+    spans = np.floor(centres + radii).astype(int) - first + 1
+    boxes, pairs = spans.prod(axis=1), []
+    breaks = np.flatnonzero(np.diff(boxes.cumsum() // _PAIRS_AT_ONCE)) + 1
+    for part in np.split(np.arange(len(boxes)), breaks):
+        ball, rest = repeats(boxes[part])
+        ball, cell, square = part[ball], np.zeros(len(ball), int), np.zeros(len(ball))
+        for axis, count in enumerate(counts):
+            rest, index = np.divmod(rest, spans[ball, axis])
+            index += first[ball, axis]
+            square += np.maximum(np.abs(index + 0.5 - centres[ball, axis]) - 0.5, 0) ** 2
+            cell = cell * count + index
+        pairs.append(np.array([cell, ball], np.int32)[:, square <= radii[ball, 0] ** 2])
+    return np.hstack(pairs)
+
+
+@inlined
+def cell_of(balls: Balls, x: Point) -> np.uint64:
+    cell = 0
+    for axis in range(len(x)):
+        along, last = (x[axis] - balls.low[axis]) * balls.per_length, balls.last[axis]
+        along = along if along > 0 else 0.0  # NaN too
+        cell = cell * (int(last) + 1) + int(along if along < last else last)
+    return np.uint64(cell)
+
+
+@inlined
+def ball_of(balls: Balls, number: int, like: Point) -> tuple[Point, float]:
+    return row_of(balls.tree, number, like), balls.tree[np.uint64(number), len(like)]
+
+
+@inlined
+def covers(balls: Balls, number: int, x: Point) -> bool:
+    centre, radius = ball_of(balls, number, x)
+    away = minus(x, centre)
+    return dot(away, away) < radius * radius
+
+
+@inlined
+def gap(balls: Balls, number: int, x: Point) -> float:
+    centre, radius = ball_of(balls, number, x)
+    away = minus(x, centre)
+    return math.sqrt(dot(away, away)) - radius
+
+
+@jitted
+def covering(balls: Balls, x: Point) -> int:
+    """The ball that x is deepest in, or 0."""
+    cell, found, least = cell_of(balls, x), 0, math.inf
+    for ball in balls.members[balls.starts[cell] : balls.starts[cell + np.uint64(1)]]:
+        if covers(balls, ball, x) and gap(balls, ball, x) < least:
+            found, least = ball, gap(balls, ball, x)
+    return found
+
+
+@jitted
+def nearest_ball(balls: Balls, x: Point) -> tuple[int, float]:
+    """Its number, and the signed distance from it."""
+    cell, found, least, leaves = cell_of(balls, x), 0, math.inf, len(balls.tree) >> 1
+    for ball in balls.members[balls.starts[cell] : balls.starts[cell + np.uint64(1)]]:
+        distance = gap(balls, ball, x)
+        if distance < least:
+            found, least = ball, distance
+    room = 0.5  # to the cell's border, beyond which the other balls are
+    for axis in range(len(x)):
+        room = min(room, 0.5 - abs((x[axis] - balls.low[axis]) * balls.per_length % 1 - 0.5))
+    if least * balls.per_length <= room:
+        return found, least
+    if not found:  # a good guess spares most of the search
+        found = 1
+        while found < leaves:
+            found = 2 * found + (gap(balls, 2 * found + 1, x) < gap(balls, 2 * found, x))
+        least = gap(balls, found, x)
+    node = 1
+    while True:
+        centre, radius = ball_of(balls, node, x)
+        away = minus(x, centre)
+        if dot(away, away) < (least + radius) ** 2:
+            if node < leaves:
+                node *= 2
+                continue
+            found, least = node, gap(balls, node, x)
+        node = (node + 1) >> trailing_zeros(node + 1)
+        if node == 1:
+            return found, least
+
+
+# The compiled geometry of a shape with obstacles. Their wall comes after the shape's own.
+
+_MOST_TURNS = 12  # in the search of a crevice
+
+
+class ObstructedShape(NamedTuple):
+    bare: Shape
+    balls: Balls
+
+    def contains(self, x: Point) -> bool:
+        # Few cells have flags, and the rest is free of branches that are hard to guess.
+        balls, cell = self.balls, cell_of(self.balls, x)
+        if covers(balls, balls.cells[cell, 0], x) | covers(balls, balls.cells[cell, 1], x):
+            return False
+        return not balls.cells[cell, 2] or _in_flagged_cell(self, x, balls.cells[cell, 2])
+
+    def quick_to_test(self) -> bool:
+        return True
+
+    def wall_count(self) -> int:
+        return self.bare.wall_count() + 1
+
+    def distance(self, x: Point, wall: int) -> float:
+        if wall < self.bare.wall_count():
+            return self.bare.distance(x, wall)
+        return nearest_ball(self.balls, x)[1]
+
+    def normal(self, x: Point, wall: int) -> Point:
+        if wall < self.bare.wall_count():
+            return self.bare.normal(x, wall)
+        return _unit(minus(x, ball_of(self.balls, nearest_ball(self.balls, x)[0], x)[0]))
+
+    def depth(self, x: Point) -> float:
+        return min(self.bare.depth(x), nearest_ball(self.balls, x)[1])
+
+    def clearance(self, x: Point) -> float:
+        return min(self.bare.clearance(x), nearest_ball(self.balls, x)[1])
+
+    def steady_within(self, x: Point, change: float) -> float:
+        return self.bare.steady_within(x, change)
+
+    def wall_at(self, x: Point) -> int:
+        on_ball = abs(nearest_ball(self.balls, x)[1]) < abs(self.bare.depth(x))
+        return self.bare.wall_count() if on_ball else self.bare.wall_at(x)
+
+    def nearest(self, y: Point) -> Point:
+        return _nearest(self, y)
+
+    def crossing(self, x: Point, direction: Point, after: float) -> float:
+        own = _ball_crossing(self.balls, x, direction, after)
+        return min(own, self.bare.crossing(x, direction, after))
+
+    def leaves(self, x: Point, y: Point) -> float:
+        return min(first_exit(self, x, y), self.bare.leaves(x, y))  # the second finds slits
+
+
+@jitted
+def _in_flagged_cell(shape: ObstructedShape, x: Point, flags: int) -> bool:
+    if flags & AT_WALL and not shape.bare.contains(x):
+        return False
+    return not (flags & CROWDED and covering(shape.balls, x))
+
+
+@inlined
+def _unit(vector: Point) -> Point:
+    length = math.sqrt(dot(vector, vector))
+    return scaled(vector, 1 / length) if length > 1e-150 else put(scaled(vector, 0.0), 0, 1.0)
+
+
+@jitted
+def _ball_crossing(balls: Balls, x: Point, direction: Point, after: float) -> float:
+    """The next crossing of a ball of the present cell, or else of the cell's border."""
+    border = math.inf
+    for axis in range(len(x)):
+        if direction[axis] != 0:
+            ahead, last = math.copysign(1.0, direction[axis]), balls.last[axis]
+            along = (x[axis] + after * direction[axis] - balls.low[axis]) * balls.per_length
+            plane = min(max(np.floor(along + 0.5), 1.0), last)
+            while 1 <= plane <= last:
+                t = (balls.low[axis] + plane / balls.per_length - x[axis]) / direction[axis]
+                if t > after:
+                    border = min(border, t)
+                    break
+                plane += ahead
+    if border == math.inf:
+        return border
+    cell = cell_of(balls, moved(x, direction, (after + border) / 2))
+    for ball in balls.members[balls.starts[cell] : balls.starts[cell + np.uint64(1)]]:
+        centre, radius = ball_of(balls, ball, x)
+        border = min(border, sphere_crossing(radius, minus(x, centre), direction, after))
+    return border
+
+
+@jitted
+def _nearest(shape: ObstructedShape, y: Point) -> Point:
+    """It lies on the ball that is in the way. Each other wall that covers the best point so far is
+    a plane that cuts that ball, and the next point is the best on the cut.
+    """
+    bare, balls = shape.bare, shape.balls
+    start = bare.nearest(y)
+    ball = covering(balls, start)
+    if not ball:
+        return start
+    centre, radius = ball_of(balls, ball, y)
+    hair, aim = 2.0**-48 * (radius + math.sqrt(dot(centre, centre))), minus(y, centre)
+    point = moved(centre, _unit(aim), radius + hair)
+    new, new_at = scaled(y, 0.0), 0.0  # the plane new·(p − centre) = new_at
+    old, old_at = new, 0.0
+    for _ in range(_MOST_TURNS):
+        other = covering(balls, point)
+        if other:
+            to_other, its_radius = ball_of(balls, other, y)
+            to_other = minus(centre, to_other)
+            apart, normal = math.sqrt(dot(to_other, to_other)), _unit(to_other)
+            at = ((its_radius + 4 * hair) ** 2 - (radius + hair) ** 2 - apart**2) / (2 * apart)
+        elif not bare.contains(point):
+            foot = bare.nearest(point)
+            normal = bare.normal(point, bare.wall_at(foot))
+            at = dot(normal, minus(foot, centre)) + hair
+        else:
+            return point
+        if len(y) == 3 and abs(dot(normal, new)) < 0.999:
+            old, old_at = new, new_at
+        new, new_at, hair = normal, at, 2 * hair
+        across = moved(old, new, -dot(old, new))
+        middle, free = scaled(new, new_at), moved(aim, new, -dot(aim, new))
+        square = dot(across, across)
+        if square > 1e-6:
+            middle = moved(middle, across, (old_at - dot(old, middle)) / square)
+            free = moved(free, across, -dot(free, across) / square)
+        rest = (radius + hair) ** 2 - dot(middle, middle)
+        if not rest >= 0:
+            break
+        point = moved(moved(centre, middle, 1.0), _unit(free), math.sqrt(rest))
+    return _nearest_along_rays(shape, start)
+
+
+@jitted
+def _nearest_along_rays(shape: ObstructedShape, y: Point) -> Point:
+    """For a point that is buried in a heap of balls: the shortest way out along axes and diagonals."""
+    found, least = y, math.inf
+    for ray in range(3 ** len(y)):
+        direction = y
+        for axis in range(len(y)):
+            direction = put(direction, axis, ray // 3**axis % 3 - 1.0)
+        direction, start = _unit(direction), 0.0
+        while start < least:
+            stop = shape.crossing(y, direction, start)
+            point = moved(y, direction, start + 1e-6 * (stop - start))
+            if stop < math.inf and shape.contains(point):
+                found, least = point, start
+            start = stop
+    return found
+
+
+# Volumes of layers along the walls, where obstacles take a part of them. Chords give all others.
+
+_POINTS_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**22, 2**10, 2**17  # the last two for each layer
+
+
+def free_volume(domain: Domain) -> float:
+    bare = domain.bare
+    points = bare.spread(even_shares(_MOST_POINTS, bare.ndim + 1).T)
+    return bare.volume * float(domain.inside(points).sum() / bare.inside(points).sum())
+
+
+def wall_volumes(
+    domain: Domain, balls: np.ndarray, wall: int | None, edges: np.ndarray, soft: bool
+) -> np.ndarray:
+    """`balls` has rows of a centre and a radius."""
+    bare, own = domain.bare, len(domain.bare.walls)
+    if wall == own:
+        return _around_balls(domain, balls, wall, edges)
+    volumes = bare.wall_volumes(wall, edges, soft)
+    if wall is not None and soft:
+        return volumes
+    if wall is not None and bare.flat_walls:
+        axis, way = wall // 2, -1 if wall % 2 else 1
+        slabs = (bare.bounds[axis, wall % 2] + way * edges)[::way]
+        # A chord costs by its length, so they go across the layers.
+        return cell_volumes(domain, {axis: slabs}, {}, False, along=axis)[::way]
+
+    def is_free(points: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        return domain.depths(points, own) >= (depths if wall is None else 0)
+
+    # The lattice is trusted only for the share that is free.
+    free, whole = (layer_volumes(bare, wall, edges, keep) for keep in (is_free, None))
+    volumes = volumes * np.divide(free, whole, out=np.ones(len(free)), where=whole > 0)
+    return volumes + _around_balls(domain, balls, None, edges) if wall is None else volumes
+
+
+def _around_balls(
+    domain: Domain, balls: np.ndarray, wall: int | None, edges: np.ndarray
+) -> np.ndarray:
+    """Each ball's shell, times the share of it to which no other wall is nearer."""
+    ndim, volumes = domain.ndim, np.zeros(len(edges) - 1)
+    count = int(np.clip(_POINTS_IN_ALL // len(volumes), _FEWEST_POINTS, _MOST_POINTS))
+    # These steps spread each pair of coordinates evenly, and the plane needs only a pair.
+    steps = 1 / count, (1 + math.sqrt(5)) / 2, math.sqrt(2), math.sqrt(3)
+    which, turn, outwards, height = np.outer(steps, np.arange(count) + 0.5) % 1
+    height = (2 * height - 1) * (ndim == 3)
+    level = np.sqrt(1 - height**2)
+    unit = np.column_stack(
+        [level * np.cos(math.tau * turn), level * np.sin(math.tau * turn), height]
+    )
+    for layer in range(len(volumes)):
+        inner, outer = np.maximum(balls[:, -1] + edges[layer : layer + 2, None], 0) ** ndim
+        if total := (sums := (outer - inner).cumsum())[-1]:
+            ball = sums.searchsorted(which * total)
+            radius = (inner[ball] + outwards * (outer - inner)[ball]) ** (1 / ndim)
+            points = balls[ball, :-1] + radius[:, None] * unit[:, :ndim]
+            inside = domain.bare.inside(points)
+            rounding = 2.0**-40 * domain.farthest
+            least = (radius - balls[ball, -1])[inside] - rounding
+            owned = np.count_nonzero(domain.depths(points[inside], wall) >= least)
+            volumes[layer] = unit_ball(ndim) * total * owned / count
+    return volumes
+
+
+# Any shape's table, with its obstacles cut out.
 
 _MOST_DRAWS = 10**8
 _MOST_OVERLAP = 20  # their volumes together, over that of the box around them
@@ -104,7 +488,7 @@ class _Obstructed(Domain):
 
     @functools.cached_property
     def volume(self) -> float:
-        return obstacles_volumes.free_volume(self)
+        return free_volume(self)
 
     def deepest(self, wall: int | None) -> float:
         own = wall == len(self.bare.walls)
@@ -130,9 +514,7 @@ class _Obstructed(Domain):
         return self.bare.grid_volumes(kept, slab, soft) if whole_cells else None
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        return obstacles_volumes.wall_volumes(
-            self, np.column_stack(self.cut[1:]), wall, edges, soft
-        )
+        return wall_volumes(self, np.column_stack(self.cut[1:]), wall, edges, soft)
 
     def shell_volumes(self, edges: np.ndarray) -> None:
         return None

@@ -6,12 +6,14 @@ touches the wall at its foot meets another edge. Layers are integrated along tho
 thin layer is as accurate as a thick one.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.ray_volumes import Bundles
 from rfbm_hpc.geometry.shape import Lines
 from rfbm_hpc.geometry.shapes.polygon_edges import (
     INVERSE_SQUARE,
@@ -23,7 +25,116 @@ from rfbm_hpc.geometry.shapes.polygon_edges import (
     relative,
 )
 from rfbm_hpc.geometry.vectors import moved
+from rfbm_hpc.geometry.volumes import repeats
 from rfbm_hpc.jit import Point, jitted, kernel
+
+# The area of a polygon in each cell of a grid, from one pass over its edges.
+
+_PIECES_AT_ONCE = 2**20
+
+
+def cell_areas(a: np.ndarray, b: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The edges run from a to b, with the domain on their left. x and y are the grid's lines.
+
+    Edges are cut at the lines. By Green's theorem each piece then adds the area between it and the
+    floor of its cell, and a strip of its width to every cell below; with a sign for its direction.
+    """
+    x, y = (np.concatenate([[-np.inf], lines, [np.inf]]) for lines in (x, y))
+    under, widths = np.zeros((2, len(x) - 1, len(y) - 1))
+    cuts = np.sum(
+        [
+            np.abs(lines.searchsorted(a[:, axis]) - lines.searchsorted(b[:, axis]))
+            for axis, lines in enumerate((x, y))
+        ]
+    )
+    for part in np.array_split(np.arange(len(a)), cuts // _PIECES_AT_ONCE + 1):
+        start, stop, column, _ = pieces(a[part], b[part], x, 0)
+        start, stop, row, source = pieces(start, stop, y, 1)
+        width, height = (start - stop)[:, 0], (start + stop)[:, 1] / 2 - y[np.maximum(row, 1)]
+        np.add.at(under, (column[source], row), width * height)
+        np.add.at(widths, (column[source], row), width)
+    above = widths[1:-1, :1:-1].cumsum(axis=1)[:, ::-1]
+    areas = under[1:-1, 1:-1] + above * np.diff(y[1:-1])
+    # Less is rounding. It grows with the coordinates, since the cuts are rounded like them.
+    noise = 1e-14 * np.abs(a).max() * np.add.outer(np.diff(x[1:-1]), np.diff(y[1:-1]))
+    return np.where(areas > noise, areas, 0)
+
+
+def pieces(a: np.ndarray, b: np.ndarray, lines: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
+    """Segments cut at these lines: each piece's ends, the line before it, and its segment."""
+    low, high = np.sort([a[:, axis], b[:, axis]], axis=0)
+    first = np.asarray(lines.searchsorted(low, "right")) - 1
+    source, rank = repeats(np.maximum(lines.searchsorted(high) - first, 1))
+    a, b, cell = a[source], b[source], first[source] + rank
+    slope = (b - a) / np.where(high > low, high - low, 1)[source, np.newaxis]
+    slope *= np.sign(slope[:, [axis]])
+    ends = []
+    for end in (a, b):
+        along = np.clip(end[:, axis], lines[cell], lines[cell + 1])
+        point = a + slope * (along - a[:, axis])[:, np.newaxis]
+        point[:, axis] = along
+        ends.append(np.where((along == end[:, axis])[:, np.newaxis], end, point))
+    return *ends, cell, source
+
+
+# The area of a polygon between two radii and two angles around a point.
+#
+# It is the sum, with signs, over the triangles that the edges make with that point.
+
+
+def fan_areas(a: np.ndarray, b: np.ndarray, bundles: Bundles) -> np.ndarray:
+    """The edges run from a to b, with the domain on their left."""
+    a, b = ((ends - bundles.origin) @ bundles.frame.T for ends in (a, b))
+    if np.linalg.det(bundles.frame) < 0:
+        a, b = b, a
+    if math.isfinite(width := bundles.half_width):  # what is beside the strip is laid on its sides
+        cut = pieces(a, b, np.array([-np.inf, -width, width, np.inf]), 1)
+        a, b = (ends.clip([-np.inf, -width], [np.inf, width]) for ends in cut[:2])
+    edges = a[:, 0] + 1j * a[:, 1], b[:, 0] + 1j * b[:, 1]
+
+    @functools.lru_cache(1)
+    def fan(low: float, high: float) -> _Triangles:
+        halves = (low, (low + high) / 2), ((low + high) / 2, high)  # each is convex
+        parts = (_left_of(*_left_of(*edges, start), stop + math.pi) for start, stop in halves)
+        return _Triangles(*map(np.concatenate, zip(*parts, strict=True)))
+
+    areas = np.zeros(len(bundles.near))
+    for i in np.flatnonzero(bundles.far > bundles.near):
+        low, high, far = bundles.low[i, 0], bundles.high[i, 0], bundles.far[i]
+        area = fan(low, high).within(far) - fan(low, high).within(bundles.near[i])
+        rounding = 1e-13 * far * (far + math.hypot(*bundles.origin))
+        areas[i] = area if area > rounding else 0
+    return areas
+
+
+def _left_of(a: np.ndarray, b: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of the edges to the left of the line through the origin at this angle."""
+    first, second = ((ends * np.exp(-1j * angle)).imag for ends in (a, b))
+    kept = (first > 0) | (second > 0)
+    a, b, first, second = a[kept], b[kept], first[kept], second[kept]
+    met = a + (b - a) * (first / np.where(first == second, 1, first - second))
+    return np.where(first > 0, a, met), np.where(second > 0, b, met)
+
+
+class _Triangles:
+    """Each is given by the height of its edge's line, and the edge's ends along that line."""
+
+    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
+        back = (b - a).conj() / np.maximum(np.abs(b - a), 1e-300)
+        self._height, self._ends = -(a * back).imag, np.array([(a * back).real, (b * back).real])
+        self._angle = self._subtended(self._ends)
+
+    def _subtended(self, ends: np.ndarray) -> np.ndarray:
+        return np.arctan2(self._height * (ends[1] - ends[0]), self._height**2 + ends[0] * ends[1])
+
+    def within(self, radius: float) -> float:
+        reach = np.sqrt(np.maximum(radius * radius - self._height**2, 0))
+        inner = self._ends.clip(-reach, reach)
+        beyond = self._angle - self._subtended(inner)
+        return float((self._height * (inner[1] - inner[0]) + radius * radius * beyond).sum() / 2)
+
+
+# The area of a polygon between two distances from its walls.
 
 Chords = Callable[[Lines], tuple[np.ndarray, np.ndarray, np.ndarray]]
 

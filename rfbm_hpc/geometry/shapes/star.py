@@ -6,12 +6,10 @@ from typing import Annotated, Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from rfbm_hpc.geometry.shapes.ball_ring import check_inner_radius
+from rfbm_hpc.geometry.shapes.ball import check_inner_radius
 from rfbm_hpc.geometry.shapes.polygon import MOST_VERTICES, Outlined
-from rfbm_hpc.geometry.shapes.polygon_edges import encloses, first_crossing
-from rfbm_hpc.geometry.shapes.polygon_edges_shape import nearest_inside
-from rfbm_hpc.geometry.vectors import dot, moved, row_of, scaled
-from rfbm_hpc.geometry.vectors_round import cos_sin
+from rfbm_hpc.geometry.shapes.polygon_edges import encloses, first_crossing, nearest_inside
+from rfbm_hpc.geometry.vectors import cos_sin, dot, moved, row_of, scaled
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.schema import Positive, count
 

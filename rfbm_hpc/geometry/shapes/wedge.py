@@ -6,12 +6,19 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, Place
 from rfbm_hpc.geometry.shape import first_exit
 from rfbm_hpc.geometry.shapes.ball import Ball
-from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
-from rfbm_hpc.geometry.vectors_round import arc, ball_shells, cos_sin, sphere_crossing
+from rfbm_hpc.geometry.vectors import (
+    arc,
+    ball_shells,
+    cos_sin,
+    dot,
+    minus,
+    moved,
+    scaled,
+    sphere_crossing,
+)
 from rfbm_hpc.jit import Point, inlined, jitted, put
 from rfbm_hpc.schema import angle_up_to
 

@@ -13,7 +13,7 @@ import numpy as np
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, inlined, kernel, trailing_zeros
-from rfbm_hpc.model.walls_meeting import ALIVE, WallRule
+from rfbm_hpc.model.walls import ALIVE, WallRule
 from rfbm_hpc.noise.splitting import TOP
 from rfbm_hpc.noise.tree import CHUNK, NoiseTree, find_node
 from rfbm_hpc.stepping.adaptive.blocks import Blocks, Projection, projected
@@ -28,7 +28,7 @@ from rfbm_hpc.stepping.adaptive.position import (
 )
 from rfbm_hpc.stepping.adaptive.schedule import END, Levels, Schedule, first_above, levels_at
 from rfbm_hpc.stepping.adaptive.single import single_steps
-from rfbm_hpc.stepping.method_paths import Paths
+from rfbm_hpc.stepping.method import Paths
 
 U64 = np.uint64
 STEP, MOVES = range(2)  # in a clock

@@ -4,7 +4,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.jit import Point, inlined, jitted
-from rfbm_hpc.model.walls_meeting import ALIVE, WallRule, meet_walls
+from rfbm_hpc.model.walls import ALIVE, WallRule, meet_walls
 from rfbm_hpc.stepping.adaptive.position import (
     Motion,
     Position,

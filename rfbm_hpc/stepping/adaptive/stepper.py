@@ -14,8 +14,7 @@ from rfbm_hpc.stepping.adaptive.blocks import blocks_of, projection_of
 from rfbm_hpc.stepping.adaptive.loop import STEP, walk_blocks
 from rfbm_hpc.stepping.adaptive.position import Motion
 from rfbm_hpc.stepping.adaptive.schedule import Schedule
-from rfbm_hpc.stepping.method import Stepper
-from rfbm_hpc.stepping.method_paths import new_paths
+from rfbm_hpc.stepping.method import Stepper, new_paths
 
 if TYPE_CHECKING:
     from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.jit import Point
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin_table import DynamicsTable
+from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Table, number

@@ -10,7 +10,7 @@ from rfbm_hpc.analysis.fitting.power_law import local_slopes
 from rfbm_hpc.analysis.fitting.ranges import wall_length
 from rfbm_hpc.analysis.plots.parts import densities, fitted, page, style
 from rfbm_hpc.analysis.plots.parts.runs import Group
-from rfbm_hpc.geometry.domain_place import Place
+from rfbm_hpc.geometry.domain import Place
 
 _LAWS = {
     r"$2/\alpha - 2$": theory.kappa,

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots.parts import style, text
 from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
-from rfbm_hpc.measures.base_view import Law
+from rfbm_hpc.measures.base import Law
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
 _MOST_GUIDES = 3

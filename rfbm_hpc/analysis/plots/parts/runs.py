@@ -15,7 +15,7 @@ from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots.parts import text
-from rfbm_hpc.deck.sweep_overrides import leaves
+from rfbm_hpc.deck.sweep import leaves
 
 _PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "adaptive")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")

@@ -9,7 +9,7 @@ from pydantic import PrivateAttr, model_serializer
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
-from rfbm_hpc.geometry.shapes.mask import pixels_report as mask_report
+from rfbm_hpc.geometry.shapes.mask import pixels as mask_report
 from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, outline_of
 from rfbm_hpc.geometry.shapes.mask.reading import aligned, load_image, load_pixels, reading_of

@@ -10,9 +10,8 @@ import numpy as np
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Label, blaming
-from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
-from rfbm_hpc.geometry.shapes.mask.pixels_field import fill_distances, with_a_corner
-from rfbm_hpc.geometry.shapes.mask.shape_cells import HOLE, MARGIN, TOUCHING
+from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, fill_distances, with_a_corner
+from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, TOUCHING
 from rfbm_hpc.geometry.shapes.mask.volumes import wall_volumes
 from rfbm_hpc.readers.labels.values import absent, among
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape, find_depths
 from rfbm_hpc.geometry.shapes.mask.pixels import PixelRuns, Pixels
-from rfbm_hpc.geometry.shapes.mask.shape_cells import MARGIN
-from rfbm_hpc.geometry.shapes.mask.shape_distance import NEAREST
+from rfbm_hpc.geometry.shapes.mask.shape import MARGIN, NEAREST
 
 _POINTS, _CHUNK = 2**20, 2**16
 
