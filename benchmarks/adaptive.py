@@ -12,8 +12,8 @@ import numpy as np
 
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.stepping.particles import ParticleRange
 
 MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
 KAPPA_RUNS = [  # α, L, log₂ steps, particles and tolerance
@@ -47,9 +47,9 @@ def timed(deck, per_block=False):
     case = Deck(deck).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = Share(case)
+    share = LocalEnsemble(case)
     stepper = share.load_kernels().stepper
-    share.add([Lot(0, case.run.particles)])
+    share.add([ParticleRange(0, case.run.particles)])
     began = time.process_time()
     while share.busy:
         share.advance()

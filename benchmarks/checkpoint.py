@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.world import World
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.write import driver_for, write_result
 
@@ -43,12 +43,16 @@ def main():
     world, case = CountingWorld(), Deck(DECK).case(0)
     case.plans["grid"].prepare()
     share, mine, rng = (
-        Share(case),
+        LocalEnsemble(case),
         world.my_share(case.run.particles),
         np.random.default_rng(world.rank),
     )
     share.add(
-        [Lot(mine.start, mine.stop, case.run.steps, {"positions": rng.random((len(mine), 1))})]
+        [
+            ParticleRange(
+                mine.start, mine.stop, case.run.steps, {"positions": rng.random((len(mine), 1))}
+            )
+        ]
     )
     tally = share.tallies["grid"]
     tally.cells[:] = rng.integers(1000, size=tally.cells.shape)

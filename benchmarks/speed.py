@@ -20,12 +20,12 @@ import baseline
 import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.noise import fftw, filters
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.noise.white import fill_normal, new_scratch
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.stepping.particles import ParticleRange
 
 ALPHA = 1.6
 LAST_FIFTH = {"window": ["80%", "100%"]}
@@ -46,10 +46,10 @@ def ours(domain, steps, kinds, noise=(), **tables):
         **tables,
     }
     case = Deck({"run": {"particles": 10**6, "steps": steps}, **deck}).case(0)
-    share, particles = Share(case), max(WORK // (steps * case.domain.ndim), 1)
+    share, particles = LocalEnsemble(case), max(WORK // (steps * case.domain.ndim), 1)
 
     def walk(count):
-        share.add([Lot(0, count)])
+        share.add([ParticleRange(0, count)])
         began = time.perf_counter()
         while share.busy:
             share.advance()

@@ -8,10 +8,10 @@ import time
 
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.stepping.particles import ParticleRange
+from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.layout import Provenance
-from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result
 from support import ENVIRONMENT, assert_same_bits, command, simulate
 
@@ -29,11 +29,11 @@ def interrupted(tables, path, windows=7, window=333):
     case = Deck(tables).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = Share(case, window)
-    share.add([Lot(0, case.run.particles)])
+    share = LocalEnsemble(case, window)
+    share.add([ParticleRange(0, case.run.particles)])
     for _ in range(windows):
         share.advance()
-    write_result(path, case, share.tallies, share.lots(), Provenance(""), Team())
+    write_result(path, case, share.tallies, share.lots(), Provenance(""), Communicator())
 
 
 def assert_as_if_at_once(path, tables, **overrides):

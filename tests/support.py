@@ -12,11 +12,11 @@ import h5py
 import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.stepping.particles import ParticleRange
+from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.result import Result
-from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result
 
 ROOT = Path(__file__).parent.parent
@@ -43,14 +43,14 @@ def simulate(source, path=None, *, settings=(), case=0, **share_options):
     built = found.case(case, inputs)
     for plan in built.plans.values():
         plan.prepare()
-    share = Share(built, **share_options)
-    share.add([Lot(0, built.run.particles)])
+    share = LocalEnsemble(built, **share_options)
+    share.add([ParticleRange(0, built.run.particles)])
     while share.busy:
         share.advance()
     with tempfile.TemporaryDirectory() as folder:
         path = path or Path(folder, "result.h5")
         provenance = Provenance(found.text, inputs.contents)
-        write_result(path, built, share.tallies, share.lots(), provenance, Team())
+        write_result(path, built, share.tallies, share.lots(), provenance, Communicator())
         return Result(path)
 
 

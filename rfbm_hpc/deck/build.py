@@ -58,10 +58,10 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     scene = None
     if run and noise and domain and wall and force:
         point, reach = (start.point, start.reach) if start else (None, None)
-        for key, reason in dynamics.obstacles(noise, wall) if dynamics else ():
+        for key, reason in dynamics.conflicts(noise, wall) if dynamics else ():
             problems.add(key, reason)
         if adaptive:
-            for key, reason in adaptive.obstacles(domain, noise, wall, force, reach, dynamics):
+            for key, reason in adaptive.conflicts(domain, noise, wall, force, reach, dynamics):
                 problems.add(key, reason)
             noise = noise.model_copy(update={"method": "tree"})
         noise = noise.resolved(run.steps)

@@ -10,7 +10,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.measures.base import Batches, Measure, Plan
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin import DynamicsTable, Sizes
+from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
@@ -27,7 +27,7 @@ from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.stepping.fixed import FixedMethod
 from rfbm_hpc.stepping.method import Method, State
-from rfbm_hpc.stepping.with_rule import DrivenMethod
+from rfbm_hpc.stepping.with_rule import RuleMethod
 
 TABLES = (
     "run",
@@ -98,16 +98,16 @@ class Case:
     def method(self) -> Method:
         system = self.domain, self.noise, self.wall, self.force, self.run.steps
         if self.dynamics:
-            return DrivenMethod(*system, self.dynamics)
+            return RuleMethod(*system, self.dynamics)
         if self.adaptive is None:
             return FixedMethod(*system)
         demands = tuple(plan.demand() for plan in self.plans.values())
         return AdaptiveMethod(*system, self.adaptive.tolerance, demands)
 
     @property
-    def sizes(self) -> Sizes | None:
+    def sizes(self) -> LangevinScales | None:
         """Those of its dynamics, if it has one."""
-        return Sizes(self.dynamics, self.noise) if self.dynamics else None
+        return LangevinScales(self.dynamics, self.noise) if self.dynamics else None
 
     @property
     def walk(self) -> NoiseTable:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.model.formulas import parse_formulas, values_of
-from rfbm_hpc.model.langevin import Sizes
+from rfbm_hpc.model.langevin import LangevinScales
 
 _OSCILLATION = "one step is {:.2g} radians of an oscillation"
 
@@ -37,7 +37,7 @@ def time_step_warnings(case: Case) -> list[str]:
     return found
 
 
-def _limits(case: Case, sizes: Sizes) -> Iterator[Limit]:
+def _limits(case: Case, sizes: LangevinScales) -> Iterator[Limit]:
     noise, dynamics, step = case.noise, sizes.dynamics, sizes.step
     meaning = "one step is {:.2g} of the time in which a velocity is lost"
     yield Limit("the mass and the friction", meaning, 1 / sizes.flight, 0.1, 1)
@@ -63,7 +63,7 @@ def _limits(case: Case, sizes: Sizes) -> Iterator[Limit]:
     yield Limit("the domain", "one step is {:.2g} of its size", step / case.domain.size, 0.1, 1)
 
 
-def _stiffness(case: Case, sizes: Sizes, texts: tuple[str, ...]) -> float:
+def _stiffness(case: Case, sizes: LangevinScales, texts: tuple[str, ...]) -> float:
     """The steepest that the force falls along the axes through the start, at t = 0, as far as a
     particle of the usual energy climbs.
     """

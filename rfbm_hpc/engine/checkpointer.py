@@ -15,11 +15,11 @@ import rfbm_hpc
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store import fresh as marks
 from rfbm_hpc.store import resume, standing
 from rfbm_hpc.store.layout import Provenance
@@ -29,7 +29,7 @@ from rfbm_hpc.store.stored import Stored
 from rfbm_hpc.store.write import driver_for
 
 
-class Keeper:
+class Checkpointer:
     """Every rank has one, but only rank 0 calls its methods."""
 
     def __init__(self, output: Output, world: World, reporter: Reporter) -> None:
@@ -85,12 +85,12 @@ class Keeper:
             self._reporter.warn(warning)
         for plan in case.plans.values():
             plan.prepare()
-        Share(case).load_kernels()  # here, so that the ranks do not race to fill the cache
+        LocalEnsemble(case).load_kernels()  # here, so that the ranks do not race to fill the cache
         return case
 
-    def load(self, share: Share) -> list[Lot]:
+    def load(self, share: LocalEnsemble) -> list[ParticleRange]:
         if self._stored is None:
-            return [Lot(0, share.case.run.particles)]
+            return [ParticleRange(0, share.case.run.particles)]
         with self._stored as stored:
             self._stored = None
             return resume.load(stored, share.case, share.tallies)

@@ -11,10 +11,10 @@ import numpy as np
 
 from rfbm_hpc.deck.advice import check_memory
 from rfbm_hpc.deck.deck import Deck, DeckSource, Setting
-from rfbm_hpc.engine.checkpointer import Keeper
+from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.report import Reporter
-from rfbm_hpc.engine.rounds import Stepping
+from rfbm_hpc.engine.rounds import CollectiveRun
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import seconds
@@ -74,12 +74,14 @@ class _Job:
         outputs, many = self._world.on_root(self._read)
         self._indices, origins = list(outputs), {}
         for place, (index, path) in enumerate(outputs.items()):
-            keeper = Keeper(Output(path), self._world, self._reporter)
+            checkpointer = Checkpointer(Output(path), self._world, self._reporter)
             try:
-                complete = self._run_case(keeper, index, f"[{place + 1}/{len(outputs)}] " * many)
+                complete = self._run_case(
+                    checkpointer, index, f"[{place + 1}/{len(outputs)}] " * many
+                )
             finally:
-                keeper.close()
-            if origin := self._world.on_root(partial(getattr, keeper, "origin")):
+                checkpointer.close()
+            if origin := self._world.on_root(partial(getattr, checkpointer, "origin")):
                 origins[path] = origin
             received = self._signal()
             if not complete or (received and place + 1 < len(outputs)):
@@ -97,10 +99,12 @@ class _Job:
         counts = self._world.total(np.array([self._clock.signal == n for n in names], np.int64))
         return next((name for name, count in zip(names, counts, strict=True) if count), None)
 
-    def _run_case(self, keeper: Keeper, index: int, prefix: str) -> bool:
+    def _run_case(self, checkpointer: Checkpointer, index: int, prefix: str) -> bool:
         """Return whether it is complete."""
-        world, reporter, path = self._world, self._reporter, keeper.output.path
-        opened = world.only_on_root(lambda: keeper.open(self._deck, index, self._request.fresh))
+        world, reporter, path = self._world, self._reporter, checkpointer.output.path
+        opened = world.only_on_root(
+            lambda: checkpointer.open(self._deck, index, self._request.fresh)
+        )
         with world.shared(opened) as case:
             if case is None:
                 reporter.say(f"{prefix}{path} is already complete")
@@ -110,7 +114,7 @@ class _Job:
                 f"α = {case.noise.alpha:g}, {case.domain.shape}, on {world.size} "
                 f"rank{'s' * (world.size > 1)}"
             )
-            stepping = Stepping(case, keeper, world, self._clock, self._request.walltime)
+            stepping = CollectiveRun(case, checkpointer, world, self._clock, self._request.walltime)
             if not stepping.has_time():
                 if self._progressed:
                     return False
@@ -118,7 +122,7 @@ class _Job:
                     "run.walltime: starting up and writing a checkpoint leave no time for any step; "
                     "allow more time, with --walltime or the SLURM job's limit"
                 )
-            if world.on_root(lambda: keeper.replacing) and self._signal():
+            if world.on_root(lambda: checkpointer.replacing) and self._signal():
                 return False  # a moment's steps are not worth the result that they would replace
             if self._request.fresh and not self._progressed:
                 world.on_root(lambda: standing.mark_for_replacement(self._deck, self._indices))

@@ -10,7 +10,7 @@ from rfbm_hpc.errors import FormulaError
 from rfbm_hpc.measures.base import Segment
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.method import GONE, State
-from rfbm_hpc.stepping.particles import Lot, joined
+from rfbm_hpc.stepping.particles import ParticleRange, joined
 
 # Takes particles through one stretch after another, and has each stretch measured.
 
@@ -91,7 +91,7 @@ class Walker:
 # The particles that one process owns, and its sums.
 
 
-class Share:
+class LocalEnsemble:
     """Loads no kernel until it has particles to advance."""
 
     def __init__(self, case: Case, window: int = LONGEST_WINDOW) -> None:
@@ -99,13 +99,13 @@ class Share:
         self.tallies = {name: Tally(plan) for name, plan in case.plans.items()}
         self.steps_taken, self.effort = 0, case.method.effort
         self.work_done = 0.0  # in whole walks of a particle
-        self._waiting: deque[Lot] = deque()
-        self._finished: list[Lot] = []
-        self._latest: list[Lot] = []  # finished too, and not yet joined
-        self._walking: Lot | None = None
+        self._waiting: deque[ParticleRange] = deque()
+        self._finished: list[ParticleRange] = []
+        self._latest: list[ParticleRange] = []  # finished too, and not yet joined
+        self._walking: ParticleRange | None = None
         self._walker: Walker | None = None
 
-    def add(self, lots: Iterable[Lot]) -> None:
+    def add(self, lots: Iterable[ParticleRange]) -> None:
         for lot in joined(lots):
             (self._finished if lot.step == self.case.run.steps else self._waiting).append(lot)
 
@@ -117,13 +117,13 @@ class Share:
     def unfinished(self) -> int:
         return sum(map(len, self._waiting)) + len(self._walking or ())
 
-    def lots(self) -> list[Lot]:
+    def lots(self) -> list[ParticleRange]:
         """The state of all its particles."""
         self._finished = joined([*self._finished, *self._latest])
         self._latest = []
         return [*self._finished, *self._in_flight(), *self._waiting]
 
-    def release(self) -> list[Lot]:
+    def release(self) -> list[ParticleRange]:
         """Give up the unfinished particles."""
         lots = [*self._in_flight(), *self._waiting]
         self._walking, self._waiting = None, deque()
@@ -149,14 +149,14 @@ class Share:
         self.work_done += (self.effort(walker.step) - self.effort(before)) * len(lot)
         if walker.step == self.case.run.steps:
             ends = walker.state if self.case.keeps_end_positions else None
-            self._latest.append(Lot(lot.first, lot.stop, walker.step, ends))
+            self._latest.append(ParticleRange(lot.first, lot.stop, walker.step, ends))
             self._walking = None
             if len(self._latest) > 256:
                 self._finished += joined(self._latest)
                 self._latest = []
 
-    def _in_flight(self) -> list[Lot]:
+    def _in_flight(self) -> list[ParticleRange]:
         if self._walking is None or self._walker is None:
             return []
         lot, walker = self._walking, self._walker
-        return [Lot(lot.first, lot.stop, walker.step, walker.state)]
+        return [ParticleRange(lot.first, lot.stop, walker.step, walker.state)]

@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.engine.checkpointer import Keeper
+from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.clock import Clock
-from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter, duration_text
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import FormulaError, RfbmError
 from rfbm_hpc.schema import seconds
-from rfbm_hpc.stepping.particles import Lot, joined
+from rfbm_hpc.stepping.particles import ParticleRange, joined
 from rfbm_hpc.store.write import write_result
 
 # Deals the unfinished particles out evenly. No rank needs to know what every other holds.
 
 
-def deal(world: World, lots: list[Lot]) -> list[Lot]:
+def deal(world: World, lots: list[ParticleRange]) -> list[ParticleRange]:
     """Line up all ranks' particles, and give each rank its share of the line. Collective."""
     mine = np.array([sum(map(len, lots))], np.int64)
     total, place = int(world.total(mine)[0]), int(world.total_before(mine)[0])
     each, extra = divmod(total, world.size)
-    outgoing: dict[int, list[Lot]] = {}
+    outgoing: dict[int, list[ParticleRange]] = {}
     for lot in joined(lots):
         while lot:
             rank = place // (each + 1) if place < extra * (each + 1) else (place - extra) // each
@@ -53,21 +53,26 @@ class Flags(NamedTuple):
     work: float  # steps differ in cost, so progress is counted in whole walks of a particle
 
 
-class Stepping:
+class CollectiveRun:
     """Every method is collective."""
 
     def __init__(
-        self, case: Case, keeper: Keeper, world: World, clock: Clock, walltime: str | None
+        self,
+        case: Case,
+        checkpointer: Checkpointer,
+        world: World,
+        clock: Clock,
+        walltime: str | None,
     ) -> None:
-        self._case, self._keeper, self._world, self._clock = case, keeper, world, clock
-        self._share = Share(case)
+        self._case, self._checkpointer, self._world, self._clock = case, checkpointer, world, clock
+        self._share = LocalEnsemble(case)
         self._error: RfbmError | None = None
         self._every = seconds(case.run.checkpoint_every)
         self._slowest_checkpoint, self._last_round = 0.0, 0.0
         self._deadline = (
             clock.deadline(walltime or case.run.walltime) if world.rank == 0 else math.inf
         )
-        lots = world.only_on_root(lambda: keeper.load(self._share)) or []
+        lots = world.only_on_root(lambda: checkpointer.load(self._share)) or []
         self._work_before = sum(len(lot) * self._share.effort(lot.step) for lot in lots)
         for finished in (
             True,
@@ -168,16 +173,21 @@ class Stepping:
         return self._clock.signal is None and not self._out_of_time()
 
     def _checkpoint(self) -> None:
-        keeper, world, share, began = self._keeper, self._world, self._share, time.monotonic()
-        world.only_on_root(keeper.prepare)
+        checkpointer, world, share, began = (
+            self._checkpointer,
+            self._world,
+            self._share,
+            time.monotonic(),
+        )
+        world.only_on_root(checkpointer.prepare)
         self.fraction = write_result(
-            keeper.output.draft,
+            checkpointer.output.draft,
             self._case,
             share.tallies,
             share.lots(),
-            keeper.provenance,
+            checkpointer.provenance,
             world,
             has_time=self._is_unhurried,
         )
-        world.only_on_root(lambda: keeper.publish(self.fraction == 1, self.steps_taken > 0))
+        world.only_on_root(lambda: checkpointer.publish(self.fraction == 1, self.steps_taken > 0))
         self._slowest_checkpoint = max(self._slowest_checkpoint, time.monotonic() - began)

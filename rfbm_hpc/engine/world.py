@@ -16,7 +16,7 @@ import numpy as np
 from rfbm_hpc.engine.launcher import as_first_task, launched
 from rfbm_hpc.errors import InputError, RfbmError
 from rfbm_hpc.memory import bytes_text, node_memory, shared_memory_limit
-from rfbm_hpc.store.team import Team
+from rfbm_hpc.store.communicator import Communicator
 
 Value = TypeVar("Value")
 _SHARED_ABOVE = 2**20  # bytes
@@ -87,7 +87,7 @@ class Pending:
         return self.total
 
 
-class World(Team):
+class World(Communicator):
     def __init__(self) -> None:
         self._mpi = _start_mpi()
         self.comm = self._mpi.COMM_WORLD

@@ -186,12 +186,15 @@ class Lines(NamedTuple):
 
 @kernel
 def find_chords(
-    shape: Shape, lines: Lines, like: Point, owners: np.ndarray, ends: np.ndarray
+    shape: Shape, lines: Lines, zero_point: Point, owners: np.ndarray, ends: np.ndarray
 ) -> int:
     """The number of chords, which are stored as far as there is room."""
     found = 0
     for line in range(len(lines.low)):
-        x, direction = row_of(lines.starts, line, like), row_of(lines.directions, line, like)
+        x, direction = (
+            row_of(lines.starts, line, zero_point),
+            row_of(lines.directions, line, zero_point),
+        )
         start, was_inside = lines.low[line], False
         while start < lines.high[line]:
             stop = min(shape.crossing(x, direction, start), lines.high[line])
@@ -207,14 +210,14 @@ def find_chords(
 
 @kernel
 def find_depths(
-    shape: Shape, wall: int, points: np.ndarray, like: Point, depths: np.ndarray
+    shape: Shape, wall: int, points: np.ndarray, zero_point: Point, depths: np.ndarray
 ) -> None:
     for row in range(len(points)):
-        x = row_of(points, row, like)
+        x = row_of(points, row, zero_point)
         depths[row] = shape.depth(x) if wall < 0 else shape.distance(x, wall)
 
 
 @kernel
-def mark_inside(shape: Shape, points: np.ndarray, like: Point, inside: np.ndarray) -> None:
+def mark_inside(shape: Shape, points: np.ndarray, zero_point: Point, inside: np.ndarray) -> None:
     for row in range(len(points)):
-        inside[row] = shape.contains(row_of(points, row, like))
+        inside[row] = shape.contains(row_of(points, row, zero_point))

@@ -40,11 +40,11 @@ def minus(a: Point, b: Point) -> Point:
 
 
 @inlined
-def row_of(points: np.ndarray, row: int, like: Point) -> Point:
-    """points[row], as a point with as many axes as `like`."""
-    for axis in range(len(like)):
-        like = put(like, axis, points[np.uint64(row), axis])
-    return like
+def row_of(points: np.ndarray, row: int, zero_point: Point) -> Point:
+    """points[row], as a point with as many axes as `zero_point`."""
+    for axis in range(len(zero_point)):
+        zero_point = put(zero_point, axis, points[np.uint64(row), axis])
+    return zero_point
 
 
 # Formulas that the round shapes and the round bins share.

@@ -55,7 +55,7 @@ class AveragePlan(Plan):
         return {"digit": WIDTH}
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _add_values, self.formula, self.like, self.dt, self.rows.stop, cells
+        return _add_values, self.formula, self.zero_point, self.dt, self.rows.stop, cells
 
     def fields(self) -> dict[str, Field]:
         return {

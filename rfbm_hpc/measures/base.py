@@ -18,7 +18,7 @@ from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.geometry.room import Room
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin import DynamicsTable, Sizes
+from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Table, count
@@ -81,18 +81,22 @@ class Scene:
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """The names of those in `Paths.beside`."""
+        """The names of those in `Paths.extras`."""
         return self.dynamics.quantities if self.dynamics else ()
 
     @property
     def sigma(self) -> float:
         """The size of a step."""
-        return Sizes(self.dynamics, self.noise).step if self.dynamics else self.noise.step_size
+        return (
+            LangevinScales(self.dynamics, self.noise).step
+            if self.dynamics
+            else self.noise.step_size
+        )
 
     @property
     def overshoot(self) -> float:
         if self.dynamics:
-            return Sizes(self.dynamics, self.noise).overshoot(self.wall)
+            return LangevinScales(self.dynamics, self.noise).overshoot(self.wall)
         return self.wall.overshoot(self.sigma)
 
     @property
@@ -109,7 +113,7 @@ class Scene:
     def cloud(self) -> float | None:
         """A radius that a potential keeps nearly all particles within."""
         if self.dynamics:
-            return Sizes(self.dynamics, self.noise).cloud(self.force)
+            return LangevinScales(self.dynamics, self.noise).cloud(self.force)
         extent = self.force.extent(self.noise.alpha, self.sigma, self.noise.dt)
         return None if extent is None else min(4 * max(extent, self.sigma), 1e30)
 
@@ -149,7 +153,7 @@ class Plan(ABC):
 
     rows: Rows
     batches: int
-    like: tuple[float, ...]  # a point, which tells kernels the number of dimensions
+    zero_point: tuple[float, ...]  # a point, which tells kernels the number of dimensions
 
     counts_events: ClassVar[bool] = False  # cells only ever go up by one, so they can be narrow
     adds_up: ClassVar[bool] = True  # over runs with different seeds

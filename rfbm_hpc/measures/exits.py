@@ -18,7 +18,7 @@ from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Scene, Segment
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import chosen_times, instants
 from rfbm_hpc.measures.trajectories import NAN_BITS
-from rfbm_hpc.model.walls import WallRule, absorber_at
+from rfbm_hpc.model.walls import WallRules, absorber_at
 from rfbm_hpc.schema import MAX_STEPS, count
 from rfbm_hpc.stepping.method import Paths
 
@@ -43,7 +43,7 @@ def _count_starts(paths: Paths, segment: Segment, first: int, stop: int, samples
 @kernel
 def _keep_exits(
     shape: Shape,
-    walls: WallRule,
+    walls: WallRules,
     x: Point,
     ladder: np.ndarray,
     records: tuple[int, int],
@@ -100,21 +100,31 @@ class ExitsPlan(Plan):
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"cell": self._head + -(-self._recorded // self.batches) * (2 + len(self.like))}
+        return {
+            "cell": self._head + -(-self._recorded // self.batches) * (2 + len(self.zero_point))
+        }
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         return (_count_starts,)
 
     def ender(self, cells: np.ndarray) -> tuple[Any, ...]:
         shape, walls = self.scene.domain.geometry(), self.scene.wall.compiled(self.scene.sigma)
-        return _keep_exits, shape, walls, self.like, _LADDER, (self._head, self._recorded), cells
+        return (
+            _keep_exits,
+            shape,
+            walls,
+            self.zero_point,
+            _LADDER,
+            (self._head, self._recorded),
+            cells,
+        )
 
     def scales(self) -> dict[str, np.ndarray]:
         return {
             "wall": np.array(self._walls, object),
             "exit_time": self._last_steps * self.scene.noise.dt,
             "particle": np.arange(self._recorded),
-            "axis": np.arange(len(self.like)),
+            "axis": np.arange(len(self.zero_point)),
         }
 
     def fields(self) -> dict[str, Field]:
@@ -155,7 +165,7 @@ class ExitsPlan(Plan):
 
     def _records(self, sums: np.ndarray) -> np.ndarray:
         """By particle, with zeros to fill the last round of the batches."""
-        width = 2 + len(self.like)
+        width = 2 + len(self.zero_point)
         rounds = sums[:, 0, self._head :].reshape(self.batches, -1, width)
         return rounds.swapaxes(0, 1).reshape(-1, width)
 

@@ -95,7 +95,7 @@ class HistogramPlan(Plan):
         return (
             count_samples,
             self.bins.binner(),
-            self.like,
+            self.zero_point,
             self.rows,
             cells.reshape(*cells.shape[:2], -1),
             new_scratch(),
@@ -167,7 +167,14 @@ class WeightedPlan(HistogramPlan):
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         flat = cells.reshape(*cells.shape[:2], -1, weighted.DIGITS)
-        return weighted.count_weighted, self.bins.binner(), self.like, self.rows, self.chosen, flat
+        return (
+            weighted.count_weighted,
+            self.bins.binner(),
+            self.zero_point,
+            self.rows,
+            self.chosen,
+            flat,
+        )
 
     def attributes(self) -> dict[str, Any]:
         return {**super().attributes(), "every": 0 if self.chosen else self.rows.every}

@@ -42,8 +42,8 @@ def _add_moments(
                 add(sums[axis], x)
             add(sums[dimensions], square)
             add(sums[dimensions + 1], displacement)
-            for quantity in range(paths.beside.shape[1]):
-                add(sums[dimensions + 2 + quantity], paths.beside[row, quantity, at])
+            for quantity in range(paths.extras.shape[1]):
+                add(sums[dimensions + 2 + quantity], paths.extras[row, quantity, at])
             samples[batch, time] += 1
 
 
@@ -54,13 +54,13 @@ class MomentsPlan(Plan):
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"quantity": len(self.like) + len(self.numbers), "digit": DIGITS}
+        return {"quantity": len(self.zero_point) + len(self.numbers), "digit": DIGITS}
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         return _add_moments, self.rows.stop, cells
 
     def scales(self) -> dict[str, np.ndarray]:
-        return {"axis": np.arange(len(self.like))}
+        return {"axis": np.arange(len(self.zero_point))}
 
     def fields(self) -> dict[str, Field]:
         fields = {self.sums_name: Field(tuple(self.dims), np.int64)}
@@ -72,7 +72,7 @@ class MomentsPlan(Plan):
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         totals, values = to_float(sums), {self.sums_name: sums}
-        axes = len(self.like)
+        axes = len(self.zero_point)
         parts = {name: totals[..., at] for at, name in enumerate(self.numbers, axes)}
         parts["mean"] = totals[..., :axes]
         for name, part in parts.items():

@@ -162,7 +162,7 @@ class TimeAveragePlan(LagPlan):
         return {"lag": len(self.lags.lags), "quantity": 3, "digit": WIDTH}
 
     def new_state(self, particles: int) -> State:
-        axes = len(self.like)
+        axes = len(self.zero_point)
         return {
             **self.new_past(particles, axes),
             "sums": np.zeros((particles, len(self.lags.lags), axes, 2, _LANES)),
@@ -179,8 +179,8 @@ class TimeAveragePlan(LagPlan):
         breaking = np.vectorize(ergodicity_breaking)(alpha, lags, 1 << self.lags.shifts, self.pairs)
         return {
             **super().labels(),
-            "square_free": (("lag",), len(self.like) * unit * lags**alpha),
-            "ergodicity_breaking_free": (("lag",), breaking / len(self.like)),
+            "square_free": (("lag",), len(self.zero_point) * unit * lags**alpha),
+            "ergodicity_breaking_free": (("lag",), breaking / len(self.zero_point)),
             "step_correlation_free": (("lag",), unit * correlation(alpha, lags)),
         }
 

@@ -52,7 +52,7 @@ class TrajectoriesPlan(Plan):
 
     @property
     def cell_dims(self) -> dict[str, int]:
-        return {"particle": self.particles, "axis": len(self.like)}
+        return {"particle": self.particles, "axis": len(self.zero_point)}
 
     def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
         return _keep_positions, self.rows.stop, cells

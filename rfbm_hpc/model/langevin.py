@@ -23,7 +23,7 @@ from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import ForceTable, Potential
 from rfbm_hpc.model.friction import SUMS, Kernel, forgetful, kernel_of, remembered
-from rfbm_hpc.model.step_rule import Carried, OpenSpace, Surroundings, is_open
+from rfbm_hpc.model.step_rule import CarriedState, Environment, OpenSpace, is_open
 from rfbm_hpc.model.walls import (
     ABSORBED,
     ABSORBING,
@@ -31,7 +31,7 @@ from rfbm_hpc.model.walls import (
     FARTHEST,
     SOFT,
     THROWN_BY_FORCE,
-    WallRule,
+    WallRules,
     WallTable,
     hard_wall_met,
     pushed_by_walls,
@@ -66,15 +66,15 @@ def _normal(shape: Shape, met: Point, step: Point) -> Point:
 
 
 @inlined
-def _unhindered(shape: Shape, walls: WallRule, x: Point, end: Point) -> bool:
-    if walls.afar and len(walls.table) == 1:  # all are soft
+def _unhindered(shape: Shape, walls: WallRules, x: Point, end: Point) -> bool:
+    if walls.acts_at_distance and len(walls.table) == 1:  # all are soft
         return True
     return shape.contains(end) and not (walls.whole_path and shape.leaves(x, end) <= 1)
 
 
 @inlined
 def flown(
-    shape: Shape, walls: WallRule, start: Point, end: Point, velocity: Point
+    shape: Shape, walls: WallRules, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:
     """The end, the velocity and the fate after a straight flight that may meet hard walls."""
     if not dot(end, end) < FARTHEST * FARTHEST:
@@ -86,12 +86,12 @@ def flown(
 
 @jitted
 def _bounced(
-    shape: Shape, walls: WallRule, start: Point, end: Point, velocity: Point
+    shape: Shape, walls: WallRules, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:
     x, turned = start, velocity
     for _ in range(MOST_BOUNCES):
         step, met, normal, rule = minus(end, x), x, x, SOFT
-        if not walls.afar or shape.contains(x):
+        if not walls.acts_at_distance or shape.contains(x):
             met, inside = moved(x, step, min(shape.leaves(x, end), 1.0)), shape.exit_point(x, end)
             rule, normal = rule_at(shape, walls, inside), _normal(shape, met, step)
             x = x if rule == SOFT else inside
@@ -130,33 +130,33 @@ class Langevin(NamedTuple):
     sums: np.ndarray  # row × axis × sum
     scratch: np.ndarray
 
-    def picked_up(self, row: int, like: Point) -> Carried:
-        drags, velocity = self.drags[row], row_of(self.velocities, row, like)
-        return Moving(velocity, row_of(drags, 0, like), row_of(drags, 1, like))
+    def load_state(self, row: int, zero_point: Point) -> CarriedState:
+        drags, velocity = self.drags[row], row_of(self.velocities, row, zero_point)
+        return Moving(velocity, row_of(drags, 0, zero_point), row_of(drags, 1, zero_point))
 
-    def put_down(self, row: int, carried: Carried) -> None:
+    def store_state(self, row: int, carried: CarriedState) -> None:
         for axis in range(len(carried.velocity)):
             self.velocities[row, axis] = carried.velocity[axis]
             self.drags[row, 0, axis] = carried.drag[axis]
             self.drags[row, 1, axis] = carried.pending[axis]
 
-    def stepped(
+    def take_step(
         self,
-        around: Surroundings,
+        environment: Environment,
         space: OpenSpace,
         row: int,
         x: Point,
-        carried: Carried,
+        carried: CarriedState,
         noise: Point,
         step: int,
-    ) -> tuple[Point, Carried, int]:
-        (shape, walls, force), (velocity, drag, pending) = around, carried
+    ) -> tuple[Point, CarriedState, int]:
+        (shape, walls, force), (velocity, drag, pending) = environment, carried
         middle, slip = moved(x, velocity, self.dt / 2), scaled(x, 0.0)
         near = not is_open(space, middle)
         if near:
             middle, velocity, fate = flown(shape, walls, x, middle, velocity)
             slip = minus(middle, moved(x, velocity, self.dt / 2))
-            if fate == ALIVE and walls.afar:
+            if fate == ALIVE and walls.acts_at_distance:
                 push, fate = pushed_by_walls(shape, walls, middle, scaled(x, 0.0))
                 noise = moved(noise, push, self.dt)
             if fate != ALIVE:
@@ -178,8 +178,10 @@ class Langevin(NamedTuple):
                 drag, pending = put(drag, axis, soon), put(pending, axis, later)
         return end, Moving(velocity, drag, pending), fate
 
-    def hand_over(self, carried: Carried, beside: np.ndarray, sample: np.uint64) -> None:
-        beside[0, sample] = dot(carried.velocity, carried.velocity)
+    def record_quantities(
+        self, carried: CarriedState, extras: np.ndarray, sample: np.uint64
+    ) -> None:
+        extras[0, sample] = dot(carried.velocity, carried.velocity)
 
 
 @kernel
@@ -220,14 +222,14 @@ class DynamicsTable(Table):
     friction: Annotated[str | float, BeforeValidator(_friction)] = "memory"
 
     default_rule: ClassVar[str] = "elastic"
-    quantities: ClassVar[tuple[str, ...]] = ("velocity_square",)  # in `hand_over`'s order
+    quantities: ClassVar[tuple[str, ...]] = ("velocity_square",)  # in `record_quantities`'s order
 
     @property
     def gamma(self) -> float | None:
         """None with memory, which obeys the fluctuation-dissipation theorem."""
         return None if isinstance(self.friction, str) else self.friction
 
-    def obstacles(
+    def conflicts(
         self, noise: NoiseTable, wall: WallTable
     ) -> Iterator[tuple[tuple[str, ...], str]]:
         """Each key that stands in the way, with the reason."""
@@ -268,7 +270,7 @@ class DynamicsTable(Table):
 
     def compiled(
         self, noise: NoiseTable, wall: WallTable, force: ForceTable, state: dict[str, np.ndarray]
-    ) -> tuple[Langevin, WallRule, Any]:
+    ) -> tuple[Langevin, WallRules, Any]:
         """The motion, which works on this state, and the walls and force that go with it."""
         friction, dt, axes = self.kernel(noise), noise.dt, state["velocity"].shape[1]
         gain, sums = 1 / (2 * self.mass + friction.now), state.get("sums", np.empty((0, 0, 0)))
@@ -304,7 +306,7 @@ def _power(base: float, exponent: float) -> float:
 
 
 @dataclass(frozen=True)
-class Sizes:
+class LangevinScales:
     dynamics: DynamicsTable
     noise: NoiseTable
 

@@ -8,14 +8,14 @@ from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, compiled, inlined
 from rfbm_hpc.model.forces import Force
-from rfbm_hpc.model.walls import WallRule
+from rfbm_hpc.model.walls import WallRules
 
-Carried = Any  # a tuple, so that it stays in registers
+CarriedState = Any  # a tuple, so that it stays in registers
 
 
-class Surroundings(NamedTuple):
+class Environment(NamedTuple):
     shape: Shape
-    walls: WallRule
+    walls: WallRules
     force: Force
 
 
@@ -32,30 +32,32 @@ def is_open(space: OpenSpace, x: Point) -> bool:
     return dot(away, away) < space.square
 
 
-class Motion(Protocol):
+class StepRule(Protocol):
     """A compiled dynamics: a NamedTuple with these methods, which holds its particles' state."""
 
     @compiled
-    def picked_up(self, row: int, like: Point) -> Carried:
+    def load_state(self, row: int, zero_point: Point) -> CarriedState:
         """What a particle carries."""
 
     @compiled
-    def put_down(self, row: int, carried: Carried) -> None:
-        """The inverse of `picked_up`."""
+    def store_state(self, row: int, carried: CarriedState) -> None:
+        """The inverse of `load_state`."""
 
     @compiled
-    def stepped(
+    def take_step(
         self,
-        around: Surroundings,
+        environment: Environment,
         space: OpenSpace,
         row: int,
         x: Point,
-        carried: Carried,
+        carried: CarriedState,
         noise: Point,
         step: int,
-    ) -> tuple[Point, Carried, int]:
+    ) -> tuple[Point, CarriedState, int]:
         """Where a step from x ends, what is carried on, and the fate. x is in `space`."""
 
     @compiled
-    def hand_over(self, carried: Carried, beside: np.ndarray, sample: np.uint64) -> None:
+    def record_quantities(
+        self, carried: CarriedState, extras: np.ndarray, sample: np.uint64
+    ) -> None:
         """Set beside[:, sample], the quantities that are measured with the position."""

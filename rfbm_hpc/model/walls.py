@@ -95,38 +95,38 @@ FARTHEST = 1e45  # no drift or noise within the deck's limits gets here; an unst
 _RULE, _TESTS_PATH, _AMPLITUDE, _DECAY, _REACH, _STRONGEST = range(6)
 
 
-class WallRule(NamedTuple):
+class WallRules(NamedTuple):
     """Rules are numbers and not types: few steps meet a wall, and one compilation serves all."""
 
     table: np.ndarray  # a row for each wall and then each patch, or one row for all walls
     patches: np.ndarray  # a row of the centre and the radius
     whole_path: bool  # some wall tests it
-    afar: bool  # some wall acts on steps that do not cross it
+    acts_at_distance: bool  # some wall acts on steps that do not cross it
     refuses: bool  # all that any wall does is to refuse a step
     reach: float  # the longest
 
 
 def numbers_of(wall: Rule, sigma: float) -> list[float]:
-    """Its row of `WallRule.table`."""
+    """Its row of `WallRules.table`."""
     amplitude, decay, path = wall.amplitude or 0.0, wall.decay or 0.0, wall.test == "path"
     strongest = 1e6 * (sigma + amplitude)
     return [RULES.index(wall.rule), path, amplitude, decay, wall.reach(sigma), strongest]
 
 
 @inlined
-def free_room(shape: Shape, walls: WallRule, x: Point) -> float:
+def free_room(shape: Shape, walls: WallRules, x: Point) -> float:
     """No wall acts within this of x. The margins make sure that the full test would agree."""
     room = 0.99 * (min(shape.clearance(x), FARTHEST) - max(walls.reach, 0.0))
     return room - 1e-9 * math.sqrt(dot(x, x))
 
 
 @inlined
-def _row(walls: WallRule, wall: int) -> int:
+def _row(walls: WallRules, wall: int) -> int:
     return min(wall, len(walls.table) - len(walls.patches) - 1)
 
 
 @inlined
-def _patch_or(wall: int, walls: WallRule, met: Point) -> int:
+def _patch_or(wall: int, walls: WallRules, met: Point) -> int:
     """The row of the first patch that holds this point of a wall, or else the wall's."""
     for patch in range(len(walls.patches)):
         away = minus(met, row_of(walls.patches, patch, met))
@@ -136,18 +136,18 @@ def _patch_or(wall: int, walls: WallRule, met: Point) -> int:
 
 
 @inlined
-def _row_at(shape: Shape, walls: WallRule, met: Point) -> int:
+def _row_at(shape: Shape, walls: WallRules, met: Point) -> int:
     return _patch_or(shape.wall_at(met), walls, met) if len(walls.table) > 1 else 0
 
 
 @jitted
-def rule_at(shape: Shape, walls: WallRule, met: Point) -> int:
+def rule_at(shape: Shape, walls: WallRules, met: Point) -> int:
     """The rule at a point of the boundary."""
     return int(walls.table[_row_at(shape, walls, met), _RULE])
 
 
 @jitted
-def absorber_at(shape: Shape, walls: WallRule, met: Point) -> int:
+def absorber_at(shape: Shape, walls: WallRules, met: Point) -> int:
     """The number of the wall or patch that absorbed a particle at this point."""
     found = shape.wall_at(met)
     row = _patch_or(found, walls, met)
@@ -162,7 +162,7 @@ def absorber_at(shape: Shape, walls: WallRule, met: Point) -> int:
 
 
 @jitted
-def pushed_by_walls(shape: Shape, walls: WallRule, x: Point, total: Point) -> tuple[Point, int]:
+def pushed_by_walls(shape: Shape, walls: WallRules, x: Point, total: Point) -> tuple[Point, int]:
     """The total plus the soft walls' pushes at x, and the particle's fate."""
     table = walls.table
     for wall in range(shape.wall_count()):
@@ -179,7 +179,7 @@ def pushed_by_walls(shape: Shape, walls: WallRule, x: Point, total: Point) -> tu
 
 
 @jitted
-def _hard_wall_passed(shape: Shape, walls: WallRule, y: Point) -> tuple[Point, int, int]:
+def _hard_wall_passed(shape: Shape, walls: WallRules, y: Point) -> tuple[Point, int, int]:
     """Where soft walls let particles out: y's foot on the hard wall that it is farthest beyond,
     that wall's row or −1, and how many walls of any kind it is beyond.
     """
@@ -197,10 +197,10 @@ def _hard_wall_passed(shape: Shape, walls: WallRule, y: Point) -> tuple[Point, i
 
 
 @jitted
-def _wall_met(shape: Shape, walls: WallRule, x: Point, y: Point) -> tuple[Point, int]:
+def _wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point, int]:
     """The point at which a hard wall stops the step, and that wall's row; or −1."""
     inside = shape.contains(y)
-    if walls.whole_path and (not walls.afar or shape.contains(x)):  # noqa: SIM102
+    if walls.whole_path and (not walls.acts_at_distance or shape.contains(x)):  # noqa: SIM102
         if not inside or shape.leaves(x, y) <= 1:
             met = shape.exit_point(x, y)
             row = _row_at(shape, walls, met)
@@ -209,30 +209,30 @@ def _wall_met(shape: Shape, walls: WallRule, x: Point, y: Point) -> tuple[Point,
     if inside:
         return y, -1
     row = -1
-    if walls.afar:
+    if walls.acts_at_distance:
         met, row, passed = _hard_wall_passed(shape, walls, y)
         if row < 0 or passed > 1:  # else the nearest point is on that wall, and exact in a mask
             return met, row
     met = shape.nearest(y)
-    return met, row if walls.afar else _row_at(shape, walls, met)
+    return met, row if walls.acts_at_distance else _row_at(shape, walls, met)
 
 
 @jitted
-def hard_wall_met(shape: Shape, walls: WallRule, x: Point, y: Point) -> tuple[Point, int]:
+def hard_wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point, int]:
     """The point at which a hard wall stops the step, and the rule there; SOFT if none does."""
     met, row = _wall_met(shape, walls, x, y)
     return met, SOFT if row < 0 else int(walls.table[row, _RULE])
 
 
 @jitted
-def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[Point, int]:
+def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
     """Where the step from x to the trial point ends, and the particle's fate."""
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
     rule, alike = walls.table[0, _RULE], len(walls.table) == 1
     if rule == LOGISTIC:  # ln(1 + e^y), in a form that cannot overflow
         return put(x, 0, max(trial[0], 0.0) + math.log1p(math.exp(-abs(trial[0])))), ALIVE
-    if walls.afar:
+    if walls.acts_at_distance:
         trial, fate = pushed_by_walls(shape, walls, x, trial)
         if alike or fate != ALIVE:
             return trial, fate
@@ -245,7 +245,7 @@ def meet_walls(shape: Shape, walls: WallRule, x: Point, trial: Point) -> tuple[P
         if row < 0:
             return trial, ALIVE
         rule = walls.table[row, _RULE]
-        if rule == ABSORBING or (rule == STUCK and not walls.afar):
+        if rule == ABSORBING or (rule == STUCK and not walls.acts_at_distance):
             return met, ALIVE if rule == STUCK else ABSORBED
         if rule == INELASTIC:
             break
@@ -294,7 +294,7 @@ class WallTable(Rule):
 
     @property
     def by_wall(self) -> list[Rule]:
-        """As the rows of `WallRule.table`."""
+        """As the rows of `WallRules.table`."""
         patches = (Rule(rule=patch.rule, test=patch.test) for patch in self.patch or ())
         return [*(self.__pydantic_extra__.values() or [self]), *patches]
 
@@ -333,14 +333,14 @@ class WallTable(Rule):
         depths = [-wall.distance_of(10 * sigma) for wall in self.by_wall if wall.decay]
         return max(*depths, 0) + 6 * sigma if depths else 0.0
 
-    def compiled(self, sigma: float) -> WallRule:
+    def compiled(self, sigma: float) -> WallRules:
         table = [numbers_of(wall, sigma) for wall in self.by_wall]
         patches = [[*patch.center, patch.radius] for patch in self.patch or ()]
-        return WallRule(
+        return WallRules(
             table=np.array(table),
             patches=np.array(patches or np.zeros((0, 1))),
             whole_path=any(wall.test == "path" for wall in self.by_wall),
-            afar=self.soft or self.logistic,
+            acts_at_distance=self.soft or self.logistic,
             refuses=self.refuses,
             reach=max(wall.reach(sigma) for wall in self.by_wall),
         )

@@ -52,11 +52,11 @@ class NoiseTable(Table):
             raise BadKeyError("gamma", "is too close to 0 to be told from it")
         if not 1 / LARGEST <= self.step_size <= LARGEST:
             raise BadKeyError("dt", f"gives sigma = {self.step_size:g}; choose other units")
-        if self.method == "tree" and (obstacle := self.obstacle_to_tree()):
+        if self.method == "tree" and (obstacle := self.conflict_with_tree()):
             raise obstacle
         return self
 
-    def obstacle_to_tree(self) -> BadKeyError | None:
+    def conflict_with_tree(self) -> BadKeyError | None:
         cure = 'the tree noise; use method = "stream", without [adaptive]'
         if self.tempering:
             return BadKeyError("tempering", f"is not self-similar, so it cannot be made as {cure}")

@@ -42,9 +42,9 @@ def _by_frames(placement: Placement, image: Image, values: np.ndarray) -> np.nda
     unit = image.unit or image.usual_unit or placement.frame_unit
     ours = to_ras(placement.frame.towards) @ placement.frame.affine
     # An `orientation` in the deck corrects the header of the mask, and so those like it.
-    like = np.array_equal(image.frame.affine, placement.frame.affine)
-    theirs = ours.copy() if like else to_ras(image.frame.towards) @ image.frame.affine
-    if unit in NANOMETRES and placement.frame_unit in NANOMETRES and not like:
+    zero_point = np.array_equal(image.frame.affine, placement.frame.affine)
+    theirs = ours.copy() if zero_point else to_ras(image.frame.towards) @ image.frame.affine
+    if unit in NANOMETRES and placement.frame_unit in NANOMETRES and not zero_point:
         theirs[:3] *= NANOMETRES[unit] / NANOMETRES[placement.frame_unit]
     values, to_ours = np.atleast_3d(values), np.linalg.solve(ours, theirs)
     along, angle = nearest_axes(to_ours[:3], values.shape)

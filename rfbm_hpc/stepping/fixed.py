@@ -21,7 +21,7 @@ from rfbm_hpc.model.walls import (
     ALIVE,
     FARTHEST,
     THROWN_BY_FORCE,
-    WallRule,
+    WallRules,
     check_fate,
     free_room,
     meet_walls,
@@ -156,10 +156,10 @@ def _in_ball(
 
 @inlined
 def _near_walls(
-    shape: Shape, walls: WallRule, track: Track, x: Point, n: np.uint64, until: np.uint64
+    shape: Shape, walls: WallRules, track: Track, x: Point, n: np.uint64, until: np.uint64
 ) -> tuple[Point, np.uint64, int, float]:
     """Steps with the full test. Also the fate, and the square of the longest that a wall changed."""
-    end_point_decides, trial, bounced = not walls.afar and not walls.whole_path, x, 0.0
+    end_point_decides, trial, bounced = not walls.acts_at_distance and not walls.whole_path, x, 0.0
     while n < until:
         while n < until:
             trial = trial_point(track, x, n)
@@ -180,9 +180,9 @@ def _near_walls(
 
 @inlined
 def _walk_one(
-    shape: Shape, walls: WallRule, track: Track, x: Point, steps: np.uint64, unseen: np.uint64
+    shape: Shape, walls: WallRules, track: Track, x: Point, steps: np.uint64, unseen: np.uint64
 ) -> tuple[Point, np.uint64, int, float]:
-    quick = not walls.afar and not walls.whole_path and shape.quick_to_test()
+    quick = not walls.acts_at_distance and not walls.whole_path and shape.quick_to_test()
     n, fate, longest, bounced = U64(0), ALIVE, longest_step(track, steps), 0.0
     while n < steps and fate == ALIVE:
         room = free_room(shape, walls, x)
@@ -203,10 +203,10 @@ def _walk_one(
 @kernel
 def walk(
     shape: Shape,
-    walls: WallRule,
+    walls: WallRules,
     force: Force,
     sigma: float,
-    like: Point,
+    zero_point: Point,
     noise: np.ndarray,
     paths: Paths,
     first_row: int,
@@ -221,7 +221,7 @@ def walk(
     Nothing looks at the path of the first `unseen` of them, so it may have gaps.
     """
     for row in range(first_row, stop_row):
-        x = row_of(paths.position, row, like)
+        x = row_of(paths.position, row, zero_point)
         paths.alive[row] = 0
         if np.isnan(x[0]):
             continue
@@ -268,10 +268,10 @@ def _step(line: BoxShape, track: Track, x: float, n: np.uint64) -> float:
 @kernel
 def walk_abreast(
     line: BoxShape,
-    walls: WallRule,
+    walls: WallRules,
     force: Force,
     sigma: float,
-    like: Point,
+    zero_point: Point,
     noise: np.ndarray,
     paths: Paths,
     first_row: int,

@@ -31,7 +31,7 @@ class Paths(NamedTuple):
     # Both are empty if every step is a sample of weight 1.
     ahead: np.ndarray  # how many steps into the stretch each sample is
     weight: np.ndarray  # how many steps it stands for; 0 if it was asked for by its step
-    beside: np.ndarray  # row × quantity × sample: what a dynamics hands over with the position
+    extras: np.ndarray  # row × quantity × sample: what a dynamics hands over with the position
 
 
 def new_paths(

@@ -11,10 +11,10 @@ from rfbm_hpc.measures.base import Plan
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.store import compare, layout
+from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
 from rfbm_hpc.store.stored import Stored
-from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result
 
 
@@ -46,7 +46,9 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
         history = [start for part in parts for start in part.history]
         provenance = dataclasses.replace(first.provenance, history=history, merged=runs)
         done = sum(part.fraction * count for part, count in zip(parts, counts, strict=True))
-        write_result(output.draft, case, tallies, [], provenance, Team(), done / run.particles)
+        write_result(
+            output.draft, case, tallies, [], provenance, Communicator(), done / run.particles
+        )
         output.publish(fallback=False)
     return run.particles
 

@@ -7,12 +7,12 @@ import numpy as np
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Rows
 from rfbm_hpc.measures.tally import Tally
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store import compare, layout
 from rfbm_hpc.store.stored import Stored
 
 
-def obstacles(stored: Stored, case: Case) -> list[str]:
+def conflicts(stored: Stored, case: Case) -> list[str]:
     """Why the case cannot go on from this checkpoint."""
     if stored.merged:
         return ["it is a merged result; continue its parts, and merge them again"]
@@ -20,11 +20,11 @@ def obstacles(stored: Stored, case: Case) -> list[str]:
     grown = [key for key in ("particles", "steps") if getattr(case.run, key) > old[key]]
     reasons = compare.differences(stored, case, compare.may_change(*grown))
     if "steps" in grown:
-        reasons = _obstacles_to_more_steps(stored, case, reasons)
+        reasons = _conflicts_with_more_steps(stored, case, reasons)
     return reasons or compare.reinterpreted(stored, case)
 
 
-def _obstacles_to_more_steps(stored: Stored, case: Case, others: list[str]) -> list[str]:
+def _conflicts_with_more_steps(stored: Stored, case: Case, others: list[str]) -> list[str]:
     old = stored.case
     change = f"run.steps: {old.run.steps} -> {case.run.steps}"
     if old.noise.method == "circulant":
@@ -60,7 +60,7 @@ def _row_sources(old: Rows, new: Rows, past: int) -> np.ndarray | None:
     return np.where(needed, found, -1) if matched[needed].all() else None
 
 
-def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Lot]:
+def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[ParticleRange]:
     """Put the stored sums into empty tallies, and return the state of every particle."""
     old = stored.case
     for name, tally in tallies.items():
@@ -79,13 +79,13 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Lot]:
     lots = [_fitted(lot, case) for lot in stored.lots()]
     if not case.keeps_end_positions:
         lots = [
-            Lot(lot.first, lot.stop, lot.step) if lot.step == case.run.steps else lot
+            ParticleRange(lot.first, lot.stop, lot.step) if lot.step == case.run.steps else lot
             for lot in lots
         ]
-    return [*lots, Lot(old.run.particles, case.run.particles)]
+    return [*lots, ParticleRange(old.run.particles, case.run.particles)]
 
 
-def _fitted(lot: Lot, case: Case) -> Lot:
+def _fitted(lot: ParticleRange, case: Case) -> ParticleRange:
     """With arrays of the sizes that this case has."""
     if not lot.state:
         return lot
@@ -93,4 +93,4 @@ def _fitted(lot: Lot, case: Case) -> Lot:
     for name, values in state.items():
         shared = tuple(map(slice, np.minimum(values.shape, lot.state[name].shape)))
         values[shared] = lot.state[name][shared]
-    return Lot(lot.first, lot.stop, lot.step, state)
+    return ParticleRange(lot.first, lot.stop, lot.step, state)

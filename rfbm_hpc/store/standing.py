@@ -45,7 +45,7 @@ def checkpoint_for(output: Output, case: Case) -> Stored | None:
             f"{error}. Restore it from a copy, choose another --output, or replace it with "
             f"--fresh{only}."
         ) from None
-    if stored is None or not (reasons := resume.obstacles(stored, case)):
+    if stored is None or not (reasons := resume.conflicts(stored, case)):
         return stored
     with stored:
         if not os.path.exists(output.path):  # noqa: PTH110
@@ -67,7 +67,7 @@ def mark_for_replacement(deck: Deck, indices: list[int]) -> None:
         if (path := deck.output_of(index)).is_file():
             case, other = deck.case(index), True
             with contextlib.suppress(InputError), Stored(path) as stored:
-                other = bool(resume.obstacles(stored, case))
+                other = bool(resume.conflicts(stored, case))
             with reporting_failure(path):
                 fresh.set_mark(path, compare.fingerprint(case), other)
 

@@ -21,7 +21,7 @@ from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.measures.weighted import DIGITS
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.stepping.method import State
-from rfbm_hpc.stepping.particles import Lot, joined
+from rfbm_hpc.stepping.particles import ParticleRange, joined
 from rfbm_hpc.store import fresh, layout
 from rfbm_hpc.store.integrity import checksums, format_1
 from rfbm_hpc.store.integrity.notes import Notes, OwnGroup, listing_of, notes_in
@@ -198,14 +198,14 @@ class Stored:
             ) from None
         return case.on_noise_version(self.noise_version)
 
-    def lots(self) -> list[Lot]:
+    def lots(self) -> list[ParticleRange]:
         state = {name: self.file[f"restart/{name}"] for name in self.case.new_state(0)}
 
         def rows(row: int, count: int) -> State:
             return {name: values[row : row + count] for name, values in state.items()}
 
         return joined(
-            Lot(first, stop, step, None if row < 0 else rows(row, stop - first))
+            ParticleRange(first, stop, step, None if row < 0 else rows(row, stop - first))
             for first, stop, step, row in self.file["restart/lots"][()].tolist()
         )
 

@@ -19,17 +19,17 @@ from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import RfbmError
 from rfbm_hpc.measures.base import Slab
 from rfbm_hpc.measures.tally import Tally
-from rfbm_hpc.stepping.particles import Lot, joined, stacked
+from rfbm_hpc.stepping.particles import ParticleRange, joined, stacked
 from rfbm_hpc.store import layout, packing
+from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.integrity import checksums
 from rfbm_hpc.store.integrity.notes import add_notes
 from rfbm_hpc.store.integrity.seal import seal
-from rfbm_hpc.store.team import Team
 
 Box = tuple[slice, ...]
 
 
-def driver_for(path: Path, team: Team) -> str:
+def driver_for(path: Path, team: Communicator) -> str:
     wanted = os.environ.get("RFBM_HPC_HDF5_DRIVER")
     # MPI-IO takes what is before a colon for the name of a file system.
     if wanted == "serial" or not h5py.get_config().mpi or team.comm is None or ":" in str(path):
@@ -49,7 +49,7 @@ def file_system(path: Path, mounts: Path = Path("/proc/self/mounts")) -> str:
     return next((kinds[folder] for folder in path.resolve().parents if folder in kinds), "")
 
 
-def _all_ranks_see(path: Path, team: Team) -> bool:
+def _all_ranks_see(path: Path, team: Communicator) -> bool:
     """They do not on a node's own disk, where MPI-IO would fail, or fill a stale file of that name."""
 
     def mark() -> bytes:
@@ -81,9 +81,9 @@ def write_result(
     path: Path,
     case: Case,
     tallies: Mapping[str, Tally],
-    lots: list[Lot],
+    lots: list[ParticleRange],
     provenance: layout.Provenance,
-    team: Team,
+    team: Communicator,
     fraction: float | None = None,
     has_time: Callable[[], bool] = lambda: True,
 ) -> float:
@@ -124,9 +124,12 @@ def write_result(
                     layout.create_measure(file, case, name, samples[name])
                 rows = case.run.particles if case.keeps_end_positions and lot_count else placed
                 layout.reserve(file, "restart/lots", (lot_count, 4), np.int64)
-                for name, like in case.new_state(0).items():
+                for name, zero_point in case.new_state(0).items():
                     layout.reserve(
-                        file, f"restart/{name}", (rows, *like.shape[1:]), like.dtype.type
+                        file,
+                        f"restart/{name}",
+                        (rows, *zero_point.shape[1:]),
+                        zero_point.dtype.type,
                     )
                 checksums.reserve(file)
                 if provenance.notes:
@@ -171,7 +174,7 @@ def _claim_space(path: Path, size: int) -> None:
 class _Writer:
     """Fills datasets. Rank 0 keeps a failure to itself until the end, so that no rank is left waiting."""
 
-    def __init__(self, path: Path, team: Team, parallel: bool) -> None:
+    def __init__(self, path: Path, team: Communicator, parallel: bool) -> None:
         self.team, self.parallel, self._path = team, parallel, path
         self._file: Any = None
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
@@ -260,7 +263,7 @@ def _write_measure(writer: _Writer, group: str, tally: Tally, samples: np.ndarra
 
 
 def _write_lots(
-    writer: _Writer, case: Case, lots: list[Lot], before: list[int], complete: bool
+    writer: _Writer, case: Case, lots: list[ParticleRange], before: list[int], complete: bool
 ) -> None:
     """A row of the table is first, stop, step and the first row of the state, or −1."""
     rows, spans, at = [], [], before[1]
@@ -278,8 +281,8 @@ def _write_lots(
     table = [(slice(first_row, first_row + len(rows)), slice(0, 4))] if rows else []
     mine: list[tuple[str, Any, Any]] = [("restart/lots", table, np.array(rows))]
     state = stacked(lots)
-    for name, like in case.new_state(0).items():
-        boxes = [(span, *(slice(0, n) for n in like.shape[1:])) for span in spans]
+    for name, zero_point in case.new_state(0).items():
+        boxes = [(span, *(slice(0, n) for n in zero_point.shape[1:])) for span in spans]
         mine.append((f"restart/{name}", boxes, state.get(name)))
     for writes in [mine] if writer.parallel else writer.team.each_on_root(mine):
         for write in writes:

@@ -21,9 +21,9 @@ def test_status_75_reaches_the_caller(openmpi, tmp_path):
     code = """if True:
         import os, signal
         from rfbm_hpc.cli import main
-        from rfbm_hpc.engine.local_ensemble import Share
-        plain = Share.advance
-        Share.advance = lambda share: (os.kill(os.getpid(), signal.SIGUSR1), plain(share))
+        from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+        plain = LocalEnsemble.advance
+        LocalEnsemble.advance = lambda share: (os.kill(os.getpid(), signal.SIGUSR1), plain(share))
         main()"""
     done = openmpi("d.toml", cwd=tmp_path, ranks=2, program=("-c", code), status=75)
     assert done.stderr.count("stopped early") == 1

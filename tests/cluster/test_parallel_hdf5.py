@@ -42,7 +42,7 @@ DECKS = {
 PRELUDE = """
 import os, resource, signal
 from rfbm_hpc.cli import main
-from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.store.write import _Writer
 
 def at_call(owner, method, number, action, rank):
@@ -60,9 +60,9 @@ def send(name):
 # In mid-trajectory. The slow pace keeps the other ranks from finishing the run meanwhile.
 STOP = """
 import time
-fast = Share.advance
-Share.advance = lambda share: (time.sleep(0.02), fast(share))
-at_call(Share, "advance", 3, send("SIGUSR1"), 0)
+fast = LocalEnsemble.advance
+LocalEnsemble.advance = lambda share: (time.sleep(0.02), fast(share))
+at_call(LocalEnsemble, "advance", 3, send("SIGUSR1"), 0)
 """
 
 

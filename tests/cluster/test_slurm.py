@@ -18,13 +18,13 @@ SLOW_NODE = """
 import os
 if "SLURM_PROCID" in os.environ and "SLURM_RESTART_COUNT" not in os.environ:
     import pathlib, time
-    from rfbm_hpc.engine.local_ensemble import Share
-    plain = Share.advance
+    from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+    plain = LocalEnsemble.advance
     def advance(share):
         pathlib.Path("stepping").touch()
         time.sleep(0.2)
         plain(share)
-    Share.advance = advance
+    LocalEnsemble.advance = advance
 """
 LONG = deck(64, 2**20)  # over 1000 windows for each of two ranks
 

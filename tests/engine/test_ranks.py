@@ -69,7 +69,7 @@ def test_a_crash_on_one_rank_ends_the_others(tmp_path):
     script = """
 import os, rfbm_hpc, rfbm_hpc.engine.local_ensemble as share
 if os.environ["PMI_RANK"] == "1":
-    share.Share.advance = lambda self: 1 / 0
+    share.LocalEnsemble.advance = lambda self: 1 / 0
 rfbm_hpc.run("long.toml")
 """
     save(deck(4, 2**36), tmp_path / "long.toml")
@@ -90,11 +90,11 @@ def test_a_slow_rank_hands_its_particles_on(tmp_path):
     """Rank 1 takes over a second a window, as if its particles lived far longer than the others'."""
     script = """
 import os, time, rfbm_hpc, rfbm_hpc.engine.local_ensemble as share
-advance, windows = share.Share.advance, []
+advance, windows = share.LocalEnsemble.advance, []
 def counted(self):
     windows.append(time.sleep(1.2) if os.environ["PMI_RANK"] == "1" else None)
     advance(self)
-share.Share.advance = counted
+share.LocalEnsemble.advance = counted
 rfbm_hpc.run("uneven.toml", quiet=True)
 os.write(1, b"%d " % len(windows))
 """

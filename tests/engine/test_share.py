@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.stepping.particles import ParticleRange
 from support import assert_same_bits, deck, simulate
 
 SOFT = {"rule": "soft", "amplitude": 0.2, "decay": 0.2}
@@ -26,8 +26,8 @@ def test_windows_can_be_cut_anywhere(tmp_path, method, wall):
 
 def test_an_absorbed_particle_takes_no_more_windows():
     case = Deck(deck(3, 2**40, wall={"rule": "absorbing"})).case(0)
-    share, windows = Share(case), 0
-    share.add([Lot(0, 3)])
+    share, windows = LocalEnsemble(case), 0
+    share.add([ParticleRange(0, 3)])
     while share.busy:
         share.advance()
         windows += 1
@@ -39,11 +39,11 @@ def test_counts_go_past_32_bits():
     tables = {"wall": {"rule": "elastic"}, "measure": {"grid": {"bins": 1, "window": [0, "100%"]}}}
     case = Deck(deck(1, 100_000, run={"batches": 1}, **tables)).case(0)
     for before in (2**31 - 5, 2**32 - 5, 2**62):
-        share = Share(case)
+        share = LocalEnsemble(case)
         tally = share.tallies["grid"]
         tally.load({}, np.full((1, 1, 1), before))
         tally._headroom = 40_000  # as after 2^31 samples
-        share.add([Lot(0, 1)])
+        share.add([ParticleRange(0, 1)])
         while share.busy:
             share.advance()
         assert tally.read({}).item() == before + 100_000

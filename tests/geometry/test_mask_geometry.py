@@ -17,13 +17,13 @@ DIMENSIONS = pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=pytest.ma
 
 
 @kernel
-def _probe_mask(shape, like, points, ends, scalars, vectors):
+def _probe_mask(shape, zero_point, points, ends, scalars, vectors):
     for row in range(len(points)):
-        x = row_of(points, row, like)
+        x = row_of(points, row, zero_point)
         nearest, normal = shape.nearest(x), shape.normal(x, -1)
         scalars[0, row], scalars[1, row] = shape.contains(x), shape.depth(x)
         scalars[2, row] = shape.clearance(x)
-        scalars[3, row] = shape.leaves(nearest, row_of(ends, row, like))
+        scalars[3, row] = shape.leaves(nearest, row_of(ends, row, zero_point))
         for axis in range(len(x)):
             vectors[0, row, axis], vectors[1, row, axis] = nearest[axis], normal[axis]
 

@@ -8,12 +8,13 @@ import pytest
 
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.model.friction import kernel_of
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.stepping.particles import ParticleRange
+from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.merge import merge
-from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
@@ -162,9 +163,7 @@ def test_an_interval_is_filled_evenly_at_the_temperature(alpha):
 
 
 def test_it_is_not_if_the_friction_breaks_the_theorem(monkeypatch):
-    monkeypatch.setattr(
-        "rfbm_hpc.model.langevin.kernel_of", lambda _, true=kernel_of: true(Correlation(1.1))
-    )
+    monkeypatch.setattr("rfbm_hpc.model.langevin.kernel_of", lambda _: kernel_of(Correlation(1.1)))
     found, error = between_walls(1.6)
     assert (np.abs(found - 1) > 0.02 + 4.5 * error)[[0, -1]].all()
 
@@ -253,11 +252,13 @@ def test_stopping_extending_and_ranks_change_no_bit(tmp_path):
     case = Deck(tables).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = Share(case, 333)
-    share.add([Lot(0, 5)])
+    share = LocalEnsemble(case, 333)
+    share.add([ParticleRange(0, 5)])
     for _ in range(6):
         share.advance()
-    write_result(tmp_path / "run.h5", case, share.tallies, share.lots(), Provenance(""), Team())
+    write_result(
+        tmp_path / "run.h5", case, share.tallies, share.lots(), Provenance(""), Communicator()
+    )
     tables["run"] |= {"steps": 2**17}
     cli(save(tables, tmp_path / "run.toml"), cwd=tmp_path, ranks=3)
     simulate(tables, tmp_path / "at_once.h5")

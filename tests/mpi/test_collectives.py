@@ -6,7 +6,7 @@ import pytest
 import rfbm_hpc
 from rfbm_hpc.engine.rounds import deal
 from rfbm_hpc.engine.world import World
-from rfbm_hpc.stepping.particles import Lot, joined
+from rfbm_hpc.stepping.particles import ParticleRange, joined
 from rfbm_hpc.store import layout
 from support import assert_same_bits, deck, simulate
 
@@ -32,7 +32,7 @@ def test_shares_of_a_sum_cover_it_once(world, rows):
 @pytest.mark.parametrize("counts", [(100, 0, 0), (0, 1, 0), (3, 50, 1), (0, 0, 0)])
 def test_dealing_is_even_and_loses_nothing(world, counts):
     first, count = 1000 * world.rank, counts[world.rank % 3]
-    lot = Lot(first, first + count, 5, {"x": np.arange(first, first + count)})
+    lot = ParticleRange(first, first + count, 5, {"x": np.arange(first, first + count)})
     hands = world.comm.allgather(deal(world, [lot]))
     sizes = [sum(map(len, hand)) for hand in hands]
     assert max(sizes) - min(sizes) <= 1

@@ -151,5 +151,5 @@ def test_stored_settings_rebuild_the_mask_that_was_walked(content, tables, keys,
 def test_a_run_in_a_misread_mask_goes_on_only_in_that_mask():
     simulate(source(QUPATH, reader=1), Path("old.h5"))
     with Stored("old.h5") as stored:
-        assert resume.obstacles(stored, built(QUPATH, reader=1)) == []
-        assert "release misread" in resume.obstacles(stored, built(QUPATH))[0]
+        assert resume.conflicts(stored, built(QUPATH, reader=1)) == []
+        assert "release misread" in resume.conflicts(stored, built(QUPATH))[0]

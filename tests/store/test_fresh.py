@@ -10,8 +10,8 @@ from click.testing import CliRunner
 import rfbm_hpc
 from rfbm_hpc import InputError
 from rfbm_hpc.cli import program
-from rfbm_hpc.engine.checkpointer import Keeper
-from rfbm_hpc.engine.rounds import Stepping
+from rfbm_hpc.engine.checkpointer import Checkpointer
+from rfbm_hpc.engine.rounds import CollectiveRun
 from support import deck, save
 
 SIZES = {"domain.length": [100, 200, 300]}
@@ -61,7 +61,7 @@ def long(alpha=1.6, **tables):
 def test_a_start_with_time_for_a_checkpoint_but_no_step_changes_nothing(here, monkeypatch, again):
     rfbm_hpc.run(deck(), quiet=True)
     before = contents(here)
-    monkeypatch.setattr(Stepping, "_out_of_time", lambda self: self._slowest_checkpoint > 0)
+    monkeypatch.setattr(CollectiveRun, "_out_of_time", lambda self: self._slowest_checkpoint > 0)
     for walltime in ("0.01s", "1h"):
         with pytest.raises(InputError, match="no time"):
             rfbm_hpc.run(deck(), walltime=walltime, **again)
@@ -72,7 +72,7 @@ def test_a_start_with_time_for_a_checkpoint_but_no_step_changes_nothing(here, mo
 def test_an_interrupt_during_start_up_leaves_the_result(here, signal_in, capsys, walltime):
     rfbm_hpc.run(deck(), quiet=True)
     before = contents(here)
-    signal_in(Keeper, "open")
+    signal_in(Checkpointer, "open")
     with pytest.raises(KeyboardInterrupt):
         rfbm_hpc.run(deck(alpha=1.2), fresh=True, walltime=walltime)
     assert contents(here) == before
@@ -84,7 +84,7 @@ def half_replaced(here, signal_in, capsys):
     rfbm_hpc.run(save(long(sweep=SIZES), here / "s.toml"), quiet=True)
     save(long(1.2, sweep=SIZES), here / "s.toml")
     before = contents(here / "s")
-    signal_in(Stepping, "run", signal.SIGUSR1)
+    signal_in(CollectiveRun, "run", signal.SIGUSR1)
     assert list(rfbm_hpc.run("s.toml", fresh=True)) == ["length=100"]
     assert "the same command without --fresh" in capsys.readouterr().err
     assert not (here / "s" / "length=100.h5.previous").exists()  # it would be of the other deck
@@ -176,7 +176,7 @@ def test_an_interrupt_ends_a_loop_over_runs(here, signal_in, number, ending):
     def study(name):
         return rfbm_hpc.run(long(), output=name, quiet=True)
 
-    signal_in(Stepping, "run", number)
+    signal_in(CollectiveRun, "run", number)
     results = []
     with pytest.raises(ending):
         results.extend(study(name) for name in ("a.h5", "b.h5"))
@@ -185,7 +185,7 @@ def test_an_interrupt_ends_a_loop_over_runs(here, signal_in, number, ending):
 
 
 def test_a_cell_that_is_run_again_after_an_interrupt_continues(signal_in):
-    signal_in(Stepping, "run")
+    signal_in(CollectiveRun, "run")
     found = []
     for _ in range(2):
         cell = compile("rfbm_hpc.run(long(), quiet=True).state", "cell", "eval")

@@ -13,7 +13,7 @@ import xarray
 
 import rfbm_hpc
 from rfbm_hpc import InputError
-from rfbm_hpc.engine.checkpointer import Keeper
+from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.store.integrity import checksums
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
@@ -94,14 +94,14 @@ def test_an_annotated_file_is_analysed_and_merged(path):
 
 
 def test_notes_added_while_the_run_goes_on_are_kept(tmp_path, monkeypatch):
-    path, publish = tmp_path / "run.h5", Keeper.publish
+    path, publish = tmp_path / "run.h5", Checkpointer.publish
 
-    def then_annotate(keeper, complete, progressed):
-        publish(keeper, complete, progressed)
+    def then_annotate(checkpointer, complete, progressed):
+        publish(checkpointer, complete, progressed)
         if not progressed:
             annotate(path)
 
-    monkeypatch.setattr(Keeper, "publish", then_annotate)
+    monkeypatch.setattr(Checkpointer, "publish", then_annotate)
     assert rfbm_hpc.run(DECK, output=path, walltime="1h", quiet=True).state == "complete"
     assert_annotated(path)
 

@@ -117,8 +117,8 @@ def cell_of(balls: Balls, x: Point) -> np.uint64:
 
 
 @inlined
-def ball_of(balls: Balls, number: int, like: Point) -> tuple[Point, float]:
-    return row_of(balls.tree, number, like), balls.tree[np.uint64(number), len(like)]
+def ball_of(balls: Balls, number: int, zero_point: Point) -> tuple[Point, float]:
+    return row_of(balls.tree, number, zero_point), balls.tree[np.uint64(number), len(zero_point)]
 
 
 @inlined

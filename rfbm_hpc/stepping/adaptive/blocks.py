@@ -60,14 +60,16 @@ def blocks_of(domain: Domain, alpha: float, sigma: float, projects: bool) -> Blo
 
 
 def projection_of(
-    motion: Motion, alpha: float, tolerance: float, afar: bool, whole_path: bool
+    motion: Motion, alpha: float, tolerance: float, acts_at_distance: bool, whole_path: bool
 ) -> Projection:
-    """With `afar`, a block may also be long for being far from a focus."""
+    """With `acts_at_distance`, a block may also be long for being far from a focus."""
     stride = motion.sigma * sizes(alpha) + math.hypot(*motion.shift) * 2.0 ** np.arange(TOP + 2)
     share = tolerance ** (2 / alpha)
     # A single step stops where its path crosses a wall, and a block does not.
     in_a_row = 0 if whole_path else int(_SHORT_BITS / (alpha / 2))
-    return Projection(stride, tolerance, share / (1 + share), tolerance * afar, in_a_row)
+    return Projection(
+        stride, tolerance, share / (1 + share), tolerance * acts_at_distance, in_a_row
+    )
 
 
 @inlined

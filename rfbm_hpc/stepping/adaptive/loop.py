@@ -13,7 +13,7 @@ import numpy as np
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, inlined, kernel, trailing_zeros
-from rfbm_hpc.model.walls import ALIVE, WallRule
+from rfbm_hpc.model.walls import ALIVE, WallRules
 from rfbm_hpc.noise.splitting import TOP
 from rfbm_hpc.noise.tree import CHUNK, NoiseTree, find_node
 from rfbm_hpc.stepping.adaptive.blocks import Blocks, Projection, projected
@@ -151,7 +151,7 @@ def _weight(shape: Shape, blocks: Blocks, levels: Levels, now: Particle) -> int:
 @kernel
 def walk_blocks(
     shape: Shape,
-    walls: WallRule,
+    walls: WallRules,
     motion: Motion,
     blocks: Blocks,
     projection: Projection | None,

@@ -87,8 +87,10 @@ def point_of(at: Position, motion: Motion) -> Point:
 
 
 @inlined
-def loaded(sums: np.ndarray, moves: int, like: Point) -> Position:
-    return Position(row_of(sums, 0, like), row_of(sums, 1, like), row_of(sums, 2, like), moves)
+def loaded(sums: np.ndarray, moves: int, zero_point: Point) -> Position:
+    return Position(
+        row_of(sums, 0, zero_point), row_of(sums, 1, zero_point), row_of(sums, 2, zero_point), moves
+    )
 
 
 @inlined

@@ -4,7 +4,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.jit import Point, inlined, jitted
-from rfbm_hpc.model.walls import ALIVE, WallRule, meet_walls
+from rfbm_hpc.model.walls import ALIVE, WallRules, meet_walls
 from rfbm_hpc.stepping.adaptive.position import (
     Motion,
     Position,
@@ -55,7 +55,7 @@ def _common_steps(
 @inlined
 def single_steps(
     shape: Shape,
-    walls: WallRule,
+    walls: WallRules,
     projects: bool,
     motion: Motion,
     nodes: np.ndarray,

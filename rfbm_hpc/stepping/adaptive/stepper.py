@@ -53,14 +53,16 @@ class AdaptiveStepper(Stepper):
         foci = [demand.focus for demand in method.demands if demand.focus]
         points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
 
-        def walk(afar: bool) -> Callable[..., int]:
+        def walk(acts_at_distance: bool) -> Callable[..., int]:
             return bound(
                 walk_blocks,
                 domain.geometry(),
                 walls,
                 motion,
                 blocks,
-                projection_of(motion, noise.alpha, method.tolerance, afar, walls.whole_path)
+                projection_of(
+                    motion, noise.alpha, method.tolerance, acts_at_distance, walls.whole_path
+                )
                 if method.tolerance
                 else None,
                 self._tree.compiled,
@@ -76,7 +78,10 @@ class AdaptiveStepper(Stepper):
                 ),
             )
 
-        self._walks = walk(bool(foci) and all(focus.point for focus in foci)), walk(afar=False)
+        self._walks = (
+            walk(bool(foci) and all(focus.point for focus in foci)),
+            walk(acts_at_distance=False),
+        )
 
     def begin(self, base: int, rows: slice) -> None:
         self.state["sums"][0, :, 0] = self.paths.origin[0]

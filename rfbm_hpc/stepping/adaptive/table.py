@@ -33,7 +33,7 @@ def extent(domain: Domain) -> float:
 class AdaptiveTable(Table):
     tolerance: Annotated[float, BeforeValidator(_tolerance)] = 0.0
 
-    def obstacles(
+    def conflicts(
         self,
         domain: Domain,
         noise: NoiseTable,
@@ -49,7 +49,7 @@ class AdaptiveTable(Table):
                 ("noise", "method"),
                 f'blocks of steps need method = "tree"; set that, {_OR_FIXED}',
             )
-        elif refusal := noise.obstacle_to_tree():
+        elif refusal := noise.conflict_with_tree():
             yield ("noise", refusal.key), refusal.message
         if noise.distribution != "gaussian":
             yield (

@@ -15,10 +15,10 @@ from restarts import interrupted
 from rfbm_hpc.analysis.plots.parts import text
 from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import Share
-from rfbm_hpc.stepping.particles import Lot
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.stepping.particles import ParticleRange
+from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.layout import Provenance
-from rfbm_hpc.store.team import Team
 from rfbm_hpc.store.write import write_result
 from support import cli, deck, save, simulate
 
@@ -36,12 +36,12 @@ def unfinished(tables, path, particles):
     case = Deck(tables).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = Share(case)
-    share.add([Lot(0, particles)] * bool(particles))
+    share = LocalEnsemble(case)
+    share.add([ParticleRange(0, particles)] * bool(particles))
     while share.busy:
         share.advance()
-    lots = [*share.lots(), Lot(particles, case.run.particles)]
-    write_result(path, case, share.tallies, lots, Provenance(""), Team())
+    lots = [*share.lots(), ParticleRange(particles, case.run.particles)]
+    write_result(path, case, share.tallies, lots, Provenance(""), Communicator())
     return path
 
 

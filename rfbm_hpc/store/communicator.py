@@ -8,7 +8,7 @@ import numpy as np
 Value = TypeVar("Value")
 
 
-class Team:
+class Communicator:
     """A single process. Under MPI every method is collective."""
 
     rank, size = 0, 1
