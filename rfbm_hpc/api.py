@@ -36,7 +36,7 @@ from rfbm_hpc.store.stored import Stored, opened
 
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.record import Fit
-    from rfbm_hpc.analysis.overlay.compare import Comparison
+    from rfbm_hpc.analysis.comparison import Comparison
     from rfbm_hpc.analysis.plots.gallery import Figures
 
 __all__ = ["compare", "fgn", "fit", "open_result", "paths", "plot", "run"]
@@ -87,7 +87,7 @@ def fit(
     folder of them, give one Fit of α.
     """
     from rfbm_hpc.analysis.fitting import fibres
-    from rfbm_hpc.analysis.fitting.results import fit_files
+    from rfbm_hpc.analysis.fitting.fits import fit_files
 
     if isinstance(result, Result | Results):
         return fit_files(sources(result), measure, range, extrapolate)
@@ -110,7 +110,7 @@ def compare(
 
     The arguments are those of the `compare` command. Look at the `warnings`, and the `figure()`.
     """
-    from rfbm_hpc.analysis.overlay.compare import compare
+    from rfbm_hpc.analysis.comparison import compare
 
     if not isinstance(result, Result | str | os.PathLike):
         raise InputError(f"cannot compare a {type(result).__name__}; give one result, or its path")
@@ -134,7 +134,8 @@ def plot(
     The arguments are those of the `plot` command; `slices` is like {"z": 10}. No file is written,
     and matplotlib's backend and settings stay as they are.
     """
-    from rfbm_hpc.analysis.plots import gallery, options
+    from rfbm_hpc.analysis.plots import gallery
+    from rfbm_hpc.analysis.plots import options
 
     chosen = options.checked(measure, range, optical_density, mean_grey, slices, size, title)
     return gallery.Figures(gallery.draw(*_files(results), chosen))

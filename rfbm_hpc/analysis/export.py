@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from rfbm_hpc.analysis.overlay import images
-from rfbm_hpc.analysis.overlay.grids import ImageGrid, no_image
+from rfbm_hpc.analysis import images
+from rfbm_hpc.analysis.images import ImageGrid
+from rfbm_hpc.analysis.images import no_image
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
@@ -146,7 +147,7 @@ def _write_csv(path: Path, stored: Stored, group: h5py.Group, request: Request) 
 
 def _write_image(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
     if request.quantity == "optical_density":
-        from rfbm_hpc.analysis.plots.figures.maps import attenuation
+        from rfbm_hpc.analysis.plots.spatial import attenuation
 
         probability = np.where(group["volume"][()] > 0, group["probability"][()], np.nan)
         beta = request.beta or attenuation(probability, None)

@@ -7,7 +7,7 @@ import click
 from rfbm_hpc.cli import options
 
 if TYPE_CHECKING:
-    from rfbm_hpc.analysis.overlay.compare import Comparison
+    from rfbm_hpc.analysis.comparison import Comparison
 
 
 @click.command("compare")

@@ -30,8 +30,9 @@ def command(
 
     Of SWC files, it fits the alpha of the traced fibres.
     """
-    from rfbm_hpc.analysis.fitting import fibres, tables
-    from rfbm_hpc.analysis.fitting.results import fit_files
+    from rfbm_hpc.analysis.fitting import fibres
+    from rfbm_hpc.analysis.fitting import record
+    from rfbm_hpc.analysis.fitting.fits import fit_files
 
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
@@ -45,10 +46,10 @@ def command(
     if as_json:
         click.echo(json.dumps([fit.as_dict() for fit in fits], indent=1))
     elif as_csv:
-        click.echo(tables.as_csv(fits), nl=False)
+        click.echo(record.as_csv(fits), nl=False)
     elif fits:
         several = extrapolate or len({fit.file for fit in fits}) > 1
-        click.echo(tables.table(fits) if several else tables.described(fits))
+        click.echo(record.table(fits) if several else record.described(fits))
     for fit in fits:
         for warning in fit.warnings:
             click.echo(f"warning: {fit.file}, {fit.measure}: {warning}", err=True)

@@ -6,31 +6,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import ranges, stationary, systematic, theory
-from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
+from rfbm_hpc.analysis.fitting import ranges
+from rfbm_hpc.analysis.fitting import stationary
+from rfbm_hpc.analysis.fitting import ranges
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting.power_law import PowerLaw
+from rfbm_hpc.analysis.fitting.power_law import Series
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.fitting.series import distance_series, time_series
+from rfbm_hpc.analysis.measurement import distance_series
+from rfbm_hpc.analysis.measurement import time_series
 from rfbm_hpc.analysis.measurement import Measurement
+from rfbm_hpc.analysis.fitting.extrapolation import FEWEST_BATCHES
+from rfbm_hpc.analysis.fitting.extrapolation import Examined
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.base import Law
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
 
+from collections.abc import Iterable
+from pathlib import Path
+
+from rfbm_hpc.analysis.fitting.extrapolation import extrapolated
+from rfbm_hpc.analysis.fitting.record import Fit
+from rfbm_hpc.analysis.measurement import Measurement
+from rfbm_hpc.analysis.measurement import measurements
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.store.stored import Stored, opened
+
 FitRange = Sequence[float | str]
 _FEWEST_POINTS = 2
-FEWEST_BATCHES = 8
 _NARROWEST = 3  # high / low
-
-
-class Examined(NamedTuple):
-    """A fit, with what it takes to combine it with others and to draw its local slopes."""
-
-    fit: Fit
-    series: Series
-    parts: np.ndarray  # of its error, by batch
-    biases: list[systematic.Bias]
-    settings: dict[str, Any]
-    size: float
 
 
 def examine(item: Measurement, fit_range: FitRange | None = None) -> Examined | None:
@@ -71,7 +76,7 @@ def examine(item: Measurement, fit_range: FitRange | None = None) -> Examined | 
         model.fitted() if model else (math.nan, np.full(1, np.nan), math.nan)
     )
     error, found = float(np.linalg.norm(parts)), math.isfinite(exponent)
-    biases = systematic.biases(case, law, last, series, model) if model and found else []
+    biases = ranges.biases(case, law, last, series, model) if model and found else []
     if not asked and high < _NARROWEST * low:
         span = f"runs only from {low:.3g} to {high:.3g}" if low < high else "is empty"
         warnings.append(f"no room for a fit: the default range {span}; {cure}")
@@ -153,3 +158,42 @@ def _data_warnings(
     if batches < FEWEST_BATCHES:
         return [f"an error needs {FEWEST_BATCHES} batches of particles, and there are {batches}"]
     return []
+
+
+
+def fit_files(
+    paths: Iterable[Path | Stored],
+    measure: str | None = None,
+    fit_range: FitRange | None = None,
+    extrapolate: bool = False,
+) -> list[Fit]:
+    """Every fit of these results, or of one measurement in each that has it.
+
+    A range given for all measurements is one of distances, unless a result has none to fit.
+    """
+    fits: list[Examined | None] = []
+    names: dict[str, None] = {}
+    for path in paths:
+        with opened(path) as stored:
+            names.update(dict.fromkeys(items := measurements(stored)))
+            if measure is None:
+                fits += _fit_all(items, fit_range)
+            elif measure in items:
+                fits.append(examine(items[measure], fit_range))
+    if measure is not None and measure not in names:
+        raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
+    if measure is not None and not any(fits):
+        raise InputError(
+            f"{measure} has no power law to fit; see it with `plot`, or `export --format csv`. A "
+            f"profile that ends at a wall has one, if a range is given"
+        )
+    found = [one for one in fits if one]
+    return extrapolated(found) if extrapolate else [one.fit for one in found]
+
+
+def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[Examined]:
+    fits = {name: fit for name, item in items.items() if (fit := examine(item))}
+    if fit_range is not None:
+        for name in [name for name, one in fits.items() if one.fit.against == "distance"] or fits:
+            fits[name] = examine(items[name], fit_range) or fits[name]
+    return list(fits.values())

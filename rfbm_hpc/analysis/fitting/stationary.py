@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.power_law import Series, jackknife
-from rfbm_hpc.analysis.fitting.series import time_series
+from rfbm_hpc.analysis.fitting.power_law import Series
+from rfbm_hpc.analysis.fitting.power_law import jackknife
+from rfbm_hpc.analysis.measurement import time_series
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.deck import scales
 

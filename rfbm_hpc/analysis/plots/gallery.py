@@ -11,10 +11,19 @@ from pathlib import Path
 import matplotlib
 
 from rfbm_hpc.analysis.measurement import measurements
-from rfbm_hpc.analysis.plots.figures import bars, curves, exits, maps, paths, profiles, times, walls
+from rfbm_hpc.analysis.plots import bars
+from rfbm_hpc.analysis.plots import curves
+from rfbm_hpc.analysis.plots import bars
+from rfbm_hpc.analysis.plots import spatial
+from rfbm_hpc.analysis.plots import spatial
+from rfbm_hpc.analysis.plots import profiles
+from rfbm_hpc.analysis.plots import curves
+from rfbm_hpc.analysis.plots import profiles
 from rfbm_hpc.analysis.plots.options import Options
-from rfbm_hpc.analysis.plots.parts import densities, style
-from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
+from rfbm_hpc.analysis.plots import profiles
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import Measured
 from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
@@ -22,11 +31,11 @@ from rfbm_hpc.store.stored import Stored, opened
 Family = Callable[[Group], Iterator[tuple[str, style.Sheet]]]  # figures, each with a suffix
 _BY_FORM: dict[str, Family] = {
     "curves": curves.curves,
-    "spread": times.mean_square,
-    "map": maps.maps,
-    "exits": exits.exits,
+    "spread": curves.mean_square,
+    "map": spatial.maps,
+    "exits": bars.exits,
     "bars": bars.bars,
-    "paths": paths.trajectories,
+    "paths": spatial.trajectories,
 }
 _MOST_RESULTS = 500
 _MOST_WALLS_TOGETHER = 16
@@ -49,8 +58,8 @@ def _family(item: Measured) -> Family:
     if item.has_snapshots:
         return profiles.snapshots
     place = item.view.law and item.view.law.place
-    at_tip = place and place.half_angle and densities.has_log_bins(item)
-    return walls.power_laws if item.view.along == "distance" or at_tip else profiles.windows
+    at_tip = place and place.half_angle and profiles.has_log_bins(item)
+    return profiles.power_laws if item.view.along == "distance" or at_tip else profiles.windows
 
 
 def draw(
@@ -113,11 +122,11 @@ def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.S
         for suffix, figure in _family(members[0])(Group(members, missing).in_order()):
             yield "_".join(filter(None, [members[0].name, suffix])), figure
     # A ring's two walls, or a square's edge and corner, are there to be compared.
-    laws = Group([item for item in items if _family(item) is walls.power_laws], missing)
+    laws = Group([item for item in items if _family(item) is profiles.power_laws], missing)
     comparable = len({(item.case.domain.ndim, item.length_unit) for item in laws}) == 1
     several = len({item.stored for item in laws}) < len(laws) <= _MOST_WALLS_TOGETHER
     if comparable and several:
-        yield "all_walls", walls.log_log(laws, scaled=bool(laws.size_symbol))
+        yield "all_walls", profiles.log_log(laws, scaled=bool(laws.size_symbol))
 
 
 def save(

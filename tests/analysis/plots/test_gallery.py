@@ -12,7 +12,7 @@ from matplotlib.textpath import TextPath
 import rfbm_hpc
 from drawn import assert_tidy, curves, legend, words
 from restarts import interrupted
-from rfbm_hpc.analysis.plots.parts import text
+from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble

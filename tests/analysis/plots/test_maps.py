@@ -6,7 +6,7 @@ from PIL import Image
 
 import rfbm_hpc
 from drawn import assert_tidy, curves, legend, lines, pixel
-from rfbm_hpc.analysis.plots.figures.maps import attenuation
+from rfbm_hpc.analysis.plots.spatial import attenuation
 from support import deck, simulate
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -9,17 +9,38 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.analysis.fitting.record import as_json
-from rfbm_hpc.analysis.measurement import Measurement, measurements
-from rfbm_hpc.analysis.overlay.agreement import Correlation, blocks, with_error
-from rfbm_hpc.analysis.overlay.figure import Pictures, draw
-from rfbm_hpc.analysis.overlay.grids import ImageGrid, no_image
-from rfbm_hpc.analysis.overlay.micrograph import micrograph_on
-from rfbm_hpc.analysis.plots.parts.style import Sheet
+from rfbm_hpc.analysis.measurement import Measurement
+from rfbm_hpc.analysis.measurement import measurements
+from rfbm_hpc.analysis.plots.comparison import Pictures
+from rfbm_hpc.analysis.plots.comparison import draw
+from rfbm_hpc.analysis.images import ImageGrid
+from rfbm_hpc.analysis.images import no_image
+from rfbm_hpc.analysis.plots.style import Sheet
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.regions import RegionMap, Regions
 from rfbm_hpc.readers.labels.values import distinct
 from rfbm_hpc.store.stored import Stored
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from rfbm_hpc.analysis.images import ImageGrid
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
+from rfbm_hpc.readers.image import Image, MaskError, Reading, size_text
+from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.registration import in_order_of
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 
 _FEWEST_CELLS = 8
 _NOISY = 0.9
@@ -206,3 +227,131 @@ def _table(
         for n in np.flatnonzero(counts).tolist()
         if n
     ]
+
+
+
+def micrograph_on(
+    grid: ImageGrid, path: str | os.PathLike[str], channel: int | None, notes: list[str]
+) -> np.ndarray:
+    """Its mean brightness in each cell; NaN where it is transparent or does not reach."""
+    try:
+        if not Path(path).is_file():
+            raise MaskError("is not a file")
+        image = read_image(Path(path).read_bytes(), Reading(channel))
+        notes += [f"{path} {note}" for note in image.notes if "whole numbers" not in note]
+        return _averaged(grid, _turned(grid, image), f"{path}", notes)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except MaskError as error:
+        raise InputError(f"{path}: {str(error).replace('`channel`', '--channel')}") from None
+
+
+def _turned(grid: ImageGrid, image: Image) -> np.ndarray:
+    values = image.values
+    if image.opacity is not None:
+        values = np.where(image.opacity > image.opacity.max() / 2, values, np.float32("nan"))
+    if (mask := grid.mask) is None:
+        return values
+    return in_order_of(grid.placement, image, values, list(grid.edges) if mask.ndim == 3 else None)
+
+
+def _averaged(grid: ImageGrid, values: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
+    """It has the grid's cells, or covers the whole mask, or else the grid, at another resolution."""
+    if values.shape == grid.shape:
+        return np.where(np.isfinite(values), values, np.nan).astype(float)
+    edges, mask = grid.edges, grid.mask
+    covered = mask.bounds[list(edges)] if mask else np.array([e[[0, -1]] for e in edges.values()])
+    cells = [mask.pixels.tissue.shape[axis] for axis in edges] if mask else grid.shape
+    if values.ndim != len(cells) or not _is_scaled(values.shape, cells):
+        raise MaskError(
+            f"has {size_text(values.shape)} pixels, and the {'mask' if mask else 'grid'} "
+            f"{size_text(cells)}; register it to that, at the same size or in the same proportions"
+        )
+    if values.shape != tuple(cells):
+        notes.append(
+            f"{name} has {size_text(values.shape)} pixels, and is scaled to {size_text(cells)}"
+        )
+    seen = np.isfinite(values)
+    sums, areas = np.where(seen, values, 0), seen
+    for axis, (along, (low, high)) in enumerate(zip(edges.values(), covered, strict=True)):
+        borders = (along - low) / (high - low) * values.shape[axis]
+        sums, areas = rebinned(sums, axis, borders), rebinned(areas, axis, borders)
+    return np.asarray(sums / np.where(areas > 0, areas, np.nan))
+
+
+def _is_scaled(shape: tuple[int, ...], cells: tuple[int, ...] | list[int]) -> bool:
+    """By one factor on all axes, but for rounding either size."""
+    ratios, slack = np.divide(shape, cells), 0.5 / np.minimum(shape, cells)
+    return bool((ratios * (1 - slack)).max() <= (ratios * (1 + slack)).min())
+
+
+BLOCKS = 16
+_TRIALS = 60
+
+
+def blocks(cells: np.ndarray) -> np.ndarray:
+    """The block of each of these points: compact, and of nearly equal counts."""
+    block = np.zeros(len(cells), np.int64)
+    for _ in range(BLOCKS.bit_length() - 1):
+        for number in range(block.max(), -1, -1):
+            if (members := np.flatnonzero(block == number)).size:
+                own = cells[members]
+                along = own[:, np.ptp(own, axis=0).argmax()]
+                block[members] = 2 * number + (along > np.median(along))
+    return np.unique(block, return_inverse=True)[1]
+
+
+def with_error(values: np.ndarray) -> tuple[float, float]:
+    """From the value over all blocks, followed by those without each."""
+    return float(values[0]), jackknife_error(values[1:], fewest=4)
+
+
+class Correlation:
+    """Of `stain` with any function of `level`. Pixels of one level and block are summed first."""
+
+    def __init__(self, level: np.ndarray, stain: np.ndarray, block: np.ndarray) -> None:
+        self._levels, which = np.unique(level, return_inverse=True)
+        count, stain = block.max() + 1, stain - stain.mean()
+        pairs, pair = np.unique(which * count + block, return_inverse=True)
+        self._which, self._block = np.divmod(pairs, count)
+        self._pixels, self._stain = np.bincount(pair), np.bincount(pair, stain)
+        self._n, self._y = self._sums(self._pixels), self._sums(self._stain)
+        self._yy = self._sums(np.bincount(pair, stain**2))
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        each = np.bincount(self._block, values)
+        return np.asarray(each.sum() - np.append(0, each))
+
+    def of(self, function: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
+        """Over all blocks, and then without each."""
+        x = function(self._levels)[self._which]
+        x = x - np.average(x, weights=self._pixels)
+        n, y, sx = self._n, self._y, self._sums(x * self._pixels)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = (self._sums(x * x * self._pixels) - sx**2 / n) * (self._yy - y**2 / n)
+            return np.asarray(
+                ((self._sums(x * self._stain) - sx * y / n) / np.sqrt(spread)).clip(-1, 1)
+            )
+
+    def saturation(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The β for which a + b·exp(−β·level) fits the stain best, the correlation then, and whether
+        that β is at an end of those that the levels can tell apart.
+        """
+
+        def at(log_beta: float) -> np.ndarray:
+            return np.nan_to_num(self.of(lambda p: -np.expm1(-math.exp(log_beta) * p)), nan=-1)
+
+        levels = self._levels[self._levels > 0]
+        trials = np.linspace(math.log(0.01 / levels[-1]), math.log(10 / levels[0]), _TRIALS)
+        best = np.array([at(trial) for trial in trials]).argmax(axis=0)
+        found = [
+            minimize_scalar(
+                lambda log_beta, part=part: -at(log_beta)[part],
+                bounds=(trials[max(near - 1, 0)], trials[min(near + 1, _TRIALS - 1)]),
+                method="bounded",
+                options={"xatol": 1e-4},
+            )
+            for part, near in enumerate(best)
+        ]
+        betas, values = np.array([(math.exp(one.x), -one.fun) for one in found]).T
+        return betas, values, best[0] in (0, _TRIALS - 1)

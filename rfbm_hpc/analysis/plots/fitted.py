@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.plots.parts import style, text
-from rfbm_hpc.analysis.plots.parts.runs import Group, Measured
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import Measured
 from rfbm_hpc.measures.base import Law
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error

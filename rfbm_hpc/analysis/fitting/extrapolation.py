@@ -3,11 +3,12 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.fits import FEWEST_BATCHES, Examined
+from rfbm_hpc.analysis.fitting.power_law import Series
+from rfbm_hpc.analysis.fitting.ranges import Bias
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
@@ -17,6 +18,18 @@ _FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "ev
 _FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
 _OTHER_POWERS = (0.75, 1.5)  # of a correction, which the systematic error covers
 _LEAST_CHANGE = 1.1  # a correction that changes by a smaller factor cannot be taken to 0
+FEWEST_BATCHES = 8
+
+
+class Examined(NamedTuple):
+    """A fit, with what it takes to combine it with others and to draw its local slopes."""
+
+    fit: Fit
+    series: Series
+    parts: np.ndarray  # of its error, by batch
+    biases: list[Bias]
+    settings: dict[str, Any]
+    size: float
 
 
 def extrapolated(fits: Sequence[Examined]) -> list[Fit]:

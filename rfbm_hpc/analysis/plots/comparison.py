@@ -9,7 +9,9 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.plots.parts import space, style, text
+from rfbm_hpc.analysis.plots import spatial
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.schema import AXIS_NAMES
 
 _CLASSES = 24
@@ -71,7 +73,7 @@ class Pictures:
 def draw(pictures: Pictures) -> style.Sheet:
     extent = np.reshape(pictures.extent, (2, 2))
     with matplotlib.rc_context(style.SETTINGS):
-        figure, axes = style.sheet(4, space.panel_size(extent, 4.6), columns=2)
+        figure, axes = style.sheet(4, spatial.panel_size(extent, 4.6), columns=2)
         low, high = np.nanpercentile([pictures.micrograph, pictures.model], [0.5, 99.5])
         difference = pictures.micrograph - pictures.model
         most = np.nanpercentile(np.abs(difference), 99.5) or 1

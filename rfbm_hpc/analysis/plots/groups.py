@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.fits import Examined, examine
+from rfbm_hpc.analysis.fitting.fits import Examined
+from rfbm_hpc.analysis.fitting.fits import examine
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.plots.options import Options
-from rfbm_hpc.analysis.plots.parts import text
+from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.deck.sweep import leaves
 
 _PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "adaptive")

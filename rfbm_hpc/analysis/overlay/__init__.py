@@ -1,1 +1,0 @@
-"""Grids laid over the files that they came from: as images, and beside a micrograph."""

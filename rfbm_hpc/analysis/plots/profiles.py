@@ -1,0 +1,287 @@
+"""A histogram along one axis as numbers to draw, plain or scaled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import Measured
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rfbm_hpc.analysis.plots import fitted
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import Measured
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting.power_law import local_slopes
+from rfbm_hpc.analysis.fitting.ranges import wall_length
+from rfbm_hpc.analysis.plots import fitted
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.geometry.domain import Place
+
+
+class Density(NamedTuple):
+    x: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+
+    def scaled(self, x: float, y: float) -> "Density":
+        return Density(self.x * x, self.value * y, self.error * y)
+
+
+def has_log_bins(item: Measured) -> bool:
+    edges = item.edges
+    widths = np.diff(edges[edges > 0])
+    return len(widths) > 2 and widths[-1] > 4 * widths[0] and edges[0] > -edges[-1] / 2
+
+
+def density(item: Measured, row: int = -1, log: bool = False) -> Density:
+    """On a log axis a bin stands at its geometric centre, and one that reaches 0 is left out."""
+    low, high = item.edges[:-1], item.edges[1:]
+    x = np.sqrt(np.where(low > 0, low * high, np.nan)) if log else (low + high) / 2
+    where = row if item.has_snapshots else ()
+    return Density(x, item.group["density"][where], item.group["density_error"][where])
+
+
+def size_scale(item: Measured) -> tuple[float, float]:
+    """The factors on x and on the density that collapse domains of different size."""
+    size = item.case.domain.size
+    return 1 / size, size**item.density_dimensions
+
+
+def axis_labels(group: Group, per: str | None = None) -> dict[str, str]:
+    """`per` is the symbol of a length that both axes are scaled by."""
+    item = group[0]
+    power, unit = item.density_dimensions, group.length_unit
+    views = [member.view for member in group]
+    words = " ".join(w for w in item.view.words.split() if all(w in v.words.split() for v in views))
+    words, x = (
+        (words, item.view.symbol) if len({v.symbol for v in views}) == 1 else ("distance", "d")
+    )
+    words += " " * bool(words and x)
+    if per:
+        factor = per if power == 1 else f"({per})^{power}" if len(per) > 1 else f"{per}^{power}"
+        divisor = f"({per})" if len(per) > 1 else per
+        return {"xlabel": f"{words}${x} / {divisor}$", "ylabel": rf"$P\, {factor}$"}
+    xlabel = text.with_unit(*((f"{words}${x}$", unit) if x else (words, "degrees")))
+    return {"xlabel": xlabel, "ylabel": text.with_unit("probability density $P$", unit, -power)}
+
+
+_PANELS_A_PAGE = 6
+_MOST_SNAPSHOTS = 12
+_PANEL = (4.5, 3.5)  # inches
+_LOG_ABOVE = 8  # the peak over the median
+
+
+def windows(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    yield "", _together(group, scaled=False)
+    sizes = {item.case.domain.size for item in group}
+    if len(sizes) > 1 and group.size_symbol and group[0].view.along != "angle":
+        yield "scaled", _together(group, scaled=True)
+
+
+def _together(group: Group, scaled: bool) -> style.Sheet:
+    parts = group.by_alpha()
+    figure, axes = style.sheet(len(parts), _PANEL) if len(parts) > 1 else style.sheet()
+    looks = dict(zip(group, style.looks(len(group)), strict=True))
+    for ax, part in zip(axes, parts, strict=True):
+        log = all(map(has_log_bins, part))
+        scales = {item: size_scale(item) if scaled else (1, 1) for item in part}
+        curves = {item: density(item, log=log).scaled(*scales[item]) for item in part}
+        style.log_axes(ax, x=log, y=log or _spans_decades(part, list(curves.values())))
+        for item, curve in curves.items():
+            style.points(ax, *curve, looks[item], group.labels[item], joined=True)
+        for item in part:
+            _draw_form(ax, item, 0, scales[item])
+        if ax.get_yscale() == "linear":
+            ax.set_ylim(bottom=0)
+        ax.set(**axis_labels(part, group.size_symbol if scaled else None))
+        if len(parts) > 1:
+            ax.set_title(text.setting("noise.alpha", part[0].case.noise.alpha))
+    return style.finish(figure, group)
+
+
+def _spans_decades(group: Group, curves: list[Density]) -> bool:
+    """A potential's density is compared with Boltzmann's by its shape, which a log axis hides."""
+    values = np.concatenate([curve.value[curve.value > 0] for curve in curves])
+    held = any(i.case.force.varies and not theory.harmonic_variance(i.case) for i in group)
+    return not held and len(values) > 0 and values.max() > _LOG_ABOVE * np.median(values)
+
+
+def _draw_form(ax: Axes, item: Measured, row: int, scale: tuple[float, float]) -> None:
+    edges, log = item.edges, ax.get_xscale() == "log"
+    if log and not (edges := edges[edges > 0]).size:
+        return
+    x = (np.geomspace if log else np.linspace)(edges[0], edges[-1], 801)
+    if (form := theory.form_of(item, row, x)) is None or not style.has_data(ax):
+        return
+    x, y = x * scale[0], form.density * scale[1]
+    if ax.get_yscale() == "log":
+        style.guide(ax, x, np.where(y > 0, y, np.nan), form.name, linestyle="-", linewidth=0.8)
+    else:
+        ax.plot(x, y, label=form.name, **{**style.THEORY, "linestyle": "-"})
+
+
+def snapshots(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    """A panel for each result, and a curve for each time."""
+    for some in group.pages(_PANELS_A_PAGE):
+        yield "", _snapshots(group, some, collapsed=False)
+    spreading = group.part([item for item in group if _spreads_freely(item)])
+    for some in spreading.pages(_PANELS_A_PAGE):
+        yield "scaled", _snapshots(group, some, collapsed=True)
+
+
+def _spreads_freely(item: Measured) -> bool:
+    """Then σ·t^(α/2) is the only length, and the snapshots collapse."""
+    case = item.case
+    pushed = case.dynamics or case.force.varies or any(case.force.drift or ())
+    return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
+
+
+def _rows(item: Measured) -> list[int]:
+    rows = np.flatnonzero(item["samples"] > 0)
+    chosen = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SNAPSHOTS)).round().astype(int)
+    return rows[chosen].tolist()
+
+
+def _snapshots(group: Group, some: Group, collapsed: bool) -> style.Sheet:
+    figure, axes = style.sheet(len(some), _PANEL) if len(some) > 1 else style.sheet()
+    times = sorted({item["time"][row] for item in some for row in _rows(item)})
+    looks = dict(zip(times, style.looks(len(times), ordered=len(times) > 8), strict=True))
+    for ax, item in zip(axes, some, strict=True):
+        log = has_log_bins(item) or item.view.along == "distance"
+        style.log_axes(ax, x=log)
+        noise, steps, scales = item.case.noise, item["step"], {}
+        for row in _rows(item):
+            if collapsed and not steps[row]:
+                continue
+            width = noise.step_size * float(steps[row]) ** (noise.alpha / 2) if collapsed else 1
+            scales[row], time = (1 / width, width**item.density_dimensions), item["time"][row]
+            curve = density(item, row, log).scaled(*scales[row])
+            style.points(ax, *curve, looks[time], text.time(time))
+        for row, scale in scales.items():
+            _draw_form(ax, item, row, scale)
+        title = group.labels[item]
+        if log and scales and "edges" in item.group and fitted.power_law(item):
+            fitted.draw_fit(ax, some, item, looks[item["time"][max(scales)]], scales[max(scales)])
+            title = fitted.label(group, item, r"\kappa")
+        t = "t" if noise.dt == 1 else r"(t/\Delta t)"
+        per = rf"\sigma {t}^{{\alpha/2}}" if collapsed else None
+        ax.set(**axis_labels(some.part([item]), per))
+        ax.set_title(title)
+    order = {text.time(time): place for place, time in enumerate(times)}
+    return style.finish(figure, group, fitted.notes(some), order)
+
+
+_LAWS = {
+    r"$2/\alpha - 2$": theory.kappa,
+    r"$4/\alpha - 4$": lambda alpha: 2 * theory.kappa(alpha),
+    r"$6/\alpha - 6$": lambda alpha: 3 * theory.kappa(alpha),
+    r"$2/\alpha - 1$": lambda alpha: theory.kappa(alpha, absorbing=True),
+}
+_VAGUE = 0.25  # a local slope with a larger error is left out
+_FAINT_PUSH = 1e-3  # of σ: where a soft wall's region is marked as ending
+
+
+def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    """A sweep of angles gets a figure for each α, as κ(Θ) is another curve for each."""
+    parts = group.by_alpha() if (group.swept or "").endswith("_angle") else [group]
+    for part in parts:
+        which = [f"alpha={part[0].case.noise.alpha:g}"] * (len(parts) > 1)
+        yield "_".join(which), log_log(part, scaled=False)
+        if len(part) > 1 and part.size_symbol:
+            yield "_".join([*which, "scaled"]), log_log(part, scaled=True)
+        if any(map(fitted.power_law, part)):
+            yield "_".join([*which, "slope"]), _local_slopes(part)
+    if any(item.edges[0] < 0 and item.case.wall.soft for item in group):
+        yield "near", _across_the_wall(group)
+
+
+def log_log(group: Group, scaled: bool) -> style.Sheet:
+    figure, ax, panel = fitted.with_panel(group, fitted.exponent)
+    style.log_axes(ax)
+    for item, look in zip(group, style.looks(len(group)), strict=True):
+        scale = size_scale(item) if scaled else (1, 1)
+        curve = density(item, log=True).scaled(*scale)
+        style.points(ax, *curve, look, fitted.label(group, item, r"\kappa"))
+        fitted.draw_fit(ax, group, item, look, scale)
+    ax.set(**axis_labels(group, group.size_symbol if scaled else None))
+    if not scaled:
+        _mark_wall_region(ax, group)
+    if panel:
+        fitted.against_swept(panel, group, fitted.exponent, r"exponent $\kappa$")
+        # A flat wall, and in a sector the right angle, frame the other angles.
+        reflecting = not any(item.case.wall.absorbs for item in group)
+        frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
+        fitted.expected(panel, group, _LAWS, frames * reflecting)
+    return style.finish(figure, group, fitted.notes(group))
+
+
+def _local_slopes(group: Group) -> style.Sheet:
+    """A power law is a plateau here, and what ends it at either side shows."""
+    figure, (ax,) = style.sheet()
+    style.log_axes(ax, y=False)
+    levels = []
+    for item, look in zip(group, style.looks(len(group)), strict=True):
+        if not (item.examined and (fit := fitted.power_law(item))):
+            continue
+        slopes = local_slopes(item.examined.series, 1 if fit.range[1] > 300 * fit.range[0] else 2)
+        x, slope, error = slopes[~(slopes[:, 2] > _VAGUE)].T
+        style.points(ax, x, slope, error, look, fitted.label(group, item, r"\kappa"), joined=True)
+        style.band(ax, fit.range, [fit.exponent] * 2, look, "fit over its range")
+        levels += [fit.exponent, fit.exponent if fit.theory is None else fit.theory]
+    for level in {item.fit.theory for item in group if item.fit and item.fit.theory is not None}:
+        ax.axhline(level, label="theory", **{**style.THEORY, "linewidth": 0.6})
+    ax.set_xlabel(axis_labels(group)["xlabel"])
+    ax.set_ylabel(rf"local slope $\Delta \ln P / \Delta \ln {group[0].view.symbol}$")
+    ax.set_ylim(min(levels) - _VAGUE, max(levels) + _VAGUE)
+    return style.finish(figure, group, fitted.notes(group))
+
+
+def _wall_widths(group: Group) -> set[float]:
+    cases = [item.case for item in group if item.case.wall.soft and "wall" in item.group.attrs]
+    return {c.wall.range_of(_FAINT_PUSH * c.noise.step_size) for c in cases if not c.dynamics}
+
+
+def _mark_wall_region(ax: Axes, group: Group) -> None:
+    widths = _wall_widths(group)
+    if len(widths) == 1 and (width := widths.pop()) > 0 and style.has_data(ax):
+        line = {**style.THEORY, "linestyle": ":"}
+        ax.axvline(width, label=r"wall force falls to $\sigma/1000$", **line)
+
+
+def _across_the_wall(group: Group) -> style.Sheet:
+    """Soft walls let particles through to negative distances, which a log axis cannot show."""
+    figure, (ax,) = style.sheet()
+    case = group[0].case
+    reach = 2 * max(
+        5 * (wall_length(case, Place()) if case.dynamics else case.noise.step_size),
+        *_wall_widths(group),
+        0,
+    )
+    for item, look in zip(group, style.looks(len(group)), strict=True):
+        curve = density(item)
+        near = (curve.x <= reach) & np.maximum.accumulate(curve.value > 0)
+        x, value, error = (part[near] for part in curve)
+        style.points(ax, x, value, error, look, group.labels[item], joined=True)
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=1)
+    ax.set(**axis_labels(group))
+    _mark_wall_region(ax, group)
+    return style.finish(figure, group)

@@ -1,0 +1,453 @@
+"""What figures in space share: true proportions, the outline, and a mask's image orientation."""
+
+import math
+from typing import Any
+
+import numpy as np
+import shapely
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.path import Path
+
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.groups import Measured
+from rfbm_hpc.schema import AXIS_NAMES
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from scipy.optimize import brentq
+
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import Measured
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.measures.bins import lengths
+from rfbm_hpc.schema import AXIS_NAMES
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import style
+from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import Measured
+
+_WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
+_BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # or the wall would hide the dense rim
+_SECTION_POINTS = 700
+_MOST_OBLONG = 12
+
+
+def frame(ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray) -> None:
+    """`extent` holds the low and high end of the plane's two axes."""
+    sides = np.ptp(extent, axis=1)
+    margin = 0.02 * sides + (sides == 0)
+    limits = extent + np.outer(margin, [-1, 1])
+    domain = item.case.domain
+    xlabel, ylabel = (
+        text.with_unit(f"${AXIS_NAMES[axis]}$", item.length_unit)
+        + (f", towards {way}" if (way := domain.direction(axis)) else "")
+        for axis in plane
+    )
+    step = -1 if domain.upright(plane)[1] else 1
+    ax.set(xlim=limits[0], ylim=limits[1, ::step], xlabel=xlabel, ylabel=ylabel)
+    ax.set_aspect("equal" if sides.max() <= _MOST_OBLONG * sides.min() else "auto")
+    ax.tick_params(which="both", direction="out", top=False, right=False)
+    ax.locator_params(nbins=5)
+
+
+def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> LineCollection:
+    """The walls of a flat domain; of a solid, the lines of its frame as seen in the plane."""
+    lines = [line[:, plane] for line in item.case.domain.outline()]
+    style = _WALL if item.case.domain.ndim == 2 else {**_WALL, "colors": "0.6"}
+    ax.add_collection(drawn := LineCollection(lines, gid="outline", **style), autolim=False)
+    return drawn
+
+
+def wall_in(ax: Axes, image: Artist, item: Measured) -> None:
+    """Put the walls of a flat domain around its image."""
+    domain, walls = item.case.domain, outline(ax, item, item.case.domain.upright((0, 1))[0])
+    if item.case.wall.soft or not domain.has_walls:
+        return
+    if domain.is_image:
+        if item.table.keys().isdisjoint(("edges", "bins", "range")):
+            walls.set(**_BEHIND)
+        return
+    lines = shapely.set_precision(shapely.MultiLineString(domain.outline()), 1e-9 * domain.size)
+    area = shapely.build_area(shapely.node(lines))
+    if math.isclose(area.area, domain.volume, rel_tol=0.01):
+        rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
+        path = Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings))
+        # A cell that a hard wall cuts holds the density of its inner part only.
+        image.set_clip_path(path, ax.transData)
+        walls.set(**_BEHIND)
+
+
+def wall_in_section(
+    ax: Axes, image: Artist, item: Measured, extent: np.ndarray, at: dict[int, float]
+) -> None:
+    """Likewise for a solid, in the plane where the other axes have the values `at`."""
+    domain = item.case.domain
+    padded = extent + np.outer(np.ptp(extent, axis=1), [-0.01, 0.01])
+    x, y = np.meshgrid(*(np.linspace(low, high, _SECTION_POINTS) for low, high in padded))
+    points = np.empty((x.size, domain.ndim))
+    points[:, list(at)] = list(at.values())
+    first, second = (axis for axis in range(domain.ndim) if axis not in at)
+    points[:, domain.upright((first, second))[0]] = np.c_[x.ravel(), y.ravel()]
+    inside = domain.inside(points).reshape(x.shape).astype(float)
+    if inside.any() and not inside.all():
+        walls = ax.contour(x, y, inside, [0.5], **_WALL)
+        if not item.case.wall.soft:
+            area = ax.contourf(x, y, inside, [0.5, 2])
+            image.set_clip_path(area.get_paths()[0], ax.transData)
+            area.remove()
+            walls.set(**_BEHIND)
+
+
+def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
+    """Inches for a panel with its labels."""
+    across, up = np.ptp(extent, axis=1)
+    shape = float(np.clip(up / across, 0.4, 1.25)) if across > 0 else 1.0
+    return width, (width - 0.9) * shape + 0.8
+
+
+_MAPS_A_PAGE = 9
+_CLIPPED = (0.2, 99.9)  # percentiles; slivers of cells on a curved wall are noisy
+_LEAST_CONTRAST = 3  # or the noise on a flat density would fill the colour scale
+
+
+@dataclass
+class Plane:
+    """One panel: two axes of a grid, at one time and one bin of each other axis."""
+
+    item: Measured
+    row: int | None
+    axes: tuple[str, str]
+    bins: dict[str, int]
+
+    def read(self, dataset: str) -> np.ndarray:
+        """As an image: the first index is along the second axis."""
+        timed = self.row is not None and dataset != "volume"
+        box = (self.bins.get(axis, slice(None)) for axis in self.item.axes)
+        values = self.item.group[dataset][(*[self.row] * timed, *box)]
+        return values.T if sorted(self.axes, key=AXIS_NAMES.index) == [*self.axes] else values
+
+    @property
+    def edges(self) -> list[np.ndarray]:
+        return [self.item[f"edges_{axis}"] for axis in self.axes]
+
+    @property
+    def extent(self) -> np.ndarray:
+        return np.array([edges[[0, -1]] for edges in self.edges])
+
+    @property
+    def place(self) -> dict[str, float]:
+        return {axis: float(self.item[axis][index]) for axis, index in self.bins.items()}
+
+
+def _planes(item: Measured) -> list[Plane]:
+    """Of a solid, the three planes through its middle, or those that were asked for."""
+    asked = {axis: at for axis, at in item.options.slices.items() if axis in item.axes}
+    pairs = list(itertools.combinations(item.axes[:3], 2))
+    pairs = [pair for pair in pairs if set(asked) - set(pair)] or pairs
+    planes = (
+        item.case.domain.upright((AXIS_NAMES.index(a), AXIS_NAMES.index(b)))[0] for a, b in pairs
+    )
+    pairs = [(AXIS_NAMES[across], AXIS_NAMES[vertical]) for across, vertical in planes]
+    rows = range(len(item["step"])) if item.has_snapshots else [None]
+    return [
+        Plane(item, row, pair, {a: _bin(item, a, asked.get(a)) for a in item.axes if a not in pair})
+        for row in rows
+        for pair in pairs
+    ]
+
+
+def _bin(item: Measured, axis: str, at: float | None) -> int:
+    edges = item[f"edges_{axis}"]
+    if at is None:
+        return (len(edges) - 1) // 2
+    if not edges[0] <= at <= edges[-1]:
+        raise InputError(
+            f"--slice {axis}={at:g}: must be from {edges[0]:g} to {edges[-1]:g} for {item.name}"
+        )
+    return min(int(np.searchsorted(edges, at, "right")) - 1, len(edges) - 2)
+
+
+def maps(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    planes = [plane for item in group for plane in _planes(item)]
+    pages = [planes[i : i + _MAPS_A_PAGE] for i in range(0, len(planes), _MAPS_A_PAGE)]
+    for some in pages:
+        yield "", _heat_maps(group, some)
+    if group[0].options.optical or all(item.case.domain.is_image for item in group):
+        for some in pages:
+            yield "optical", _optical_densities(group, some)
+
+
+def _panels(planes: list[Plane]) -> tuple[style.Sheet, list[Axes]]:
+    sizes = [panel_size(plane.extent, 3.6 if planes[1:] else 5.2) for plane in planes]
+    figure, axes = style.sheet(len(planes), max(sizes))
+    figure.set_figwidth(figure.get_figwidth() + 1)  # for the colour bar
+    return figure, axes
+
+
+def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
+    """One colour scale serves all panels. Domains of different volume V share that of P·V."""
+    volumes = [plane.item.case.domain.volume for plane in planes]
+    relative = math.isfinite(max(volumes)) and not math.isclose(min(volumes), max(volumes))
+    images = [
+        p.read("density") * (v if relative else 1) for p, v in zip(planes, volumes, strict=True)
+    ]
+    seen = np.concatenate([image[image > 0] for image in images])
+    low, high = np.percentile(seen, _CLIPPED) if seen.size else (0.1, 1)
+    widen = math.sqrt(max(_LEAST_CONTRAST * low / high, 1))
+    norm = LogNorm(low / widen, high * widen)
+    colours = matplotlib.colormaps["viridis"].with_extremes(bad=(1, 1, 1, 0))
+    figure, axes = _panels(planes)
+    for ax, plane, image in zip(axes, planes, images, strict=True):
+        # An empty bin is below the scale; a bin outside the domain is not drawn.
+        shown = _draw_map(ax, group, plane, np.where(image == 0, low / widen / 2, image), norm, colours)
+        _mark_cuts(ax, plane)
+        if plane.item.case.wall.soft:  # its line lies on the dark end of the scale
+            for walls in (drawn for drawn in ax.collections if drawn is not shown):
+                walls.set_edgecolor("white")
+    power = -planes[0].item.density_dimensions
+    label = text.with_unit("probability density $P$", group.length_unit, power)
+    bar = figure.colorbar(shown, ax=axes, extend="both", aspect=25, pad=0.03)
+    bar.set_label(r"relative density $P / P_\mathrm{uniform}$" if relative else label)
+    if high < 30 * low:
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_major_formatter(lambda value, _: f"${text.number(value)}$")
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    return style.finish(figure, group)
+
+
+def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
+    figure, axes = _panels(planes)
+    images = [np.where(p.read("volume") > 0, p.read("probability"), np.nan) for p in planes]
+    colours = matplotlib.colormaps["gray"].with_extremes(bad=(1, 1, 1, 0))
+    for ax, plane, image in zip(axes, planes, images, strict=True):
+        options = plane.item.options
+        if (beta := options.beta) is None:
+            own = [i.ravel() for p, i in zip(planes, images, strict=True) if p.item is plane.item]
+            beta = attenuation(np.concatenate(own), options.mean_grey)
+        note = rf"$\beta = {text.number(float(f'{beta:.4g}'))}$"
+        shown = _draw_map(ax, group, plane, np.exp(-beta * image), Normalize(0, 1), colours, note)
+    bar = figure.colorbar(shown, ax=axes, aspect=25, pad=0.03, format=StrMethodFormatter("{x:g}"))
+    bar.set_label("optical density\n" r"$\exp(-\beta \cdot \mathrm{probability})$")
+    return style.finish(figure, group)
+
+
+def attenuation(probability: np.ndarray, mean_grey: float | None) -> float:
+    """The β at which the tissue has this mean grey; by default its visited pixels average ½."""
+    tissue = probability[np.isfinite(probability)]
+    visited = tissue[tissue > 0]
+    if not visited.size:
+        return 1.0
+    white = 1 - visited.size / tissue.size
+    target = 0.5 if mean_grey is None else (mean_grey - white) / (1 - white)
+    if target <= 0:
+        raise InputError(
+            f"--mean-grey: {white:.1%} of the pixels were never visited and stay white, so the mean "
+            f"cannot go below {white:.3f} ({255 * white:.0f} of 255); ask for more, or run longer"
+        )
+    # The densest and the emptiest pixel bracket it.
+    ends = np.log(-math.log(target) / np.array([2 * visited.max(), visited.min() / 2]))
+    return math.exp(brentq(lambda b: np.exp(-math.exp(b) * visited).mean() - target, *ends))
+
+
+def _draw_map(
+    ax: Axes, group: Group, plane: Plane, image: np.ndarray, norm: Any, colours: Any, *notes: str
+) -> Any:
+    item, edges, extent = plane.item, plane.edges, plane.extent
+    if all(np.allclose(np.diff(along), along[1] - along[0], rtol=1e-6, atol=0) for along in edges):
+        coarse = "nearest" if max(image.shape) < 600 else "antialiased"
+        box: Any = tuple(extent.ravel())
+        shown: Any = ax.imshow(
+            image, colours, norm, origin="lower", extent=box, interpolation=coarse
+        )
+    else:
+        shown = ax.pcolormesh(*edges, image, cmap=colours, norm=norm, rasterized=True)
+    if not np.isfinite(image).any():
+        style.say_empty(ax)
+    axes = AXIS_NAMES.index(plane.axes[0]), AXIS_NAMES.index(plane.axes[1])
+    slab = item.table.get("slab", {})
+    middles = {a: sum(lengths("slab", ends, item.case.domain.size)) / 2 for a, ends in slab.items()}
+    at = {AXIS_NAMES.index(a): float(value) for a, value in {**middles, **plane.place}.items()}
+    if item.case.domain.ndim == 2:
+        wall_in(ax, shown, item)
+    elif len(at) + 2 == item.case.domain.ndim and item.case.domain.has_walls:
+        wall_in_section(ax, shown, item, extent, at)
+    frame(ax, item, axes, extent)
+    words = [
+        group.labels[item],
+        *(f"${a} = {text.number(float(f'{v:.4g}'))}$" for a, v in plane.place.items()),
+    ]
+    words += [f"{a} from {ends[0]} to {ends[1]}" for a, ends in slab.items()]
+    if plane.row is not None:
+        words.append(text.time(item["time"][plane.row]))
+    ax.set_title(", ".join(filter(None, [*words, *notes])))
+    return shown
+
+
+def _mark_cuts(ax: Axes, plane: Plane) -> None:
+    """The line along which each of the result's cuts runs."""
+    if plane.item.case.domain.ndim != 2:
+        return
+    for group in (other.group for other in plane.item.others()):
+        if "direction" in group.attrs:
+            origin, direction = group.attrs["origin"], group.attrs["direction"]
+            if len(origin) == 2:
+                ends = origin + np.outer([0, group["edges"][-1]], direction) / np.hypot(*direction)
+                ends = ends[:, [AXIS_NAMES.index(axis) for axis in plane.axes]]
+                ax.plot(*ends.T, ":", color="white", linewidth=1.2, scalex=False, scaley=False)
+
+
+_MOST_POINTS = 2**20  # in a panel; longer paths are thinned evenly
+_MOST_PATHS = 256
+_PIECE = 2000  # points; Agg overflows on one long tangled line
+_ZOOM = 60  # points
+_PATH_PANELS_A_PAGE = 6
+_MOST_OVERLAID = 8
+
+
+def _read(item: Measured, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and positions as particle × time × axis."""
+    particles, steps, _ = item.group["position"].shape
+    particles = min(particles, most)
+    stride = -(-particles * steps // _MOST_POINTS)
+    return item["time"][::stride], item.group["position"][:particles, ::stride]
+
+
+def _draw_path(ax: Axes, path: np.ndarray, colour: Any, label: str, width: float) -> None:
+    pieces = [path[i : i + _PIECE + 1] for i in range(0, max(len(path) - 1, 1), _PIECE)]
+    lines = LineCollection(pieces, colors=[colour], linewidths=width, rasterized=len(path) > 20_000)
+    ax.add_collection(lines, autolim=False)
+    ax.update_datalim(path[np.isfinite(path).all(axis=1)])
+    if label:
+        ax.plot([], [], color=colour, label=label)
+
+
+def trajectories(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+    if group[0].case.domain.ndim == 1:
+        yield "", _against_time(group)
+        return
+    domain = group[0].case.domain
+    planes = [
+        domain.upright(pair)[0] for pair in itertools.combinations(range(min(domain.ndim, 3)), 2)
+    ]
+    only_walls_differ = all(key.startswith("wall.") for key in group.varying)
+    if group.varying and only_walls_differ and len(group) <= _MOST_OVERLAID:
+        yield "", _in_space(group, [(group, plane) for plane in planes])
+        return
+    for some in group.pages(_PATH_PANELS_A_PAGE // len(planes)):
+        yield "", _in_space(group, [(group.part([i]), plane) for i in some for plane in planes])
+
+
+def _paths(group: Group) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
+    """Times, positions, colour and label: of one result's particles, or the first of each result."""
+    if len(group) > 1:
+        read = [_read(item, 1) for item in group]
+        found = [(t, x[0], group.labels[item]) for item, (t, x) in zip(group, read, strict=True)]
+    else:
+        times, positions = _read(group[0], _MOST_PATHS)
+        named = 1 < len(positions) <= _MOST_OVERLAID
+        found = [(times, path, f"particle {i}" * named) for i, path in enumerate(positions)]
+    colours = itertools.cycle(look.colour for look in style.looks(len(group) if group[1:] else 8))
+    return [(times, path, next(colours), label) for times, path, label in found]
+
+
+def _against_time(group: Group) -> style.Sheet:
+    paths = _paths(group)
+    walls = sorted(
+        {float(w) for item in group for w in item.case.domain.bounds[0] if np.isfinite(w)}
+    )
+    close_up = _close_up(group, paths) if len(group) > 1 else None
+    figure, axes = style.sheet(2, widths=(1, 0.65)) if close_up else style.sheet()
+    for times, path, colour, label in paths:
+        _draw_path(axes[0], np.column_stack([times, path]), colour, label, 0.8)
+    if close_up:
+        for (times, path, colour, _), look in zip(paths, style.looks(len(paths)), strict=True):
+            near = (close_up[0] <= times) & (times <= close_up[1])
+            line: Any = {
+                "marker": look.marker,
+                "markersize": 3,
+                "fillstyle": "none",
+                "linewidth": 0.7,
+            }
+            axes[1].plot(times[near], path[near, 0], color=colour, **line)
+        axes[1].set(title="close to the wall", ylim=close_up[2:])
+        axes[0].axvspan(*close_up[:2], color="0.9", zorder=0)
+    for ax in axes:
+        ax.autoscale_view()
+        ax.set(xlabel=group.time_label, ylabel=text.with_unit("$x$", group.length_unit))
+        low, high = ax.get_ylim()
+        for wall in (wall for wall in walls if low <= wall <= high and style.has_data(ax)):
+            ax.axhline(wall, label="wall", **{**style.THEORY, "zorder": 1})
+    return style.finish(figure, group)
+
+
+def _close_up(group: Group, paths: list[Any]) -> tuple[float, float, float, float] | None:
+    """The limits of the view in which the first confined path stays nearest to a wall."""
+    confined = [
+        (i, p[0], p[1]) for i, p in zip(group, paths, strict=True) if i.case.domain.has_walls
+    ]
+    if not confined or len(confined[0][1]) < 2 * _ZOOM:
+        return None
+    item, times, path = confined[0]
+    gaps = np.nan_to_num(np.abs(path - item.case.domain.bounds[0]).min(axis=1), nan=1e300 / _ZOOM)
+    first = int(np.convolve(gaps, np.ones(_ZOOM), "valid").argmin())
+    start, stop = times[first], times[first + _ZOOM - 1]
+    seen = np.concatenate([x[(start <= t) & (t <= stop), 0] for _, t, x in confined])
+    if not (seen := seen[np.isfinite(seen)]).size:
+        return None
+    margin = 0.1 * np.ptp(seen) + item.case.noise.step_size / 2
+    return start, stop, seen.min() - margin, seen.max() + margin
+
+
+def _in_space(group: Group, panels: list[tuple[Group, Any]]) -> style.Sheet:
+    paths = [_paths(part) for part, _ in panels]
+    extents = [_extent(part[0], plane, p) for (part, plane), p in zip(panels, paths, strict=True)]
+    sizes = [panel_size(extent, 3.6 if panels[1:] else 5.6) for extent in extents]
+    figure, axes = style.sheet(len(panels), max(sizes))
+    for ax, (part, plane), drawn, extent in zip(axes, panels, paths, extents, strict=True):
+        points = sum(len(path) for _, path, _, _ in drawn)
+        for _, path, colour, label in drawn:
+            _draw_path(ax, path[:, plane], colour, label, 0.7 if points < 20_000 else 0.3)
+            if len(drawn) <= _MOST_OVERLAID:
+                ax.plot(*path[:1, plane].T, "o", color="black", mfc="white", ms=4, label="start")
+        outline(ax, part[0], plane)
+        frame(ax, part[0], plane, extent)
+        if len(part) == 1:
+            ax.set_title(group.labels[part[0]])
+    return style.finish(figure, group)
+
+
+def _extent(item: Measured, plane: tuple[int, int], paths: list[Any]) -> np.ndarray:
+    """The domain and the paths; or a square around paths that the domain would dwarf."""
+    points = np.concatenate([path[:, plane] for _, path, _, _ in paths])
+    points, bounds = points[np.isfinite(points).all(axis=1)], item.case.domain.bounds[list(plane)]
+    if not len(points):
+        return np.where(np.isfinite(bounds), bounds, [-1, 1])
+    low, high = points.min(axis=0), points.max(axis=0)
+    side = max((high - low).max(), item.case.noise.step_size)
+    if side < np.ptp(bounds, axis=1).min() / 30:
+        return ((low + high) / 2)[:, None] + [-side / 2, side / 2]
+    return np.column_stack([np.minimum(low, bounds[:, 0]), np.maximum(high, bounds[:, 1])])
