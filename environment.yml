@@ -1,4 +1,4 @@
-# MPICH and a parallel h5py from conda-forge. `pip install .` adds the rest: see docs/cluster.md.
+# MPICH and a parallel h5py from conda-forge. `pip install .` adds the rest: see docs/guides/cluster.md.
 name: rfbm
 channels:
   - conda-forge

@@ -1,4 +1,4 @@
-"""Draws docs/shapes.png from the shapes' own outlines and a short walk in each.
+"""Draws docs/images/shapes.png from the shapes' own outlines and a short walk in each.
 
 python docs/draw_shapes.py
 """
@@ -114,4 +114,4 @@ if __name__ == "__main__":
         draw(axes, shape, keys, walls)
     for axes in grid.flat[len(PANELS) :]:
         axes.set_axis_off()
-    figure.savefig(Path(__file__).with_name("shapes.png"), dpi=100)
+    figure.savefig(Path(__file__).parent / "images/shapes.png", dpi=100)

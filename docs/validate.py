@@ -124,7 +124,7 @@ def main():
     fits = {name: rfbm_hpc.fit(run(f"continuum/{name}")) for name in TARGETS}
     save(kappa_against_angle(fits), "kappa_against_angle.png")
     save(rfbm_hpc.plot(run("decades"))["wall"], "decades.png")
-    page = DOCS / "validation.md"
+    page = DOCS / "method/validation.md"
     head, _, rest = page.read_text(encoding="utf-8").partition(BEGIN)
     page.write_text(head + BEGIN + table(fits) + END + rest.partition(END)[2], encoding="utf-8")
 

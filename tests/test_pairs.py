@@ -1,4 +1,4 @@
-"""Every pair of features runs on a tiny deck, or is refused as docs/combinations.md says."""
+"""Every pair of features runs on a tiny deck, or is refused as docs/reference/combinations.md says."""
 
 import functools
 import itertools
@@ -17,7 +17,7 @@ from rfbm_hpc.measures import KINDS
 from shape_examples import EXAMPLES, start_inside
 from support import ROOT, simulate
 
-PAGE = ROOT / "docs/combinations.md"
+PAGE = ROOT / "docs/reference/combinations.md"
 SOFT = {"rule": "soft", "amplitude": 0.5, "decay": 1}
 ATLAS = {"file": str(ROOT / "input_decks/section/atlas.nrrd"), "slice": {"axis": "y", "index": 9}}
 DOMAINS = {

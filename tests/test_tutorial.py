@@ -16,6 +16,7 @@ from saved_images import write_folder, zipped
 from support import ROOT, cli
 
 DECKS = ROOT / "input_decks"
+PAGE = ROOT / "docs/tutorials/atlas.md"
 
 
 def test_the_shipped_atlas_is_what_its_script_draws():
@@ -29,7 +30,7 @@ def test_the_shipped_atlas_is_what_its_script_draws():
 @pytest.mark.slow
 def test_the_three_commands(tmp_path):
     (tmp_path / "input_decks").symlink_to(DECKS)
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs" / "brain.md").read_text(), re.DOTALL)[1]
+    script = re.search(r"```sh\n(.*?)```", PAGE.read_text(), re.DOTALL)[1]
     run, compare, export = (shlex.split(line)[1:] for line in script.splitlines())
     cli(*run, cwd=tmp_path)
     found = json.loads(cli(*compare, "--json", cwd=tmp_path).stdout)

@@ -15,7 +15,7 @@ _spec.loader.exec_module(validate)
 def test_the_page_has_a_row_for_every_measurement_of_the_continuum_decks():
     paths = list(validate.DECKS.glob("continuum/*.toml"))
     assert {path.stem for path in paths} == validate.TARGETS.keys()
-    page = (ROOT / "docs/validation.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/method/validation.md").read_text(encoding="utf-8")
     decks = [line.split()[1].strip(",") for line in page.splitlines() if line.startswith("| ")]
     for path in paths:
         deck = Deck(path)
