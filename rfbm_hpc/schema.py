@@ -1,8 +1,20 @@
-"""What deck tables share: the base class, and how numbers, durations and keywords are written."""
+"""What all tables of a deck share: their base class, and the parsers of their values.
+
+A key is a field of a `Table`. Its annotation names the parser, and the string on the line after
+it is what `rfbm-hpc keys` and the manual say about it::
+
+    class Disk(Table):
+        radius: Positive
+        "The radius of the disk."
+
+A parser returns the value in its canonical form, or raises ValueError with the rest of a sentence
+that begins with the key, such as "must be positive".
+"""
 
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Annotated, Any, ClassVar, TypeVar
 
@@ -21,19 +33,28 @@ Item = TypeVar("Item")
 
 
 class Table(BaseModel):
-    """One table of a deck. Its validators raise ValueError, or BadKeyError to name another key."""
+    """One table of a deck.
+
+    A validator of one field raises ValueError. A validator of the whole table raises BadKeyError,
+    which names the key that is at fault.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
-    named_tables: ClassVar[type["Table"] | None] = None  # it may hold such, of any name
+    # The class of the tables that this one may hold under any name, as [wall] holds [wall.left].
+    named_tables: ClassVar[type["Table"] | None] = None
 
     @classmethod
     def deck_keys(cls) -> dict[str, Any]:
-        """Each key's type. A key whose name a method has taken is a field with an alias."""
-        return {field.alias or name: field.annotation for name, field in cls.model_fields.items()}
+        """Return the type of each key, by the name that it has in a deck.
+
+        That name is the field's alias where a method or property has taken the name itself.
+        """
+        return {info.alias or name: info.annotation for name, info in cls.model_fields.items()}
 
     def given(self, *keys: str) -> list[str]:
-        names = {field.alias: name for name, field in type(self).model_fields.items()}
+        """Return those of `keys` whose value is not None."""
+        names = {info.alias: name for name, info in type(self).model_fields.items()}
         return [key for key in keys if getattr(self, names.get(key, key)) is not None]
 
     def at_most_one_of(self, *keys: str) -> None:
@@ -44,18 +65,30 @@ class Table(BaseModel):
             )
 
 
+@dataclass(frozen=True)
+class Parser(BeforeValidator):
+    """A parser that also says, as a JSON Schema, which values it accepts.
+
+    For any other validator, editors are told only what follows from the field's type.
+    """
+
+    accepts: dict[str, Any] = field(default_factory=dict, compare=False, kw_only=True)
+
+
 def spelling(word: str) -> str:
-    """The canonical form of a key or keyword."""
+    """Return a key or keyword in its canonical form, with lower case and underscores."""
     return word.strip().lower().replace("-", "_")
 
 
 def keyword(*allowed: str) -> BeforeValidator:
+    """Return a parser that accepts one of these words, in any spelling."""
+
     def parse(value: Any) -> str:
         if not isinstance(value, str) or spelling(value) not in allowed:
             raise ValueError("must be one of " + ", ".join(f'"{word}"' for word in allowed))
         return spelling(value)
 
-    return BeforeValidator(parse)
+    return Parser(parse, accepts={"enum": list(allowed)})
 
 
 def number(value: Any) -> float:
@@ -77,25 +110,31 @@ def positive(value: Any) -> float:
 
 
 def between(low: float, high: float) -> BeforeValidator:
+    """Return a parser that accepts a number strictly between `low` and `high`."""
+
     def parse(value: Any) -> float:
         not_finite = isinstance(value, float) and not math.isfinite(value)
         if not_finite or not low < number(value) < high:
             raise ValueError(f"must be between {low:g} and {high:g} (exclusive)")
         return float(value)
 
-    return BeforeValidator(parse)
+    limits = {"exclusiveMinimum": low, "exclusiveMaximum": high}
+    return Parser(parse, accepts={"type": "number", **limits})
 
 
 def angle_up_to(most: float) -> BeforeValidator:
+    """Return a parser that accepts a positive angle of at most `most` degrees."""
+
     def parse(value: Any) -> float:
         if not 1e-6 <= number(value) <= most:
             raise ValueError(f"must be an angle in degrees, from 1e-6 to {most:g}")
         return float(value)
 
-    return BeforeValidator(parse)
+    return Parser(parse, accepts={"type": "number", "minimum": 1e-6, "maximum": most})
 
 
 def whole_number(value: Any) -> int:
+    """Parse a whole number, written as 4096, 1e6, "1e6", "2^22" or "2**22"."""
     if isinstance(value, str):
         if power := re.fullmatch(r"\s*(\d{1,9})\s*(?:\^|\*\*)\s*(\d{1,3})\s*", value):
             return int(power[1]) ** int(power[2])
@@ -107,23 +146,27 @@ def whole_number(value: Any) -> int:
 
 
 def count(low: int, high: int) -> BeforeValidator:
+    """Return a parser that accepts a whole number from `low` to `high`, both included."""
+
     def parse(value: Any) -> int:
         if not low <= (parsed := whole_number(value)) <= high:
             raise ValueError(f"must be from {low} to {high:,}")
         return parsed
 
-    return BeforeValidator(parse)
+    as_text = r"^\s*\d[\d\s.eE+^*]*$"
+    limits = {"minimum": low, "maximum": high}
+    return Parser(parse, accepts={"type": ["integer", "string"], "pattern": as_text, **limits})
 
 
 def share(value: Any) -> Fraction | None:
-    """The share that a text such as "80%" stands for, or None for any other value."""
+    """Return the fraction that a text such as "80%" stands for, or None for any other value."""
     pattern = r"\s*([-+]?(?:\d{1,20}\.?\d{0,20}|\.\d{1,20})(?:[eE][-+]?\d)?)\s*%\s*"
     match = re.fullmatch(pattern, value) if isinstance(value, str) else None
     return Fraction(match[1]) / 100 if match else None
 
 
 def seconds(value: Any) -> float:
-    """A duration: "90s", "15m", "2h", "1h30m", "3d", or SLURM's forms with colons or days."""
+    """Parse a duration such as "90s", "1h30m" or "3d", or one of SLURM's, such as "2-12:00:00"."""
     text = value.strip().lower() if isinstance(value, str) and len(value) < 50 else ""
     units, total = {"d": 86400, "h": 3600, "m": 60, "s": 1}, 0.0
     part = r"(\d+(?:\.\d+)?)\s*(d|h|min|m|s)\s*"
@@ -166,6 +209,7 @@ def _flag(value: Any) -> bool:
 
 
 def axis_number(value: Any) -> int:
+    """Parse an axis, given by its name or by its number from 0."""
     if isinstance(value, str) and spelling(value) in AXIS_NAMES:
         return AXIS_NAMES.index(spelling(value))
     if type(value) is int and 0 <= value < MAX_DIMENSIONS:
@@ -174,7 +218,7 @@ def axis_number(value: Any) -> int:
 
 
 Number = Annotated[float, BeforeValidator(number)]
-Positive = Annotated[float, BeforeValidator(positive)]
+Positive = Annotated[float, Parser(positive, accepts={"type": "number", "exclusiveMinimum": 0})]
 Seed = Annotated[int, count(0, 2**63 - 1)]
 Vector = Annotated[tuple[float, ...], BeforeValidator(lambda value: list_of(number, value))]
 Axes = Annotated[tuple[int, ...], BeforeValidator(lambda value: list_of(axis_number, value))]

@@ -15,7 +15,19 @@ from rfbm_hpc.engine.launcher import as_first_task, launched, started_directly
 from rfbm_hpc.errors import RfbmError
 
 STARTED = time.monotonic()  # the walltime includes the imports
-VERBS = ("run", "check", "status", "fit", "plot", "compare", "export", "merge", "submit")
+VERBS = (
+    "run",
+    "check",
+    "status",
+    "fit",
+    "plot",
+    "compare",
+    "export",
+    "merge",
+    "submit",
+    "example",
+    "keys",
+)
 _HARMFUL_TWICE = ("merge", "submit")
 
 
