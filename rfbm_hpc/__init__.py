@@ -7,7 +7,7 @@ from rfbm_hpc.errors import InputError, RfbmError
 if TYPE_CHECKING:
     from rfbm_hpc.api import compare, fgn, fit, open_result, paths, plot, run
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 __all__ = [
     "InputError",
     "RfbmError",

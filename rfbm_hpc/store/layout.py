@@ -16,7 +16,7 @@ from rfbm_hpc.measures.weighted import carried
 from rfbm_hpc.noise.splitting import variance_bound
 from rfbm_hpc.store.integrity.notes import Notes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SLAB_CELLS = 2**20
 SAMPLE_DIGITS = "batch_sample_digits"
 

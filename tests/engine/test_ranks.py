@@ -34,7 +34,7 @@ def test_results_do_not_depend_on_the_ranks(tmp_path, ranks):
         assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5")
         assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5", "restart")
     with h5py.File(tmp_path / "all" / "few.h5") as file:
-        assert (file.attrs["state"], file.attrs["format_version"]) == ("complete", 2)
+        assert (file.attrs["state"], file.attrs["format_version"]) == ("complete", 3)
 
 
 @pytest.mark.parametrize(

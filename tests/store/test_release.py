@@ -18,16 +18,23 @@ from support import ENVIRONMENT, ROOT, datasets, simulate
 
 DECKS = ROOT / "tests" / "fixtures" / "release_1"
 RELEASES = sorted(path.parent for path in DECKS.parent.glob("release_*/made.json"))
-ROUNDING = runpy.run_path(str(DECKS.parent / "make.py"))["rounding"]()
+MAKE = runpy.run_path(str(DECKS.parent / "make.py"))
+ROUNDING, deck_called = MAKE["rounding"](), MAKE["deck_called"]
 SUMS = ("counts", "batch_counts", "samples", "batch_samples", "batch_digits", "position")
-NAMES = ("circulant", "stream", "mask", "sweep")
-
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-each_run = pytest.mark.parametrize("name", NAMES)
 
 
 def made(release):
     return json.loads((release / "made.json").read_text())
+
+
+each_run = pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        pytest.param(release, name, id=f"{release.name}-{name}")
+        for release in RELEASES
+        for name in made(release)["extensions"]
+    ],
+)
 
 
 def stored(release, stage, name):
@@ -61,7 +68,6 @@ def assert_as_released(path, expected, exact=True):
                 assert difference <= 0.05 * np.nansum(values), key
 
 
-@each_release
 @each_run
 @pytest.mark.parametrize("stage", ["partial", "complete", "merged"])
 @pytest.mark.filterwarnings("error")
@@ -78,7 +84,6 @@ def test_a_stored_file_opens_whole(release, stage, name):
 
 
 @pytest.mark.slow
-@each_release
 @each_run
 def test_a_stored_result_gives_the_same_fits(release, name):
     """Over the range that the release chose, since the default range may improve."""
@@ -94,7 +99,6 @@ def test_a_stored_result_gives_the_same_fits(release, name):
 
 
 @pytest.mark.slow
-@each_release
 @each_run
 def test_a_stored_result_is_drawn(release, name):
     path = stored(release, "complete", name)
@@ -103,16 +107,14 @@ def test_a_stored_result_is_drawn(release, name):
         assert any(key.startswith(measure) and figures[key].axes for key in figures), measure
 
 
-@each_release
 @each_run
 def test_a_complete_result_is_left_alone(release, name, tmp_path):
     original = stored(release, "complete", name)
-    rfbm_hpc.run(DECKS / f"{name}.toml", output=(path := copied(original, tmp_path)), quiet=True)
+    rfbm_hpc.run(deck_called(name), output=(path := copied(original, tmp_path)), quiet=True)
     assert [f.read_bytes() for f in files(path)] == [f.read_bytes() for f in files(original)]
 
 
 @pytest.mark.slow
-@each_release
 @each_run
 @pytest.mark.parametrize(
     ("start", "end"), [("partial", "complete"), ("partial", "extended"), ("complete", "extended")]
@@ -120,13 +122,12 @@ def test_a_complete_result_is_left_alone(release, name, tmp_path):
 def test_a_stored_run_ends_as_its_release_ended_it(release, name, start, end, tmp_path):
     path = copied(stored(release, start, name), tmp_path)
     more = made(release)["extensions"][name] if end == "extended" else {}
-    rfbm_hpc.run(DECKS / f"{name}.toml", output=path, overrides=more, quiet=True)
+    rfbm_hpc.run(deck_called(name), output=path, overrides=more, quiet=True)
     exact = made(release)["rounding"] == ROUNDING
     assert_as_released(path, stored(release, end, name), exact)
 
 
 @pytest.mark.slow
-@each_release
 @each_run
 def test_stored_results_merge_as_they_did(release, name, tmp_path):
     stages = (
