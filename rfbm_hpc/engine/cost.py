@@ -20,8 +20,7 @@ from rfbm_hpc.measures.histogram import HistogramPlan
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.noise.source import NoiseSource
-from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
-from rfbm_hpc.stepping.adaptive.stepper import AdaptiveStepper
+from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod, AdaptiveStepper
 
 # A case that steps at about the speed of another, in little memory.
 

@@ -77,6 +77,15 @@ class Shape(Protocol):
         return 0.0
 
     @compiled
+    def inset(self, y: Point, depth: float) -> Point:
+        """Return the point nearest to y that lies at least `depth` inside all walls.
+
+        That is y itself, to the bit, if it is deep enough. Where the domain is too narrow for
+        `depth`, a smaller one is used. The result passes `contains`. A shape that has
+        `convex_within` needs this too, for the wall shift of the adaptive walk.
+        """
+
+    @compiled
     def wall_at(self, x: Point) -> int:
         """The wall that a point on the boundary is on."""
         found, least = 0, math.inf

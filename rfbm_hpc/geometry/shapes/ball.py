@@ -38,6 +38,9 @@ class BallShape(NamedTuple):
             y = scaled(y, self.radius / math.sqrt(dot(y, y)))
         return y if self.contains(y) else scaled(y, 1 - 2.0**-50)
 
+    def inset(self, y: Point, depth: float) -> Point:
+        return BallShape(self.radius - min(depth, self.radius / 2)).nearest(y)
+
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return sphere_crossing(self.radius, x, direction, after)
 
@@ -137,6 +140,10 @@ class RingShape(NamedTuple):
         if r > (self.radius + self.inner) / 2:
             return scaled(y, self.radius / r * (1 - 2.0**-50))
         return scaled(y, self.inner / r * (1 + 2.0**-50))
+
+    def inset(self, y: Point, depth: float) -> Point:
+        room = min(depth, (self.radius - self.inner) / 4)
+        return RingShape(self.radius - room, self.inner + room).nearest(y)
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return min(

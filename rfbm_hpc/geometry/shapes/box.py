@@ -88,6 +88,13 @@ class BoxShape(NamedTuple):
             y = put(y, axis, min(max(y[axis], self.low[axis]), self.high[axis]))
         return y
 
+    def inset(self, y: Point, depth: float) -> Point:
+        for axis in range(len(y)):
+            low, high = self.low[axis], self.high[axis]
+            room = min(depth, (high - low) / 4)
+            y = put(y, axis, min(max(y[axis], low + room), high - room))
+        return y
+
     def depth(self, x: Point) -> float:
         least = math.inf
         for axis in range(len(x)):

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from rfbm_hpc.geometry.domain import Domain
-from rfbm_hpc.geometry.vectors import sphere_crossing
+from rfbm_hpc.geometry.vectors import moved, scaled, sphere_crossing
 from rfbm_hpc.jit import Point, jitted
 from rfbm_hpc.schema import list_of, positive
 
@@ -27,6 +27,16 @@ class EllipseShape(NamedTuple):
 
     def convex_within(self, x: Point) -> float:
         return math.inf
+
+    def inset(self, y: Point, depth: float) -> Point:
+        # Within the least radius of curvature, b²/a, no two normals cross.
+        short, long = min(self.a, self.b), max(self.a, self.b)
+        depth = min(depth, short / 2, short * short / long)
+        if self.contains(scaled(y, short / (short - depth))):
+            return y  # this quick test spares most points the search for the wall
+        distance, normal = _from_wall(self.a, self.b, y)
+        distance = abs(distance) if self.contains(y) else -abs(distance)
+        return y if distance >= depth else self.nearest(moved(y, normal, depth - distance))
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         along = (direction[0] / self.a, direction[1] / self.b)

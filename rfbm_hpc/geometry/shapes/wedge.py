@@ -8,7 +8,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, Place
 from rfbm_hpc.geometry.shape import first_exit
-from rfbm_hpc.geometry.shapes.ball import Ball
+from rfbm_hpc.geometry.shapes.ball import Ball, BallShape
 from rfbm_hpc.geometry.vectors import (
     arc,
     ball_shells,
@@ -79,6 +79,15 @@ class WedgeShape(NamedTuple):
     def nearest(self, y: Point) -> Point:
         return _nearest(self, y)
 
+    def inset(self, y: Point, depth: float) -> Point:
+        sin = self.sin if self.cos > 0 else 1.0
+        depth, x = min(depth, self.radius * sin / (1 + sin) / 2), y
+        # The side of a cone of 180° is a line, which no step meets.
+        if self.distance(y, _SIDE) < depth and (self.sin > 0 or len(y) == 2):
+            x = _off_side(self, y, depth)
+        x = BallShape(self.radius - depth).nearest(x)
+        return y if x == y and self.contains(y) else _nearest(self, x)
+
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return min(
             sphere_crossing(self.radius, x, direction, after),
@@ -113,6 +122,17 @@ def _nearest(shape: WedgeShape, y: Point) -> Point:
         y = scaled(put(y, _axis(y), y[_axis(y)] + nudge * r), 1 - 2 * nudge)
         nudge *= 2
     return y
+
+
+@inlined
+def _off_side(shape: WedgeShape, y: Point, depth: float) -> Point:
+    """Return the point nearest to y that is `depth` from the side, which y is not."""
+    height, across = _split(y)
+    width = _length(across)
+    if shape.cos > 0 and (height - depth / shape.sin) * shape.cos + width * shape.sin <= 0:
+        # The points that are deep enough form the same wedge, with its tip moved along the axis.
+        return put(scaled(y, 0.0), _axis(y), depth / shape.sin)
+    return moved(y, shape.normal(y, _SIDE), depth - shape.distance(y, _SIDE))
 
 
 @jitted

@@ -1,8 +1,9 @@
-"""When the adaptive walk samples, from what the measurements ask for.
+"""At which steps the adaptive walk samples, from what the measurements ask for.
 
-A histogram that leaves the choice to the walk gets the position at step n with weight 2^s, if n is
-a multiple of 2^s. The level s depends only on the step and on the distance from a focus, never on
-what comes next. So each level samples its part of the domain evenly in time.
+A histogram that leaves the choice to the walk gets the position at step n with weight 2^s,
+if n is a multiple of 2^s. The level of sampling s depends only on the step and on the
+distance from a focus, never on what comes next. So each level samples its part of the domain
+evenly in time, and the histogram is not biased.
 """
 
 import math
@@ -14,53 +15,71 @@ import numpy as np
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.schema import MAX_PARTICLES
 
-# The columns of a stretch. Its level is at most CAP, and near a focus falls to that one's floor.
+# The columns of a stretch of steps, which ends at the step END. The level of sampling in it is at most
+# CAP, and falls to WALL_FLOOR near the walls and to POINT_FLOOR near a point. The columns from EVERY
+# on hold the spacings that measurements ask for, or 0.
 END, CAP, WALL_FLOOR, POINT_FLOOR, EVERY = range(5)
 NEVER = 63  # as a level: no step is a multiple of 2^63
-_PER_WINDOW = 1024  # samples at least, and as many in the time elapsed: the density may change
-_PER_CROSSOVER = 64
+# The fewest samples in a window, and also in the time elapsed, since the density may still change.
+_PER_WINDOW = 1024
+_PER_CROSSOVER = 64  # the fewest samples in a crossover time
 
 
 class Focus(NamedTuple):
-    """What a histogram's bins shrink towards: the walls, or a point in the axes that are kept."""
+    """What the bins of a histogram shrink towards: a point, or the walls if `point` is None."""
 
-    nearest: float  # the first edge above 0
+    nearest: float  # the first edge of its bins above 0
     point: Point | None = None
-    kept: Point | None = None  # 1 or 0 for each axis
+    kept: Point | None = None  # 1 for each axis that the distance from the point counts, else 0
+    narrow: bool = False  # whether only some directions from the point are counted
 
 
 class Demand(NamedTuple):
-    """Samples among the steps n with start[r] < n ≤ stop[r]."""
+    """The samples that a measurement needs: for its row r, steps n with start[r] < n ≤ stop[r]."""
 
     start: np.ndarray
     stop: np.ndarray
     every: int | None  # None leaves the choice to the walk
-    particles: int = MAX_PARTICLES  # of only so many, the first
-    bins: int = 1
+    particles: int = MAX_PARTICLES  # only the first so many particles are sampled
+    bins: int = 1  # a particle gives each row at least so many samples
     focus: Focus | None = None
 
     @property
     def instants(self) -> bool:
+        """Whether each row is one step."""
         return self.every == 1 and bool((self.stop - self.start == 1).all())
+
+    @property
+    def at_joints(self) -> bool:
+        """Whether these are single steps of all particles, which the stepper's guide walks to."""
+        return self.instants and self.particles == MAX_PARTICLES
+
+    @property
+    def sees_walls(self) -> bool:
+        """Whether it may resolve a layer at a wall that is thin next to the distance from a point."""
+        return not self.at_joints and (self.focus is None or self.focus.narrow)
 
 
 class Schedule(NamedTuple):
-    stretches: np.ndarray  # a row for each; those from EVERY on are spacings asked for, or 0
-    stops: np.ndarray  # single steps that are asked for
+    """Where one particle is sampled, from step 0 to the end of the run."""
+
+    stretches: np.ndarray  # a row for each stretch of steps, with the columns above
+    stops: np.ndarray  # the single steps that are asked for, in order
 
 
 class Levels(NamedTuple):
-    """What holds from one step up to the next that must be met."""
+    """The levels of sampling from one step up to the next step at which a block must end."""
 
-    limit: int
+    limit: int  # that step
     cap: int
     wall_floor: int
     point_floor: int
-    floor: int  # the lowest of the three; at most 62, so that it can be a shift
+    floor: int  # the lowest of the three levels, but at most 62, so that 1 << floor is valid
 
 
 @inlined
 def levels_at(stretch: np.ndarray, step: int, limit: int) -> Levels:
+    """Return the levels that hold after `step`, in a stretch and up to `limit` at most."""
     limit = min(limit, stretch[END])
     for every in stretch[EVERY:]:
         if every:
@@ -71,6 +90,7 @@ def levels_at(stretch: np.ndarray, step: int, limit: int) -> Levels:
 
 @inlined
 def first_above(values: np.ndarray, step: int) -> int:
+    """Return the index of the first of the sorted values that is above `step`, or the last index."""
     low, high = 0, len(values) - 1
     while low < high:
         middle = (low + high) >> 1
@@ -81,7 +101,25 @@ def first_above(values: np.ndarray, step: int) -> int:
 def stretches(
     demands: Sequence[Demand], steps: int, crossover: float, floor_of: Callable[[Focus, float], int]
 ) -> np.ndarray:
-    """`floor_of` is given the number of steps over which the density keeps its shape."""
+    """Cut a run into stretches of steps, in each of which the sampling is the same.
+
+    Parameters
+    ----------
+    demands
+        What the measurements need.
+    steps
+        The length of the run.
+    crossover
+        The number of steps in which the walk spreads over the domain.
+    floor_of
+        Gives the finest level of sampling near a focus, from the number of steps over which
+        the density keeps its shape.
+
+    Returns
+    -------
+    numpy.ndarray
+        Whole numbers, with a row for each stretch and the columns END, CAP and so on.
+    """
     windows = [demand for demand in demands if not demand.instants]
     spacings = sorted({demand.every for demand in windows if demand.every} - {1})
     ends = np.unique(
@@ -115,11 +153,15 @@ def stretches(
 
 
 def level_below(steps: float) -> int:
+    """Return the highest level whose blocks have at most so many steps, or 0."""
     return max(math.frexp(steps)[1] - 1, 0)
 
 
 def _aligned(step: int, stop: int, cap: int) -> Iterator[tuple[int, int]]:
-    """Pieces that hold a whole number of their longest samples, so that no level gets extra time."""
+    """Cut a stretch into pieces, and yield the end and the cap of each.
+
+    Each piece holds a whole number of its longest samples, so that no level gets extra time.
+    """
     if cap == NEVER:
         yield stop, cap
         return

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, StrictBool
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.jit import Point
@@ -15,23 +15,32 @@ from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Table, number
 
-WIDEST = 1e14  # in steps; a double then still resolves a hundredth of one at the walls
+WIDEST = 1e14  # in units of σ; at such a wall a double still resolves σ/64
 _OR_FIXED = "or remove [adaptive]"
 
 
 def _tolerance(value: Any) -> float:
     if not 0 <= number(value) <= 0.5:
-        raise ValueError("must be from 0, which is exact, to 0.5; 0.01 is usual")
+        raise ValueError("must be from 0, which is exact, to 0.5; 0.1 is usual")
     return float(value)
 
 
 def extent(domain: Domain) -> float:
-    """The largest coordinate that a wall has."""
+    """Return the largest size of a coordinate that a wall has."""
     return float(np.abs(domain.bounds[np.isfinite(domain.bounds)]).max(initial=0))
 
 
 class AdaptiveTable(Table):
+    """The [adaptive] table. With it, even empty, the walk skips the steps that cannot matter."""
+
     tolerance: Annotated[float, BeforeValidator(_tolerance)] = 0.0
+    """How long a block of steps that meets a wall may be, as a share of how far the walk spreads
+    before its next sample. 0 is exact. Above 0 it needs the stuck rule; 0.1 is usual.
+    """
+    wall_shift: StrictBool = True
+    """Whether the walls are moved inwards for a block, by the mean distance that its steps reach
+    beyond its end. Without that, the bias of a tolerance is many times larger.
+    """
 
     def conflicts(
         self,
@@ -42,7 +51,7 @@ class AdaptiveTable(Table):
         start: Point | None,
         dynamics: DynamicsTable | None,
     ) -> Iterator[tuple[tuple[str, ...], str]]:
-        """Each key that stands in the way, with the reason."""
+        """Yield each key of the deck that the adaptive walk cannot work with, and the reason."""
         sigma = noise.step_size
         if noise.method not in ("auto", "tree"):
             yield (
@@ -92,6 +101,7 @@ class AdaptiveTable(Table):
 
     @staticmethod
     def _not_projectable(domain: Domain, sigma: float, wall: WallTable) -> str | None:
+        """Return why blocks cannot be projected onto this domain, or None if they can."""
         if domain.obstacles:
             return "a block could pass an obstacle unseen; remove them"
         if not hasattr(domain.geometry(), "convex_within"):
