@@ -71,6 +71,12 @@ class Lanes:
     def __mul__(self, other: Any) -> "Lanes":
         return self._binary("mul", other)
 
+    def __truediv__(self, other: Any) -> "Lanes":
+        return self._binary("div", other)
+
+    def __neg__(self) -> "Lanes":
+        return self._new(self.emitter.builder.fneg(self.value))
+
     def __and__(self, other: Any) -> "Lanes":
         return self._binary("and_", other)
 
@@ -95,6 +101,19 @@ class Lanes:
     def fma(self, factor: Any, term: Any) -> "Lanes":
         """self·factor + term, rounded once."""
         return self._call("fma", factor, term)
+
+    def full(self, number: float) -> "Lanes":
+        """Return lanes like these that all hold one number."""
+        return self._new(self._operand(number))
+
+    def if_less(self, other: Any, then: Any, otherwise: Any) -> "Lanes":
+        """Return `then` in the lanes where self < other, and `otherwise` in the rest."""
+        builder = self.emitter.builder
+        less = builder.fcmp_ordered("<", self.value, self._operand(other))
+        return self._new(builder.select(less, self._operand(then), self._operand(otherwise)))
+
+    def maximum(self, other: Any) -> "Lanes":
+        return self.if_less(other, other, self)
 
     def to_float(self, signed: bool) -> "Lanes":
         convert = self.emitter.builder.sitofp if signed else self.emitter.builder.uitofp

@@ -9,7 +9,7 @@ import numpy as np
 
 from rfbm_hpc.jit import inlined, kernel
 
-CASCADE, CONSTANT, CIRCULANT, START, TREE, VELOCITY = range(6)
+CASCADE, CONSTANT, CIRCULANT, START, TREE, VELOCITY, REPLICAS, RESAMPLING = range(8)
 
 U64 = np.uint64
 LOW, HALF = U64(0xFFFFFFFF), U64(32)
