@@ -3,44 +3,29 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterator, Mapping
-from typing import Any
-
-import numpy as np
-
-from rfbm_hpc.analysis.fitting.record import as_json
-from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.measurement import measurements
-from rfbm_hpc.analysis.plots.comparison import Pictures
-from rfbm_hpc.analysis.plots.comparison import draw
-from rfbm_hpc.analysis.images import ImageGrid
-from rfbm_hpc.analysis.images import no_image
-from rfbm_hpc.analysis.plots.style import Sheet
-from rfbm_hpc.errors import InputError
-from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.regions import RegionMap, Regions
-from rfbm_hpc.readers.labels.values import distinct
-from rfbm_hpc.store.stored import Stored
-
-import os
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-
-import numpy as np
-
-from rfbm_hpc.analysis.images import ImageGrid
-from rfbm_hpc.errors import InputError
-from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
-from rfbm_hpc.readers.image import Image, MaskError, Reading, size_text
-from rfbm_hpc.readers.read import read_image
-from rfbm_hpc.readers.registration import in_order_of
-
-import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rfbm_hpc.analysis.fitting.power_law import jackknife_error
+from rfbm_hpc.analysis.fitting.record import as_json
+from rfbm_hpc.analysis.images import ImageGrid, no_image
+from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.analysis.output import Source, source_of
+from rfbm_hpc.analysis.plots.comparison import Pictures, draw
+from rfbm_hpc.analysis.plots.style import Sheet
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures.regions import RegionMap, Regions
+from rfbm_hpc.readers.image import Image, MaskError, Reading, size_text
+from rfbm_hpc.readers.labels.values import distinct
+from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.registration import in_order_of
+from rfbm_hpc.store.stored import Stored
 
 _FEWEST_CELLS = 8
 _NOISY = 0.9
@@ -64,6 +49,7 @@ class Comparison(Mapping[str, Any]):
     regions: list[dict[str, Any]]
     warnings: list[str]
     _pictures: Pictures = dataclasses.field(repr=False)
+    _sources: tuple[Source, ...] = dataclasses.field(repr=False)
 
     def __iter__(self) -> Iterator[str]:
         return (field.name for field in dataclasses.fields(self) if field.repr)
@@ -80,7 +66,9 @@ class Comparison(Mapping[str, Any]):
 
     def figure(self) -> Sheet:
         """The micrograph, the fitted optical density, their difference, and one against the other."""
-        return draw(self._pictures)
+        figure = draw(self._pictures)
+        figure.sources = self._sources
+        return figure
 
 
 def compare(
@@ -137,6 +125,7 @@ def compare(
         _table(grid, cells, p, item.last("density")[used], brightness[used], amount),
         warnings,
         Pictures.of(item, used, probability, brightness, beta, pearson[0], str(image)),
+        (source_of(stored), (Path(image), f"{item.name} against channel {channel}")),
     )
 
 
@@ -227,7 +216,6 @@ def _table(
         for n in np.flatnonzero(counts).tolist()
         if n
     ]
-
 
 
 def micrograph_on(

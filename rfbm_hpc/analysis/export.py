@@ -10,10 +10,9 @@ import h5py
 import numpy as np
 
 from rfbm_hpc.analysis import images
-from rfbm_hpc.analysis.images import ImageGrid
-from rfbm_hpc.analysis.images import no_image
+from rfbm_hpc.analysis.images import ImageGrid, no_image
+from rfbm_hpc.analysis.output import as_cell, source_of, write_safely
 from rfbm_hpc.deck.problems import nearest_of
-from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.result import decoded, dims_of
@@ -36,7 +35,7 @@ def export(
     stored: Stored, request: Request, folder: Path, warn: Callable[[str], Any]
 ) -> list[Path]:
     """Write a file for each measurement, and return their paths."""
-    suffix, obstacle, write = _FORMATS[request.format]
+    _, obstacle, _ = _FORMATS[request.format]
     names, written = list(stored.settings["measure"]), []
     for name in request.measures:
         if name not in names:
@@ -57,16 +56,25 @@ def export(
             ) > MOST_ROWS and not request.measures:
                 warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
                 continue
-            stem = "_".join([name, *dims] if place else [name])
-            written.append(path := folder / f"{stored.path.stem[:100]}_{file_stem(stem)}.{suffix}")
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                write(path, stored, group, request._replace(dims=dims))
-            except OSError as error:
-                raise InputError(
-                    f"cannot write {path}: {error.strerror}; choose another --output"
-                ) from None
+            table = "_".join([name, *dims] if place else [name])
+            written.append(_write_file(stored, group, table, request._replace(dims=dims), folder))
     return written
+
+
+def _write_file(
+    stored: Stored, group: h5py.Group, name: str, request: Request, folder: Path
+) -> Path:
+    """Write RESULT_NAME. If that is taken, add the quantity, and then the result's folder."""
+    suffix, _, write = _FORMATS[request.format]
+    quantity = request.quantity if request.format in images.WRITERS else "density"
+    stems = [f"{stored.path.stem}_{name}"]
+    if quantity != "density":
+        stems.append(f"{stems[0]}_{quantity}")
+    stems.append(f"{stored.path.resolve().parent.name}_{stems[-1]}")
+    sources = [source_of(stored), (None, f"{group.name} {request.dims} {quantity} {request.beta}")]
+    return write_safely(
+        folder, stems, suffix, sources, lambda path: write(path, stored, group, request)
+    )
 
 
 def _results(group: h5py.Group) -> list[str]:
@@ -112,11 +120,6 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
                 name if key == "position" else f"{base}_{name}{error}",
                 spread(values[..., axis], own),
             )
-
-
-def as_cell(value: Any) -> Any:
-    """A spreadsheet must not take a name for a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def _cells(values: np.ndarray) -> list[Any]:

@@ -1,26 +1,21 @@
 """A stored grid as an image, and where its cells are in the file of its mask."""
 
 import functools
+import io
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.measures.bins import lengths
-from rfbm_hpc.readers.frame import Frame, Placement
+from rfbm_hpc.readers.frame import DIRECTIONS, Frame, Placement, to_ras
 from rfbm_hpc.readers.registration import as_picture
+from rfbm_hpc.readers.units import NANOMETRES
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.stored import Stored
-
-from pathlib import Path
-from typing import Any
-
-import numpy as np
-
-from rfbm_hpc.errors import InputError
-from rfbm_hpc.readers.frame import DIRECTIONS, to_ras
-from rfbm_hpc.readers.units import NANOMETRES
 
 
 def image_edges(group: Any) -> dict[int, np.ndarray]:
@@ -140,7 +135,10 @@ def write_tiff(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
     # TIFF holds a resolution as a ratio of 32-bit numbers.
     across, down = (min(max(1 / side, 2.0**-31), 2.0**31) for side in sides[:2])
     pixels = frames if timed else frames[0]
-    tifffile.imwrite(path, pixels, imagej=True, resolution=(across, down), metadata=metadata)
+    # It is made in memory, since NumPy may not report a full disk when it writes a small array.
+    content = io.BytesIO()
+    tifffile.imwrite(content, pixels, imagej=True, resolution=(across, down), metadata=metadata)
+    path.write_bytes(content.getbuffer())
 
 
 def write_nifti(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
@@ -155,7 +153,7 @@ def write_nifti(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
     if values.ndim > len(grid.shape) and voxels.ndim == 3:  # time is the fourth axis
         voxels = voxels[:, :, np.newaxis]
     if max(voxels.shape) >= 2**15:
-        raise InputError(f"{path}: NIfTI holds up to 32,767 cells along an axis; use --format nrrd")
+        raise InputError("NIfTI holds up to 32,767 cells along an axis; use --format nrrd")
     image = nibabel.Nifti1Image(voxels, affine)
     image.header.set_qform(affine, "aligned")
     image.header.set_xyzt_units(_NIFTI_UNITS.get(unit or "", "unknown"))

@@ -1,10 +1,13 @@
 """A mask as it was understood, with the start: a picture and a few lines."""
 
+import functools
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.analysis.output import write_safely
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
@@ -31,7 +34,17 @@ def description(mask: Mask) -> str:
     )
 
 
-def write_preview(case: Case, mask: Mask, path: Path) -> None:
+def write_preview(case: Case, mask: Mask, deck: Path, result: Path) -> Path:
+    """Write RESULT_preview.png, and return its path.
+
+    It replaces an earlier preview only if that was of the same deck, case and mask file.
+    """
+    write = functools.partial(_preview(case, mask).savefig, dpi=150)
+    sources = [(deck, f"{case.name} in {mask.file}")]
+    return write_safely(result.parent, [f"{result.stem}_preview"], "png", sources, write)
+
+
+def _preview(case: Case, mask: Mask) -> Any:
     """A volume is shown by three sections through a start, with the starts projected on them."""
     from matplotlib.colors import ListedColormap
     from matplotlib.figure import Figure
@@ -76,4 +89,4 @@ def write_preview(case: Case, mask: Mask, path: Path) -> None:
     patches = [Patch(facecolor=c, edgecolor="k", label=name) for name, c in _COLOURS.items()]
     figure.legend(handles=[*patches, dots], loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"{mask.file}\n{description(mask)}", parse_math=False, fontsize="medium")
-    figure.savefig(path, dpi=150)
+    return figure

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rfbm_hpc.cli import options
+from rfbm_hpc.errors import RfbmError
 
 if TYPE_CHECKING:
     from rfbm_hpc.deck.case import Case
@@ -118,17 +119,10 @@ def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]
     click.echo(f"  mask             {description(case.domain)}")
     seen = str([case.settings[table] for table in ("domain", "start")])
     if seen not in previews and len(previews) < _MOST_PREVIEWS:
-        path = result.with_name(f"{result.stem}_preview.png")
-        while path.resolve() in {(deck.parent / name).resolve() for name in case.files}:
-            path = path.with_stem(f"{path.stem}_preview")
         try:
-            if case.name:
-                path.parent.mkdir(exist_ok=True)
-            write_preview(case, case.domain, path)
-        except OSError as error:
-            click.echo(f"warning: cannot write the preview {path}: {error.strerror}", err=True)
-            return
-        previews[seen] = path
+            previews[seen] = write_preview(case, case.domain, deck, result)
+        except RfbmError as error:
+            click.echo(f"warning: {error}", err=True)
     if seen in previews:
         click.echo(f"  preview          {previews[seen]}")
 

@@ -41,10 +41,7 @@ def command(
     click.echo(json.dumps(found.as_dict(), indent=1) if as_json else _described(found))
     for warning in found.warnings:
         click.echo(f"warning: {warning}", err=True)
-    name = "comparison"
-    while (output / f"{result.stem}_{name}.png").resolve() == image.resolve():
-        name += "_comparison"
-    for written in gallery.save([(name, found.figure())], output, result.stem, "png", 200):
+    for written in gallery.save([("comparison", found.figure())], output, result.stem, "png", 200):
         click.echo(f"wrote {written}", err=True)
 
 

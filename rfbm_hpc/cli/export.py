@@ -55,8 +55,6 @@ def command(
     if quantity == "optical_density" and form in ("csv", "swc"):
         raise InputError("the optical density is an image; add --format tiff, nrrd or nifti")
     reporter, results = Reporter(speaks=True), list(dict.fromkeys(options.result_paths(paths)))
-    if len({path.stem for path in results}) < len(results):
-        raise InputError("two of the results have one name; export them into different folders")
     for path in results:
         with Stored(path, sealed=False) as stored:
             for written in export(

@@ -30,8 +30,7 @@ def command(
 
     Of SWC files, it fits the alpha of the traced fibres.
     """
-    from rfbm_hpc.analysis.fitting import fibres
-    from rfbm_hpc.analysis.fitting import record
+    from rfbm_hpc.analysis.fitting import fibres, record
     from rfbm_hpc.analysis.fitting.fits import fit_files
 
     if as_json and as_csv:

@@ -10,9 +10,7 @@ from scipy import ndimage, stats
 
 import rfbm_hpc
 from drawn import assert_tidy
-from rfbm_hpc.analysis.comparison import Correlation
-from rfbm_hpc.analysis.comparison import blocks
-from rfbm_hpc.analysis.comparison import with_error
+from rfbm_hpc.analysis.comparison import Correlation, blocks, with_error
 from support import cli, deck, simulate
 
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns

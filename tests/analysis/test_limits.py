@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.analysis.fitting import ranges
-from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting import ranges, theory
 from rfbm_hpc.analysis.fitting.fits import fit_files
 from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck

@@ -265,8 +265,7 @@ def test_check_writes_a_preview_that_never_replaces_the_mask(tmp_path):
     assert "1 piece with 1 hole" in cli("check", path, cwd=tmp_path).stdout
     assert (tmp_path / "deck_preview.png").read_bytes() == before
     colours = {
-        tuple(c)
-        for c in np.asarray(Image.open("deck_preview_preview.png"))[::3, ::3, :3].reshape(-1, 3)
+        tuple(c) for c in np.asarray(Image.open("deck_preview-2.png"))[::3, ::3, :3].reshape(-1, 3)
     }
     assert {(0x5B, 0x9B, 0xD5), (0xD6, 0x27, 0x28)} <= colours  # the hole, and the starts
 

@@ -3,25 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
-
-from collections.abc import Iterator
-
-import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting.theory import normal_survival
-from rfbm_hpc.analysis.fitting.theory import time_density_slope
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
+from rfbm_hpc.analysis.fitting.theory import normal_survival, time_density_slope
+from rfbm_hpc.analysis.plots import style, text
+from rfbm_hpc.analysis.plots.groups import Group, Measured
 
 _MOST_REGIONS = 40
 

@@ -9,9 +9,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.plots import spatial
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots import spatial, style, text
 from rfbm_hpc.schema import AXIS_NAMES
 
 _CLASSES = 24

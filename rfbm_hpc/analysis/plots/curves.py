@@ -1,35 +1,19 @@
 """Estimates against their longest axis: the figure of a measurement that asks for no other."""
 
 import itertools
+import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.plots import fitted
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
-from rfbm_hpc.store.result import load_measure
-
-import math
-from collections import Counter
-from collections.abc import Iterator
-
-import numpy as np
-from matplotlib.axes import Axes
-
-from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.plots import fitted
 from rfbm_hpc.analysis.fitting import theory
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
+from rfbm_hpc.analysis.fitting.record import Fit
+from rfbm_hpc.analysis.plots import fitted, style, text
+from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.store.result import load_measure
 
 _MOST_CURVES = 8  # of one result
 

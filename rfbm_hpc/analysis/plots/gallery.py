@@ -3,7 +3,9 @@
 import base64
 import contextlib
 import dataclasses
+import functools
 import html
+import io
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,20 +13,10 @@ from pathlib import Path
 import matplotlib
 
 from rfbm_hpc.analysis.measurement import measurements
-from rfbm_hpc.analysis.plots import bars
-from rfbm_hpc.analysis.plots import curves
-from rfbm_hpc.analysis.plots import bars
-from rfbm_hpc.analysis.plots import spatial
-from rfbm_hpc.analysis.plots import spatial
-from rfbm_hpc.analysis.plots import profiles
-from rfbm_hpc.analysis.plots import curves
-from rfbm_hpc.analysis.plots import profiles
+from rfbm_hpc.analysis.output import source_of, write_safely
+from rfbm_hpc.analysis.plots import bars, curves, profiles, spatial, style
+from rfbm_hpc.analysis.plots.groups import Group, Measured
 from rfbm_hpc.analysis.plots.options import Options
-from rfbm_hpc.analysis.plots import profiles
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
-from rfbm_hpc.deck.sweep import file_stem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
 
@@ -86,6 +78,7 @@ def draw(
             names = itertools.chain([found[0]], (f"{found[0]}_{n}" for n in itertools.count(2)))
             name = next(name for name in names if name.casefold() not in used)
             used.add(name.casefold())
+            found[1].sources += (*map(source_of, stored), (None, name))
             yield name, found[1]
 
 
@@ -134,13 +127,8 @@ def save(
 ) -> Iterator[Path]:
     """Write each as STEM_NAME.SUFFIX, so that several decks can share a folder."""
     for name, figure in figures:
-        path = folder / f"{file_stem(f'{stem}_{name}')}.{suffix}"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            with matplotlib.rc_context(style.SETTINGS):
-                figure.savefig(path, dpi=dpi)
-        except OSError as error:
-            raise InputError(
-                f"cannot write {path}: {error.strerror}; --output must be a folder to write in"
-            ) from None
-        yield path
+        # It is made in memory, since Matplotlib's PDF writer crashes on a full disk.
+        with matplotlib.rc_context(style.SETTINGS):
+            figure.savefig(content := io.BytesIO(), format=suffix, dpi=dpi)
+        write = functools.partial(Path.write_bytes, data=content.getvalue())
+        yield write_safely(folder, [f"{stem}_{name}"], suffix, figure.sources, write)

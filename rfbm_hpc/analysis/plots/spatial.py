@@ -1,19 +1,5 @@
 """What figures in space share: true proportions, the outline, and a mask's image orientation."""
 
-import math
-from typing import Any
-
-import numpy as np
-import shapely
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.path import Path
-
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Measured
-from rfbm_hpc.schema import AXIS_NAMES
-
 import itertools
 import math
 from collections.abc import Iterator
@@ -22,33 +8,20 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import shapely
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.path import Path
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from scipy.optimize import brentq
 
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
+from rfbm_hpc.analysis.plots import style, text
+from rfbm_hpc.analysis.plots.groups import Group, Measured
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths
 from rfbm_hpc.schema import AXIS_NAMES
-
-import itertools
-from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
 _BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # or the wall would hide the dense rim
@@ -205,6 +178,8 @@ def _panels(planes: list[Plane]) -> tuple[style.Sheet, list[Axes]]:
     sizes = [panel_size(plane.extent, 3.6 if planes[1:] else 5.2) for plane in planes]
     figure, axes = style.sheet(len(planes), max(sizes))
     figure.set_figwidth(figure.get_figwidth() + 1)  # for the colour bar
+    if planes[0].bins:
+        figure.sources += ((None, f"slices {sorted(planes[0].item.options.slices.items())}"),)
     return figure, axes
 
 
@@ -223,7 +198,9 @@ def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
     figure, axes = _panels(planes)
     for ax, plane, image in zip(axes, planes, images, strict=True):
         # An empty bin is below the scale; a bin outside the domain is not drawn.
-        shown = _draw_map(ax, group, plane, np.where(image == 0, low / widen / 2, image), norm, colours)
+        shown = _draw_map(
+            ax, group, plane, np.where(image == 0, low / widen / 2, image), norm, colours
+        )
         _mark_cuts(ax, plane)
         if plane.item.case.wall.soft:  # its line lies on the dark end of the scale
             for walls in (drawn for drawn in ax.collections if drawn is not shown):
@@ -241,10 +218,11 @@ def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
 
 def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
     figure, axes = _panels(planes)
+    options = group[0].options
+    figure.sources += ((None, f"beta {options.beta}, mean grey {options.mean_grey}"),)
     images = [np.where(p.read("volume") > 0, p.read("probability"), np.nan) for p in planes]
     colours = matplotlib.colormaps["gray"].with_extremes(bad=(1, 1, 1, 0))
     for ax, plane, image in zip(axes, planes, images, strict=True):
-        options = plane.item.options
         if (beta := options.beta) is None:
             own = [i.ravel() for p, i in zip(planes, images, strict=True) if p.item is plane.item]
             beta = attenuation(np.concatenate(own), options.mean_grey)

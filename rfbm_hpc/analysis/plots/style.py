@@ -11,15 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
-
-import math
-from collections.abc import Sequence
-from typing import Any
-
-import matplotlib
-import numpy as np
 from matplotlib.textpath import text_to_path
 
+from rfbm_hpc.analysis.output import Source
 from rfbm_hpc.analysis.plots.groups import Group
 
 # In force only while a figure is built or saved. The fonts' families stay the user's.
@@ -42,6 +36,10 @@ FITTED: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt"
 
 
 class Sheet(Figure):
+    """A matplotlib figure that embeds real fonts, shows in a notebook and knows its sources."""
+
+    sources: tuple[Source, ...] = ()  # what it was made from; see `write_safely`
+
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with matplotlib.rc_context(_REAL_FONTS):
             super().savefig(*arguments, **options)
