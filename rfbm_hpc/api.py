@@ -35,8 +35,8 @@ from rfbm_hpc.store.standing import outputs_of
 from rfbm_hpc.store.stored import Stored, opened
 
 if TYPE_CHECKING:
-    from rfbm_hpc.analysis.fitting.record import Fit
     from rfbm_hpc.analysis.comparison import Comparison
+    from rfbm_hpc.analysis.fitting.record import Fit
     from rfbm_hpc.analysis.plots.gallery import Figures
 
 __all__ = ["compare", "fgn", "fit", "open_result", "paths", "plot", "run"]
@@ -134,8 +134,7 @@ def plot(
     The arguments are those of the `plot` command; `slices` is like {"z": 10}. No file is written,
     and matplotlib's backend and settings stay as they are.
     """
-    from rfbm_hpc.analysis.plots import gallery
-    from rfbm_hpc.analysis.plots import options
+    from rfbm_hpc.analysis.plots import gallery, options
 
     chosen = options.checked(measure, range, optical_density, mean_grey, slices, size, title)
     return gallery.Figures(gallery.draw(*_files(results), chosen))

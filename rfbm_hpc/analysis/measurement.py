@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting.power_law import Series
 from rfbm_hpc.deck.case import Case, RunTable
 from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.measures import KINDS
-from rfbm_hpc.measures.base import View
+from rfbm_hpc.measures.base import Law, View
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.langevin import DynamicsTable
@@ -24,11 +25,6 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.store.stored import Stored
-
-import numpy as np
-
-from rfbm_hpc.analysis.fitting.power_law import Series
-from rfbm_hpc.measures.base import Law
 
 
 @dataclass(eq=False)
@@ -76,6 +72,11 @@ class Measurement:
         return "density" in self.group and "step" in self.group
 
     @property
+    def has_chosen_window(self) -> bool:
+        """Whether the deck says when to sample, instead of leaving that to the default."""
+        return "window" in self.table or "times" in self.table
+
+    @property
     def last_row(self) -> int:
         """The latest snapshot or time that has samples."""
         return int(np.flatnonzero(self["samples"]).max(initial=0))
@@ -109,7 +110,6 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     tables["domain"] = with_obstacles(tables["domain"].restored(stored.file), stored.file)
     case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)
     return {name: Measurement(stored, case, name) for name in settings["measure"]}
-
 
 
 def time_series(item: Measurement, sums: str) -> Series:

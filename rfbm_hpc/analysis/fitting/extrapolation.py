@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.power_law import Series
+from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, Series
 from rfbm_hpc.analysis.fitting.ranges import Bias
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.deck.sweep import leaves
@@ -18,10 +18,9 @@ _FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "ev
 _FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
 _OTHER_POWERS = (0.75, 1.5)  # of a correction, which the systematic error covers
 _LEAST_CHANGE = 1.1  # a correction that changes by a smaller factor cannot be taken to 0
-FEWEST_BATCHES = 8
 
 
-class Examined(NamedTuple):
+class DetailedFit(NamedTuple):
     """A fit, with what it takes to combine it with others and to draw its local slopes."""
 
     fit: Fit
@@ -32,13 +31,13 @@ class Examined(NamedTuple):
     size: float
 
 
-def extrapolated(fits: Sequence[Examined]) -> list[Fit]:
-    sets: list[list[Examined]] = []
+def extrapolated(fits: Sequence[DetailedFit]) -> list[Fit]:
+    sets: list[list[DetailedFit]] = []
     for one in fits:
         if (found := next((s for s in sets if _alike(s[0], one)), None)) is None:
             sets.append(found := [])
         found.append(one)
-    if not any(_columns(_usable(members))[0] for members in sets):
+    if not any(_columns([one for one in members if one.biases])[0] for members in sets):
         raise InputError(
             "--extrapolate needs fits of cases that differ only in the domain's size, or in "
             "adaptive.tolerance; sweep one of those"
@@ -55,12 +54,12 @@ def _shared(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {key: value for key, value in rows[0].items() if all(r.get(key) == value for r in rows)}
 
 
-def _physics(one: Examined) -> dict[str, Any]:
+def _physics(one: DetailedFit) -> dict[str, Any]:
     """What tells sets apart where they come from several decks."""
     return {".".join(path): value for path, value in _keys(one).items() if path[0] != "measure"}
 
 
-def _alike(first: Examined, second: Examined) -> bool:
+def _alike(first: DetailedFit, second: DetailedFit) -> bool:
     """The shape is the same but for its size. The start and a cut may be scaled with it."""
     ours, theirs = (_keys(one) for one in (first, second))
     if first.fit.measure != second.fit.measure or ours.keys() != theirs.keys():
@@ -79,7 +78,7 @@ def _alike(first: Examined, second: Examined) -> bool:
     return True
 
 
-def _keys(one: Examined) -> dict[tuple[str, ...], Any]:
+def _keys(one: DetailedFit) -> dict[tuple[str, ...], Any]:
     tables = {**one.settings, "measure": one.settings["measure"][one.fit.measure]}
     return {path: value for path, value in leaves(tables) if _FREE.isdisjoint(path)}
 
@@ -90,11 +89,11 @@ def _reals(value: Any) -> list[float]:
     return [value] if isinstance(value, float) else []
 
 
-def _usable(members: list[Examined]) -> list[Examined]:
+def _usable(members: list[DetailedFit]) -> list[DetailedFit]:
     return [one for one in members if 0 < one.fit.error < math.inf]
 
 
-def _columns(members: list[Examined]) -> tuple[list[np.ndarray], list[int]]:
+def _columns(members: list[DetailedFit]) -> tuple[list[np.ndarray], list[int]]:
     """The corrections that vary, that of the size and the tolerance; and the biases that stay."""
     if len(members) < 2:
         return [], []
@@ -114,7 +113,7 @@ def _weights(columns: list[np.ndarray], errors: np.ndarray) -> np.ndarray | None
     return np.asarray(np.linalg.pinv(design)[0] / errors)
 
 
-def _limit(members: list[Examined], physics: dict[str, Any]) -> Fit:
+def _limit(members: list[DetailedFit], physics: dict[str, Any]) -> Fit:
     fits, usable = [one.fit for one in members], _usable(members)
     values = _shared([fit.values for fit in fits]) or physics
     names = [(fit.case or "").split(",") for fit in fits]
@@ -156,7 +155,7 @@ def _limit(members: list[Examined], physics: dict[str, Any]) -> Fit:
     )
 
 
-def _error(members: list[Examined], weights: np.ndarray) -> tuple[float, int]:
+def _error(members: list[DetailedFit], weights: np.ndarray) -> tuple[float, int]:
     """One jackknife: a particle has the same noise in every case, so it leaves all at once."""
     groups = math.gcd(*(len(one.parts) for one in members))
     parts = np.array([one.parts.reshape(-1, groups).sum(axis=0) for one in members])

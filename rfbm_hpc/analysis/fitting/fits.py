@@ -1,164 +1,39 @@
-"""The fit of one stored measurement, with its errors and warnings."""
+"""Fits the power law of each stored measurement, and decides whether the exponent can be trusted.
 
+An exponent that the defaults would give wrongly is *withheld*: it is NaN, and the fit's `withheld`
+says why. If the user chose the range or the window that is at fault, the exponent is given, with
+the same reason as a warning.
+"""
+
+import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import ranges
-from rfbm_hpc.analysis.fitting import stationary
-from rfbm_hpc.analysis.fitting import ranges
-from rfbm_hpc.analysis.fitting import theory
-from rfbm_hpc.analysis.fitting.power_law import PowerLaw
-from rfbm_hpc.analysis.fitting.power_law import Series
+from rfbm_hpc.analysis.fitting import ranges, stationary, theory
+from rfbm_hpc.analysis.fitting.extrapolation import DetailedFit, extrapolated
+from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, PowerLaw, Series
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.measurement import distance_series
-from rfbm_hpc.analysis.measurement import time_series
-from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.fitting.extrapolation import FEWEST_BATCHES
-from rfbm_hpc.analysis.fitting.extrapolation import Examined
+from rfbm_hpc.analysis.measurement import Measurement, distance_series, measurements, time_series
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.base import Law
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
-
-from collections.abc import Iterable
-from pathlib import Path
-
-from rfbm_hpc.analysis.fitting.extrapolation import extrapolated
-from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.measurement import measurements
-from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
 
 FitRange = Sequence[float | str]
 _FEWEST_POINTS = 2
-_NARROWEST = 3  # high / low
+_NARROWEST = 3  # the least ratio of the ends of a useful range
 
 
-def examine(item: Measurement, fit_range: FitRange | None = None) -> Examined | None:
-    """None for a measurement that has no power law to fit.
+class _Doubt(NamedTuple):
+    """A warning about a fit, and whether the exponent is withheld because of it."""
 
-    The range is the one given, else the deck's, else the default. Of snapshots the last is fitted.
-    """
-    stored, case, law = item.stored, item.case, item.view.law
-    asked = item.table.get("fit_range") if fit_range is None else _parsed(fit_range)
-    if not law or (law.on_request and not asked) or (law.of_losses and not case.wall.absorbs):
-        return None
-    (first, last), against = item.window(item.last_row), "distance" if law.place else "time"
-    if law.place:
-        series = distance_series(item, law)
-        given = asked and lengths("range", asked, case.domain.size)
-        low, high, cure = (
-            (given[0], given[1], "") if given else ranges.distance_range(case, law, last)
-        )
-        expected = theory.density_exponent(case, law.place, low, high, item.table.get("wall"))
-        warnings = stationary.unsettled(item, first, last)
-    else:
-        series = time_series(item, law.sums)
-        given = [step_number(e, case.run.steps) if isinstance(e, str) else e for e in asked or ()]
-        begin, end, cure = (given[0], given[1], "") if given else ranges.step_range(case, law, last)
-        low, high = begin * case.noise.dt, end * case.noise.dt
-        reached = min(end, last)
-        expected = theory.time_exponent(case, law, begin, reached)
-        warnings = _time_warnings(item, law, reached)
-    extra, more = stationary.plateau(item) if item.view.form == "spread" else ({}, [])
-    warnings += more
-    if fit_range is not None and not 0 <= low < high:
-        raise InputError(
-            f"the range of {item.name} is {low:g} to {high:g}; it must rise from 0 or more"
-        )
-    chosen = series.within(low, high)
-    model = PowerLaw(chosen) if len(chosen) >= _FEWEST_POINTS else None
-    exponent, parts, amplitude = (
-        model.fitted() if model else (math.nan, np.full(1, np.nan), math.nan)
-    )
-    error, found = float(np.linalg.norm(parts)), math.isfinite(exponent)
-    biases = ranges.biases(case, law, last, series, model) if model and found else []
-    if not asked and high < _NARROWEST * low:
-        span = f"runs only from {low:.3g} to {high:.3g}" if low < high else "is empty"
-        warnings.append(f"no room for a fit: the default range {span}; {cure}")
-    else:
-        warnings += _data_warnings(chosen, against, low, high, error)
-    warnings += stored.doubts
-    if case.force.formula and not asked:
-        warnings.append("the default range does not allow for force.formula; give a range")
-    if stored.state != "complete":
-        warnings.append(f"the run is only {stored.fraction:.0%} done")
-    fit = Fit(
-        file=str(stored.path),
-        case=case.name,
-        measure=item.name,
-        kind=item.table["kind"],
-        symbol=law.symbol,
-        against=against,
-        exponent=exponent,
-        error=error,
-        range=(low, high),
-        theory=expected,
-        amplitude=amplitude,
-        range_shift=_range_shift(series, low, high, exponent),
-        points=len(chosen),
-        warnings=tuple(warnings),
-        systematic=math.hypot(*(bias.error for bias in biases)) if biases else math.nan,
-        values=item.swept,
-        **extra,
-    )
-    return Examined(fit, series, parts, biases, stored.settings, case.domain.size)
-
-
-def _parsed(fit_range: FitRange) -> tuple[float | str, ...]:
-    try:
-        return parse_fit_range(fit_range.tolist() if hasattr(fit_range, "tolist") else fit_range)
-    except ValueError as error:
-        raise InputError(f"the range {fit_range!r} {error}") from None
-
-
-def _range_shift(series: Series, low: float, high: float, exponent: float) -> float:
-    moved = ((low / 2, high), (low * 2, high), (low, high / 2), (low, high * 2))
-    parts = (series.within(*ends) for ends in moved)
-    shifts = [abs(PowerLaw(p).slope() - exponent) for p in parts if len(p) >= _FEWEST_POINTS]
-    return max(filter(math.isfinite, shifts), default=math.nan)
-
-
-def _time_warnings(item: Measurement, law: Law, last: float) -> list[str]:
-    found, samples = [], item["samples"][item["step"] <= last]
-    if last > (free := theory.last_free_step(item.case)):
-        then = "falls exponentially" if law.of_losses else "leaves it"
-        found.append(
-            f"no power law: from about step {free:.2g} the far walls or the force are felt, and the "
-            f"curve {then}; end the range before that"
-        )
-    if (
-        item.case.wall.absorbs
-        and item.stored.state == "complete"
-        and (samples < item.case.run.particles).any()
-    ):
-        found.append("is over the survivors alone, who are no fair sample of the walks")
-    return found
-
-
-def _data_warnings(
-    chosen: Series, against: str, low: float, high: float, error: float
-) -> list[str]:
-    what = "times" if against == "time" else "bins"
-    if len(chosen) < _FEWEST_POINTS:
-        return [
-            f"fewer than two {what} with samples lie in {low:.3g} to {high:.3g}; widen the range"
-        ]
-    batches = int(chosen.samples.any(axis=1).sum())
-    reached = np.count_nonzero(chosen.sums, axis=0)
-    if (reached < batches / 2).any() or (batches > 1 and math.isnan(error)):
-        return [
-            f"too few particles reach the {what}: the emptiest has counts from {reached.min()} of "
-            f"{batches} batches; run more particles, or move the range"
-        ]
-    if batches < FEWEST_BATCHES:
-        return [f"an error needs {FEWEST_BATCHES} batches of particles, and there are {batches}"]
-    return []
-
+    text: str
+    withholds: bool = False
 
 
 def fit_files(
@@ -167,11 +42,21 @@ def fit_files(
     fit_range: FitRange | None = None,
     extrapolate: bool = False,
 ) -> list[Fit]:
-    """Every fit of these results, or of one measurement in each that has it.
+    """Fit the power laws of some results.
 
-    A range given for all measurements is one of distances, unless a result has none to fit.
+    Parameters
+    ----------
+    paths
+        Result files, or results that are open already.
+    measure
+        The name of the only measurement to fit. By default all that have a power law are fitted.
+    fit_range
+        The low and high end of the range. Without `measure` it holds distances and applies to the
+        densities. In a result that has no density to fit, it holds steps.
+    extrapolate
+        Whether to return the limits over sizes and tolerances instead of the single fits.
     """
-    fits: list[Examined | None] = []
+    fits: list[DetailedFit | None] = []
     names: dict[str, None] = {}
     for path in paths:
         with opened(path) as stored:
@@ -179,7 +64,7 @@ def fit_files(
             if measure is None:
                 fits += _fit_all(items, fit_range)
             elif measure in items:
-                fits.append(examine(items[measure], fit_range))
+                fits.append(fit_measurement(items[measure], fit_range))
     if measure is not None and measure not in names:
         raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
     if measure is not None and not any(fits):
@@ -191,9 +76,181 @@ def fit_files(
     return extrapolated(found) if extrapolate else [one.fit for one in found]
 
 
-def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[Examined]:
-    fits = {name: fit for name, item in items.items() if (fit := examine(item))}
+def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[DetailedFit]:
+    fits = {name: fit for name, item in items.items() if (fit := fit_measurement(item))}
     if fit_range is not None:
         for name in [name for name, one in fits.items() if one.fit.against == "distance"] or fits:
-            fits[name] = examine(items[name], fit_range) or fits[name]
+            fits[name] = fit_measurement(items[name], fit_range) or fits[name]
     return list(fits.values())
+
+
+def fit_measurement(item: Measurement, fit_range: FitRange | None = None) -> DetailedFit | None:
+    """Fit one measurement, or return None if it has no power law.
+
+    Parameters
+    ----------
+    item
+        The measurement. Of snapshots, the last one that has samples is fitted.
+    fit_range
+        Distances or steps. By default it is the deck's `fit_range`, or else that of `ranges`.
+    """
+    case, law = item.case, item.view.law
+    asked = item.table.get("fit_range") if fit_range is None else _parsed(fit_range)
+    if not law or (law.on_request and not asked) or (law.of_losses and not case.wall.absorbs):
+        return None
+    last = item.window(item.last_row)[1]
+    series, span, expected = (_against_distance if law.place else _against_time)(item, law, asked)
+    low, high = span.low, span.high
+    if fit_range is not None and not 0 <= low < high:
+        raise InputError(
+            f"the range of {item.name} is {low:g} to {high:g}; it must rise from 0 or more"
+        )
+    chosen = series.within(low, high)
+    exponent, parts, amplitude, biases = math.nan, np.full(1, np.nan), math.nan, []
+    if len(chosen) >= _FEWEST_POINTS:
+        exponent, parts, amplitude = (model := PowerLaw(chosen)).fitted()
+        biases = ranges.biases(case, law, last, series, model) if math.isfinite(exponent) else []
+    plateau, no_plateau = stationary.plateau(item) if item.view.form == "spread" else ({}, [])
+    fit = Fit(
+        file=str(item.stored.path),
+        case=case.name,
+        measure=item.name,
+        kind=item.table["kind"],
+        symbol=law.symbol,
+        against="distance" if law.place else "time",
+        exponent=exponent,
+        error=float(np.linalg.norm(parts)),
+        range=(low, high),
+        theory=expected,
+        amplitude=amplitude,
+        range_shift=_range_shift(series, low, high, exponent),
+        points=len(chosen),
+        warnings=(),
+        systematic=math.hypot(*(bias.error for bias in biases)) if biases else math.nan,
+        values=item.swept,
+        **plateau,
+    )
+    doubts = [
+        *(_density_doubts(item, fit) if law.place else _time_doubts(item, law, fit, not asked)),
+        *map(_Doubt, no_plateau),
+        *_range_doubts(item, fit, chosen, span.cure, not asked),
+        *map(_Doubt, item.stored.doubts),
+    ]
+    if item.stored.state != "complete":
+        doubts.append(_Doubt(f"the run is only {item.stored.fraction:.0%} done"))
+    fit = dataclasses.replace(fit, warnings=tuple(doubt.text for doubt in doubts))
+    reasons = [doubt.text for doubt in doubts if doubt.withholds]
+    if reasons and math.isfinite(exponent):
+        fit = fit.withholding(reasons[0])
+    return DetailedFit(fit, series, parts, biases, item.stored.settings, case.domain.size)
+
+
+def _parsed(fit_range: FitRange) -> tuple[float | str, ...]:
+    try:
+        return parse_fit_range(fit_range.tolist() if hasattr(fit_range, "tolist") else fit_range)
+    except ValueError as error:
+        raise InputError(f"the range {fit_range!r} {error}") from None
+
+
+def _against_distance(
+    item: Measurement, law: Law, asked: FitRange | None
+) -> tuple[Series, ranges.Span, float | None]:
+    """Return the density, the range of distances to fit, and the exponent that theory expects."""
+    assert law.place
+    case = item.case
+    if asked:
+        low, high = lengths("range", tuple(asked), case.domain.size)
+        span = ranges.Span(low, high, "")
+    else:
+        span = ranges.distance_range(case, law, item.window(item.last_row)[1])
+    expected = theory.density_exponent(case, law.place, span.low, span.high, item.table.get("wall"))
+    return distance_series(item, law), span, expected
+
+
+def _against_time(
+    item: Measurement, law: Law, asked: FitRange | None
+) -> tuple[Series, ranges.Span, float | None]:
+    """Return the curve, the range of times to fit, and the exponent that theory expects."""
+    case, last = item.case, item.window(item.last_row)[1]
+    if asked:
+        begin, end = (step_number(e, case.run.steps) if isinstance(e, str) else e for e in asked)
+        cure = ""
+    else:
+        begin, end, cure = ranges.step_range(case, law, last)
+    span = ranges.Span(begin * case.noise.dt, end * case.noise.dt, cure)
+    return time_series(item, law.sums), span, theory.time_exponent(case, law, begin, min(end, last))
+
+
+def _range_shift(series: Series, low: float, high: float, exponent: float) -> float:
+    """Return the most that the exponent moves if one end of the range is halved or doubled."""
+    moved = ((low / 2, high), (low * 2, high), (low, high / 2), (low, high * 2))
+    parts = (series.within(*ends) for ends in moved)
+    shifts = [abs(PowerLaw(p).slope() - exponent) for p in parts if len(p) >= _FEWEST_POINTS]
+    return max(filter(math.isfinite, shifts), default=math.nan)
+
+
+def _density_doubts(item: Measurement, fit: Fit) -> Iterator[_Doubt]:
+    # The transient swells the systematic error too, so it is held against the statistical one.
+    if transient := stationary.transient(item):
+        first, last = item.window(item.last_row)
+        cure = transient.advice
+        if 2 * first + 1 < last:
+            cure += ', with window = ["50%", "100%"]'
+        yield _Doubt(
+            f"not stationary yet: {transient.reason}; {cure}, or a smaller domain",
+            transient.matters(fit.error) and not item.has_chosen_window,
+        )
+
+
+def _time_doubts(item: Measurement, law: Law, fit: Fit, by_default: bool) -> Iterator[_Doubt]:
+    case = item.case
+    last = min(fit.range[1] / case.noise.dt * (1 + 1e-9), item.window(item.last_row)[1])
+    if last > (free := theory.last_free_step(case)):
+        then = "falls exponentially" if law.of_losses else "leaves it"
+        yield _Doubt(
+            f"no power law: from about step {free:.2g} the far walls or the force are felt, and the "
+            f"curve {then}; end the range before that",
+            by_default,
+        )
+    steps, samples = (item[key][item["step"] <= last] for key in ("step", "samples"))
+    if case.wall.absorbs and item.stored.state == "complete" and samples.size:
+        if (lost := 1 - samples[-1] / case.run.particles) == 0:
+            return
+        # Removing a share of the walks changes a mean by up to about that share, and so a slope by
+        # that share over the width of the range in ln t.
+        width = math.log(max(steps[-1] * case.noise.dt / max(fit.range[0], 1e-300), math.e))
+        matters = by_default and not lost / width <= fit.combined_error
+        yield _Doubt(
+            f"is over the survivors alone, who are no fair sample of the walks: {lost:.1%} were "
+            f"absorbed by the end of the range{'; give a range to fit them anyway' * matters}",
+            matters,
+        )
+
+
+def _range_doubts(
+    item: Measurement, fit: Fit, chosen: Series, cure: str, by_default: bool
+) -> Iterator[_Doubt]:
+    (low, high), what = fit.range, "times" if fit.against == "time" else "bins"
+    reached = np.count_nonzero(chosen.sums, axis=0)
+    if by_default and high < _NARROWEST * low:
+        # The systematic error covers a narrow range, as long as it can be estimated.
+        span = f"runs only from {low:.3g} to {high:.3g}" if low < high else "is empty"
+        text = f"no room for a fit: the default range {span}; {cure}"
+        yield _Doubt(text, math.isnan(fit.systematic))
+    elif len(chosen) < _FEWEST_POINTS:
+        yield _Doubt(
+            f"fewer than two {what} with samples lie in {low:.3g} to {high:.3g}; widen the range"
+        )
+    elif (reached < chosen.batches / 2).any() or (chosen.batches > 1 and math.isnan(fit.error)):
+        # The errors then come out too small in just those runs that were lucky.
+        yield _Doubt(
+            f"too few particles reach the {what}: the emptiest has counts from {reached.min()} of "
+            f"{chosen.batches} batches; run more particles, or give a range",
+            by_default,
+        )
+    elif chosen.batches < FEWEST_BATCHES:
+        yield _Doubt(
+            f"an error needs {FEWEST_BATCHES} batches of particles, and there are {chosen.batches}"
+        )
+    if item.case.force.formula and by_default:
+        yield _Doubt("the default range does not allow for force.formula; give a range", True)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exprel
 
+FEWEST_BATCHES = 8  # for an error that can be trusted
 _STEEPEST = 20.0
 _SLACK = 1 + 1e-9  # so that rounding does not drop a bin that ends on the range
 
@@ -61,6 +62,11 @@ class Series:
 
     def __len__(self) -> int:
         return len(self.low)
+
+    @property
+    def batches(self) -> int:
+        """The number of batches that have samples."""
+        return int(self.samples.any(axis=1).sum())
 
     def within(self, low: float, high: float) -> Self:
         """The bins that lie wholly in the range and have a value."""

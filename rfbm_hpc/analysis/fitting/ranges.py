@@ -5,21 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.geometry.shape import with_defaults
-from rfbm_hpc.measures.base import Law
-
-import math
-from typing import NamedTuple
-
-import numpy as np
-
-from rfbm_hpc.analysis.fitting.power_law import PowerLaw
-from rfbm_hpc.analysis.fitting.power_law import Series
-from rfbm_hpc.deck import scales
-from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.base import Law
 
 _AMPLE = 2**20  # steps, or the outer length over the inner

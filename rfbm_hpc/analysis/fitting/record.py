@@ -1,17 +1,13 @@
 """What a fit reports."""
 
-import dataclasses
-import math
-from collections.abc import Mapping
-from typing import Any
-
 import csv
+import dataclasses
 import io
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
-from rfbm_hpc.analysis.export import as_cell
+from rfbm_hpc.analysis.output import as_cell
 from rfbm_hpc.deck.sweep import written
 
 
@@ -43,6 +39,20 @@ class Fit:
     values: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)  # the swept ones
     symbol: str = "kappa"  # of the exponent
     against: str = "distance"  # or "time"
+    plateau_start: float | None = None
+    withheld: str = ""
+
+    @property
+    def combined_error(self) -> float:
+        """The statistical and the systematic error, added in quadrature. This is the one to quote."""
+        return math.hypot(self.error, 0 if math.isnan(self.systematic) else self.systematic)
+
+    def withholding(self, reason: str) -> Self:
+        """Return this fit without its exponent, and without the numbers that follow from that."""
+        blank: Any = dict.fromkeys(
+            ("exponent", "error", "systematic", "amplitude", "range_shift"), math.nan
+        )
+        return dataclasses.replace(self, withheld=reason, **blank)
 
     def as_dict(self) -> dict[str, Any]:
         """As JSON can hold it: None for NaN, and the plateau's fields for a mean square only."""
@@ -50,7 +60,7 @@ class Fit:
             field.name: as_json(getattr(self, field.name))
             for field in dataclasses.fields(self)
             if self.symbol == "alpha" or field.default is not None
-        }
+        } | {"combined_error": as_json(self.combined_error)}
 
 
 def as_json(value: Any) -> Any:
@@ -72,13 +82,13 @@ def with_error(value: float, error: float | None) -> str:
     return f"({text})e{power}" if power else text
 
 
-
 def described(fits: Sequence[Fit]) -> str:
     """Of one result."""
     width, lines = max(len(fit.measure) for fit in fits), [fits[0].file]
     for fit in fits:
         cells = _cells(fit)
-        parts = [cells["fit"], *(f"{k} {cells[k]}" for k in ("theory", "systematic") if cells[k])]
+        named = ("theory", "statistical", "systematic")
+        parts = [cells["fit"], *(f"{key} {cells[key]}" for key in named if cells[key])]
         parts.append(cells["range"])
         if math.isfinite(fit.range_shift):
             parts.append(f"moves by {fit.range_shift:.3f} with the range")
@@ -141,9 +151,10 @@ def _cells(fit: Fit) -> dict[str, str]:
     def estimate(value: float | None, error: float | None) -> str:
         return "" if value is None else with_error(value, error)
 
-    found = math.isfinite(fit.exponent)
+    found, none = math.isfinite(fit.exponent), "withheld" if fit.withheld else "no fit"
     return {
-        "fit": f"{fit.symbol} = {with_error(fit.exponent, fit.error)}" if found else "no fit",
+        "fit": f"{fit.symbol} = {with_error(fit.exponent, fit.combined_error)}" if found else none,
+        "statistical": f"{fit.error:.2g}" * math.isfinite(fit.error + fit.systematic),
         "systematic": f"{fit.systematic:.2g}" * math.isfinite(fit.systematic),
         "theory": f"{fit.theory:.3f}" if found and fit.theory is not None else "",
         "range": "{} {:.3g} to {:.3g}".format(fit.against, *fit.range) * found,

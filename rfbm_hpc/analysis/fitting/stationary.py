@@ -1,72 +1,204 @@
-"""The plateau of the mean square, and whether a window lies in it."""
+"""Whether a run has reached its stationary state, and the plateau of the mean square if it has.
+
+A walk starts far from its stationary state, and what is left of that start is the *transient*. It
+is judged in two ways: from the settling time that the deck predicts, and from the measured mean
+square. The prediction needs no data, but can be far too short, for instance in a shallow well.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.power_law import Series
-from rfbm_hpc.analysis.fitting.power_law import jackknife
-from rfbm_hpc.analysis.measurement import time_series
-from rfbm_hpc.analysis.measurement import Measurement
+from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, Series, jackknife
+from rfbm_hpc.analysis.measurement import Measurement, time_series
 from rfbm_hpc.deck import scales
+from rfbm_hpc.deck.case import Case
+from rfbm_hpc.geometry.shape import with_defaults
+from rfbm_hpc.model.formulas import parse_formulas
 
-_WELL_SETTLED = 8  # crossover times
+# A transient moves κ by about 0.01^(t/T) at time t, where T is the predicted settling time. That
+# describes intervals at α = 0.8 to 1.7, from t = T/8 on, to within the errors of 1500 particles.
+_LEFT_WHEN_SETTLED = 0.01
+_LARGE = 0.1  # A transient above this is no small correction, however large the error is.
+_VISIBLE, _CERTAIN = 2, 4  # standard errors
+
+
+class Transient(NamedTuple):
+    """What is left of the start in a window of steps."""
+
+    size: float  # roughly how far it moves an exponent, or a relative density
+    reason: str  # how that is known
+    steps_needed: float  # for the second half of the run to be free of it
+
+    def matters(self, error: float) -> bool:
+        """Return whether it can move an estimate by more than this error, which may be NaN."""
+        return not self.size <= np.minimum(error, _LARGE)
+
+    @property
+    def advice(self) -> str:
+        # Two digits are shown, and they are rounded up.
+        steps = min(self.steps_needed, 1e300)
+        unit = 10.0 ** math.floor(math.log10(steps) - 1)
+        steps = math.ceil(steps / unit) * unit
+        shown = f"{steps:,.0f}" if steps < 1e15 else f"{steps:.2g}"
+        return f"the run needs at least {shown} steps"
+
+
+def transient(item: Measurement) -> Transient | None:
+    """Return the transient in the last window of a histogram, or None if there is no sign of one."""
+    first, last = item.window(item.last_row)
+    settled = scales.settled_step(item.case)
+    if settled is None:
+        settled = _arrival_step(item.case)
+    found = [_predicted(settled, first, last)]
+    if may_settle(item.case):
+        found.append(_measured(item, max(first, settled), last))
+    return max(filter(None, found), default=None)
+
+
+def may_settle(case: Case) -> bool:
+    """Return whether a stationary state exists, or a force that is a formula may give one."""
+    if case.force.formula and not case.wall.absorbs:
+        return parse_formulas(case.force.formula, case.domain.ndim).timeless
+    return scales.settling_steps(case) is not None
+
+
+def _arrival_step(case: Case) -> float:
+    """Return the step by which a free walk has spread from its start to the nearest wall.
+
+    This takes the place of the settling time on a half-line and between absorbing walls. They have
+    no stationary state, but the density at a wall has its power law only after that time.
+    """
+    start, forced = case.start.position, case.force.varies or any(case.force.drift or ())
+    if start is None or forced or not case.domain.has_walls:
+        return 0.0
+    depth = with_defaults(case.domain.geometry()).depth(start)
+    return scales.steps_to_cover(case, max(depth, 0))
+
+
+def _predicted(settled: float, first: float, last: float) -> Transient | None:
+    """Return the mean of the predicted transient over a window, if over 1% of it is too early."""
+    if settled - first <= 0.01 * (last - first):
+        return None
+    steps = np.linspace(first, last, 257)
+    return Transient(
+        size=float(np.mean(_LEFT_WHEN_SETTLED ** (steps / settled))),
+        reason=f"sampling starts at step {first:,.0f}, and the density takes about "
+        f"{settled:.2g} to settle",
+        steps_needed=2 * settled,
+    )
+
+
+def _measured(item: Measurement, first: float, last: float) -> Transient | None:
+    """Return the change of the mean square between the halves of a window, if it is certain."""
+    dt = item.case.noise.dt
+    for moments in (other for other in item.others() if other.view.form == "spread"):
+        squares = time_series(moments, "batch_sum_mean_square").within(first * dt, last * dt)
+        if len(squares) < 2 or squares.batches < FEWEST_BATCHES:
+            continue
+        change, error = _change(squares, len(squares) // 2)
+        if abs(change) > _CERTAIN * error:
+            # The origin may be far from the particles, so the variance is the fair measure.
+            centre = moments["mean"][moments.last_row]
+            variance = abs(_level(squares)[0] - centre @ centre) or abs(change)
+            reason = (
+                f"the mean square changes by {change / variance:+.1%} ± {error / variance:.1%} of "
+                f"the variance after step {first:,.0f}"
+            )
+            return Transient(abs(change) / variance, reason, 4 * last)
+    return None
 
 
 def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
-    """A fit's fields that describe the plateau, and warnings about them."""
-    case = item.case
-    if (settling := scales.settling_steps(case)) is None:
+    """Find the stationary mean square of a `moments` measurement.
+
+    Returns
+    -------
+    fields
+        The fields of a `Fit` that describe the plateau. There are none if the run has not shown
+        that it has reached one.
+    warnings
+        Why there is no plateau although one is expected, and the steps that it needs.
+    """
+    case, dt = item.case, item.case.noise.dt
+    if not may_settle(case):
         return {}, []
     last = item.window(item.last_row)[1]
-    late = (scales.settled_step(case) or 0) if case.dynamics else 0  # a memory fades slowly
-    first, dt = min(max(_WELL_SETTLED * settling, late), last / 2), case.noise.dt
-    squares, displacements = (
-        time_series(item, f"batch_sum_{quantity}").within(first * dt, math.inf)
-        for quantity in ("mean_square", "displacement_square")
-    )
-    if first < settling or not squares:
-        return {}, [f"no plateau: the crossover takes about {settling:.2g} steps, the run {last:,}"]
-    level, error = _level(squares)
+    crossover, settled = scales.settling_steps(case) or 0, scales.settled_step(case) or 0
+    squares = time_series(item, "batch_sum_mean_square").within(0, math.inf)
+    needed = 4 * max(settled, crossover, last)
+    if last < 2 * crossover:
+        reason = f"the crossover takes about {crossover:.2g} steps, the run {last:,}"
+        return _no_plateau(Transient(1, reason, needed))
+    if squares.batches < 2:
+        return {}, ["no plateau: it is found from the errors, and they need several batches"]
+    start = _plateau_start(squares, min(max(3 * crossover, settled), last / 2) * dt)
+    if start is None:
+        if case.force.formula and math.isinf(case.domain.size):
+            return {}, []  # Nothing says that this force confines the walk.
+        reason = f"the mean square has not levelled off by step {last // 2:,}"
+        return _no_plateau(Transient(1, reason, needed))
+    level, error = _level(squares.within(start, math.inf))
+    if (early := _predicted(settled, start / dt, last)) and early.matters(error / level):
+        return _no_plateau(early._replace(steps_needed=needed))
+    # The distance from the start relaxes slowly even where the density is stationary throughout.
+    late = max(start, min(8 * crossover, last / 2) * dt)
+    displacements = time_series(item, "batch_sum_displacement_square").within(late, math.inf)
     per_axis = math.sqrt(_level(displacements)[0] / case.domain.ndim)
     fields = {
         "plateau": level,
         "plateau_error": error,
+        "plateau_start": start,
         "crossover_time": scales.steps_to_cover(case, per_axis) * dt,
     }
     if math.isfinite(size := case.domain.size) and not case.domain.arbitrary_origin:
         fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)
-    return fields, unsettled(item, first, last)
+    return fields, []
+
+
+def _no_plateau(cause: Transient) -> tuple[dict[str, Any], list[str]]:
+    return {}, [f"no plateau: {cause.reason}; {cause.advice}"]
+
+
+def _plateau_start(squares: Series, earliest: float) -> float | None:
+    """Return the first time from which the mean square is level, or None if it never is.
+
+    A time t is judged by three means: A over t/4 to t/2, B over t/2 to t, and P from t to the end.
+    It will do if the three agree. It also does if the rise from B to P is so much smaller than that
+    from A to B that all further rises, in a geometric series, stay within the error of P. No later
+    time may show a certain change, and the plateau covers at least the second half of the run.
+    """
+    times, start = squares.low, None
+    latest = min(max(int(times.searchsorted(times[-1] / 2 * (1 - 1e-9))), 2), len(times) - 1)
+    for at in range(latest, 1, -1):
+        if times[at] < earliest * (1 - 1e-9) and at < latest:
+            break
+        # Where the times are sparse, A and B each get one of them.
+        middle = max(min(int(times.searchsorted(times[at] / 2)), at - 1), 1)
+        begin = min(int(times.searchsorted(times[at] / 4)), middle - 1)
+        before, before_error = _change(squares.within(times[begin], times[at - 1]), middle - begin)
+        after, after_error = _change(squares.within(times[middle], math.inf), at - middle)
+        agree = abs(before) <= _VISIBLE * before_error and abs(after) <= _VISIBLE * after_error
+        dying_out = abs(before) > max(_CERTAIN * before_error, 2 * abs(after)) and (
+            after**2 / (abs(before) - abs(after)) <= _level(squares.within(times[at], math.inf))[1]
+        )
+        if agree or dying_out:
+            start = float(times[at])
+        elif abs(after) > _CERTAIN * after_error:
+            break
+    return start
 
 
 def _level(series: Series) -> tuple[float, float]:
+    """Return the mean over the times of a series, and its standard error."""
     return jackknife(lambda means: float(means.mean()), series.sums, series.samples)
 
 
-def unsettled(item: Measurement, first: float, last: float) -> list[str]:
-    """A warning, if the density is still on its way to a stationary one between these steps."""
-    case = item.case
-    if (settled := scales.settled_step(case)) is None:
-        return []
-    if warning := scales.too_early(case, first, last):
-        return [warning]
-    first = max(first, settled)
-    for other in item.others():
-        if other.view.form == "spread":
-            squares = time_series(other, "batch_sum_mean_square")
-            squares = squares.within(first * case.noise.dt, last * case.noise.dt)
-            if len(squares) < 2:
-                continue
-            change, error = jackknife(_change, squares.sums, squares.samples)
-            if abs(change) > 4 * error:
-                return [
-                    f"not stationary yet: the mean square changes by {change:+.1%} ± {error:.1%} "
-                    f"after step {first:,.0f}; run more steps"
-                ]
-    return []
-
-
-def _change(means: np.ndarray) -> float:
-    half = len(means) // 2
-    return float(means[half:].mean() / means[:half].mean() - 1)
+def _change(series: Series, split: int) -> tuple[float, float]:
+    """Return the mean from the time numbered `split` on, minus that before it, and the error."""
+    return jackknife(
+        lambda means: float(means[split:].mean() - means[:split].mean()),
+        series.sums,
+        series.samples,
+    )

@@ -1,7 +1,12 @@
 """What is known or conjectured: the exponents to expect."""
 
 import math
+from typing import NamedTuple, cast
 
+import numpy as np
+
+from rfbm_hpc.analysis.measurement import Measurement
+from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.scales import (
     first_lawful_step,
@@ -11,25 +16,10 @@ from rfbm_hpc.deck.scales import (
     steps_to_spread,
 )
 from rfbm_hpc.geometry.domain import Place
-from rfbm_hpc.measures.base import Law
-from rfbm_hpc.noise.table import NoiseTable
-
-import math
-
-import numpy as np
-
-from rfbm_hpc.deck.case import Case
-
-import math
-from typing import NamedTuple, cast
-
-import numpy as np
-
-from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.deck import scales
-from rfbm_hpc.deck.case import Case
 from rfbm_hpc.jit import Point
+from rfbm_hpc.measures.base import Law
 from rfbm_hpc.model.formulas import parse_formulas, values_of
+from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
 
 _FORGOTTEN_AFTER = 10  # tempering times

@@ -9,10 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
+from rfbm_hpc.analysis.plots import style, text
+from rfbm_hpc.analysis.plots.groups import Group, Measured
 from rfbm_hpc.measures.base import Law
 
 Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
@@ -25,7 +23,7 @@ _FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
 
 
 def exponent(fit: Fit) -> tuple[float, float]:
-    return fit.exponent, fit.error
+    return fit.exponent, fit.combined_error
 
 
 def power_law(item: Measured) -> Fit | None:
@@ -39,13 +37,19 @@ def label(group: Group, item: Measured, symbol: str) -> str:
         return name
     if item.options.compact and len(group) > _MOST_GUIDES:
         return name + " †" * bool(fit.warnings)
-    value = f"${symbol} = {text.measured(fit.exponent, fit.error)}${' †' * bool(fit.warnings)}"
+    value = (
+        f"${symbol} = {text.measured(fit.exponent, fit.combined_error)}${' †' * bool(fit.warnings)}"
+    )
     return f"{name}:  {value}" if name else value
 
 
 def notes(group: Group) -> list[str]:
+    """Return the notes for a title on the fits that are doubtful or withheld."""
     doubted = any(fit.warnings for fit in map(power_law, group) if fit)
-    return ["† doubtful fit: “rfbm-hpc fit” says why"] * doubted
+    withheld = any(item.fit and item.fit.withheld for item in group)
+    return ["† doubtful fit: “rfbm-hpc fit” says why"] * doubted + [
+        "exponent withheld: “rfbm-hpc fit” says why"
+    ] * withheld
 
 
 def draw_fit(

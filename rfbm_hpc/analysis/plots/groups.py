@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting.fits import Examined
-from rfbm_hpc.analysis.fitting.fits import examine
+from rfbm_hpc.analysis.fitting.extrapolation import DetailedFit
+from rfbm_hpc.analysis.fitting.fits import fit_measurement
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.plots import text
+from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.deck.sweep import leaves
 
 _PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "adaptive")
@@ -39,14 +39,14 @@ class Measured(Measurement):
     options: Options
 
     @functools.cached_property
-    def examined(self) -> Examined | None:
+    def detailed_fit(self) -> DetailedFit | None:
         """A range that the user gives is one of times only if no density is drawn."""
         applies = bool(self.view.law and not self.view.law.place) == self.options.range_is_of_times
-        return examine(self, self.options.fit_range if applies else None)
+        return fit_measurement(self, self.options.fit_range if applies else None)
 
     @property
     def fit(self) -> Fit | None:
-        return self.examined.fit if self.examined else None
+        return self.detailed_fit.fit if self.detailed_fit else None
 
     @property
     def length_unit(self) -> str | None:

@@ -1,28 +1,8 @@
 """A histogram along one axis as numbers to draw, plain or scaled."""
 
-from typing import NamedTuple
-
-import numpy as np
-
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
-
 import math
 from collections.abc import Iterator
-
-import numpy as np
-from matplotlib.axes import Axes
-
-from rfbm_hpc.analysis.plots import fitted
-from rfbm_hpc.analysis.fitting import theory
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import text
-from rfbm_hpc.analysis.plots.groups import Group
-from rfbm_hpc.analysis.plots.groups import Measured
-
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,10 +10,8 @@ from matplotlib.axes import Axes
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.power_law import local_slopes
 from rfbm_hpc.analysis.fitting.ranges import wall_length
-from rfbm_hpc.analysis.plots import fitted
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots import style
-from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots import fitted, style, text
+from rfbm_hpc.analysis.plots.groups import Group, Measured
 from rfbm_hpc.geometry.domain import Place
 
 
@@ -240,9 +218,11 @@ def _local_slopes(group: Group) -> style.Sheet:
     style.log_axes(ax, y=False)
     levels = []
     for item, look in zip(group, style.looks(len(group)), strict=True):
-        if not (item.examined and (fit := fitted.power_law(item))):
+        if not (item.detailed_fit and (fit := fitted.power_law(item))):
             continue
-        slopes = local_slopes(item.examined.series, 1 if fit.range[1] > 300 * fit.range[0] else 2)
+        slopes = local_slopes(
+            item.detailed_fit.series, 1 if fit.range[1] > 300 * fit.range[0] else 2
+        )
         x, slope, error = slopes[~(slopes[:, 2] > _VAGUE)].T
         style.points(ax, x, slope, error, look, fitted.label(group, item, r"\kappa"), joined=True)
         style.band(ax, fit.range, [fit.exponent] * 2, look, "fit over its range")
