@@ -20,6 +20,7 @@ from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.system import System
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
@@ -108,7 +109,8 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     kinds |= {"dynamics": DynamicsTable} if "dynamics" in settings else {}
     tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
     tables["domain"] = with_obstacles(tables["domain"].restored(stored.file), stored.file)
-    case = Case(**tables, measures={}, plans={}, files={}, **stored.identity)
+    run, adaptive = tables.pop("run"), tables.pop("adaptive", None)
+    case = Case(System(**tables), run, {}, {}, {}, adaptive=adaptive, **stored.identity)
     return {name: Measurement(stored, case, name) for name in settings["measure"]}
 
 

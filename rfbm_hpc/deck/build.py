@@ -1,9 +1,12 @@
 """Makes a case from a deck's tables, checking them against each other."""
 
+from dataclasses import replace
 from typing import Any
 
-from rfbm_hpc.deck.case import TABLES, Case, DeckError, RunTable
+from rfbm_hpc.deck.case import TABLES, Case, DeckError, RunTable, Source
+from rfbm_hpc.deck.choices import Choices, left_open, with_values
 from rfbm_hpc.deck.problems import Problems
+from rfbm_hpc.deck.sweep import Tables
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
@@ -13,6 +16,7 @@ from rfbm_hpc.measures.base import Measure, Scene
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.system import System
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import (
@@ -22,11 +26,87 @@ from rfbm_hpc.schema import (
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 
 
-def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
-    """Raises a DeckError with all that is wrong, as far as one mistake does not hide another."""
+def build_case(
+    tables: Tables,
+    inputs: Inputs,
+    choices: Choices | None = None,
+    domain: Domain | None = None,
+    **identity: Any,
+) -> Case:
+    """Make a case from its tables. This reads the files that they name, and compiles little.
+
+    Parameters
+    ----------
+    tables : dict
+        The tables of one case, after the sweep and any overrides have been applied.
+    inputs : Inputs
+        Supplies the files.
+    choices : mapping, optional
+        Values for keys that the tables leave to the program; see `deck/choices.py`.
+    domain : Domain, optional
+        The tables' domain, if its files have been read already.
+    **identity
+        The `name` and `values` of a case in a deck that has several.
+
+    Raises
+    ------
+    DeckError
+        With all that is wrong, as far as one mistake does not hide another.
+    """
+    source = Source(tables, inputs, dict(choices or {}))
+    of_measures = {key: value for key, value in source.choices.items() if key[0] == "measure"}
+    tables = with_values(tables, {k: v for k, v in source.choices.items() if k not in of_measures})
     problems = Problems(tables)
     problems.known(tables, TABLES)
     run = problems.valid(RunTable, tables.get("run", {}), "run")
+    system = _system(tables, inputs, problems, domain)
+    adaptive = _adaptive(tables, run, system, problems)
+    named, scene = tables.get("measure", {}), None
+    if run and system:
+        noise = system.noise.model_copy(update={"method": "tree"}) if adaptive else system.noise
+        system = replace(system, noise=noise.resolved(run.steps))
+        scene = Scene(system, run.particles, run.steps, run.batches, "adaptive" in tables)
+        named = _default_measures(system) if named == {} else named
+    chosen = left_open(source.tables, named if isinstance(named, dict) else ())
+    named = with_values({"measure": named}, of_measures)["measure"] if of_measures else named
+    measures, plans = _measures(problems, named), {}
+    for name, measure in measures.items():
+        with problems.within("measure", name):
+            if scene:
+                measures[name] = measure.resolved(scene)
+                plans[name] = measures[name].plan(scene, inputs)
+    if problems.lines:
+        raise DeckError(*problems.lines)
+    assert run and system
+    files = dict(inputs.digests)
+    return Case(
+        system,
+        run,
+        measures,
+        plans,
+        files,
+        adaptive=adaptive,
+        chosen=chosen,
+        source=source,
+        **identity,
+    )
+
+
+def with_choices(case: Case, choices: Choices) -> Case:
+    """Return the case built again, with these values for keys that its deck leaves open."""
+    if not choices:
+        return case
+    assert case.source
+    tables, inputs, earlier = case.source
+    domain = None if any(key[0] == "domain" for key in choices) else case.domain
+    choices = {**earlier, **choices}
+    return build_case(tables, inputs, choices, domain, name=case.name, values=case.values)
+
+
+def _system(
+    tables: Tables, inputs: Inputs, problems: Problems, domain: Domain | None
+) -> System | None:
+    """Return the system, or None if mistakes in its tables leave too little to go on with."""
     noise = problems.valid(NoiseTable, tables.get("noise", {}), "noise")
     shape = problems.chosen(SHAPES, "shape", tables.get("domain", {}), "domain")
     dynamics, rules = None, tables.get("wall", {})
@@ -36,71 +116,43 @@ def build_case(tables: dict[str, Any], inputs: Inputs, **identity: Any) -> Case:
     wall = problems.valid(WallTable, rules, "wall")
     force = problems.valid(ForceTable, tables.get("force", {}), "force")
     start = problems.valid(StartTable, tables.get("start", {}), "start")
-    adaptive = None
-    if "adaptive" in tables:
-        adaptive = problems.valid(AdaptiveTable, tables["adaptive"], "adaptive")
-    elif run and run.steps > MAX_FIXED_STEPS:
-        problems.add(
-            ("run", "steps"), f"must be from 1 to {MAX_FIXED_STEPS:,}; [adaptive] takes more"
-        )
-    named, domain = tables.get("measure", {}), None
-    if shape:
+    if shape and not domain:
         with problems.within("domain"):
             # Without a valid [noise] the domain is still worth checking.
             domain = with_obstacles(shape.loaded(inputs, noise or NoiseTable(alpha=1, sigma=1)))
-    if domain:
-        wall = _walls_of(domain, wall, problems, given=bool(tables.get("wall")))
-        with problems.within("force"):
-            if force:
-                force.check(domain.ndim)
-        with problems.within("start"):
-            start = start and start.resolved(domain, inputs)
-    scene = None
-    if run and noise and domain and wall and force:
-        point, reach = (start.point, start.reach) if start else (None, None)
-        for key, reason in dynamics.conflicts(noise, wall) if dynamics else ():
+    if not domain:
+        return None
+    if wall and not (wall.only_soft or "test" in rules or domain.convex):
+        wall = problems.valid(WallTable, {**rules, "test": "path"}, "wall")
+    wall = _walls_of(domain, wall, problems, given=bool(tables.get("wall")))
+    with problems.within("force"):
+        if force:
+            force.check(domain.ndim)
+    with problems.within("start"):
+        start = start and start.resolved(domain, inputs)
+    if not (noise and wall and force):
+        return None
+    for key, reason in dynamics.conflicts(noise, wall) if dynamics else ():
+        problems.add(key, reason)
+    return System(domain, noise, wall, force, start or StartTable(), dynamics)
+
+
+def _adaptive(
+    tables: Tables, run: RunTable | None, system: System | None, problems: Problems
+) -> AdaptiveTable | None:
+    if "adaptive" not in tables:
+        if run and run.steps > MAX_FIXED_STEPS:
+            message = f"must be from 1 to {MAX_FIXED_STEPS:,}; [adaptive] takes more"
+            problems.add(("run", "steps"), message)
+        return None
+    adaptive = problems.valid(AdaptiveTable, tables["adaptive"], "adaptive")
+    if adaptive and system:
+        s = system
+        for key, reason in adaptive.conflicts(
+            s.domain, s.noise, s.wall, s.force, s.start.reach, s.dynamics
+        ):
             problems.add(key, reason)
-        if adaptive:
-            for key, reason in adaptive.conflicts(domain, noise, wall, force, reach, dynamics):
-                problems.add(key, reason)
-            noise = noise.model_copy(update={"method": "tree"})
-        noise = noise.resolved(run.steps)
-        scene = Scene(
-            domain,
-            noise,
-            wall,
-            force,
-            run.particles,
-            run.steps,
-            run.batches,
-            point,
-            "adaptive" in tables,
-            dynamics,
-            listed_starts=bool(start and start.given("positions", "box")),
-        )
-        named = _default_measures(scene) if named == {} else named
-    measures, plans = _measures(problems, named), {}
-    for name, measure in measures.items():
-        with problems.within("measure", name):
-            if scene:
-                measures[name] = measure.resolved(scene)
-                plans[name] = measures[name].plan(scene, inputs)
-    if problems.lines:
-        raise DeckError(*problems.lines)
-    assert run and scene and start
-    tables_of_scene = scene.noise, scene.domain, scene.wall, scene.force
-    return Case(
-        run,
-        *tables_of_scene,
-        start,
-        measures,
-        plans,
-        dict(inputs.digests),
-        adaptive=adaptive,
-        optional=() if tables.get("measure") else ("exits",),
-        dynamics=dynamics,
-        **identity,
-    )
+    return adaptive
 
 
 def _walls_of(
@@ -118,13 +170,13 @@ def _walls_of(
     return wall
 
 
-def _default_measures(scene: Scene) -> dict[str, Any]:
-    measures = {"moments": {"kind": "moments"}, **scene.domain.default_measures()}
-    if scene.cloud and scene.domain.ndim <= 2:
+def _default_measures(system: System) -> dict[str, Any]:
+    measures = {"moments": {"kind": "moments"}, **system.domain.default_measures()}
+    if system.cloud_radius and system.domain.ndim <= 2:
         measures.setdefault("grid", {"kind": "grid"})
-    if scene.wall.absorbs:
+    if system.wall.absorbs:
         measures |= {kind: {"kind": kind} for kind in ("survival", "exits")}
-    if scene.wall.logistic:
+    if system.wall.logistic:
         measures |= {kind: {"kind": kind} for kind in ("population", "log_population")}
     return measures
 

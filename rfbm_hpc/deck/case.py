@@ -2,18 +2,17 @@
 
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.deck.choices import Choices
+from rfbm_hpc.deck.sweep import KeyPath, Tables
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Batches, Measure, Plan
-from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
-from rfbm_hpc.model.start import StartTable
-from rfbm_hpc.model.walls import WallTable
-from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
+from rfbm_hpc.model.system import OfSystem
+from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.schema import (
     MAX_PARTICLES,
     MAX_STEPS,
@@ -65,59 +64,86 @@ class DeckError(InputError):
         return "\n".join(self.lines)
 
 
+class Source(NamedTuple):
+    """The tables of one case as the user gave them, its files, and the program's choices."""
+
+    tables: Tables
+    inputs: Inputs
+    choices: Choices
+
+
 @dataclass(frozen=True)
-class Case:
+class Case(OfSystem):
+    """One run of a deck: a system, how long and how often it is walked, and what is measured.
+
+    Attributes
+    ----------
+    system : System
+        What is simulated.
+    run : RunTable
+        The numbers of particles and steps, and the seed.
+    measures, plans : dict
+        By name, each measurement's table, and that table worked out for this run.
+    files : dict
+        The SHA-256 of each file that was read, by its name in the deck.
+    name, values
+        In a deck with several cases, this one's name and the values that set it apart.
+    chosen : frozenset
+        The keys that the deck leaves to the program; see `deck/choices.py`.
+    time_step_bias : float or None
+        By what share the time step moves the results, if the pilot has looked.
+    source : Source or None
+        What the case was built from. Only the rank that built it has this.
+    """
+
     run: RunTable
-    noise: NoiseTable
-    domain: Domain
-    wall: WallTable
-    force: ForceTable
-    start: StartTable
     measures: dict[str, Measure]
     plans: dict[str, Plan]
-    files: dict[str, str]  # the SHA-256 of each file read, by its name in the deck
+    files: dict[str, str]
     name: str | None = None
-    values: dict[str, Any] = field(default_factory=dict)  # what sets it apart from the other cases
+    values: dict[str, Any] = field(default_factory=dict)
     noise_version: int = NOISE_VERSION
     adaptive: AdaptiveTable | None = None
-    dynamics: DynamicsTable | None = None
-    # Defaults that a release lacked. A run that it began goes on without them.
-    optional: tuple[str, ...] = ()
+    chosen: frozenset[KeyPath] = frozenset()
+    time_step_bias: float | None = None
+    source: Source | None = field(default=None, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "source": None}
 
     def without(self, names: list[str]) -> "Case":
+        """Return the case without these measurements."""
         measures = {name: table for name, table in self.measures.items() if name not in names}
         return replace(self, measures=measures, plans={name: self.plans[name] for name in measures})
 
-    def as_begun(self, settings: dict[str, Any]) -> "Case":
-        return self.without([name for name in self.optional if name not in settings["measure"]])
-
     def on_noise_version(self, version: int) -> "Case":
+        """Return the case with the noise generator that a stored run began with."""
         return replace(self, noise_version=version)
 
     @property
     def method(self) -> Method:
-        system = self.domain, self.noise, self.wall, self.force, self.run.steps
+        """The method of stepping that the deck's tables select."""
         if self.dynamics:
-            return RuleMethod(*system, self.dynamics)
+            return RuleMethod(self.system, self.run.steps, self.dynamics)
         if self.adaptive is None:
-            return FixedMethod(*system)
+            return FixedMethod(self.system, self.run.steps)
         demands = tuple(plan.demand() for plan in self.plans.values())
-        return AdaptiveMethod(*system, self.adaptive.tolerance, demands)
+        return AdaptiveMethod(
+            self.system, self.run.steps, self.adaptive.tolerance, demands, self.adaptive.wall_shift
+        )
+
+    # TRANSITION
+    @property
+    def sizes(self) -> Any:
+        return self.system.langevin_scales
 
     @property
-    def sizes(self) -> LangevinScales | None:
-        """Those of its dynamics, if it has one."""
-        return LangevinScales(self.dynamics, self.noise) if self.dynamics else None
-
-    @property
-    def walk(self) -> NoiseTable:
-        """The fractional Brownian motion that spreads as its particles do, in the long run."""
-        return self.sizes.late_walk if self.sizes else self.noise
+    def walk(self) -> Any:
+        return self.system.equivalent_noise
 
     @property
     def thermal(self) -> bool:
-        """Whether a friction balances the noise, so that the stationary state is Boltzmann's."""
-        return bool(self.sizes and self.sizes.thermal)
+        return self.system.thermal
 
     def new_state(self, particles: int) -> State:
         """All that is kept of each particle, as zeros."""

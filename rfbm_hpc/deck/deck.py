@@ -1,6 +1,7 @@
 """A whole deck: its cases, and where each one's result goes."""
 
 import contextlib
+import functools
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -11,15 +12,18 @@ from typing import Any
 from rfbm_hpc.deck import text
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.deck.choices import left_open
 from rfbm_hpc.deck.potentials import check_potential
 from rfbm_hpc.deck.problems import nearest_of
-from rfbm_hpc.deck.sweep import file_stem, variants
+from rfbm_hpc.deck.sweep import KeyPath, file_stem, variants
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.schema import spelling
 
 DeckSource = str | os.PathLike[str] | Mapping[str, Any]
 Setting = str | tuple[str, Any]  # "table.key=value", or that key and its value
 _MOST_LINES = 30
+_NOISE_METHOD: KeyPath = ("noise", "method")
 
 
 class Deck:
@@ -92,7 +96,19 @@ class Deck:
 
     def case(self, index: int, inputs: Inputs | None = None) -> Case:
         name, values, tables, _ = self.variants[index]
-        return build_case(tables, inputs or self.inputs(index), name=name, values=values)
+        choices = {}
+        if self._absorbs and "adaptive" not in tables and _NOISE_METHOD in left_open(tables, ()):
+            choices[_NOISE_METHOD] = "stream"
+        return build_case(tables, inputs or self.inputs(index), choices, name=name, values=values)
+
+    @functools.cached_property
+    def _absorbs(self) -> bool:
+        """Whether any case has an absorbing wall.
+
+        Only the result shows how long such a run must be, so its noise must allow it to be made
+        longer. The other cases take that noise too, because the cases of a deck share theirs.
+        """
+        return any(_names_absorbing(variant.tables.get("wall")) for variant in self.variants)
 
     def validate(self, indices: Sequence[int], also: Callable[[Case], object] = id) -> None:
         """Raise one error with all that is wrong in these cases. `also` may raise a DeckError."""
@@ -115,6 +131,13 @@ class Deck:
             return ""
         others = f" and {len(cases) - 1} more" if len(cases) > 1 else ""
         return f" (in case {self.variants[cases[0]].name}{others})"
+
+
+def _names_absorbing(wall: Any) -> bool:
+    if isinstance(wall, dict):
+        rules = (value for key, value in wall.items() if spelling(key) == "rule")
+        return "absorbing" in map(spelling, map(str, rules)) or _names_absorbing([*wall.values()])
+    return isinstance(wall, list | tuple) and any(map(_names_absorbing, wall))
 
 
 def plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ import h5py
 import rfbm_hpc
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.deck.choices import described
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter
@@ -65,8 +66,9 @@ class Checkpointer:
             self.origin = self._stored.origin
             for doubt in self._stored.doubts:
                 self._reporter.warn(doubt)
-            case = case.as_begun(self._stored.settings)
-            case, history = case.on_noise_version(self._stored.noise_version), self._stored.history
+            if kept := self._stored.kept_choices(case):
+                self._reporter.say(f"{output.path} keeps what it began with: {described(kept)}")
+            case, history = self._stored.as_begun(case), self._stored.history
             if output.damage:
                 self._reporter.warn(f"{output.damage}; falling back to {output.previous}")
             with self._setting_aside():

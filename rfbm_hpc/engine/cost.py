@@ -38,23 +38,14 @@ def stand_in(case: Case) -> Case:
             start = StartTable(uniform=True)
     if noise.method == "circulant" and run.steps > LONGEST_CIRCULANT:
         noise = noise.model_copy(update={"method": "stream"})
-    scene = Scene(
-        domain,
-        noise,
-        case.wall,
-        case.force,
-        run.particles,
-        run.steps,
-        1,
-        adaptive=bool(case.adaptive),
-        dynamics=case.dynamics,
-    )
+    system = replace(case.system, domain=domain, start=start, noise=noise)
+    scene = Scene(system, run.particles, run.steps, 1, adaptive=bool(case.adaptive))
     plans = {}
     for name, plan in case.plans.items():
         if domain is not case.domain and isinstance(plan, HistogramPlan):
             plan = _planned_again(case.measures[name], plan, scene)
         plans[name] = _small(plan, scene)
-    return replace(case, domain=domain, start=start, noise=noise, plans=plans)
+    return replace(case, system=system, plans=plans)
 
 
 def _planned_again(measure: Measure, plan: HistogramPlan, scene: Scene) -> Plan:

@@ -147,6 +147,16 @@ class Domain(Table, ABC):
         return len(self.bounds)
 
     @property
+    def convex(self) -> bool:
+        """Whether the straight line between any two points of the domain stays inside it.
+
+        If it may not, hard walls test the whole path of a step by default, and not only its end.
+        """
+        if self.is_image or self.obstacles:
+            return False
+        return bool(math.isinf(with_defaults(self.geometry()).convex_within(self.origin)))
+
+    @property
     def has_walls(self) -> bool:
         return bool(np.isfinite(self.bounds).any())
 

@@ -17,10 +17,7 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.geometry.room import Room
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
-from rfbm_hpc.model.walls import WallTable
-from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.model.system import OfSystem
 from rfbm_hpc.schema import Table, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.method import State
@@ -64,20 +61,13 @@ Slab = dict[str, slice]  # a part of the datasets, by dimension; one that is not
 
 
 @dataclass(frozen=True)
-class Scene:
-    """What a measurement may depend on."""
+class Scene(OfSystem):
+    """What a measurement may depend on: the system, and the size and method of the run."""
 
-    domain: Domain
-    noise: NoiseTable
-    wall: WallTable
-    force: ForceTable
     particles: int
     steps: int
     batches: int
-    start: tuple[float, ...] | None = None  # if all particles start at one point
     adaptive: bool = False
-    dynamics: DynamicsTable | None = None
-    listed_starts: bool = False  # so some may lie on a wall
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -87,17 +77,11 @@ class Scene:
     @property
     def sigma(self) -> float:
         """The size of a step."""
-        return (
-            LangevinScales(self.dynamics, self.noise).step
-            if self.dynamics
-            else self.noise.step_size
-        )
+        return self.system.step_size
 
     @property
     def overshoot(self) -> float:
-        if self.dynamics:
-            return LangevinScales(self.dynamics, self.noise).overshoot(self.wall)
-        return self.wall.overshoot(self.sigma)
+        return self.system.soft_wall_depth
 
     @property
     def room(self) -> Domain:
@@ -112,10 +96,7 @@ class Scene:
     @property
     def cloud(self) -> float | None:
         """A radius that a potential keeps nearly all particles within."""
-        if self.dynamics:
-            return LangevinScales(self.dynamics, self.noise).cloud(self.force)
-        extent = self.force.extent(self.noise.alpha, self.sigma, self.noise.dt)
-        return None if extent is None else min(4 * max(extent, self.sigma), 1e30)
+        return self.system.cloud_radius
 
 
 class Segment(NamedTuple):

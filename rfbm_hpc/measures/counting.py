@@ -197,11 +197,15 @@ def _hair(finest: float, x: Point) -> float:
 
 def off_walls(scene: Scene, make: Callable[[], Any]) -> Any:
     """The binner that `make` gives, wrapped only if this run can put samples where it matters."""
-    bins, shape, start = make(), scene.domain.bare.geometry(), scene.start
+    bins, shape, start = make(), scene.domain.bare.geometry(), scene.start.point
     if scene.wall.only_soft or not scene.domain.walls:
         return bins
     finest = 2.0**-30 * min(scene.sigma, scene.domain.size)
-    needed = scene.wall.sticks or scene.noise.distribution == "binary" or scene.listed_starts
+    needed = (
+        scene.wall.sticks
+        or scene.noise.distribution == "binary"
+        or bool(scene.start.given("positions", "box"))
+    )
     if start and not needed:  # a particle stays at its start until a step is accepted
         moved = with_defaults(shape).off_wall(start, _hair(finest, start))
         needed = bins.bin_of(moved) != bins.bin_of(start)

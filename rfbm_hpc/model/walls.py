@@ -38,9 +38,14 @@ class Rule(Table):
                 raise BadKeyError(key, 'is missing; rule = "soft" needs amplitude and decay')
             if not soft and self.given(key):
                 raise BadKeyError(key, 'applies only to rule = "soft"; remove it or set the rule')
-        if soft and self.test == "path":
+        if soft and self.test == "path" and not self.has_parts:
             raise BadKeyError("test", "soft walls have no path test; remove it")
         return self
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether walls or patches inside this table may have rules of their own."""
+        return False
 
     def distance_of(self, push: float) -> float:
         """The signed distance at which a soft wall pushes this hard."""
@@ -275,10 +280,14 @@ class WallTable(Rule):
         patches = parse_patches(keys.get("patch", ()), keys.get("test", "endpoint"))
         return {**keys, **{n: inheriting(keys[n], keys) for n in named}, "patch": patches or None}
 
+    @property
+    def has_parts(self) -> bool:
+        return bool(self.__pydantic_extra__ or self.patch)
+
     def resolved(self, domain: Domain) -> Self:
         """If walls may differ, each gets its table, in the shape's order."""
         named, walls, keys = self.__pydantic_extra__, domain.walls, self.model_dump()
-        if not (named or self.patch):
+        if not self.has_parts:
             return self
         for name in named:
             if name not in walls:

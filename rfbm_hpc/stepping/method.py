@@ -6,11 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.jit import inlined
-from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.model.walls import WallTable
-from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.model.system import OfSystem
 
 # What a method of stepping hands to the measurements: samples, with their steps and weights.
 
@@ -68,13 +65,9 @@ State = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Method(ABC):
+class Method(OfSystem, ABC):
     """A method, worked out for one run. It is small, pickles, and compiles nothing."""
 
-    domain: Domain
-    noise: NoiseTable
-    wall: WallTable
-    force: ForceTable
     steps: int
 
     def new_state(self, particles: int) -> State:

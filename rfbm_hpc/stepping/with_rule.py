@@ -76,10 +76,10 @@ def _hand_over_starts(
 
 @dataclass(frozen=True)
 class RuleMethod(Method):
-    dynamics: DynamicsTable
+    model: DynamicsTable
 
     def new_state(self, particles: int) -> State:
-        return self.dynamics.new_state(self.noise, particles, self.domain.ndim)
+        return self.model.new_state(self.noise, particles, self.domain.ndim)
 
     def stepper(self, seed: int, noise_version: int, window: int) -> Stepper:
         return _RuleStepper(self, seed, noise_version, window)
@@ -87,7 +87,7 @@ class RuleMethod(Method):
 
 class _RuleStepper(EveryStep):
     def __init__(self, method: RuleMethod, seed: int, noise_version: int, window: int) -> None:
-        dynamics, domain, noise = method.dynamics, method.domain, method.noise
+        dynamics, domain, noise = method.model, method.domain, method.noise
         super().__init__(method, seed, noise_version, window, len(dynamics.quantities))
         self._dynamics, self._seed = dynamics, seed
         rule, walls, force = dynamics.compiled(noise, method.wall, method.force, self.state)

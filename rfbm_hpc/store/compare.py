@@ -27,7 +27,6 @@ def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
 
 def differences(stored: Stored, case: Case, ignored: Callable[[KeyPath], bool]) -> list[str]:
     """Stored settings lack the keys and tables added since, so a mismatch is tried on their case."""
-    case = case.as_begun(stored.settings)
     if not _differences(stored.settings, stored.files, case, ignored):
         return []
     return _differences(stored.case.settings, stored.files, case, ignored)

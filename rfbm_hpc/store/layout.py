@@ -75,6 +75,7 @@ def write_header(
         file.attrs["noise_variance_bound"] = variance_bound(case.noise.alpha)
     file["deck"] = provenance.deck.encode(errors="replace").replace(b"\0", b"").decode()
     file["deck_resolved"] = json.dumps(case.settings, indent=1)
+    file["deck_chosen"] = json.dumps(sorted(case.chosen))
     file["case"] = json.dumps({"name": case.name, "values": case.values}, default=str)
     file["history"] = json.dumps(provenance.history, indent=1, default=str)
     if provenance.merged:

@@ -16,7 +16,7 @@ def conflicts(stored: Stored, case: Case) -> list[str]:
     """Why the case cannot go on from this checkpoint."""
     if stored.merged:
         return ["it is a merged result; continue its parts, and merge them again"]
-    old, case = stored.settings["run"], case.as_begun(stored.settings)
+    old, case = stored.settings["run"], stored.as_begun(case)
     grown = [key for key in ("particles", "steps") if getattr(case.run, key) > old[key]]
     reasons = compare.differences(stored, case, compare.may_change(*grown))
     if "steps" in grown:

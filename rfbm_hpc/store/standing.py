@@ -28,7 +28,8 @@ def is_to_be_replaced(output: Output, case: Case) -> bool:
 def finished(output: Output, case: Case) -> str | None:
     """The result's origin, if there is nothing to do, not even a fit range to update."""
     with contextlib.suppress(InputError), Stored(output.path) as stored:
-        same = stored.state == "complete" and not compare.differences(stored, case, lambda _: False)
+        changes = compare.differences(stored, stored.as_begun(case), lambda _: False)
+        same = stored.state == "complete" and not changes
         return stored.origin if same and not is_to_be_replaced(output, case) else None
     return None
 
@@ -81,7 +82,9 @@ def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:
             typed = stored.file["deck"][()].decode() == deck.text
             if typed and stored.history and stored.history[-1]["set"] == deck.settings:
                 continue  # building a case can take long
-            if found := compare.differences(stored, deck.case(index), compare.may_change()):
+            if found := compare.differences(
+                stored, stored.as_begun(deck.case(index)), compare.may_change()
+            ):
                 message = f"{path} is of another deck than {deck.path}: {'; '.join(found[:3])}"
                 warnings.warn(message, stacklevel=2)
     return list(outputs.values())

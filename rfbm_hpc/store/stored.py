@@ -7,6 +7,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +16,8 @@ import numpy as np
 
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.deck.choices import Choices, left_open
+from rfbm_hpc.deck.sweep import KeyPath
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Slab
@@ -22,7 +25,7 @@ from rfbm_hpc.measures.weighted import DIGITS
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.stepping.method import State
 from rfbm_hpc.stepping.particles import ParticleRange, joined
-from rfbm_hpc.store import fresh, layout
+from rfbm_hpc.store import fresh, layout, migrations
 from rfbm_hpc.store.integrity import checksums, format_1
 from rfbm_hpc.store.integrity.notes import Notes, OwnGroup, listing_of, notes_in
 from rfbm_hpc.store.integrity.seal import seal_holds
@@ -145,8 +148,24 @@ class Stored:
 
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
-        """The resolved deck."""
-        return dict(self._json("deck_resolved"))
+        """The resolved deck, in today's keys."""
+        version = int(self.file.attrs["format_version"])
+        return migrations.upgraded(self._json("deck_resolved"), version)
+
+    def was_chosen(self, key: KeyPath) -> bool:
+        """Return whether the run's deck left this key to the program."""
+        if "deck_chosen" in self.file:
+            return list(key) in self._json("deck_chosen")
+        return migrations.was_chosen(key, self._json("deck_resolved"))
+
+    def kept_choices(self, case: Case) -> Choices:
+        """Return what this run began with, for the keys that the case would now choose otherwise."""
+        return migrations.kept_choices(self.settings, self.was_chosen, case)
+
+    def as_begun(self, case: Case) -> Case:
+        """Return the case with the choices and the noise version that this run began with."""
+        case = migrations.as_begun(case, self.kept_choices(case))
+        return case.on_noise_version(self.noise_version)
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -196,7 +215,10 @@ class Stored:
                 f"{self.path} holds a deck that this version does not take; use the one that wrote "
                 f"it, rfbm_hpc {self.file.attrs['version']}:\n  " + "\n  ".join(error.lines)
             ) from None
-        return case.on_noise_version(self.noise_version)
+        keys = left_open({}, case.measures)
+        return replace(
+            case, noise_version=self.noise_version, chosen=frozenset(filter(self.was_chosen, keys))
+        )
 
     def lots(self) -> list[ParticleRange]:
         state = {name: self.file[f"restart/{name}"] for name in self.case.new_state(0)}

@@ -13,9 +13,7 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.fitting.stretches import Stretches
-from rfbm_hpc.analysis.fitting.stretches import joined
-from rfbm_hpc.analysis.fitting.stretches import stretches_of
+from rfbm_hpc.analysis.fitting.stretches import Stretches, joined, stretches_of
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.readers.drawings.swc import AXON, MOST_BYTES, SOMA, Neurons, read_swc
 from rfbm_hpc.readers.image import MaskError

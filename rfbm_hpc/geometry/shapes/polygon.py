@@ -134,6 +134,13 @@ class Outlined(Domain):
         return ("outer", "inner")[: len(self.rings)]
 
     @property
+    def convex(self) -> bool:
+        edges = np.roll(self.rings[0], -1, axis=0) - self.rings[0]
+        before = np.roll(edges, 1, axis=0)
+        turns_left = before[:, 0] * edges[:, 1] >= before[:, 1] * edges[:, 0]
+        return bool(turns_left.all()) and len(self.rings) == 1 and not self.obstacles
+
+    @property
     def bounds(self) -> np.ndarray:
         return np.array([[along.min(), along.max()] for along in self.rings[0].T])
 

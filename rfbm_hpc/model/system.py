@@ -1,0 +1,261 @@
+"""The physical system of a run, and the lengths and times that follow from it.
+
+Nothing here depends on the number of particles or of steps, so a run length can be chosen from
+these scales. All of them are predictions from the deck's numbers, and none needs a walk.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
+from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.walls import WallTable
+from rfbm_hpc.noise.table import NoiseTable
+
+_HARMLESS_SHARE = 0.01  # so much of a window may lie before the stationary state
+
+
+def step_length(noise: NoiseTable) -> float:
+    """Return the root mean square of one step of the noise along one axis."""
+    return noise.step_size / (math.sqrt(12) if noise.distribution == "uniform" else 1)
+
+
+def late_alpha(noise: NoiseTable) -> float:
+    """Return the exponent of a free walk's mean square long after the tempering time."""
+    if noise.tempering is None:
+        return noise.alpha
+    return max(noise.alpha - (noise.tempering.mu or math.inf), 1.0)
+
+
+def spread(noise: NoiseTable, steps: float) -> float:
+    """Return the root mean square distance that a free walk covers along one axis.
+
+    This is exact for Gaussian noise without tempering, and otherwise right up to a factor.
+    """
+    early = min(steps, max(noise.correlation.time, 1))
+    late = (steps / early) ** (late_alpha(noise) / 2) if steps > early else 1.0
+    return step_length(noise) * early ** (noise.alpha / 2) * late
+
+
+def steps_to_spread(noise: NoiseTable, length: float) -> float:
+    """Return the number of steps in which a free walk covers `length`. This inverts `spread`."""
+    memory = max(noise.correlation.time, 1)
+    if length > (reached := spread(noise, memory)):
+        return memory * _power(length / reached, 2 / late_alpha(noise))
+    return _power(length / step_length(noise), 2 / noise.alpha)
+
+
+def _power(base: float, exponent: float) -> float:
+    """Return base^exponent, or infinity where an α near 0 or 2 makes that overflow."""
+    with np.errstate(over="ignore"):
+        return float(np.float64(base) ** exponent)
+
+
+@dataclass(frozen=True)
+class System:
+    """What is simulated: where the particles are, what moves them, and where they start.
+
+    Attributes
+    ----------
+    domain, noise, wall, force, start
+        The deck's tables of these names, with their defaults filled in.
+    dynamics
+        The deck's [dynamics] table, or None for plain FBM, whose noise moves the particle directly.
+
+    """
+
+    domain: Domain
+    noise: NoiseTable
+    wall: WallTable
+    force: ForceTable
+    start: StartTable
+    dynamics: DynamicsTable | None = None
+
+    @property
+    def langevin_scales(self) -> LangevinScales | None:
+        """The time and length scales of the Langevin equation, or None for plain FBM."""
+        return LangevinScales(self.dynamics, self.noise) if self.dynamics else None
+
+    @property
+    def thermal(self) -> bool:
+        """Whether a friction balances the noise, so that the stationary state is Boltzmann's."""
+        return bool(self.langevin_scales and self.langevin_scales.thermal)
+
+    @property
+    def equivalent_noise(self) -> NoiseTable:
+        """The noise of the plain FBM that, at long times, spreads as these particles do."""
+        return self.langevin_scales.late_walk if self.langevin_scales else self.noise
+
+    @property
+    def step_size(self) -> float:
+        """The size of one step along an axis, which for plain FBM is σ."""
+        return self.langevin_scales.step if self.langevin_scales else self.noise.step_size
+
+    @property
+    def soft_wall_depth(self) -> float:
+        """How far outside the nominal walls particles are found. It is 0 for hard walls."""
+        if self.langevin_scales:
+            return self.langevin_scales.overshoot(self.wall)
+        return self.wall.overshoot(self.step_size)
+
+    @property
+    def cloud_radius(self) -> float | None:
+        """The radius within which the potential alone would keep nearly all particles, if it does."""
+        if self.langevin_scales:
+            return self.langevin_scales.cloud(self.force)
+        extent = self.force.extent(self.noise.alpha, self.step_size, self.noise.dt)
+        return None if extent is None else min(4 * max(extent, self.step_size), 1e30)
+
+    @property
+    def inner_length(self) -> float:
+        """The distance below which single steps, inertia or a population's limit bend a power law."""
+        if scales := self.langevin_scales:
+            return scales.step * max(scales.flight, 1)
+        return max(step_length(self.noise), 1.0 * self.wall.logistic)
+
+    @property
+    def first_scaling_step(self) -> float:
+        """The step before which inertia or a population's limit bends any power law in time."""
+        if self.langevin_scales:
+            return self.langevin_scales.inertia_forgotten
+        return steps_to_spread(self.noise, 10.0) if self.wall.logistic else 0.0
+
+    def steps_to_cover(self, length: float) -> float:
+        """Return the number of steps in which a particle covers `length`, allowing for inertia."""
+        ballistic = length / self.step_size if self.dynamics else 0
+        return max(steps_to_spread(self.equivalent_noise, length), ballistic)
+
+    @property
+    def _potential_length(self) -> float | None:
+        if self.langevin_scales:
+            return self.langevin_scales.extent(self.force)
+        return self.force.extent(self.noise.alpha, step_length(self.noise), self.noise.dt)
+
+    @property
+    def force_length(self) -> float:
+        """The length beyond which the drift or the potential outweighs the noise, or infinity."""
+        noise, length = self.equivalent_noise, self._potential_length or math.inf
+        if not (drift := math.hypot(*self.force.drift or ())):
+            return length
+        climbed = self.langevin_scales.energy / drift if self.langevin_scales else 0.0
+        if self.thermal:
+            return min(length, climbed)
+        sigma = step_length(noise)
+        shift = drift * noise.dt / ((self.dynamics and self.dynamics.gamma) or 1)
+        # The drift catches up with the noise at the step n where shift·n = σ·n^(α/2).
+        balance = sigma * _power(sigma / shift, noise.alpha / (2 - noise.alpha))
+        return min(length, max(balance, climbed))
+
+    @property
+    def _stationary_width(self) -> float:
+        # This is the root mean square of a uniform density along the longest axis.
+        width = float(np.ptp(self.domain.bounds, axis=1).max()) / math.sqrt(12)
+        walled = np.isfinite(self.domain.bounds[:, 0]) & np.less(self.force.drift or 0, 0)
+        if self._potential_length is not None or (math.isinf(width) and walled.all()):
+            return min(width, self.force_length)
+        return width
+
+    @property
+    def crossover_steps(self) -> float | None:
+        """The steps in which a free walk spreads over the width of the stationary state.
+
+        It is None if the density never settles, and for a force that is a formula, of which nothing
+        is predicted. Where `has_bottlenecks`, it is only a lower bound.
+        """
+        if self.wall.absorbs or self.force.formula or math.isinf(self._stationary_width):
+            return None
+        return max(self.steps_to_cover(self._stationary_width), 1.0)
+
+    @property
+    def has_bottlenecks(self) -> bool:
+        """Whether the domain may have narrow passages, which no formula for its times can know of."""
+        return not self.domain.convex
+
+    @property
+    def stationary_step(self) -> float | None:
+        """The step from which the density is stationary, or None as for `crossover_steps`.
+
+        This is three crossover times, or more. Near α = 2 a walk is almost straight, and forgets
+        its start only as it strays from that line, which is slower by a factor of √(2^(2−α) − 1).
+        After 1.4 such times, κ has settled to within 0.01.
+        """
+        if (crossover := self.crossover_steps) is None:
+            return None
+        noise, scales, drifts = self.noise, self.langevin_scales, any(self.force.drift or ())
+        if scales and scales.thermal:
+            forced = self.force.varies or drifts
+            if self.start.uniform and not (forced or self.wall.soft):
+                return 0.0  # the particles start in equilibrium
+            middle = tuple(self.domain.bounds.clip(-1e30, 1e30).mean(axis=1))
+            centred = self.start.point == middle and not drifts
+            slowest = scales.start_forgotten(self._stationary_width, 0.1 if centred else 0.02)
+            # Only friction changes the energy that a particle gets from its start in a potential.
+            return max(3 * crossover, slowest, 3 * scales.flight if forced else 0)
+        alpha = noise.alpha if crossover < noise.correlation.time else late_alpha(noise)
+        settled = crossover * max(3, 1.4 * (2 ** (2 - alpha) - 1) ** (-1 / alpha))
+        return max(settled, 3 * scales.flight) if scales else settled
+
+    def too_early(self, first: float, last: float) -> str | None:
+        """Return a warning if the density is still on its way to the stationary state in a window.
+
+        Parameters
+        ----------
+        first, last : float
+            The window holds the steps after `first`, up to `last`.
+        """
+        settled = self.stationary_step
+        if settled is None or settled - first <= _HARMLESS_SHARE * (last - first):
+            return None
+        return (
+            f"not stationary yet: sampling starts at step {first:,.0f}, and the density takes about "
+            f"{settled:.2g} to settle; start after that, or use a smaller domain"
+        )
+
+    def why_unconfined(self) -> str | None:
+        """Return the reason why the potential does not hold the walk, or None if it does."""
+        potential, bounds = self.force.potential, self.domain.bounds
+        if potential is None or self.force.formula or math.isfinite(self.domain.volume):
+            return None
+        alpha, drift = late_alpha(self.noise), np.array(self.force.drift or self.domain.origin)
+        escapes = np.isinf(np.where(drift > 0, bounds[:, 1], bounds[:, 0]))
+        far_pull = math.inf if potential.power > 1 else potential.stiffness * (potential.power == 1)
+        if drift[escapes].any() and math.hypot(*drift[escapes]) >= far_pull:
+            return "the drift outweighs it far away. Raise the power above 1"
+        if not drift[~escapes].any() and potential.order(alpha) <= 1e-12 and not self.thermal:
+            return f"this noise needs a power above {2 - 2 / alpha:.3g}"
+        return None
+
+
+@dataclass(frozen=True)
+class OfSystem:
+    """The base of whatever belongs to one system, so that `x.domain` is `x.system.domain`."""
+
+    system: System
+
+    @property
+    def domain(self) -> Domain:
+        return self.system.domain
+
+    @property
+    def noise(self) -> NoiseTable:
+        return self.system.noise
+
+    @property
+    def wall(self) -> WallTable:
+        return self.system.wall
+
+    @property
+    def force(self) -> ForceTable:
+        return self.system.force
+
+    @property
+    def start(self) -> StartTable:
+        return self.system.start
+
+    @property
+    def dynamics(self) -> DynamicsTable | None:
+        return self.system.dynamics
