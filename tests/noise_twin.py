@@ -3,7 +3,7 @@
 import numpy as np
 
 from rfbm_hpc.noise import filters
-from rfbm_hpc.noise.filters import BLOCK, LEVELS, PAD, RATIO, VALID
+from rfbm_hpc.noise.filters import BLOCK, COARSE, LEVELS, PAD, RATIO, VALID
 
 
 def philox(index, particle, stream, seed):
@@ -52,3 +52,29 @@ def stream(bank, seed, particle, axis, first, count, level=0):
         )
         blocks.append(np.fft.ifft(bins).real[PAD:-PAD])
     return np.concatenate(blocks)[first - low :][:count]
+
+
+def variance_of_sum(bank, first, count):
+    """The variance of a sum of consecutive samples of the stream, with no sampling error.
+
+    It is the squared norm of the sum's weights carried back through the chain onto the white noise.
+    """
+    weights, total = np.ones(count), 0.0
+    for level in range(LEVELS):
+        start = first // VALID * VALID  # every window starts on a multiple of VALID
+        lead = first - start
+        blocks = np.pad(weights, (lead, -(lead + weights.size) % VALID)).reshape(-1, VALID)
+        bins = np.fft.fft(np.pad(blocks, ((0, 0), (PAD, PAD))))
+        folded = (bins * bank.interpolator).reshape(-1, RATIO, COARSE).sum(axis=1)
+        total += np.sum(_overlap_add(np.fft.ifft(bins * bank.gains[level]).real, VALID) ** 2)
+        weights = _overlap_add(np.fft.ifft(folded).real, VALID // RATIO)
+        first = (start - PAD) // RATIO
+    return float(total + bank.rest * weights.sum() ** 2)
+
+
+def _overlap_add(blocks, hop):
+    overlap = blocks.shape[1] - hop
+    rows = np.zeros((len(blocks) + 1, hop))
+    rows[:-1] = blocks[:, :hop]
+    rows[1:, :overlap] += blocks[:, hop:]
+    return rows.ravel()[: len(blocks) * hop + overlap]

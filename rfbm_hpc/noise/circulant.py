@@ -1,8 +1,9 @@
-"""Whole short trajectories by exact circulant embedding (Davies and Harte, Biometrika 74, 95).
+"""Whole short trajectories, by exact circulant embedding (Davies and Harte, Biometrika 74, 95).
 
-The real and imaginary parts of one complex transform are independent, so it serves particles 2p
-and 2p + 1. Particles are made in groups of a fixed size, because FFTW rounds differently for
-another number of rows.
+The noise is the Fourier transform of white noise times the square root of the spectrum of
+the embedded covariance. The real and imaginary parts of one complex transform are
+independent, so it serves the particles 2p and 2p + 1. Particles are made in groups of a fixed
+size, because FFTW rounds differently for another number of rows.
 """
 
 import numpy as np
@@ -15,19 +16,20 @@ from rfbm_hpc.noise.philox import U64
 from rfbm_hpc.noise.white import new_scratch, normals
 
 _POINTS_PER_GROUP = 2**15
-_DRAWN_AT_ONCE = 2048  # normals, which are scaled while they are in the first-level cache
+_DRAWN_AT_ONCE = 2048  # so many normal numbers stay in the first-level cache until they are scaled
 # FFTW is twice as fast per point while a transform fits the first-level cache. A somewhat longer
 # one is made as four interleaved pieces, joined for only the half of the output that is used.
 _FOUR_PIECES = range(2**12 + 1, 2**14 + 1)
 
 
 def embedding_size(steps: int) -> int:
-    """The smallest size that holds every lag twice and that FFTW is quick at."""
+    """Return the smallest size that holds every lag twice and that FFTW is quick at."""
     needed = max(2 * (steps - 1), 8)
     return min(base << (-(-needed // base) - 1).bit_length() for base in (8, 20, 24))
 
 
 def eigenvalues(correlation: Correlation, size: int) -> np.ndarray:
+    """Return the eigenvalues of the circulant matrix of this size that embeds the covariance."""
     lags = correlation.covariance(size // 2 + 1)
     values = np.fft.hfft(lags, size)
     # None is negative in exact arithmetic, so anything beyond rounding is a fault.
@@ -40,6 +42,7 @@ def eigenvalues(correlation: Correlation, size: int) -> np.ndarray:
 def _draw(
     bins: np.ndarray, amplitude: np.ndarray, scratch: np.ndarray, seed: int, group: int, stream: int
 ) -> None:
+    """bins[pair, k] = amplitude[k]·(white noise), for each pair of particles in a group."""
     for row in range(len(bins)):
         for first in range(0, amplitude.size, _DRAWN_AT_ONCE):
             values, scale = bins[row, first : first + _DRAWN_AT_ONCE], amplitude[first:]
@@ -50,6 +53,7 @@ def _draw(
 
 @kernel
 def _unpack(samples: np.ndarray, out: np.ndarray, axis: int) -> None:
+    """Copy the real part of each row to an even particle, and its imaginary part to the next."""
     for row in range(samples.shape[0]):
         values, even, odd = samples[row], out[2 * row, axis], out[2 * row + 1, axis]
         for n in range(even.size):
@@ -58,7 +62,7 @@ def _unpack(samples: np.ndarray, out: np.ndarray, axis: int) -> None:
 
 @kernel
 def _join(samples: np.ndarray, twiddles: np.ndarray, out: np.ndarray, axis: int) -> None:
-    """x[n] = Σ_p w^(pn)·piece_p[n mod length], by Horner's rule in w^n."""
+    """x[n] = Σ_p w^(pn)·piece_p[n mod length], by Horner's rule in w^n; then as `_unpack`."""
     length = samples.shape[1] // 8
     for row in range(samples.shape[0]):
         values = samples[row]
@@ -78,7 +82,7 @@ def _join(samples: np.ndarray, twiddles: np.ndarray, out: np.ndarray, axis: int)
 
 
 class Circulant:
-    """Makes the whole noise of a group of particles as one window."""
+    """The generator that makes all the noise of a group of particles as one window."""
 
     def __init__(self, correlation: Correlation, seed: int, steps: int) -> None:
         size = embedding_size(steps)
@@ -101,6 +105,7 @@ class Circulant:
             self._unpack = bound(_join, samples, twiddles, later=out_and_axis)
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
+        """Fill out[:, axis], of shape (particles of a group, steps). There is only window 0."""
         self._draw(group, philox.stream_number(philox.CIRCULANT, axis))
         self._transform()
         self._unpack(out, axis)

@@ -1,4 +1,4 @@
-"""The covariance and the power spectrum of unit-variance fractional Gaussian noise."""
+"""The covariance and the power spectrum of fractional Gaussian noise of unit variance."""
 
 import functools
 import math
@@ -6,19 +6,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_TERMS = 64  # of either series of the polylogarithm; they gain a factor of two a term at least
+_TERMS = (
+    64  # of either series of the polylogarithm, whose terms at least halve from one to the next
+)
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """Tempering multiplies lag n by exp(−n/time), or with μ by (1 + n/time)^−μ."""
+    """The correlation C_n = (|n + 1|^α − 2|n|^α + |n − 1|^α)/2 of steps n apart, maybe tempered.
+
+    Attributes
+    ----------
+    alpha
+        The exponent of the mean square displacement.
+    time
+        The tempering time in steps, or inf. C_n is multiplied by exp(−n/time).
+    mu
+        If it is given, C_n is multiplied by (1 + n/time)^−mu instead.
+    """
 
     alpha: float
     time: float = math.inf  # in steps
     mu: float | None = None
 
     def covariance(self, count: int) -> np.ndarray:
-        """At lags 0 to count − 1."""
+        """Return the covariance at the lags from 0 to count − 1."""
         alpha, lag = self.alpha, np.arange(count, dtype=float)
         near, far = lag[:16], lag[16:]
         closed = 0.5 * ((near + 1) ** alpha - 2 * near**alpha + np.abs(near - 1) ** alpha)
@@ -33,14 +45,14 @@ class Correlation:
         return plain * np.exp(-self.mu * np.log1p(lag / self.time))
 
     def spectrum(self, frequency: np.ndarray) -> np.ndarray:
-        """At 0 < frequency ≤ ½ cycles per step."""
+        """Return the power spectrum, for frequencies above 0 and up to ½ cycle per step."""
         return sum(
             weight * _damped_spectrum(self.alpha, rate, frequency)
             for rate, weight in self._exponentials()
         ) + np.zeros_like(frequency)
 
     def variance_below(self, frequency: np.ndarray) -> np.ndarray:
-        """The power between −frequency and frequency, for frequencies below 10^−14."""
+        """Return the power between −frequency and frequency, for frequencies below 10^−14."""
         total, power = np.zeros_like(frequency), 2 - self.alpha
         for rate, weight in self._exponentials():
             if rate > 1e-8:  # the spectrum is flat down there
@@ -51,7 +63,7 @@ class Correlation:
         return total
 
     def _exponentials(self) -> list[tuple[float, float]]:
-        """The tempering as a sum of weight·exp(−rate·n): pairs of rate and weight."""
+        """Write the tempering as a sum of weight·exp(−rate·n), and return the pairs (rate, weight)."""
         if self.mu is None:
             return [(1 / self.time, 1.0)]
         # (1 + x)^−μ is the mean of exp(−g·x) over a gamma distribution: a trapezoid rule in ln g.
@@ -66,9 +78,10 @@ class Correlation:
 
 
 def _damped_spectrum(alpha: float, rate: float, frequency: np.ndarray) -> np.ndarray:
-    """The spectrum of C_n·exp(−rate·n), which is Re[(2 sinh(u/2))²·Li_−α(e^−u)], u = rate + 2πif.
+    """Return the spectrum of C_n·exp(−rate·n).
 
-    That is because C_n is half the second difference of |n|^α.
+    C_n is half the second difference of |n|^α. So with u = rate + 2πi·frequency and the
+    polylogarithm Li, the spectrum is Re[(2 sinh(u/2))²·Li_−α(e^−u)].
     """
     u = rate + 2j * np.pi * frequency
     if rate > 1:

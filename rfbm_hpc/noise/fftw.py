@@ -6,16 +6,17 @@ import numpy as np
 
 
 def aligned(shape: tuple[int, ...], dtype: type = np.complex64) -> np.ndarray:
+    """Return an array of zeros that begins on a multiple of 64 bytes, as wide vectors need."""
     import pyfftw
 
     return pyfftw.zeros_aligned(shape, dtype, n=64)
 
 
 def plan(source: np.ndarray, target: np.ndarray, direction: str = "FORWARD") -> Callable[[], None]:
-    """An unnormalised transform of each row. Callers keep their shapes fixed.
+    """Return a function that writes the unnormalised transform of each row of `source` to `target`.
 
-    Measured plans differ from run to run, and FFTW would reuse one that the calling program has
-    made, so its wisdom is set aside meanwhile.
+    The plan is estimated, because measured plans differ from run to run. FFTW would reuse one
+    that the calling program has measured, so its store of plans is set aside meanwhile.
     """
     import pyfftw
 

@@ -1,8 +1,9 @@
-"""The filter bank of the streaming noise, and the exact variance of what it makes.
+"""The design of the filters of the streaming generator.
 
-Level l filters white noise into one band at 1/RATIO^l of the sampling rate and adds the level
-above, interpolated. The crossovers are power complementary, so the bands add up to the spectrum.
-What lies below the last band is one Gaussian constant.
+Level l filters white noise into one band of frequencies, at 1/RATIO^l of the sampling rate,
+and adds the interpolated output of the level above. Where two bands overlap their powers add
+up to 1, so together they have the spectrum of the noise. All that lies below the last band
+is one Gaussian constant.
 """
 
 import functools
@@ -16,37 +17,47 @@ from numpy.polynomial import Chebyshev
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.table import NOISE_VERSION
 
-RATIO, LEVELS = 16, 12
+RATIO, LEVELS = 16, 12  # each level is sampled RATIO times more coarsely than the one below
 BLOCK, PAD = 2048, 192  # a block's transform fits the first-level cache; PAD is lost at each end
-VALID, COARSE = BLOCK - 2 * PAD, BLOCK // RATIO
+VALID, COARSE = BLOCK - 2 * PAD, BLOCK // RATIO  # a block's output, and its input from above
 CROSSOVER = 0.36  # where a level's band ends, in its own cycles per sample
 
 
 class FilterBank(NamedTuple):
-    gains: np.ndarray  # per level, on a block's frequencies in FFT order
-    interpolator: np.ndarray  # on the same frequencies
-    rest: float  # the variance of the constant
+    """The filters that give the stream one correlation."""
+
+    gains: np.ndarray  # (levels, BLOCK): the filter of each band, by frequency in FFT order
+    interpolator: np.ndarray  # (BLOCK,): the filter that interpolates the level above
+    rest: float  # the variance of the constant that stands for all lower frequencies
 
 
 def blocks_per_lane(level: int) -> int:
-    """A window is two lanes of blocks: the real and the imaginary part of a complex transform.
+    """Return half the number of blocks in a window of this level.
 
-    Long windows spread the cost of Python calls; short ones make a new particle cheap.
+    A window has two lanes of blocks, the real and the imaginary part of a complex transform.
+    Long windows spread the cost of Python calls, and short ones make a new particle cheap.
     """
     return (8, 4, 1)[min(level, 2)]
 
 
 def window_length(level: int) -> int:
+    """Return the number of samples in a window of this level."""
     return 2 * blocks_per_lane(level) * VALID
 
 
 def window_start(level: int, window: int) -> int:
-    """Coarse windows straddle zero, so that a new particle needs only one of each."""
+    """Return the first sample of a window.
+
+    Coarse windows straddle zero, so that a new particle needs only one of each level.
+    """
     return window * window_length(level) - (window_length(level) // 2 if level else 0)
 
 
 def _interpolated(function: Callable[[np.ndarray], np.ndarray], points: int) -> Chebyshev:
-    """NumPy's own goes through BLAS, which rounds differently on each kind of processor."""
+    """Return the Chebyshev interpolant of a function on [−1, 1].
+
+    NumPy's own goes through BLAS, which rounds differently on each kind of processor.
+    """
     angles = [math.pi * (k + 0.5) / points for k in range(points)]
     cosines = np.array([[math.cos(n * angle) for angle in angles] for n in range(points)])
     terms = np.array([math.fsum(row) for row in cosines * function(cosines[1])])
@@ -55,7 +66,10 @@ def _interpolated(function: Callable[[np.ndarray], np.ndarray], points: int) -> 
 
 @functools.cache
 def _step(width: float, version: int) -> Chebyshev:
-    """The rise from 0 to 1 over `width` with the least response beyond PAD: a Kaiser integral."""
+    """Return a smooth rise from 0 to 1 on [−1, 1], for a band of frequencies of this width.
+
+    It is the integral of a Kaiser window, which has the least response beyond PAD samples.
+    """
     beta = 0.97 * np.pi * width * PAD / RATIO
     if version == 1:
         window = Chebyshev.interpolate(lambda x: np.i0(beta * np.sqrt(1 - x * x)), 60)
@@ -67,6 +81,7 @@ def _step(width: float, version: int) -> Chebyshev:
 
 
 def _ramp(frequency: np.ndarray, low: float, high: float, version: int) -> np.ndarray:
+    """Return a gain that rises smoothly from 0 at the frequency `low` to 1 at `high`."""
     x = (2 * frequency - low - high) / (high - low)
     inside = np.clip(_step(high - low, version)(np.clip(x, -1, 1)), 0, 1)
     return np.where(np.abs(x) < 1, inside, x > 0)
@@ -74,6 +89,7 @@ def _ramp(frequency: np.ndarray, low: float, high: float, version: int) -> np.nd
 
 @functools.lru_cache(maxsize=8)
 def design(correlation: Correlation, version: int = NOISE_VERSION) -> FilterBank:
+    """Return the filters for this correlation, as that version of the noise designs them."""
     frequency = np.fft.rfftfreq(BLOCK)[1:]
     highpass = _ramp(RATIO * frequency, 0, CROSSOVER, version)
     lowpass = np.sqrt(1 - _ramp(frequency, 0, CROSSOVER, version) ** 2)
@@ -88,7 +104,7 @@ def design(correlation: Correlation, version: int = NOISE_VERSION) -> FilterBank
 
 
 def _rest(correlation: Correlation, version: int) -> float:
-    """The power that one more lowpass would let through, integrated by parts."""
+    """Return the power below the last band, by integrating its low-pass filter by parts."""
     step = _step(CROSSOVER, version)
 
     def below(x: np.ndarray) -> np.ndarray:
@@ -100,29 +116,3 @@ def _rest(correlation: Correlation, version: int) -> float:
     return float(
         _interpolated(lambda x: below(x) * 2 * step(x) * step.deriv()(x), 200).integ(lbnd=-1)(1)
     )
-
-
-def variance_of_sum(bank: FilterBank, first: int, count: int) -> float:
-    """The variance of a sum of consecutive samples, with no sampling error.
-
-    It is the squared norm of the sum's weights carried back through the chain onto the white noise.
-    """
-    weights, total = np.ones(count), 0.0
-    for level in range(LEVELS):
-        start = first // VALID * VALID  # every window starts on a multiple of VALID
-        lead = first - start
-        blocks = np.pad(weights, (lead, -(lead + weights.size) % VALID)).reshape(-1, VALID)
-        bins = np.fft.fft(np.pad(blocks, ((0, 0), (PAD, PAD))))
-        folded = (bins * bank.interpolator).reshape(-1, RATIO, COARSE).sum(axis=1)
-        total += np.sum(_overlap_add(np.fft.ifft(bins * bank.gains[level]).real, VALID) ** 2)
-        weights = _overlap_add(np.fft.ifft(folded).real, VALID // RATIO)
-        first = (start - PAD) // RATIO
-    return float(total + bank.rest * weights.sum() ** 2)
-
-
-def _overlap_add(blocks: np.ndarray, hop: int) -> np.ndarray:
-    overlap = blocks.shape[1] - hop
-    rows = np.zeros((len(blocks) + 1, hop))
-    rows[:-1] = blocks[:, :hop]
-    rows[1:, :overlap] += blocks[:, hop:]
-    return rows.ravel()[: len(blocks) * hop + overlap]

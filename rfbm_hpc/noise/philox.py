@@ -1,6 +1,8 @@
-"""Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11), and the table of all its uses.
+"""The random number generator Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11).
 
-The key is the seed. The counter is (index low, index high, particle, stream).
+It has no state: it turns a key and a counter into random bits. The key is the seed. The
+counter is (low word of an index, its high word, particle, stream). Every use of random
+numbers has its own streams, and all those purposes are numbered here.
 """
 
 from typing import Any
@@ -13,17 +15,19 @@ CASCADE, CONSTANT, CIRCULANT, START, TREE, VELOCITY, REPLICAS, RESAMPLING = rang
 
 U64 = np.uint64
 LOW, HALF = U64(0xFFFFFFFF), U64(32)
-# A 32-bit word in a uint64, or Lanes of them. The upper half holds rubbish, which spares shuffles.
+# A 32-bit word in a uint64, or a vector of them. Its upper half is ignored and never cleared.
 Word = Any
 
 
 @inlined
 def stream_number(purpose: int, axis: int, level: int = 0) -> int:
+    """Return the last word of the counter for one purpose, axis and level."""
     return purpose << 16 | axis << 8 | level
 
 
 @inlined
 def philox(counter: tuple[Word, ...], seed: Word) -> tuple[Word, ...]:
+    """Return four random words for the four words of a counter."""
     a, b, c, d = counter
     key0, key1 = seed, seed >> HALF
     for _ in range(10):
@@ -35,7 +39,7 @@ def philox(counter: tuple[Word, ...], seed: Word) -> tuple[Word, ...]:
 
 @kernel
 def fill_uniform(out: np.ndarray, seed: int, particles: np.ndarray, attempt: int) -> None:
-    """Doubles in [0, 1) for the start of each particle: out[particle, axis]."""
+    """Fill out[row, axis] with doubles in [0, 1), for one attempt at the starts of these particles."""
     for row in range(out.shape[0]):
         for axis in range(out.shape[1]):
             stream = U64(stream_number(START, axis, 0))

@@ -11,9 +11,9 @@ from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
-from rfbm_hpc.noise.tree_steps import TreeSteps
+from rfbm_hpc.noise.tree import TreeSteps
 
-_PER_SIGMA, _TABLE_END = 2048, 6.0
+_PER_SIGMA, _TABLE_END = 2048, 6.0  # the spacing and the end of the table of Φ
 
 
 @kernel
@@ -24,6 +24,7 @@ def _to_binary(values: np.ndarray) -> None:
 
 @kernel
 def _look_up(values: np.ndarray, table: np.ndarray) -> None:
+    """Replace each value by linear interpolation in the table of an odd function."""
     for i in range(values.size):
         place = min(abs(float(values[i])), _TABLE_END) * _PER_SIGMA
         below = np.uint32(np.int32(place))
@@ -38,7 +39,10 @@ def _normal_table() -> np.ndarray:
 
 
 def _to_uniform(values: np.ndarray) -> None:
-    """Φ − ½ from a table: within 10^−8, below the rounding, and several times quicker than erf."""
+    """Replace each value x by Φ(x) − ½, where Φ is the normal distribution function.
+
+    The table is right to 10^−8, which is below the rounding, and is much quicker than erf.
+    """
     _look_up(values, _normal_table())
 
 
@@ -46,16 +50,33 @@ _DISTRIBUTIONS = {"binary": _to_binary, "uniform": _to_uniform}
 
 
 def memory_needed(table: NoiseTable, steps: int, dimensions: int) -> int:
-    """Bytes at the peak, beyond the few megabytes that any source needs."""
+    """Return the bytes that a source needs at its peak, beyond the few megabytes that all need."""
     if table.resolved(steps).method != "circulant":
         return 0
     return 48 * embedding_size(steps) + 8 * steps * dimensions
 
 
 class NoiseSource:
-    """Holds one window of one group of particles, in units of σ: `values[particle, axis, step]`.
+    """Holds one window of steps of the noise of one group of particles.
 
-    The stream makes its particles one by one, so a group of them has as many as are asked for.
+    Parameters
+    ----------
+    table
+        The deck's [noise] table, which chooses the generator.
+    seed, steps, dimensions
+        The seed, the length and the number of axes of the run.
+    version
+        The version of the noise that the run began with.
+    streams
+        The size of a group for the streaming generator, which makes particles one by one. The
+        other generators fix their own.
+
+    Attributes
+    ----------
+    values
+        The noise in units of σ, of shape (group, dimensions, length).
+    group, length
+        The number of particles in a group, and of steps in a window.
     """
 
     def __init__(
@@ -82,8 +103,19 @@ class NoiseSource:
         self._held = [(-1, -1)] * len(self._parts)
 
     def load(self, particle: int, step: int, particles: int = 1) -> tuple[int, int]:
-        """Make the window with the noise that follows `step` steps, for these particles of one
-        group. Return the row of the first, and where in the window that step is.
+        """Make the window that holds the noise after `step` steps.
+
+        Parameters
+        ----------
+        particle, particles
+            The first particle that is needed, and how many are. They must be in one group.
+        step
+            The number of steps that they have taken.
+
+        Returns
+        -------
+        tuple of int
+            The row of the first particle in `values`, and the place of the next step in it.
         """
         each, (window, offset) = self._generator.group, divmod(step, self.length)
         for made in range(particle // each, (particle + particles - 1) // each + 1):

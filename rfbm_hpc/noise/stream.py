@@ -1,9 +1,10 @@
-"""The streaming generator: any window of any particle's noise, in constant memory.
+"""The streaming generator, which makes any window of any particle's noise in constant memory.
 
-Each block is overlap-save, with the coarser level interpolated in the same spectrum. All filters
-are real, so one complex transform carries two blocks: a window's first half lies in the real
-parts and its second half in the imaginary parts. That halves the cost of a real transform. Making the
-finest level in the frequency domain would save one more, but its blocks would not join exactly.
+It applies the filters of `filters` to blocks of white noise by overlap-save, and interpolates
+the coarser level in the same spectrum. All filters are real, so one complex transform carries
+two blocks. The first half of a window lies in the real parts and its second half in the
+imaginary parts, which halves the cost. Drawing the finest level in the frequency domain would
+save another transform, but its blocks would not join exactly.
 """
 
 import math
@@ -36,6 +37,7 @@ _Kept = dict[tuple[int, int], dict[int, np.ndarray]]  # by axis and level, then 
 def _draw(
     white: np.ndarray, scratch: np.ndarray, seed: int, window: int, particle: int, stream: int
 ) -> None:
+    """Fill the two lanes of a window with white noise, and lead each in with what precedes it."""
     lane = white.size // 2 - 2 * PAD
     normals(white, (window * lane - 2 * PAD) // 2, seed, particle, stream, scratch)
     # Each lane is led in by what comes before it in time: the real lane by the end of the previous
@@ -47,6 +49,7 @@ def _draw(
 
 @kernel
 def _deal(coarse: np.ndarray, samples: np.ndarray) -> None:
+    """Copy the samples of the level above into the overlapping blocks of both lanes."""
     blocks, hop = coarse.shape[0], VALID // RATIO
     for block in range(blocks):
         for i in range(COARSE):
@@ -58,6 +61,7 @@ def _deal(coarse: np.ndarray, samples: np.ndarray) -> None:
 def _filter(
     bins: np.ndarray, coarse_bins: np.ndarray, interpolator: np.ndarray, gain: np.ndarray
 ) -> None:
+    """bins[k] ← gain[k]·bins[k] + interpolator[k]·coarse_bins[k mod COARSE], for each block."""
     for block in range(bins.shape[0]):
         row, coarse_row = bins[block], coarse_bins[block]
         for k in range(2 * BLOCK):
@@ -69,6 +73,7 @@ def _filter(
 
 @kernel
 def _unpack(blocks: np.ndarray, out: np.ndarray) -> None:
+    """Copy the valid middle of each block to the window: first the real lane, then the other."""
     count = blocks.shape[0]
     for block in range(count):
         row = blocks[block, 2 * PAD :]
@@ -78,7 +83,10 @@ def _unpack(blocks: np.ndarray, out: np.ndarray) -> None:
 
 
 class _Workspace:
-    """Buffers, plans and kernels for windows of one size. The kernels see complex arrays as pairs."""
+    """The buffers, transforms and kernels for windows of one size.
+
+    The kernels see a complex array as pairs of real numbers.
+    """
 
     def __init__(self, blocks: int, interpolator: np.ndarray, seed: int) -> None:
         samples, bins = fftw.aligned((blocks, BLOCK)), fftw.aligned((blocks, BLOCK))
@@ -99,9 +107,10 @@ class _Workspace:
 
 
 class Stream:
-    """Makes one particle's noise a window at a time, and keeps the coarse windows under it.
+    """The generator that makes the noise of one particle a window at a time.
 
-    It keeps those of so many consecutive `particles`, which may then take turns.
+    It keeps the coarse windows that the next window will need. It does so for `particles`
+    consecutive particles, which may then take turns without losing any.
     """
 
     group = 1
@@ -128,6 +137,7 @@ class Stream:
         self._turns: list[tuple[int, _Kept]] = [(-1, {})] * particles
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
+        """Fill out[0, axis] with one window of the noise of the particle `group`."""
         turn = group % len(self._turns)
         if self._turns[turn][0] != group:
             self._turns[turn] = group, {}
@@ -135,6 +145,7 @@ class Stream:
         self._make(out[0, axis], axis, 0, window)
 
     def _make(self, out: np.ndarray, axis: int, level: int, window: int) -> None:
+        """Fill `out` with one window of a level, which includes all levels above it."""
         first = (self._starts[level] + window * out.size - PAD) // RATIO
         coarse = self._read(axis, level + 1, first, (out.size + 2 * PAD) // RATIO)
         space = self._workspaces[level]
@@ -147,6 +158,7 @@ class Stream:
         space.unpack(out)
 
     def _read(self, axis: int, level: int, first: int, count: int) -> np.ndarray:
+        """Return `count` samples of a coarse level, and make those of its windows that are not kept."""
         if level == LEVELS:
             normal, stream = np.empty(8, np.float32), philox.stream_number(philox.CONSTANT, axis)
             fill_normal(normal, 0, self._seed, self._particle, stream, self._scratch)

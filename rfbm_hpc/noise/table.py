@@ -1,4 +1,4 @@
-"""The deck's [noise] table."""
+"""The deck's [noise] table: the correlation and the size of the steps, and their generator."""
 
 import math
 from decimal import Decimal
@@ -11,16 +11,24 @@ from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.splitting import LEAST_ALPHA
 from rfbm_hpc.schema import LARGEST, Positive, Table, between, keyword
 
-# Stored in every result. It covers all that decides the numbers drawn, STREAM_ABOVE too.
-# Version 1 designed the stream's filters with BLAS; runs that began on it finish on it.
+# Every result stores this version, which covers all that decides the numbers drawn, STREAM_ABOVE too.
+# Version 1 designs the filters of the stream with BLAS. A run that began on it is finished on it.
 NOISE_VERSION = 2
-STREAM_ABOVE = 2**16  # steps; below, the coarse windows of a new particle cost more than they save
+# In shorter runs, the coarse levels that the stream makes for a new particle cost more than they save.
+STREAM_ABOVE = 2**16
 
 
 class Tempering(Table):
+    """A cut-off of the correlations between steps at long times."""
+
     form: Annotated[str, keyword("exponential", "power")]
+    """How the correlation of steps a time t apart is damped: "exponential" multiplies it by
+    exp(−t/time), and "power" by (1 + t/time)^−exponent.
+    """
     time: Positive
+    """The tempering time, in the units of `dt`."""
     mu: Annotated[float, between(1e-6, 1e3)] | None = Field(None, alias="exponent")
+    """The exponent μ, between 10^−6 and 1000. It is needed with form = "power", and only there."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -32,15 +40,34 @@ class Tempering(Table):
 
 
 class NoiseTable(Table):
+    """The [noise] table: how the steps are correlated, and how large they are."""
+
     given_alpha: Annotated[float, between(0, 2)] | None = Field(None, alias="alpha")
+    """The exponent α of the mean square displacement, ⟨x²⟩ ∝ t^α, between 0 and 2. Give one of
+    `alpha`, `hurst` and `gamma`.
+    """
     hurst: Annotated[float, between(0, 1)] | None = None
+    """The Hurst exponent H = α/2, in place of `alpha`."""
     gamma: Annotated[float, between(0, 2)] | None = None
+    """The exponent γ = 2 − α with which the correlation of steps decays, in place of `alpha`."""
     sigma: Positive | None = None
+    """The standard deviation σ of one step along each axis, a length. Without it, σ² = 2K·dt^α."""
     k: Positive | None = None
+    """The generalised diffusion coefficient K in ⟨x²⟩ = 2K·t^α, in place of `sigma`. Without
+    either, K is 0.5.
+    """
     dt: Positive = 1.0
+    """The time that one step takes."""
     method: Annotated[str, keyword("auto", "circulant", "stream", "tree")] = "auto"
+    """The generator: "circulant", "stream" or "tree". "auto" takes the first up to 2^16 steps,
+    the second above, and the tree with [adaptive]. A circulant run cannot be made longer.
+    """
     distribution: Annotated[str, keyword("gaussian", "binary", "uniform")] = "gaussian"
+    """The distribution of one step: "gaussian", "binary", which is ±σ, or "uniform", which is
+    σ wide and so has the variance σ²/12.
+    """
     tempering: Tempering | None = None
+    """A table that cuts the correlations off at long times. Without it they last for ever."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -57,6 +84,7 @@ class NoiseTable(Table):
         return self
 
     def conflict_with_tree(self) -> BadKeyError | None:
+        """Return the error that says why the tree cannot make this noise, or None if it can."""
         cure = 'the tree noise; use method = "stream", without [adaptive]'
         if self.tempering:
             return BadKeyError("tempering", f"is not self-similar, so it cannot be made as {cure}")
@@ -69,24 +97,25 @@ class NoiseTable(Table):
 
     @property
     def alpha(self) -> float:
-        """α, however it was given."""
+        """The exponent α, however the deck gave it."""
         if self.gamma is not None:  # in decimal, so that gamma = 1.1 is alpha = 0.9 to the bit
             return float(2 - Decimal(repr(self.gamma)))
         return 2 * self.hurst if self.hurst is not None else self.given_alpha or 0.0
 
     @property
     def step_size(self) -> float:
-        """σ, however it was given."""
+        """The size σ of a step, however the deck gave it."""
         return self.sigma or math.sqrt(2 * (self.k or 0.5) * self.dt**self.alpha)
 
     @property
     def correlation(self) -> Correlation:
+        """The correlation of the steps, with the tempering time in steps."""
         if self.tempering is None:
             return Correlation(self.alpha)
         return Correlation(self.alpha, self.tempering.time / self.dt, self.tempering.mu)
 
     def resolved(self, steps: int) -> Self:
-        """The same noise, spelt with alpha, sigma and a definite method."""
+        """Return the same noise, spelt with alpha, sigma and a definite method for so many steps."""
         method = self.method
         if method == "auto":
             method = "stream" if steps > STREAM_ABOVE else "circulant"
@@ -94,7 +123,7 @@ class NoiseTable(Table):
         return self.model_copy(update={"hurst": None, "gamma": None, "k": None, **spelt})
 
     def rounding_share(self, steps: int) -> float:
-        """By what share single precision raises the variance of a sum of `steps` samples."""
+        """Return the share by which single precision raises the variance of a sum of so many steps."""
         if self.method == "tree":  # its sums are exact
             return 0.0
         correlated_steps = max(min(steps, self.correlation.time), 1)

@@ -1,8 +1,9 @@
-"""The tree generator: any sum of 2^level steps, refined only where it is asked for.
+"""The tree generator, which makes any sum of 2^level steps and refines it only on request.
 
-Node i of level l is the sum of steps i·2^l + 1 to (i + 1)·2^l, in units of σ. It is a pure function
-of the seed and the particle. Each level's nodes are whole multiples of a power of two, a millionth
-of their size, so that two children add up to their parent exactly, even in single precision.
+Node i of level l is the sum of the steps from i·2^l + 1 to (i + 1)·2^l, in units of σ. It is
+a pure function of the seed and the particle, and is split as `splitting` describes. The nodes
+of a level are whole multiples of a power of two, about a millionth of their size, so that two
+children add up to their parent exactly, even in single precision.
 """
 
 import math
@@ -10,38 +11,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.jit import inlined, jitted, kernel, traced
+from rfbm_hpc.jit import bound, inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
 from rfbm_hpc.noise.circulant import Circulant
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.philox import TREE, U64, stream_number
 from rfbm_hpc.noise.splitting import HALO, TAPS_AT_ONCE, TOP, design
-from rfbm_hpc.noise.white import normal_lanes
+from rfbm_hpc.noise.white import new_scratch, normal_lanes, normals
 
-# Nodes are made in chunks, and a level keeps a ring of four. The first is repeated after the last,
-# so that a node's neighbours always lie beside it.
+# Nodes are made a chunk at a time, from half as many parents. Each level keeps a ring of four chunks.
+# Its row repeats the first chunk after the last, so that the neighbours of a node always lie beside it.
 _BITS, CHUNK, _PARENTS, _RING, _ROW = 6, 64, 32, 256, 320
-# In the scratch: the guess and the white noise. Then the filters, and three numbers for each level.
+# Where the parts of `NoiseTree.numbers` begin. It starts with scratch for the guess, and then has
+# scratch for the white noise, the filters h and g, and three scales for each level: the size of a
+# parent, and the reciprocal and the value of the multiple that its children are rounded to.
 _WHITE, _FRESH, _GUESS, _SCALES = 32, 80, 96, 128
-_NONE = -(2**62)
+# Where the parts of `NoiseTree.held` begin. It starts with the numbers of the four chunks that each
+# level holds, and then has scratch for the first and last chunk that it needs, and the particle.
+_WANTED, _PARTICLE = 4 * (TOP + 1), 6 * (TOP + 1)
+_NONE = -(2**62)  # the number of no chunk
 
 
 class NoiseTree(NamedTuple):
-    sums: np.ndarray  # level × axis × ring, flat
-    held: np.ndarray  # four chunks for each level; then two wanted of each; then the particle
-    numbers: np.ndarray
+    """The nodes of one particle that are held at present, as kernels see them."""
+
+    sums: np.ndarray  # the nodes: (levels, axes, _ROW), flattened
+    held: np.ndarray  # which chunks those are
+    numbers: np.ndarray  # filters, scales and scratch
     axes: int
-    reach: int
+    reach: int  # the number of neighbours on each side that a guess uses
     seed: int
-
-
-_WANTED, _PARTICLE = 4 * (TOP + 1), 6 * (TOP + 1)
 
 
 @traced
 def _draw(numbers: Memory, first: Scalar, particle: Scalar, stream: Scalar, seed: Scalar) -> None:
-    # In two parts, since a vector whose width is no power of two is compiled lane by lane.
+    """Draw the white noise w for the parents of one chunk, and for HALO more on each side."""
+    # It draws in two parts, since a vector whose width is no power of two is compiled lane by lane.
     for at, count in ((0, _PARENTS), (_PARENTS, 2 * HALO)):
         white = normal_lanes(first + at // 4, count // 4, particle, stream, seed)
         numbers.store(_WHITE + at, white)
@@ -54,6 +60,7 @@ def _clear_guess(numbers: Memory) -> None:
 
 @traced
 def _add_guess(numbers: Memory, tap: Scalar, sums: Memory, before: Scalar, after: Scalar) -> None:
+    """guess_i += Σ_k g_k·(X_(i+k) − X_(i−k)), for TAPS_AT_ONCE values of k."""
     total = numbers.load(0, _PARENTS)
     for k in range(TAPS_AT_ONCE):
         rise = sums.load(after + k, _PARENTS) - sums.load(before + -k, _PARENTS)
@@ -72,6 +79,7 @@ def _write_children(
     out: Memory,
     to: Scalar,
 ) -> None:
+    """left = X/2 + guess + size·Σ_k h_k·w_(i+k), rounded; right = X − left. Store them in turn."""
     size, per_quantum, quantum = (numbers.spread(scales + k, _PARENTS) for k in range(3))
     middle = white_at + HALO
     fresh = white.load(middle, _PARENTS) * numbers.spread(_FRESH, _PARENTS)
@@ -91,7 +99,7 @@ def _copy_chunk(source: Memory, at: Scalar, target: Memory, to: Scalar) -> None:
 
 
 @inlined
-def make_chunk(
+def _make_chunk(
     tree: NoiseTree,
     level: int,
     parents: np.ndarray,
@@ -101,7 +109,10 @@ def make_chunk(
     out: np.ndarray,
     to: int,
 ) -> None:
-    """The white noise begins HALO before that of the first parent."""
+    """Split the parents from parents[at] on, and write a chunk of children from out[to] on.
+
+    white[white_at] is the white noise HALO places before the first parent.
+    """
     _clear_guess(tree.numbers)
     for k in range(0, tree.reach, TAPS_AT_ONCE):
         _add_guess(tree.numbers, _GUESS + k, parents, at - k - 1, at + k + 1)
@@ -110,14 +121,14 @@ def make_chunk(
 
 @inlined
 def _split(tree: NoiseTree, level: int, chunk: int) -> None:
-    """Make a chunk from its parents, which must be held."""
+    """Make one chunk of a level, for all axes. Its parents and their neighbours must be held."""
     numbers, sums, slot = tree.numbers, tree.sums, chunk & 3
     for axis in range(tree.axes):
         row = (level * tree.axes + axis) * _ROW
         at = row + tree.axes * _ROW + ((chunk - 1) * _PARENTS & _RING - 1) + _PARENTS
         first, to = (chunk * _PARENTS - HALO) >> 2, row + slot * CHUNK
         _draw(numbers, first, tree.held[_PARTICLE], stream_number(TREE, axis, level), tree.seed)
-        make_chunk(tree, level, sums, at, numbers, _WHITE, sums, to)
+        _make_chunk(tree, level, sums, at, numbers, _WHITE, sums, to)
         if slot == 0:
             _copy_chunk(sums, to, sums, to + _RING)
     tree.held[U64(4 * level + slot)] = chunk
@@ -130,7 +141,7 @@ def _holds(tree: NoiseTree, level: int, chunk: int) -> bool:
 
 @jitted
 def _hold(tree: NoiseTree, level: int, chunk: int) -> None:
-    """Make a chunk, and whatever it needs above it. The top level is always there."""
+    """Make a chunk, and first whatever it needs of the levels above. The top is always held."""
     wanted, low, high, up = tree.held[_WANTED:], chunk, chunk, level
     while low <= high:
         wanted[U64(2 * up)], wanted[U64(2 * up + 1)] = low, high
@@ -146,7 +157,10 @@ def _hold(tree: NoiseTree, level: int, chunk: int) -> None:
 
 @inlined
 def find_node(tree: NoiseTree, level: int, index: int) -> np.uint64:
-    """From here on, `tree.sums` has this node and the rest of its chunk for `node` to read."""
+    """Make a node if it is not held, and return its place in `tree.sums`.
+
+    The rest of its chunk follows it there. `node` reads them from `tree.sums[place:]`.
+    """
     if not _holds(tree, level, index >> _BITS):
         _hold(tree, level, index >> _BITS)
     return U64(level * tree.axes * _ROW + (index & _RING - 1))
@@ -154,12 +168,16 @@ def find_node(tree: NoiseTree, level: int, index: int) -> np.uint64:
 
 @inlined
 def node(nodes: np.ndarray, n: int, axis: int) -> float:
+    """Return one axis of the n-th node after the one that `find_node` found."""
     return np.float64(nodes[U64(n + axis * _ROW)])
 
 
 @kernel
 def fill_level(tree: NoiseTree, out: np.ndarray, level: int, first: int) -> None:
-    """Fill out[axis] with nodes. Both `first` and their number are multiples of 64."""
+    """Fill out[axis] with the nodes of a level from `first` on.
+
+    Both `first` and the number of nodes must be multiples of CHUNK.
+    """
     for done in range(0, out.shape[1], CHUNK):
         nodes = tree.sums[find_node(tree, level, first + done) :]
         for axis in range(tree.axes):
@@ -167,7 +185,7 @@ def fill_level(tree: NoiseTree, out: np.ndarray, level: int, first: int) -> None
 
 
 class Tree:
-    """One particle's tree at a time."""
+    """Owns the arrays of a NoiseTree, `compiled`, which serves one particle at a time."""
 
     def __init__(self, alpha: float, seed: int, axes: int) -> None:
         split, numbers = design(alpha), aligned((_SCALES + 3 * TOP,), np.float32)
@@ -184,7 +202,8 @@ class Tree:
         self._roots = aligned((self._top.group, axes, 3 * CHUNK), np.float32)
         self._roots_of = -1
 
-    def grow_for(self, particle: int) -> None:
+    def start_particle(self, particle: int) -> None:
+        """Forget the nodes of any other particle, and make the top level of this one."""
         held, (group, row) = self.compiled.held, divmod(particle, self._top.group)
         if particle == held[_PARTICLE]:
             return
@@ -194,5 +213,69 @@ class Tree:
             self._roots[:] = np.rint(self._roots * self._top_size) * self._top_quantum
             self._roots_of = group
         held[:], held[4 * TOP : _WANTED], held[_PARTICLE] = _NONE, (0, 1, _NONE, -1), particle
-        self._sums[TOP, :, -2 * CHUNK :] = self._roots[row, :, : 2 * CHUNK]  # −1, and 0 again
+        # The top level has the chunks −1, 0 and 1. Its row ends with −1 and the repeat of 0.
+        self._sums[TOP, :, -2 * CHUNK :] = self._roots[row, :, : 2 * CHUNK]
         self._sums[TOP, :, : 2 * CHUNK] = self._roots[row, :, CHUNK:]
+
+
+# The tree as a generator for the fixed walk
+
+_WHOLE_LEVELS = 6  # the lowest levels, which are made in long runs and not chunk by chunk
+_DRAWN_AT_ONCE = 2048  # normal numbers; the last CHUNK of them only feed the ends of the filter
+
+
+@kernel
+def _refine(
+    tree: NoiseTree,
+    coarse: np.ndarray,
+    levels: np.ndarray,
+    white: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
+    particle: int,
+    axis: int,
+    first: int,
+) -> None:
+    """Fill `out` with the steps from `first` on, by splitting the coarse nodes of one axis.
+
+    It makes a whole level at a time, so that no chunk waits for another. Each level but the
+    last has a spare chunk at both ends, which holds the neighbours that the guess needs.
+    """
+    parents = coarse[axis]
+    for level in range(_WHOLE_LEVELS - 1, -1, -1):
+        spare, children = CHUNK * (level > 0), levels[level & 1] if level else out
+        start, count = ((first >> level) - spare) >> 1, (out.size >> level + 1) + spare
+        for done in range(0, count, _DRAWN_AT_ONCE - CHUNK):
+            now, counter = min(_DRAWN_AT_ONCE - CHUNK, count - done), (start + done - HALO) >> 2
+            stream = stream_number(TREE, axis, level)
+            normals(white[: now + CHUNK], counter, tree.seed, particle, stream, scratch)
+            for n in range(0, now, CHUNK // 2):
+                at = CHUNK - spare // 2 + done + n
+                _make_chunk(tree, level, parents, at, white, n, children, 2 * (done + n))
+        parents = children
+
+
+class TreeSteps:
+    """The generator that makes every node of the lowest level, a window at a time."""
+
+    group, length = 1, 2**15
+
+    def __init__(self, alpha: float, seed: int, axes: int) -> None:
+        self._tree = Tree(alpha, seed, axes)
+        coarse = aligned((axes, (self.length >> _WHOLE_LEVELS) + 2 * CHUNK), np.float32)
+        levels = aligned((2, self.length // 2 + 2 * CHUNK), np.float32)
+        tree, white = self._tree.compiled, aligned((_DRAWN_AT_ONCE,), np.float32)
+        self._fill_coarse = bound(fill_level, tree, coarse, _WHOLE_LEVELS, later=(0,))
+        self._refine = bound(
+            _refine, tree, coarse, levels, white, new_scratch(), later=(white, 0, 0, 0)
+        )
+
+    def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
+        """Fill out[0, axis] with one window of the noise of the particle `group`.
+
+        Axis 0 must come first, since the coarse nodes of all axes are made with it.
+        """
+        if axis == 0:
+            self._tree.start_particle(group)
+            self._fill_coarse((window * self.length >> _WHOLE_LEVELS) - CHUNK)
+        self._refine(out[0, axis], group, axis, window * self.length)

@@ -1,7 +1,7 @@
-"""White Gaussian noise in single precision: Philox words through a branch-free Box-Muller.
+"""White Gaussian noise in single precision, from Philox by a Box-Muller transform with no branch.
 
-Counter n gives normals 4n to 4n+3. The words and the normals are made in separate loops, because
-together they would not fit the registers.
+Counter n gives the normal numbers 4n to 4n + 3. The random words and the normal numbers are
+made in separate loops, because together they would not fit the registers.
 """
 
 import numpy as np
@@ -12,9 +12,9 @@ from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.philox import U64, philox
 
 F32, U32 = np.float32, np.uint32
-_ONE, _ROOT_HALF = 0x3F800000, 0x3F3504F3  # their bits
+_ONE, _ROOT_HALF = 0x3F800000, 0x3F3504F3  # the bits of 1 and of √½ in single precision
 _CHUNK = 512  # counters per pass, so that the scratch stays in the first-level cache
-_COUNTERS, _PAIRS = 32, 32  # the widths of the two loops
+_COUNTERS, _PAIRS = 32, 32  # the vector widths of the two loops
 
 # Least-squares fits on Chebyshev nodes, good to single precision.
 _LOG = (
@@ -32,12 +32,12 @@ _COS = (0.99999994, -1.2336982, 0.2536507, -0.02081057, 0.00085816253)
 
 
 def new_scratch() -> np.ndarray:
-    """Rows for the radius words, the angle words, and the last normals of a ragged end."""
+    """Return the scratch of `normals`: rows for the words of radii and angles, and for a last part."""
     return aligned((3, 2 * _CHUNK + 80), U32)
 
 
 def _radius(words: Lanes) -> Lanes:
-    """√(−2 ln u) for u = (word + ½) / 2^32, so at most 6.76."""
+    """Return √(−2 ln u) for u = (word + ½)/2^32, which is at most 6.76."""
     # Split u into 2^exponent·(1 + s), with 1 + s between √½ and √2.
     bits = words.to_float(signed=False).fma(2.0**-32, 2.0**-33).view(U32) + (_ONE - _ROOT_HALF)
     exponent = ((bits >> 23) - 127).to_float(signed=True)
@@ -54,14 +54,17 @@ def _quartic(q: Lanes, c: tuple[float, ...]) -> Lanes:
 
 
 def _direction(words: Lanes) -> tuple[Lanes, Lanes]:
-    """Cosine and sine of π·word / 2^32, with the lowest bit as the cosine's sign: no bias."""
+    """Return the cosine and sine of an angle that is uniform on the circle.
+
+    The angle is π·word/2^32 for the signed word, and the lowest bit is the sign of the cosine.
+    """
     x = words.to_float(signed=True) * 2.0**-31
     sin, cos = x * _quartic(x * x, _SIN), _quartic(x * x, _COS)
     return (cos.view(U32) ^ (words << 31)).view(F32), sin
 
 
 def _words(counter: tuple[Lanes, ...], seed: Scalar) -> tuple[Lanes, Lanes]:
-    """Two for radii and two for angles from each counter."""
+    """Return two random words for radii and two for angles from each counter."""
     width = len(counter[0])
     a, b, c, d = (word.view(U32) for word in philox(counter, seed.spread(width)))
     lower_halves = [2 * (lane + side) for lane in range(width) for side in (0, width)]
@@ -77,7 +80,7 @@ def _normals(radius_words: Lanes, angle_words: Lanes) -> Lanes:
 def normal_lanes(
     first: Scalar, counters: int, particle: Scalar, stream: Scalar, seed: Scalar
 ) -> Lanes:
-    """The normals of a few counters, for traced code."""
+    """Return the 4·counters normal numbers from the counter `first` on, as a vector for traced code."""
     index = first.spread(counters, 1)
     counter = index, index >> 32, particle.spread(counters), stream.spread(counters)
     return _normals(*_words(counter, seed))
@@ -110,7 +113,19 @@ def _make_normals(
 def normals(
     out: np.ndarray, first: int, seed: int, particle: int, stream: int, scratch: np.ndarray
 ) -> None:
-    """Fill `out`, whose size is a multiple of 4, from counters first, first + 1, ..."""
+    """Fill an array with standard normal numbers. Only kernels can call this.
+
+    Parameters
+    ----------
+    out
+        In single precision, with a size that is a multiple of 4.
+    first
+        The index of the first counter. Each counter gives four numbers.
+    seed, particle, stream
+        The key and the rest of the counter; see `philox`.
+    scratch
+        From `new_scratch`.
+    """
     radius_words, angle_words, spare = scratch[0], scratch[1], scratch[2]
     done = 0
     while done < out.size:
@@ -135,4 +150,5 @@ def normals(
 def fill_normal(
     out: np.ndarray, first: int, seed: int, particle: int, stream: int, scratch: np.ndarray
 ) -> None:
+    """The same as `normals`, for callers in Python."""
     normals(out, first, seed, particle, stream, scratch)

@@ -6,10 +6,11 @@ from decimal import Decimal, getcontext
 
 import numpy as np
 import pytest
+from noise_twin import variance_of_sum
 
 from rfbm_hpc.noise.circulant import eigenvalues, embedding_size
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.noise.filters import VALID, design, variance_of_sum, window_length
+from rfbm_hpc.noise.filters import VALID, design, window_length
 from support import ENVIRONMENT
 
 SEAMS = (0, VALID - 3, window_length(0) - 1, 2**29 + 11)

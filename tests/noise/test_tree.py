@@ -7,8 +7,7 @@ from noise_twin import complex_normals
 from rfbm_hpc import InputError, fgn
 from rfbm_hpc.noise import philox, splitting
 from rfbm_hpc.noise.splitting import HALO, design, variance_bound, variance_of_sum
-from rfbm_hpc.noise.tree import Tree, fill_level
-from rfbm_hpc.noise.tree_steps import TreeSteps
+from rfbm_hpc.noise.tree import Tree, TreeSteps, fill_level
 from support import assert_within_errors
 
 
@@ -52,7 +51,7 @@ def level_of(tree, level, first, count):
 @pytest.mark.parametrize(("level", "first"), [(0, 0), (0, 2**34 - 64), (7, 2**54), (61, 0)])
 def test_children_follow_the_formula_and_add_up_exactly(alpha, level, first):
     tree, (guess, fresh), count = Tree(alpha, 5, 2), design(alpha), 64 if level == 61 else 128
-    tree.grow_for(3)
+    tree.start_particle(3)
     children, at = level_of(tree, level, first, count)[1], first // 2 % 64 + 64
     parents = level_of(tree, level + 1, first // 2 - at, 192)[1]
     own = slice(at, at + count // 2)
@@ -69,7 +68,7 @@ def test_children_follow_the_formula_and_add_up_exactly(alpha, level, first):
 def test_sampled_sums_have_the_right_variance(alpha):
     tree, levels, sums = Tree(alpha, 1, 1), np.array([0, 1, 20, 59]), []
     for particle in range(3000):
-        tree.grow_for(particle)
+        tree.start_particle(particle)
         sums.append([level_of(tree, int(level), 0, 64)[0, 1:4].sum() for level in levels])
     ratio = np.mean(np.square(sums), axis=0) / (3 * 2.0**levels) ** alpha
     assert_within_errors(ratio, 1, np.sqrt(2 / 3000))
@@ -80,7 +79,7 @@ def test_sampled_sums_have_the_right_variance(alpha):
 def test_fixed_steps_are_the_lowest_level(alpha, window):
     tree, steps = Tree(alpha, 5, 2), TreeSteps(alpha, 5, 2)
     out = np.empty((1, 2, steps.length), np.float32)
-    tree.grow_for(3)
+    tree.start_particle(3)
     for axis in range(2):
         steps.fill(out, 3, axis, window)
     assert np.array_equal(out[0], level_of(tree, 0, window * steps.length, steps.length))

@@ -82,10 +82,14 @@ class WedgeShape(NamedTuple):
     def inset(self, y: Point, depth: float) -> Point:
         sin = self.sin if self.cos > 0 else 1.0
         depth, x = min(depth, self.radius * sin / (1 + sin) / 2), y
-        # The side of a cone of 180° is a line, which no step meets.
-        if self.distance(y, _SIDE) < depth and (self.sin > 0 or len(y) == 2):
-            x = _off_side(self, y, depth)
-        x = BallShape(self.radius - depth).nearest(x)
+        within = BallShape(self.radius - depth)
+        for _ in range(3):  # at the rim, each wall's move undoes a little of the other's
+            # The side of a cone of 180° is a line, which no step meets.
+            if self.distance(x, _SIDE) < depth and (self.sin > 0 or len(x) == 2):
+                x = _off_side(self, x, depth)
+            if within.contains(x):
+                break
+            x = within.nearest(x)
         return y if x == y and self.contains(y) else _nearest(self, x)
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:

@@ -173,7 +173,7 @@ class AdaptiveStepper(Stepper):
     def __init__(self, method: AdaptiveMethod, seed: int, window: int) -> None:
         self._method, axes = method, method.domain.ndim
         self._tree = Tree(method.noise.alpha, seed, axes)
-        self._tree.grow_for(0)
+        self._tree.start_particle(0)
         self._budget = min(window, _BLOCKS_AT_ONCE)
         self.paths = new_paths(1, axes, CHUNK + min(window, _SAMPLES_AT_ONCE), every_step=False)
         self.state = method.new_state(1)
@@ -213,7 +213,7 @@ class AdaptiveStepper(Stepper):
         self.state["sums"][0, :, 0] = self.paths.origin[0]
 
     def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
-        self._tree.grow_for(base)
+        self._tree.start_particle(base)
         sums, clock, paths = self.state["sums"][0], self.state["clock"][0], self.paths
         # This particle has the schedule of the first limit above it. Past all, it is not sampled.
         own = self._schedules[bisect_right(self._limits, base) % len(self._limits)]
