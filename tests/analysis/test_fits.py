@@ -180,12 +180,14 @@ def test_the_command(brownian):
 
 @pytest.mark.slow
 def test_the_command_on_a_deck_that_is_half_run(tmp_path):
-    path = save(deck(sweep={"noise.alpha": [1.2, 1.6]}), tmp_path / "two.toml")
+    path = save(
+        deck(measure=FROM_THE_START, sweep={"noise.alpha": [1.2, 1.6]}), tmp_path / "two.toml"
+    )
     assert "run it first" in cli("fit", path, cwd=tmp_path, status=2).stderr
     (tmp_path / "two").mkdir()
     result = simulate(path, tmp_path / "two/alpha=1.6.h5", case=1)
     done, wall = cli("fit", path, cwd=tmp_path), rfbm_hpc.fit(result)[1]
-    assert f"kappa = {with_error(wall.exponent, wall.error)}; theory -0.750" in done.stdout
+    assert f"kappa = {with_error(wall.exponent, wall.combined_error)}; theory -0.750" in done.stdout
     assert "1 of its results are missing" in done.stderr
     assert "not stationary" in done.stderr
 

@@ -28,7 +28,7 @@ def interval(length):
 def swept(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sizes")
     sweep = {"noise.alpha": [1.6, 1.2], "domain.length": SIZES}
-    source = deck(32, 4, measure={"wall_distance": {}}, sweep=sweep)
+    source = deck(32, 4, measure={"wall_distance": {"window": [2, 4]}}, sweep=sweep)
     found = Deck(source, output=folder)
     return [simulate(source, found.output_of(i), case=i).path for i in found.select()]
 
