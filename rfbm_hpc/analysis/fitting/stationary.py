@@ -21,7 +21,8 @@ from rfbm_hpc.model.formulas import parse_formulas
 # describes intervals at α = 0.8 to 1.7, from t = T/8 on, to within the errors of 1500 particles.
 _LEFT_WHEN_SETTLED = 0.01
 _LARGE = 0.1  # A transient above this is no small correction, however large the error is.
-_VISIBLE, _CERTAIN = 2, 4  # standard errors
+_VISIBLE, _CERTAIN = 2.5, 4  # standard errors
+_STEEPEST_PLATEAU = 0.2  # the relative rise in a doubling of the time that the data must rule out
 
 
 class Transient(NamedTuple):
@@ -97,16 +98,16 @@ def _measured(item: Measurement, first: float, last: float) -> Transient | None:
         squares = time_series(moments, "batch_sum_mean_square").within(first * dt, last * dt)
         if len(squares) < 2 or squares.batches < FEWEST_BATCHES:
             continue
-        change, error = _change(squares, len(squares) // 2)
-        if abs(change) > _CERTAIN * error:
-            # The origin may be far from the particles, so the variance is the fair measure.
-            centre = moments["mean"][moments.last_row]
-            variance = abs(_level(squares)[0] - centre @ centre) or abs(change)
+        rise, error = _rise(squares, 0, len(squares) // 2)
+        if abs(rise) > _CERTAIN * error:
+            # The origin may be far from the particles, so the change is held against the variance.
+            level, centre = _level(squares)[0], moments["mean"][moments.last_row]
+            variance = max(level - centre @ centre, abs(rise) * level)
             reason = (
-                f"the mean square changes by {change / variance:+.1%} ± {error / variance:.1%} of "
-                f"the variance after step {first:,.0f}"
+                f"the mean square changes by {math.expm1(rise):+.1%} ± {error:.1%} after step "
+                f"{first:,.0f}"
             )
-            return Transient(abs(change) / variance, reason, 4 * last)
+            return Transient(abs(rise) * level / variance, reason, 4 * last)
     return None
 
 
@@ -137,7 +138,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     if start is None:
         if case.force.formula and math.isinf(case.domain.size):
             return {}, []  # Nothing says that this force confines the walk.
-        reason = f"the mean square has not levelled off by step {last // 2:,}"
+        reason = f"the mean square has not been seen to level off by step {last // 2:,}"
         return _no_plateau(Transient(1, reason, needed))
     level, error = _level(squares.within(start, math.inf))
     if (early := _predicted(settled, start / dt, last)) and early.matters(error / level):
@@ -165,11 +166,13 @@ def _plateau_start(squares: Series, earliest: float) -> float | None:
     """Return the first time from which the mean square is level, or None if it never is.
 
     A time t is judged by three means: A over t/4 to t/2, B over t/2 to t, and P from t to the end.
-    It will do if the three agree. It also does if the rise from B to P is so much smaller than that
-    from A to B that all further rises, in a geometric series, stay within the error of P. No later
-    time may show a certain change, and the plateau covers at least the second half of the run.
+    It will do if they agree, and the times from t/4 on show no trend. It also does if the rise from
+    B to P is so much smaller than that from A to B that all further rises, in a geometric series,
+    stay within the errors. The search goes backwards from the middle of the run to `earliest`.
+
+    Large errors can hide any rise, so the data must also rule out a steep one.
     """
-    times, start = squares.low, None
+    times, start, proven = squares.low, None, False
     latest = min(max(int(times.searchsorted(times[-1] / 2 * (1 - 1e-9))), 2), len(times) - 1)
     for at in range(latest, 1, -1):
         if times[at] < earliest * (1 - 1e-9) and at < latest:
@@ -177,17 +180,29 @@ def _plateau_start(squares: Series, earliest: float) -> float | None:
         # Where the times are sparse, A and B each get one of them.
         middle = max(min(int(times.searchsorted(times[at] / 2)), at - 1), 1)
         begin = min(int(times.searchsorted(times[at] / 4)), middle - 1)
-        before, before_error = _change(squares.within(times[begin], times[at - 1]), middle - begin)
-        after, after_error = _change(squares.within(times[middle], math.inf), at - middle)
-        agree = abs(before) <= _VISIBLE * before_error and abs(after) <= _VISIBLE * after_error
-        dying_out = abs(before) > max(_CERTAIN * before_error, 2 * abs(after)) and (
-            after**2 / (abs(before) - abs(after)) <= _level(squares.within(times[at], math.inf))[1]
+        half = (begin + len(times)) // 2
+        before, before_error = np.abs(_rise(squares, begin, middle, at))
+        after, after_error = np.abs(_rise(squares, middle, at))
+        trend, trend_error = np.abs(_rise(squares, begin, half))
+        level, error = _level(squares.within(times[at], math.inf))
+        agree = (
+            before <= _VISIBLE * before_error
+            and after <= _VISIBLE * after_error
+            and trend <= _VISIBLE * trend_error
         )
-        if agree or dying_out:
+        rise = after + after_error
+        dies_out = (
+            before > max(_CERTAIN * before_error, 2 * rise)
+            and rise**2 / (before - rise) <= 2 * error / level
+            and rise + after_error < _STEEPEST_PLATEAU
+        )
+        if agree or dies_out:
             start = float(times[at])
-        elif abs(after) > _CERTAIN * after_error:
+            doublings = np.log2(times[half:]).mean() - np.log2(times[begin:half]).mean()
+            proven |= dies_out or trend + 2 * trend_error < _STEEPEST_PLATEAU * doublings
+        elif start is not None or after > _CERTAIN * after_error:
             break
-    return start
+    return start if proven else None
 
 
 def _level(series: Series) -> tuple[float, float]:
@@ -195,10 +210,10 @@ def _level(series: Series) -> tuple[float, float]:
     return jackknife(lambda means: float(means.mean()), series.sums, series.samples)
 
 
-def _change(series: Series, split: int) -> tuple[float, float]:
-    """Return the mean from the time numbered `split` on, minus that before it, and the error."""
+def _rise(series: Series, first: int, split: int, stop: int | None = None) -> tuple[float, float]:
+    """Return ln(later mean / earlier mean) and its error. The arguments are indices of times."""
     return jackknife(
-        lambda means: float(means[split:].mean() - means[:split].mean()),
+        lambda means: float(np.log(means[split:stop].mean() / means[first:split].mean())),
         series.sums,
         series.samples,
     )
