@@ -1,20 +1,47 @@
-"""The files that a deck names. A result keeps their bytes, so it does not need the originals."""
+"""The files that a deck names, and what was decoded from them.
 
-import codecs
+A result keeps both the files' bytes and the decoded arrays. So it needs neither the originals nor
+the readers that decoded them.
+"""
+
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
 
 Packer = Callable[[Path], bytes]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+
+
+@dataclass
+class Decoded:
+    """What one case's files were found to hold."""
+
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # by their path in the result
+    descriptions: list[str] = field(default_factory=list)  # a line for each use of a file
+    # By the file's name: what was done to its numbers beyond taking them as they stand.
+    adjustments: dict[str, list[str]] = field(default_factory=dict)
 
 
 class Inputs:
     """Reads one case's files, and remembers what it has read.
 
-    A name is found relative to `folder`. If there is no such file, or no folder, `kept` is asked
-    for the copy in the case's result.
+    Parameters
+    ----------
+    folder : Path or None
+        Names are relative to it.
+    kept : callable
+        Returns the copy of a file in the case's result, or None. It is asked if there is no such
+        file, or no folder.
+    cache : dict, optional
+        Shared by the cases of one deck, so that a file is read once.
+    stored : mapping, optional
+        When a stored run is rebuilt: its datasets by path, which take the place of decoding.
     """
 
     def __init__(
@@ -22,38 +49,45 @@ class Inputs:
         folder: Path | None,
         kept: Callable[[str], bytes | None] = lambda _: None,
         cache: dict[Path, tuple[bytes, str]] | None = None,
+        stored: Mapping[str, Any] | None = None,
     ) -> None:
         self._folder, self._kept = folder, kept
-        self._cache = {} if cache is None else cache  # shared by the cases of one deck
+        self._cache = {} if cache is None else cache
+        self.stored = {} if stored is None else stored
         self.contents: dict[str, bytes] = {}
         self.digests: dict[str, str] = {}
-
-    @property
-    def from_result(self) -> bool:
-        """Whether a stored run is being rebuilt, and no deck read."""
-        return self._folder is None
+        self.decoded = Decoded()
 
     def read(self, key: str, name: str, pack: Packer | None = None) -> bytes:
-        """The bytes of the file `name`, which the deck gives under `key`.
+        """Return the bytes of the file `name`, which the deck gives under `key`.
 
-        With `pack` it may be a folder, which that turns into bytes.
+        With `pack` it may be a folder, which that function turns into bytes.
         """
         if name not in self.contents:
             self.contents[name], self.digests[name] = self._find(key, name, pack)
         return self.contents[name]
 
+    def array(self, path: str, decode: Callable[[], np.ndarray]) -> np.ndarray:
+        """Return the array that the result keeps under `path`, or else decode it to be kept."""
+        if path not in self.decoded.arrays:
+            self.decoded.arrays[path] = self.stored[path][()] if path in self.stored else decode()
+        return self.decoded.arrays[path]
+
+    def describe(self, name: str, description: str, adjustments: Sequence[str] = ()) -> None:
+        """Note what a file was found to hold, for `check` and `run` to show."""
+        how = f"; read {' and '.join(adjustments)}" * bool(adjustments)
+        self.decoded.descriptions.append(f"{name}: {description}{how}")
+        self.decoded.adjustments.setdefault(name, []).extend(adjustments)
+
     def _find(self, key: str, name: str, pack: Packer | None) -> tuple[bytes, str]:
         path = None if self._folder is None else self._folder / name
         try:
             if path is not None and path.exists():
-                if pack and path.is_dir():
-                    if path not in self._cache:
-                        self._cache[path] = _with_digest(pack(path))
-                    return self._cache[path]
-                if not path.is_file():
+                read = pack if pack and path.is_dir() else Path.read_bytes
+                if read is not pack and not path.is_file():
                     raise BadKeyError(key, f"{path} is not a file")
                 if path not in self._cache:
-                    self._cache[path] = _with_digest(path.read_bytes())
+                    self._cache[path] = _with_digest(read(path))
                 return self._cache[path]
         except (OSError, MemoryError) as error:
             raise BadKeyError(key, f"cannot read {path}: {error or 'it is too large'}") from None
@@ -69,18 +103,10 @@ def _with_digest(content: bytes) -> tuple[bytes, str]:
 
 
 def as_text(raw: bytes) -> str:
-    """A text file in any usual encoding, with plain line ends."""
-    return _decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    """Decode a text file, with plain line ends. The text of any other file holds a NUL."""
+    from charset_normalizer import from_bytes
 
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", "replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", "replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+    # A table is mostly digits and punctuation, which the default threshold takes for noise.
+    best = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
+    text = "\0" if best is None else str(best)
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -21,9 +21,10 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.regions import RegionMap, Regions
-from rfbm_hpc.readers.image import Image, MaskError, Reading, size_text
-from rfbm_hpc.readers.labels.values import distinct
-from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.formats import read_image
+from rfbm_hpc.readers.images import Image, Reading, size_text
+from rfbm_hpc.readers.labels import distinct
 from rfbm_hpc.readers.registration import in_order_of
 from rfbm_hpc.store.stored import Stored
 
@@ -224,13 +225,13 @@ def micrograph_on(
     """Its mean brightness in each cell; NaN where it is transparent or does not reach."""
     try:
         if not Path(path).is_file():
-            raise MaskError("is not a file")
+            raise ReadError("is not a file")
         image = read_image(Path(path).read_bytes(), Reading(channel))
         notes += [f"{path} {note}" for note in image.notes if "whole numbers" not in note]
         return _averaged(grid, _turned(grid, image), f"{path}", notes)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except MaskError as error:
+    except ReadError as error:
         raise InputError(f"{path}: {str(error).replace('`channel`', '--channel')}") from None
 
 
@@ -251,7 +252,7 @@ def _averaged(grid: ImageGrid, values: np.ndarray, name: str, notes: list[str]) 
     covered = mask.bounds[list(edges)] if mask else np.array([e[[0, -1]] for e in edges.values()])
     cells = [mask.pixels.tissue.shape[axis] for axis in edges] if mask else grid.shape
     if values.ndim != len(cells) or not _is_scaled(values.shape, cells):
-        raise MaskError(
+        raise ReadError(
             f"has {size_text(values.shape)} pixels, and the {'mask' if mask else 'grid'} "
             f"{size_text(cells)}; register it to that, at the same size or in the same proportions"
         )

@@ -11,8 +11,7 @@ import numpy as np
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.measures.bins import lengths
-from rfbm_hpc.readers.frame import DIRECTIONS, Frame, Placement, to_ras
-from rfbm_hpc.readers.registration import as_picture
+from rfbm_hpc.readers.frames import DIRECTIONS, Frame, Placement, as_picture, to_ras
 from rfbm_hpc.readers.units import NANOMETRES
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.stored import Stored

@@ -11,8 +11,6 @@ from rfbm_hpc.analysis.output import write_safely
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
-from rfbm_hpc.readers.image import size_text
-from rfbm_hpc.readers.units import sides_text
 from rfbm_hpc.schema import AXIS_NAMES
 
 _COLOURS = {
@@ -22,16 +20,6 @@ _COLOURS = {
 }  # in the order of the codes
 _STARTS = 400
 _MOST_PIXELS = 2000  # along a side of the picture
-
-
-def description(mask: Mask) -> str:
-    pixels = mask.pixels
-    pieces, holes = len(pixels.islands), pixels.holes
-    return (
-        f"{size_text(pixels.tissue.shape)} pixels of {sides_text(pixels.pixel, mask.unit)}; "
-        f"{pixels.count:,} are tissue, in {pieces:,} piece{'s' * (pieces != 1)} with "
-        f"{holes:,} hole{'s' * (holes != 1)}"
-    )
 
 
 def write_preview(case: Case, mask: Mask, deck: Path, result: Path) -> Path:
@@ -88,5 +76,5 @@ def _preview(case: Case, mask: Mask) -> Any:
         axes.set(xlabel=xlabel, ylabel=ylabel)
     patches = [Patch(facecolor=c, edgecolor="k", label=name) for name, c in _COLOURS.items()]
     figure.legend(handles=[*patches, dots], loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(f"{mask.file}\n{description(mask)}", parse_math=False, fontsize="medium")
+    figure.suptitle(f"{mask.file}\n{mask.description}", parse_math=False, fontsize="medium")
     return figure

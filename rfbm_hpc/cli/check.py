@@ -111,12 +111,12 @@ def _show_gain(adaptive: "Deck", index: int, per_step: float, patience: float) -
 
 def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:
     """Cases with one mask and one start share a preview, which goes beside the first's result."""
-    from rfbm_hpc.analysis.mask_preview import description, write_preview
+    from rfbm_hpc.analysis.mask_preview import write_preview
     from rfbm_hpc.geometry.shapes.mask.domain import Mask
 
     if not isinstance(case.domain, Mask):
         return
-    click.echo(f"  mask             {description(case.domain)}")
+    click.echo(f"  mask             {case.domain.description}")
     seen = str([case.settings[table] for table in ("domain", "start")])
     if seen not in previews and len(previews) < _MOST_PREVIEWS:
         try:

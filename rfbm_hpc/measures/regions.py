@@ -12,7 +12,7 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Channel, Label, Labels, blaming
-from rfbm_hpc.geometry.shapes.mask.reading import checked_labels, load_image
+from rfbm_hpc.geometry.shapes.mask.reading import checked_labels
 from rfbm_hpc.geometry.shapes.mask.shape import MaskShape, to_pixel_border
 from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.inputs import Inputs
@@ -20,8 +20,8 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.counting import pixel_number
 from rfbm_hpc.measures.histogram import Bins, Histogram
-from rfbm_hpc.readers.labels.ontology import Ontology
-from rfbm_hpc.readers.labels.values import among, as_stored, distinct, true_ids, whole_labels
+from rfbm_hpc.readers.labels import among, as_stored, distinct, true_ids
+from rfbm_hpc.readers.ontologies import Ontology
 from rfbm_hpc.schema import Text
 
 _MOST_REGIONS = 2**16 - 1
@@ -125,21 +125,15 @@ class Regions(Histogram):
         return RegionMap(mask, image, region_of, ids, names, clipped)
 
     def _image(self, mask: Mask, inputs: Inputs) -> tuple[np.ndarray, Ontology]:
-        ontology = mask.pixels.ontology
+        labels, ontology = mask.pixels.labels, mask.pixels.ontology
         if self.file is not None:
-            labels = mask.use_image(inputs, "file", self.file, self.channel, whole_labels)
-            if not ontology.is_whole:
-                image = load_image(inputs, "file", self.file, mask.reading(self.channel))
-                ontology = Ontology(image.names)
+            labels, ontology = mask.labels_in(inputs, "file", self.file, self.channel)
         elif self.channel is not None:
             raise BadKeyError("channel", "applies only with file; or set domain.channel")
-        else:
-            labels = mask.use_labels()
         if labels is None:
             raise BadKeyError("file", "must name an image of whole numbers, and not a JPEG")
-        reading = mask.reading(self.channel)
         with blaming("file" if self.file else "labels"):
-            notes = checked_labels(labels, ontology, list(self.labels or ()), reading)
+            notes = checked_labels(labels, ontology, list(self.labels or ()))
         if self.file:
             mask.note(self.file, notes)
         if labels.dtype == np.float32 and not ontology.is_whole and np.nanmax(labels) > 2**24:

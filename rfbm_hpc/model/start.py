@@ -9,15 +9,21 @@ from pydantic import BeforeValidator, PrivateAttr, field_validator, model_valida
 from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
-from rfbm_hpc.geometry.shapes.mask.keys import Channel, Label, Labels, blaming, parse_labels
+from rfbm_hpc.geometry.shapes.mask.keys import (
+    Channel,
+    Columns,
+    Label,
+    Labels,
+    blaming,
+    parse_labels,
+)
 from rfbm_hpc.geometry.shapes.mask.pixels import PixelRuns
-from rfbm_hpc.geometry.shapes.mask.reading import checked_labels
+from rfbm_hpc.geometry.shapes.mask.reading import checked_labels, read_file
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.model.start_points import Listed, gaussian_about, listed_points, parse_listed
 from rfbm_hpc.noise.philox import fill_uniform
-from rfbm_hpc.readers.image import Image
-from rfbm_hpc.readers.labels.values import absent, among, whole_labels
-from rfbm_hpc.readers.threshold import find_tissue
+from rfbm_hpc.readers.labels import absent, among
+from rfbm_hpc.readers.ontologies import Ontology
 from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword, list_of, number
 
 _MOST_ATTEMPTS = 10**5
@@ -49,6 +55,9 @@ class StartTable(Table):
     region: RegionFile | Labels | None = None
     box: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_box)] | None = None
     positions: Annotated[Listed, BeforeValidator(parse_listed)] | None = None
+    columns: Columns | None = None
+    """The columns of the table `positions` for x, y and z, by name or by number from 0. Without it
+    they are found by the heading."""
     spread: Number | None = None
     _region: PixelRuns | None = PrivateAttr(None)
     _listed: np.ndarray | None = PrivateAttr(None)
@@ -66,6 +75,8 @@ class StartTable(Table):
                 "uniform", f"cannot be given together with {others[0]}; keep one of them"
             )
         self.at_most_one_of("position", "positions", "region", "box")
+        if self.columns and not isinstance(self.positions, str):
+            raise BadKeyError("columns", "applies only to a file of `positions`; remove it")
         if self.spread is not None and (self.uniform or self.given("region", "box")):
             raise BadKeyError("spread", "applies only to position and positions; remove it")
         if (self.spread or 0) < 0:
@@ -94,7 +105,7 @@ class StartTable(Table):
             return copy
         if self.positions is not None:
             copy = self.model_copy()
-            copy._listed = listed_points(self.positions, domain, inputs)
+            copy._listed = listed_points(self.positions, self.columns, domain, inputs)
             return copy
         if self.box is not None:
             if len(self.box) != domain.ndim:
@@ -157,31 +168,34 @@ class StartTable(Table):
 
 
 def _region(region: RegionFile | tuple[Label, ...], mask: Mask, inputs: Inputs) -> np.ndarray:
-    """Its pixels that are tissue."""
-    pixels = mask.pixels
+    """Return which of the mask's pixels are tissue within the region."""
     if isinstance(region, RegionFile):
+        read_file(inputs, "region.file", region.file)
 
-        def view(image: Image) -> np.ndarray | None:
-            if region.labels is None:
-                return find_tissue(image, region.inside == "dark", region.threshold, [])
-            return whole_labels(image)
+    def find() -> np.ndarray:
+        if not isinstance(region, RegionFile):
+            chosen = _labelled(mask.pixels.labels, mask.pixels.ontology, region)
+        elif region.labels is None:
+            how = region.channel, region.inside == "dark", region.threshold
+            chosen = mask.tissue_in(inputs, "region.file", region.file, *how)
+        else:
+            labels, ontology = mask.labels_in(inputs, "region.file", region.file, region.channel)
+            chosen = _labelled(labels, ontology, region.labels)
+        return (chosen & mask.pixels.tissue).view(np.uint8)
 
-        seen = mask.use_image(inputs, "region.file", region.file, region.channel, view)
-        chosen = seen if region.labels is None else _labelled(seen, region.labels, mask)
-    else:
-        chosen = _labelled(mask.use_labels(), region, mask)
-    chosen = chosen & pixels.tissue
-    if not chosen.any():
+    if not (chosen := inputs.array("start/region", find)).any():
         raise BadKeyError("region", "has no pixel in the tissue; choose one that has")
-    return chosen
+    return chosen.view(bool)
 
 
-def _labelled(image: np.ndarray | None, labels: tuple[Label, ...], mask: Mask) -> np.ndarray:
+def _labelled(
+    image: np.ndarray | None, ontology: Ontology, labels: tuple[Label, ...]
+) -> np.ndarray:
     if image is None:
         raise BadKeyError("region", 'needs a label image; or give a second mask, {file = "..."}')
     with blaming("region"):
-        families = {label: mask.pixels.ontology.family(label) for label in labels}
-        checked_labels(image, mask.pixels.ontology, list(labels), mask.reading(None))
+        families = {label: ontology.family(label) for label in labels}
+        checked_labels(image, ontology, list(labels))
     chosen = among(image, set().union(*families.values()))
     if missing := absent(families, image[chosen]):
         raise BadKeyError("region", f"has {missing}, which no pixel has; remove or correct it")

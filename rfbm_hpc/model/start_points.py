@@ -7,11 +7,15 @@ import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
-from rfbm_hpc.inputs import Inputs, as_text
-from rfbm_hpc.readers import text
-from rfbm_hpc.readers.image import MaskError
-from rfbm_hpc.readers.points import MOST_POINTS, read_points
-from rfbm_hpc.schema import AXIS_NAMES, LARGEST, list_of, number
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.geometry.shapes.mask.keys import blaming
+from rfbm_hpc.geometry.shapes.polygon import Polygon
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.readers.files import ReadError, check_length
+from rfbm_hpc.readers.frames import OPPOSITE, Placement
+from rfbm_hpc.readers.points import MOST_POINTS, PIXELS, Columns, Points, pixel_offset, read_points
+from rfbm_hpc.readers.units import converted
+from rfbm_hpc.schema import list_of, number
 
 Listed = str | tuple[tuple[float, ...], ...]  # a file's name, or the points
 _MOST_BYTES = 200 * 10**6
@@ -28,10 +32,16 @@ def parse_listed(value: Any) -> Listed:
     return tuple(list_of(number, point) for point in value)
 
 
-def listed_points(listed: Listed, domain: Domain, inputs: Inputs) -> np.ndarray:
-    """Points × axes, all inside the domain."""
+def listed_points(
+    listed: Listed, columns: Columns | None, domain: Domain, inputs: Inputs
+) -> np.ndarray:
+    """Return the deck's `positions` by point and axis, and refuse any outside the domain."""
     if isinstance(listed, str):
-        points = _read(inputs.read("positions", listed), domain.ndim)
+        name, content = listed, inputs.read("positions", listed)
+        with blaming("positions"):
+            points = inputs.array(
+                "start/points", lambda: _read(name, content, columns, domain, inputs)
+            )
     elif all(len(point) == domain.ndim for point in listed):
         points = np.array(listed)
     else:
@@ -53,21 +63,108 @@ def listed_points(listed: Listed, domain: Domain, inputs: Inputs) -> np.ndarray:
     return points
 
 
-def _read(content: bytes, dimensions: int) -> np.ndarray:
-    try:
-        text.check_length(content, _MOST_BYTES)
-        words = as_text(content)
-        points = read_points("" if "\0" in words else words, AXIS_NAMES[:dimensions], "point")
-    except MaskError as error:
-        raise BadKeyError("positions", str(error)) from None
-    if not 0 < len(points) <= MOST_POINTS:
-        raise BadKeyError(
-            "positions",
-            f"has {len(points):,} points; give a CSV file with one in a row, up to {MOST_POINTS:,}",
+def _read(
+    name: str, content: bytes, columns: Columns | None, domain: Domain, inputs: Inputs
+) -> np.ndarray:
+    """Read a table of points, and bring them into the deck's unit and coordinates."""
+    check_length(content, _MOST_BYTES)
+    points = read_points(content, domain.ndim, columns)
+    placement = domain.pixels.placement if isinstance(domain, Mask) else None
+    if (further := points.further_axis) is not None:
+        across_another = placement and placement.cut is not None and placement.axes != (0, 1)
+        if across_another or points.towards or len(set(points.cells(further))) > 1:
+            raise ReadError(
+                f"has a column {points.heading[further]}, and the {domain.shape} has only "
+                f"{domain.ndim} ax{'ie'[domain.ndim > 1]}s; choose a column for each with `columns`"
+            )
+    if points.towards:
+        _turn(points, placement)
+    values = (
+        _from_pixels(points, domain) if points.unit == PIXELS else _from_lengths(points, domain)
+    )
+    inputs.describe(
+        name,
+        f"{len(values):,} point{'s' * (len(values) > 1)} from column{'s' * (domain.ndim > 1)} "
+        f"{points.column_names}, in {points.unit or 'the unit of the deck'}; the first is at "
+        f"({', '.join(f'{x:.10g}' for x in values[0])})",
+        points.adjustments,
+    )
+    return values
+
+
+def _turn(points: Points, placement: Placement | None) -> None:
+    """Mirror points from their own coordinate system into the mask's, or without one into RAS."""
+    assert points.towards
+    world, axes, unit = "RAS", None, "mm"
+    if placement:
+        # Slicer goes by an image's header, also where the deck's `orientation` corrects it. It
+        # converts a NIfTI to millimetres, and takes the numbers of any other file as they stand.
+        frame, axes = placement.frame, placement.world_axes
+        world = (frame.header and frame.header.towards) or frame.towards or ""
+        unit = "mm" if frame.nifti_forms else placement.frame_unit or "mm"
+        if axes is None or not world:
+            raise ReadError(
+                f"is in the anatomical coordinates {points.towards}, and the mask is not; set "
+                f'frame = "file" in [domain], and `orientation` if its file does not give one'
+            )
+    wanted = "".join(world[axis] for axis in axes or range(3))
+    if placement is None:  # whichever columns were chosen
+        wanted = "".join(one if one in world else one.translate(OPPOSITE) for one in points.towards)
+    if any(
+        a not in (b, b.translate(OPPOSITE)) for a, b in zip(points.towards, wanted, strict=True)
+    ):
+        raise ReadError(
+            f"has columns that run towards {points.towards}, and the mask's axes run towards "
+            f"{wanted}; choose those along its axes with `columns`"
         )
-    if np.abs(points).max() > LARGEST:
-        raise BadKeyError("positions", f"must hold numbers of at most {LARGEST:g} in size")
-    return points
+    points.unit = points.unit or unit
+    if wanted != points.towards:
+        points.values *= [1 if a == b else -1 for a, b in zip(points.towards, wanted, strict=True)]
+        points.adjustments.append(f"from {points.towards} into {wanted}")
+
+
+def _from_lengths(points: Points, domain: Domain) -> np.ndarray:
+    """A deck that names no unit has that of its points, unless it counts an image's pixels."""
+    unit, in_pixels = None, False
+    if isinstance(domain, Mask):
+        has_own_lengths = domain.pixels.placement and domain.pixels.placement.world_axes
+        unit, in_pixels = domain.unit, domain.pixel_size == (1.0,) and not has_own_lengths
+    elif isinstance(domain, Polygon):
+        unit, in_pixels = domain.length_unit, bool(domain.file and not domain.pixel_size)
+    if points.unit and not unit and in_pixels:
+        raise ReadError(
+            f"is in {points.unit}, and the {domain.shape} in pixels; give [domain] a `unit`, and "
+            f"the `pixel_size` in that unit"
+        )
+    if (factor := converted(1.0, points.unit, unit)) != 1:
+        points.adjustments.append(f"from {points.unit} into {unit}")
+    return points.values * factor
+
+
+def _from_pixels(points: Points, domain: Domain) -> np.ndarray:
+    """Pixels are those of the domain's file. In a shape that has none, they are the unit."""
+    values = points.values + pixel_offset(points)
+    if isinstance(domain, Mask):
+        pixels, placement = domain.pixels, domain.pixels.placement
+        if placement and placement.world_axes:  # the columns go along the file's own axes
+            if placement.cut is not None or not domain.frame:
+                raise ReadError(
+                    "is in pixels, and the mask has coordinates of its own; give the points in those"
+                )
+            values = values[:, placement.axes]
+            values = np.where(placement.flipped, pixels.tissue.shape - values, values)
+        values = pixels.low + values * pixels.pixel
+    elif isinstance(domain, Polygon) and domain.file:
+        if domain.length_unit and not domain.pixel_size:
+            raise ReadError(
+                f"is in pixels; give their size in {domain.length_unit} as domain.pixel_size"
+            )
+        values = values * (domain.pixel_size or 1.0)
+    else:
+        return points.values
+    if not np.array_equal(values, points.values):
+        points.adjustments.append(f"from pixels into the {domain.shape}'s coordinates")
+    return values
 
 
 def gaussian_about(

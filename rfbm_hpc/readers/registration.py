@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rfbm_hpc.readers.frame import Placement, nearest_axes, to_ras, upright
-from rfbm_hpc.readers.image import Image, MaskError
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.frames import Placement, as_picture, nearest_axes, to_ras
+from rfbm_hpc.readers.images import Image
 from rfbm_hpc.readers.units import NANOMETRES
 
 
@@ -27,29 +28,19 @@ def in_order_of(
     return values
 
 
-def as_picture(towards: str | None, section: np.ndarray, undo: bool = False) -> np.ndarray:
-    """A section of a volume by column and row, the way up that figures show it."""
-    across, _, upwards = upright(towards)
-    if undo:
-        section = section[:, ::-1] if upwards else section
-        return section.T if across else section
-    section = section.T if across else section
-    return section[:, ::-1] if upwards else section
-
-
 def _by_frames(placement: Placement, image: Image, values: np.ndarray) -> np.ndarray:
     assert image.frame
     unit = image.unit or image.usual_unit or placement.frame_unit
     ours = to_ras(placement.frame.towards) @ placement.frame.affine
     # An `orientation` in the deck corrects the header of the mask, and so those like it.
-    zero_point = np.array_equal(image.frame.affine, placement.frame.affine)
-    theirs = ours.copy() if zero_point else to_ras(image.frame.towards) @ image.frame.affine
-    if unit in NANOMETRES and placement.frame_unit in NANOMETRES and not zero_point:
+    like = np.array_equal(image.frame.affine, placement.frame.affine)
+    theirs = ours.copy() if like else to_ras(image.frame.towards) @ image.frame.affine
+    if unit in NANOMETRES and placement.frame_unit in NANOMETRES and not like:
         theirs[:3] *= NANOMETRES[unit] / NANOMETRES[placement.frame_unit]
     values, to_ours = np.atleast_3d(values), np.linalg.solve(ours, theirs)
     along, angle = nearest_axes(to_ours[:3], values.shape)
     if angle:
-        raise MaskError(
+        raise ReadError(
             f"is turned by {angle:.2g}° against the mask; resample it on the mask's grid"
         )
     for axis, ours_axis in enumerate(along):
@@ -65,7 +56,7 @@ def _by_frames(placement: Placement, image: Image, values: np.ndarray) -> np.nda
             fits = np.abs(np.sort(ends) - [-0.5, length - 0.5]).max() < 0.25
             values = np.flip(values, axis) if ends[0] > ends[1] else values
         if not fits:
-            raise MaskError(
+            raise ReadError(
                 "covers another part of space than the mask; resample it on the mask's grid"
             )
     values = values.transpose(np.argsort(along))

@@ -1,9 +1,7 @@
-"""Units of length as decks and files spell them."""
+"""Units of length, as decks and files spell them."""
 
 import re
 from collections.abc import Sequence
-
-from rfbm_hpc.readers.image import rounded
 
 NANOMETRES = {"nm": 1.0, "um": 1e3, "mm": 1e6, "cm": 1e7, "m": 1e9, "inch": 2.54e7}
 _PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "": ""}
@@ -18,8 +16,16 @@ def unit_name(text: str) -> str | None:
     return word if word in NANOMETRES else None
 
 
-def converted(length: float, unit: str, to: str) -> float:
+def converted(length: float, unit: str | None, to: str | None) -> float:
+    """Return the length in another unit, or unchanged if either is no known unit."""
+    if unit not in NANOMETRES or to not in NANOMETRES:
+        return length
     return rounded(length * NANOMETRES[unit] / NANOMETRES[to], 12)
+
+
+def rounded(value: float, digits: int) -> float:
+    """Drops what a file's number format, or a change of unit, has added to a round number."""
+    return float(f"{value:.{digits}g}")
 
 
 def sides_text(sides: Sequence[float], unit: str | None) -> str:

@@ -13,9 +13,9 @@ from damage import damaged
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.readers.image import MaskError
-from rfbm_hpc.readers.labels.read import read_ontology
-from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.formats import read_image
+from rfbm_hpc.readers.ontologies import read_ontology
 from saved_images import tiff, write_folder, zipped
 from support import deck, simulate
 
@@ -73,7 +73,7 @@ def test_every_form_of_an_ontology_is_the_same_tree(text):
     ],
 )
 def test_a_faulty_ontology_is_refused(text, message):
-    with pytest.raises(MaskError, match=message):
+    with pytest.raises(ReadError, match=message):
         read_ontology(text().encode())
 
 
@@ -86,7 +86,7 @@ def test_a_faulty_ontology_is_refused(text, message):
 def test_any_file_is_an_ontology_or_a_clear_refusal(content):
     try:
         ontology = read_ontology(content)
-    except MaskError:
+    except ReadError:
         return
     assert all(number in ontology.family(number) for number in ontology.acronyms)
 
@@ -111,9 +111,9 @@ def as_zip():
     return "atlas.zip"
 
 
-def with_zarr(location="/annotation-sets/mouse/3_0"):
+def with_zarr(location="/annotation-sets/mouse/3_0", step=lambda scale: scale):
     levels = [
-        {"path": path, "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+        {"path": path, "coordinateTransformations": [step({"type": "scale", "scale": scale})]}
         for path, scale in (("s0", [0.01] * 3), ("s1", [0.05, 0.025, 0.01]))
     ]
     store = "annotation-sets/mouse/3_0/annotations_compressed.ome.zarr"
@@ -129,12 +129,17 @@ def with_zarr(location="/annotation-sets/mouse/3_0"):
     return write_folder("atlases/mouse_25um/3_0", {"manifest.json": json.dumps(METADATA | parts)})
 
 
+def with_zarr_0_6():
+    shift = {"type": "translation", "translation": [0.02] * 3}
+    return with_zarr(step=lambda scale: {"type": "sequence", "transformations": [scale, shift]})
+
+
 def built(file, **keys):
     domain = {"shape": "mask", "file": file, "unit": "um", **keys}
     return Deck(deck(domain=domain, noise={"sigma": 1}, start={"region": "DR"})).case(0)
 
 
-@pytest.mark.parametrize("make", [with_tiff, as_zip, with_zarr])
+@pytest.mark.parametrize("make", [with_tiff, as_zip, with_zarr, with_zarr_0_6])
 def test_an_atlas_brings_its_ontology_resolution_and_orientation(make):
     case = built(make(), frame="file", exclude_labels="VS")
     assert advice.warnings(case) == []
@@ -181,7 +186,7 @@ def test_an_incomplete_atlas_is_refused(make, message):
 def test_any_metadata_make_an_atlas_or_a_clear_refusal(metadata):
     try:
         assert read_image(zipped({**FILES, "metadata.json": metadata})).frame.is_sound
-    except MaskError as error:
+    except ReadError as error:
         assert "cannot be read as" not in str(error)  # which stands for an unforeseen exception
 
 

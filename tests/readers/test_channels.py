@@ -69,4 +69,4 @@ def test_the_layers_of_a_slicer_segmentation_are_joined(second, label):
         ({"exclude_labels": "raphe"}, TISSUE & (INDICES != 3)),
         ({"channel": 1}, INDICES == 3),
     ]:
-        np.testing.assert_array_equal(pixels(content, **keys).tissue[..., 1].T, kept)
+        np.testing.assert_array_equal(pixels(content, pixel_size=1, **keys).tissue[..., 1].T, kept)

@@ -14,8 +14,9 @@ from damage import damaged
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.readers.image import MaskError, Reading
-from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.formats import read_image
+from rfbm_hpc.readers.images import Reading
 from saved_images import write_folder, zipped
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
@@ -203,7 +204,7 @@ def test_a_damaged_set_is_refused_with_the_file_and_line(files, message):
     ],
 )
 def test_limits_of_a_zip(content, message):
-    with pytest.raises(MaskError, match=message):
+    with pytest.raises(ReadError, match=message):
         read_image(content())
 
 
@@ -215,7 +216,7 @@ def test_any_set_is_a_mask_or_a_clear_refusal(data, name):
     files = {**STACK, name: data.draw(damaged(STACK[name].encode()))}
     try:
         assert read_image(zipped(files), Reading(voxel=(50.0, 4.0, 12.0))).values.ndim == 3
-    except MaskError as error:
+    except ReadError as error:
         assert "cannot be read as" not in str(error)  # which stands for an unforeseen exception
 
 
@@ -224,7 +225,7 @@ def test_any_set_is_a_mask_or_a_clear_refusal(data, name):
 def test_any_zip_is_the_same_mask_or_a_refusal(content):
     try:
         image = read_image(content)
-    except MaskError:
+    except ReadError:
         return
     assert image.values.ndim == 2
 

@@ -12,9 +12,9 @@ import pytest
 import tifffile
 from PIL import Image
 
-from rfbm_hpc.readers.image import MaskError
-from rfbm_hpc.readers.read import read_image
-from rfbm_hpc.readers.threshold import find_tissue
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.formats import read_image
+from rfbm_hpc.readers.labels import find_tissue
 from saved_images import as_nrrd, nifti, picture, saved, tiff
 from support import cli, deck, save
 
@@ -191,7 +191,7 @@ def test_a_request_to_turn_a_picture_is_reported():
     "content", [*SECTIONS.values(), *VOLUMES.values()], ids=[*SECTIONS, *VOLUMES]
 )
 def test_a_file_that_was_cut_short_is_refused(content):
-    with pytest.raises(MaskError):
+    with pytest.raises(ReadError):
         read_image(content[: len(content) // 2 + 9])
 
 
@@ -213,7 +213,7 @@ def test_a_file_that_was_cut_short_is_refused(content):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_what_is_no_mask_is_refused(content, message):
-    with pytest.raises(MaskError, match=message):
+    with pytest.raises(ReadError, match=message):
         read_image(content)
 
 

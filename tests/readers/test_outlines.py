@@ -1,5 +1,6 @@
 """Polygons from the files of QuPath, Fiji and spreadsheets."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -65,6 +66,11 @@ FORMS = {
     "collection": geojson(feature(OUTER, HOLE), feature([[1, 1], [2, 2]], kind="MultiLineString")),
     "list": json.dumps([feature(OUTER[::-1], HOLE)]).encode("utf-16"),
     "geometry": shapely.to_geojson(shapely.MultiPolygon([WHOLE])).encode(),
+    "gzip": gzip.compress(geojson(feature(OUTER, HOLE))),
+    "zipped GeoJSON": zipped({"slide.geojson": geojson(feature(OUTER, HOLE))}),
+    "table": "\n".join(
+        ["x,y,outline", *(f"{x},{y},{n}" for n, ring in enumerate([OUTER, HOLE]) for x, y in ring)]
+    ).encode(),
     "composite": composite(segments(HOLE), segments(OUTER)),
     "zip": zipped(
         {"a.roi": roi(OUTER), "b.roi": roi(HOLE), "c.roi": roi(HOLE, roitype=ROI_TYPE.POLYLINE)}
@@ -85,7 +91,7 @@ def test_every_form_has_the_outline_and_its_hole(name):
         roi(np.array(OUTER, np.float32), roitype=ROI_TYPE.FREEHAND),
         TABLE.encode(),
         ("x,y\n" + TABLE + "0,0\n").encode("utf-8-sig"),
-        ("Outline\nX (µm);Y (µm)\r\n" + TABLE.replace(",", ",0;")).encode("cp1252"),
+        ("Outline (µ)\nX (px);Y (px)\r\n" + TABLE.replace(",", ",0;")).encode("cp1252"),
         (
             " \tY\tX\tArea\n" + "".join(f"{n}\t{y}\t{x}\t0\n" for n, (x, y) in enumerate(OUTER))
         ).encode(),
@@ -146,6 +152,126 @@ def test_lines_that_touch_or_cross_are_mended_and_reported():
     assert "meets itself at (40, 0)" in said
 
 
+def rectangle(left, right, low=0, high=100, **more):
+    ring = [[left, low], [right, low], [right, high], [left, high], [left, low]]
+    return {"type": "Polygon", "coordinates": [ring], **more}
+
+
+def corners(*ends):
+    return rectangle(*ends)["coordinates"][0][:4]
+
+
+def as_json(*geometries):
+    return json.dumps({"type": "GeometryCollection", "geometries": geometries}).encode()
+
+
+SECTIONS = [(0, 100, 0, 100), (20, 80, 20, 80), (60, 160, 0, 50)]  # the second is within the first
+ON_PLANES = {
+    "QuPath": as_json(
+        rectangle(*SECTIONS[0]), *(rectangle(*SECTIONS[z], plane={"z": z, "t": 0}) for z in (1, 2))
+    ),
+    "Fiji stack": zipped(
+        {f"{z}.roi": roi(corners(*s), position=z + 1) for z, s in enumerate(SECTIONS)}
+    ),
+    "Fiji hyperstack": zipped(
+        {f"{z}.roi": roi(corners(*s), z_position=z + 1) for z, s in enumerate(SECTIONS)}
+    ),
+    "third coordinate": as_json(
+        *(
+            {"type": "Polygon", "coordinates": [[[x, y, z - 0.5] for x, y in corners(*ends)]]}
+            for z, ends in enumerate(SECTIONS)
+        )
+    ),
+    "table": "\n".join(
+        ["x,y,z", *(f"{x},{y},{z}" for z, ends in enumerate(SECTIONS) for x, y in corners(*ends))]
+    ).encode(),
+}
+
+
+@pytest.mark.parametrize("name", ON_PLANES)
+def test_the_deck_picks_one_of_several_planes(name):
+    for keys in ({}, {"plane": 3}):
+        with pytest.raises(DeckError, match=r"planes 0.*, 1.*, 2.*; choose one with `plane`"):
+            read(ON_PLANES[name], **keys)
+    for plane, ends in enumerate(SECTIONS):
+        assert read(ON_PLANES[name], plane=plane)[0].equals(shapely.Polygon(corners(*ends)))
+
+
+def test_an_outline_on_another_plane_cuts_nothing_out():
+    content = as_json(
+        rectangle(*SECTIONS[0], name="a"), rectangle(*SECTIONS[1], name="b", plane={"z": 1})
+    )
+    assert read(content, exclude_labels="b")[0].area == 100**2
+
+
+@pytest.mark.parametrize(
+    ("heading", "keys"), [("roi,x,y", {}), ("Struktur,x,y", {}), ("", {"columns": [1, 2]})]
+)
+def test_a_column_tells_outlines_apart(heading, keys):
+    rings = {"left": np.roll(corners(0, 100), 2, axis=0), "right": corners(300, 400)}
+    rows = [f"{name},{x},{y}" for name, ring in rings.items() for x, y in ring]
+    content = "\n".join([heading, *rows]).encode()
+    with pytest.raises(
+        DeckError, match=r"2 separate pieces, of area 10000, 10000.*`piece`.*`labels`"
+    ):
+        read(content, **keys)
+    assert read(content, piece=0, **keys)[0].bounds == (0, 0, 100, 100)
+    assert read(content, labels="right", **keys)[0].bounds == (300, 0, 400, 100)
+
+
+def test_a_tilted_outline_is_projected_only_on_request():
+    content = ("x,y,z\n" + "".join(f"{x},{y},{n}\n" for n, (x, y) in enumerate(OUTER))).encode()
+    with pytest.raises(DeckError, match=r"column z that changes.*`columns`"):
+        read(content)
+    assert read(content, columns=["X", "Y"])[0].equals(shapely.Polygon(OUTER))
+
+
+def test_a_tables_unit_is_converted_and_no_pixel_size_scales_it():
+    content = f"X (mm),Y (mm)\n{TABLE}".encode()
+    assert read(content)[0].bounds == (0, 0, 40, 40)
+    with pytest.raises(DeckError, match=r"domain\.unit: is missing, and outline is in mm"):
+        read(content, pixel_size=2)
+    for keys in ({}, {"pixel_size": 2}):
+        assert read(content, unit="um", **keys)[0].bounds == (0, 0, 40000, 40000)
+
+
+@pytest.mark.parametrize(
+    ("width", "sigma", "closed"),
+    [(1e-7, 1, True), (0.01, 1, True), (0.01, 0.05, False), (0.1, 10, False)],
+)
+def test_a_crack_is_closed_if_it_is_far_thinner_than_a_step_and_a_pixel(width, sigma, closed):
+    upper = [
+        [0, 40],
+        [10, 40],
+        [10, 40 + width],
+        [90, 40 + width],
+        [90, 40],
+        [100, 40],
+        [100, 100],
+        [0, 100],
+    ]
+    content = as_json(rectangle(0, 100, 0, 40), {"type": "Polygon", "coordinates": [upper]})
+    domain = Deck({**source(content), "noise": {"alpha": 1, "sigma": sigma}}).case(0).domain
+    assert domain.walls == (("outer",) if closed else ("outer", "inner"))
+    assert domain.volume == pytest.approx(1e4 - (not closed) * 80 * width, rel=1e-12)
+
+
+def test_a_crack_all_the_way_across_parts_nothing():
+    polygon, said = read(as_json(rectangle(0, 100, 0, 40), rectangle(0, 100, 40 + 1e-7, 100)))
+    assert (polygon.area, len(polygon.exterior.coords)) == (pytest.approx(1e4, rel=1e-12), 5)
+    assert "cracks" in said
+
+
+def test_geometries_and_derived_classes_have_names():
+    layers = as_json(rectangle(0, 300, name="upper"), rectangle(0, 300, 100, 300, name="lower"))
+    assert read(layers, labels="upper")[0].area == 30000
+    sides = geojson(
+        feature(OUTER, classification={"names": ["Left", "PAG"]}),
+        feature(APART, classification={"names": ["Right", "PAG"]}),
+    )
+    assert read(sides, labels="Left: PAG")[0].equals(shapely.Polygon(OUTER))
+
+
 TANGLE = "".join(f"{x},{y}\n" for x, y in np.random.default_rng(1).random((2000, 2))).encode()
 
 
@@ -165,6 +291,9 @@ TANGLE = "".join(f"{x},{y}\n" for x, y in np.random.default_rng(1).random((2000,
         (b'{"msg": []}', {}, "not GeoJSON"),
         (b"[" * 10**5, {}, "nested too deeply"),
         (b"\x89PNG\0\0\0\0", {}, 'shape = "mask"'),
+        (NAMED, {"columns": [0, 1]}, "no table; remove `columns`"),
+        (gzip.compress(bytes(33 * 10**6), 1), {}, "limit of 32 MB"),
+        (as_json(rectangle(0, 9), rectangle(5, 20, plane={"t": 1})), {}, "several times"),
         (TANGLE, {}, "cross over 20,000 times"),
         (zipped({"a.roi": bytes(17 * 10**6)}), {}, "the limit is 16 MB"),
     ],

@@ -9,10 +9,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from damage import JUMBLES, damaged
 from readers.small_masks import SWC, labelled
-from rfbm_hpc.readers.image import MaskError, Reading
-from rfbm_hpc.readers.labels.read import read_ontology
-from rfbm_hpc.readers.read import read_image
-from rfbm_hpc.readers.threshold import find_tissue
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.formats import read_image
+from rfbm_hpc.readers.labels import find_tissue
+from rfbm_hpc.readers.ontologies import read_ontology
 from saved_images import saved
 
 MATRIX = np.array([[0, 0, 0, 1, 0], [0, 1, 1, 1, 0], [0, 1, 0, 0, 0], [1, 1, 0, 0, 0]])
@@ -74,7 +74,7 @@ def test_what_programs_write(text):
     ],
 )
 def test_a_slip_is_refused_with_its_place(text, message):
-    with pytest.raises(MaskError, match=message):
+    with pytest.raises(ReadError, match=message):
         read_image(text.encode())
 
 
@@ -98,14 +98,28 @@ CONTOUR = "ymin= 16\r\nymax= 18\r\n16\t142\t248\r\n17\t140\t250\r\n18\t138\t252\
     ],
 )
 def test_text_that_is_no_picture_is_refused_for_what_it_is(text, message):
-    with pytest.raises(MaskError, match=message):
+    with pytest.raises(ReadError, match=message):
         read_image(text.encode())
 
 
 def test_a_narrow_matrix_of_labels_is_a_picture():
     rows = np.kron(labelled(10, 300, 997)[:, 5:8], np.ones((3, 1), int))
     np.testing.assert_array_equal(read_image(saved(np.savetxt, rows)).values.T, rows)
-    assert read_image(CONTOUR.encode(), Reading(version=1)).values.shape == (3, 3)
+
+
+def test_pixels_that_count_up_are_no_heading():
+    for rows in (np.tile(np.arange(1, 6), (6, 1)), np.tile(np.arange(6), (5, 1)).T):
+        content = saved(np.savetxt, rows, fmt="%d", delimiter=",")
+        np.testing.assert_array_equal(read_image(content).values.T, rows)
+
+
+def test_a_first_row_that_may_be_either_is_refused():
+    rows = np.array([[0, 1, 2, 3], [0, 0, 2, 3], [1, 1, 2, 2], [1, 1, 0, 0]])
+    content = saved(np.savetxt, rows, fmt="%d", delimiter=",")
+    with pytest.raises(ReadError, match=r"first row that counts up.*delete it.*\.npy"):
+        read_image(content)
+    np.testing.assert_array_equal(read_image(content.partition(b"\n")[2]).values.T, rows[1:])
+    np.testing.assert_array_equal(read_image(saved(np.save, rows)).values.T, rows)
 
 
 @given(damaged(PLAIN.encode()) | JUMBLES)
@@ -113,7 +127,7 @@ def test_a_narrow_matrix_of_labels_is_a_picture():
 def test_any_text_is_a_mask_or_a_clear_refusal(content):
     try:
         image = read_image(content)
-    except MaskError as error:
+    except ReadError as error:
         assert "as a text matrix (" not in str(error)  # which stands for an unforeseen exception
     else:
         assert find_tissue(image, False, None, []).shape == image.values.shape
@@ -154,7 +168,7 @@ def test_a_label_includes_its_descendants(content):
     ],
 )
 def test_a_faulty_ontology_is_refused(text, label, message):
-    with pytest.raises(MaskError, match=message):
+    with pytest.raises(ReadError, match=message):
         read_ontology(text.encode()).family(label)
 
 
@@ -163,6 +177,6 @@ def test_a_faulty_ontology_is_refused(text, label, message):
 def test_any_text_is_an_ontology_or_a_clear_refusal(content):
     try:
         ontology = read_ontology(content)
-    except MaskError:
+    except ReadError:
         return
     assert all(number in ontology.family(number) for number in ontology.acronyms)

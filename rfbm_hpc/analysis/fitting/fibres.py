@@ -15,8 +15,8 @@ from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.fitting.stretches import Stretches, joined, stretches_of
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.readers.drawings.swc import AXON, MOST_BYTES, SOMA, Neurons, read_swc
-from rfbm_hpc.readers.image import MaskError
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.tracings import AXON, MOST_BYTES, SOMA, Neurons, read_swc
 
 _GRAINS = 10  # below this many, the straight lines between nodes show
 _STRAIGHTS = 50  # likewise, in lengths over which a fibre is straight
@@ -114,7 +114,7 @@ def _axons(path: Path, warnings: list[str]) -> Neurons:
             cell = read_swc(file.read(min(path.stat().st_size, MOST_BYTES) + 1))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except MaskError as error:
+    except ReadError as error:
         raise InputError(f"{path}: {error}") from None
     # Some programs give forks and ends the types 5 and 6, whatever they are part of.
     if (cell.types == AXON).any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfbm_hpc.readers.drawings.swc import Neurons
+from rfbm_hpc.readers.tracings import Neurons
 
 _PARTS = 16  # of all the length, where fibres are too few to be the groups of an error
 _MOST_PAIRS = 2**17

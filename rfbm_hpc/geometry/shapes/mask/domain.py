@@ -1,24 +1,40 @@
 """Tissue drawn in an image or a volume."""
 
+import dataclasses
+import json
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from pydantic import PrivateAttr, model_serializer
+from pydantic import PrivateAttr, TypeAdapter
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
 from rfbm_hpc.geometry.shapes.mask import pixels as mask_report
-from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys
+from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys, blaming
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, outline_of
-from rfbm_hpc.geometry.shapes.mask.reading import aligned, load_image, load_pixels, reading_of
+from rfbm_hpc.geometry.shapes.mask.reading import aligned, load_image, load_pixels, read_file
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes, wall_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.table import NoiseTable
-from rfbm_hpc.readers.frame import DIRECTIONS, upright
-from rfbm_hpc.readers.image import READER_VERSION, Image, MaskError, Reading
-from rfbm_hpc.readers.read import read_image
+from rfbm_hpc.readers.frames import DIRECTIONS, Placement, upright
+from rfbm_hpc.readers.images import size_text
+from rfbm_hpc.readers.labels import distinct, find_tissue, whole_labels
+from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.units import sides_text
+
+Record = TypeVar("Record")
+
+
+def as_json(record: Any) -> np.ndarray:
+    """Return a dataclass as the bytes of its JSON, to be kept as a dataset."""
+    text = json.dumps(dataclasses.asdict(record), default=lambda number: number.item())
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def _from_json(kind: type[Record], dataset: Any) -> Record:
+    return TypeAdapter(kind).validate_python(json.loads(dataset[()].tobytes()))
 
 
 class Mask(MaskKeys, Domain):
@@ -27,8 +43,6 @@ class Mask(MaskKeys, Domain):
     is_image: ClassVar[bool] = True
     default_window: ClassVar[tuple[str, str]] = ("0%", "100%")
     _pixels: Pixels = PrivateAttr()
-    _version: int = PrivateAttr(READER_VERSION)
-    _revised: bool = PrivateAttr(False)  # version 1 of the readers would make another run of it
     _towards: str | None = PrivateAttr(None)  # where each axis grows to, as in RAS
     _notes: tuple[str, ...] = PrivateAttr(())  # about its other files
 
@@ -38,42 +52,80 @@ class Mask(MaskKeys, Domain):
                 "frame" if self.frame else "pixel_size",
                 f"needs a step to go with it; give noise.sigma in {self.unit}, or noise.K",
             )
+        if "mask/tissue" in inputs.stored:
+            read_file(inputs, "file", self.file)
+            if self.ontology:
+                inputs.read("ontology", self.ontology)
+            return self.restored_with_labels(inputs.stored)
         copy = self.model_copy()
-        copy._version = self.reader or (1 if inputs.from_result else READER_VERSION)
-        copy._pixels = load_pixels(self, inputs, copy._version)
-        copy._revised, placement = copy._pixels.revised, copy._pixels.placement
-        copy._towards = placement.towards if placement else None
+        pixels = copy._pixels = load_pixels(self, inputs)
+        copy._towards = pixels.placement and pixels.placement.towards
+        inputs.describe(self.file, copy.description, pixels.adjustments)
+        if self.ontology:
+            inputs.describe(self.ontology, f"{len(pixels.ontology.acronyms):,} structures")
         return copy
 
-    @model_serializer(mode="wrap")
-    def _with_reader(self, dump: Any) -> dict[str, Any]:
-        """Settings name the readers' version only where version 1 would not do. So runs can go on
-        and be merged exactly if their masks are the same.
+    @property
+    def description(self) -> str:
+        """Its size, unit and pieces, in one line."""
+        pixels = self.pixels
+        pieces, holes = len(pixels.islands), pixels.holes
+        return (
+            f"{size_text(pixels.tissue.shape)} pixels of {sides_text(pixels.pixel, self.unit)}; "
+            f"{pixels.count:,} are tissue, in {pieces:,} piece{'s' * (pieces != 1)} with "
+            f"{holes:,} hole{'s' * (holes != 1)}"
+        )
+
+    def tissue_in(
+        self,
+        inputs: Inputs,
+        key: str,
+        name: str,
+        channel: int | None,
+        dark: bool,
+        threshold: float | None,
+    ) -> np.ndarray:
+        """Return which of the mask's pixels are tissue in a second image.
+
+        The deck gives its `name` under `key`. `dark` and `threshold` are as for the mask itself.
         """
-        keys = {key: value for key, value in dump(self).items() if key != "reader"}
-        return {**keys, "reader": self._version} if self._revised else keys
+        image = load_image(self, inputs, key, name, channel)
+        found = aligned(self.pixels, key, image, find_tissue(image, dark, threshold, []))
+        page = ["with index 0 of its palette as the page"] * image.page_is_zero
+        description = f"{size_text(found.shape)} pixels, of which {found.sum():,} are marked"
+        inputs.describe(name, description, image.adjustments + page)
+        return found
 
-    def reading(self, channel: int | None) -> Reading:
-        return reading_of(self, channel, self._version)
+    def labels_in(
+        self, inputs: Inputs, key: str, name: str, channel: int | None
+    ) -> tuple[np.ndarray, Ontology]:
+        """Return a second image's label at each of the mask's pixels, and their ontology.
 
-    def use_labels(self) -> np.ndarray | None:
-        """Its own labels, for a start or a measurement."""
-        self._revised |= self.pixels.relabelled
-        return self.pixels.labels
+        That is the mask's, if it has one, and else holds the names that the image gives.
+        """
+        read_file(inputs, key, name)
+        group, ontology = f"mask/second/{inputs.digests[name][:12]}_{channel}", self.pixels.ontology
 
-    def use_image(
-        self, inputs: Inputs, key: str, name: str, channel: int | None, view: Callable[[Image], Any]
-    ) -> Any:
-        """What a start or a measurement sees in a second image, on the mask's pixels."""
-        image = load_image(inputs, key, name, self.reading(channel))
-        seen = view(image)
-        if image.revised:
-            try:
-                old = view(read_image(inputs.read(key, name), reading_of(self, channel, 1)))
-            except MaskError:
-                old = None
-            self._revised |= not np.array_equal(seen, old)
-        return None if seen is None else aligned(self.pixels, key, image, seen)
+        def labels() -> np.ndarray:
+            image = load_image(self, inputs, key, name, channel)
+            with blaming(key):
+                found = whole_labels(image, ontology, adjustments := list(image.adjustments))
+            if found is None:
+                raise BadKeyError(key, "must name an image of whole numbers, and not a JPEG")
+            found = aligned(self.pixels, key, image, found)
+            count = np.count_nonzero(distinct(found))
+            inputs.describe(
+                name, f"{size_text(found.shape)} pixels with {count:,} labels", adjustments
+            )
+            return found
+
+        def names() -> np.ndarray:
+            return as_json(Ontology(load_image(self, inputs, key, name, channel).names))
+
+        found = inputs.array(f"{group}/labels", labels)
+        if not ontology.is_whole:
+            ontology = _from_json(Ontology, inputs.array(f"{group}/ontology_json", names))
+        return found, ontology
 
     def note(self, name: str, sentences: list[str]) -> None:
         self._notes = tuple(dict.fromkeys([*self._notes, *(f"{name} {s}" for s in sentences)]))
@@ -164,18 +216,34 @@ class Mask(MaskKeys, Domain):
 
     def datasets(self) -> dict[str, np.ndarray]:
         pixels = self.pixels
-        kept = {"tissue": pixels.tissue.view(np.uint8), "pixel_size": np.array(pixels.pixel)}
-        if any(pixels.low):
-            kept["corner"] = np.array(pixels.low)
-        if self._towards:
-            kept["towards"] = np.array(list(self._towards), "S1")
-        return {f"mask/{name}": values for name, values in kept.items()}
+        kept = {
+            "tissue": pixels.tissue.view(np.uint8),
+            "pixel_size": np.array(pixels.pixel),
+            "corner": np.array(pixels.low),
+            "towards": np.array(list(self._towards), "S1") if self._towards else None,
+            "labels": pixels.labels,
+            "placement_json": pixels.placement and as_json(pixels.placement),
+            "ontology_json": as_json(pixels.ontology),
+        }
+        return {f"mask/{name}": values for name, values in kept.items() if values is not None}
 
-    def restored(self, datasets: Any) -> Domain:
-        copy, kept = self.model_copy(), {key: item[()] for key, item in datasets["mask"].items()}
-        pixel, low = (tuple(map(float, kept.get(key, ()))) for key in ("pixel_size", "corner"))
-        copy._pixels = Pixels(kept["tissue"].view(bool), None, pixel, low)
-        copy._towards = b"".join(kept.get("towards", ())).decode() or None
+    def restored(self, datasets: Any) -> "Mask":
+        """Its tissue alone, which is all that figures and fits need."""
+        pixel, low, towards = (
+            tuple(datasets[path][()].tolist()) if path in datasets else ()
+            for path in ("mask/pixel_size", "mask/corner", "mask/towards")
+        )
+        copy = self.model_copy()
+        copy._pixels = Pixels(datasets["mask/tissue"][()].view(bool), None, pixel, low)
+        copy._towards = b"".join(towards).decode() or None
+        return copy
+
+    def restored_with_labels(self, datasets: Mapping[str, Any]) -> "Mask":
+        """As `restored`, and with its labels, its ontology and its place in its file."""
+        copy = self.restored(datasets)
+        copy.pixels.labels = datasets["mask/labels"][()] if "mask/labels" in datasets else None
+        copy.pixels.placement = _from_json(Placement, datasets["mask/placement_json"])
+        copy.pixels.ontology = _from_json(Ontology, datasets["mask/ontology_json"])
         return copy
 
     def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:

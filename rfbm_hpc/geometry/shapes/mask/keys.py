@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.readers.frame import is_orientation
-from rfbm_hpc.readers.image import READER_VERSION, MaskError
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.frames import is_orientation
 from rfbm_hpc.readers.units import NANOMETRES, unit_name
 from rfbm_hpc.schema import (
     Number,
@@ -65,6 +65,15 @@ def _orientation(value: Any) -> str:
     return value.upper()
 
 
+def _column(value: Any) -> str | int:
+    if (isinstance(value, str) and value.strip()) or (type(value) is int and value >= 0):
+        return value.strip() if isinstance(value, str) else value
+    raise ValueError(
+        'must hold names of columns or their numbers from 0, as in ["X", "Y"] or [1, 2]'
+    )
+
+
+Columns = Annotated[tuple[str | int, ...], BeforeValidator(lambda value: list_of(_column, value))]
 Labels = Annotated[tuple[Label, ...], BeforeValidator(parse_labels)]
 Channel = Annotated[int, count(0, 2**31)]
 Unit = Annotated[str, BeforeValidator(_unit)]
@@ -74,7 +83,7 @@ Unit = Annotated[str, BeforeValidator(_unit)]
 def blaming(key: str) -> Iterator[None]:
     try:
         yield
-    except MaskError as error:
+    except ReadError as error:
         raise BadKeyError(key, str(error)) from None
     except MemoryError:
         raise BadKeyError(
@@ -101,7 +110,6 @@ class MaskKeys(Table):
     unit: Unit | None = None
     file_unit: Unit | None = None
     channel: Channel | None = None
-    reader: Annotated[int, count(1, READER_VERSION)] | None = None
     tone: Annotated[str, keyword("bright", "dark")] = Field("bright", alias="inside")
     threshold: Number | None = None
     labels: Labels | None = None

@@ -13,7 +13,7 @@ from rfbm_hpc.geometry.shapes.mask.keys import Label, blaming
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, fill_distances, with_a_corner
 from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, TOUCHING
 from rfbm_hpc.geometry.shapes.mask.volumes import wall_volumes
-from rfbm_hpc.readers.labels.values import absent, among
+from rfbm_hpc.readers.labels import absent, among
 
 WALL = 1  # the labels are the one hole of a world without an outside
 
@@ -27,7 +27,7 @@ class Surroundings:
 
     @classmethod
     def of(cls, mask: Mask, labels: tuple[Label, ...]) -> "Surroundings":
-        if (image := mask.use_labels()) is None:
+        if (image := mask.pixels.labels) is None:
             raise BadKeyError("labels", f"needs a label image, and {mask.file} is a picture")
         with blaming("labels"):
             families = {label: mask.pixels.ontology.family(label) for label in labels}

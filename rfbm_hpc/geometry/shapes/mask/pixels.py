@@ -10,8 +10,8 @@ import numpy as np
 
 from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING, MaskShape
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.readers.frame import Placement
-from rfbm_hpc.readers.labels.ontology import Ontology
+from rfbm_hpc.readers.frames import Placement
+from rfbm_hpc.readers.ontologies import Ontology
 
 # Computes a mask's signed distances at the corners of its pixels.
 #
@@ -212,8 +212,7 @@ class Pixels:
     placement: Placement | None = None  # in its file
     ontology: Ontology = field(default_factory=Ontology)
     notes: list[str] = field(default_factory=list)  # each a sentence about the file
-    revised: bool = False  # version 1 of the readers finds other tissue, or another pixel size
-    relabelled: bool = False  # it finds other labels
+    adjustments: list[str] = field(default_factory=list)  # see `Image.adjustments`
     _barriers: dict[float, tuple[float, np.ndarray] | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

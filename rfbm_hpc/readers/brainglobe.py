@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.readers.frame import OPPOSITE, Frame, is_orientation
-from rfbm_hpc.readers.image import Image, MaskError, Reading, check_size, size_text, spatial
-from rfbm_hpc.readers.rasters.tiff import read_tiff
-from rfbm_hpc.readers.sets.archive import MOST_FILES, Archive
-from rfbm_hpc.readers.text import MOST_JSON_BYTES, parsed_json
+from rfbm_hpc.readers.files import MOST_FILES, MOST_JSON_BYTES, Archive, ReadError, parsed_json
+from rfbm_hpc.readers.frames import OPPOSITE, Frame, is_orientation
+from rfbm_hpc.readers.images import Image, Reading, check_size, size_text, spatial
+from rfbm_hpc.readers.pictures import read_tiff
 
 METADATA, MANIFEST = "metadata.json", "manifest.json"
 _TIFF, _STRUCTURES = "annotation.tiff", "structures.json"
@@ -26,12 +25,12 @@ def atlas_files(folder: Path) -> dict[str, Path]:
     labels = _component(folder, manifest, "annotation_set") / _ZARR
     level = labels / _level(_json_file(labels / "zarr.json"), resolution)
     if not (level / "c").is_dir():
-        raise MaskError(
+        raise ReadError(
             "has no annotation yet; BrainGlobe downloads it when `atlas.annotation` is first used"
         )
     chunks = [path for path in level.rglob("*") if path.is_file()]
     if len(chunks) > MOST_FILES or not level.resolve().is_relative_to(labels.resolve()):
-        raise MaskError(f"has an annotation in over {MOST_FILES:,} files, or outside its folder")
+        raise ReadError(f"has an annotation in over {MOST_FILES:,} files, or outside its folder")
     return {
         MANIFEST: folder / MANIFEST,
         _TERMINOLOGY: _component(folder, manifest, "terminology") / _TERMINOLOGY,
@@ -49,19 +48,27 @@ def _component(folder: Path, manifest: Any, key: str) -> Path:
     location = manifest[key].get("location") if isinstance(manifest.get(key), dict) else None
     parts = location.strip("/").split("/") if isinstance(location, str) else [".."]
     if ".." in parts:
-        raise MaskError(f"has no location for its {key} in {MANIFEST}; download the atlas again")
+        raise ReadError(f"has no location for its {key} in {MANIFEST}; download the atlas again")
     if not (path := folder.resolve().parent.parent.parent.joinpath(*parts)).is_dir():
-        raise MaskError(f"needs the folder {path}; leave an atlas where BrainGlobe put it")
+        raise ReadError(f"needs the folder {path}; leave an atlas where BrainGlobe put it")
     return path
 
 
 def _level(group: Any, resolution: np.ndarray) -> str:
-    """One store holds all resolutions, with their scales in millimetres."""
+    """Return the path of the array at this resolution. Its store has scales in millimetres."""
     for dataset in group["attributes"]["ome"]["multiscales"][0]["datasets"]:
-        scales = [step["scale"] for step in dataset["coordinateTransformations"] if "scale" in step]
-        if np.allclose(scales[0][-3:], resolution / 1000) and ".." not in dataset["path"]:
+        scale = _scale(dataset["coordinateTransformations"])
+        if np.allclose(scale, resolution / 1000) and ".." not in dataset["path"]:
             return str(dataset["path"]).strip("/")
-    raise MaskError("has no annotation at its resolution; download the atlas again")
+    raise ReadError("has no annotation at its resolution; download the atlas again")
+
+
+def _scale(steps: list[Any]) -> np.ndarray:
+    """From OME-Zarr 0.6 on, a scale may be one of a `sequence` of transformations."""
+    scales = [
+        step.get("scale", [1] * 3)[-3:] * _scale(step.get("transformations", [])) for step in steps
+    ]
+    return np.prod([np.ones(3), *scales], axis=0)
 
 
 def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, str]:
@@ -77,7 +84,7 @@ def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, s
             return shape, resolution, origin
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
         pass
-    raise MaskError(
+    raise ReadError(
         f"needs a shape, a resolution and an orientation for three axes in {name}; download the "
         f"atlas again"
     )
@@ -86,7 +93,7 @@ def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, s
 def read_atlas(archive: Archive, marker: str, reading: Reading) -> Image:
     def member(name: str, most: float = MOST_JSON_BYTES) -> bytes:
         if (found := archive.find(name)) is None:
-            raise MaskError(f"lacks {name}, which a BrainGlobe atlas has; download it again")
+            raise ReadError(f"lacks {name}, which a BrainGlobe atlas has; download it again")
         return archive.read(found, most)
 
     shape, resolution, origin = _described(parsed_json(member(marker), marker), marker)
@@ -99,7 +106,7 @@ def read_atlas(archive: Archive, marker: str, reading: Reading) -> Image:
         image = Image(spatial(_zarr_array(archive, shape, most).T))
         image.ontology = member(_TERMINOLOGY)
     if image.values.shape != shape[::-1]:
-        raise MaskError(
+        raise ReadError(
             f"has an annotation of {size_text(image.values.shape[::-1])} voxels, and {marker} says "
             f"{size_text(shape)}; download the atlas again"
         )
@@ -114,11 +121,11 @@ def _zarr_array(archive: Archive, shape: tuple[int, ...], most: float) -> np.nda
         import zarr
         from zarr.core.buffer.cpu import Buffer
     except ImportError:
-        raise MaskError("keeps its annotation as OME-Zarr; run `pip install zarr`") from None
+        raise ReadError("keeps its annotation as OME-Zarr; run `pip install zarr`") from None
     names = [name for name in archive.names if name.startswith("annotation/")]
     archive.check_size(names, most)
     chunks = {n.partition("/")[2]: Buffer.from_bytes(archive.read(n, most)) for n in names}
     array = zarr.open_array(zarr.storage.MemoryStore(chunks), mode="r")  # type: ignore[arg-type]
     if array.shape != shape or math.prod(array.chunks) > 2**27:
-        raise MaskError(f"has an annotation that does not fit {MANIFEST}; download the atlas again")
+        raise ReadError(f"has an annotation that does not fit {MANIFEST}; download the atlas again")
     return np.asarray(array[...])

@@ -1,8 +1,12 @@
-"""Where a file's voxels are in the world, and where a mask's pixels are in its file."""
+"""Where a file's voxels are in the world, and where a mask's pixels are in its file.
+
+Directions are written as letters, one for each axis, that say where the axis grows to: "RAS" is
+right, anterior and superior.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +14,16 @@ DIRECTIONS = {
     "R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior", "I": "inferior",
 }  # fmt: skip
 OPPOSITE = str.maketrans("RLAPSI", "LRPAIS")
+Rows = tuple[tuple[float, ...], ...]  # of a 4 × 4 affine
+
+
+class Header(NamedTuple):
+    """What an NRRD or NIfTI file itself says, whatever the deck corrects."""
+
+    format: str  # "nrrd" or "nifti"
+    towards: str | None
+    unit: str | None
+    shape: tuple[int, ...]  # along its axes of space, also those of length 1
 
 
 def is_orientation(letters: str) -> bool:
@@ -30,9 +44,13 @@ def to_ras(towards: str | None) -> np.ndarray:
 class Frame:
     """A file's own coordinates."""
 
-    rows: tuple[tuple[float, ...], ...]  # of the affine
+    rows: Rows  # of the affine
     towards: str | None = None  # the direction in which each axis of the world grows, as in RAS
     dimensions: int = 3  # of the world
+    nifti_forms: tuple[tuple[Rows, int], ...] | None = (
+        None  # the qform and the sform, with their codes
+    )
+    header: Header | None = None
 
     @classmethod
     def of(
@@ -156,3 +174,13 @@ def upright(towards: str | None) -> tuple[int, int, bool]:
         return 0, 1, False
     vertical = min((0, 1), key=lambda axis: "SIAPRL".index(towards[axis]))
     return 1 - vertical, vertical, towards[vertical] in "SA"
+
+
+def as_picture(towards: str | None, section: np.ndarray, undo: bool = False) -> np.ndarray:
+    """A section of a volume by column and row, the way up that figures show it."""
+    across, _, upwards = upright(towards)
+    if undo:
+        section = section[:, ::-1] if upwards else section
+        return section.T if across else section
+    section = section.T if across else section
+    return section[:, ::-1] if upwards else section

@@ -1,0 +1,269 @@
+"""The contour files of thomasvojta/brain_FBM, drawn into voxels by the rules of its programs.
+
+A contour gives a left and a right limit for each row of a section. A stack has several sections,
+between which the limits are interpolated.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rfbm_hpc.readers.files import Archive, ReadError
+from rfbm_hpc.readers.frames import Frame
+from rfbm_hpc.readers.images import Image, Reading, check_size
+from rfbm_hpc.readers.tables import Row, TextTable, number
+
+SECTION, STACK = "outline_lr.dat", "shaplist.dat"
+NAMES = re.compile(r"outline_lr\.dat|(shap|hole)(list|\d\d_lr|\d\d_\d{2,4})\.dat", re.IGNORECASE)
+MOST_BYTES = 16 * 10**6
+MOST_LINES = 10**6
+_SECTION_SPACING = 12.0
+_FARTHEST = 10**7
+
+
+def read_contours(archive: Archive, marker: str, reading: Reading) -> Image:
+    """Draw the section or the stack in an archive. `marker` is SECTION or STACK."""
+    files = ContourFiles(archive)
+    if marker == STACK:
+        image = _drawn(files.stack(), reading.voxel, reading.section_spacing or _SECTION_SPACING)
+    else:
+        image = _drawn({0: files.section()}, reading.voxel, None)
+    image.notes += files.notes
+    return image
+
+
+@dataclass(frozen=True)
+class Contour:
+    low: int  # its first row
+    limits: np.ndarray  # rows × (left, right)
+
+    @property
+    def high(self) -> int:
+        return self.low + len(self.limits) - 1
+
+
+@dataclass
+class Section:
+    outlines: dict[int, Contour] = field(default_factory=dict)  # by the contour's number
+    holes: dict[int, Contour] = field(default_factory=dict)
+
+
+class ContourFiles:
+    def __init__(self, archive: Archive) -> None:
+        self._archive, self._disagree = archive, list[str]()
+        self._line_count = 0
+        self._names = {name.lower(): name for name in archive.names if NAMES.fullmatch(name)}
+        archive.check_size(list(self._names.values()), MOST_BYTES)
+
+    @property
+    def notes(self) -> list[str]:
+        if not (found := self._disagree):
+            return []
+        return [
+            f"has {len(found)} file{'s' * (len(found) > 1)} whose rows disagree with ymin and ymax; "
+            f"as in the authors' program, ymax − ymin + 1 rows are read in order and their y is "
+            f"ignored: {'; '.join(found[:10])}{'; and more' * (len(found) > 10)}"
+        ]
+
+    def section(self) -> Section:
+        last = max((int(n[4:6]) for n in self._names if n[:4] + n[6:] == "hole_lr.dat"), default=0)
+        first = int("hole00_lr.dat" not in self._names)
+        why = f"though it has hole{last:02}_lr.dat"
+        holes = {n: self._contour(f"hole{n:02}_lr.dat", why) for n in range(first, last + 1)}
+        return Section({1: self._contour(SECTION, "")}, holes)
+
+    def stack(self) -> dict[int, Section]:
+        """By the section's number."""
+        lists = {"shap": self._flags("shaplist.dat"), "hole": self._flags("holelist.dat")}
+        for kind, other in (("shap", "hole"), ("hole", "shap")):
+            if lacking := sorted(lists[other].keys() - lists[kind].keys()):
+                raise ReadError(
+                    f"has section {lacking[0]} in {other}list.dat, line "
+                    f"{lists[other][lacking[0]][0]}, and not in {kind}list.dat; add its line"
+                )
+        if len(lists["shap"]) < 2:
+            raise ReadError("lists one section in shaplist.dat, and a stack needs two or more")
+        sections = {place: Section() for place in lists["shap"]}
+        for kind, flags in lists.items():
+            for place, (line, present) in flags.items():
+                contours = sections[place].outlines if kind == "shap" else sections[place].holes
+                for n in present:
+                    why = f"which {kind}list.dat lists in line {line}"
+                    contours[n] = self._contour(f"{kind}{n:02}_{place:02}.dat", why)
+        return sections
+
+    def _lines(self, name: str, why: str) -> list[Row]:
+        if name not in self._names:
+            raise ReadError(f"lacks {name}, {why}; add it")
+        content = self._archive.read(self._names[name], MOST_BYTES)
+        self._line_count += max(content.count(b"\n"), content.count(b"\r"))
+        if self._line_count > MOST_LINES:
+            raise ReadError(f"has more lines of contours than the limit of {MOST_LINES:,}")
+        try:
+            return [
+                Row(line, [cell for cell in cells if cell]) for line, cells in TextTable(content)
+            ]
+        except ReadError as error:
+            raise ReadError(f"holds {name}, which {error}") from None
+
+    def _flags(self, name: str) -> dict[int, tuple[int, list[int]]]:
+        """For each section, its line and the numbers of its contours."""
+        found: dict[int, tuple[int, list[int]]] = {}
+        lines = self._lines(name, "which a stack needs even if it has only zeros")
+        lines = list(itertools.dropwhile(lambda line: number(line[1][0]) is None, lines))
+        if not lines:
+            raise ReadError(f"lists no section in {name}; give each a line")
+        for line, cells in lines:
+            place, *flags = _numbers(name, line, cells, len(lines[0][1]))
+            if len(cells) != len(lines[0][1]) or not set(flags) <= {0, 1} or len(flags) > 99:
+                raise _slip(name, line, f"write a section and {len(lines[0][1]) - 1} flags, 0 or 1")
+            expected = next(reversed(found)) + 1 if found else max(int(place), 0)
+            if place != expected:
+                raise _slip(name, line, f"section {expected} must come here, and not {place:g}")
+            found[expected] = line, [n for n, flag in enumerate(flags, 1) if flag]
+        return found
+
+    def _contour(self, name: str, why: str) -> Contour:
+        lines = self._lines(name, why)
+        low, high = (_heading(name, lines, at, key) for at, key in enumerate(("ymin", "ymax")))
+        if high < low:
+            raise _slip(name, lines[1][0], f"ymax is below ymin, which is {low}")
+        rows, count = lines[2:], high - low + 1
+        if len(rows) < count:
+            raise ReadError(
+                f"has {name} cut short: it ends in line {lines[-1][0]} after {len(rows)} rows, and "
+                f"ymin and ymax ask for {count}"
+            )
+        table = np.array([_numbers(name, line, cells, 3) for line, cells in rows[:count]])
+        for line, cells in rows[:count]:
+            if len(cells) > 3 and number(cells[3]) is not None:
+                raise _slip(name, line, "a row has y, xleft and xright, and no fourth number")
+        if (wrong := np.flatnonzero(table[:, 0] != np.arange(low, high + 1))).size:
+            at = wrong[0]
+            self._disagree.append(
+                f"{name}, line {rows[at][0]}, has y = {table[at, 0]:g} for {low + at}"
+            )
+        elif len(rows) > count:
+            self._disagree.append(f"{name}, line {rows[count][0]}, is a row too many")
+        if (crossed := np.flatnonzero(table[:, 1] > table[:, 2])).size:
+            raise _slip(name, rows[crossed[0]][0], "xleft is beyond xright")
+        return Contour(low, table[:, 1:])
+
+
+def _heading(name: str, lines: list[Row], at: int, key: str) -> int:
+    line, cells = lines[at] if at < len(lines) else (at + 1, [""])
+    match = re.fullmatch(rf"{key}[=\s]*(.*)", " ".join(cells), re.IGNORECASE)
+    if not match or (value := number(match[1])) is None:
+        raise _slip(name, line, f"write `{key}= N` there")
+    if not (abs(value) <= _FARTHEST and value.is_integer()):
+        raise _slip(name, line, f"{key} must be a whole number, within ±{_FARTHEST:,}")
+    return int(value)
+
+
+def _numbers(name: str, line: int, cells: list[str], count: int) -> list[float]:
+    if len(cells) < count:
+        raise _slip(name, line, f"it needs {count} numbers, and has {len(cells)}")
+    values = []
+    for cell in cells[:count]:
+        if (value := number(cell)) is None or not abs(value) <= _FARTHEST:
+            raise _slip(name, line, f"{cell[:30]!r} is no plain number within ±{_FARTHEST:,}")
+        values.append(value)
+    return values
+
+
+def _slip(name: str, line: int, what: str) -> ReadError:
+    return ReadError(f"has a slip in {name}, line {line}: {what}")
+
+
+def _rounded(values: np.ndarray | float) -> np.ndarray:
+    """As Fortran's NINT: halves go away from zero."""
+    return np.trunc(values + np.copysign(0.5, values)).astype(np.int64)
+
+
+def _limits(
+    before: Contour, after: Contour, share: float, rows: np.ndarray, ends: bool
+) -> np.ndarray:
+    """The left and right limits in each row, of the contour between two; NaN beyond it."""
+    low = _rounded(share * after.low + (1 - share) * before.low)
+    high = _rounded(share * after.high + (1 - share) * before.high)
+    along = (rows - low).clip(0, high - low) / max(high - low, 1)
+    first, second = (
+        one.limits[_rounded(one.low + along * (one.high - one.low)) - one.low]
+        for one in (before, after)
+    )
+    within = (rows >= low) & (rows <= high) if ends else (rows > low) & (rows < high)
+    return np.where(within, (share * second + (1 - share) * first).T, np.nan)
+
+
+def _plane(
+    before: Section, after: Section, share: float, x: np.ndarray, y: np.ndarray, stacked: bool
+) -> np.ndarray:
+    """Whether each point, by x and y, is tissue. A stack holds one hemisphere."""
+    x, rows = (np.abs(x) if stacked else x)[:, np.newaxis], _rounded(y)
+    tissue = np.zeros((len(x), len(y)), bool)
+    for n in before.outlines.keys() & after.outlines.keys():
+        left, right = _limits(before.outlines[n], after.outlines[n], share, rows, True)
+        tissue |= (x >= left) & (x <= right)
+    for n in before.holes.keys() & after.holes.keys():
+        left, right = _limits(before.holes[n], after.holes[n], share, rows, not stacked)
+        tissue &= ~((x > left) & (x < right))
+    return tissue
+
+
+def _volume(sections: dict[int, Section], spacing: float, *centres: np.ndarray) -> np.ndarray:
+    x, y, z = centres
+    tissue, first, last = np.zeros((len(z), len(x), len(y)), bool), min(sections), max(sections)
+    for page, level in zip(tissue, z, strict=True):
+        if first * spacing < level < last * spacing:
+            place = min(max(int(level / spacing), first), last - 1)
+            share = (level - place * spacing) / spacing
+            page[:] = _plane(sections[place], sections[place + 1], share, x, y, True)
+    return np.moveaxis(tissue, 0, -1)
+
+
+def _drawn(sections: dict[int, Section], voxel: Sequence[float], spacing: float | None) -> Image:
+    """A stack has a spacing. A voxel is tissue if its centre is, and there is a margin of one.
+
+    x = 0 is a border between voxels: a centre there would be in no hole, and so make a membrane.
+    Rows are centred on whole y, so voxels are laid with their centres on rows, or within them.
+    """
+    ndim = 2 if spacing is None else 3
+    if len(voxel) not in (1, ndim):
+        raise ReadError(f"has {ndim} axes; give one pixel_size, or one for each")
+    sides = np.broadcast_to(voxel, ndim)
+    outlines = [one for section in sections.values() for one in section.outlines.values()]
+    if not outlines:
+        raise ReadError("has no outline: all flags in shaplist.dat are 0")
+    left, right = (
+        min(one.limits.min() for one in outlines),
+        max(one.limits.max() for one in outlines),
+    )
+    ends = [
+        (left, right) if spacing is None else (-abs(right), abs(right)),
+        (min(one.low for one in outlines) - 0.5, max(one.high for one in outlines) + 0.5),
+        (min(sections) * (spacing or 0), max(sections) * (spacing or 0)),
+    ]
+    offsets = (0.0, 0.5 if sides[1] % 2 else 0.0, 0.0)
+    numbers = [
+        (math.floor((low - offset) / side) - 1, math.ceil((high - offset) / side) + 1)
+        for (low, high), offset, side in zip(ends, offsets, sides, strict=False)
+    ]
+    try:
+        check_size([stop - start for start, stop in numbers])
+    except ReadError as error:
+        raise ReadError(f"{str(error).rpartition(';')[0]}; raise pixel_size") from None
+    x, *others = (
+        offset + (np.arange(*both) + 0.5) * side
+        for both, offset, side in zip(numbers, offsets, sides, strict=False)
+    )
+    if spacing is None:
+        # Its limits are whole numbers, as centres may be. Counting both ends would widen every row.
+        tissue = _plane(sections[0], sections[0], 0.0, x + 1e-9 * sides[0], others[0], False)
+    else:
+        tissue = _volume(sections, spacing, x, *others)
+    frame = Frame.of(np.diag(sides), [along[0] for along in (x, *others)])
+    return Image(tissue.view(np.uint8), spacing=tuple(sides.tolist()), frame=frame, drawn=True)

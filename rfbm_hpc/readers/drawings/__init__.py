@@ -1,1 +1,0 @@
-"""Readers of lines: outlines of tissue, and traced fibres."""

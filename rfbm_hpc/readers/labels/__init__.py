@@ -1,1 +1,0 @@
-"""Values that name regions, and the trees that atlases arrange them in."""

@@ -1,1 +1,0 @@
-"""Masks that are several files, in a folder or a zip."""
