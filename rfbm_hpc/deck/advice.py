@@ -4,6 +4,7 @@ import math
 
 from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.deck.exponent import ExponentCase
 from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, end_state, memory_parts, shared_memory
 from rfbm_hpc.deck.potentials import potential_warnings
 from rfbm_hpc.deck.time_step import time_step_warnings
@@ -12,6 +13,8 @@ from rfbm_hpc.noise.splitting import variance_bound
 
 
 def warnings(case: Case) -> list[str]:
+    if isinstance(case, ExponentCase):  # the solver's errors cover its steps and its start
+        return []
     end_points = case.wall.tests_end_points
     found = case.domain.warnings(
         case.sizes.step if case.sizes else case.noise.step_size, end_points

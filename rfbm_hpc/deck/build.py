@@ -5,6 +5,7 @@ from typing import Any
 
 from rfbm_hpc.deck.case import TABLES, Case, DeckError, RunTable, Source
 from rfbm_hpc.deck.choices import Choices, left_open, with_values
+from rfbm_hpc.deck.exponent import build_exponent_case
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.deck.sweep import Tables
 from rfbm_hpc.geometry.domain import Domain
@@ -58,6 +59,8 @@ def build_case(
     tables = with_values(tables, {k: v for k, v in source.choices.items() if k not in of_measures})
     problems = Problems(tables)
     problems.known(tables, TABLES)
+    if "exponent" in tables:
+        return build_exponent_case(tables, problems, source, **identity)
     run = problems.valid(RunTable, tables.get("run", {}), "run")
     system = _system(tables, inputs, problems, domain)
     adaptive = _adaptive(tables, run, system, problems)

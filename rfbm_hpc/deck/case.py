@@ -1,8 +1,9 @@
 """One run: all its tables, and what follows from them together."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +38,7 @@ TABLES = (
     "start",
     "adaptive",
     "dynamics",
+    "exponent",
     "measure",
     "sweep",
     "case",
@@ -107,6 +109,23 @@ class Case(OfSystem):
     chosen: frozenset[KeyPath] = frozenset()
     time_step_bias: float | None = None
     source: Source | None = field(default=None, compare=False, repr=False)
+
+    grows: ClassVar[bool] = False  # whether `grown` must be asked before the run counts as complete
+
+    def grown(self, sums: Mapping[str, np.ndarray]) -> tuple[Self, str] | None:
+        """Return the case with more particles and a line that says why, or None if it has enough.
+
+        Parameters
+        ----------
+        sums : mapping
+            By name, each measurement's sums over all the particles, which have all finished.
+        """
+        return None
+
+    @property
+    def summary(self) -> str:
+        """How much is simulated, in a few words."""
+        return f"{self.run.particles:,} particles × {self.run.steps:,} steps"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}

@@ -21,6 +21,7 @@ from typing import Annotated, Any
 from pydantic.fields import FieldInfo
 
 from rfbm_hpc.deck.case import RunTable
+from rfbm_hpc.deck.exponent import ExponentTable
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
@@ -79,6 +80,9 @@ def deck_tables() -> tuple[Key, ...]:
         Key("start", "Where the particles begin.", keys=_keys_of(StartTable)),
         Key("adaptive", "Selects the adaptive walk, even if empty.", keys=_keys_of(AdaptiveTable)),
         Key("dynamics", "Gives the particles a mass and a friction.", keys=_keys_of(DynamicsTable)),
+        Key(
+            "exponent", "Selects the exponent solver, even if empty.", keys=_keys_of(ExponentTable)
+        ),
         Key("measure", "Each measurement is a table with a name of your choice.", keys=(measure,)),
     )
 

@@ -44,7 +44,9 @@ class View(Table):
     A curve `q` is drawn with the dataset `q_free`, a free walk's values, if there is one.
     """
 
-    form: Literal["curves", "spread", "profile", "map", "bars", "paths", "exits"] = "curves"
+    form: Literal["curves", "spread", "profile", "map", "bars", "paths", "exits", "exponent"] = (
+        "curves"
+    )
     quantities: dict[str, str] | None = None  # with labels, the law's first; else all estimates
     along: Literal["axis", "radius", "distance", "angle"] | None = None  # of a profile
     words: str = ""  # for that axis, or that of curves

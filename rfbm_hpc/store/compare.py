@@ -21,8 +21,9 @@ _CURES: dict[KeyPath, str] = {
 
 
 def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
-    """These keys of [run], and the fit ranges, which change no number."""
-    return lambda path: path in [("run", key) for key in run_keys] or path[-1] == "fit_range"
+    """These keys of [run]; the fit ranges; and [exponent], which only says how far a run goes."""
+    keys = [("run", key) for key in run_keys]
+    return lambda path: path in keys or path[-1] == "fit_range" or path[0] == "exponent"
 
 
 def differences(stored: Stored, case: Case, ignored: Callable[[KeyPath], bool]) -> list[str]:
