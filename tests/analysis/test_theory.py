@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rfbm_hpc.analysis.fitting import ranges, theory
-from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.model.system import spread, steps_to_spread
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.table import NoiseTable
 from support import deck
@@ -107,9 +107,9 @@ def test_the_spread_follows_the_sum_over_the_covariance(tempering):
     for steps in (1, 30, 10**5):
         lag, covariance = np.arange(steps), noise.correlation.covariance(steps)
         exact = 2 * math.sqrt(2 * (steps - lag) @ covariance - steps)
-        spread = scales.spread(noise, steps)
+        length = spread(noise, steps)
         assert 1 / 2 < spread / exact < 2 if tempering else spread == pytest.approx(exact)
-        assert scales.steps_to_spread(noise, spread) == pytest.approx(steps)
+        assert steps_to_spread(noise, length) == pytest.approx(steps)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.6])
@@ -122,7 +122,7 @@ def test_the_harmonic_formula_is_the_limit_of_the_exact_sum(alpha):
 
 def test_only_a_confined_walk_settles():
     def settling(domain, **tables):
-        return scales.settling_steps(built(domain, {"kind": "moments"}, alpha=1, **tables)[0])
+        return built(domain, {"kind": "moments"}, alpha=1, **tables)[0].system.crossover_steps
 
     assert settling(LINE) == pytest.approx(1e10 / 12)
     assert settling(LINE, wall={"rule": "absorbing"}) is None

@@ -9,10 +9,11 @@ from scipy.special import erfcx
 
 from rfbm_hpc import InputError
 from rfbm_hpc.analysis.fitting import ranges, theory
-from rfbm_hpc.deck import advice, scales
+from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.model.friction import kernel_of
+from rfbm_hpc.model.system import spread
 from rfbm_hpc.noise.correlation import Correlation
 from support import deck
 
@@ -56,14 +57,16 @@ def test_the_free_mean_square_is_the_series_and_then_the_power_law(alpha):
     series = sum(
         (-rate * t**alpha) ** k * math.exp(-math.lgamma(alpha * k + 3)) for k in range(200)
     )
-    np.testing.assert_allclose(one.sizes.free_mean_square(t / 0.02), 3 * t**2 * series, rtol=1e-8)
-    late = scales.first_lawful_step(one) * np.array([1, 1e3, 1e6])
-    law = [scales.spread(one.walk, steps) ** 2 for steps in late]
-    np.testing.assert_allclose(one.sizes.free_mean_square(late), law, rtol=0.04)
+    np.testing.assert_allclose(
+        one.system.langevin_scales.free_mean_square(t / 0.02), 3 * t**2 * series, rtol=1e-8
+    )
+    late = one.system.first_scaling_step * np.array([1, 1e3, 1e6])
+    law = [spread(one.system.equivalent_noise, steps) ** 2 for steps in late]
+    np.testing.assert_allclose(one.system.langevin_scales.free_mean_square(late), law, rtol=0.04)
 
 
 def test_the_free_mean_square_at_one_half_is_an_error_function():
-    sizes, z = case(0.5, FREE).sizes, np.geomspace(1, 1e4, 9)
+    sizes, z = case(0.5, FREE).system.langevin_scales, np.geomspace(1, 1e4, 9)
     steps = sizes.flight * z**2
     terms = sum((-z) ** k / math.gamma(k / 2 + 1) for k in range(4))
     exact = 2 * (0.02 * steps) ** 2 * (erfcx(z) - terms) / z**4
@@ -167,9 +170,9 @@ def test_the_theory_is_that_of_the_dynamics():
 
 def test_the_crossover_is_that_of_the_dynamics():
     wide = case(domain={"shape": "interval", "length": 100})
-    reached = wide.sizes.free_mean_square(np.array([scales.settling_steps(wide)]))
+    reached = wide.system.langevin_scales.free_mean_square(np.array([wide.system.crossover_steps]))
     assert reached == pytest.approx(100**2 / 12, rel=0.01)
-    assert scales.settling_steps(case(dynamics={"friction": 2})) == pytest.approx(
+    assert case(dynamics={"friction": 2}).system.crossover_steps == pytest.approx(
         (4 * 100 / 12) ** (1 / 1.5) / 0.02
     )
     assert any("not stationary" in text for text in advice.warnings(case(steps=2**13)))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
-from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.measures.base import Law
+from rfbm_hpc.model.system import spread, steps_to_spread
 
 _AMPLE = 2**20  # steps, or the outer length over the inner
 _SURVIVORS = 100  # a long range ends when about so many are left
@@ -18,7 +18,7 @@ _SURVIVORS = 100  # a long range ends when about so many are left
 
 def wall_length(case: Case, place: Place) -> float:
     """The distance within which single steps and the wall's rule show."""
-    length = sigma = scales.inner_length(case)
+    length = sigma = case.system.inner_length
     if decays := case.wall.decays:
         length = max(sigma, 1 / min(decays) + max(case.wall.range_of(sigma), 0))
     # In a tip or a corner the walls stay that close for longer.
@@ -35,14 +35,14 @@ class Span(NamedTuple):
 
 def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     """The distance at which the power law ends, and what would move it out."""
-    noise, memory = case.walk, max(case.noise.correlation.time, 1)
+    noise, memory = case.system.equivalent_noise, max(case.noise.correlation.time, 1)
     radii = case.domain.obstacles.radius if case.domain.obstacles else [math.inf]
     return min(
         (case.domain.size, "use a larger domain" + " or a smaller sigma" * (not case.dynamics)),
-        (scales.force_length(case), "use a weaker force"),
+        (case.system.force_length, "use a weaker force"),
         (min(radii), "use larger obstacles"),
-        (scales.spread(noise, memory), "use a longer tempering time"),
-        (scales.spread(noise, last_step), "run more steps"),
+        (spread(noise, memory), "use a longer tempering time"),
+        (spread(noise, last_step), "run more steps"),
     )
 
 
@@ -55,8 +55,8 @@ def outer_power(case: Case) -> float:
 
     A force outweighs the noise as distance^(2/α − 1). A far wall is felt as the square of that.
     """
-    pushed = scales.force_length(case) < case.domain.size
-    return min((2 / case.walk.alpha - 1) * (1 if pushed else 2), 1)
+    pushed = case.system.force_length < case.domain.size
+    return min((2 / case.system.equivalent_noise.alpha - 1) * (1 if pushed else 2), 1)
 
 
 def distance_range(case: Case, law: Law, last_step: int) -> Span:
@@ -73,7 +73,7 @@ def distance_range(case: Case, law: Law, last_step: int) -> Span:
 
 def start_length(case: Case, law: Law) -> float:
     """How far a walk must spread to forget where it began."""
-    step, start = scales.inner_length(case), case.start.position
+    step, start = case.system.inner_length, case.start.position
     if not (law.of_losses and start):
         return step
     shape, walls = with_defaults(case.domain.geometry()), enumerate(case.domain.walls)
@@ -82,21 +82,19 @@ def start_length(case: Case, law: Law) -> float:
 
 
 def step_range(case: Case, law: Law, last_step: int) -> Span:
-    noise, (outer, cure) = case.walk, outer_length(case)
-    high, cure = min(
-        (scales.steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps")
-    )
+    noise, (outer, cure) = case.system.equivalent_noise, outer_length(case)
+    high, cure = min((steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps"))
     if not law.of_losses:
-        return Span(max(math.sqrt(high), scales.first_lawful_step(case)), high, cure)
+        return Span(max(math.sqrt(high), case.system.first_scaling_step), high, cure)
     depth = start_length(case, law)
-    forgotten = min(scales.steps_to_spread(noise, 5 * depth), last_step)
+    forgotten = min(steps_to_spread(noise, 5 * depth), last_step)
     lasting = math.log(max(case.run.particles / _SURVIVORS, 1)) / (1 - noise.alpha / 2)
-    few_left = scales.steps_to_spread(noise, depth) * math.exp(min(lasting, 100))
+    few_left = steps_to_spread(noise, depth) * math.exp(min(lasting, 100))
     high = min(high, max(few_left, 1000 * forgotten, _AMPLE))
-    if depth > scales.inner_length(case):
+    if depth > case.system.inner_length:
         nearer = "the power law is that of a start near one wall: move start.position there"
         cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
-    return Span(max(math.sqrt(high), forgotten, scales.first_lawful_step(case)), high, cure)
+    return Span(max(math.sqrt(high), forgotten, case.system.first_scaling_step), high, cure)
 
 
 _PROBE, _NARROWEST_PROBE = 30, 4  # high / low, as lengths
@@ -134,9 +132,11 @@ def corrections(case: Case, law: Law, last_step: int) -> tuple[Correction, Corre
         inner, outer = wall_length(case, law.place), density_outer(case, last_step)[0]
         return Correction(inner, -1), Correction(outer, 1, power)
     lengths = start_length(case, law), outer_length(case)[0]
-    first, last = (scales.steps_to_spread(case.walk, x) * case.noise.dt for x in lengths)
+    first, last = (
+        steps_to_spread(case.system.equivalent_noise, x) * case.noise.dt for x in lengths
+    )
     # A survival is the density near a stuck wall, read backwards, so its start is the slow end.
-    hurst = max(case.walk.alpha / 2, 0.05)
+    hurst = max(case.system.equivalent_noise.alpha / 2, 0.05)
     return Correction(first, -hurst, power), Correction(last, hurst, power)
 
 
@@ -157,7 +157,7 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
         blur = abs(slope) * inner._replace(power=1).shift(low, high)
         near = near._replace(error=math.hypot(near.error, blur))
     # Measured on one noise at several tolerances, the bias grows with the power of the mass.
-    tolerance = scales.tolerance(case) if law.place else 0.0
+    tolerance = case.adaptive.tolerance if case.adaptive and law.place else 0.0
     return [near, far, Bias(tolerance, 0.3 * abs(slope + fit.dimensions) ** 1.5 * tolerance)]
 
 

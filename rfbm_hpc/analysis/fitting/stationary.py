@@ -12,7 +12,6 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, Series, jackknife
 from rfbm_hpc.analysis.measurement import Measurement, time_series
-from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.model.formulas import parse_formulas
@@ -49,7 +48,7 @@ class Transient(NamedTuple):
 def transient(item: Measurement) -> Transient | None:
     """Return the transient in the last window of a histogram, or None if there is no sign of one."""
     first, last = item.window(item.last_row)
-    settled = scales.settled_step(item.case)
+    settled = item.case.system.stationary_step
     if settled is None:
         settled = _arrival_step(item.case)
     found = [_predicted(settled, first, last)]
@@ -62,7 +61,7 @@ def may_settle(case: Case) -> bool:
     """Return whether a stationary state exists, or a force that is a formula may give one."""
     if case.force.formula and not case.wall.absorbs:
         return parse_formulas(case.force.formula, case.domain.ndim).timeless
-    return scales.settling_steps(case) is not None
+    return case.system.crossover_steps is not None
 
 
 def _arrival_step(case: Case) -> float:
@@ -75,7 +74,7 @@ def _arrival_step(case: Case) -> float:
     if start is None or forced or not case.domain.has_walls:
         return 0.0
     depth = with_defaults(case.domain.geometry()).depth(start)
-    return scales.steps_to_cover(case, max(depth, 0))
+    return case.system.steps_to_cover(max(depth, 0))
 
 
 def _predicted(settled: float, first: float, last: float) -> Transient | None:
@@ -126,7 +125,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
     if not may_settle(case):
         return {}, []
     last = item.window(item.last_row)[1]
-    crossover, settled = scales.settling_steps(case) or 0, scales.settled_step(case) or 0
+    crossover, settled = case.system.crossover_steps or 0, case.system.stationary_step or 0
     squares = time_series(item, "batch_sum_mean_square").within(0, math.inf)
     needed = 4 * max(settled, crossover, last)
     if last < 2 * crossover:
@@ -151,7 +150,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
         "plateau": level,
         "plateau_error": error,
         "plateau_start": start,
-        "crossover_time": scales.steps_to_cover(case, per_axis) * dt,
+        "crossover_time": case.system.steps_to_cover(per_axis) * dt,
     }
     if math.isfinite(size := case.domain.size) and not case.domain.arbitrary_origin:
         fields.update(scaled_plateau=level / size**2, scaled_plateau_error=error / size**2)

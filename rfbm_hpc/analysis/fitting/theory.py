@@ -6,19 +6,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from rfbm_hpc.analysis.measurement import Measurement
-from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.deck.scales import (
-    first_lawful_step,
-    force_length,
-    inner_length,
-    late_alpha,
-    steps_to_spread,
-)
 from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Law
 from rfbm_hpc.model.formulas import parse_formulas, values_of
+from rfbm_hpc.model.system import late_alpha, steps_to_spread
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
 
@@ -46,13 +39,15 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
 
 def last_free_step(case: Case) -> float:
     """After it the far walls or a force end any power law in time."""
-    return steps_to_spread(case.walk, min(case.domain.size, force_length(case)) / 5)
+    return steps_to_spread(
+        case.system.equivalent_noise, min(case.domain.size, case.system.force_length) / 5
+    )
 
 
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
     """The slope expected against time, between two steps."""
-    alpha = alpha_between(case.walk, first, last)
-    if case.dynamics and min(first, last) < first_lawful_step(case) * (1 - 1e-9):
+    alpha = alpha_between(case.system.equivalent_noise, first, last)
+    if case.dynamics and min(first, last) < case.system.first_scaling_step * (1 - 1e-9):
         return None
     if case.force.formula:
         return None
@@ -67,12 +62,12 @@ def density_exponent(
     case: Case, place: Place, near: float, far: float, wall: str | None = None
 ) -> float | None:
     """The κ expected between two distances. Walls at right angles each give a factor d^κ."""
-    noise, absorbing = case.walk, case.wall.of(wall).absorbs
-    if case.thermal and not case.wall.absorbs:
+    noise, absorbing = case.system.equivalent_noise, case.wall.of(wall).absorbs
+    if case.system.thermal and not case.wall.absorbs:
         return 0.0  # equilibrium
     if case.force.formula:  # nothing tells from what distance on it outweighs the noise
         return None
-    if case.dynamics and near < inner_length(case):
+    if case.dynamics and near < case.system.inner_length:
         return None
     if absorbing and (case.wall.patch or not case.wall.of(wall).only_absorbs):
         return None  # walls of both kinds have a part in it
@@ -130,8 +125,12 @@ def harmonic_variance(case: Case) -> float | None:
         return None
     if case.force.formula:
         return None
-    if case.sizes:
-        return case.sizes.energy / potential.stiffness if case.sizes.equilibrates else None
+    if case.system.langevin_scales:
+        return (
+            case.system.langevin_scales.energy / potential.stiffness
+            if case.system.langevin_scales.equilibrates
+            else None
+        )
     strength = potential.stiffness * noise.dt
     if noise.tempering or noise.distribution != "gaussian" or strength > _SMALL_STIFFNESS:
         return None
@@ -150,7 +149,7 @@ def form_of(item: Measurement, row: int, x: np.ndarray) -> Form | None:
         return Form("free Gaussian", free)
     if case.force.formula and along == "axis" and row == item.last_row and not case.wall.absorbs:
         return _boltzmann(case, x)
-    if (settling := scales.settling_steps(case)) is None or last < settling:
+    if (settling := case.system.crossover_steps) is None or last < settling:
         return None
     if (variance := harmonic_variance(case)) is not None:
         dimensions = 1 if along == "axis" else case.domain.ndim
@@ -171,8 +170,8 @@ def _free(item: Measurement, steps: np.ndarray, x: np.ndarray) -> np.ndarray | N
     drift = np.array(case.force.drift or domain.origin) * noise.dt
     means = np.array(case.start.position) + np.outer(steps, drift)
     variances = noise.step_size**2 * steps[:, None] ** noise.alpha
-    if case.sizes:
-        squares = case.sizes.free_mean_square(steps)
+    if case.system.langevin_scales:
+        squares = case.system.langevin_scales.free_mean_square(steps)
         if squares is None or drift.any():
             return None
         variances = squares[:, None]
@@ -196,18 +195,18 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
     """
     potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
     forced = case.force.varies or (drift and noise.alpha == 1)
-    applies = case.sizes.equilibrates if case.sizes else forced
+    applies = case.system.langevin_scales.equilibrates if case.system.langevin_scales else forced
     if case.domain.ndim > 1 or case.wall.soft or not applies:
         return None
     diffusion = noise.step_size**2 / (2 * noise.dt**noise.alpha)
-    diffusion = case.sizes.energy if case.sizes else diffusion
+    diffusion = case.system.langevin_scales.energy if case.system.langevin_scales else diffusion
 
     def energy(x: np.ndarray) -> np.ndarray:
         held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
         return (held - drift * x - np.interp(x, everywhere, work)) / diffusion
 
     # Normalised over the domain, of which the bins may cover only a part.
-    length = 0 if case.force.formula else scales.force_length(case)
+    length = 0 if case.force.formula else case.system.force_length
     reach = min(30 * max(length, np.abs(x).max() / 10), case.domain.farthest)
     if not math.isfinite(reach):
         return None

@@ -103,12 +103,17 @@ def _velocity_square(group: Group) -> style.Sheet:
     figure, (ax,) = style.sheet()
     draw(ax, group, "velocity_square", None)
     for case in (item.case for item in group):
-        if case.sizes and (
-            case.thermal or not (case.noise.tempering or case.noise.distribution != "gaussian")
+        if case.system.langevin_scales and (
+            case.system.thermal
+            or not (case.noise.tempering or case.noise.distribution != "gaussian")
         ):
-            name = "$T/m$ per axis" if case.thermal else "a free particle's, without memory"
-            level = case.domain.ndim * case.sizes.energy / case.sizes.dynamics.mass
-            line = {**style.THEORY, "linestyle": "--" if case.thermal else ":", "zorder": 1}
+            name = "$T/m$ per axis" if case.system.thermal else "a free particle's, without memory"
+            level = (
+                case.domain.ndim
+                * case.system.langevin_scales.energy
+                / case.system.langevin_scales.dynamics.mass
+            )
+            line = {**style.THEORY, "linestyle": "--" if case.system.thermal else ":", "zorder": 1}
             ax.axhline(level, label=name, **line)
     ax.set(ylabel=r"$\langle v^2 \rangle$", ylim=(0, None) if ax.get_yscale() == "linear" else None)
     return style.finish(figure, group)
@@ -118,7 +123,11 @@ def _free_squares(ax: Axes, group: Group) -> None:
     for item in group:
         case, steps = item.case, item["step"][item["step"] > 0]
         unforced = not case.force.model_dump(exclude_none=True)
-        if case.sizes and unforced and (squares := case.sizes.free_mean_square(steps)) is not None:
+        if (
+            case.system.langevin_scales
+            and unforced
+            and (squares := case.system.langevin_scales.free_mean_square(steps)) is not None
+        ):
             x, y = steps * case.noise.dt, case.domain.ndim * squares
             style.guide(ax, x, y, "free: Mittag-Leffler", linestyle=":", linewidth=0.9)
 
@@ -191,7 +200,11 @@ def _harmonic_variances(group: Group) -> dict[Measured, float]:
 
 
 def _known_plateaus(panel: Axes, group: Group, intervals: bool) -> None:
-    if intervals and group.swept == "noise.alpha" and any(item.case.thermal for item in group):
+    if (
+        intervals
+        and group.swept == "noise.alpha"
+        and any(item.case.system.thermal for item in group)
+    ):
         name, known = "1/12", [(item.case.noise.alpha, 1 / 12) for item in group]
     elif intervals and group.swept == "noise.alpha":
         name, known = "limits, and 1/12", [(0.0, 0.0), (1, 1 / 12), (2, 1 / 4)]

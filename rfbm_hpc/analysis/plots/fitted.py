@@ -127,7 +127,7 @@ def expected(
     Against α a law is a curve; against anything else, a level for each α.
     """
     alphas = {item.case.noise.alpha for item in group}
-    if all(item.case.thermal for item in group):
+    if all(item.case.system.thermal for item in group):
         laws, always = _with_memory(laws), 0
     from_alpha = _FROM_ALPHA.get(group.swept or "")
     met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
