@@ -12,11 +12,11 @@ from scipy.optimize import minimize_scalar
 
 from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import as_json
-from rfbm_hpc.analysis.images import ImageGrid, no_image
+from rfbm_hpc.analysis.images import ImageGrid, why_not_an_image
 from rfbm_hpc.analysis.measurement import Measurement, measurements
 from rfbm_hpc.analysis.output import Source, source_of
-from rfbm_hpc.analysis.plots.comparison import Pictures, draw
-from rfbm_hpc.analysis.plots.style import Sheet
+from rfbm_hpc.analysis.plots.comparison import ComparisonPanels, draw
+from rfbm_hpc.analysis.plots.style import ResultFigure
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
 from rfbm_hpc.inputs import Inputs
@@ -49,7 +49,7 @@ class Comparison(Mapping[str, Any]):
     ceiling: float  # the most that `pearson` can be, given the run's own noise
     regions: list[dict[str, Any]]
     warnings: list[str]
-    _pictures: Pictures = dataclasses.field(repr=False)
+    _panels: ComparisonPanels = dataclasses.field(repr=False)
     _sources: tuple[Source, ...] = dataclasses.field(repr=False)
 
     def __iter__(self) -> Iterator[str]:
@@ -65,9 +65,9 @@ class Comparison(Mapping[str, Any]):
         """As JSON can hold it: None for NaN."""
         return as_json(self)
 
-    def figure(self) -> Sheet:
+    def figure(self) -> ResultFigure:
         """The micrograph, the fitted optical density, their difference, and one against the other."""
-        figure = draw(self._pictures)
+        figure = draw(self._panels)
         figure.sources = self._sources
         return figure
 
@@ -123,9 +123,9 @@ def compare(
         beta_error,
         *with_error(optical),
         ceiling,
-        _table(grid, cells, p, item.last("density")[used], brightness[used], amount),
+        _table(grid, cells, p, item.latest("density")[used], brightness[used], amount),
         warnings,
-        Pictures.of(item, used, probability, brightness, beta, pearson[0], str(image)),
+        ComparisonPanels.of(item, used, probability, brightness, beta, pearson[0], str(image)),
         (source_of(stored), (Path(image), f"{item.name} against channel {channel}")),
     )
 
@@ -133,9 +133,9 @@ def compare(
 def _grid_of(stored: Stored, name: str | None) -> Measurement:
     """By default the one with most cells."""
     items = measurements(stored)
-    grids = {key: item for key, item in items.items() if not no_image(item.group)}
+    grids = {key: item for key, item in items.items() if not why_not_an_image(item.group)}
     if name is not None and name not in grids:
-        why = no_image(items[name].group) if name in items else f"is not in {stored.path}"
+        why = why_not_an_image(items[name].group) if name in items else f"is not in {stored.path}"
         raise InputError(f"measure {name} {why}; its even grids are: {', '.join(grids) or 'none'}")
     if not grids:
         raise InputError(
@@ -148,7 +148,7 @@ def _probabilities(item: Measurement, grid: ImageGrid) -> tuple[np.ndarray, np.n
     """With their errors; NaN outside the tissue. A cell that a wall cuts counts as if it were whole."""
     volume, domain = item["volume"], item.case.domain
     if len(grid.shape) < domain.ndim:
-        return np.where(volume > 0, item.last("probability"), np.nan), item.last(
+        return np.where(volume > 0, item.latest("probability"), np.nan), item.latest(
             "probability_error"
         )
     tissue = volume > volume.max() / 2
@@ -157,7 +157,7 @@ def _probabilities(item: Measurement, grid: ImageGrid) -> tuple[np.ndarray, np.n
         tissue = domain.inside(np.stack(centres, -1).reshape(-1, domain.ndim)).reshape(grid.shape)
     whole = math.prod(along[1] - along[0] for along in grid.edges.values())
     scale = np.where(tissue, (whole / np.where(tissue, volume, 1)).round(9), np.nan)
-    return item.last("probability") * scale, item.last("probability_error") * scale
+    return item.latest("probability") * scale, item.latest("probability_error") * scale
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from rfbm_hpc.analysis import images
-from rfbm_hpc.analysis.images import ImageGrid, no_image
+from rfbm_hpc.analysis.images import ImageGrid, why_not_an_image
 from rfbm_hpc.analysis.output import as_cell, source_of, write_safely
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.errors import InputError
@@ -160,7 +160,7 @@ def _write_image(path: Path, stored: Stored, group: h5py.Group, request: Request
     images.WRITERS[request.format](path, ImageGrid(stored, group), values)
 
 
-def _no_fibres(group: h5py.Group) -> str | None:
+def _why_not_fibres(group: h5py.Group) -> str | None:
     if "position" not in group:
         return 'holds no paths; those need a measurement with kind = "trajectories"'
     return "has more than three axes" if group["position"].shape[-1] > 3 else None
@@ -187,8 +187,8 @@ def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) 
 
 _FORMATS = {
     "csv": ("csv", lambda group: None, _write_csv),
-    "tiff": ("tif", no_image, _write_image),
-    "nrrd": ("nrrd", no_image, _write_image),
-    "nifti": ("nii.gz", no_image, _write_image),
-    "swc": ("swc", _no_fibres, _write_swc),
+    "tiff": ("tif", why_not_an_image, _write_image),
+    "nrrd": ("nrrd", why_not_an_image, _write_image),
+    "nifti": ("nii.gz", why_not_an_image, _write_image),
+    "swc": ("swc", _why_not_fibres, _write_swc),
 }

@@ -22,7 +22,7 @@ def image_edges(group: Any) -> dict[int, np.ndarray]:
     return {axis: group[name][()] for axis, name in names if name in group}
 
 
-def no_image(group: Any) -> str | None:
+def why_not_an_image(group: Any) -> str | None:
     edges = image_edges(group).values()
     if len(edges) not in (2, 3):
         return "is not a grid of two or three axes"

@@ -1,4 +1,4 @@
-"""A mask as it was understood, with the start: a picture and a few lines."""
+"""The preview that `check` makes of a mask: a picture of the tissue as it was read, with the starts."""
 
 import functools
 import math
@@ -33,7 +33,7 @@ def write_preview(case: Case, mask: Mask, deck: Path, result: Path) -> Path:
 
 
 def _preview(case: Case, mask: Mask) -> Any:
-    """A volume is shown by three sections through a start, with the starts projected on them."""
+    """Draw the mask. A volume is shown by three sections through a start, with all starts projected."""
     from matplotlib.colors import ListedColormap
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch

@@ -1,4 +1,9 @@
-"""A stored measurement with what it declares itself to be. No input file is read, no bin planned."""
+"""One measurement of a result file, as the fits and figures see it.
+
+A measurement declares a `View`, which says what form its figure has and which power law it obeys.
+The analysis follows that view, so it needs no code for each kind of measurement. Nothing here
+reads an input file again or computes the volume of a bin.
+"""
 
 import contextlib
 import functools
@@ -30,18 +35,32 @@ from rfbm_hpc.store.stored import Stored
 
 @dataclass(eq=False)
 class Measurement:
-    """Datasets are read when asked for, as grids can be large."""
+    """A stored measurement. ``item["density"]`` reads one of its datasets.
+
+    Datasets are read only when they are asked for, because grids can be large.
+
+    Attributes
+    ----------
+    stored
+        The open result file.
+    case
+        The run's physical settings. It holds no measurements or plans.
+    name
+        The measurement's name, as in ``[measure.NAME]``.
+    """
 
     stored: Stored
-    case: Case  # its tables alone: it has no measures and no plans
+    case: Case
     name: str
 
     @property
     def table(self) -> dict[str, Any]:
+        """The measurement's table in the stored deck."""
         return dict(self.stored.settings["measure"][self.name])
 
     @functools.cached_property
     def group(self) -> Any:
+        """The measurement's HDF5 group, from which parts of a dataset can be read."""
         return self.stored.group(self.name)
 
     def __getitem__(self, dataset: str) -> np.ndarray:
@@ -49,27 +68,30 @@ class Measurement:
 
     @property
     def swept(self) -> dict[str, Any]:
-        """What its case and the sweep set, by dotted key; a count such as "2^20" as a number."""
+        """The values that the case and the sweep set, by dotted key. A count like "2^20" is a number."""
         resolved = {".".join(path): value for path, value in leaves(self.stored.settings)}
         return {key: resolved.get(key, value) for key, value in self.case.values.items()}
 
     @functools.cached_property
     def view(self) -> View:
+        """The form of the measurement's figure, and its power law."""
         if "view" in self.group.attrs:
             return View.model_validate_json(self.group.attrs["view"])
         return KINDS[self.table["kind"]](**self.table).view(self.case.domain)  # format 1
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """Those that a grid keeps."""
+        """The names of the axes that a grid keeps, such as ("x", "z"). Other kinds have none."""
         return tuple(axis for axis in AXIS_NAMES if f"edges_{axis}" in self.group)
 
     @property
     def edges(self) -> np.ndarray:
+        """The edges of a histogram's bins along its first axis."""
         return self[f"edges_{self.axes[0]}" if self.axes else "edges"]
 
     @property
     def has_snapshots(self) -> bool:
+        """Whether this is a histogram with a row for each of several times."""
         return "density" in self.group and "step" in self.group
 
     @property
@@ -79,22 +101,22 @@ class Measurement:
 
     @property
     def last_row(self) -> int:
-        """The latest snapshot or time that has samples."""
+        """The index of the latest snapshot or time that has samples."""
         return int(np.flatnonzero(self["samples"]).max(initial=0))
 
-    def last(self, dataset: str) -> np.ndarray:
-        """A histogram's dataset; of snapshots, the latest that has samples."""
+    def latest(self, dataset: str) -> np.ndarray:
+        """Read a histogram's dataset. Of snapshots, read only the latest one that has samples."""
         return np.asarray(self.group[dataset][self.last_row if self.has_snapshots else ()])
 
     def others(self) -> Iterator["Measurement"]:
-        """Those of the same result that are whole."""
+        """Yield all undamaged measurements of the same result, including this one."""
         for name in self.stored.settings["measure"]:
             with contextlib.suppress(InputError):
                 self.stored.group(name)
                 yield Measurement(self.stored, self.case, name)
 
     def window(self, row: int) -> tuple[int, int]:
-        """The row samples the steps after the first of these, up to the second."""
+        """Return the steps (first, last) of a row, which samples the steps n with first < n ≤ last."""
         if "step" not in self.group:
             return tuple(self.group.attrs["window"].tolist())
         rows = snapshots(self["step"][[row]], self.table.get("average", 1), 1)
@@ -102,6 +124,7 @@ class Measurement:
 
 
 def measurements(stored: Stored) -> dict[str, Measurement]:
+    """Return the measurements of an open result, by name."""
     settings = stored.settings
     kinds: dict[str, Any] = {"run": RunTable, "noise": NoiseTable, "start": StartTable}
     kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
@@ -115,11 +138,13 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
 
 
 def time_series(item: Measurement, sums: str) -> Series:
+    """Return a curve against time. `sums` names its dataset of shape (batch, step)."""
     time = item["time"].astype(float)
     return Series(time, time, item.view.sign * item[sums], item["batch_samples"])
 
 
 def distance_series(item: Measurement, law: Law) -> Series:
+    """Return a histogram's latest density against the distance from the wall or tip of its law."""
     edges, row, counts = item.edges, item.last_row, item.group[law.sums]
     counts = counts[:, row] if item.has_snapshots else counts[()]
     samples = np.broadcast_to(item.stored.samples(item.name)[:, row, None], counts.shape)

@@ -108,7 +108,7 @@ def test_the_spread_follows_the_sum_over_the_covariance(tempering):
         lag, covariance = np.arange(steps), noise.correlation.covariance(steps)
         exact = 2 * math.sqrt(2 * (steps - lag) @ covariance - steps)
         length = spread(noise, steps)
-        assert 1 / 2 < spread / exact < 2 if tempering else spread == pytest.approx(exact)
+        assert 1 / 2 < length / exact < 2 if tempering else length == pytest.approx(exact)
         assert steps_to_spread(noise, length) == pytest.approx(steps)
 
 

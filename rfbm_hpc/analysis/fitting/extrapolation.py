@@ -1,4 +1,8 @@
-"""Takes the fits of cases that differ only in size or tolerance to the limit of neither."""
+"""Takes the exponents of a sweep to the limit of infinite size and zero tolerance.
+
+Cases that differ only in size or in tolerance form a set. Within it, the exponents are regressed on
+the sizes of their corrections (see `ranges`), and the intercept is the limit.
+"""
 
 import math
 import os
@@ -13,25 +17,41 @@ from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
 
-# These say how long and how finely the system is looked at, or set its size.
+# These keys and tables may differ within a set. They say how long and how finely the system is
+# observed, or they set its size.
 _FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "every", "batches"}
 _FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
-_OTHER_POWERS = (0.75, 1.5)  # of a correction, which the systematic error covers
-_LEAST_CHANGE = 1.1  # a correction that changes by a smaller factor cannot be taken to 0
+_OTHER_POWERS = (0.75, 1.5)  # The systematic error covers these powers of a correction.
+_LEAST_CHANGE = 1.1  # A correction must change by this factor to be extrapolated.
 
 
 class DetailedFit(NamedTuple):
-    """A fit, with what it takes to combine it with others and to draw its local slopes."""
+    """A fit, with what is needed to combine it with others and to draw its local slopes.
+
+    Attributes
+    ----------
+    fit
+        What users receive.
+    series
+        All the data, also outside the fitted range.
+    parts
+        Each batch's part of the statistical error, of shape (batch,).
+    biases
+        The parts of the systematic error.
+    settings, size
+        The stored deck, and the length or radius of its domain.
+    """
 
     fit: Fit
     series: Series
-    parts: np.ndarray  # of its error, by batch
+    parts: np.ndarray
     biases: list[Bias]
     settings: dict[str, Any]
     size: float
 
 
 def extrapolated(fits: Sequence[DetailedFit]) -> list[Fit]:
+    """Return one `Fit` in the limit for each measurement and each set of cases."""
     sets: list[list[DetailedFit]] = []
     for one in fits:
         if (found := next((s for s in sets if _alike(s[0], one)), None)) is None:
@@ -51,16 +71,21 @@ def extrapolated(fits: Sequence[DetailedFit]) -> list[Fit]:
 
 
 def _shared(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the items on which all rows agree."""
     return {key: value for key, value in rows[0].items() if all(r.get(key) == value for r in rows)}
 
 
 def _physics(one: DetailedFit) -> dict[str, Any]:
-    """What tells sets apart where they come from several decks."""
+    """Return the physical settings of a fit, which tell apart the sets that come from several decks."""
     return {".".join(path): value for path, value in _keys(one).items() if path[0] != "measure"}
 
 
 def _alike(first: DetailedFit, second: DetailedFit) -> bool:
-    """The shape is the same but for its size. The start and a cut may be scaled with it."""
+    """Return whether two fits belong to one set.
+
+    Their domains must have the same shape, but may differ in size. The start and a cut may either be
+    the same, or be scaled with the domain.
+    """
     ours, theirs = (_keys(one) for one in (first, second))
     if first.fit.measure != second.fit.measure or ours.keys() != theirs.keys():
         return False
@@ -79,6 +104,7 @@ def _alike(first: DetailedFit, second: DetailedFit) -> bool:
 
 
 def _keys(one: DetailedFit) -> dict[tuple[str, ...], Any]:
+    """Return the settings that must agree within a set, by their path in the deck."""
     tables = {**one.settings, "measure": one.settings["measure"][one.fit.measure]}
     return {path: value for path, value in leaves(tables) if _FREE.isdisjoint(path)}
 
@@ -94,7 +120,10 @@ def _usable(members: list[DetailedFit]) -> list[DetailedFit]:
 
 
 def _columns(members: list[DetailedFit]) -> tuple[list[np.ndarray], list[int]]:
-    """The corrections that vary, that of the size and the tolerance; and the biases that stay."""
+    """Return the columns of the regression, and the indices of the biases that the set does not vary.
+
+    There is a column for the size and one for the tolerance, if that correction varies.
+    """
     if len(members) < 2:
         return [], []
     terms = np.array([[bias.term for bias in one.biases] for one in members])
@@ -106,7 +135,7 @@ def _columns(members: list[DetailedFit]) -> tuple[list[np.ndarray], list[int]]:
 
 
 def _weights(columns: list[np.ndarray], errors: np.ndarray) -> np.ndarray | None:
-    """Those of the exponents in the intercept of a weighted regression; None if it is not fixed."""
+    """Return each exponent's weight in the regression's intercept, or None if that is not fixed."""
     design = np.column_stack([np.ones_like(errors), *columns]) / errors[:, None]
     if np.linalg.matrix_rank(design, 1e-6 * np.abs(design).max()) < design.shape[1]:
         return None
@@ -131,7 +160,7 @@ def _limit(members: list[DetailedFit], physics: dict[str, Any]) -> Fit:
         others = [
             _weights([column**power for column in columns], errors) for power in _OTHER_POWERS
         ]
-        for column in columns:  # without the cases that are furthest from the limit
+        for column in columns:  # Also leave out the cases furthest from the limit.
             others.append(_weights(columns, np.where(column < 1, errors, 1e9)))
         choice = max(abs(other @ exponents - exponent) for other in others if other is not None)
         best = usable[int(weights.argmax())]
@@ -156,7 +185,11 @@ def _limit(members: list[DetailedFit], physics: dict[str, Any]) -> Fit:
 
 
 def _error(members: list[DetailedFit], weights: np.ndarray) -> tuple[float, int]:
-    """One jackknife: a particle has the same noise in every case, so it leaves all at once."""
+    """Return the limit's statistical error, and the number of groups of batches that it comes from.
+
+    A particle has the same noise in every case with one seed, so the jackknife leaves it out of all
+    cases at once.
+    """
     groups = math.gcd(*(len(one.parts) for one in members))
     parts = np.array([one.parts.reshape(-1, groups).sum(axis=0) for one in members])
     return float(np.linalg.norm(weights @ parts)) if groups > 1 else math.nan, groups

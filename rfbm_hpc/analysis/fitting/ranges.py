@@ -1,4 +1,13 @@
-"""The default range of a fit, as docs/fitting.md states it. It follows from the deck alone."""
+"""The default range of a fit, and the systematic error that is left within a range.
+
+A power law holds between two lengths. Below the *inner* length single steps and the wall's rule
+show. Beyond the *outer* length the far walls, a force or the end of the run do. Both follow from
+the deck, and the default range lies between them without a look at the data.
+
+For the systematic error, the local slope is taken to be its limit plus two corrections, which die
+out away from each of those lengths. The deck gives their powers. Their sizes come from *probes*,
+which are fits just below and just above the range. The expected exponent is never used.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,12 +21,12 @@ from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.measures.base import Law
 from rfbm_hpc.model.system import spread, steps_to_spread
 
-_AMPLE = 2**20  # steps, or the outer length over the inner
-_SURVIVORS = 100  # a long range ends when about so many are left
+_LARGE_SYSTEM = 2**20  # in steps, or as the outer length over the inner
+_SURVIVORS = 100  # A survival's range ends when about this many particles are left.
 
 
 def wall_length(case: Case, place: Place) -> float:
-    """The distance within which single steps and the wall's rule show."""
+    """Return the inner length of a density: the distance within which the wall's rule shows."""
     length = sigma = case.system.inner_length
     if decays := case.wall.decays:
         length = max(sigma, 1 / min(decays) + max(case.wall.range_of(sigma), 0))
@@ -28,13 +37,15 @@ def wall_length(case: Case, place: Place) -> float:
 
 
 class Span(NamedTuple):
+    """A range to fit, with the advice that would widen it if it is a default one."""
+
     low: float
     high: float
-    cure: str  # what would widen it
+    cure: str
 
 
 def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
-    """The distance at which the power law ends, and what would move it out."""
+    """Return the distance at which a power law ends, and the advice that would move it further out."""
     noise, memory = case.system.equivalent_noise, max(case.noise.correlation.time, 1)
     radii = case.domain.obstacles.radius if case.domain.obstacles else [math.inf]
     return min(
@@ -46,33 +57,46 @@ def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     )
 
 
-def density_outer(case: Case, last_step: int) -> tuple[float, str]:
+def density_outer_length(case: Case, last_step: int) -> tuple[float, str]:
+    """Return `outer_length` for a density. Only in an unbounded domain does the run's end limit it."""
     return outer_length(case, last_step if math.isinf(case.domain.size) else math.inf)
 
 
 def outer_power(case: Case) -> float:
-    """The θ of the correction (distance / outer length)^θ. Near α = 2 it dies out very slowly.
+    """Return the θ of the outer correction, (distance / outer length)^θ.
 
-    A force outweighs the noise as distance^(2/α − 1). A far wall is felt as the square of that.
+    A force outweighs the noise as distance^(2/α − 1), and a far wall is felt as the square of that.
+    Near α = 2 the correction therefore dies out very slowly.
     """
     pushed = case.system.force_length < case.domain.size
     return min((2 / case.system.equivalent_noise.alpha - 1) * (1 if pushed else 2), 1)
 
 
 def distance_range(case: Case, law: Law, last_step: int) -> Span:
-    inner, (outer, cure) = wall_length(case, law.place or Place()), density_outer(case, last_step)
+    """Return the default range of distances for a density that is sampled up to `last_step`.
+
+    With the inner length ℓ and the outer length S, it runs from ℓ·(S/ℓ)^0.25 to ℓ·(S/ℓ)^0.6 at a flat
+    wall, and to ℓ·(S/ℓ)^0.5 at a curved one. As S/ℓ grows it moves away from both lengths.
+    """
+    inner, (outer, cure) = (
+        wall_length(case, law.place or Place()),
+        density_outer_length(case, last_step),
+    )
     room, power = outer / inner, outer_power(case)
     ends = np.array([0.25, 0.6 if law.straight else 0.5])
     low, high = inner * room**ends
-    if room > _AMPLE:
-        # The two corrections are to stay alike; but once both are negligible, samples count more.
-        balanced = inner * (_AMPLE * (room / _AMPLE) ** (2 * power / (1 + power))) ** ends
-        low, high = np.maximum(balanced, outer * _AMPLE ** ((ends - 1) / power))
+    if room > _LARGE_SYSTEM:
+        # The ends move so that both corrections stay equally small. Once both are negligible, the
+        # range stays where they are, since samples are scarcer nearer to the wall.
+        balanced = (
+            inner * (_LARGE_SYSTEM * (room / _LARGE_SYSTEM) ** (2 * power / (1 + power))) ** ends
+        )
+        low, high = np.maximum(balanced, outer * _LARGE_SYSTEM ** ((ends - 1) / power))
     return Span(max(float(low), 3 * inner), float(high), cure)
 
 
 def start_length(case: Case, law: Law) -> float:
-    """How far a walk must spread to forget where it began."""
+    """Return how far a walk must spread before it has forgotten where it began."""
     step, start = case.system.inner_length, case.start.position
     if not (law.of_losses and start):
         return step
@@ -82,6 +106,11 @@ def start_length(case: Case, law: Law) -> float:
 
 
 def step_range(case: Case, law: Law, last_step: int) -> Span:
+    """Return the default range of steps for a curve against time that ends at `last_step`.
+
+    It ends when a free walk has spread over a tenth of the outer length, and begins at the square root
+    of that step. A survival's range also waits until the start is forgotten.
+    """
     noise, (outer, cure) = case.system.equivalent_noise, outer_length(case)
     high, cure = min((steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps"))
     if not law.of_losses:
@@ -90,27 +119,27 @@ def step_range(case: Case, law: Law, last_step: int) -> Span:
     forgotten = min(steps_to_spread(noise, 5 * depth), last_step)
     lasting = math.log(max(case.run.particles / _SURVIVORS, 1)) / (1 - noise.alpha / 2)
     few_left = steps_to_spread(noise, depth) * math.exp(min(lasting, 100))
-    high = min(high, max(few_left, 1000 * forgotten, _AMPLE))
+    high = min(high, max(few_left, 1000 * forgotten, _LARGE_SYSTEM))
     if depth > case.system.inner_length:
         nearer = "the power law is that of a start near one wall: move start.position there"
         cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
     return Span(max(math.sqrt(high), forgotten, case.system.first_scaling_step), high, cure)
 
 
-_PROBE, _NARROWEST_PROBE = 30, 4  # high / low, as lengths
-_FROM_INNER, _FROM_OUTER = 2, 5  # a probe keeps this factor away from those lengths
-_LINEAR = 3  # the weight of the next term, u, as the local slopes on an interval show it
+_PROBE, _NARROWEST_PROBE = 30, 4  # the ratio of the ends of a probe, as lengths
+_FROM_INNER, _FROM_OUTER = 2, 5  # A probe stays this factor away from those two lengths.
+_LINEAR = 3  # the weight of the linear term in a correction, from the slopes on an interval
 
 
 class Correction(NamedTuple):
-    """A term u^power in the local slope, where u = (x / scale)^order is a small ratio of lengths."""
+    """A term in the local slope that grows as u^power, where u = (x / scale)^order is small."""
 
     scale: float
     order: float
     power: float = 1.0
 
     def shift(self, low: float, high: float) -> float:
-        """What it adds to a fit over this range, which weighs the middle most."""
+        """Return the mean of the term over a range, weighted as a fit weighs the local slopes."""
         along = np.linspace(0, 1, 65)
         logs = self.order * (math.log(low / self.scale) + along * math.log(high / low))
         ratio = np.exp(logs.clip(max=50))
@@ -119,29 +148,53 @@ class Correction(NamedTuple):
 
 
 class Bias(NamedTuple):
-    """Of one correction: its term in the fit, and the error that the data then allow."""
+    """What one correction does to a fit.
+
+    Attributes
+    ----------
+    term
+        The size of the correction in the fitted range, without its unknown coefficient.
+    error
+        How far the data allow it to have moved the exponent.
+    """
 
     term: float
     error: float
 
 
 def corrections(case: Case, law: Law, last_step: int) -> tuple[Correction, Correction]:
-    """The inner and the outer one."""
+    """Return the inner and the outer correction to a law."""
     power = outer_power(case)
     if law.place:
-        inner, outer = wall_length(case, law.place), density_outer(case, last_step)[0]
+        inner, outer = wall_length(case, law.place), density_outer_length(case, last_step)[0]
         return Correction(inner, -1), Correction(outer, 1, power)
     lengths = start_length(case, law), outer_length(case)[0]
     first, last = (
         steps_to_spread(case.system.equivalent_noise, x) * case.noise.dt for x in lengths
     )
-    # A survival is the density near a stuck wall, read backwards, so its start is the slow end.
+    # The survival is the density near a stuck wall with time reversed, so its early correction has
+    # the same slow power as the late one.
     hurst = max(case.system.equivalent_noise.alpha / 2, 0.05)
     return Correction(first, -hurst, power), Correction(last, hurst, power)
 
 
 def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) -> list[Bias]:
-    """From the inner length, the outer length and the tolerance."""
+    """Return the three parts of a fit's systematic error, which add in quadrature.
+
+    Parameters
+    ----------
+    case, law, last_step
+        The run, the law that was fitted, and the last step that was sampled.
+    series
+        All the data, also outside the range.
+    fit
+        The model on the fitted range.
+
+    Returns
+    -------
+    list of Bias
+        Those from the inner length, the outer length and the adaptive walk's tolerance.
+    """
     inner, outer = corrections(case, law, last_step)
     order = 1 / outer.order
     low, high, slope = fit.series.low.min(), fit.series.high.max(), fit.slope()
@@ -153,10 +206,11 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
     above = (max(min(high, top / narrow), middle), top), (middle, high)
     near, far = _bias(series, fit, inner, below), _bias(series, fit, outer, above)
     if (law.place or law.of_losses) and 0 < inner.scale < math.inf:
-        # Where the wall is, is uncertain by a step. The bins that close cannot show it.
+        # The wall's position is uncertain by one step, which no probe comes near enough to show.
         blur = abs(slope) * inner._replace(power=1).shift(low, high)
         near = near._replace(error=math.hypot(near.error, blur))
-    # Measured on one noise at several tolerances, the bias grows with the power of the mass.
+    # If the share of the samples within d grows as d^m, the bias is about 0.3·m^1.5·tolerance.
+    # That was measured on one noise at several tolerances.
     tolerance = case.adaptive.tolerance if case.adaptive and law.place else 0.0
     return [near, far, Bias(tolerance, 0.3 * abs(slope + fit.dimensions) ** 1.5 * tolerance)]
 
@@ -164,17 +218,21 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
 def _bias(
     series: Series, fit: PowerLaw, correction: Correction, probes: tuple[tuple[float, float], ...]
 ) -> Bias:
-    """By the first probe whose data fix a slope. What its noise could hide counts too."""
+    """Estimate a correction's size from the first of the probes whose data fix a slope.
+
+    The difference between the probe's slope and the fit's counts, and so does its noise, which could
+    hide a difference.
+    """
     if not 0 < correction.scale < math.inf:
         return Bias(0.0, 0.0)
     term = correction.shift(fit.series.low.min(), fit.series.high.max())
-    slope, parts = fit.roughly()
+    slope, parts = fit.quickly_fitted()
     for low, high in probes:
-        probe = series.touching(low, high)
+        probe = series.centred_in(low, high)
         if len(probe) < 2:
             continue
         gain = correction.shift(probe.low.min(), probe.high.max()) - term
-        other, other_parts = PowerLaw(probe).roughly()
+        other, other_parts = PowerLaw(probe).quickly_fitted()
         if gain > 0 and math.isfinite(other):
             noise = float(np.linalg.norm(np.nan_to_num(other_parts - parts)))
             return Bias(term, math.hypot(other - slope, noise) * term / gain)

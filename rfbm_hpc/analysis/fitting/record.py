@@ -1,4 +1,4 @@
-"""What a fit reports."""
+"""The `Fit` that users receive, and its forms as text, as a table and as CSV."""
 
 import csv
 import dataclasses
@@ -13,9 +13,39 @@ from rfbm_hpc.deck.sweep import written
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """The curve amplitude·x^exponent, where x is what `against` says.
+    """A fitted power law, amplitude·x^exponent, where x is a distance or a time.
 
-    The exponent is NaN where the data do not fix it; the warnings then say why.
+    Quote `exponent` ± `combined_error`. The exponent is NaN if the data do not fix it or if it is
+    withheld, and `warnings` then says why.
+
+    Attributes
+    ----------
+    file, case, measure, kind
+        The result file, the name of its case, and the name and kind of the measurement.
+    exponent, error
+        The slope on log-log axes, and its statistical standard error.
+    systematic
+        The error that comes from the finite size, the range and the tolerance.
+    range, points
+        The range of x that was fitted, and the number of bins or times in it.
+    range_shift
+        The most that the exponent moves if one end of the range is halved or doubled.
+    theory
+        The known or conjectured exponent, if there is one.
+    warnings
+        Reasons to doubt the fit.
+    withheld
+        The warning because of which the exponent is not given; otherwise empty.
+    plateau, plateau_error, plateau_start
+        The stationary ⟨|x|²⟩ of `moments`, its error, and the time from which it is averaged.
+    scaled_plateau, scaled_plateau_error
+        The plateau over the square of the domain's length or radius, which the paper calls A.
+    crossover_time
+        The time at which a free walk's mean square reaches the stationary one.
+    values
+        The values that the case and the sweep set, by dotted key.
+    symbol, against
+        The name of the exponent, and what x is.
     """
 
     file: str
@@ -27,18 +57,18 @@ class Fit:
     range: tuple[float, float]
     theory: float | None
     amplitude: float
-    range_shift: float  # the most that the exponent moves if an end is halved or doubled
+    range_shift: float
     points: int
     warnings: tuple[str, ...]
-    plateau: float | None = None  # the stationary ⟨|x|²⟩
+    plateau: float | None = None
     plateau_error: float | None = None
-    scaled_plateau: float | None = None  # A: the plateau over the square of the domain's size
+    scaled_plateau: float | None = None
     scaled_plateau_error: float | None = None
     crossover_time: float | None = None
-    systematic: float = math.nan  # the error from the finite size, the range and the tolerance
-    values: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)  # the swept ones
-    symbol: str = "kappa"  # of the exponent
-    against: str = "distance"  # or "time"
+    systematic: float = math.nan
+    values: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    symbol: str = "kappa"
+    against: str = "distance"
     plateau_start: float | None = None
     withheld: str = ""
 
@@ -55,7 +85,7 @@ class Fit:
         return dataclasses.replace(self, withheld=reason, **blank)
 
     def as_dict(self) -> dict[str, Any]:
-        """As JSON can hold it: None for NaN, and the plateau's fields for a mean square only."""
+        """Return the fields for JSON, with None for NaN. Only a fit of α has the plateau's fields."""
         return {
             field.name: as_json(getattr(self, field.name))
             for field in dataclasses.fields(self)
@@ -64,6 +94,7 @@ class Fit:
 
 
 def as_json(value: Any) -> Any:
+    """Return a copy of nested data that JSON can hold, with None for each NaN or infinity."""
     if isinstance(value, Mapping):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -72,7 +103,7 @@ def as_json(value: Any) -> Any:
 
 
 def with_error(value: float, error: float | None) -> str:
-    """Rounded to two digits of the error."""
+    """Format "value ± error", rounded to two digits of the error."""
     if not (error and 0 < error < math.inf and math.isfinite(value)):
         return f"{value:.4g}"
     power = math.floor(math.log10(max(abs(value), error)))
@@ -83,7 +114,7 @@ def with_error(value: float, error: float | None) -> str:
 
 
 def described(fits: Sequence[Fit]) -> str:
-    """Of one result."""
+    """Describe the fits of one result, with a line for each measurement."""
     width, lines = max(len(fit.measure) for fit in fits), [fits[0].file]
     for fit in fits:
         cells = _cells(fit)
@@ -100,7 +131,7 @@ def described(fits: Sequence[Fit]) -> str:
 
 
 def table(fits: Sequence[Fit]) -> str:
-    """The rows of a measurement stand together. Empty columns are left out."""
+    """Format the fits of several results as a table, sorted by measurement, without empty columns."""
     measures = list(dict.fromkeys(fit.measure for fit in fits))
     rows = [
         {**{k: _short(v) for k, v in keys.items()}, "measure": fit.measure} | _cells(fit)
@@ -115,7 +146,7 @@ def table(fits: Sequence[Fit]) -> str:
 
 
 def as_csv(fits: Sequence[Fit]) -> str:
-    """With every digit, and every swept value."""
+    """Format fits as CSV, with all digits and a column for each swept key."""
     keys, rows = dict.fromkeys(key for fit in fits for key in fit.values), []
     for fit in fits:
         fields = fit.as_dict()
@@ -133,7 +164,11 @@ def as_csv(fits: Sequence[Fit]) -> str:
 
 
 def _identities(fits: Sequence[Fit]) -> list[dict[str, Any]]:
-    """The swept values, without the effort if the rest tell the rows apart; else the files too."""
+    """Return, for each fit, the fewest columns that tell its row from the others.
+
+    The swept physical keys are tried first, then those of the run and its measurements too, and at
+    last the name of the file.
+    """
     every = list(dict.fromkeys(key for fit in fits for key in fit.values))
     for keys in ([key for key in every if not key.startswith(("run.", "measure."))], every):
         rows = [{key: fit.values.get(key) for key in keys} for fit in fits]
@@ -148,6 +183,8 @@ def _short(value: Any) -> str:
 
 
 def _cells(fit: Fit) -> dict[str, str]:
+    """Format the numbers of a fit, by the heading of their column."""
+
     def estimate(value: float | None, error: float | None) -> str:
         return "" if value is None else with_error(value, error)
 

@@ -1,4 +1,8 @@
-"""What is known or conjectured: the exponents to expect."""
+"""What is known or conjectured, for comparison with a run.
+
+This covers the exponents of fits, the times of exits, and densities that have a closed form. Each
+function returns None where its formula does not apply.
+"""
 
 import math
 from typing import NamedTuple, cast
@@ -19,17 +23,17 @@ _FORGOTTEN_AFTER = 10  # tempering times
 
 
 def kappa(alpha: float, absorbing: bool = False) -> float:
-    """The conjectured exponent of the density at a smooth wall."""
+    """Return the conjectured exponent κ of the density at a smooth wall, P ∝ distance^κ."""
     return 2 / alpha - (1 if absorbing else 2)
 
 
 def harmonic_mean_square(alpha: float, sigma: float, strength: float) -> float:
-    """The stationary ⟨x²⟩ of one axis under the force −strength·x per step, for a small strength."""
+    """Return the stationary ⟨x²⟩ of one axis under a weak force of −strength·x per step."""
     return 0.5 * sigma**2 * strength**-alpha * math.gamma(alpha + 1)
 
 
 def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
-    """The exponent of a free walk's mean square between two steps; None across a crossover."""
+    """Return the exponent of a free walk's mean square between two steps, unless it changes there."""
     if noise.alpha < 1 and noise.distribution != "gaussian":
         return None  # the correlations no longer cancel, so the walk drifts over to α = 1
     if last <= noise.correlation.time or noise.alpha == 1:
@@ -38,14 +42,14 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
 
 
 def last_free_step(case: Case) -> float:
-    """After it the far walls or a force end any power law in time."""
+    """Return the step after which the far walls or a force end any power law in time."""
     return steps_to_spread(
         case.system.equivalent_noise, min(case.domain.size, case.system.force_length) / 5
     )
 
 
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
-    """The slope expected against time, between two steps."""
+    """Return the expected slope of a law against time, between two steps."""
     alpha = alpha_between(case.system.equivalent_noise, first, last)
     if case.dynamics and min(first, last) < case.system.first_scaling_step * (1 - 1e-9):
         return None
@@ -61,7 +65,11 @@ def time_exponent(case: Case, law: Law, first: float, last: float) -> float | No
 def density_exponent(
     case: Case, place: Place, near: float, far: float, wall: str | None = None
 ) -> float | None:
-    """The κ expected between two distances. Walls at right angles each give a factor d^κ."""
+    """Return the expected κ at a place, between two distances from it.
+
+    `wall` names the wall, where the walls have different rules. Each of several walls that meet at
+    right angles gives a factor of distance^κ.
+    """
     noise, absorbing = case.system.equivalent_noise, case.wall.of(wall).absorbs
     if case.system.thermal and not case.wall.absorbs:
         return 0.0  # equilibrium
@@ -77,14 +85,13 @@ def density_exponent(
     return None if alpha is None or place.walls is None else place.walls * kappa(alpha, absorbing)
 
 
-_OVERSHOOT = (
-    0.5826  # −ζ(1/2)/√(2π): Gaussian steps pass a wall, as if it were so many σ further out
-)
+# Gaussian steps overshoot a wall, as if it stood −ζ(1/2)/√(2π) times σ further out.
+_OVERSHOOT = 0.5826
 _TERMS = 2000
 
 
 def _is_plain(case: Case) -> bool:
-    """Untempered Gaussian steps on a line, from one point, and nothing else."""
+    """Return whether the case is untempered Gaussian FBM on a line, from one point, with no force."""
     noise, force = case.noise, case.force
     extras = noise.tempering or case.dynamics or force.model_dump(exclude_none=True)
     from_point = case.start.position is not None and not case.start.given("spread")
@@ -92,12 +99,18 @@ def _is_plain(case: Case) -> bool:
 
 
 def time_density_slope(case: Case) -> float | None:
-    """On a half-line the survival falls as t^(α/2 − 1)."""
+    """Return the slope of the density of exit times on a half-line.
+
+    The survival falls as t^(α/2 − 1) there, and the density is its derivative.
+    """
     return case.noise.alpha / 2 - 2 if _is_plain(case) and math.isinf(case.domain.size) else None
 
 
 def normal_survival(case: Case, steps: np.ndarray) -> np.ndarray | None:
-    """Normal diffusion on an interval: walls × steps, the share that is yet to leave by each."""
+    """Return the share of the particles that has yet to leave by each wall of an interval, at α = 1.
+
+    The result has shape (wall, step). It is the Fourier series of the diffusion equation.
+    """
     wall, sigma, length = case.wall, case.noise.step_size, case.domain.size
     known = case.noise.alpha == 1 and wall.only_absorbs and not wall.patch
     if not (known and _is_plain(case) and case.start.position and 10 * sigma <= length < math.inf):
@@ -109,51 +122,59 @@ def normal_survival(case: Case, steps: np.ndarray) -> np.ndarray | None:
 
 
 _WALLS_UNSEEN = 2.5  # standard deviations
-_CONFINED = 10  # how far the energy must rise towards an open end, over K
-_SMALL_STIFFNESS = 0.1  # per step; the harmonic formula is the limit of a small one
+_CONFINED = 10  # The energy must rise by this many K towards an open end.
+_SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per step.
 
 
-class Form(NamedTuple):
+class ClosedForm(NamedTuple):
+    """A density from theory, with its name for a legend."""
+
     name: str
     density: np.ndarray
 
 
 def harmonic_variance(case: Case) -> float | None:
-    """The stationary variance along one axis, if the walk is one in a plain harmonic potential."""
+    """Return the stationary variance along one axis, if the only force is a harmonic potential."""
     potential, noise = case.force.potential, case.noise
     if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
         return None
     if case.force.formula:
         return None
-    if case.system.langevin_scales:
-        return (
-            case.system.langevin_scales.energy / potential.stiffness
-            if case.system.langevin_scales.equilibrates
-            else None
-        )
+    if scales := case.system.langevin_scales:
+        return scales.energy / potential.stiffness if scales.equilibrates else None
     strength = potential.stiffness * noise.dt
     if noise.tempering or noise.distribution != "gaussian" or strength > _SMALL_STIFFNESS:
         return None
     return harmonic_mean_square(noise.alpha, noise.step_size, strength)
 
 
-def form_of(item: Measurement, row: int, x: np.ndarray) -> Form | None:
-    """For one window or snapshot of a histogram, at the points x of its axis."""
+def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None:
+    """Return the Gaussian or Boltzmann density that a histogram can be compared with.
+
+    Parameters
+    ----------
+    item
+        A histogram along an axis or the radius.
+    row
+        The index of its snapshot, or 0 for its window.
+    x
+        The points of that axis at which the density is wanted.
+    """
     case, along, limited = item.case, item.view.along, item.table.get("slab")
     if along not in ("axis", "radius") or limited or case.noise.distribution != "gaussian":
         return None
     first, last = item.window(row)
     if first < 0:
         return None
-    if (free := _free(item, np.linspace(first + 1, last, 65), x)) is not None:
-        return Form("free Gaussian", free)
+    if (free := _free_density(item, np.linspace(first + 1, last, 65), x)) is not None:
+        return ClosedForm("free Gaussian", free)
     if case.force.formula and along == "axis" and row == item.last_row and not case.wall.absorbs:
         return _boltzmann(case, x)
     if (settling := case.system.crossover_steps) is None or last < settling:
         return None
     if (variance := harmonic_variance(case)) is not None:
         dimensions = 1 if along == "axis" else case.domain.ndim
-        return Form("stationary Gaussian", _gaussian(x, 0.0, variance, dimensions))
+        return ClosedForm("stationary Gaussian", _gaussian(x, 0.0, variance, dimensions))
     return _boltzmann(case, x) if along == "axis" else None
 
 
@@ -162,16 +183,16 @@ def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) ->
     return np.exp(-((x - mean) ** 2) / (2 * variance)) / (2 * np.pi * variance) ** (dimensions / 2)
 
 
-def _free(item: Measurement, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None:
-    """Averaged over the steps, while few particles can have met a wall."""
+def _free_density(item: Measurement, steps: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    """Return a free walk's Gaussian, averaged over the steps, while few particles have met a wall."""
     case, noise, domain = item.case, item.case.noise, item.case.domain
     if case.start.position is None or case.force.varies or noise.tempering:
         return None
     drift = np.array(case.force.drift or domain.origin) * noise.dt
     means = np.array(case.start.position) + np.outer(steps, drift)
     variances = noise.step_size**2 * steps[:, None] ** noise.alpha
-    if case.system.langevin_scales:
-        squares = case.system.langevin_scales.free_mean_square(steps)
+    if scales := case.system.langevin_scales:
+        squares = scales.free_mean_square(steps)
         if squares is None or drift.any():
             return None
         variances = squares[:, None]
@@ -188,24 +209,26 @@ def _free(item: Measurement, steps: np.ndarray, x: np.ndarray) -> np.ndarray | N
     return None if means.any() else _gaussian(x, 0.0, variances, domain.ndim).mean(axis=0)
 
 
-def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
-    """exp(−U/K), with σ² = 2K·dt^α. It holds at α = 1, and is what other α are compared with.
+def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
+    """Return the density exp(−U/K), where σ² = 2K·dt^α.
 
-    A dynamics that comes to equilibrium has its temperature for K, at any α.
+    For FBM it holds only at α = 1, and other α are compared with it. Langevin dynamics that comes to
+    equilibrium obeys it at any α, with the temperature for K.
     """
     potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
     forced = case.force.varies or (drift and noise.alpha == 1)
-    applies = case.system.langevin_scales.equilibrates if case.system.langevin_scales else forced
+    scales = case.system.langevin_scales
+    applies = scales.equilibrates if scales else forced
     if case.domain.ndim > 1 or case.wall.soft or not applies:
         return None
     diffusion = noise.step_size**2 / (2 * noise.dt**noise.alpha)
-    diffusion = case.system.langevin_scales.energy if case.system.langevin_scales else diffusion
+    diffusion = scales.energy if scales else diffusion
 
     def energy(x: np.ndarray) -> np.ndarray:
         held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
         return (held - drift * x - np.interp(x, everywhere, work)) / diffusion
 
-    # Normalised over the domain, of which the bins may cover only a part.
+    # The density is normalised over the whole domain, of which the bins may cover only a part.
     length = 0 if case.force.formula else case.system.force_length
     reach = min(30 * max(length, np.abs(x).max() / 10), case.domain.farthest)
     if not math.isfinite(reach):
@@ -221,11 +244,14 @@ def _boltzmann(case: Case, x: np.ndarray) -> Form | None:
     open_ends = energies[[0, -1]][np.isinf([low, high])]
     if case.force.formula and (open_ends < energies.min() + _CONFINED).any():
         return None
-    return Form("Boltzmann", np.where((low <= x) & (x <= high), density, np.nan))
+    return ClosedForm("Boltzmann", np.where((low <= x) & (x <= high), density, np.nan))
 
 
 def _work(case: Case, x: np.ndarray) -> np.ndarray:
-    """That of the force's formula up to each x; NaN if it depends on the time or has no value."""
+    """Return the work of the force's formula from x[0] to each x.
+
+    It is NaN if the formula depends on the time, or has no value somewhere.
+    """
     formulas, middles = parse_formulas(case.force.formula or ["0"], 1), (x[:-1] + x[1:]) / 2
     (force,) = values_of(formulas, cast(Point, (middles,)), 0.0)
     work = np.append(0, np.cumsum(force * np.diff(x)))

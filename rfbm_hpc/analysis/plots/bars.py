@@ -1,4 +1,4 @@
-"""The density in each labelled region of a mask, and its share of the samples."""
+"""Figures with a bar for each named part of the domain: the regions of a mask, and absorbing walls."""
 
 from collections.abc import Iterator
 
@@ -7,31 +7,34 @@ from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.theory import normal_survival, time_density_slope
 from rfbm_hpc.analysis.plots import style, text
-from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 
 _MOST_REGIONS = 40
 
 
-def _names(item: Measured) -> list[str]:
+def _names(item: PlotItem) -> list[str]:
     return item.group["name"].asstr()[()].tolist()
 
 
-def bars(group: Group) -> Iterator[tuple[str, style.Sheet]]:
-    """The densest first. Of snapshots the last is shown."""
+def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the density and the share of the samples in each region, with the densest first.
+
+    Of snapshots, the last is shown.
+    """
     densest: dict[str, float] = {}
     for item in group:
-        for name, value in zip(_names(item), np.nan_to_num(item.last("density")), strict=True):
+        for name, value in zip(_names(item), np.nan_to_num(item.latest("density")), strict=True):
             densest[name] = max(densest.get(name, 0), value)
     names = sorted(densest, key=lambda name: -densest[name])[:_MOST_REGIONS]
     height = 1.2 + len(names) * min(0.12 + 0.1 * len(group), 0.5)
-    figure, axes = style.sheet(2, (3.8, height))
+    figure, axes = style.new_figure(2, (3.8, height))
     thickness = 0.8 / len(group)
     for ax, dataset in zip(axes, ("density", "probability"), strict=True):
         for place, (item, look) in enumerate(zip(group, style.looks(len(group)), strict=True)):
             own = {name: i for i, name in enumerate(_names(item)) if name in names}
             y = [names.index(name) - 0.4 + (place + 0.5) * thickness for name in own]
             value, error = (
-                np.nan_to_num(item.last(key)[list(own.values())])
+                np.nan_to_num(item.latest(key)[list(own.values())])
                 for key in (dataset, f"{dataset}_error")
             )
             drawn = {"color": look.colour, "label": group.labels[item]}
@@ -52,8 +55,9 @@ _MOST_CURVES = 16
 _NORMAL = "normal diffusion"
 
 
-def exits(group: Group) -> Iterator[tuple[str, style.Sheet]]:
-    figure, (ax, panel) = style.sheet(2, widths=(0.95, 0.58))
+def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the distribution of exit times at each wall, and the share of the particles that it took."""
+    figure, (ax, panel) = style.new_figure(2, widths=(0.95, 0.58))
     style.log_axes(ax)
     curves = [(item, wall) for item in group for wall in np.flatnonzero(item["share"] > 0).tolist()]
     notes = [f"the first {_MOST_CURVES} of {len(curves)} curves"] * (len(curves) > _MOST_CURVES)
@@ -85,8 +89,9 @@ def exits(group: Group) -> Iterator[tuple[str, style.Sheet]]:
 
 
 def _theory(
-    ax: Axes, panel: Axes, item: Measured, wall: int, place: int, times: np.ndarray
+    ax: Axes, panel: Axes, item: PlotItem, wall: int, place: int, times: np.ndarray
 ) -> None:
+    """Draw what theory knows of one wall's exits. `place` is the position of its bar."""
     ends, density = np.append(0, item["exit_time"]), item["time_density"][wall]
     if (left := normal_survival(item.case, ends / item.case.noise.dt)) is not None:
         expected = -np.diff(left[wall]) / np.diff(ends)

@@ -1,4 +1,4 @@
-"""A micrograph beside the optical density that was fitted to it."""
+"""The figure of a comparison: a micrograph beside the optical density that was fitted to it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +16,19 @@ _CLASSES = 24
 
 
 @dataclass
-class Pictures:
-    """Of one plane, by row and column; a volume is shown by the plane with most tissue."""
+class ComparisonPanels:
+    """What the figure shows. A volume is represented by its plane with the most tissue.
+
+    Attributes
+    ----------
+    micrograph, model
+        The measured and the fitted brightness, of shape (row, column).
+    extent, downwards, labels
+        The limits of both axes, whether the vertical one points down, and their labels.
+    trend
+        Shape (5, class). For classes of cells with similar probability it holds their mean
+        probability, the three quartiles of their brightness, and their mean fitted brightness.
+    """
 
     micrograph: np.ndarray
     model: np.ndarray
@@ -25,9 +36,7 @@ class Pictures:
     downwards: bool
     labels: list[str]
     title: str
-    trend: (
-        np.ndarray
-    )  # over classes of probability: its mean, the quartiles of brightness, the model
+    trend: np.ndarray
 
     @classmethod
     def of(
@@ -40,6 +49,10 @@ class Pictures:
         pearson: float,
         name: str,
     ) -> Self:
+        """Make the panels from arrays on the item's grid, of which the cells in `used` count.
+
+        `name` is that of the micrograph's file. If `beta` is NaN, a straight line is fitted instead.
+        """
         domain, p, seen = item.case.domain, probability[used], brightness[used]
         optical = np.exp(-beta * p) if np.isfinite(beta) else p / p.max()
         fitted = np.polynomial.Polynomial.fit(optical, seen, 1)(optical)
@@ -68,10 +81,11 @@ class Pictures:
         return cls(both[0], both[1], extent, downwards, labels, title, np.array(trend).T)
 
 
-def draw(pictures: Pictures) -> style.Sheet:
+def draw(pictures: ComparisonPanels) -> style.ResultFigure:
+    """Draw the micrograph, the fitted simulation, their difference, and one against the other."""
     extent = np.reshape(pictures.extent, (2, 2))
     with matplotlib.rc_context(style.SETTINGS):
-        figure, axes = style.sheet(4, spatial.panel_size(extent, 4.6), columns=2)
+        figure, axes = style.new_figure(4, spatial.panel_size(extent, 4.6), columns=2)
         low, high = np.nanpercentile([pictures.micrograph, pictures.model], [0.5, 99.5])
         difference = pictures.micrograph - pictures.model
         most = np.nanpercentile(np.abs(difference), 99.5) or 1

@@ -1,4 +1,7 @@
-"""Estimates against their longest axis: the figure of a measurement that asks for no other."""
+"""Figures of curves: any estimate against its longest axis, and the mean square against time.
+
+A measurement that declares no other form of figure is drawn by `curves`.
+"""
 
 import itertools
 import math
@@ -12,30 +15,34 @@ from matplotlib.axes import Axes
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots import fitted, style, text
-from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.store.result import load_measure
 
 _MOST_CURVES = 8  # of one result
 
 
-def curves(group: Group) -> Iterator[tuple[str, style.Sheet]]:
-    """A figure for each quantity. The law, if there is one, is that of the first."""
+def curves(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield a figure for each quantity. A power law, if there is one, belongs to the first."""
     view, datasets = group[0].view, group[0].group
     estimates = {key: text.literal(key) for key in datasets if f"{key}_error" in datasets}
     for place, (key, label) in enumerate((view.quantities or estimates).items()):
         unasked = view.law and view.law.on_request and not any(item.fit for item in group)
         law = None if place or unasked else view.law
-        figure, ax, panel = fitted.with_panel(group, fitted.exponent if law else None)
+        figure, ax, panel = fitted.figure_with_panel(group, fitted.exponent if law else None)
         draw(ax, group, key, law and rf"\mathrm{{{law.symbol}}}")
         ax.set_ylabel(label)
         if law and panel:
-            fitted.against_swept(panel, group, fitted.exponent, law.symbol)
-            fitted.expected(panel, group, fitted.law_of_alpha(law))
+            fitted.draw_panel(panel, group, fitted.exponent, law.symbol)
+            fitted.draw_theory(panel, group, fitted.law_of_alpha(law))
         yield key * bool(place), style.finish(figure, group, fitted.notes(group))
 
 
-def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = None) -> None:
-    """With the `symbol` of their exponent they are drawn with their fits."""
+def draw(ax: Axes, group: PlotGroup, key: str, symbol: str | None, scales: Any = None) -> None:
+    """Draw the dataset `key` of every member of a group.
+
+    If the `symbol` of an exponent is given, the fits are drawn too. `scales` maps each member to the
+    factors by which its x and y are multiplied.
+    """
     lines: list[Any] = [(item, *line) for item in group for line in _lines(item, key)]
     x, y = (np.concatenate([line[column] for line in lines]) for column in (3, 4))
     style.log_axes(ax, bool(symbol) or _spans_decades(x), bool(symbol) or _spans_decades(y))
@@ -63,8 +70,12 @@ def draw(ax: Axes, group: Group, key: str, symbol: str | None, scales: Any = Non
         ax.set_ylim(resolved.min() / 10, 2 * np.nanmax(y))
 
 
-def _lines(item: Measured, key: str) -> Iterator[tuple[Any, ...]]:
-    """The dimension, words for the place on the others, x, y, its error, and y of a free walk."""
+def _lines(item: PlotItem, key: str) -> Iterator[tuple[Any, ...]]:
+    """Yield a line for each place on the dataset's other dimensions.
+
+    Each is a tuple of the dimension along the line, words for that place, x, y, the error of y, and the
+    y of a free walk or None.
+    """
     data = load_measure(item.stored, item.name)
     binned = data[key].dims[-1:] if "edges" in data else ()
     dim = str(max(binned or data[key].dims, key=data.sizes.__getitem__, default=""))
@@ -79,7 +90,7 @@ def _lines(item: Measured, key: str) -> Iterator[tuple[Any, ...]]:
 
 
 def _crowds_zero(sizes: np.ndarray) -> bool:
-    """As log bins on both sides of it do."""
+    """Return whether most values are near zero, as with logarithmic bins on both sides of it."""
     return bool(np.median(sizes) < sizes.max() / 8)
 
 
@@ -91,7 +102,8 @@ def _spans_decades(values: np.ndarray) -> bool:
 _HARMONIC = r"$\frac{1}{2} \sigma^2 b^{-\alpha}\, \Gamma(\alpha + 1)$ per axis"
 
 
-def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+def mean_square(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the figures of `moments`: the mean square, and its collapse in size or the velocity."""
     yield "", _mean_square(group, scaled=False)
     if moving := [item for item in group if "velocity_square" in item.group]:
         yield "velocity", _velocity_square(group.part(moving))
@@ -99,48 +111,41 @@ def mean_square(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         yield "scaled", _mean_square(group, scaled=True)
 
 
-def _velocity_square(group: Group) -> style.Sheet:
-    figure, (ax,) = style.sheet()
+def _velocity_square(group: PlotGroup) -> style.ResultFigure:
+    figure, (ax,) = style.new_figure()
     draw(ax, group, "velocity_square", None)
     for case in (item.case for item in group):
-        if case.system.langevin_scales and (
-            case.system.thermal
-            or not (case.noise.tempering or case.noise.distribution != "gaussian")
-        ):
-            name = "$T/m$ per axis" if case.system.thermal else "a free particle's, without memory"
-            level = (
-                case.domain.ndim
-                * case.system.langevin_scales.energy
-                / case.system.langevin_scales.dynamics.mass
-            )
-            line = {**style.THEORY, "linestyle": "--" if case.system.thermal else ":", "zorder": 1}
+        scales, thermal = case.system.langevin_scales, case.system.thermal
+        plain = not case.noise.tempering and case.noise.distribution == "gaussian"
+        if scales and (thermal or plain):
+            name = "$T/m$ per axis" if thermal else "a free particle's, without memory"
+            level = case.domain.ndim * scales.energy / scales.dynamics.mass
+            line = {**style.THEORY, "linestyle": "--" if thermal else ":", "zorder": 1}
             ax.axhline(level, label=name, **line)
     ax.set(ylabel=r"$\langle v^2 \rangle$", ylim=(0, None) if ax.get_yscale() == "linear" else None)
     return style.finish(figure, group)
 
 
-def _free_squares(ax: Axes, group: Group) -> None:
+def _free_squares(ax: Axes, group: PlotGroup) -> None:
+    """Draw the exact mean square of a free particle under Langevin dynamics."""
     for item in group:
         case, steps = item.case, item["step"][item["step"] > 0]
         unforced = not case.force.model_dump(exclude_none=True)
-        if (
-            case.system.langevin_scales
-            and unforced
-            and (squares := case.system.langevin_scales.free_mean_square(steps)) is not None
-        ):
+        scales = case.system.langevin_scales
+        if scales and unforced and (squares := scales.free_mean_square(steps)) is not None:
             x, y = steps * case.noise.dt, case.domain.ndim * squares
             style.guide(ax, x, y, "free: Mittag-Leffler", linestyle=":", linewidth=0.9)
 
 
-def _size_scale(item: Measured) -> tuple[float, float]:
-    """Time in that which a free walk needs to spread over the domain; lengths in its size."""
+def _crossover_scale(item: PlotItem) -> tuple[float, float]:
+    """Return the factors that measure time in crossover times, and lengths in the domain's size."""
     noise, size = item.case.noise, item.case.domain.size
     power = np.clip(2 / noise.alpha * math.log10(noise.step_size / size), -200, 200)
     return 10**power / noise.dt, size**-2
 
 
-def _mean_square(group: Group, scaled: bool) -> style.Sheet:
-    """It is the displacement that grows as t^α; from the origin that is ⟨x²⟩ itself."""
+def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
+    """Draw ⟨|x − x₀|²⟩, which grows as t^α. For a start at the origin it is labelled ⟨x²⟩."""
     starts = [item.case.start.point for item in group]
     from_origin = all(start is not None and not any(start) for start in starts)
     size = group.size_symbol
@@ -152,8 +157,8 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
             return fit.scaled_plateau, fit.scaled_plateau_error
         return fit.plateau, fit.plateau_error
 
-    figure, ax, panel = fitted.with_panel(group, plateau if settled else fitted.exponent)
-    scales = scaled and {item: _size_scale(item) for item in group}
+    figure, ax, panel = fitted.figure_with_panel(group, plateau if settled else fitted.exponent)
+    scales = scaled and {item: _crossover_scale(item) for item in group}
     draw(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scales)
     x = "x" if group[0].case.domain.ndim == 1 else "r"
     square = rf"\langle {x}^2 \rangle"
@@ -172,17 +177,20 @@ def _mean_square(group: Group, scaled: bool) -> style.Sheet:
     if panel and settled:
         relative = rf"$A = {square}_\mathrm{{st}} / {size}^2$"
         plain = text.with_unit(rf"${square}_\mathrm{{st}}$", group.length_unit, 2)
-        fitted.against_swept(panel, group, plateau, relative if in_size else plain)
+        fitted.draw_panel(panel, group, plateau, relative if in_size else plain)
         panel.set_yscale("linear" if in_size else "log")
         _known_plateaus(panel, group, intervals)
     elif panel:
-        fitted.against_swept(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
-        fitted.expected(panel, group, {r"$\alpha$": lambda alpha: alpha})
+        fitted.draw_panel(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
+        fitted.draw_theory(panel, group, {r"$\alpha$": lambda alpha: alpha})
     return style.finish(figure, group, fitted.notes(group))
 
 
-def _interval_levels(ax: Axes, group: Group, scaled: bool) -> None:
-    """The plateaus of a uniform density and of one that is all at the walls, for the usual L."""
+def _interval_levels(ax: Axes, group: PlotGroup, scaled: bool) -> None:
+    """Mark L²/12, the plateau of a uniform density, and L²/4, that of one that is all at the walls.
+
+    If the lengths differ, the most common L is used.
+    """
     ((length, count),) = Counter(item.case.domain.size for item in group).most_common(1)
     if count == 1 < len(group) and not scaled:
         return
@@ -193,13 +201,14 @@ def _interval_levels(ax: Axes, group: Group, scaled: bool) -> None:
         ax.axhline(level, label=f"$L^2/{divisor}${which}", **line)
 
 
-def _harmonic_variances(group: Group) -> dict[Measured, float]:
-    """Summed over the axes."""
+def _harmonic_variances(group: PlotGroup) -> dict[PlotItem, float]:
+    """Return the stationary ⟨|x|²⟩ in theory, for each member that is in a harmonic potential."""
     per_axis = {item: theory.harmonic_variance(item.case) for item in group}
     return {item: value * item.case.domain.ndim for item, value in per_axis.items() if value}
 
 
-def _known_plateaus(panel: Axes, group: Group, intervals: bool) -> None:
+def _known_plateaus(panel: Axes, group: PlotGroup, intervals: bool) -> None:
+    """Mark in the side panel the plateaus that theory gives."""
     if (
         intervals
         and group.swept == "noise.alpha"

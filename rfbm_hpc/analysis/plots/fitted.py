@@ -1,4 +1,4 @@
-"""Fits on figures: their lines, and the panel of a fitted number against the swept value."""
+"""Shows fits on figures: as lines, in legends, and in a side panel against the swept value."""
 
 import itertools
 import math
@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots import style, text
-from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.measures.base import Law
 
-Reading = Callable[[Fit], tuple[float | None, float | None]]  # a number and its error
+FitQuantity = Callable[[Fit], tuple[float | None, float | None]]  # a value and its error
 _MOST_GUIDES = 3
 _FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
     "noise.alpha": lambda alpha: alpha,
@@ -23,15 +23,17 @@ _FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
 
 
 def exponent(fit: Fit) -> tuple[float, float]:
+    """Return a fit's exponent and its combined error."""
     return fit.exponent, fit.combined_error
 
 
-def power_law(item: Measured) -> Fit | None:
+def power_law(item: PlotItem) -> Fit | None:
+    """Return the item's fit, if that has an exponent."""
     return item.fit if item.fit and math.isfinite(item.fit.exponent) else None
 
 
-def label(group: Group, item: Measured, symbol: str) -> str:
-    """The legend's entry, with the fitted exponent."""
+def label(group: PlotGroup, item: PlotItem, symbol: str) -> str:
+    """Return the item's entry in the legend, with its fitted exponent under the name `symbol`."""
     name = group.labels[item]
     if (fit := power_law(item)) is None:
         return name
@@ -43,7 +45,7 @@ def label(group: Group, item: Measured, symbol: str) -> str:
     return f"{name}:  {value}" if name else value
 
 
-def notes(group: Group) -> list[str]:
+def notes(group: PlotGroup) -> list[str]:
     """Return the notes for a title on the fits that are doubtful or withheld."""
     doubted = any(fit.warnings for fit in map(power_law, group) if fit)
     withheld = any(item.fit and item.fit.withheld for item in group)
@@ -53,9 +55,9 @@ def notes(group: Group) -> list[str]:
 
 
 def draw_fit(
-    ax: Axes, group: Group, item: Measured, look: style.Look, scale: tuple[float, float]
+    ax: Axes, group: PlotGroup, item: PlotItem, look: style.Look, scale: tuple[float, float]
 ) -> None:
-    """The fit over its range, and above it the theory's slope. `scale` multiplies x and y."""
+    """Draw the fit over its range, and above it the slope in theory. `scale` multiplies x and y."""
     if (fit := power_law(item)) is None:
         return
     known = item["edges" if "edges" in item.group else "time"]
@@ -69,33 +71,38 @@ def draw_fit(
         style.guide(ax, x, y, name, linewidth=0.7)
 
 
-def with_panel(group: Group, reading: Reading | None) -> tuple[style.Sheet, Axes, Axes | None]:
-    """A figure with its main axes and, if there are fits to set against a swept value, a panel."""
-    if not reading or len(_readings(group, reading)) < 2:
-        figure, (ax,) = style.sheet()
+def figure_with_panel(
+    group: PlotGroup, quantity: FitQuantity | None
+) -> tuple[style.ResultFigure, Axes, Axes | None]:
+    """Return a figure, its main axes, and a side panel if several fits give this quantity."""
+    if not quantity or len(_panel_points(group, quantity)) < 2:
+        figure, (ax,) = style.new_figure()
         return figure, ax, None
-    figure, (ax, panel) = style.sheet(2, widths=(0.95, 0.58))
+    figure, (ax, panel) = style.new_figure(2, widths=(0.95, 0.58))
     return figure, ax, panel
 
 
-def _readings(group: Group, reading: Reading) -> dict[Measured, tuple[float, float, float]]:
+def _panel_points(
+    group: PlotGroup, quantity: FitQuantity
+) -> dict[PlotItem, tuple[float, float, float]]:
+    """Return the swept value, the quantity and its error, for each item that has them."""
     found = {}
     for item in group:
         x = item.numbers.get(group.swept or "")
-        value, error = reading(item.fit) if item.fit else (None, None)
+        value, error = quantity(item.fit) if item.fit else (None, None)
         if x is not None and value is not None and math.isfinite(value):
             found[item] = x, value, math.nan if error is None else error
     return found
 
 
-def against_swept(ax: Axes, group: Group, reading: Reading, name: str) -> None:
-    """Each point has the colour and the marker of its curve."""
-    key, readings = group.swept or "", _readings(group, reading)
-    values, angle = [x for x, _, _ in readings.values()], key.endswith("_angle")
+def draw_panel(ax: Axes, group: PlotGroup, quantity: FitQuantity, name: str) -> None:
+    """Draw a fitted quantity against the swept value. Each point has the look of its curve."""
+    key, points = group.swept or "", _panel_points(group, quantity)
+    values, angle = [x for x, _, _ in points.values()], key.endswith("_angle")
     style.log_axes(ax, x=not angle and 0 < 10 * min(values) <= max(values), y=False)
     for item, look in zip(group, style.looks(len(group)), strict=True):
-        if item in readings:
-            style.points(ax, *readings[item], look)
+        if item in points:
+            style.points(ax, *points[item], look)
     ax.set(xlabel=text.symbol(key) + "  [degrees]" * angle, ylabel=name)
     ax.margins(0.1)
     if angle and max(values) - min(values) >= 1.5 * (tick := 90 if max(values) > 180 else 45):
@@ -103,13 +110,14 @@ def against_swept(ax: Axes, group: Group, reading: Reading, name: str) -> None:
 
 
 def law_of_alpha(law: Law) -> dict[str, Callable[[Any], Any]]:
+    """Return the exponent of a law in time as a function of α, under its label for a legend."""
     a, b = law.of_alpha or (math.nan, 0)
     name = {1: r"\alpha", 0.5: r"\alpha/2"}.get(a, rf"{a:g}\alpha")
     return {f"${name}{f' {b:+g}'.replace('-', '- ') * bool(b)}$": lambda alpha: a * alpha + b}
 
 
 def _with_memory(laws: dict[str, Callable[[Any], Any]]) -> dict[str, Callable[[Any], Any]]:
-    """Friction with memory turns α into 2 − α, and leaves a reflected density flat."""
+    """Adapt laws to friction with memory, which turns α into 2 − α and makes densities flat."""
     turned = {
         name.replace(r"$\alpha$", r"$2 - A$")
         .replace(r"\alpha", "(2 - A)")
@@ -119,12 +127,19 @@ def _with_memory(laws: dict[str, Callable[[Any], Any]]) -> dict[str, Callable[[A
     return {"flat": lambda alpha: 0 * alpha, **turned}
 
 
-def expected(
-    ax: Axes, group: Group, laws: dict[str, Callable[[Any], Any]], always: int = 0
+def draw_theory(
+    ax: Axes, group: PlotGroup, laws: dict[str, Callable[[Any], Any]], always: int = 0
 ) -> None:
-    """Theory in the panel: the laws of α that some fit expects, and the first `always` of them.
+    """Draw the laws of theory in a side panel: as curves against α, and otherwise as levels.
 
-    Against α a law is a curve; against anything else, a level for each α.
+    Parameters
+    ----------
+    ax, group
+        The panel, and the measurements in it.
+    laws
+        Functions of α, by label. A law is drawn if some fit expects it.
+    always
+        This many of the first laws are drawn in any case.
     """
     alphas = {item.case.noise.alpha for item in group}
     if all(item.case.system.thermal for item in group):

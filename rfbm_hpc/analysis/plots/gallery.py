@@ -1,4 +1,4 @@
-"""From result files to named figures, and from figures to files."""
+"""Chooses the figures that some results call for, names them, and saves them."""
 
 import base64
 import contextlib
@@ -15,12 +15,13 @@ import matplotlib
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.analysis.output import source_of, write_safely
 from rfbm_hpc.analysis.plots import bars, curves, profiles, spatial, style
-from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
 
-Family = Callable[[Group], Iterator[tuple[str, style.Sheet]]]  # figures, each with a suffix
+# A family draws a group. It yields each figure with a suffix for the measurement's name.
+Family = Callable[[PlotGroup], Iterator[tuple[str, style.ResultFigure]]]
 _BY_FORM: dict[str, Family] = {
     "curves": curves.curves,
     "spread": curves.mean_square,
@@ -33,8 +34,8 @@ _MOST_RESULTS = 500
 _MOST_WALLS_TOGETHER = 16
 
 
-class Figures(dict[str, style.Sheet]):
-    """Figures by name. A notebook shows them all."""
+class Figures(dict[str, style.ResultFigure]):
+    """Matplotlib figures by name. A notebook shows them all."""
 
     def _repr_html_(self) -> str:
         return "".join(
@@ -44,7 +45,8 @@ class Figures(dict[str, style.Sheet]):
         )
 
 
-def _family(item: Measured) -> Family:
+def _family(item: PlotItem) -> Family:
+    """Return the function that draws measurements like this one."""
     if item.view.form != "profile":
         return _BY_FORM[item.view.form]
     if item.has_snapshots:
@@ -56,8 +58,18 @@ def _family(item: Measured) -> Family:
 
 def draw(
     results: Sequence[Path | Stored], waiting: Sequence[Path], options: Options
-) -> Iterator[tuple[str, style.Sheet]]:
-    """Each figure with its name. `waiting` are the files of the cases that have not begun."""
+) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the name and the figure of each plot of these results, one at a time.
+
+    Parameters
+    ----------
+    results
+        Result files, or results that are open already.
+    waiting
+        The result files of the cases that have not begun. Titles say how many there are.
+    options
+        What the user chose.
+    """
     results = list({r.resolve() if isinstance(r, Path) else r: r for r in results}.values())
     if not results:
         cure = f"there is no {waiting[0]} yet; run the deck first" if waiting else "name a result"
@@ -71,7 +83,8 @@ def draw(
         figures, used = _figures(_chosen(stored, options), len(waiting)), set()
         while True:
             settings = style.COMPACT if options.compact else style.SETTINGS
-            with matplotlib.rc_context(settings):  # not across the yield: they are global
+            # The settings are global, so they must not stay in force across the yield.
+            with matplotlib.rc_context(settings):
                 found = next(figures, None)
             if found is None:
                 return
@@ -82,7 +95,8 @@ def draw(
             yield name, found[1]
 
 
-def _chosen(results: list[Stored], options: Options) -> list[Measured]:
+def _chosen(results: list[Stored], options: Options) -> list[PlotItem]:
+    """Return the measurements to draw, and check that the options suit them."""
     every = [item for stored in results for item in measurements(stored).values()]
     known = dict.fromkeys(item.name for item in every)
     for name in options.measures:
@@ -91,7 +105,7 @@ def _chosen(results: list[Stored], options: Options) -> list[Measured]:
     wanted = [item for name in options.measures or known for item in every if item.name == name]
     of_times = all(item.view.law and not item.view.law.place for item in wanted)
     options = dataclasses.replace(options, range_is_of_times=of_times)
-    items = [Measured(item.stored, item.case, item.name, options) for item in wanted]
+    items = [PlotItem(item.stored, item.case, item.name, options) for item in wanted]
     if options.optical and not any(len(item.axes) > 1 for item in items):
         raise InputError("the optical density needs a grid over two or three axes; there is none")
     for axis in options.slices:
@@ -102,9 +116,9 @@ def _chosen(results: list[Stored], options: Options) -> list[Measured]:
     return items
 
 
-def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.Sheet]]:
-    """Measurements of one name share a figure, if their axes mean the same."""
-    groups: dict[tuple[object, ...], list[Measured]] = {}
+def _figures(items: list[PlotItem], missing: int) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the named figures. Measurements of one name share a figure if their axes mean the same."""
+    groups: dict[tuple[object, ...], list[PlotItem]] = {}
     for item in items:
         domain = item.case.domain
         unit = item.length_unit if domain.is_image else None
@@ -112,10 +126,10 @@ def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.S
         key = (item.name, item.table["kind"], _family(item), axes, domain.ndim, unit)
         groups.setdefault(key, []).append(item)
     for members in groups.values():
-        for suffix, figure in _family(members[0])(Group(members, missing).in_order()):
+        for suffix, figure in _family(members[0])(PlotGroup(members, missing).in_order()):
             yield "_".join(filter(None, [members[0].name, suffix])), figure
     # A ring's two walls, or a square's edge and corner, are there to be compared.
-    laws = Group([item for item in items if _family(item) is profiles.power_laws], missing)
+    laws = PlotGroup([item for item in items if _family(item) is profiles.power_laws], missing)
     comparable = len({(item.case.domain.ndim, item.length_unit) for item in laws}) == 1
     several = len({item.stored for item in laws}) < len(laws) <= _MOST_WALLS_TOGETHER
     if comparable and several:
@@ -123,9 +137,16 @@ def _figures(items: list[Measured], missing: int) -> Iterator[tuple[str, style.S
 
 
 def save(
-    figures: Iterable[tuple[str, style.Sheet]], folder: Path, stem: str, suffix: str, dpi: float
+    figures: Iterable[tuple[str, style.ResultFigure]],
+    folder: Path,
+    stem: str,
+    suffix: str,
+    dpi: float,
 ) -> Iterator[Path]:
-    """Write each as STEM_NAME.SUFFIX, so that several decks can share a folder."""
+    """Write each named figure as STEM_NAME.SUFFIX into a folder, and yield its path.
+
+    A figure of other results is never replaced. The new one then gets another name.
+    """
     for name, figure in figures:
         # It is made in memory, since Matplotlib's PDF writer crashes on a full disk.
         with matplotlib.rc_context(style.SETTINGS):

@@ -1,4 +1,7 @@
-"""The results that are drawn together: what they share, and what tells them apart."""
+"""The measurements that are drawn together in one figure.
+
+The settings that they share go into the title, and those that tell them apart into the legend.
+"""
 
 import functools
 import math
@@ -10,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting import stationary
 from rfbm_hpc.analysis.fitting.extrapolation import DetailedFit
 from rfbm_hpc.analysis.fitting.fits import fit_measurement
 from rfbm_hpc.analysis.fitting.record import Fit
@@ -30,17 +34,21 @@ _UNREMARKABLE = {
     "domain.dimensions": 1,
 }
 _MOST_PARTS = 6
+_NEGLIGIBLE_SHARE = 0.001  # of the samples; a default range may miss this much
 
 
 @dataclass(eq=False)
-class Measured(Measurement):
-    """A measurement on its way into a figure."""
+class PlotItem(Measurement):
+    """A measurement that is to be drawn, with the user's options and its fit."""
 
     options: Options
 
     @functools.cached_property
     def detailed_fit(self) -> DetailedFit | None:
-        """A range that the user gives is one of times only if no density is drawn."""
+        """The fit of its power law, if it has one.
+
+        A range that the user gives holds distances, unless no density is drawn at all.
+        """
         applies = bool(self.view.law and not self.view.law.place) == self.options.range_is_of_times
         return fit_measurement(self, self.options.fit_range if applies else None)
 
@@ -49,7 +57,24 @@ class Measured(Measurement):
         return self.detailed_fit.fit if self.detailed_fit else None
 
     @property
+    def is_too_early(self) -> bool:
+        """Whether this is a histogram whose default window still holds a transient above 1%.
+
+        A window from step 0, as in a mask, is meant to hold the whole of each fibre.
+        """
+        if "window" not in self.group.attrs or self.has_chosen_window or not self.window(0)[0]:
+            return False
+        found = stationary.may_settle(self.case) and stationary.transient(self)
+        return bool(found and found.matters(0.01))
+
+    @functools.cached_property
+    def share_outside(self) -> float:
+        """The largest share of a histogram's samples that fell in no bin; 0 if it is not known."""
+        return float(np.nan_to_num(self["outside"]).max()) if "outside" in self.group else 0.0
+
+    @property
     def length_unit(self) -> str | None:
+        """The unit of length for labels, or None if it is the deck's own and has no name."""
         if unit := self.keys.get("domain.unit"):
             return "µm" if unit == "um" else text.literal(unit)
         if not self.case.domain.is_image:
@@ -61,11 +86,16 @@ class Measured(Measurement):
 
     @property
     def density_dimensions(self) -> int:
+        """The power of length in the volume of a bin."""
         return self.view.dimensions or self.case.domain.ndim
 
     @functools.cached_property
     def keys(self) -> dict[str, Any]:
-        """The resolved deck, by dotted key, with a list of one, or a cube's sides, as a number."""
+        """The stored deck by dotted key, simplified for labels.
+
+        A list of one number, or the equal sides of a cube, become that number. Keys that only repeat
+        others are left out.
+        """
         keys = {".".join(path): value for path, value in leaves(self.stored.settings)}
         if centres := keys.pop("domain.obstacles.centers", None):
             keys["domain.obstacles.count"] = len(centres)
@@ -86,25 +116,26 @@ class Measured(Measurement):
 
     @functools.cached_property
     def numbers(self) -> dict[str, float]:
-        """Those keys, and the case's own such as `noise.hurst`, that are numbers."""
+        """The numbers among `keys`, and among the swept keys as the deck spelt them, like `noise.hurst`."""
         return {k: v for k, v in (self.swept | self.keys).items() if type(v) in (int, float)}
 
     def setting(self, key: str) -> str:
+        """Format one key with its value, for a title or a legend."""
         unit = self.length_unit if key == "noise.sigma" and self.case.domain.is_image else None
         return " ".join(filter(None, [text.setting(key, self.keys[key]), unit]))
 
     @functools.cached_property
     def given_name(self) -> str:
-        """The case's name if its author gave it one, without any key=value in it."""
+        """The name that the deck's author gave the case, without the parts that a sweep added."""
         parts = (self.case.name or "").split(",")
         name = ", ".join(part.strip() for part in parts if not re.fullmatch(r"[\w.]+=\S+", part))
         return "" if name == "base" else name
 
 
-class Group(Sequence[Measured]):
-    """The measurements in one figure."""
+class PlotGroup(Sequence[PlotItem]):
+    """The measurements in one figure. `missing` counts the deck's cases that have not begun."""
 
-    def __init__(self, members: Sequence[Measured], missing: int = 0) -> None:
+    def __init__(self, members: Sequence[PlotItem], missing: int = 0) -> None:
         self.members, self.missing = list(members), missing
 
     def __getitem__(self, index: Any) -> Any:
@@ -113,21 +144,24 @@ class Group(Sequence[Measured]):
     def __len__(self) -> int:
         return len(self.members)
 
-    def part(self, members: Sequence[Measured]) -> "Group":
-        return Group(members, self.missing)
+    def part(self, members: Sequence[PlotItem]) -> "PlotGroup":
+        """Return a group of some of the members."""
+        return PlotGroup(members, self.missing)
 
-    def by_alpha(self) -> list["Group"]:
-        """A part for each α, if each has several members to compare; else the whole."""
-        parts: dict[float, list[Measured]] = {}
+    def by_alpha(self) -> list["PlotGroup"]:
+        """Split the group by α if each α has several members to compare. Otherwise keep it whole."""
+        parts: dict[float, list[PlotItem]] = {}
         for item in self:
             parts.setdefault(item.case.noise.alpha, []).append(item)
         apart = len(parts) <= _MOST_PARTS and all(len(part) > 1 for part in parts.values())
         return [self.part(part) for part in parts.values()] if apart else [self]
 
-    def pages(self, most: int) -> Iterator["Group"]:
+    def pages(self, most: int) -> Iterator["PlotGroup"]:
+        """Split the group into parts of at most this many members."""
         return (self.part(self[start : start + most]) for start in range(0, len(self), most))
 
     def differ(self, key: str) -> bool:
+        """Return whether the members have different values for a key."""
         return any(item.keys.get(key) != self[0].keys.get(key) for item in self)
 
     def _values(self, key: str) -> set[str]:
@@ -135,6 +169,7 @@ class Group(Sequence[Measured]):
 
     @functools.cached_property
     def physics(self) -> list[str]:
+        """The keys that describe the physical system of any member, with the shape and α first."""
         keys = dict.fromkeys(key for item in self for key in item.keys)
         found = [key for key in keys if key.startswith(_PHYSICS) and key not in _EFFORT]
         first = ("domain.shape", "noise.alpha")
@@ -142,6 +177,7 @@ class Group(Sequence[Measured]):
 
     @functools.cached_property
     def varying(self) -> list[str]:
+        """The physical keys in which the members differ."""
         keys = [key for key in self.physics if self.differ(key)]
         noises = [item.case.noise for item in self]
         strengths = [noise.step_size**2 / noise.dt**noise.alpha for noise in noises]
@@ -151,10 +187,11 @@ class Group(Sequence[Measured]):
 
     @functools.cached_property
     def swept(self) -> str | None:
-        """The number that the deck varies; among results of several decks, any that differs.
+        """The key against which a side panel shows the fits, if there is one.
 
-        One that is varied on its own comes first. Otherwise sizes and effort come last, as they are
-        chosen to suit the others.
+        It is a number that the deck varies or, among the results of several decks, any number that differs.
+        A key that is varied on its own is preferred. Sizes and the length of the run come last, because
+        they are often chosen to suit the other keys.
         """
         own = dict.fromkeys(key for item in self for key in item.swept)
         for keys in (own, (*self.varying, "run.steps")):
@@ -164,16 +201,16 @@ class Group(Sequence[Measured]):
                 return max(ranked, key=ranked.__getitem__)
         return None
 
-    def in_order(self) -> "Group":
-        """By value where only numbers differ; else as they were given."""
+    def in_order(self) -> "PlotGroup":
+        """Return the group sorted by value if only numbers differ, and otherwise as it is."""
         values = [[item.keys.get(key) for key in self.varying] for item in self]
         if not all(type(value) in (int, float) for row in values for value in row):
             return self
         return self.part([self[i] for i in sorted(range(len(self)), key=values.__getitem__)])
 
     @functools.cached_property
-    def labels(self) -> dict[Measured, str]:
-        """What sets each apart, with no more words than it takes."""
+    def labels(self) -> dict[PlotItem, str]:
+        """The legend's entry for each member, with no more words than it takes to tell them apart."""
         parts = {item: self._distinctions(item) for item in self}
         measured = (k for item in self for k in item.swept if k.startswith(f"measure.{item.name}."))
         for key in (*dict.fromkeys(measured), *_EFFORT, None):
@@ -189,7 +226,8 @@ class Group(Sequence[Measured]):
                 words.append(_partial(item))
         return {item: ", ".join(words) for item, words in parts.items()}
 
-    def _distinctions(self, item: Measured) -> list[str]:
+    def _distinctions(self, item: PlotItem) -> list[str]:
+        """Return the words for a member's name, and for the physical keys that set it apart."""
         keys = [k for k in self.varying if _worth_saying(item, k, differs=len(self._values(k)) > 1)]
         named = len({member.given_name for member in self}) > 1 and item.given_name
         if named:
@@ -208,26 +246,33 @@ class Group(Sequence[Measured]):
 
     @property
     def title(self) -> list[str]:
-        """What all of them share, and a warning if any is unfinished."""
+        """The phrases of the title: the settings that all members share, and then the `caveats`."""
         first = self[0]
         words = [
             first.setting(key)
             for key in (*self.physics, "run.particles", "run.steps")
             if not self.differ(key) and _worth_saying(first, key, differs=False)
         ]
-        return words + self.gaps
+        if (outside := max(item.share_outside for item in self)) > _NEGLIGIBLE_SHARE:
+            most = "up to " * (len(self) > 1 or np.size(first["outside"]) > 1)
+            words.append(f"{most}{100 * outside:.3g}% of the samples lie outside the bins")
+        return words + self.caveats
 
     @property
-    def gaps(self) -> list[str]:
+    def caveats(self) -> list[str]:
+        """The phrases that warn a reader. They are shown even in a figure without a title."""
         words = []
         if any(item.stored.state != "complete" for item in self):
             words.append(_partial(self[0]) if len(self) == 1 else "PARTIAL results")
+        if any(item.is_too_early for item in self):
+            words.append("not stationary yet")
         if self.missing:
             words.append(f"{self.missing} more case{'s' * (self.missing > 1)} not run yet")
         return words
 
     @property
     def length_unit(self) -> str | None:
+        """The unit of length, if all members have the same."""
         units = {item.length_unit for item in self}
         return units.pop() if len(units) == 1 else None
 
@@ -238,14 +283,14 @@ class Group(Sequence[Measured]):
 
     @property
     def size_symbol(self) -> str | None:
-        """R or L, if every domain has a size to scale by."""
+        """The symbol R or L, if every member's domain has a finite size to scale by."""
         if not all(math.isfinite(item.case.domain.size) for item in self):
             return None
         return "R" if all("domain.radius" in item.keys for item in self) else "L"
 
 
 def _rank(key: str, rows: list[dict[str, float | None]]) -> tuple[Any, ...]:
-    """How well a key serves as an axis; empty if it cannot."""
+    """Rate a key as the axis of a side panel. A larger tuple is better, and an empty one is unfit."""
     values = [row[key] for row in rows if row[key] is not None]
     if len(set(values)) < 2 or 2 * len(values) <= len(rows):
         return ()
@@ -268,11 +313,12 @@ def is_size(key: str) -> bool:
     return key.startswith("domain.") and not key.endswith("_angle")
 
 
-def _partial(item: Measured) -> str:
+def _partial(item: PlotItem) -> str:
     return f"PARTIAL: {math.floor(100 * item.stored.fraction)}% done"
 
 
-def _worth_saying(item: Measured, key: str, differs: bool) -> bool:
+def _worth_saying(item: PlotItem, key: str, differs: bool) -> bool:
+    """Return whether a key deserves a place in a title or, if it `differs`, in a legend."""
     value = item.keys.get(key)
     if value is None or value is False or key in ("domain.vertices", "domain.holes"):
         return False

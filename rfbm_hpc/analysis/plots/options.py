@@ -1,4 +1,4 @@
-"""What the user can choose about figures."""
+"""What the user can choose about figures, and the checks of those choices."""
 
 import math
 import re
@@ -16,19 +16,38 @@ _PER_INCH = {"in": 1.0, "cm": 2.54, "mm": 25.4}
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options of `plot`.
+
+    Attributes
+    ----------
+    measures
+        The names of the measurements to draw. If it is empty, all are drawn.
+    fit_range, range_is_of_times
+        The range of the fits, and whether it holds steps instead of distances.
+    optical, beta, mean_grey
+        Whether grids are also shown as exp(−β·probability). Either β is given, or the mean grey level
+        from 0 to 1 that determines it, or neither.
+    slices
+        Where a grid over three or more axes is cut, by the name of the axis.
+    size
+        The figure's width in inches, and perhaps its height. It is empty for the default size.
+    title
+        Whether titles describe the runs. Their warnings are shown in any case.
+    """
+
     measures: tuple[str, ...] = ()
     fit_range: Sequence[float | str] | None = None
     range_is_of_times: bool = False
     optical: bool = False
     beta: float | None = None
-    mean_grey: float | None = None  # from 0 to 1
+    mean_grey: float | None = None
     slices: dict[str, float] = field(default_factory=dict)
-    size: tuple[float, ...] = ()  # inches: the width, and perhaps the height
+    size: tuple[float, ...] = ()
     title: bool = True
 
     @property
     def compact(self) -> bool:
-        """For a journal's column."""
+        """Whether the figure is as narrow as a journal's column, and so needs smaller fonts."""
         return bool(self.size) and self.size[0] < 5
 
 
@@ -41,6 +60,7 @@ def checked(
     size: Any,
     title: bool,
 ) -> Options:
+    """Turn the arguments of `rfbm_hpc.plot` into `Options`, or raise InputError."""
     beta = (
         None if isinstance(optical_density, bool) else _number("--optical-density", optical_density)
     )
@@ -78,6 +98,7 @@ def checked(
 
 
 def _inches(size: Any) -> tuple[float, ...]:
+    """Parse a size such as 3.4, (3.4, 2.6), "3.4x2.6" or "86mm"."""
     sides, per_inch = size, 1.0
     if isinstance(size, str):
         unit = next((unit for unit in _PER_INCH if size.lower().endswith(unit)), "in")

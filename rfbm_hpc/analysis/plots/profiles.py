@@ -1,4 +1,8 @@
-"""A histogram along one axis as numbers to draw, plain or scaled."""
+"""Figures of densities along one axis: a coordinate, a radius, an angle or the distance from a wall.
+
+`windows` draws densities that are averaged over a window of time, and `snapshots` those at several
+times. `power_laws` draws the densities at walls and tips on log-log axes, with their fits.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,11 +15,13 @@ from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.power_law import local_slopes
 from rfbm_hpc.analysis.fitting.ranges import wall_length
 from rfbm_hpc.analysis.plots import fitted, style, text
-from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.geometry.domain import Place
 
 
 class Density(NamedTuple):
+    """A histogram's values and their errors, at the centres x of its bins."""
+
     x: np.ndarray
     value: np.ndarray
     error: np.ndarray
@@ -24,28 +30,31 @@ class Density(NamedTuple):
         return Density(self.x * x, self.value * y, self.error * y)
 
 
-def has_log_bins(item: Measured) -> bool:
+def has_log_bins(item: PlotItem) -> bool:
     edges = item.edges
     widths = np.diff(edges[edges > 0])
     return len(widths) > 2 and widths[-1] > 4 * widths[0] and edges[0] > -edges[-1] / 2
 
 
-def density(item: Measured, row: int = -1, log: bool = False) -> Density:
-    """On a log axis a bin stands at its geometric centre, and one that reaches 0 is left out."""
+def density(item: PlotItem, row: int = -1, log: bool = False) -> Density:
+    """Read one row of a histogram.
+
+    For a `log` axis each bin stands at its geometric centre, and a bin that reaches zero is left out.
+    """
     low, high = item.edges[:-1], item.edges[1:]
     x = np.sqrt(np.where(low > 0, low * high, np.nan)) if log else (low + high) / 2
     where = row if item.has_snapshots else ()
     return Density(x, item.group["density"][where], item.group["density_error"][where])
 
 
-def size_scale(item: Measured) -> tuple[float, float]:
-    """The factors on x and on the density that collapse domains of different size."""
+def size_scale(item: PlotItem) -> tuple[float, float]:
+    """Return the factors on x and on the density that collapse domains of different sizes."""
     size = item.case.domain.size
     return 1 / size, size**item.density_dimensions
 
 
-def axis_labels(group: Group, per: str | None = None) -> dict[str, str]:
-    """`per` is the symbol of a length that both axes are scaled by."""
+def axis_labels(group: PlotGroup, per: str | None = None) -> dict[str, str]:
+    """Return the `xlabel` and `ylabel`. `per` is the symbol of a length that scales both axes."""
     item = group[0]
     power, unit = item.density_dimensions, group.length_unit
     views = [member.view for member in group]
@@ -68,16 +77,17 @@ _PANEL = (4.5, 3.5)  # inches
 _LOG_ABOVE = 8  # the peak over the median
 
 
-def windows(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+def windows(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the densities of a group together, and their collapse if the domains differ in size."""
     yield "", _together(group, scaled=False)
     sizes = {item.case.domain.size for item in group}
     if len(sizes) > 1 and group.size_symbol and group[0].view.along != "angle":
         yield "scaled", _together(group, scaled=True)
 
 
-def _together(group: Group, scaled: bool) -> style.Sheet:
+def _together(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     parts = group.by_alpha()
-    figure, axes = style.sheet(len(parts), _PANEL) if len(parts) > 1 else style.sheet()
+    figure, axes = style.new_figure(len(parts), _PANEL) if len(parts) > 1 else style.new_figure()
     looks = dict(zip(group, style.looks(len(group)), strict=True))
     for ax, part in zip(axes, parts, strict=True):
         log = all(map(has_log_bins, part))
@@ -96,19 +106,22 @@ def _together(group: Group, scaled: bool) -> style.Sheet:
     return style.finish(figure, group)
 
 
-def _spans_decades(group: Group, curves: list[Density]) -> bool:
-    """A potential's density is compared with Boltzmann's by its shape, which a log axis hides."""
+def _spans_decades(group: PlotGroup, curves: list[Density]) -> bool:
+    """Return whether the density needs a logarithmic axis.
+
+    In a potential it gets none, since that would hide how its shape differs from Boltzmann's.
+    """
     values = np.concatenate([curve.value[curve.value > 0] for curve in curves])
     held = any(i.case.force.varies and not theory.harmonic_variance(i.case) for i in group)
     return not held and len(values) > 0 and values.max() > _LOG_ABOVE * np.median(values)
 
 
-def _draw_form(ax: Axes, item: Measured, row: int, scale: tuple[float, float]) -> None:
+def _draw_form(ax: Axes, item: PlotItem, row: int, scale: tuple[float, float]) -> None:
     edges, log = item.edges, ax.get_xscale() == "log"
     if log and not (edges := edges[edges > 0]).size:
         return
     x = (np.geomspace if log else np.linspace)(edges[0], edges[-1], 801)
-    if (form := theory.form_of(item, row, x)) is None or not style.has_data(ax):
+    if (form := theory.closed_form(item, row, x)) is None or not style.has_data(ax):
         return
     x, y = x * scale[0], form.density * scale[1]
     if ax.get_yscale() == "log":
@@ -117,8 +130,8 @@ def _draw_form(ax: Axes, item: Measured, row: int, scale: tuple[float, float]) -
         ax.plot(x, y, label=form.name, **{**style.THEORY, "linestyle": "-"})
 
 
-def snapshots(group: Group) -> Iterator[tuple[str, style.Sheet]]:
-    """A panel for each result, and a curve for each time."""
+def snapshots(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield figures with a panel for each result and a curve for each time."""
     for some in group.pages(_PANELS_A_PAGE):
         yield "", _snapshots(group, some, collapsed=False)
     spreading = group.part([item for item in group if _spreads_freely(item)])
@@ -126,21 +139,22 @@ def snapshots(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         yield "scaled", _snapshots(group, some, collapsed=True)
 
 
-def _spreads_freely(item: Measured) -> bool:
-    """Then σ·t^(α/2) is the only length, and the snapshots collapse."""
+def _spreads_freely(item: PlotItem) -> bool:
+    """Return whether σ·t^(α/2) is the only length of the system, so that its snapshots collapse."""
     case = item.case
     pushed = case.dynamics or case.force.varies or any(case.force.drift or ())
     return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 
 
-def _rows(item: Measured) -> list[int]:
+def _rows(item: PlotItem) -> list[int]:
+    """Return the indices of the snapshots to draw, which are evenly chosen if there are many."""
     rows = np.flatnonzero(item["samples"] > 0)
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), _MOST_SNAPSHOTS)).round().astype(int)
     return rows[chosen].tolist()
 
 
-def _snapshots(group: Group, some: Group, collapsed: bool) -> style.Sheet:
-    figure, axes = style.sheet(len(some), _PANEL) if len(some) > 1 else style.sheet()
+def _snapshots(group: PlotGroup, some: PlotGroup, collapsed: bool) -> style.ResultFigure:
+    figure, axes = style.new_figure(len(some), _PANEL) if len(some) > 1 else style.new_figure()
     times = sorted({item["time"][row] for item in some for row in _rows(item)})
     looks = dict(zip(times, style.looks(len(times), ordered=len(times) > 8), strict=True))
     for ax, item in zip(axes, some, strict=True):
@@ -174,12 +188,15 @@ _LAWS = {
     r"$6/\alpha - 6$": lambda alpha: 3 * theory.kappa(alpha),
     r"$2/\alpha - 1$": lambda alpha: theory.kappa(alpha, absorbing=True),
 }
-_VAGUE = 0.25  # a local slope with a larger error is left out
+_LARGEST_SLOPE_ERROR = 0.25  # a local slope with a larger error is left out
 _FAINT_PUSH = 1e-3  # of σ: where a soft wall's region is marked as ending
 
 
-def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
-    """A sweep of angles gets a figure for each α, as κ(Θ) is another curve for each."""
+def power_laws(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the figures of densities at a wall or tip: plain, collapsed, and their local slopes.
+
+    A sweep of angles gets a set of figures for each α, because each has its own curve κ(Θ).
+    """
     parts = group.by_alpha() if (group.swept or "").endswith("_angle") else [group]
     for part in parts:
         which = [f"alpha={part[0].case.noise.alpha:g}"] * (len(parts) > 1)
@@ -192,8 +209,9 @@ def power_laws(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         yield "near", _across_the_wall(group)
 
 
-def log_log(group: Group, scaled: bool) -> style.Sheet:
-    figure, ax, panel = fitted.with_panel(group, fitted.exponent)
+def log_log(group: PlotGroup, scaled: bool) -> style.ResultFigure:
+    """Draw densities on log-log axes with their fits, if `scaled` in units of the domain's size."""
+    figure, ax, panel = fitted.figure_with_panel(group, fitted.exponent)
     style.log_axes(ax)
     for item, look in zip(group, style.looks(len(group)), strict=True):
         scale = size_scale(item) if scaled else (1, 1)
@@ -204,17 +222,17 @@ def log_log(group: Group, scaled: bool) -> style.Sheet:
     if not scaled:
         _mark_wall_region(ax, group)
     if panel:
-        fitted.against_swept(panel, group, fitted.exponent, r"exponent $\kappa$")
+        fitted.draw_panel(panel, group, fitted.exponent, r"exponent $\kappa$")
         # A flat wall, and in a sector the right angle, frame the other angles.
         reflecting = not any(item.case.wall.absorbs for item in group)
         frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
-        fitted.expected(panel, group, _LAWS, frames * reflecting)
+        fitted.draw_theory(panel, group, _LAWS, frames * reflecting)
     return style.finish(figure, group, fitted.notes(group))
 
 
-def _local_slopes(group: Group) -> style.Sheet:
-    """A power law is a plateau here, and what ends it at either side shows."""
-    figure, (ax,) = style.sheet()
+def _local_slopes(group: PlotGroup) -> style.ResultFigure:
+    """Draw the local slopes. A power law is level here, and what ends it shows on both sides."""
+    figure, (ax,) = style.new_figure()
     style.log_axes(ax, y=False)
     levels = []
     for item, look in zip(group, style.looks(len(group)), strict=True):
@@ -223,7 +241,7 @@ def _local_slopes(group: Group) -> style.Sheet:
         slopes = local_slopes(
             item.detailed_fit.series, 1 if fit.range[1] > 300 * fit.range[0] else 2
         )
-        x, slope, error = slopes[~(slopes[:, 2] > _VAGUE)].T
+        x, slope, error = slopes[~(slopes[:, 2] > _LARGEST_SLOPE_ERROR)].T
         style.points(ax, x, slope, error, look, fitted.label(group, item, r"\kappa"), joined=True)
         style.band(ax, fit.range, [fit.exponent] * 2, look, "fit over its range")
         levels += [fit.exponent, fit.exponent if fit.theory is None else fit.theory]
@@ -231,25 +249,25 @@ def _local_slopes(group: Group) -> style.Sheet:
         ax.axhline(level, label="theory", **{**style.THEORY, "linewidth": 0.6})
     ax.set_xlabel(axis_labels(group)["xlabel"])
     ax.set_ylabel(rf"local slope $\Delta \ln P / \Delta \ln {group[0].view.symbol}$")
-    ax.set_ylim(min(levels) - _VAGUE, max(levels) + _VAGUE)
+    ax.set_ylim(min(levels) - _LARGEST_SLOPE_ERROR, max(levels) + _LARGEST_SLOPE_ERROR)
     return style.finish(figure, group, fitted.notes(group))
 
 
-def _wall_widths(group: Group) -> set[float]:
+def _wall_widths(group: PlotGroup) -> set[float]:
     cases = [item.case for item in group if item.case.wall.soft and "wall" in item.group.attrs]
     return {c.wall.range_of(_FAINT_PUSH * c.noise.step_size) for c in cases if not c.dynamics}
 
 
-def _mark_wall_region(ax: Axes, group: Group) -> None:
+def _mark_wall_region(ax: Axes, group: PlotGroup) -> None:
     widths = _wall_widths(group)
     if len(widths) == 1 and (width := widths.pop()) > 0 and style.has_data(ax):
         line = {**style.THEORY, "linestyle": ":"}
         ax.axvline(width, label=r"wall force falls to $\sigma/1000$", **line)
 
 
-def _across_the_wall(group: Group) -> style.Sheet:
-    """Soft walls let particles through to negative distances, which a log axis cannot show."""
-    figure, (ax,) = style.sheet()
+def _across_the_wall(group: PlotGroup) -> style.ResultFigure:
+    """Draw the density near a soft wall on linear axes, which also show the particles behind it."""
+    figure, (ax,) = style.new_figure()
     case = group[0].case
     reach = 2 * max(
         5 * (wall_length(case, Place()) if case.dynamics else case.noise.step_size),

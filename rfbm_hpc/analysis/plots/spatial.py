@@ -1,4 +1,8 @@
-"""What figures in space share: true proportions, the outline, and a mask's image orientation."""
+"""Figures in space: grids as heat maps or optical densities, and trajectories.
+
+They keep the domain's true proportions, show its walls, and stand the way up that its image does.
+A grid over three or more axes is shown in slices.
+"""
 
 import itertools
 import math
@@ -18,19 +22,23 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from scipy.optimize import brentq
 
 from rfbm_hpc.analysis.plots import style, text
-from rfbm_hpc.analysis.plots.groups import Group, Measured
+from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.bins import lengths
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
-_BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # or the wall would hide the dense rim
+_BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # In front, it would hide the dense rim.
 _SECTION_POINTS = 700
 _MOST_OBLONG = 12
 
 
-def frame(ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray) -> None:
-    """`extent` holds the low and high end of the plane's two axes."""
+def set_up_plane(ax: Axes, item: PlotItem, plane: tuple[int, int], extent: np.ndarray) -> None:
+    """Set the limits, labels and proportions of a panel that shows two axes of the domain.
+
+    `plane` holds the numbers of the horizontal and the vertical axis. `extent` has shape (2, 2), with
+    the low and the high end of each.
+    """
     sides = np.ptp(extent, axis=1)
     margin = 0.02 * sides + (sides == 0)
     limits = extent + np.outer(margin, [-1, 1])
@@ -47,16 +55,16 @@ def frame(ax: Axes, item: Measured, plane: tuple[int, int], extent: np.ndarray) 
     ax.locator_params(nbins=5)
 
 
-def outline(ax: Axes, item: Measured, plane: tuple[int, int]) -> LineCollection:
-    """The walls of a flat domain; of a solid, the lines of its frame as seen in the plane."""
+def outline(ax: Axes, item: PlotItem, plane: tuple[int, int]) -> LineCollection:
+    """Draw the walls of a flat domain, or the wire frame of a solid as it is seen in the plane."""
     lines = [line[:, plane] for line in item.case.domain.outline()]
     style = _WALL if item.case.domain.ndim == 2 else {**_WALL, "colors": "0.6"}
     ax.add_collection(drawn := LineCollection(lines, gid="outline", **style), autolim=False)
     return drawn
 
 
-def wall_in(ax: Axes, image: Artist, item: Measured) -> None:
-    """Put the walls of a flat domain around its image."""
+def draw_walls(ax: Axes, image: Artist, item: PlotItem) -> None:
+    """Draw the walls of a flat domain around its image, and clip the image to hard walls."""
     domain, walls = item.case.domain, outline(ax, item, item.case.domain.upright((0, 1))[0])
     if item.case.wall.soft or not domain.has_walls:
         return
@@ -74,10 +82,10 @@ def wall_in(ax: Axes, image: Artist, item: Measured) -> None:
         walls.set(**_BEHIND)
 
 
-def wall_in_section(
-    ax: Axes, image: Artist, item: Measured, extent: np.ndarray, at: dict[int, float]
+def draw_walls_in_section(
+    ax: Axes, image: Artist, item: PlotItem, extent: np.ndarray, at: dict[int, float]
 ) -> None:
-    """Likewise for a solid, in the plane where the other axes have the values `at`."""
+    """Do as `draw_walls` for the section of a solid in which the other axes have the values `at`."""
     domain = item.case.domain
     padded = extent + np.outer(np.ptp(extent, axis=1), [-0.01, 0.01])
     x, y = np.meshgrid(*(np.linspace(low, high, _SECTION_POINTS) for low, high in padded))
@@ -96,7 +104,7 @@ def wall_in_section(
 
 
 def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
-    """Inches for a panel with its labels."""
+    """Return the width and height in inches of a panel with its labels, for this extent."""
     across, up = np.ptp(extent, axis=1)
     shape = float(np.clip(up / across, 0.4, 1.25)) if across > 0 else 1.0
     return width, (width - 0.9) * shape + 0.8
@@ -104,20 +112,30 @@ def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
 
 _MAPS_A_PAGE = 9
 _CLIPPED = (0.2, 99.9)  # percentiles; slivers of cells on a curved wall are noisy
-_LEAST_CONTRAST = 3  # or the noise on a flat density would fill the colour scale
+_LEAST_CONTRAST = 3  # With less, the noise of a flat density would fill the colour scale.
 
 
 @dataclass
 class Plane:
-    """One panel: two axes of a grid, at one time and one bin of each other axis."""
+    """One panel of a heat map: two axes of a grid, at one time and in one bin of each other axis.
 
-    item: Measured
+    Attributes
+    ----------
+    item, row
+        The grid, and the index of its snapshot or None.
+    axes
+        The names of the horizontal and the vertical axis.
+    bins
+        The index of the bin on each other axis, by its name.
+    """
+
+    item: PlotItem
     row: int | None
     axes: tuple[str, str]
     bins: dict[str, int]
 
     def read(self, dataset: str) -> np.ndarray:
-        """As an image: the first index is along the second axis."""
+        """Read this plane of a dataset as an image, of shape (vertical, horizontal)."""
         timed = self.row is not None and dataset != "volume"
         box = (self.bins.get(axis, slice(None)) for axis in self.item.axes)
         values = self.item.group[dataset][(*[self.row] * timed, *box)]
@@ -133,11 +151,12 @@ class Plane:
 
     @property
     def place(self) -> dict[str, float]:
+        """The plane's position on each of the other axes."""
         return {axis: float(self.item[axis][index]) for axis, index in self.bins.items()}
 
 
-def _planes(item: Measured) -> list[Plane]:
-    """Of a solid, the three planes through its middle, or those that were asked for."""
+def _planes(item: PlotItem) -> list[Plane]:
+    """Return a grid's planes. A solid has three through its middle, or those that were asked for."""
     asked = {axis: at for axis, at in item.options.slices.items() if axis in item.axes}
     pairs = list(itertools.combinations(item.axes[:3], 2))
     pairs = [pair for pair in pairs if set(asked) - set(pair)] or pairs
@@ -153,7 +172,7 @@ def _planes(item: Measured) -> list[Plane]:
     ]
 
 
-def _bin(item: Measured, axis: str, at: float | None) -> int:
+def _bin(item: PlotItem, axis: str, at: float | None) -> int:
     edges = item[f"edges_{axis}"]
     if at is None:
         return (len(edges) - 1) // 2
@@ -164,7 +183,8 @@ def _bin(item: Measured, axis: str, at: float | None) -> int:
     return min(int(np.searchsorted(edges, at, "right")) - 1, len(edges) - 2)
 
 
-def maps(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+def maps(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the heat maps of grids, and their optical densities for masks or on request."""
     planes = [plane for item in group for plane in _planes(item)]
     pages = [planes[i : i + _MAPS_A_PAGE] for i in range(0, len(planes), _MAPS_A_PAGE)]
     for some in pages:
@@ -174,17 +194,17 @@ def maps(group: Group) -> Iterator[tuple[str, style.Sheet]]:
             yield "optical", _optical_densities(group, some)
 
 
-def _panels(planes: list[Plane]) -> tuple[style.Sheet, list[Axes]]:
+def _panels(planes: list[Plane]) -> tuple[style.ResultFigure, list[Axes]]:
     sizes = [panel_size(plane.extent, 3.6 if planes[1:] else 5.2) for plane in planes]
-    figure, axes = style.sheet(len(planes), max(sizes))
+    figure, axes = style.new_figure(len(planes), max(sizes))
     figure.set_figwidth(figure.get_figwidth() + 1)  # for the colour bar
     if planes[0].bins:
         figure.sources += ((None, f"slices {sorted(planes[0].item.options.slices.items())}"),)
     return figure, axes
 
 
-def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
-    """One colour scale serves all panels. Domains of different volume V share that of P·V."""
+def _heat_maps(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
+    """Draw densities on one colour scale. If the volumes V of the domains differ, P·V is drawn."""
     volumes = [plane.item.case.domain.volume for plane in planes]
     relative = math.isfinite(max(volumes)) and not math.isclose(min(volumes), max(volumes))
     images = [
@@ -216,7 +236,7 @@ def _heat_maps(group: Group, planes: list[Plane]) -> style.Sheet:
     return style.finish(figure, group)
 
 
-def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
+def _optical_densities(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
     figure, axes = _panels(planes)
     options = group[0].options
     figure.sources += ((None, f"beta {options.beta}, mean grey {options.mean_grey}"),)
@@ -234,7 +254,15 @@ def _optical_densities(group: Group, planes: list[Plane]) -> style.Sheet:
 
 
 def attenuation(probability: np.ndarray, mean_grey: float | None) -> float:
-    """The β at which the tissue has this mean grey; by default its visited pixels average ½."""
+    """Return the β at which the optical density exp(−β·probability) has a given mean.
+
+    Parameters
+    ----------
+    probability
+        Each cell's share of the samples, and NaN outside the tissue.
+    mean_grey
+        The mean over the tissue, from 0 to 1. If it is None, the visited cells average ½.
+    """
     tissue = probability[np.isfinite(probability)]
     visited = tissue[tissue > 0]
     if not visited.size:
@@ -246,14 +274,21 @@ def attenuation(probability: np.ndarray, mean_grey: float | None) -> float:
             f"--mean-grey: {white:.1%} of the pixels were never visited and stay white, so the mean "
             f"cannot go below {white:.3f} ({255 * white:.0f} of 255); ask for more, or run longer"
         )
-    # The densest and the emptiest pixel bracket it.
+    # The densest and the emptiest pixel give bounds on β.
     ends = np.log(-math.log(target) / np.array([2 * visited.max(), visited.min() / 2]))
     return math.exp(brentq(lambda b: np.exp(-math.exp(b) * visited).mean() - target, *ends))
 
 
 def _draw_map(
-    ax: Axes, group: Group, plane: Plane, image: np.ndarray, norm: Any, colours: Any, *notes: str
+    ax: Axes,
+    group: PlotGroup,
+    plane: Plane,
+    image: np.ndarray,
+    norm: Any,
+    colours: Any,
+    *notes: str,
 ) -> Any:
+    """Draw one plane with its walls and its title, and return the artist for a colour bar."""
     item, edges, extent = plane.item, plane.edges, plane.extent
     if all(np.allclose(np.diff(along), along[1] - along[0], rtol=1e-6, atol=0) for along in edges):
         coarse = "nearest" if max(image.shape) < 600 else "antialiased"
@@ -270,10 +305,10 @@ def _draw_map(
     middles = {a: sum(lengths("slab", ends, item.case.domain.size)) / 2 for a, ends in slab.items()}
     at = {AXIS_NAMES.index(a): float(value) for a, value in {**middles, **plane.place}.items()}
     if item.case.domain.ndim == 2:
-        wall_in(ax, shown, item)
+        draw_walls(ax, shown, item)
     elif len(at) + 2 == item.case.domain.ndim and item.case.domain.has_walls:
-        wall_in_section(ax, shown, item, extent, at)
-    frame(ax, item, axes, extent)
+        draw_walls_in_section(ax, shown, item, extent, at)
+    set_up_plane(ax, item, axes, extent)
     words = [
         group.labels[item],
         *(f"${a} = {text.number(float(f'{v:.4g}'))}$" for a, v in plane.place.items()),
@@ -286,7 +321,7 @@ def _draw_map(
 
 
 def _mark_cuts(ax: Axes, plane: Plane) -> None:
-    """The line along which each of the result's cuts runs."""
+    """Draw a dotted line along each `cut` that the same result measures."""
     if plane.item.case.domain.ndim != 2:
         return
     for group in (other.group for other in plane.item.others()):
@@ -306,8 +341,8 @@ _PATH_PANELS_A_PAGE = 6
 _MOST_OVERLAID = 8
 
 
-def _read(item: Measured, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and positions as particle × time × axis."""
+def _read(item: PlotItem, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Read up to `most` paths, thinned: their times, and positions of shape (particle, time, axis)."""
     particles, steps, _ = item.group["position"].shape
     particles = min(particles, most)
     stride = -(-particles * steps // _MOST_POINTS)
@@ -323,7 +358,8 @@ def _draw_path(ax: Axes, path: np.ndarray, colour: Any, label: str, width: float
         ax.plot([], [], color=colour, label=label)
 
 
-def trajectories(group: Group) -> Iterator[tuple[str, style.Sheet]]:
+def trajectories(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield the figures of paths: against time in one dimension, and over the outline in more."""
     if group[0].case.domain.ndim == 1:
         yield "", _against_time(group)
         return
@@ -339,8 +375,11 @@ def trajectories(group: Group) -> Iterator[tuple[str, style.Sheet]]:
         yield "", _in_space(group, [(group.part([i]), plane) for i in some for plane in planes])
 
 
-def _paths(group: Group) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
-    """Times, positions, colour and label: of one result's particles, or the first of each result."""
+def _paths(group: PlotGroup) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
+    """Return the times, positions, colour and label of each path to draw.
+
+    These are the particles of a single result, or else the first particle of each result.
+    """
     if len(group) > 1:
         read = [_read(item, 1) for item in group]
         found = [(t, x[0], group.labels[item]) for item, (t, x) in zip(group, read, strict=True)]
@@ -352,13 +391,13 @@ def _paths(group: Group) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
     return [(times, path, next(colours), label) for times, path, label in found]
 
 
-def _against_time(group: Group) -> style.Sheet:
+def _against_time(group: PlotGroup) -> style.ResultFigure:
     paths = _paths(group)
     walls = sorted(
         {float(w) for item in group for w in item.case.domain.bounds[0] if np.isfinite(w)}
     )
     close_up = _close_up(group, paths) if len(group) > 1 else None
-    figure, axes = style.sheet(2, widths=(1, 0.65)) if close_up else style.sheet()
+    figure, axes = style.new_figure(2, widths=(1, 0.65)) if close_up else style.new_figure()
     for times, path, colour, label in paths:
         _draw_path(axes[0], np.column_stack([times, path]), colour, label, 0.8)
     if close_up:
@@ -382,8 +421,8 @@ def _against_time(group: Group) -> style.Sheet:
     return style.finish(figure, group)
 
 
-def _close_up(group: Group, paths: list[Any]) -> tuple[float, float, float, float] | None:
-    """The limits of the view in which the first confined path stays nearest to a wall."""
+def _close_up(group: PlotGroup, paths: list[Any]) -> tuple[float, float, float, float] | None:
+    """Return the limits of time and x of the view in which the first path stays nearest to a wall."""
     confined = [
         (i, p[0], p[1]) for i, p in zip(group, paths, strict=True) if i.case.domain.has_walls
     ]
@@ -400,11 +439,11 @@ def _close_up(group: Group, paths: list[Any]) -> tuple[float, float, float, floa
     return start, stop, seen.min() - margin, seen.max() + margin
 
 
-def _in_space(group: Group, panels: list[tuple[Group, Any]]) -> style.Sheet:
+def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.ResultFigure:
     paths = [_paths(part) for part, _ in panels]
     extents = [_extent(part[0], plane, p) for (part, plane), p in zip(panels, paths, strict=True)]
     sizes = [panel_size(extent, 3.6 if panels[1:] else 5.6) for extent in extents]
-    figure, axes = style.sheet(len(panels), max(sizes))
+    figure, axes = style.new_figure(len(panels), max(sizes))
     for ax, (part, plane), drawn, extent in zip(axes, panels, paths, extents, strict=True):
         points = sum(len(path) for _, path, _, _ in drawn)
         for _, path, colour, label in drawn:
@@ -412,14 +451,14 @@ def _in_space(group: Group, panels: list[tuple[Group, Any]]) -> style.Sheet:
             if len(drawn) <= _MOST_OVERLAID:
                 ax.plot(*path[:1, plane].T, "o", color="black", mfc="white", ms=4, label="start")
         outline(ax, part[0], plane)
-        frame(ax, part[0], plane, extent)
+        set_up_plane(ax, part[0], plane, extent)
         if len(part) == 1:
             ax.set_title(group.labels[part[0]])
     return style.finish(figure, group)
 
 
-def _extent(item: Measured, plane: tuple[int, int], paths: list[Any]) -> np.ndarray:
-    """The domain and the paths; or a square around paths that the domain would dwarf."""
+def _extent(item: PlotItem, plane: tuple[int, int], paths: list[Any]) -> np.ndarray:
+    """Return limits that hold the domain and the paths, or only the paths if they are far smaller."""
     points = np.concatenate([path[:, plane] for _, path, _, _ in paths])
     points, bounds = points[np.isfinite(points).all(axis=1)], item.case.domain.bounds[list(plane)]
     if not len(points):

@@ -1,4 +1,8 @@
-"""How every figure looks. Figures are made without pyplot, so no backend is ever chosen."""
+"""How every figure looks: its fonts, colours and markers, and the layout of its page.
+
+A figure begins with `new_figure`, is drawn on with `points`, `band` and `guide`, and ends with
+`finish`. Figures are made without pyplot, so the user's backend and settings are never changed.
+"""
 
 import io
 import math
@@ -14,9 +18,9 @@ from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
 from rfbm_hpc.analysis.output import Source
-from rfbm_hpc.analysis.plots.groups import Group
+from rfbm_hpc.analysis.plots.groups import PlotGroup
 
-# In force only while a figure is built or saved. The fonts' families stay the user's.
+# These are in force only while a figure is built or saved. The font families stay the user's.
 SETTINGS: Any = {
     "font.size": 10,
     "axes.titlesize": 9,
@@ -35,7 +39,7 @@ THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "
 FITTED: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
 
 
-class Sheet(Figure):
+class ResultFigure(Figure):
     """A matplotlib figure that embeds real fonts, shows in a notebook and knows its sources."""
 
     sources: tuple[Source, ...] = ()  # what it was made from; see `write_safely`
@@ -45,7 +49,7 @@ class Sheet(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        """Notebooks show a plain Figure only once pyplot has set up their backend."""
+        """Draw the figure for a notebook, which shows a plain one only after pyplot has been set up."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=110)
         return image.getvalue()
@@ -53,7 +57,7 @@ class Sheet(Figure):
 
 class _Layout(ConstrainedLayoutEngine):
     def execute(self, fig: Figure) -> None:
-        """With a fixed aspect the layout does not converge, and cuts labels off."""
+        """Lay out with free aspect ratios. With fixed ones the layout does not converge."""
         fixed = [ax for ax in fig.axes if ax.get_aspect() == 1]
         for ax in fixed:
             ax.set_aspect("auto")
@@ -63,29 +67,46 @@ class _Layout(ConstrainedLayoutEngine):
 
 
 class Look(NamedTuple):
+    """The colour and the marker of one curve."""
+
     colour: Any
     marker: str
 
 
 def looks(count: int, ordered: bool = False) -> list[Look]:
-    """Markers differ too, for print in grey."""
+    """Return distinct looks for this many curves. The markers differ too, for print in grey.
+
+    If the curves are `ordered`, or very many, the colours run along a scale.
+    """
     colours: Any = _COLOURS
     if count > len(_COLOURS) or (ordered and count > 2):
         colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.88, count)).tolist()
     return [Look(colours[i], _MARKERS[i % len(_MARKERS)]) for i in range(count)]
 
 
-def sheet(
+def new_figure(
     panels: int = 1,
     size: tuple[float, float] = (5.6, 3.9),
     columns: int = 3,
     widths: Sequence[float] | None = None,
-) -> tuple[Sheet, list[Axes]]:
-    """`size` is that of one panel in inches, or of one of width 1."""
+) -> tuple[ResultFigure, list[Axes]]:
+    """Return an empty figure and its panels.
+
+    Parameters
+    ----------
+    panels
+        The number of panels.
+    size
+        The width and height of one panel, in inches.
+    columns
+        The most panels in a row.
+    widths
+        The width of each column, as a multiple of the width in `size`.
+    """
     columns = 2 if (panels, columns) == (4, 3) else min(columns, panels)
     rows = math.ceil(panels / columns)
     inches = size[0] * (sum(widths) if widths else columns), size[1] * rows
-    figure = Sheet(figsize=inches, layout=_Layout(h_pad=0.06, w_pad=0.06))
+    figure = ResultFigure(figsize=inches, layout=_Layout(h_pad=0.06, w_pad=0.06))
     grid = figure.add_gridspec(rows, columns, width_ratios=widths)
     axes = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(panels)]
     for ax in axes:
@@ -96,7 +117,10 @@ def sheet(
 def points(
     ax: Axes, x: Any, y: Any, error: Any, look: Look, label: str = "", joined: bool = False
 ) -> None:
-    """Values with their error bars, without those that the axes' scales cannot show."""
+    """Draw values with their error bars. Points that the scales of the axes cannot show are left out.
+
+    `x`, `y` and `error` are numbers, or arrays of one length. `joined` adds a line through the points.
+    """
     x, y, error = (np.atleast_1d(np.asarray(values, float)) for values in (x, y, error))
     shown = np.isfinite(x) & np.isfinite(y)
     for values, scale in ((x, ax.get_xscale()), (y, ax.get_yscale())):
@@ -127,13 +151,13 @@ def points(
 
 
 def band(ax: Axes, x: Any, y: Any, look: Look, label: str) -> None:
-    """A fit: in its curve's colour and behind it. The legend shows one in grey for all."""
+    """Draw a fit as a pale band behind its curve. The legend shows one grey band for all fits."""
     ax.plot(x, y, color=look.colour, label=f"_{label}", **FITTED)
     ax.plot([], [], color="black", label=label, **FITTED)
 
 
 def guide(ax: Axes, x: Any, y: Any, label: str, **line: Any) -> None:
-    """A line of theory, which leaves the limits of the axes to the data."""
+    """Draw a line of theory, without letting it change the limits of the axes."""
     ax.add_artist(Line2D(x, y, label=label, **{**THEORY, **line}))
 
 
@@ -142,7 +166,7 @@ def has_data(ax: Axes) -> bool:
 
 
 def legend_above(ax: Axes, entries: dict[str, Any]) -> None:
-    """For a panel's own lines, which the figure's legend then leaves out."""
+    """Give a panel a legend of its own. The figure's legend then leaves out that panel's lines."""
     place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
     ax.legend(entries.values(), entries.keys(), ncols=2, frameon=False, **place)
 
@@ -160,9 +184,26 @@ _NARROWEST_PANEL, _NARROWEST_MAP, _LOWEST_PANEL = 2.2, 1.6, 1.7  # inches
 
 
 def finish(
-    figure: Sheet, group: Group, notes: Sequence[str] = (), order: dict[str, int] | None = None
-) -> Sheet:
-    """The legend goes below the panels, where it hides nothing."""
+    figure: ResultFigure,
+    group: PlotGroup,
+    notes: Sequence[str] = (),
+    order: dict[str, int] | None = None,
+) -> ResultFigure:
+    """Add the title and the legend to a figure, lay it out at the size asked for, and return it.
+
+    The legend goes below the panels, where it hides nothing.
+
+    Parameters
+    ----------
+    figure
+        The figure, with its panels drawn.
+    group
+        The measurements in it.
+    notes
+        Phrases for the title, which stay if the user leaves the title out.
+    order
+        The place of each label in the legend. By default they are in the order of drawing.
+    """
     options = group[0].options
     entries: dict[str, Any] = {}
     for ax in figure.axes:
@@ -178,8 +219,8 @@ def finish(
             entries.update(zip(labels, handles, strict=True))
     entries = dict(sorted(entries.items(), key=lambda entry: (order or {}).get(entry[0], 0)))
     width, around = options.size[0] if options.size else figure.get_figwidth(), 0.0
-    # What warns the reader stays when the title goes.
-    words = [*group.title, *notes] if options.title else [*group.gaps, *notes]
+    # Without a title, the phrases that warn the reader are still shown.
+    words = [*group.title, *notes] if options.title else [*group.caveats, *notes]
     if lines := _wrapped(words, width - 0.3, "axes.titlesize"):
         figure.suptitle("\n".join(lines), fontsize=matplotlib.rcParams["axes.titlesize"])
         around += 0.17 * len(lines) + 0.1
@@ -197,14 +238,17 @@ def finish(
     return figure
 
 
-def _arranged(figure: Sheet, size: tuple[float, ...], around: float) -> float:
-    """Deal the panels into columns that suit the size, and return the height of them all."""
+def _arranged(figure: ResultFigure, size: tuple[float, ...], around: float) -> float:
+    """Arrange the panels in as many columns as suit the size, and return their total height.
+
+    `around` is the height of the title and the legend. All lengths are in inches.
+    """
     panels = [ax for ax in figure.axes if ax.get_subplotspec()]
     grid: Any = panels[0].get_gridspec()
     across, up = figure.get_figwidth() / grid.ncols, figure.get_figheight() / grid.nrows
     narrowest = _NARROWEST_PANEL if len(panels) == len(figure.axes) else _NARROWEST_MAP
     columns = min(grid.ncols, max(int(size[0] / narrowest), 1))
-    if not panels[-1].get_yticks().size:  # it shares the names on the first one's axis
+    if not panels[-1].get_yticks().size:  # The last panel shares the first one's labels.
         columns = grid.ncols
     elif size[1:]:
         tall = max(size[1] - around, 0.5)
@@ -223,8 +267,8 @@ def _arranged(figure: Sheet, size: tuple[float, ...], around: float) -> float:
     return rows * max(up * scale, _LOWEST_PANEL)
 
 
-def _legend(figure: Sheet, entries: dict[str, Any], width: float) -> float:
-    """Returns its height in inches."""
+def _legend(figure: ResultFigure, entries: dict[str, Any], width: float) -> float:
+    """Add the figure's legend, and return its height in inches."""
     guides = [label for label, handle in entries.items() if _is_guide(handle)]
     labels, title = [label for label in entries if label not in guides], None
     if len(labels) > _MOST_ENTRIES:
@@ -261,12 +305,14 @@ def _is_guide(handle: Any) -> bool:
 
 
 def _inches(line: str, font_size: Any) -> float:
+    """Return the width of a line of text. `font_size` is the name of a Matplotlib setting."""
     font = matplotlib.font_manager.FontProperties(size=matplotlib.rcParams[font_size])
     is_math = matplotlib.cbook.is_math_text(line)
     return text_to_path.get_text_width_height_descent(line, font, is_math)[0] / 72
 
 
 def _wrapped(words: Sequence[str], width: float, font_size: str, joint: str = ", ") -> list[str]:
+    """Join words into lines that are no wider than `width` inches."""
     lines: list[str] = []
     used = math.inf
     for word in words:
@@ -281,7 +327,7 @@ def _wrapped(words: Sequence[str], width: float, font_size: str, joint: str = ",
 
 
 def _broken(label: str, joint: str, width: float, font_size: str) -> str:
-    """Into lines at its joints, but never inside mathematics."""
+    """Break a label into lines at its joints, but never inside mathematics."""
     words: list[str] = []
     for word in label.split(joint) if label else ():
         inside_math = words and (words[-1].count("$") - words[-1].count(r"\$")) % 2

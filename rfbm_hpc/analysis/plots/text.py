@@ -1,4 +1,4 @@
-"""Words on figures: numbers, the symbols of deck keys, and users' text kept as text."""
+"""Formats the words on figures: numbers, the symbols of deck keys, and text that users wrote."""
 
 import math
 from pathlib import PurePath
@@ -48,7 +48,10 @@ _PHRASES = {
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib draws as typed: no mathematics, and no character that the font lacks."""
+    """Escape a user's text, so that Matplotlib draws it as typed and not as mathematics.
+
+    Long text is cut in the middle. A character that the font lacks is shown by its code.
+    """
     if len(text) > _LONGEST:
         text = f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
@@ -60,7 +63,7 @@ def literal(text: str) -> str:
 
 
 def number(value: float) -> str:
-    """For use inside $...$."""
+    """Format a number for use inside $...$."""
     if value == 0 or 1e-3 <= abs(value) < 1e4:
         return f"{value:.6g}"
     mantissa, power = f"{value:.3e}".split("e")
@@ -69,7 +72,7 @@ def number(value: float) -> str:
 
 
 def measured(value: float, error: float | None) -> str:
-    """A value with the digits that its error supports, for use inside $...$."""
+    """Format "value ± error" for use inside $...$, with the digits that the error supports."""
     if error is None or not 0 < error < math.inf:
         return f"{value:.3f}"
     digits = min(max(-math.floor(math.log10(error / 3)), 0), 6)
@@ -77,11 +80,13 @@ def measured(value: float, error: float | None) -> str:
 
 
 def time(value: float) -> str:
+    """Format "t = value", as a power of two if it is one."""
     power = math.log2(value) if value >= 16 else 0.5
     return f"$t = 2^{{{power:.0f}}}$" if power.is_integer() else f"$t = {number(value)}$"
 
 
 def symbol(key: str) -> str:
+    """Return the usual symbol of a dotted deck key, or else its name."""
     return (
         f"${_SYMBOLS[key]}$"
         if key in _SYMBOLS
@@ -90,7 +95,7 @@ def symbol(key: str) -> str:
 
 
 def setting(key: str, value: Any) -> str:
-    """One key of a deck with its value, as in a legend."""
+    """Format one key of a deck with its value, as in a legend."""
     if key == "run.steps" and value > 1000 and value.bit_count() == 1:
         return f"$2^{{{value.bit_length() - 1}}}$ steps"
     if key == "dynamics.friction" and value == "memory":
@@ -115,6 +120,7 @@ def setting(key: str, value: Any) -> str:
 
 
 def with_unit(label: str, unit: str | None, power: int = 1) -> str:
+    """Append a unit, raised to a power, to the label of an axis."""
     if not unit or not power:
         return label
     return f"{label}  [{unit}]" if power == 1 else f"{label}  [{unit}$^{{{power}}}$]"
