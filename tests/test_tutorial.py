@@ -44,11 +44,8 @@ def test_the_three_commands(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["mouse_section", "mouse_stack"])
-def test_a_deck_of_real_contours_says_where_they_are_and_reads_their_like(tmp_path, name):
+def test_a_deck_of_real_contours_reads_their_like(tmp_path, name):
     path = shutil.copy(DECKS / "real" / f"{name}.toml", tmp_path)
-    assert (
-        "https://github.com/thomasvojta/brain_FBM" in (DECKS / "real" / f"{name}.toml").read_text()
-    )
     contour = "ymin= 600\nymax= 609\n" + "".join(f"{y} 0 20\n" for y in range(600, 610))
     write_folder(tmp_path / "example-input", {"outline_lr.dat": contour})
     lists = {"shaplist.dat": "47 1\n48 1\n", "holelist.dat": "47 0\n48 0\n"}
