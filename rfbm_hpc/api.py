@@ -1,4 +1,4 @@
-"""The public Python functions."""
+"""The public Python functions. `rfbm_hpc` imports them from here when they are first used."""
 
 import contextlib
 import json
@@ -13,10 +13,10 @@ from rfbm_hpc.deck.advice import check_memory
 from rfbm_hpc.deck.case import DeckError, RunTable
 from rfbm_hpc.deck.deck import Deck, DeckSource, plain
 from rfbm_hpc.deck.problems import Problems
-from rfbm_hpc.engine import interrupt
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.job import Request, run_job
 from rfbm_hpc.engine.paths import pieces
+from rfbm_hpc.engine.signals import StopSignals, exception_for
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 __all__ = ["compare", "fgn", "fit", "open_result", "paths", "plot", "run"]
 
 Source = Result | Results | str | os.PathLike[str]
-_LEAST = {"moments": {"times": 0}}
+_CHEAPEST_MEASUREMENT = {"moments": {"times": 0}}
 
 
 def run(
@@ -55,19 +55,62 @@ def run(
     fresh: bool = False,
     quiet: bool = False,
 ) -> Result | Results:
-    """Run a deck, given as a path or a dict, or continue it. Under mpirun, call it on every rank.
+    """Run a deck, or continue it from its result file.
 
-    The arguments are those of the `run` command; `overrides` is like {"noise.alpha": 0.8}. A run
-    that its walltime or an interrupt stops returns a result whose `state` is "partial". In a loop,
-    the next round then raises KeyboardInterrupt.
+    Calling `run` again goes on from the last checkpoint, and returns at once if the result is
+    complete. Under a launcher such as mpirun, call it on every rank.
+
+    Parameters
+    ----------
+    deck : path or dict
+        A TOML deck, or a dict of its tables. NumPy's numbers and arrays will do as values. The
+        files that a dict names are found from the current folder.
+    output : path, optional
+        The result file, or the folder for a deck with cases. The default is `run.output`, or
+        else the deck's name; for a dict it is "result.h5" or "result".
+    case : int or str, optional
+        Run only this case, given by its number from 0 or by its name.
+    overrides : dict, optional
+        Keys to change, such as ``{"noise.alpha": 0.8}``.
+    walltime : str, optional
+        Stop with a checkpoint before this time has passed, such as "10m". The result's `state`
+        is then "partial".
+    fresh : bool
+        Replace an existing result instead of continuing it.
+    quiet : bool
+        Print only warnings.
+
+    Returns
+    -------
+    Result or Results
+        The result, or for a deck with cases a mapping from each file's stem to its result.
+
+    Raises
+    ------
+    InputError
+        If the deck is wrong, or the output holds a run that the deck cannot continue.
+    KeyboardInterrupt
+        After Ctrl-C, once the work so far is saved. `open_result` opens it, and `run` continues
+        it. SIGTERM raises SystemExit in the same way.
+
+    Examples
+    --------
+    >>> import rfbm_hpc
+    >>> deck = {
+    ...     "run": {"particles": 64, "steps": 256},
+    ...     "noise": {"alpha": 1.6},
+    ...     "domain": {"shape": "interval", "length": 100},
+    ... }
+    >>> result = rfbm_hpc.run(deck, output="first.h5", quiet=True)
+    >>> result.state, list(result)
+    ('complete', ['moments', 'grid', 'wall_distance'])
     """
-    interrupt.end_loop()
-    settings = list((overrides or {}).items())
-    outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), Clock())
-    if not outcome.origins:  # there is nothing to return but another deck's results
-        interrupt.end(outcome.signal)
-    interrupt.remember(outcome.signal)
-    if outcome.many:
+    request = Request(deck, output, case, list((overrides or {}).items()), walltime, fresh, quiet)
+    outcome = run_job(request, Clock(), StopSignals())
+    # SIGUSR1 only asks for an early stop, as the walltime does, if there is a result to return.
+    if outcome.signal and (outcome.signal != "SIGUSR1" or not outcome.origins):
+        raise exception_for(outcome.signal)
+    if outcome.is_sweep:
         unreached = [path for path in outcome.outputs if path.exists() and not mark_of(path)]
         kept = {*outcome.origins, *unreached}
         return Results([path for path in outcome.outputs if path in kept], outcome.origins)
@@ -81,10 +124,32 @@ def fit(
     range: Sequence[float | str] | None = None,
     extrapolate: bool = False,
 ) -> list["Fit"]:
-    """The power laws of a result, a folder of results or a deck's: one Fit per case and measurement.
+    """Fit the power laws and plateaus of results, or the exponent α of traced fibres.
 
-    The arguments are those of the `fit` command. Look at each fit's `warnings`. SWC files, or a
-    folder of them, give one Fit of α.
+    Parameters
+    ----------
+    result : Result, Results, path or list of paths
+        Results, their files or folders, or their decks. SWC files, or a folder of them, give
+        one fit of α.
+    measure : str, optional
+        Fit only the measurement of this name.
+    range : (low, high), optional
+        Where to fit: distances, or steps for moments and survival. Each end may be a share,
+        such as "5%". By default the range follows from the run's scales.
+    extrapolate : bool
+        Take a sweep over sizes or tolerances to its limit.
+
+    Returns
+    -------
+    list of Fit
+        One for each case and power law, with `exponent`, `error`, `systematic` and `theory`.
+        An exponent that would be wrong is NaN, and the fit's `warnings` say why.
+
+    Examples
+    --------
+    >>> for found in rfbm_hpc.fit("first.h5", "moments"):
+    ...     print(f"{found.measure}: {found.exponent:.1f} ± {found.error:.1f}")
+    moments: ...
     """
     from rfbm_hpc.analysis.fitting import fibres
     from rfbm_hpc.analysis.fitting.fits import fit_files
@@ -106,9 +171,32 @@ def compare(
     measure: str | None = None,
     channel: int | None = None,
 ) -> "Comparison":
-    """A result's density against a registered micrograph. No file is written.
+    """Compare a result's density with a micrograph that is registered to its mask.
 
-    The arguments are those of the `compare` command. Look at the `warnings`, and the `figure()`.
+    No file is written.
+
+    Parameters
+    ----------
+    result : Result or path
+        A result in a mask, with a `grid` measurement.
+    image : path
+        The micrograph.
+    stain : {"dark", "bright"}
+        How fibres look: dark in transmitted light, or bright in fluorescence.
+    measure : str, optional
+        The name of the grid to compare. The default is the finest.
+    channel : int, optional
+        Use only this channel of the image, counted from 0.
+
+    Returns
+    -------
+    Comparison
+        The correlations with their errors, a row for each region, `warnings` and `figure()`.
+
+    Examples
+    --------
+    >>> found = rfbm_hpc.compare("section.h5", "stained.tif")  # doctest: +SKIP
+    >>> found.figure().savefig("comparison.png")  # doctest: +SKIP
     """
     from rfbm_hpc.analysis.comparison import compare
 
@@ -129,10 +217,39 @@ def plot(
     size: float | Sequence[float] | str | None = None,
     title: bool = True,
 ) -> "Figures":
-    """Matplotlib figures by name, of results, their folders or their decks, drawn together.
+    """Draw the figures of one or more results. Several results are drawn together.
 
-    The arguments are those of the `plot` command; `slices` is like {"z": 10}. No file is written,
-    and matplotlib's backend and settings stay as they are.
+    No file is written. The figures are made without pyplot, so matplotlib's backend and
+    settings stay as they are, and there is nothing to close.
+
+    Parameters
+    ----------
+    results : Result, Results, path, or a list of these
+        A path may be that of a result, a folder of results or a ".toml" deck.
+    measure : str or list of str, optional
+        Draw only the measurements of these names.
+    range : (low, high), optional
+        Where to fit, as for `fit`.
+    optical_density : bool or float
+        Also show each grid as exp(−β·probability). A number gives β, and True chooses it.
+    mean_grey : float, optional
+        Choose β so that the optical density has this mean.
+    slices : dict, optional
+        Where to cut a grid over three axes, such as ``{"z": 10}``.
+    size : float or (width, height), optional
+        The size of each figure in inches.
+    title : bool
+        False leaves out the titles, as for a journal.
+
+    Returns
+    -------
+    dict of matplotlib.figure.Figure
+        The figures by name. A notebook shows them all if this is a cell's last value.
+
+    Examples
+    --------
+    >>> figures = rfbm_hpc.plot("first.h5", "grid")
+    >>> figures["grid"].savefig("density.png")
     """
     from rfbm_hpc.analysis.plots import gallery, options
 
@@ -141,7 +258,7 @@ def plot(
 
 
 def _files(source: Any) -> tuple[Sequence[Path | Stored], list[Path]]:
-    """The result files meant, and those of decks' cases that have not begun."""
+    """Return the results that `source` stands for, and the outputs of cases not yet begun."""
     if isinstance(source, Result | Results):
         return sources(source), []
     if isinstance(source, Iterable) and not isinstance(source, str | bytes | Mapping):
@@ -162,16 +279,43 @@ def paths(
     overrides: Mapping[str, Any] | None = None,
     first_particle: int = 0,
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """The paths that `run` walks, as `(particle, first_step, positions)`, in constant memory.
+    """Yield the paths that `run` would walk, piece by piece and in constant memory.
 
-    `positions` is steps × axes. Each particle's pieces follow on from step 0, until the run ends or
-    it is absorbed, and then comes the next particle. Nothing is measured or written.
+    Nothing is measured or written. With `[adaptive]` every step is taken. At tolerance 0 the
+    paths are those of any run of the deck, and above it those of a run that samples every step.
+
+    Parameters
+    ----------
+    deck, case, overrides
+        As for `run`. A deck with several cases needs `case`.
+    first_particle : int
+        Begin with this particle, so that several processes can share the work.
+
+    Yields
+    ------
+    particle : int
+        The particle's number. Its pieces follow on from step 0 until the run ends or it is
+        absorbed, and then comes the next particle.
+    first_step : int
+        The step of the piece's first position.
+    positions : ndarray, shape (steps, axes)
+        The positions, in a new array.
+
+    Examples
+    --------
+    >>> farthest = {}
+    >>> for particle, _, positions in rfbm_hpc.paths(deck, overrides={"run.particles": 4}):
+    ...     farthest[particle] = max(farthest.get(particle, 0), abs(positions).max())
+    >>> list(farthest)
+    [0, 1, 2, 3]
     """
     found = Deck(deck, list((overrides or {}).items()), kept_file=kept_file)
     if len(chosen := found.select(case)) > 1:
         raise InputError(f"the deck has {len(chosen)} cases; choose one with case=")
-    variant = found.variants[chosen[0]]  # the deck's own measurements might be too large for it
-    found.variants[chosen[0]] = variant._replace(tables={**variant.tables, "measure": _LEAST})
+    variant = found.variants[chosen[0]]  # its own measurements might not fit in memory
+    found.variants[chosen[0]] = variant._replace(
+        tables={**variant.tables, "measure": _CHEAPEST_MEASUREMENT}
+    )
     found.validate(chosen, check_memory)
     built = found.case(chosen[0])
     return pieces(built, _first_particle(first_particle, built.run.particles - 1))
@@ -203,11 +347,43 @@ def fgn(
     axis: int | str = 0,
     first_particle: int = 0,
 ) -> np.ndarray:
-    """`n` samples of the noise that a run with this seed uses on an axis.
+    """Return fractional Gaussian noise: the steps that a run with this seed takes.
 
-    If `particles` is given there is a row for each, from `first_particle` on; else a vector. `start`
-    is the number of samples to skip, at no cost, and makes "auto" the stream. The rest are as in a
-    deck's [noise].
+    Parameters
+    ----------
+    n : int
+        The number of samples for each particle.
+    alpha, hurst : float
+        Give one of them: α in ⟨x²⟩ ∝ t^α, or the Hurst exponent α/2.
+    sigma : float
+        The standard deviation of one sample.
+    seed : int
+        As `run.seed`.
+    method, distribution, tempering
+        As in a deck's `[noise]`, with dt = 1.
+    particles : int, optional
+        Return a row for each of this many particles, instead of one vector.
+    start : int, optional
+        Skip this many samples, at no cost. It needs the method "stream", which it implies, or
+        "tree". To continue a series, give it in every call, the first too: circulant noise is
+        an unrelated series for each `n`.
+    axis : int or str
+        The axis whose noise this is, such as 1 or "y".
+    first_particle : int
+        The particle of the first row.
+
+    Returns
+    -------
+    ndarray, shape (n,) or (particles, n)
+
+    Examples
+    --------
+    >>> walks = rfbm_hpc.fgn(1024, hurst=0.8, particles=200).cumsum(axis=1)
+    >>> walks.shape
+    (200, 1024)
+    >>> first, second = (rfbm_hpc.fgn(8, alpha=1.6, start=start) for start in (0, 8))
+    >>> [*first, *second] == [*rfbm_hpc.fgn(16, alpha=1.6, start=0)]
+    True
     """
     if start is not None and method == "auto":
         method = "stream"

@@ -16,7 +16,7 @@ class InputError(RfbmError, ValueError):
 
 
 class FormulaError(InputError):
-    """A force has no value where a particle went. The walk is as it was before that stretch."""
+    """A formula has no value where a particle went. The walk is left as it was before that stretch."""
 
 
 class BadKeyError(InputError):

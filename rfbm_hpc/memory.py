@@ -1,4 +1,4 @@
-"""How much memory there is."""
+"""How much memory the node and this process may use, and how much the process does use."""
 
 import contextlib
 import math
@@ -11,11 +11,12 @@ import numpy as np
 
 
 def node_memory(root: Path = Path("/")) -> float:
+    """Return the bytes of memory on this node, or the limit of the job or container if lower."""
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits(root)])
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """A batch job's or a container's. The limit of every group above this process's applies too."""
+    """Yield the memory limits of this process's control groups, and of all groups above them."""
     lines = []
     with contextlib.suppress(OSError):
         lines = os.fsdecode((root / "proc/self/cgroup").read_bytes()).splitlines()
@@ -31,7 +32,10 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 
 
 def shared_memory_limit() -> tuple[float, str]:
-    """MPI libraries keep shared memory in a file, so it has a file's limits. Also says which."""
+    """Return how many bytes the ranks of a node can share, and the name of the limit.
+
+    MPI libraries keep shared memory in a file, so the limits are those of a file in /dev/shm.
+    """
     limits = [(_limit(resource.RLIMIT_FSIZE), "ulimit -f")]
     with contextlib.suppress(OSError):
         disk = os.statvfs("/dev/shm")
@@ -41,6 +45,7 @@ def shared_memory_limit() -> tuple[float, str]:
 
 
 def process_limit() -> float:
+    """Return the bytes that `ulimit -v` and `ulimit -d` allow this process, or inf."""
     return min(_limit(resource.RLIMIT_AS), _limit(resource.RLIMIT_DATA))
 
 
@@ -50,7 +55,7 @@ def _limit(kind: int) -> float:
 
 
 def resident() -> np.ndarray:
-    """This process's bytes in memory, now and at their peak; zeros where Linux does not say."""
+    """Return this process's bytes in memory now and at their peak, or zeros if Linux does not say."""
     try:
         status = Path("/proc/self/status").read_bytes()
         return np.array(
@@ -61,5 +66,6 @@ def resident() -> np.ndarray:
 
 
 def bytes_text(size: float) -> str:
+    """Return a size as people write it, such as "1.5 GB"."""
     power = int(np.clip(math.log10(max(size, 1)) // 3, 1, 5))
     return f"{size / 1000**power:.3g} {' kMGTP'[power]}B"

@@ -24,7 +24,8 @@ for word in "${arguments[@]}"; do
 done
 cd -- "$folder" || exit 1
 
-# For a checkpoint and a stop. A shell wrapper with no trap, such as Intel's mpirun, would die of it.
+# SIGUSR1 asks for a checkpoint and a stop. A launcher that is a shell script with no trap, such
+# as Intel's mpirun, would die of it, so its children get the signal instead.
 send_usr1() {
     if [[ $(readlink "/proc/$1/exe") == *sh ]] && ! grep -q '^SigCgt:.*[2367abef]..$' "/proc/$1/status"; then
         for child in $(<"/proc/$1/task/$1/children"); do send_usr1 "$child"; done
@@ -32,15 +33,21 @@ send_usr1() {
         kill -USR1 "$1"
     fi
 }
+signalled=
+trap 'signalled=1 interrupted=1; [[ ! $! ]] || send_usr1 $!' USR1
 
 # srun must not kill ranks that are about to exit, which would hide status 75, nor wait for ever.
 export SLURM_KILL_BAD_EXIT=0 SLURM_WAIT=60
 task=${SLURM_ARRAY_TASK_ID:?submit this with sbatch --array}
 "${launcher[@]}" "$python" -m rfbm_hpc run "${arguments[@]}" --case="${cases[task]:-$task}" &
-trap 'send_usr1 $!; interrupted=1' USR1
 until interrupted=; wait $!; status=$?; [[ ! $interrupted ]]; do :; done
 
-# 75 means stopped early with a good checkpoint. A failure must not come round again.
+# The signal kills a launcher or a Python that is too new to have a handler. Nothing is lost then.
+if [[ $signalled ]] && ((status > 2)); then
+    status=75
+fi
+
+# Status 75 means stopped early with a good checkpoint. A job that failed is not requeued.
 if ((status == 75)); then
     scontrol requeue "${SLURM_ARRAY_JOB_ID}_$task" # SLURM_JOB_ID may stand for the whole array
 fi

@@ -1,4 +1,4 @@
-"""The command line. A verb is one file here, imported only when it is called."""
+"""The command line. Each verb is one file here, which is imported only when it is called."""
 
 import difflib
 import importlib
@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import rfbm_hpc
+from rfbm_hpc.engine import signals
 from rfbm_hpc.engine.launcher import as_first_task, launched, started_directly
 from rfbm_hpc.errors import RfbmError
 
@@ -48,6 +49,11 @@ def program() -> None:
 
 
 def main() -> None:
+    """Run the verb on the command line, report any error as a message, and exit with its status.
+
+    A launcher starts the same command on every task. Only `run` needs them all, so the other
+    verbs, help and error messages are left to task 0.
+    """
     for pool in ("OMP", "OPENBLAS", "MKL"):  # the ranks are the parallelism
         os.environ.setdefault(f"{pool}_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
@@ -55,10 +61,12 @@ def main() -> None:
     if arguments and not _is_meant_as_verb(arguments[0]):
         arguments.insert(0, "run")
     task, verb = launched()[1], arguments[0] if arguments else ""
-    repeats_the_first = task > 0 and started_directly()
-    if repeats_the_first and (verb not in VERBS or {"-h", "--help"} & set(arguments)):
+    if verb != "run":
+        signals.OF_COMMAND.release_process()
+    is_copy_of_task_0 = task > 0 and started_directly()
+    if is_copy_of_task_0 and (verb not in VERBS or {"-h", "--help"} & set(arguments)):
         return
-    if verb != "run" and (repeats_the_first or (task > 0 and verb in _HARMFUL_TWICE)):
+    if verb != "run" and (is_copy_of_task_0 or (task > 0 and verb in _HARMFUL_TWICE)):
         click.echo(
             f"note: task {task} leaves `{verb}` to task 0, so that it is done once. If this task "
             f"has work of its own, use: {as_first_task()} rfbm-hpc {verb} ...",
@@ -69,24 +77,24 @@ def main() -> None:
         status = program.main(arguments, "rfbm-hpc", standalone_mode=False)
     except click.ClickException as error:
         status = error.exit_code
-        if not repeats_the_first:
+        if not is_copy_of_task_0:
             error.show()
     except (RfbmError, OSError, MemoryError, click.Abort) as error:
         status = getattr(error, "exit_status", 1)
-        if task == 0 or not (repeats_the_first or _in_a_shared_run()):
+        if task == 0 or not (is_copy_of_task_0 or _in_a_shared_run()):
             click.echo(f"error: {_explained(error)}", err=True)
     # At the first failure a launcher may kill the other tasks, and so task 0 before it has spoken.
-    if repeats_the_first:
+    if is_copy_of_task_0:
         status = 0
-    elif task > 0 and status:  # the script that called needs it
+    elif task > 0 and status:  # the script that started this task needs the status
         time.sleep(1)
     sys.exit(status)
 
 
 def _in_a_shared_run() -> bool:
-    from rfbm_hpc.engine.world import has_company
+    from rfbm_hpc.engine.world import is_one_of_several_ranks
 
-    return has_company()
+    return is_one_of_several_ranks()
 
 
 def _is_meant_as_verb(word: str) -> bool:

@@ -1,9 +1,12 @@
+"""The verb `run`."""
+
 import shlex
 from pathlib import Path
 
 import click
 
 from rfbm_hpc.cli import STARTED, options
+from rfbm_hpc.engine import signals
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.launcher import launched
 from rfbm_hpc.errors import EXIT_CONTINUE
@@ -27,12 +30,13 @@ def command(
     quiet: bool,
 ) -> int:
     """Run a deck, or continue it from its result file."""
-    clock = Clock(STARTED)
-    with clock.catching_signals():  # the imports can take a minute on a shared file system
-        from rfbm_hpc.engine.job import Request, run_job
+    from rfbm_hpc.engine.job import Request, run_job
 
-        outcome = run_job(Request(deck, output, case, settings, walltime, fresh, quiet), clock)
+    request = Request(deck, output, case, settings, walltime, fresh, quiet)
+    outcome = run_job(request, Clock(STARTED), signals.OF_COMMAND)
     if outcome.complete and not quiet and launched()[1] == 0:
-        path = shlex.quote(str(outcome.outputs[0].parent if outcome.many else outcome.outputs[0]))
+        path = shlex.quote(
+            str(outcome.outputs[0].parent if outcome.is_sweep else outcome.outputs[0])
+        )
         click.echo(f"next: rfbm-hpc plot {path}   for exponents: rfbm-hpc fit {path}", err=True)
     return 0 if outcome.complete else EXIT_CONTINUE

@@ -16,7 +16,10 @@ _LONGEST_NAME = 200  # SLURM limits the size of a script
 
 
 def unfinished(deck: Deck, indices: Sequence[int]) -> list[int]:
-    """Refuses now what the job would refuse after its wait in the queue."""
+    """Return the numbers of those cases that still have work to do.
+
+    An output that a case cannot continue is refused now, and not after the wait in the queue.
+    """
     left = []
     for index in indices:
         output = Output(deck.output_of(index))
@@ -38,7 +41,23 @@ def jobs_for(
     ranks: int | None,
     limit: float | None,
 ) -> list[Job]:
-    """One job, or for a deck with cases as many arrays as they need. `options` go to `run`."""
+    """Return one job for a deck without cases, or else as many job arrays as its cases need.
+
+    Parameters
+    ----------
+    deck : Deck
+        A deck that was read from a file.
+    indices : list of int
+        The cases to run.
+    options : list of str
+        Passed on to `rfbm-hpc run`.
+    launcher : list of str
+        The command that starts the ranks.
+    ranks : int or None
+        The ranks for each case. None leaves that to sbatch.
+    limit : float or None
+        The seconds for each job. None takes `run.walltime`, or else the partition's limit.
+    """
     assert deck.path
     if limit is None:
         walltimes = [deck.case(index).run.walltime for index in indices]
@@ -50,11 +69,11 @@ def jobs_for(
     arrays: dict[int, dict[int, str]] = {}
     size = slurm.largest_array()
     for index in indices:
-        arrays.setdefault(index // size, {})[index % size] = _handle(deck, index)
+        arrays.setdefault(index // size, {})[index % size] = _case_argument(deck, index)
     return [replace(job, cases=cases) for cases in arrays.values()]
 
 
-def _handle(deck: Deck, index: int) -> str:
-    """Its name, which unlike its number still holds if cases are added while the job waits."""
+def _case_argument(deck: Deck, index: int) -> str:
+    """Return what to give --case: the name, which still holds if cases are added meanwhile."""
     name = deck.variants[index].name or ""
     return name if "\0" not in name and len(name) <= _LONGEST_NAME else str(index)

@@ -11,7 +11,7 @@ from rfbm_hpc.errors import RfbmError
 
 
 def mpi_library() -> str:
-    """How the library describes itself. MPI is not started, which a login node may not allow."""
+    """Return the MPI library's description of itself, without starting MPI on a login node."""
     asked = subprocess.run(
         [sys.executable, "-m", "mpi4py", "--mpi-lib-version"],
         capture_output=True,
@@ -28,19 +28,20 @@ def mpi_library() -> str:
 
 
 def launcher_for(library: str) -> list[str]:
+    """Return the command that starts ranks inside a SLURM job, given `mpi_library()`."""
     # Their own mpirun reads the allocation, and needs no PMI library that agrees with SLURM's.
     if "Open MPI" in library:
-        return _saying("mpirun", "Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
+        return _find_launcher("mpirun", "Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
     if "Intel(R) MPI" in library:  # whose mpirun is a script that looks for this on the PATH
-        return _saying("mpiexec.hydra", r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
+        return _find_launcher("mpiexec.hydra", r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
     if re.search("MPICH|MVAPICH", library) and "CRAY" not in library:
         pmix = re.search(r"--with-pmi=pmix|--with-pmix(?!=no)", library)
         return ["srun", "--mpi=pmix" if pmix else "--mpi=pmi2"]
     return ["srun"]  # a vendor's library, for which the site has set SLURM's default
 
 
-def _saying(name: str, pattern: str) -> list[str] | None:
-    """The first on the PATH may belong to another library."""
+def _find_launcher(name: str, pattern: str) -> list[str] | None:
+    """Find the program of this name whose --version matches. Others may be before it on the PATH."""
     for folder in (str(Path(sys.executable).parent), *os.get_exec_path()):
         if mpirun := shutil.which(name, path=folder):
             try:

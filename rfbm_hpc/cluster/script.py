@@ -12,6 +12,8 @@ from importlib import resources
 
 @dataclass(frozen=True)
 class Job:
+    """All that goes into one job script."""
+
     name: str
     folder: str
     python: str
@@ -23,10 +25,11 @@ class Job:
 
     @property
     def stem(self) -> str:
-        """Plain enough for a file, and for an #SBATCH line, which is not read as a shell would."""
+        """The job's name, made safe for a file and for an #SBATCH line, which knows no quoting."""
         return re.sub(r"[^\w.+-]|^[.-]", "_", self.name, flags=re.ASCII)[:100]
 
     def script(self) -> str:
+        """Return the text of the script."""
         tasks = sorted(self.cases)
         directives = {
             "job-name": self.stem,
@@ -58,7 +61,7 @@ class Job:
 
 
 def quoted(word: str) -> str:
-    """One word for bash, on one line: sbatch refuses CR LF, and looks for #SBATCH in every line."""
+    """Quote a word for bash, on one line: sbatch refuses CR LF, and seeks #SBATCH in every line."""
     if word.isprintable():
         return shlex.quote(word)
     escaped = (
@@ -73,14 +76,14 @@ def command_line(words: Iterable[str]) -> str:
 
 
 def slurm_time(seconds: float) -> str:
-    """SLURM counts whole minutes."""
+    """Return a duration as SLURM writes it, rounded up to whole minutes."""
     hours, minutes = divmod(math.ceil(seconds / 60), 60)
     days, hours = divmod(hours, 24)
     return f"{f'{days}-' if days else ''}{hours:02}:{minutes:02}:00"
 
 
 def ranges(numbers: Sequence[int]) -> str:
-    """Ascending numbers as --array takes them, such as 0-2,5."""
+    """Return ascending numbers as --array takes them, such as "0-2,5"."""
     runs = (
         [number for _, number in run]
         for _, run in itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])

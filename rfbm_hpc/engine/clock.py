@@ -1,14 +1,10 @@
-"""When to stop: the walltime, the end of the SLURM job, or a signal."""
+"""The deadline of a run: its walltime or the end of its SLURM job, whichever comes first."""
 
-import contextlib
 import math
 import os
-import signal
 import subprocess
-import threading
 import time
 import warnings
-from collections.abc import Iterator
 
 from rfbm_hpc.schema import seconds
 
@@ -16,6 +12,7 @@ _PAUSES = (0.0, 1.0, 4.0)  # before each try of squeue, which fails when the con
 
 
 def slurm_seconds_left() -> float:
+    """Return the time until this SLURM job ends; inf outside a job, or if SLURM does not say."""
     if not (job := os.environ.get("SLURM_JOB_ID")):
         return math.inf
     if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdecimal() and int(end):
@@ -29,7 +26,7 @@ def slurm_seconds_left() -> float:
             return _ask_squeue(job)
         except (subprocess.SubprocessError, ValueError):
             continue
-        except OSError:  # there is none, as in a container
+        except OSError:  # there is no squeue, as in a container
             break
     warnings.warn(
         f"squeue does not say when SLURM job {job} ends, so the run cannot stop in time by "
@@ -51,34 +48,20 @@ def _ask_squeue(job: str) -> float:
 
 
 class Clock:
-    """Only rank 0's deadline counts; a signal counts on any rank."""
+    """The time by which a run must have stopped. Only rank 0 asks it.
+
+    `began` is when the walltime started to count, by `time.monotonic`; by default now.
+    """
 
     def __init__(self, began: float | None = None) -> None:
         self._began = time.monotonic() if began is None else began
         self._job_end: float | None = None
-        self.signal: str | None = None
 
     def deadline(self, walltime: str | None) -> float:
-        """When the last checkpoint must be written, on the monotonic clock."""
+        """Return when the last checkpoint must be on disk, by `time.monotonic`. It may be inf."""
         if self._job_end is None:
             left = slurm_seconds_left()
-            # The job script still has to requeue the job after that.
+            # The margin leaves the job script time to requeue the job.
             self._job_end = time.monotonic() + left - min(5 + left / 50, 60)
         allowed = seconds(walltime) if walltime else math.inf
         return min(self._job_end, self._began + allowed - min(0.3 + allowed / 100, 30))
-
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        def note(number: int, _: object) -> None:
-            if self.signal == "SIGINT" and number == signal.SIGINT:
-                raise KeyboardInterrupt  # the second Ctrl-C does not wait
-            self.signal = signal.Signals(number).name
-
-        main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT) if main else ()
-        before = {number: signal.signal(number, note) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)

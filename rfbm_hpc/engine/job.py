@@ -1,7 +1,7 @@
-"""A deck on all ranks: its cases in turn."""
+"""One start of a deck on all ranks: its cases run in turn, until all are complete or it must stop."""
 
 import os
-import signal
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,8 +15,10 @@ from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.rounds import CollectiveRun
+from rfbm_hpc.engine.signals import STOP_SIGNALS, StopSignals
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.jit import cache
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.store import standing
 from rfbm_hpc.store.output import Output, kept_file
@@ -24,6 +26,8 @@ from rfbm_hpc.store.output import Output, kept_file
 
 @dataclass(frozen=True)
 class Request:
+    """What the user asked for. The fields are the arguments of `rfbm_hpc.run`."""
+
     deck: DeckSource
     output: str | os.PathLike[str] | None = None
     case: int | str | None = None
@@ -35,28 +39,57 @@ class Request:
 
 @dataclass(frozen=True)
 class Outcome:
-    outputs: list[Path]
-    many: bool  # the outputs are those of all of a deck's cases
+    """How a start ended."""
+
+    outputs: list[Path]  # the result file of each case that was asked for, written or not
+    is_sweep: bool  # whether those are all the cases of a deck that has cases
     complete: bool
-    origins: dict[Path, str]  # of the run at each output that is known to hold this deck's
-    signal: str | None
+    origins: dict[Path, str]  # `Provenance.origin` of each output known to hold this deck's run
+    signal: str | None  # the name of a stop signal that any rank received
 
 
-def run_job(request: Request, clock: Clock) -> Outcome:
-    """Collective. An RfbmError is raised on every rank."""
-    with clock.catching_signals():
+def run_job(request: Request, clock: Clock, signals: StopSignals) -> Outcome:
+    """Run or continue a deck. Every rank calls this, and an RfbmError is raised on all of them."""
+    with signals.caught():
         world = World()
         with world.together():
-            return _Job(request, world, clock).run()
+            return _Job(request, world, clock, signals).run()
 
 
 class _Job:
-    def __init__(self, request: Request, world: World, clock: Clock) -> None:
-        self._request, self._world, self._clock = request, world, clock
+    def __init__(self, request: Request, world: World, clock: Clock, signals: StopSignals) -> None:
+        self._request, self._world, self._clock, self._signals = request, world, clock, signals
         self._reporter = Reporter(world.rank == 0, request.quiet)
-        self._progressed = False
+        self._has_stepped = False
+        self._checkpointer: Checkpointer | None = None
+        signals.before_exit = self._before_exit
 
-    def _read(self) -> tuple[dict[int, Path], bool]:
+    def run(self) -> Outcome:
+        world = self._world
+        outputs, is_sweep = world.on_root(self._read_deck)
+        folder = world.on_root(cache.cache_folder)
+        if world.rank > 0:
+            cache.read_only_from(folder)
+        self._indices, origins = list(outputs), {}
+        for number, (index, path) in enumerate(outputs.items(), start=1):
+            self._signals.stop_at_once()
+            self._checkpointer = checkpointer = Checkpointer(Output(path), world, self._reporter)
+            try:
+                prefix = f"[{number}/{len(outputs)}] " if is_sweep else ""
+                complete = self._run_case(checkpointer, index, prefix)
+            finally:
+                checkpointer.close()
+            if origin := world.on_root(partial(getattr, checkpointer, "origin")):
+                origins[path] = origin
+            received = self._signal_on_any_rank()
+            if not complete or (received and number < len(outputs)):
+                complete = False
+                self._reporter.say(self._stopped_early(received or "the time limit"))
+                break
+        return Outcome(list(outputs.values()), is_sweep, complete, origins, received)
+
+    def _read_deck(self) -> tuple[dict[int, Path], bool]:
+        """Check the deck on rank 0. Return the output of each case, and `Outcome.is_sweep`."""
         request = self._request
         if request.walltime is not None:
             try:
@@ -66,68 +99,71 @@ class _Job:
         self._deck = deck = Deck(request.deck, request.settings, request.output, kept_file)
         indices = deck.select(request.case)
         deck.validate(indices, partial(check_memory, ranks_on_node=self._world.ranks_on_node))
-        return {
-            index: deck.output_of(index) for index in indices
-        }, deck.has_cases and request.case is None
-
-    def run(self) -> Outcome:
-        outputs, many = self._world.on_root(self._read)
-        self._indices, origins = list(outputs), {}
-        for place, (index, path) in enumerate(outputs.items()):
-            checkpointer = Checkpointer(Output(path), self._world, self._reporter)
-            try:
-                complete = self._run_case(
-                    checkpointer, index, f"[{place + 1}/{len(outputs)}] " * many
-                )
-            finally:
-                checkpointer.close()
-            if origin := self._world.on_root(partial(getattr, checkpointer, "origin")):
-                origins[path] = origin
-            received = self._signal()
-            if not complete or (received and place + 1 < len(outputs)):
-                complete, changed = False, self._request.fresh and self._progressed
-                self._reporter.say(
-                    f"stopped early because of {received or 'the time limit'}; run the same command "
-                    f"{'without --fresh ' * changed}to continue"
-                )
-                break
-        return Outcome(list(outputs.values()), many, complete, origins, received)
-
-    def _signal(self) -> str | None:
-        """One that any rank has received."""
-        names = [number.name for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)]
-        counts = self._world.total(np.array([self._clock.signal == n for n in names], np.int64))
-        return next((name for name, count in zip(names, counts, strict=True) if count), None)
+        outputs = {index: deck.output_of(index) for index in indices}
+        return outputs, deck.has_cases and request.case is None
 
     def _run_case(self, checkpointer: Checkpointer, index: int, prefix: str) -> bool:
-        """Return whether it is complete."""
-        world, reporter, path = self._world, self._reporter, checkpointer.output.path
-        opened = world.only_on_root(
-            lambda: checkpointer.open(self._deck, index, self._request.fresh)
-        )
+        """Take one case as far as time allows, and return whether it is complete."""
+        world, request, path = self._world, self._request, checkpointer.output.path
+        opened = world.only_on_root(lambda: checkpointer.open(self._deck, index, request.fresh))
         with world.shared(opened) as case:
             if case is None:
-                reporter.say(f"{prefix}{path} is already complete")
+                self._reporter.say(f"{prefix}{path} is already complete")
                 return True
-            reporter.say(
+            self._reporter.say(
                 f"{prefix}{path}: {case.run.particles:,} particles × {case.run.steps:,} steps, "
                 f"α = {case.noise.alpha:g}, {case.domain.shape}, on {world.size} "
                 f"rank{'s' * (world.size > 1)}"
             )
-            stepping = CollectiveRun(case, checkpointer, world, self._clock, self._request.walltime)
-            if not stepping.has_time():
-                if self._progressed:
+            walltime = request.walltime or case.run.walltime
+            deadline = world.only_on_root(lambda: self._clock.deadline(walltime))
+            run = CollectiveRun(case, checkpointer, world, deadline, self._signals)
+            if not run.has_time():
+                if self._has_stepped:
                     return False
                 raise InputError(  # not status 75, which would requeue the job for ever
                     "run.walltime: starting up and writing a checkpoint leave no time for any step; "
                     "allow more time, with --walltime or the SLURM job's limit"
                 )
-            if world.on_root(lambda: checkpointer.replacing) and self._signal():
-                return False  # a moment's steps are not worth the result that they would replace
-            if self._request.fresh and not self._progressed:
-                world.on_root(lambda: standing.mark_for_replacement(self._deck, self._indices))
-            stepping.run(reporter)
-            self._progressed = True
-            state = "complete" if stepping.fraction == 1 else f"partial, {stepping.fraction:.1%}"
-            reporter.say(f"wrote {path} ({state}): {', '.join(case.plans)}")
-            return stepping.fraction == 1
+            if not self._commit_to_stepping():
+                return False
+            run.run(self._reporter)
+            self._has_stepped = True
+            state = "complete" if run.fraction == 1 else f"partial, {run.fraction:.1%}"
+            self._reporter.say(f"wrote {path} ({state}): {', '.join(case.plans)}")
+            return run.fraction == 1
+
+    def _commit_to_stepping(self) -> bool:
+        """Make signals wait for a checkpoint from now on. Return False if one has already come.
+
+        Only now does --fresh mark the results that it is to replace. A user who interrupts it
+        before the first step thus keeps them.
+        """
+        world, marks = self._world, None
+        if self._request.fresh and not self._has_stepped:
+            marks = world.only_on_root(lambda: standing.fresh_marks(self._deck, self._indices))
+        self._signals.defer()
+        if self._signal_on_any_rank():  # also a barrier: no rank steps until all have deferred
+            return False
+        world.only_on_root(lambda: standing.write_marks(marks or {}))
+        return True
+
+    def _signal_on_any_rank(self) -> str | None:
+        names = [number.name for number in STOP_SIGNALS]
+        mine = np.array([self._signals.received == name for name in names], np.int64)
+        counts = self._world.start_total(mine).wait()
+        return next((name for name, count in zip(names, counts, strict=True) if count), None)
+
+    def _stopped_early(self, reason: str) -> str:
+        change = "without --fresh " if self._request.fresh and self._has_stepped else ""
+        return f"stopped early because of {reason}; run the same command {change}to continue"
+
+    def _before_exit(self, signal: str) -> None:
+        """Tidy up when a signal ends the process at once."""
+        if self._world.rank > 0:
+            time.sleep(0.5)  # the launcher may kill rank 0 as soon as another rank has ended
+            return
+        if self._checkpointer:
+            self._checkpointer.remove_working_files()
+        if not self._request.quiet:
+            os.write(2, f"{self._stopped_early(signal)}\n".encode())

@@ -1,4 +1,4 @@
-"""What the launcher says about this process, before MPI is asked."""
+"""What the launcher, such as mpirun or srun, says about this process before MPI has started."""
 
 import os
 from pathlib import Path
@@ -14,7 +14,7 @@ _STARTERS = ("slurmstepd", "hydra_pmi_proxy", "orted", "orterun", "prte", "mpiru
 
 
 def launched() -> tuple[int, int]:
-    """How many processes the launcher started, and which of them this is."""
+    """Return how many processes the launcher started, and this one's number from 0."""
     # The shell of `srun --pty -n 8 bash` has a task's variables, but what it starts runs alone.
     # Tasks that it launches in turn have no terminal.
     in_shell = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
@@ -25,7 +25,10 @@ def launched() -> tuple[int, int]:
 
 
 def started_directly() -> bool:
-    """Whether the launcher itself started this, and not a script, in which each task may differ."""
+    """Return whether the launcher started this process itself, and not through a script.
+
+    If so, all tasks have the same command line. A script may give each task other work.
+    """
     try:
         return Path(f"/proc/{os.getppid()}/comm").read_text(errors="replace").startswith(_STARTERS)
     except OSError:
@@ -33,6 +36,6 @@ def started_directly() -> bool:
 
 
 def as_first_task() -> str:
-    """What to put before a command so that it acts as if no launcher had started it."""
+    """Return a prefix for a shell command that hides the launcher's variables from it."""
     names = (name for pair in _VARIABLES for name in pair if name in os.environ)
     return "env " + " ".join(f"-u {name}" for name in names)

@@ -14,7 +14,10 @@ def duration_text(seconds: float) -> str:
 
 
 class Reporter:
-    """Speaks on rank 0 only. With `quiet` only warnings are left."""
+    """Prints a run's messages, once however many ranks there are.
+
+    Only a reporter that `speaks` prints anything. With `quiet` it prints only warnings.
+    """
 
     def __init__(self, speaks: bool, quiet: bool = False) -> None:
         self._speaks, self._quiet = speaks, quiet or not speaks
@@ -29,7 +32,10 @@ class Reporter:
 
     @contextlib.contextmanager
     def progress(self, before: float, total: float) -> Iterator[Callable[[float, float], None]]:
-        """Gives a function to call with the work done, and the steps taken, since the start."""
+        """Show progress during the block, towards `total` work of which `before` was already done.
+
+        The block gets a function to call with the work done and the steps taken since it began.
+        """
         began = time.monotonic()
         with _bar() if not self._quiet and sys.stderr.isatty() else self._lines() as show:
 

@@ -1,6 +1,7 @@
-"""The only module that knows MPI."""
+"""The ranks of a run, and all that passes between them. This is the only module that knows MPI."""
 
 import contextlib
+import io
 import os
 import pickle
 import sys
@@ -9,12 +10,12 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from rfbm_hpc.engine.launcher import as_first_task, launched
-from rfbm_hpc.errors import InputError, RfbmError
+from rfbm_hpc.errors import EXIT_CONTINUE, InputError, RfbmError
 from rfbm_hpc.memory import bytes_text, node_memory, shared_memory_limit
 from rfbm_hpc.store.communicator import Communicator
 
@@ -26,7 +27,7 @@ _ALIGNMENT = 64
 
 def _start_mpi() -> Any:
     if int(os.environ.get("MPI_LOCALNRANKS", "1")) > (os.cpu_count() or 1):
-        # Or waiting ranks starve the rest.
+        # With more ranks than cores, ranks that spin while they wait would starve the others.
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     try:
         import mpi4py
@@ -39,15 +40,28 @@ def _start_mpi() -> Any:
             f"MPI module, or install one with: pip install mpich"
         ) from None
     if not MPI.Is_initialized():
-        described = MPI.Get_library_version()
-        without_pmix = described.startswith("MPICH") and "pmix" not in described
-        if without_pmix and "OMPI_COMM_WORLD_SIZE" in os.environ and "PMI_SIZE" not in os.environ:
-            raise _mismatch("this is Open MPI's mpirun", MPI)  # MPICH would abort, and not say why
         # THREAD_MULTIPLE makes some libraries give up their fastest transports. But only with it
         # does MPICH yield, and without that a reduction on too few cores is a hundred times slower.
         yielding = os.environ.get("MPIR_CVAR_ENABLE_HEAVY_YIELD") == "1"
-        MPI.Init_thread(MPI.THREAD_MULTIPLE if yielding else MPI.THREAD_SERIALIZED)
+        with _hiding_unsupported_pmix(MPI.Get_library_version()):
+            MPI.Init_thread(MPI.THREAD_MULTIPLE if yielding else MPI.THREAD_SERIALIZED)
     return MPI
+
+
+@contextlib.contextmanager
+def _hiding_unsupported_pmix(library: str) -> Iterator[None]:
+    """Hide the PMIX_ variables from an MPICH that was built without PMIx, which would abort.
+
+    Every task has them where SLURM's default is PMIx. Without them a single process runs, and
+    several find that each sees only itself, which `World` reports.
+    """
+    unsupported = library.startswith("MPICH") and "pmix" not in library
+    names = [name for name in os.environ if unsupported and name.startswith("PMIX_")]
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
 
 
 def _library(mpi: Any) -> str:
@@ -55,23 +69,25 @@ def _library(mpi: Any) -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def _mismatch(symptom: str, mpi: Any) -> InputError:
+def _launcher_mismatch(started: int, library: str) -> InputError:
     own = Path(sys.executable).with_name("mpirun")
     return InputError(
-        f"{symptom}: it does not match the MPI library, {_library(mpi)}. Use that library's own "
+        f"the launcher started {started} processes, but each sees only itself: it does not match "
+        f"the MPI library, {library}. Use that library's own "
         f"mpirun{f', probably {own}' * own.exists()}, or srun with --mpi=pmi2 (MPICH) or "
-        f"--mpi=pmix (Open MPI)."
+        f"--mpi=pmix (Open MPI). If each task is meant to run a deck of its own, use: "
+        f"{as_first_task()} rfbm-hpc ..."
     )
 
 
-def has_company() -> bool:
-    """Whether this process has joined other ranks. Asking starts no MPI."""
+def is_one_of_several_ranks() -> bool:
+    """Return whether this process has joined other ranks. Asking does not start MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     return bool(mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1)
 
 
-class Pending:
-    """A sum over the ranks that is on its way."""
+class PendingSum:
+    """A sum over the ranks that has been started and may not have finished."""
 
     def __init__(self, request: Any, sent: np.ndarray, total: np.ndarray) -> None:
         self._request, self._sent, self.total = request, sent, total
@@ -80,7 +96,7 @@ class Pending:
         return bool(self._request.Test())
 
     def wait(self) -> np.ndarray:
-        """Sleeps, where a blocking call would spin and take a core from a working rank."""
+        """Return the sum. This sleeps, where a blocking call would spin and take up a core."""
         began = time.monotonic()
         while not self.done():
             time.sleep(min((time.monotonic() - began) / 50, 0.02))
@@ -88,17 +104,23 @@ class Pending:
 
 
 class World(Communicator):
+    """All the ranks of a run. Creating it starts MPI, and every method is collective.
+
+    Attributes
+    ----------
+    rank, size : int
+        This process's number from 0, and the number of processes.
+    ranks_on_node : int
+        How many of them can share this process's memory.
+    """
+
     def __init__(self) -> None:
         self._mpi = _start_mpi()
         self.comm = self._mpi.COMM_WORLD
         self.rank, self.size = self.comm.rank, self.comm.size
         if self.size == 1 and (started := launched()[0]) > 1:
-            symptom = f"the launcher started {started} processes, but each sees only itself"
-            raise InputError(
-                f"{_mismatch(symptom, self._mpi)} If each task is meant to run a deck of its own, "
-                f"use: {as_first_task()} rfbm-hpc ..."
-            )
-        self.comm = self.comm.Dup()  # apart from the messages of a program that calls us
+            raise _launcher_mismatch(started, self.library)
+        self.comm = self.comm.Dup()  # to keep our messages apart from a calling program's
         self._node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         self._leaders = self.comm.Split(min(self._node.rank, 1))
         self.ranks_on_node = self._node.size
@@ -109,41 +131,53 @@ class World(Communicator):
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """An RfbmError is raised on all ranks. Any other would leave the rest waiting, so it aborts."""
+        """Abort all ranks if an exception escapes on one, since the others would wait for ever.
+
+        An RfbmError passes, because it is always raised on all ranks. At the end of the block the
+        communicators are freed.
+        """
         try:
             yield
         except RfbmError:
             raise
         except BaseException as error:
             if self.size > 1:
-                if isinstance(error, OSError | MemoryError):
-                    reason = error if isinstance(error, OSError) else "out of memory"
-                    print(
-                        f"error on rank {self.rank}: {reason}. Any earlier checkpoint is intact.",
-                        file=sys.stderr,
-                    )
-                else:
-                    traceback.print_exc()
-                sys.stderr.flush()
-                time.sleep(0.2)  # for the launcher to pass the message on
-                self.comm.Abort(1)
+                self._abort(error)
             raise
         finally:
             for comm in (self._leaders, self._node, self.comm):
                 comm.Free()
 
-    def start_total(self, values: np.ndarray) -> Pending:
+    def _abort(self, error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt | SystemExit):  # a signal, with no unsaved work
+            status = EXIT_CONTINUE
+        elif isinstance(error, OSError | MemoryError):
+            status, reason = 1, error if isinstance(error, OSError) else "out of memory"
+            message = f"error on rank {self.rank}: {reason}. Any earlier checkpoint is intact."
+            print(message, file=sys.stderr)
+        else:
+            status = 1
+            traceback.print_exception(error)
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the message on
+        self.comm.Abort(status)
+
+    def start_total(self, values: np.ndarray) -> PendingSum:
+        """Start adding up an array over the ranks, and return without waiting for the others."""
         total = np.empty_like(values)
-        return Pending(self.comm.Iallreduce(values, total), values, total)
+        return PendingSum(self.comm.Iallreduce(values, total), values, total)
 
     def raise_together(self, error: RfbmError | None) -> None:
-        """If any rank has an error, raise that of the lowest on all."""
+        """If any rank gives an error, raise that of the lowest such rank on all of them."""
         if self.start_total(np.array([error is not None], np.int64)).wait()[0]:
             source = self.comm.allreduce(self.rank if error else self.size, self._mpi.MIN)
             raise self.comm.bcast(error, source)
 
     def only_on_root(self, action: Callable[[], Value]) -> Value:
-        """Like `on_root`, but the other ranks get None."""
+        """Call `action` on rank 0 and return its value there, and None elsewhere.
+
+        An RfbmError that it raises is raised on all ranks.
+        """
         value: Any = None
         error = None
         if self.rank == 0:
@@ -192,7 +226,10 @@ class World(Communicator):
     def exchange(
         self, outgoing: dict[int, Value], expected: int, weigh: Callable[[Value], int]
     ) -> list[Value]:
-        """Send items to their ranks, and receive items until their weights add up to `expected`."""
+        """Send each item of `outgoing` to the rank that is its key, and return the items received.
+
+        No rank knows who sends to it. It receives until `weigh` of its items adds up to `expected`.
+        """
         received = [outgoing[self.rank]] if self.rank in outgoing else []
         sends = [
             self.comm.isend(item, rank, tag=2)
@@ -206,55 +243,52 @@ class World(Communicator):
 
     @contextlib.contextmanager
     def shared(self, value: Value) -> Iterator[Value]:
-        """Rank 0's value on every rank. Its large arrays last until the block ends, and exist once
-        per node if its ranks can share memory.
+        """Give rank 0's value to every rank for the length of the block.
+
+        Its large arrays exist once on each node, if the node's ranks can share memory. They must
+        not be used after the block.
         """
         if self.size == 1:
             yield value
             return
-        large: list[memoryview] = []
-
-        def in_band(buffer: pickle.PickleBuffer) -> bool:
-            if buffer.raw().nbytes > _SHARED_ABOVE:
-                large.append(buffer.raw())
-            return buffer.raw().nbytes <= _SHARED_ABOVE
-
-        stream = pickle.dumps(value, protocol=5, buffer_callback=in_band)
-        stream, sizes = self.comm.bcast((stream, [buffer.nbytes for buffer in large]))
-        starts = np.cumsum([0, *(-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes)]).tolist()
-        window = self._window(starts[-1]) if sizes else None
-        if window is None and self.rank == 0:
-            buffers = [np.frombuffer(buffer, np.uint8) for buffer in large]
-        else:
-            whole = np.empty(starts[-1], np.uint8) if window is None else window.Shared_query(0)[0]
-            places = zip(sizes, starts, strict=False)
-            buffers = [np.frombuffer(whole, np.uint8, size, start) for size, start in places]
-        if window is None:
-            self._send_round(buffers, within_nodes=True)
-        else:
+        stream, arrays = pickle_apart(value)
+        stream, forms = self.comm.bcast((stream, [_ArrayForm.of(array) for array in arrays]))
+        padded = (-(-form.nbytes // _ALIGNMENT) * _ALIGNMENT for form in forms)
+        *starts, size = np.cumsum([0, *padded]).tolist()
+        window = self._window(size) if size else None
+        if window is not None:
+            memory = window.Shared_query(0)[0]
+            copies = [form.view(memory, start) for form, start in zip(forms, starts, strict=True)]
             window.Fence()
-            for buffer, source in zip(buffers, large, strict=False):  # only rank 0 has sources
-                buffer[:] = source
-            self._send_round(buffers, within_nodes=False)
+            for copy, array in zip(copies, arrays, strict=False):  # only rank 0 has arrays
+                copy[...] = array
+            self._broadcast(copies, within_nodes=False)
             window.Fence()
+        else:
+            own = [array if array.flags.forc else array.copy() for array in arrays]
+            copies = own or [form.view(np.empty(form.nbytes, np.uint8), 0) for form in forms]
+            self._broadcast(copies, within_nodes=True)
+        for copy, form in zip(copies, forms, strict=True):
+            copy.flags.writeable = form.writeable
         try:
-            yield pickle.loads(stream, buffers=buffers)  # noqa: S301  (from our own rank 0)
+            yield _Unpickler(stream, copies).load()
         finally:
-            # Freeing is collective, and an error that only this rank has must get on to the abort.
+            # Freeing is collective, so it would hang after an error that only this rank has.
             if window is not None and isinstance(sys.exception(), RfbmError | None):
                 window.Free()
 
-    def _send_round(self, buffers: list[np.ndarray], within_nodes: bool) -> None:
-        """From rank 0 to the first rank of each node, and perhaps from that to its others."""
-        for buffer in buffers:
-            for start in range(0, len(buffer), _LONGEST_MESSAGE):
+    def _broadcast(self, arrays: list[np.ndarray], within_nodes: bool) -> None:
+        """Send arrays from rank 0 to the first rank of each node, and perhaps on to the others."""
+        for array in arrays:
+            data = array.ravel(order="K").view(np.uint8)
+            for start in range(0, len(data), _LONGEST_MESSAGE):
                 if self._node.rank == 0:
-                    self._leaders.Bcast(buffer[start : start + _LONGEST_MESSAGE])
+                    self._leaders.Bcast(data[start : start + _LONGEST_MESSAGE])
                 if within_nodes:
-                    self._node.Bcast(buffer[start : start + _LONGEST_MESSAGE])
+                    self._node.Bcast(data[start : start + _LONGEST_MESSAGE])
 
     def _window(self, size: int) -> Any:
-        """Memory that this node's ranks share; None if each must have its own."""
+        """Return memory that this node's ranks share, or None if each must have a copy of its own."""
         window, reason = self._try_window(size) if self._node.size > 1 else (None, "")
         needed, room = size * self._node.size, node_memory()
         error = RfbmError(
@@ -273,8 +307,8 @@ class World(Communicator):
         return window
 
     def _try_window(self, size: int) -> tuple[Any, str]:
-        """The window, or why there is none. The ranks of a node agree."""
-        # Asked first, because a library that meets these limits may hang, or end in SIGBUS.
+        """Return a shared window, or None and the reason. The ranks of a node get the same answer."""
+        # The limits are checked first, because a library that meets them may hang or crash.
         limit, name = self._node.allreduce(shared_memory_limit(), min)
         if size + _SHARED_ABOVE > limit:  # the library adds a little of its own
             return None, f"{name} allows {bytes_text(limit)}"
@@ -290,3 +324,53 @@ class World(Communicator):
         if reason and self._node.allreduce(window is not None, min):
             window.Free()
         return None if reason else window, reason
+
+
+def pickle_apart(value: object) -> tuple[bytes, list[np.ndarray]]:
+    """Pickle a value without its large arrays, and return those beside the pickle.
+
+    Pickle's own out-of-band buffers would not do. NumPy uses them only for contiguous arrays, so
+    the flipped view of an atlas would be copied into every rank.
+    """
+    places: dict[int, int] = {}
+    arrays: list[np.ndarray] = []
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, item: object) -> int | None:
+            if not isinstance(item, np.ndarray) or item.dtype.hasobject:
+                return None
+            if item.nbytes > _SHARED_ABOVE and id(item) not in places:
+                places[id(item)] = len(arrays)
+                arrays.append(item)
+            return places.get(id(item))
+
+    Pickler(stream := io.BytesIO(), protocol=5).dump(value)
+    return stream.getvalue(), arrays
+
+
+class _Unpickler(pickle.Unpickler):
+    """Reads what rank 0's `pickle_apart` wrote, with these arrays for those that it left out."""
+
+    def __init__(self, stream: bytes, arrays: list[np.ndarray]) -> None:
+        super().__init__(io.BytesIO(stream))
+        self._arrays = arrays
+
+    def persistent_load(self, place: int) -> np.ndarray:
+        return self._arrays[place]
+
+
+class _ArrayForm(NamedTuple):
+    """All of an array but its values. Numba compiles anew for another order or write flag."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    nbytes: int
+    fortran: bool
+    writeable: bool
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "_ArrayForm":
+        return cls(array.shape, array.dtype, array.nbytes, array.flags.fnc, array.flags.writeable)
+
+    def view(self, memory: Any, start: int) -> np.ndarray:
+        return np.ndarray(self.shape, self.dtype, memory, start, order="F" if self.fortran else "C")

@@ -1,12 +1,12 @@
-"""The Numba glue, and the only use of its private features.
+"""The decorators that compile kernels. This package alone imports Numba and uses its private parts.
 
 Numba is imported when the first kernel is called, so ranks without particles and commands that
-only read results never pay for it. Until then, and from Python always, the decorated functions
-are plain Python.
+only read results never pay for it. Apart from `kernel` and `traced`, the decorators leave a
+function as plain Python for callers in Python.
 
 Numba cannot cache a kernel that closes over other compiled functions. So shapes, forces and bins
 are NamedTuples with methods, and one kernel is specialised on their types. Their class names must
-be unique: Numba tells NamedTuples apart by name and fields alone.
+be unique, because Numba tells NamedTuples apart by their name and fields alone.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from rfbm_hpc.jit.cache import KeyedFiles, cache_folder
+from rfbm_hpc.jit.cache import enable_caching
 from rfbm_hpc.jit.lanes import Emitter, Memory, Scalar
 from rfbm_hpc.jit.programs import register_programs
 
@@ -45,10 +45,10 @@ def inlined(function: Function) -> Function:
 
 
 def compiled(method: Function) -> Function:
-    """Let kernels call this method of a Protocol on any NamedTuple.
+    """Let kernels call this method of a Protocol on any NamedTuple that implements it.
 
-    A tuple without the method gets the Protocol's own body. Signatures must match to the letter,
-    annotations too, so tuples annotate everything but `self`, and so does the Protocol.
+    A tuple that lacks the method gets the Protocol's own body. Numba requires the two signatures
+    to be identical, annotations included, so both annotate every argument but `self`.
     """
 
     @functools.wraps(method)
@@ -65,9 +65,10 @@ def compiled(method: Function) -> Function:
 
 
 def traced(function: Callable[..., None]) -> Callable[..., None]:
-    """Let kernels call this function of vectors: see `lanes`. It cannot be called from Python.
+    """Let kernels call this function, which is written with the vectors of `jit.lanes`.
 
-    It runs once, at compile time. Arrays reach it as Memory, and whole numbers as Scalar.
+    The function runs once, at compile time, to emit machine code; Python cannot call it. It
+    receives each array as a `Memory` and each whole number as a `Scalar`.
     """
 
     def register(extending: Any) -> None:
@@ -115,9 +116,17 @@ def kernel(function: Function) -> Function:
 
 
 def bound(function: Callable[..., Any], *fixed: Any, later: tuple[Any, ...]) -> Callable[..., Any]:
-    """A kernel with its first arguments fixed. The rest must have exactly the types of `later`.
+    """Compile a kernel now, and return it with its first arguments fixed.
 
-    They are not checked: working out types takes Numba up to several microseconds on every call.
+    Parameters
+    ----------
+    function : callable
+        A function that is decorated with `kernel`.
+    *fixed
+        Its first arguments.
+    later : tuple
+        Examples of the remaining arguments. Calls must pass exactly these types. They are not
+        checked, because working out types takes Numba several microseconds on every call.
     """
     import numba
 
@@ -127,17 +136,17 @@ def bound(function: Callable[..., Any], *fixed: Any, later: tuple[Any, ...]) -> 
 
 
 def put(point: Point, axis: int, value: float) -> Point:
-    """The point with one coordinate replaced."""
+    """Return the point with one coordinate replaced."""
     return (*point[:axis], value, *point[axis + 1 :])
 
 
 def fma(a: Any, b: Any, c: Any) -> np.float32:
-    """a·b + c in single precision, rounded once: the same bits on every processor."""
+    """Return a·b + c in single precision, rounded once, so that all processors give the same bits."""
     return np.float32(float(a) * float(b) + float(c))
 
 
 def trailing_zeros(number: int) -> int:
-    """64 for 0."""
+    """Return the number of zero bits at the low end of a whole number, or 64 for 0."""
     return (number & -number).bit_length() - 1 if number else 64
 
 
@@ -164,7 +173,7 @@ _unregistered.extend([_register_primitives, functools.partial(register_programs,
 
 @contextlib.contextmanager
 def _collecting_only_new_objects() -> Iterator[None]:
-    """A tenth of a compilation would go to looking through the program's older objects."""
+    """Hide existing objects from the garbage collector, which saves a tenth of a compilation."""
     if gc.get_freeze_count():  # the calling program has its own plans
         yield
         return
@@ -182,15 +191,8 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
 
     while _unregistered:
         _unregistered.pop()(numba.extending)
-    folder = cache_folder()
-    # The setting is read once per function, so the user's own kernels keep their cache.
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    # Without the GIL, other threads can renew the lease and answer a signal during a long kernel.
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher.compile = _collecting_only_new_objects()(dispatcher.compile)
-    if folder is not None:
-        cache = dispatcher._cache
-        cache._cache_file = KeyedFiles(cache._cache_file, numba.__version__)
+    enable_caching(dispatcher)
     return dispatcher

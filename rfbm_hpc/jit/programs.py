@@ -1,7 +1,7 @@
-"""Straight-line arithmetic that is known only at run time, compiled into the kernel that uses it.
+"""Arithmetic that is known only at run time, such as a user's formula, compiled into a kernel.
 
 A program is part of its kernel's type, so it costs what the same arithmetic would in the source.
-No text is ever run: each step is one of OPERATIONS.
+No text is ever executed: each step of a program is one of OPERATIONS.
 """
 
 import functools
@@ -25,9 +25,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Program:
-    """Each step makes a value from earlier ones, which it names by their place.
+    """A list of operations, each of which makes one value from earlier values.
 
-    The step ("input", group, index) reads one of the arguments of `evaluate`.
+    A step is the name of an operation followed by the numbers of the steps that are its operands.
+    The step ("input", group, index) reads ``inputs[group][index]`` of `evaluate`. `results` holds
+    the numbers of the steps whose values are returned.
     """
 
     steps: tuple[tuple[Any, ...], ...]
@@ -35,6 +37,7 @@ class Program:
 
 
 def operate(name: str, *operands: Any) -> np.ndarray:
+    """Apply the operation of this name to numbers or arrays, in NumPy and without warnings."""
     function = OPERATIONS[name]
     if not isinstance(function, np.ufunc):
         function = np.vectorize(function, [float])
@@ -43,7 +46,7 @@ def operate(name: str, *operands: Any) -> np.ndarray:
 
 
 def evaluate(program: Program, inputs: tuple[tuple[Any, ...], ...]) -> tuple[Any, ...]:
-    """The results. In a kernel the inputs are doubles; from Python they may be arrays."""
+    """Return a program's results. In a kernel the inputs are doubles; in Python they may be arrays."""
     return tuple(_follow(program, lambda group, index: inputs[group][index], operate))
 
 
@@ -75,6 +78,7 @@ def _type_of(program: Program) -> Any:
 
 
 def register_programs(options: dict[str, Any], extending: Any) -> None:
+    """Teach Numba the type of a Program, and to compile `evaluate` into that program's instructions."""
     from numba.core import types
 
     kind, double = _program_type(), types.float64

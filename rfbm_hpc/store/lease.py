@@ -116,21 +116,27 @@ class Lease:
                     file.seek(0)
                     file.write(self._content())
 
-    def _held(self) -> bool:
+    def is_held(self) -> bool:
         try:
             return str(self._owner["token"]).encode() in self._path.read_bytes()
         except OSError:
             return False
 
     def confirm(self) -> None:
-        if not self._held():
+        if not self.is_held():
             raise RfbmError(
                 f"{self._path} was removed or taken over by another run, so this one stops"
             )
 
-    def release(self) -> None:
+    def stop_renewing(self) -> None:
         self._stopped.set()
         self._heart.join()
-        if self._held():
+
+    def remove(self) -> None:
+        if self.is_held():
             with contextlib.suppress(OSError):
                 self._path.unlink()
+
+    def release(self) -> None:
+        self.stop_renewing()
+        self.remove()

@@ -63,14 +63,21 @@ def checkpoint_for(output: Output, case: Case) -> Stored | None:
         )
 
 
-def mark_for_replacement(deck: Deck, indices: list[int]) -> None:
+def fresh_marks(deck: Deck, indices: list[int]) -> dict[Path, tuple[str, bool]]:
+    marks = {}
     for index in indices:
         if (path := deck.output_of(index)).is_file():
             case, other = deck.case(index), True
             with contextlib.suppress(InputError), Stored(path) as stored:
                 other = bool(resume.conflicts(stored, case))
-            with reporting_failure(path):
-                fresh.set_mark(path, compare.fingerprint(case), other)
+            marks[path] = compare.fingerprint(case), other
+    return marks
+
+
+def write_marks(marks: dict[Path, tuple[str, bool]]) -> None:
+    for path, mark in marks.items():
+        with reporting_failure(path):
+            fresh.set_mark(path, *mark)
 
 
 def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -84,6 +85,16 @@ def test_usr1_reaches_the_launcher_and_a_cancelled_script_ends(start, tmp_path, 
     process.send_signal(sent)
     assert status_of(process) == status
     assert bool(noted(tmp_path / "scontrol.log")) == (status == 75)
+
+
+@both
+def test_usr1_requeues_although_it_kills_a_launcher_that_has_just_started(start, tmp_path, name):
+    body = f"""exec '{sys.executable}' -uc 'import time; print("ready"); time.sleep(50)'"""
+    process = start(ROOT / f"slurm/{name}.sbatch", "d", body=body)
+    assert process.stdout.readline() == b"ready\n"
+    process.send_signal(signal.SIGUSR1)
+    assert status_of(process) == 75
+    assert noted(tmp_path / "scontrol.log")[1] == "requeue"
 
 
 @both

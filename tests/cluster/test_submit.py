@@ -1,6 +1,7 @@
 """`submit`, with a stand-in for sbatch. test_slurm.py has the real one."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -91,9 +92,14 @@ def test_a_sweep_too_long_for_one_array_takes_several(limits):
     assert "[0]=alpha=1.4\n    [1]=alpha=1.6\n" in second
 
 
-def test_a_job_that_submits_does_not_pass_on_its_identity():
-    submit(deck(), SLURM_JOB_ID="5", SLURM_ARRAY_TASK_ID="9")
-    assert submitted() == ["d.sbatch"]
+def test_a_job_that_submits_passes_on_only_the_settings_of_the_site():
+    Path("bin/sbatch").write_text("#!/bin/sh\nexport -p > submitted\n")
+    site = {"SLURM_CONF", "SLURM_CLUSTERS", "PMIX_MCA_psec"}
+    job = {"SLURM_JOB_ID", "SLURM_TRES_PER_TASK", "SLURM_CPUS_PER_TASK", "SLURM_ARRAY_TASK_ID"}
+    job |= {"SRUN_DEBUG", "PMI_RANK", "PMIX_NAMESPACE", "SLURM_OF_A_LATER_VERSION"}
+    for given, passed in [(site | job, site), ({"SLURM_MPI_TYPE"}, {"SLURM_MPI_TYPE"})]:
+        submit(deck(), **dict.fromkeys(given, "1"))
+        assert set(re.findall(r" ((?:SLURM|SRUN|PMIX?)_\w+)=", "".join(submitted()))) == passed
 
 
 def test_results_decide_what_is_left_to_submit():

@@ -5,13 +5,14 @@ import json
 import random
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
 
 from restarts import family, kill, running, wait_for
 from rfbm_hpc import open_result
-from support import ENVIRONMENT, assert_same_bits, cli, command, deck, save, simulate
+from support import ENVIRONMENT, MPIRUN, assert_same_bits, cli, command, deck, save, simulate
 
 ENDLESS = deck(3, 2**36, run={"checkpoint_every": "0.2s"})
 
@@ -100,6 +101,54 @@ def test_a_signal_stops_the_run_with_a_checkpoint(tmp_path, number, ranks):
     row = status(tmp_path, "run.toml")
     assert row["state"] == "partial"
     assert row["fraction"] > held.fraction
+
+
+# Each keeps the main thread for a minute inside one call, where Python can run no handler.
+STUCK = """
+import ctypes, os, pathlib, runpy, signal, sys
+def stuck(*_):
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGUSR1])
+    pathlib.Path(f"stuck{os.environ.get('PMI_RANK', 0)}").touch()
+    ctypes.CDLL(None).sleep(60)
+    os._exit(99)
+if sys.argv.pop() == "importing":
+    sys.addaudithook(lambda event, details: event == "import" and details[0] == "click" and stuck())
+else:
+    from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+    LocalEnsemble.load_kernels = stuck
+runpy.run_module("rfbm_hpc", run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize(
+    ("stage", "number", "ranks"),
+    [
+        ("importing", signal.SIGUSR1, 1),
+        ("importing", signal.SIGUSR1, 2),
+        ("compiling", signal.SIGTERM, 1),
+        pytest.param("compiling", signal.SIGUSR1, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_signal_before_the_first_step_ends_the_run_at_once(tmp_path, stage, number, ranks):
+    simulate(deck(), tmp_path / "run.h5").close()
+    before = (tmp_path / "run.h5").read_bytes()
+    save(ENDLESS, tmp_path / "run.toml")
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    with subprocess.Popen(
+        [*launcher, sys.executable, "-c", STUCK, "run.toml", "--fresh", stage],
+        cwd=tmp_path,
+        env=ENVIRONMENT,
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        for rank in range(ranks if stage == "importing" else 1):
+            wait_for((tmp_path / f"stuck{rank}").exists, process)
+        process.send_signal(number)
+        assert process.wait() == 75
+        assert process.stderr.read().count("stopped early") == (stage == "compiling")
+    assert sorted(path.name for path in tmp_path.glob("run.*")) == ["run.h5", "run.toml"]
+    assert (tmp_path / "run.h5").read_bytes() == before
 
 
 @pytest.mark.slow

@@ -4,8 +4,12 @@ import subprocess
 import sys
 
 import h5py
+import nibabel
+import numpy as np
 import pytest
 
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.engine.world import pickle_apart
 from support import ENVIRONMENT, MPIRUN, assert_same_bits, cli, deck, save, simulate
 
 DISK = {"shape": "disk", "radius": 300}
@@ -110,3 +114,50 @@ os.write(1, b"%d " % len(windows))
     assert slow + fast == 400
     assert slow < 100
     assert_same_bits(tmp_path / "uneven.h5", simulate(tables, tmp_path / "alone.h5").path)
+
+
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_launcher_with_pmix_runs_one_process_or_is_named_as_wrong(tmp_path, ranks):
+    """These are the variables of a task where SLURM's default is PMIx, which this MPICH lacks."""
+    save(deck(), tmp_path / "d.toml")
+    task = {"PMIX_NAMESPACE": "slurm.pmix.7.0", "PMIX_RANK": "0", "SLURM_PROCID": "0"}
+    done = cli("d.toml", cwd=tmp_path, ranks=ranks, env={**task, "SLURM_STEP_NUM_TASKS": "1"})
+    assert f"on {ranks or 1} rank" in done.stderr
+    done = cli("d.toml", cwd=tmp_path, env={**task, "SLURM_STEP_NUM_TASKS": "4"}, status=2)
+    assert "does not match the MPI library" in done.stderr
+
+
+def test_a_flipped_atlas_and_its_bins_are_not_pickled_to_every_rank(tmp_path):
+    labels = np.zeros((160, 128, 128), np.uint8)
+    labels[2:90, 2:-2, 2:-2], labels[90:-2, 2:-2, 2:-2] = 1, 2
+    image = nibabel.Nifti1Image(labels, np.diag([-1.0, 1, -1, 1]))
+    image.header.set_xyzt_units("mm")
+    nibabel.save(image, tmp_path / "atlas.nii")
+    domain = {"shape": "mask", "file": "atlas.nii", "frame": "file", "unit": "mm", "labels": [1, 2]}
+    tables = deck(domain=domain, noise={"sigma": 1}, measure={"regions": {}, "grid": {"bins": 8}})
+    case = Deck(save(tables, tmp_path / "d.toml")).case(0)
+    stream, arrays = pickle_apart(case)
+    assert len(stream) < labels.nbytes / 20
+    assert sum(array.nbytes for array in arrays) >= labels.nbytes
+
+
+@pytest.mark.slow
+def test_only_rank_0_writes_in_the_cache_of_kernels(tmp_path):
+    script = """
+import os, sys, rfbm_hpc.api
+from numba.core import event
+written = []
+def watch(name, details):
+    if name == "os.mkdir" or (name == "open" and details[2] & (os.O_WRONLY | os.O_RDWR)):
+        written.append(str(details[0]))
+sys.addaudithook(watch)
+with event.install_recorder("numba:compile") as compilations:
+    rfbm_hpc.run("d.toml", quiet=True)
+if os.environ["PMI_RANK"] == "1":
+    written = [path for path in written if "__pycache__" not in path and path != os.devnull]
+    print(written, len(compilations.buffer))
+"""
+    save(deck(400), tmp_path / "d.toml")
+    command = [MPIRUN, "-n", "2", sys.executable, "-c", script]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=ENVIRONMENT, timeout=280)
+    assert printed == b"[] 0\n"

@@ -60,6 +60,21 @@ def test_large_arrays_are_one_copy_per_node(world):
     assert seen == (7, 0 if world.rank else 7)
 
 
+@pytest.mark.parametrize("window", [True, False])
+def test_arrays_of_any_layout_arrive_whole(world, monkeypatch, window):
+    if not window:
+        monkeypatch.setattr(World, "_window", lambda *_: None)
+    block = np.arange(2**19).reshape(2**9, -1)
+    fixed = block.copy()
+    fixed.flags.writeable = False
+    sent = [block, block[::-1], block.T, block[:, ::2], fixed]
+    with world.shared(sent if world.rank == 0 else None) as copies:
+        equal = list(map(np.array_equal, copies, sent))
+        flags = copies[2].flags.f_contiguous, copies[4].flags.writeable
+    assert all(equal)
+    assert flags == (True, False)
+
+
 @pytest.mark.parametrize("slab_cells", [layout.SLAB_CELLS, 3000])
 def test_a_run_on_all_ranks_equals_one_process(mpi_tmp_path, tmp_path, monkeypatch, slab_cells):
     measure = {

@@ -2,7 +2,6 @@
 
 import json
 import signal
-import types
 
 import pytest
 from click.testing import CliRunner
@@ -69,14 +68,13 @@ def test_a_start_with_time_for_a_checkpoint_but_no_step_changes_nothing(here, mo
 
 
 @pytest.mark.parametrize("walltime", [None, "1h"])
-def test_an_interrupt_during_start_up_leaves_the_result(here, signal_in, capsys, walltime):
+def test_an_interrupt_during_start_up_leaves_the_result(here, signal_in, walltime):
     rfbm_hpc.run(deck(), quiet=True)
     before = contents(here)
     signal_in(Checkpointer, "open")
     with pytest.raises(KeyboardInterrupt):
         rfbm_hpc.run(deck(alpha=1.2), fresh=True, walltime=walltime)
     assert contents(here) == before
-    assert "run the same command to continue" in capsys.readouterr().err
 
 
 @pytest.fixture
@@ -172,22 +170,12 @@ def test_a_replaced_sweep_is_not_taken_for_the_earlier_one():
 @pytest.mark.parametrize(
     ("number", "ending"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
 )
-def test_an_interrupt_ends_a_loop_over_runs(here, signal_in, number, ending):
-    def study(name):
-        return rfbm_hpc.run(long(), output=name, quiet=True)
-
+def test_an_interrupt_saves_the_work_and_ends_a_loop_over_runs(here, signal_in, number, ending):
     signal_in(CollectiveRun, "run", number)
-    results = []
+    signal_in(Checkpointer, "prepare", number)  # a second one does not cut the checkpoint short
     with pytest.raises(ending):
-        results.extend(study(name) for name in ("a.h5", "b.h5"))
-    assert [result.state for result in results] == ["partial"]
+        for name in ("a.h5", "b.h5"):
+            rfbm_hpc.run(long(), output=name, quiet=True)
     assert set(contents(here)) == {"a.h5"}
-
-
-def test_a_cell_that_is_run_again_after_an_interrupt_continues(signal_in):
-    signal_in(CollectiveRun, "run")
-    found = []
-    for _ in range(2):
-        cell = compile("rfbm_hpc.run(long(), quiet=True).state", "cell", "eval")
-        found.append(types.FunctionType(cell, globals())())
-    assert found == ["partial", "complete"]
+    assert 0 < rfbm_hpc.open_result("a.h5").fraction < 1
+    assert rfbm_hpc.run(long(), output="a.h5", quiet=True).state == "complete"
