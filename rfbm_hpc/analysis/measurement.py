@@ -126,6 +126,8 @@ class Measurement:
 def measurements(stored: Stored) -> dict[str, Measurement]:
     """Return the measurements of an open result, by name."""
     settings = stored.settings
+    if "exponent" in settings:  # the solver's case reads no files, so it is quick to build
+        return {name: Measurement(stored, stored.case, name) for name in settings["measure"]}
     kinds: dict[str, Any] = {"run": RunTable, "noise": NoiseTable, "start": StartTable}
     kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
     kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}

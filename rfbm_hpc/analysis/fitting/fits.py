@@ -17,6 +17,7 @@ from rfbm_hpc.analysis.fitting import ranges, stationary, theory
 from rfbm_hpc.analysis.fitting.extrapolation import DetailedFit, extrapolated
 from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, PowerLaw, Series
 from rfbm_hpc.analysis.fitting.record import Fit
+from rfbm_hpc.analysis.fitting.solved import solved_fit
 from rfbm_hpc.analysis.measurement import Measurement, distance_series, measurements, time_series
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.base import Law
@@ -57,23 +58,32 @@ def fit_files(
         Whether to return the limits over sizes and tolerances instead of the single fits.
     """
     fits: list[DetailedFit | None] = []
+    solved: list[Fit] = []  # by the exponent solver, which has no range and is at the limit already
     names: dict[str, None] = {}
     for path in paths:
         with opened(path) as stored:
             names.update(dict.fromkeys(items := measurements(stored)))
-            if measure is None:
+            if "exponent" in stored.settings:
+                if fit_range is not None:
+                    raise InputError(
+                        f"{stored.path} is of the exponent solver, so it takes no range"
+                    )
+                solved += [solved_fit(items[name]) for name in items if measure in (None, name)]
+            elif measure is None:
                 fits += _fit_all(items, fit_range)
             elif measure in items:
                 fits.append(fit_measurement(items[measure], fit_range))
     if measure is not None and measure not in names:
         raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
-    if measure is not None and not any(fits):
+    if measure is not None and not (solved or any(fits)):
         raise InputError(
             f"{measure} has no power law to fit; see it with `plot`, or `export --format csv`. A "
             f"profile that ends at a wall has one, if a range is given"
         )
     found = [one for one in fits if one]
-    return extrapolated(found) if extrapolate else [one.fit for one in found]
+    if extrapolate and (found or not solved):
+        return extrapolated(found) + solved
+    return [one.fit for one in found] + solved
 
 
 def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[DetailedFit]:

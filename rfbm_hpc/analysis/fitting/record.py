@@ -188,13 +188,14 @@ def _cells(fit: Fit) -> dict[str, str]:
     def estimate(value: float | None, error: float | None) -> str:
         return "" if value is None else with_error(value, error)
 
+    ranged = not math.isnan(fit.range[0])  # the exponent solver has no range
     found, none = math.isfinite(fit.exponent), "withheld" if fit.withheld else "no fit"
     return {
         "fit": f"{fit.symbol} = {with_error(fit.exponent, fit.combined_error)}" if found else none,
         "statistical": f"{fit.error:.2g}" * math.isfinite(fit.error + fit.systematic),
         "systematic": f"{fit.systematic:.2g}" * math.isfinite(fit.systematic),
         "theory": f"{fit.theory:.3f}" if found and fit.theory is not None else "",
-        "range": "{} {:.3g} to {:.3g}".format(fit.against, *fit.range) * found,
+        "range": "{} {:.3g} to {:.3g}".format(fit.against, *fit.range) * (found and ranged),
         "plateau": estimate(fit.plateau, fit.plateau_error),
         "A": estimate(fit.scaled_plateau, fit.scaled_plateau_error),
         "crossover": "" if fit.crossover_time is None else f"{fit.crossover_time:.3g}",

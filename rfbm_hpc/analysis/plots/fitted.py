@@ -15,7 +15,7 @@ from rfbm_hpc.measures.base import Law
 
 FitQuantity = Callable[[Fit], tuple[float | None, float | None]]  # a value and its error
 _MOST_GUIDES = 3
-_FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
+FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
     "noise.alpha": lambda alpha: alpha,
     "noise.hurst": lambda alpha: alpha / 2,
     "noise.gamma": lambda alpha: 2 - alpha,
@@ -144,7 +144,7 @@ def draw_theory(
     alphas = {item.case.noise.alpha for item in group}
     if all(item.case.system.thermal for item in group):
         laws, always = _with_memory(laws), 0
-    from_alpha = _FROM_ALPHA.get(group.swept or "")
+    from_alpha = FROM_ALPHA.get(group.swept or "")
     met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
     for item in group:
         alpha, theory = item.case.noise.alpha, item.fit.theory if item.fit else None

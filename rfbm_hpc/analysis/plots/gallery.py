@@ -14,7 +14,7 @@ import matplotlib
 
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.analysis.output import source_of, write_safely
-from rfbm_hpc.analysis.plots import bars, curves, profiles, spatial, style
+from rfbm_hpc.analysis.plots import bars, curves, profiles, solved, spatial, style
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.errors import InputError
@@ -29,6 +29,7 @@ _BY_FORM: dict[str, Family] = {
     "exits": bars.exits,
     "bars": bars.bars,
     "paths": spatial.trajectories,
+    "exponent": solved.exponents,
 }
 _MOST_RESULTS = 500
 _MOST_WALLS_TOGETHER = 16
@@ -123,7 +124,8 @@ def _figures(items: list[PlotItem], missing: int) -> Iterator[tuple[str, style.R
         domain = item.case.domain
         unit = item.length_unit if domain.is_image else None
         axes = item.axes or item.view.symbol or item.view.words
-        key = (item.name, item.table["kind"], _family(item), axes, domain.ndim, unit)
+        dimensions = None if item.view.form == "exponent" else domain.ndim
+        key = (item.name, item.table["kind"], _family(item), axes, dimensions, unit)
         groups.setdefault(key, []).append(item)
     for members in groups.values():
         for suffix, figure in _family(members[0])(PlotGroup(members, missing).in_order()):

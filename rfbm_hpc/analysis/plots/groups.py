@@ -248,9 +248,10 @@ class PlotGroup(Sequence[PlotItem]):
     def title(self) -> list[str]:
         """The phrases of the title: the settings that all members share, and then the `caveats`."""
         first = self[0]
+        effort = () if first.view.form == "exponent" else ("run.particles", "run.steps")
         words = [
             first.setting(key)
-            for key in (*self.physics, "run.particles", "run.steps")
+            for key in (*self.physics, *effort)
             if not self.differ(key) and _worth_saying(first, key, differs=False)
         ]
         if (outside := max(item.share_outside for item in self)) > _NEGLIGIBLE_SHARE:
