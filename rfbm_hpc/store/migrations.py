@@ -13,7 +13,7 @@ from typing import Any
 
 from rfbm_hpc.deck.build import with_choices
 from rfbm_hpc.deck.case import Case, DeckError
-from rfbm_hpc.deck.choices import Choices, value_at
+from rfbm_hpc.deck.choices import Choices, value_at, with_values
 from rfbm_hpc.deck.sweep import KeyPath, Tables
 
 # Formats 1 and 2 do not record which settings the program chose. A key counts as chosen if their
@@ -26,6 +26,8 @@ _DEFAULTS_OF_FORMAT_2: dict[KeyPath, Callable[[Tables], Any]] = {
 
 def upgraded(settings: Tables, format_version: int) -> Tables:
     """Return the settings of a stored run in today's keys, with the behaviour that the run had."""
+    if format_version <= 2 and value_at(settings, ("adaptive", "tolerance")):
+        settings = with_values(settings, {("adaptive", "wall_shift"): False})
     return settings
 
 
