@@ -1,8 +1,11 @@
 """The public Python functions. `rfbm_hpc` imports them from here when they are first used."""
 
 import contextlib
+import dataclasses
 import json
 import os
+import re
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -17,6 +20,7 @@ from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.job import Request, run_job
 from rfbm_hpc.engine.paths import pieces
 from rfbm_hpc.engine.signals import StopSignals, exception_for
+from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
@@ -39,9 +43,10 @@ if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.record import Fit
     from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = ["compare", "fgn", "fit", "open_result", "paths", "plot", "run"]
+__all__ = ["compare", "exponent", "fgn", "fit", "open_result", "paths", "plot", "run"]
 
 Source = Result | Results | str | os.PathLike[str]
+_ARGUMENTS_OF_EXPONENT = {"opening_angle": "sector", "half_angle": "cone", "dimensions": "corner"}
 _CHEAPEST_MEASUREMENT = {"moments": {"times": 0}}
 
 
@@ -115,6 +120,102 @@ def run(
         kept = {*outcome.origins, *unreached}
         return Results([path for path in outcome.outputs if path in kept], outcome.origins)
     return Result(outcome.outputs[0])
+
+
+def exponent(
+    alpha: float,
+    *,
+    sector: float | None = None,
+    cone: float | None = None,
+    corner: int | None = None,
+    absorbing: bool = False,
+    error: float = 0.01,
+    seed: int = 1,
+    output: str | os.PathLike[str] | None = None,
+    quiet: bool = True,
+) -> "Fit":
+    """Find the exponent at a wall, a corner or a tip, in the limit of continuous time.
+
+    The place is a flat wall, unless one of `sector`, `cone` and `corner` is given. Under a
+    launcher such as mpirun, call this on every rank.
+
+    Parameters
+    ----------
+    alpha : float
+        The exponent of the mean square displacement, from 0.3 to 1.95.
+    sector : float, optional
+        The opening angle of a sector in degrees. 360 is a slit.
+    cone : float, optional
+        The half angle of a cone in degrees, below 180.
+    corner : int, optional
+        The number of walls that meet at right angles.
+    absorbing : bool
+        Find θ, where the survival falls as t^−θ. Otherwise the walls reflect, and the result is
+        κ, where the density goes as the distance to the power κ.
+    error : float
+        The bound on the statistical and systematic errors together.
+    seed : int
+        Chooses the random numbers.
+    output : path, optional
+        A result file that keeps the run, so that it can be continued, refined or plotted.
+        Without it no file is left.
+    quiet : bool
+        If False, print the progress.
+
+    Returns
+    -------
+    Fit
+        With its `exponent`, `error`, `systematic`, and `theory` where that is known.
+
+    Examples
+    --------
+    >>> import rfbm_hpc
+    >>> found = rfbm_hpc.exponent(alpha=0.8, sector=60, error=0.005)
+    >>> round(found.exponent, 1), found.combined_error <= 0.005
+    (1.4, True)
+    """
+    from rfbm_hpc.analysis.fitting.fits import fit_files
+
+    places = {
+        "sector": {"shape": "sector", "opening_angle": sector},
+        "cone": {"shape": "cone", "half_angle": cone},
+        "corner": {"shape": "box", "dimensions": corner},
+    }
+    given = [
+        name
+        for name, value in zip(places, (sector, cone, corner), strict=True)
+        if value is not None
+    ]
+    if len(given) > 1:
+        raise InputError(f"give only one of {' and '.join(given)}")
+    if not isinstance(absorbing, bool | np.bool_):
+        raise InputError(f"absorbing = {absorbing!r}: must be True or False")
+    deck = {
+        "run": {"seed": seed},
+        "noise": {"alpha": alpha},
+        "domain": places[given[0]] if given else {"shape": "half_line"},
+        "wall": {"rule": "absorbing" if absorbing else "stuck"},
+        "exponent": {"error": error},
+    }
+    try:
+        Deck(deck).case(0)
+    except DeckError as mistake:  # the user typed arguments, and no keys
+        lines = (re.sub(r"^\w+\.(\w+)", _argument_of_key, line) for line in mistake.lines)
+        raise InputError("\n".join(lines)) from None
+    with tempfile.TemporaryDirectory() if output is None else contextlib.nullcontext() as folder:
+        path = Path(folder, "exponent.h5") if folder else output
+        request = Request(deck, path, quiet=quiet, is_kept=not folder)
+        outcome = run_job(request, Clock(), StopSignals())
+        if outcome.signal:
+            raise exception_for(outcome.signal)
+        world = World()
+        with world.together():
+            (found,) = world.on_root(lambda: fit_files(outcome.outputs))
+    return dataclasses.replace(found, file="") if folder else found
+
+
+def _argument_of_key(key: re.Match[str]) -> str:
+    return _ARGUMENTS_OF_EXPONENT.get(key[1], key[1])
 
 
 def fit(
@@ -313,6 +414,8 @@ def paths(
     if len(chosen := found.select(case)) > 1:
         raise InputError(f"the deck has {len(chosen)} cases; choose one with case=")
     variant = found.variants[chosen[0]]  # its own measurements might not fit in memory
+    if "exponent" in variant.tables:
+        raise InputError("the exponent solver has no paths to give; remove [exponent]")
     found.variants[chosen[0]] = variant._replace(
         tables={**variant.tables, "measure": _CHEAPEST_MEASUREMENT}
     )

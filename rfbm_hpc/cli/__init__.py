@@ -18,6 +18,7 @@ from rfbm_hpc.errors import RfbmError
 STARTED = time.monotonic()  # the walltime includes the imports
 VERBS = (
     "run",
+    "exponent",
     "check",
     "status",
     "fit",
@@ -29,6 +30,7 @@ VERBS = (
     "example",
     "keys",
 )
+_ON_ALL_TASKS = ("run", "exponent")
 _HARMFUL_TWICE = ("merge", "submit")
 
 
@@ -51,8 +53,8 @@ def program() -> None:
 def main() -> None:
     """Run the verb on the command line, report any error as a message, and exit with its status.
 
-    A launcher starts the same command on every task. Only `run` needs them all, so the other
-    verbs, help and error messages are left to task 0.
+    A launcher starts the same command on every task. Only `run` and `exponent` need them all, so
+    the other verbs, help and error messages are left to task 0.
     """
     for pool in ("OMP", "OPENBLAS", "MKL"):  # the ranks are the parallelism
         os.environ.setdefault(f"{pool}_NUM_THREADS", "1")
@@ -66,7 +68,7 @@ def main() -> None:
     is_copy_of_task_0 = task > 0 and started_directly()
     if is_copy_of_task_0 and (verb not in VERBS or {"-h", "--help"} & set(arguments)):
         return
-    if verb != "run" and (is_copy_of_task_0 or (task > 0 and verb in _HARMFUL_TWICE)):
+    if verb not in _ON_ALL_TASKS and (is_copy_of_task_0 or (task > 0 and verb in _HARMFUL_TWICE)):
         click.echo(
             f"note: task {task} leaves `{verb}` to task 0, so that it is done once. If this task "
             f"has work of its own, use: {as_first_task()} rfbm-hpc {verb} ...",

@@ -101,7 +101,7 @@ class ExponentCase(Case):
 
     @property
     def summary(self) -> str:
-        return f"the exponent at {self.tip}, to within {self.error:g}"
+        return f"{self.tip.symbol} to within {self.error:g}, α = {self.noise.alpha:g}, {self.tip}"
 
     def grown(self, sums: Mapping[str, np.ndarray]) -> tuple[Self, str] | None:
         rates = Rates(self.tip, sums[MEASUREMENT])

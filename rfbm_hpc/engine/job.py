@@ -35,6 +35,7 @@ class Request:
     walltime: str | None = None
     fresh: bool = False
     quiet: bool = False
+    is_kept: bool = True  # if not, the output is temporary, and no message names it
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,7 @@ class _Job:
                 self._reporter.say(f"{prefix}{path} is already complete")
                 return True
             self._reporter.say(
-                f"{prefix}{path}: {case.run.particles:,} particles × {case.run.steps:,} steps, "
-                f"α = {case.noise.alpha:g}, {case.domain.shape}, on {world.size} "
+                f"{prefix}{f'{path}: ' * request.is_kept}{case.summary}, on {world.size} "
                 f"rank{'s' * (world.size > 1)}"
             )
             walltime = request.walltime or case.run.walltime
@@ -130,7 +130,8 @@ class _Job:
             run.run(self._reporter)
             self._has_stepped = True
             state = "complete" if run.fraction == 1 else f"partial, {run.fraction:.1%}"
-            self._reporter.say(f"wrote {path} ({state}): {', '.join(case.plans)}")
+            if request.is_kept:
+                self._reporter.say(f"wrote {path} ({state}): {', '.join(case.plans)}")
             return run.fraction == 1
 
     def _commit_to_stepping(self) -> bool:
@@ -155,6 +156,8 @@ class _Job:
         return next((name for name, count in zip(names, counts, strict=True) if count), None)
 
     def _stopped_early(self, reason: str) -> str:
+        if not self._request.is_kept:
+            return f"stopped early because of {reason}; only a run with an output can be continued"
         change = "without --fresh " if self._request.fresh and self._has_stepped else ""
         return f"stopped early because of {reason}; run the same command {change}to continue"
 

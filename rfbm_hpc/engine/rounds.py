@@ -75,12 +75,13 @@ class CollectiveRun:
         self._error: RfbmError | None = None
         self._checkpoint_every = seconds(case.run.checkpoint_every)
         self._slowest_checkpoint, self._last_round = 0.0, 0.0
-        self.fraction, self.steps_taken = 0.0, 0.0
+        self.fraction, self.steps_taken, self._work = 0.0, 0.0, 0.0
         ranges = world.only_on_root(lambda: checkpointer.load(ensemble)) or []
         self._work_before = sum(len(part) * ensemble.effort(part.step) for part in ranges)
         # Finished particles are dealt out too, so that the ranks share the writing of their state.
         ensemble.add(deal(world, [part for part in ranges if part.step == case.run.steps]))
         ensemble.add(deal(world, [part for part in ranges if part.step != case.run.steps]))
+        self._grow()  # the deck may now ask more of a run that had finished
         if ensemble.busy:  # now, so that the rounds measure only stepping
             ensemble.load_kernels()
         world.raise_together(None)  # a barrier that sleeps
@@ -97,36 +98,64 @@ class CollectiveRun:
 
     def run(self, reporter: Reporter) -> None:
         """Step until all particles are done or it is time to stop, and leave a checkpoint."""
-        world, ensemble = self._world, self._ensemble
-        began = saved = time.monotonic()
+        self._began = self._saved = time.monotonic()
         if self._work_before:
             reporter.say(f"continuing from {self._work_before / self.case.run.particles:.1%}")
-        with reporter.progress(self._work_before, self.case.run.particles) as show:
-            while True:
-                # Rounds grow with the run: a short run ends promptly, and a long one talks little.
-                length = min(max((time.monotonic() - began) / 50, _SHORTEST_ROUND), _LONGEST_ROUND)
-                every = self._checkpoint_every
-                flags = self._round(min(length, every), checkpoint_due=saved + every)
-                self.steps_taken = flags.steps
-                show(flags.work, flags.steps)
-                over = flags.stop or flags.idle == world.size
-                uneven = flags.idle and flags.spare
-                if over or uneven or flags.failed or flags.checkpoint:
-                    self._raise_any_error()  # an error may have come after this rank's flags
-                if over:
-                    break
-                if flags.checkpoint:
-                    self._checkpoint()
-                    saved = time.monotonic()
-                if uneven:
-                    ensemble.add(deal(world, ensemble.release()))
-        elapsed = time.monotonic() - began
+        while True:
+            is_stopped, news = self._step_particles(reporter), self._grow()
+            if is_stopped or not news:
+                break
+            reporter.say(news)
+        elapsed = time.monotonic() - self._began
         self._checkpoint()
-        if self.steps_taken:
+        if self.steps_taken and not self.case.grows:  # whose steps differ too much to be counted
             rate = self.steps_taken / elapsed
             reporter.say(
                 f"{self.steps_taken:.3g} steps in {duration_text(elapsed)}, {rate:.3g} steps/s"
             )
+
+    def _step_particles(self, reporter: Reporter) -> bool:
+        """Step the particles that the case has now. Return whether the run was told to stop."""
+        world, ensemble, work, steps = self._world, self._ensemble, self._work, self.steps_taken
+        with reporter.progress(self._work_before + work, self.case.run.particles) as show:
+            while True:
+                # Rounds grow with the run: a short run ends promptly, and a long one talks little.
+                elapsed = time.monotonic() - self._began
+                length = min(max(elapsed / 50, _SHORTEST_ROUND), _LONGEST_ROUND)
+                every = self._checkpoint_every
+                flags = self._round(min(length, every), checkpoint_due=self._saved + every)
+                self._work, self.steps_taken = flags.work, flags.steps
+                show(flags.work - work, flags.steps - steps)
+                over = flags.stop or flags.idle == world.size
+                uneven = flags.idle and flags.spare
+                if over or uneven or flags.failed or flags.checkpoint:
+                    self._raise_any_error()  # an error may have come after this rank's flags
+                # A checkpoint of a case that has yet to grow must not pass for a complete result.
+                if over or (flags.checkpoint and self._may_grow()):
+                    return bool(flags.stop)
+                if flags.checkpoint:
+                    self._checkpoint()
+                    self._saved = time.monotonic()
+                if uneven:
+                    ensemble.add(deal(world, ensemble.release()))
+
+    def _may_grow(self) -> bool:
+        """Whether the case is one that can ask for more particles, and all of its own are done."""
+        return self.case.grows and not self._world.total(np.array([self._ensemble.unfinished]))[0]
+
+    def _grow(self) -> str | None:
+        """Add the particles that the case asks for, if any, and return what it says about them."""
+        if not self._may_grow():
+            return None
+        world, ensemble, before = self._world, self._ensemble, self.case.run.particles
+        sums = {name: world.total(tally.read({})) for name, tally in ensemble.tallies.items()}
+        if (grown := world.on_root(lambda: self.case.grown(sums))) is None:
+            return None
+        case, news = grown
+        ensemble.go_on_with(case)
+        added = [ParticleRange(before, case.run.particles)] if world.rank == 0 else []
+        ensemble.add(deal(world, added))
+        return news
 
     def _round(self, length: float, checkpoint_due: float) -> Flags:
         """Work for `length` seconds, send this rank's flags, and keep working until all have."""
