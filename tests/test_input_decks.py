@@ -34,7 +34,7 @@ def test_each_figure_has_two_decks_and_no_two_share_a_result():
 def test_a_small_deck_samples_the_stationary_state(path):
     for case in cases(path):
         for plan in case.plans.values():
-            if not plan.has_step_axis and not case.start.uniform and not case.files:
+            if not plan.layout.has_step_axis and not case.start.uniform and not case.files:
                 assert plan.rows.start[0] >= (scales.settled_step(case) or 0), case.name
 
 

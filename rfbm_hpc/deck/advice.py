@@ -29,6 +29,8 @@ def warnings(case: Case) -> list[str]:
             f"at alpha = {case.noise.alpha:g} the tree noise's sums have the right variance only "
             f"within {bound:.1%}; from alpha = 0.6 up it is within 0.1%"
         )
+    for name, measure in case.measures.items():
+        found += [f"{name}: {warning}" for warning in measure.warnings(case.plans[name])]
     return found + potential_warnings(case) + time_step_warnings(case) + _early_windows(case)
 
 
@@ -37,7 +39,11 @@ def _early_windows(case: Case) -> list[str]:
     names: dict[str, list[str]] = {}
     for name, plan in case.plans.items():
         first, last = max(int(plan.rows.start[0]), 0), int(plan.rows.stop[0])
-        if first and not plan.has_step_axis and (warning := scales.too_early(case, first, last)):
+        if (
+            first
+            and not plan.layout.has_step_axis
+            and (warning := scales.too_early(case, first, last))
+        ):
             names.setdefault(warning, []).append(name)
     return [f"{', '.join(early)}: {warning}" for warning, early in names.items()]
 
@@ -45,8 +51,10 @@ def _early_windows(case: Case) -> list[str]:
 def file_size(case: Case) -> int:
     size = end_state(case) + 2**16
     for plan in case.plans.values():
-        written = (field for field in plan.fields().values() if not field.blank)
-        size += sum(8 * math.prod(plan.lengths[dim] for dim in field.dims) for field in written)
+        written = (field for field in plan.layout.fields.values() if not field.blank)
+        size += sum(
+            8 * math.prod(plan.layout.lengths[dim] for dim in field.dims) for field in written
+        )
     return size
 
 

@@ -11,7 +11,8 @@ from rfbm_hpc.deck.choices import Choices
 from rfbm_hpc.deck.sweep import KeyPath, Tables
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.base import Batches, Measure, Plan
+from rfbm_hpc.measures.base import Batches, Measure
+from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import OfSystem
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.schema import (

@@ -16,8 +16,9 @@ Choices = Mapping[KeyPath, Any]  # a value for each key; None leaves the key out
 _CHOSEN_KEYS: tuple[KeyPath, ...] = (
     ("noise", "method"),
     ("wall", "test"),
+    ("start", "order"),
 )
-_CHOSEN_KEYS_OF_MEASUREMENTS = ("range", "spacing")
+_CHOSEN_KEYS_OF_MEASUREMENTS = ("range", "spacing", "window", "batches")
 # A deck that names no measurement gets these too, but a run that began without them does not.
 _LATER_DEFAULT_MEASUREMENTS = ("exits",)
 

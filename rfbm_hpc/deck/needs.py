@@ -31,7 +31,7 @@ def end_state(case: Case) -> int:
 def memory_parts(case: Case) -> dict[str, int]:
     """Bytes on a rank that steps particles, by the advice that would lower them."""
     parts = {
-        f"measure.{name}: use fewer bins, times, batches or particles": plan.memory
+        f"measure.{name}: use fewer bins, times, batches or particles": plan.layout.memory
         for name, plan in case.plans.items()
     }
     circulant = memory_needed(case.noise, case.run.steps, case.domain.ndim)
@@ -48,7 +48,7 @@ def shared_memory(case: Case) -> int:
 def needs(case: Case, read: int = 0, reading: int = 0) -> Needs:
     """Reading the files leaves `read` bytes in use, and takes `reading` meanwhile."""
     domain, own, bins = case.domain, sum(memory_parts(case).values()), _bins(case)
-    cells = max(math.prod(plan.dims.values()) for plan in case.plans.values())
+    cells = max(math.prod(plan.layout.dims.values()) for plan in case.plans.values())
     own += _WRITING * min(cells, _SLAB_CELLS)
     held, scratch = read, bins
     if isinstance(domain, Mask):
@@ -69,4 +69,4 @@ def _bins(case: Case) -> int:
         )
         return (2 * regions + 5 * fields) * case.domain.pixels.tissue.size
     histograms = (plan for plan in case.plans.values() if isinstance(plan, HistogramPlan))
-    return sum(8 * math.prod(plan.cell_dims.values()) for plan in histograms)
+    return sum(8 * plan.bins.count for plan in histograms)

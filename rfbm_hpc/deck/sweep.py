@@ -25,7 +25,7 @@ _ALTERNATIVES = {
     "noise": [[{"alpha"}, {"hurst"}, {"gamma"}], [{"sigma"}, {"k"}]],
     "domain": [[{"centers"}, {"count", "seed"}]],
     "start": [
-        [{"position"}, {"positions"}, {"uniform"}, {"region"}, {"box"}],
+        [{"position"}, {"positions", "order"}, {"uniform"}, {"region"}, {"box"}],
         [{"spread"}, {"uniform"}, {"region"}, {"box"}],
     ],
     "measure": [

@@ -14,9 +14,10 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.base import Measure, Plan, Scene
+from rfbm_hpc.measures.base import Measure, Scene
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.histogram import HistogramPlan
+from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.noise.source import NoiseSource
@@ -55,12 +56,12 @@ def _planned_again(measure: Measure, plan: HistogramPlan, scene: Scene) -> Plan:
 
 
 def _small(plan: Plan, scene: Scene) -> Plan:
-    if plan.memory > _MOST_BYTES:
+    if plan.layout.memory > _MOST_BYTES:
         plan = replace(plan, batches=1)
-    if plan.memory > _MOST_BYTES and isinstance(plan, HistogramPlan):
+    if plan.layout.memory > _MOST_BYTES and isinstance(plan, HistogramPlan):
         plan = _coarse_grid(plan, scene)
-    if plan.memory > _MOST_BYTES:  # paths, or moments at very many times
-        rows, kept = plan.rows, max(_MOST_BYTES * len(plan.rows.stop) // plan.memory, 1)
+    if plan.layout.memory > _MOST_BYTES:  # paths, or moments at very many times
+        rows, kept = plan.rows, max(_MOST_BYTES * len(plan.rows.stop) // plan.layout.memory, 1)
         plan = replace(plan, rows=rows._replace(start=rows.start[:kept], stop=rows.stop[:kept]))
     return plan
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import FormulaError
-from rfbm_hpc.measures.base import Segment
+from rfbm_hpc.measures.plan import Segment
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.method import GONE, State
 from rfbm_hpc.stepping.particles import ParticleRange, joined
@@ -27,6 +27,7 @@ class Walker:
         case.start.points(case.domain, case.run.seed, 0, 1)  # to load its kernels
         memories = [tally.watch(self._paths) for tally in tallies]
         self._state = case.named_state(self._paths.position, self.stepper.state, memories)
+        self._balanced_points = case.start.balanced_points
         self._absorbing = case.wall.absorbs
         self._rows, self._base, self.step = slice(0, 0), 0, 0
         self._unseen_until = 0  # no measurement samples the next steps, up to this one
@@ -61,8 +62,8 @@ class Walker:
         if self.step > self._unseen_until:
             self._measure(steps)
         if there is not None and (ended := there & np.isnan(paths.position[rows, 0])).any():
-            for end in (tally.end for tally in self._tallies if tally.end):
-                end(self._segment(steps), rows.start + np.flatnonzero(ended))
+            for tally in self._tallies:
+                tally.record_absorbed(self._segment(steps), rows.start + np.flatnonzero(ended))
 
     def _walk(self) -> int:
         unseen = max(self._unseen_until - self.step, 0)
@@ -78,7 +79,8 @@ class Walker:
             ) from None
 
     def _segment(self, steps: int) -> Segment:
-        return Segment(self._rows.start, self._rows.stop, self._base, self.step - steps, steps)
+        rows, step = self._rows, self.step - steps
+        return Segment(rows.start, rows.stop, self._base, step, steps, self._balanced_points)
 
     def _measure(self, steps: int) -> None:
         """Record the steps just taken."""

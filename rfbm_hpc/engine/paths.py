@@ -2,39 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.engine.local_ensemble import Walker
-from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Plan, Rows, Segment, Slab
+from rfbm_hpc.measures.plan import Adder, Layout, Plan, Rows, Slab
 from rfbm_hpc.measures.tally import Tally
-from rfbm_hpc.stepping.method import Paths
 
 Piece = tuple[int, int, np.ndarray]  # a particle, a step, and the positions from that step on
-
-
-@kernel
-def _add_nothing(
-    paths: Paths, segment: Segment, first: int, stop: int, samples: np.ndarray
-) -> None:
-    pass
 
 
 class _EveryStep(Plan):
     """It only asks for the steps, so that no method leaves any out."""
 
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {}
+    def layout(self) -> Layout:
+        return Layout(self._dims(), {}, "")
 
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return (_add_nothing,)
-
-    def fields(self) -> dict[str, Field]:
-        return {}
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        return []
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         return {}

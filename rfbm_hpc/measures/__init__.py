@@ -1,4 +1,8 @@
-"""The measurements. Each file holds a kind's deck table, what it adds up and its estimates."""
+"""The measurements, and `KINDS`, which lists them by their name in a deck.
+
+Each kind has one file, with its deck table, the kernel that adds up its samples, and its estimates.
+`base.py` and `plan.py` say what a kind must provide, and `histogram.py` what all histograms share.
+"""
 
 from rfbm_hpc.measures.angular import Angular
 from rfbm_hpc.measures.average import Average, LogPopulation, Population

@@ -13,15 +13,15 @@ from rfbm_hpc.geometry.vectors import cos_sin
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Scene, View
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin
-from rfbm_hpc.measures.counting import off_walls
+from rfbm_hpc.measures.bin_search import BinTable, bin_table, find_bin
+from rfbm_hpc.measures.binners import off_walls
 from rfbm_hpc.measures.histogram import Bins, LineHistogram
 from rfbm_hpc.schema import keyword
 
 
 @inlined
-def _quarters(x: float, y: float) -> float:
-    """Rises from −2 to 2 with the angle of (x, y), at a tenth of the cost of atan2."""
+def _pseudo_angle(x: float, y: float) -> float:
+    """Return a number that rises from −2 to 2 with the angle of (x, y), ten times faster than atan2."""
     slope = y / max(abs(x) + abs(y), 1e-300)
     if x >= 0:
         return slope
@@ -29,14 +29,14 @@ def _quarters(x: float, y: float) -> float:
 
 
 class AngleBinner(NamedTuple):
-    table: BinTable  # in quarters
+    table: BinTable  # of pseudo-angles
     polar: bool
 
     def bin_of(self, x: Point) -> int:
         if self.polar:
-            angle = _quarters(x[len(x) - 1], math.sqrt(x[0] * x[0] + x[1] * x[1]))
+            angle = _pseudo_angle(x[len(x) - 1], math.sqrt(x[0] * x[0] + x[1] * x[1]))
         else:
-            angle = _quarters(x[0], x[1])
+            angle = _pseudo_angle(x[0], x[1])
             if angle < self.table.low:
                 angle += 4
             elif angle > self.table.high:
@@ -46,14 +46,19 @@ class AngleBinner(NamedTuple):
 
 def _binner(polar: bool, edges: np.ndarray) -> AngleBinner:
     turns = np.round(edges / 360)
-    quarters = 4 * turns + [_quarters(*cos_sin(angle)) for angle in edges - 360 * turns]
-    if edges[-1] - edges[0] < 360:  # rounding must not lose samples that are stuck to a side
-        quarters[[0, -1]] += -1e-14, 1e-14
-    return AngleBinner(bin_table(quarters), polar)
+    pseudo_angles = 4 * turns + [_pseudo_angle(*cos_sin(angle)) for angle in edges - 360 * turns]
+    if edges[-1] - edges[0] < 360:  # Rounding must not lose samples that are stuck to a side.
+        pseudo_angles[[0, -1]] += -1e-14, 1e-14
+    return AngleBinner(bin_table(pseudo_angles), polar)
 
 
 class Angular(LineHistogram):
+    """The density against an angle at the origin, in degrees."""
+
     angle: Annotated[str, keyword("azimuth", "polar")] | None = None
+    """"azimuth", in the x–y plane from +x towards +y, or "polar", from +z in three dimensions. By
+    default it is the polar angle in a cone, and the azimuth elsewhere.
+    """
 
     def view(self, domain: Domain) -> View:
         polar = (self.angle or domain.default_angles()[0]) == "polar"

@@ -1,7 +1,10 @@
-"""The mean of a formula against time, over the particles that are still there."""
+"""The mean of a formula against time, over the particles that have not been absorbed.
+
+The populations of the logistic rule are such means too.
+"""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -10,14 +13,21 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel
-from rfbm_hpc.measures.base import Field, Law, Plan, Scene, Segment, Slab, View
+from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.counting import sample_of
+from rfbm_hpc.measures.plan import (
+    Adder,
+    Field,
+    Layout,
+    Plan,
+    Segment,
+    Slab,
+    batch_of,
+)
 from rfbm_hpc.measures.sums import UNDEFINED, WIDTH, add_term, mean_of, totals
 from rfbm_hpc.measures.timing import OverTime
 from rfbm_hpc.model.formulas import Formulas, formula_text, parse_formulas, values_of
 from rfbm_hpc.stepping.method import Paths, sample_at
-
-# The mean of a formula against time, over the particles that are still there.
 
 
 @kernel
@@ -27,14 +37,15 @@ def _add_values(
     dt: float,
     times: np.ndarray,
     cells: np.ndarray,
+    samples: np.ndarray,
     paths: Paths,
     segment: Segment,
     first: int,
     stop: int,
-    samples: np.ndarray,
 ) -> None:
+    """cells[batch, t] += f(x_t, t·dt) for each particle that is still there at step t."""
     for row in range(segment.first_row, segment.stop_row):
-        batch = (segment.particle + row) % len(cells)
+        batch = batch_of(segment, row, len(cells))
         for time in range(first, stop):
             at = sample_at(paths, row, times[time] - segment.step)
             if at < 0:
@@ -48,28 +59,27 @@ def _add_values(
 class AveragePlan(Plan):
     formula: Formulas
     dt: float
-    sums_name = "batch_digits"
 
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {"digit": WIDTH}
-
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _add_values, self.formula, self.zero_point, self.dt, self.rows.stop, cells
-
-    def fields(self) -> dict[str, Field]:
-        return {
-            self.sums_name: Field(tuple(self.dims), np.int64),
+    def layout(self) -> Layout:
+        dims = self._dims(digit=WIDTH)
+        fields = {
+            "batch_digits": Field(tuple(dims), np.int64),
             "batch_sum_mean": Field(("batch", "step")),
             "mean": Field(("step",)),
             "mean_error": Field(("step",)),
             "undefined": Field(("step",), np.int64),
         }
+        return Layout(dims, fields, "batch_digits")
+
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        arguments = self.formula, self.zero_point, self.dt, self.rows.stop, cells, samples
+        return [Adder(_add_values, arguments, self.rows)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         mean, error = mean_of(sums)
         return {
-            self.sums_name: sums,
+            "batch_digits": sums,
             "batch_sum_mean": totals(sums),
             "mean": mean,
             "mean_error": error,
@@ -78,7 +88,10 @@ class AveragePlan(Plan):
 
 
 class Average(OverTime):
+    """The mean of a formula of the position and the time, against time."""
+
     formula: Annotated[str, BeforeValidator(formula_text)]
+    """The quantity to average, as a formula of the coordinates and the time, such as "x^4"."""
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         formula = parse_formulas([self.formula], scene.domain.ndim)
@@ -91,12 +104,12 @@ class Average(OverTime):
         return View(quantities={"mean": f"mean of {words}"}, law=law)
 
 
-# ⟨ρ⟩ and ⟨ln ρ⟩ against time, where the logistic rule makes ρ = e^−x a population.
-#
-# Without drift ⟨ρ⟩ ∝ t^−(1−α/2) and −⟨ln ρ⟩ ∝ t^(α/2) (Wada, Small and Vojta, arXiv:1805.02583).
-
-
 class Population(OverTime):
+    """⟨ρ⟩ against time, where the logistic rule makes ρ = e^−x a population.
+
+    Without drift ⟨ρ⟩ ∝ t^−(1−α/2) (Wada, Small and Vojta, arXiv:1805.02583).
+    """
+
     formula: ClassVar[str] = "exp(-x)"
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
@@ -111,6 +124,8 @@ class Population(OverTime):
 
 
 class LogPopulation(Population):
+    """⟨ln ρ⟩ against time under the logistic rule. Without drift −⟨ln ρ⟩ ∝ t^(α/2)."""
+
     formula: ClassVar[str] = "-x"
 
     def view(self, domain: Domain) -> View:

@@ -5,22 +5,16 @@ behind them, `samples[batch, row]`. A row is one time or one window of steps. In
 same in any order, which is why results do not depend on ranks or restarts.
 """
 
-import functools
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
-
-import numpy as np
+from typing import Annotated, Any, Literal, Self
 
 from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.geometry.room import Room
 from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import OfSystem
 from rfbm_hpc.schema import Table, count
-from rfbm_hpc.stepping.adaptive.schedule import Demand
-from rfbm_hpc.stepping.method import State
 
 # What a measurement declares itself to be. Its file stores this, and the analysis follows it.
 
@@ -59,7 +53,6 @@ class View(Table):
 # What every measurement provides: a deck table, which makes a plan for one run.
 
 Batches = Annotated[int, count(1, 4096)]
-Slab = dict[str, slice]  # a part of the datasets, by dimension; one that is not named is whole
 
 
 @dataclass(frozen=True)
@@ -101,144 +94,6 @@ class Scene(OfSystem):
         return self.system.cloud_radius
 
 
-class Segment(NamedTuple):
-    """A stretch of the walk of some particles: the `steps` that follow `step`."""
-
-    first_row: int
-    stop_row: int
-    particle: int  # the one in row 0
-    step: int
-    steps: int
-
-
-class Rows(NamedTuple):
-    """Row r samples the multiples of `every` among the steps n with start[r] < n ≤ stop[r].
-
-    Both arrays ascend.
-    """
-
-    start: np.ndarray
-    stop: np.ndarray
-    every: int = 1
-
-
-class Field(NamedTuple):
-    """A dataset that is written slab by slab."""
-
-    dims: tuple[str, ...]
-    dtype: type = np.float64
-    blank: bool = False  # all NaN, so it need not be written
-
-
-@dataclass
-class Plan(ABC):
-    """A measurement, worked out for one run."""
-
-    rows: Rows
-    batches: int
-    zero_point: tuple[float, ...]  # a point, which tells kernels the number of dimensions
-
-    counts_events: ClassVar[bool] = False  # cells only ever go up by one, so they can be narrow
-    adds_up: ClassVar[bool] = True  # over runs with different seeds
-    # Its cells are made from the state when a row ends, so a longer run makes them anew.
-    concludes: ClassVar[bool] = False
-    sums_name: ClassVar[str]  # the field that a restart reads the cells from
-
-    @property
-    @abstractmethod
-    def cell_dims(self) -> dict[str, int]:
-        """The name and length of each axis of the cells, after batch and row."""
-
-    @abstractmethod
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        """The kernel that adds a segment to the rows from first to stop, and its own arguments.
-
-        It is called as kernel(*own, *state, paths, segment, first, stop, samples).
-        """
-
-    @abstractmethod
-    def fields(self) -> dict[str, Field]: ...
-
-    @abstractmethod
-    def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        """One slab of the fields, from that slab of the sums and those rows of the samples."""
-
-    def demand(self) -> Demand:
-        """The samples that it needs of a method that does not take every step."""
-        return Demand(*self.rows)
-
-    def new_samples(self) -> np.ndarray:
-        """Zeros for each batch and row. A further axis holds digits; see `sample_numbers`."""
-        return np.zeros((self.batches, len(self.rows.stop)), np.int64)
-
-    def sample_numbers(self, samples: np.ndarray) -> np.ndarray:
-        return samples
-
-    def new_state(self, particles: int) -> State:
-        """What it remembers of each particle, as zeros. The kernel gets the arrays, by row.
-
-        In a longer run they may be larger; the stored ones are then filled up with zeros.
-        """
-        return {}
-
-    def ender(self, cells: np.ndarray) -> tuple[Any, ...] | None:
-        """Like `adder`, for the rows that were absorbed in a segment, after their last samples.
-
-        It is called as kernel(*own, *state, paths, segment, rows).
-        """
-        return None
-
-    def for_merged(self, particles: int) -> Self:
-        """The plan of several runs like this one, with so many particles in all."""
-        return self
-
-    def merged(self, sums: Iterable[np.ndarray], particles: list[int]) -> np.ndarray:
-        """One slab of the sums, from those of runs with these numbers of particles."""
-        return functools.reduce(np.add, sums)
-
-    def scales(self) -> dict[str, np.ndarray]:
-        """Coordinates of dimensions, each its own; any other dimension is numbered from 0."""
-        return {}
-
-    def labels(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        """Small datasets that do not depend on the sums, each with its dimensions."""
-        return {}
-
-    def attributes(self) -> dict[str, Any]:
-        return {}
-
-    def prepare(self) -> None:  # noqa: B027
-        """Do the slow part of the set-up. One rank calls this, before the plan is broadcast."""
-
-    def restore(self, stored: np.ndarray) -> np.ndarray:
-        """The cells behind a slab of the field `sums_name`."""
-        return stored
-
-    @property
-    def has_step_axis(self) -> bool:
-        """If not, there is one row, and the datasets have no dimension for it."""
-        return True
-
-    @property
-    def split_dims(self) -> tuple[str, ...]:
-        """The dimensions along which `estimate` can work in slabs, outermost first."""
-        return ("step",)
-
-    @property
-    def dims(self) -> dict[str, int]:
-        return {"batch": self.batches, "step": len(self.rows.stop), **self.cell_dims}
-
-    @property
-    def lengths(self) -> dict[str, int]:
-        """Of every dimension in the file, also those that the cells do not have."""
-        return {**self.dims, **{dim: len(scale) for dim, scale in self.scales().items()}}
-
-    @property
-    def memory(self) -> int:
-        """Bytes on a rank that steps particles."""
-        return math.prod(self.dims.values()) * (4 if self.counts_events else 8)
-
-
 class Measure(Table, ABC):
     """A [measure.NAME] table."""
 
@@ -255,3 +110,17 @@ class Measure(Table, ABC):
     @abstractmethod
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         """Check the table against the run, raising BadKeyError. This is quick and compiles nothing."""
+
+    def warnings(self, plan: Plan) -> list[str]:
+        """Return what the user should know about this plan before the run."""
+        return []
+
+    def remarks(self, datasets: Any) -> list[str]:
+        """Return what the user should know about the finished measurement.
+
+        Parameters
+        ----------
+        datasets
+            The measurement's group in the result file.
+        """
+        return []

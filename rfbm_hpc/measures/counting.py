@@ -1,63 +1,75 @@
-"""The loop that counts a path's samples into any kind of bins."""
+"""The kernels that count the samples of a path into any kind of bins.
+
+A histogram supplies a `Binner`, which says where one point belongs. Besides the bins, the kernels
+keep a few counters for each batch and row, which `COUNTER_NAMES` lists.
+"""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from rfbm_hpc.geometry.shape import MOST_HAIRS, Shape, with_defaults
-from rfbm_hpc.geometry.shapes.mask.domain import Mask
-from rfbm_hpc.geometry.shapes.mask.shape import (
-    MaskShape,
-    between_pixels,
-    in_image,
-    in_pixels,
-    off_wall,
-    to_pixel_border,
-)
+from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.jit import Point, compiled, inlined, kernel, put, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
-from rfbm_hpc.measures.base import Rows, Scene, Segment
-from rfbm_hpc.measures.bins import UNSURE
+from rfbm_hpc.measures.bin_search import OUTSIDE, UNSELECTED, UNSURE
+from rfbm_hpc.measures.plan import Rows, Segment, batch_of
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.stepping.method import Paths
 
-# The loop that counts a path's samples into any kind of bins.
+COUNTER_NAMES = (
+    "all",  # every sample, including those that absorbed particles would have given
+    "selected",  # those of particles that are still there, and not beside a cut or a slab
+    "outside",  # those selected that fell in no bin
+    "tested",  # with soft walls, the samples tested against the domain, with their weights
+    "outside_domain",  # those tested that lay beyond a wall
+    "unclassified",  # those that a release without these counters took
+)
+ALL, SELECTED, IN_NO_BIN, TESTED, BEYOND_WALL, UNCLASSIFIED = range(len(COUNTER_NAMES))
 
-_NEAR_SAMPLES, _IN_VECTORS = 128, 256
-_FEWEST_SKIPPED, _FEWEST_REGULAR_SKIPPED = 12, 128
-_FEW_BINS = 128  # among so many samples, it is quicker to count each bin than each sample
+_VECTOR_BLOCK = 256  # samples whose bins are found together, in vector instructions
+_SCALAR_BLOCK = 128  # samples that are binned one by one before the next attempt to skip some
+_FEWEST_SKIPPED, _FEWEST_SKIPPED_IN_VECTORS = 12, 128  # Skipping fewer samples does not pay.
+_FEW_BINS = 128  # If a block spans fewer, it is quicker to count each bin than each sample.
+_ALL_TESTED, _THINNING = 1024, 16  # See `count_beyond_walls`.
 
 
 class Binner(Protocol):
-    @compiled
-    def bin_of(self, x: Point) -> int:
-        """The flat index of the bin that holds x, or −1."""
+    """A NamedTuple that finds the bin of a point. Only `bin_of` is required."""
 
     @compiled
-    def leeway(self, x: Point) -> float:
-        """A radius around x within which `bin_of` is sure to stay the same. It may be too small."""
+    def bin_of(self, x: Point) -> int:
+        """Return the flat index of the bin that holds x.
+
+        It is UNSELECTED if the measurement ignores x, as it does beside a cut or a slab, and
+        OUTSIDE if x is selected but lies in no bin.
+        """
+
+    @compiled
+    def same_bin_radius(self, x: Point) -> float:
+        """Return a radius around x within which `bin_of` does not change. It may be too small."""
         return 0.0
 
     @compiled
-    def regular(self) -> bool:
-        """Whether `likely_bin_of` is seldom unsure, and runs in vectors."""
+    def vectorizes(self) -> bool:
+        """Return whether `likely_bin_of` has no branches and is seldom unsure."""
         return False
 
     @compiled
     def likely_bin_of(self, x: Point) -> np.int32:
-        """What `bin_of` gives, or UNSURE."""
+        """Return what `bin_of` would, or UNSURE."""
         return np.int32(UNSURE)
 
 
 def new_scratch() -> np.ndarray:
-    return aligned((2 * _IN_VECTORS,), np.int32)
+    """Return the work space that `count_samples` needs."""
+    return aligned((2 * _VECTOR_BLOCK,), np.int32)
 
 
 @inlined
 def sample_of(path: np.ndarray, n: int, x: Point) -> Point:
+    """Return path[:, n] as a point of the same type as x."""
     for axis in range(len(x)):
         x = put(x, axis, path[axis, np.uint64(n)])
     return x
@@ -71,34 +83,44 @@ def _add(counts: np.ndarray, found: int, amount: int) -> None:
 
 @traced
 def _keep_lowest_bytes(found: Memory) -> None:
-    found.store(_IN_VECTORS, found.load(0, _IN_VECTORS).astype(np.uint8))
+    found.store(_VECTOR_BLOCK, found.load(0, _VECTOR_BLOCK).astype(np.uint8))
 
 
 @traced
 def _add_matches(found: Memory, wanted: Scalar, counts: Memory) -> None:
-    """The bins found differ by less than 256, so their lowest bytes tell them apart."""
-    lowest = found.load(_IN_VECTORS, _IN_VECTORS // 4).view(np.uint8)
-    matches = lowest.count_equal(wanted.spread(_IN_VECTORS).astype(np.uint8))
+    """Count the samples of one bin. The bins differ by under 256, so one byte tells them apart."""
+    lowest = found.load(_VECTOR_BLOCK, _VECTOR_BLOCK // 4).view(np.uint8)
+    matches = lowest.count_equal(wanted.spread(_VECTOR_BLOCK).astype(np.uint8))
     counts.store(wanted, counts.load(wanted, 1) + matches)
 
 
 @inlined
 def _count_in_vectors(
     binner: Binner, x: Point, path: np.ndarray, first: int, found: np.ndarray, counts: np.ndarray
-) -> None:
-    """_IN_VECTORS of them. Adding one at a time, each would wait for the last in its bin."""
-    low, high = np.int32(2**31 - 1), np.int32(-1)
-    for n in range(_IN_VECTORS):
+) -> tuple[int, int]:
+    """Count one block of samples, and return how many were outside and how many unselected.
+
+    Neighbouring samples often share a bin. Added one at a time, each would have to wait for the
+    addition before it, so a block within a few bins is counted bin by bin instead.
+    """
+    low, high, outside, unselected = np.int32(2**31 - 1), np.int32(-1), 0, 0
+    for n in range(_VECTOR_BLOCK):
         found[n] = likely = binner.likely_bin_of(sample_of(path, first + n, x))
         low, high = min(low, likely), max(high, likely)
     if low >= 0 and high - low < _FEW_BINS:
         _keep_lowest_bytes(found)
         for wanted in range(low, high + 1):
             _add_matches(found, wanted, counts)
-        return
-    for n in range(_IN_VECTORS):
-        unsure = found[n] == UNSURE
-        _add(counts, binner.bin_of(sample_of(path, first + n, x)) if unsure else found[n], 1)
+        return outside, unselected
+    for n in range(_VECTOR_BLOCK):
+        exact = found[n]
+        if exact < 0:
+            if exact == UNSURE:
+                exact = binner.bin_of(sample_of(path, first + n, x))
+            outside += exact == OUTSIDE
+            unselected += exact == UNSELECTED
+        _add(counts, exact, 1)
+    return outside, unselected
 
 
 @inlined
@@ -112,32 +134,43 @@ def _count_stretch(
     stride: float,
     scratch: np.ndarray,
     counts: np.ndarray,
-) -> None:
-    """Count path[:, n:end:every]. No sample is more than `stride` from the one before."""
-    regular = every == 1 and binner.regular()
-    fewest = _FEWEST_REGULAR_SKIPPED if regular else _FEWEST_SKIPPED
+) -> tuple[int, int]:
+    """Count path[:, n:end:every], and return how many were outside and how many unselected.
+
+    No sample is further than `stride` from the one before it. So from a point that is far from the
+    edges of its bin, a known number of samples are in the same bin and need not be looked at.
+    """
+    in_vectors = every == 1 and binner.vectorizes()
+    fewest = _FEWEST_SKIPPED_IN_VECTORS if in_vectors else _FEWEST_SKIPPED
+    outside, unselected = 0, 0
     while n < end:
         x = sample_of(path, n, x)
-        sure = (0.99 * binner.leeway(x) - 1e-9 * math.sqrt(dot(x, x))) / stride
-        if sure >= fewest:  # so many more are in the same bin, and need no look
-            taken = 1 + int(min(sure, float((end - 1 - n) // every)))
-            _add(counts, binner.bin_of(x), taken)
+        in_same_bin = (0.99 * binner.same_bin_radius(x) - 1e-9 * math.sqrt(dot(x, x))) / stride
+        if in_same_bin >= fewest:
+            taken = 1 + int(min(in_same_bin, float((end - 1 - n) // every)))
+            found = binner.bin_of(x)
+            _add(counts, found, taken)
+            outside += taken * (found == OUTSIDE)
+            unselected += taken * (found == UNSELECTED)
             n += taken * every
             continue
-        if regular and n + _IN_VECTORS <= end:
-            _count_in_vectors(binner, x, path, n, scratch, counts)
-            n += _IN_VECTORS
+        if in_vectors and n + _VECTOR_BLOCK <= end:
+            missed = _count_in_vectors(binner, x, path, n, scratch, counts)
+            outside, unselected, n = outside + missed[0], unselected + missed[1], n + _VECTOR_BLOCK
             continue
-        until = min(n + _NEAR_SAMPLES * every, end)
-        # A sample is counted two steps late. Where a load may not pass a store whose address is
-        # still unknown, as in many virtual machines, each would else wait for the one before.
+        until = min(n + _SCALAR_BLOCK * every, end)
+        # Each sample is added two iterations late. In many virtual machines a load may not pass a
+        # store whose address is still unknown, and each sample would wait for the one before.
         older, old = -1, -1
         while n < until:
             found = binner.bin_of(sample_of(path, n, x))
             _add(counts, older, 1)
+            outside += found == OUTSIDE
+            unselected += found == UNSELECTED
             older, old, n = old, found, n + every
         _add(counts, older, 1)
         _add(counts, old, 1)
+    return outside, unselected
 
 
 @kernel
@@ -146,104 +179,63 @@ def count_samples(
     x: Point,
     rows: Rows,
     cells: np.ndarray,
+    samples: np.ndarray,
     scratch: np.ndarray,
     paths: Paths,
     segment: Segment,
     first: int,
     stop: int,
-    samples: np.ndarray,
 ) -> None:
+    """cells[batch, row, bin_of(x_n)] += 1 for each step n that the row samples.
+
+    `samples` has the shape (batch, row, counter).
+    """
     every = rows.every
     for row in range(segment.first_row, segment.stop_row):
-        batch, path = (segment.particle + row) % len(cells), paths.path[row]
+        batch, path = batch_of(segment, row, len(cells)), paths.path[row]
         for time in range(first, stop):
             after = max(rows.start[time], segment.step)
             last = min(rows.stop[time], segment.step + segment.steps)
             # An absorbed particle still counts here: densities are per particle that started.
-            samples[batch, time] += last // every - after // every
+            samples[batch, time, ALL] += last // every - after // every
             n = (after // every + 1) * every - segment.step - 1
             end = min(last - segment.step, paths.alive[row])
-            stride = paths.longest[row] * every
-            _count_stretch(binner, x, path, n, end, every, stride, scratch, cells[batch, time])
+            if n < end:
+                stride, counts = paths.longest[row] * every, cells[batch, time]
+                missed = _count_stretch(binner, x, path, n, end, every, stride, scratch, counts)
+                samples[batch, time, SELECTED] += (end - 1 - n) // every + 1 - missed[1]
+                samples[batch, time, IN_NO_BIN] += missed[0]
 
 
-# A sample that is both on a wall and on the edge of a bin counts on the domain's side of it.
+@kernel
+def count_beyond_walls(
+    shape: Shape,
+    x: Point,
+    rows: Rows,
+    samples: np.ndarray,
+    paths: Paths,
+    segment: Segment,
+    first: int,
+    stop: int,
+) -> None:
+    """Count the samples that soft walls have let out of the domain.
 
-
-class OffWallBinner(NamedTuple):
-    bins: Binner
-    shape: Shape
-    finest: float
-
-    def bin_of(self, x: Point) -> int:
-        hair = _hair(self.finest, x)
-        clear = self.shape.quick_to_test() and self.shape.clearance(x) > hair
-        if not (clear or self.bins.leeway(x) > hair):
-            x = self.shape.off_wall(x, hair)
-        return self.bins.bin_of(x)
-
-    def leeway(self, x: Point) -> float:
-        return self.bins.leeway(x) - MOST_HAIRS * _hair(self.finest, x)
-
-
-@inlined
-def _hair(finest: float, x: Point) -> float:
-    """A length well above the rounding of positions and edges near x."""
-    largest = 0.0
-    for axis in range(len(x)):
-        largest = max(largest, abs(x[axis]))
-    return finest + 2.0**-46 * largest
-
-
-def off_walls(scene: Scene, make: Callable[[], Any]) -> Any:
-    """The binner that `make` gives, wrapped only if this run can put samples where it matters."""
-    bins, shape, start = make(), scene.domain.bare.geometry(), scene.start.point
-    if scene.wall.only_soft or not scene.domain.walls:
-        return bins
-    finest = 2.0**-30 * min(scene.sigma, scene.domain.size)
-    needed = (
-        scene.wall.sticks
-        or scene.noise.distribution == "binary"
-        or bool(scene.start.given("positions", "box"))
-    )
-    if start and not needed:  # a particle stays at its start until a step is accepted
-        moved = with_defaults(shape).off_wall(start, _hair(finest, start))
-        needed = bins.bin_of(moved) != bins.bin_of(start)
-    return OffWallBinner(bins, shape, finest) if needed else bins
-
-
-# Binning by a mask's own pixels. A sample on a wall counts in the adjoining tissue pixel.
-
-
-@inlined
-def pixel_number(shape: MaskShape, x: Point) -> int:
-    """The flat index in the image, without a margin; −1 beyond it."""
-    if between_pixels(shape, x):
-        x = off_wall(shape, x)
-    if not in_image(shape, x):
-        return -1
-    number = 0
-    for axis in range(len(x)):
-        number = number * int(shape.counts[axis]) + int(in_pixels(shape, x[axis], axis))
-    return number
-
-
-class PixelBinner(NamedTuple):
-    shape: MaskShape
-
-    def bin_of(self, x: Point) -> int:
-        return pixel_number(self.shape, x)
-
-    def leeway(self, x: Point) -> float:
-        return to_pixel_border(self.shape, x)
-
-
-def pixel_binner(mask: Mask) -> PixelBinner:
-    return PixelBinner(mask.bare.geometry())
-
-
-def are_pixels(mask: Mask, kept: dict[int, np.ndarray]) -> bool:
-    """Whether a grid with these edges is the mask's own, where there is nothing to look up."""
-    return len(kept) == mask.ndim and all(
-        np.array_equal(edges, mask.pixels.edges(axis)) for axis, edges in kept.items()
-    )
+    A test costs about as much as a step. So after a row's first 1024 samples only every 16th is
+    tested, and it stands for 16.
+    """
+    every = rows.every
+    for row in range(segment.first_row, segment.stop_row):
+        batch, path = batch_of(segment, row, len(samples)), paths.path[row]
+        for time in range(first, stop):
+            # The row's sample k, counted from 0, is the step (k + offset)·every.
+            offset = rows.start[time] // every + 1
+            last = min(rows.stop[time], segment.step + paths.alive[row]) // every - offset
+            k, tested, beyond = max(segment.step // every + 1 - offset, 0), 0, 0
+            k += -k % _THINNING if k > _ALL_TESTED else 0
+            while k <= last:
+                weight = 1 if k < _ALL_TESTED else _THINNING
+                x = sample_of(path, (k + offset) * every - segment.step - 1, x)
+                tested, beyond = tested + weight, beyond + weight * (not shape.contains(x))
+                k += weight
+            samples[batch, time, TESTED] += tested
+            samples[batch, time, BEYOND_WALL] += beyond

@@ -14,13 +14,16 @@ from rfbm_hpc.geometry.vectors import cos_sin, dot, moved
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined, put
 from rfbm_hpc.measures.base import Law, Scene, View
-from rfbm_hpc.measures.bins import BinTable, bin_table, check_axes, find_bin, to_nearest_edge
-from rfbm_hpc.measures.counting import off_walls
+from rfbm_hpc.measures.bin_search import UNSELECTED, BinTable, bin_table, find_bin, to_nearest_edge
+from rfbm_hpc.measures.binners import off_walls
+from rfbm_hpc.measures.bins import check_axes
 from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
 from rfbm_hpc.schema import Axes, Positive, Vector, angle_up_to
 
 
 class CutBinner(NamedTuple):
+    """Selects the samples in a cone or strip, and bins their distance from its origin."""
+
     table: BinTable
     origin: Point
     direction: Point
@@ -34,10 +37,10 @@ class CutBinner(NamedTuple):
         x = _from_origin(self, x)
         along, square = dot(x, self.direction), dot(x, x)
         if along * abs(along) < self.signed_square * square:
-            return -1
+            return UNSELECTED
         across = moved(x, self.direction, -along)
         if dot(across, across) > self.half_width * self.half_width:
-            return -1
+            return UNSELECTED
         return find_bin(self.table, math.sqrt(square))
 
     def leeway(self, x: Point) -> float:
@@ -47,7 +50,7 @@ class CutBinner(NamedTuple):
         width = math.sqrt(dot(across, across))
         outside = max(width * self.cos - along * self.sin, width - self.half_width)
         sure = outside if outside > 0 else min(-outside, to_nearest_edge(self.table, r))
-        return sure - 1e-7 * r  # the slack in `signed_square` is worth that near 0° and 180°
+        return sure - 1e-7 * r  # Near 0° and 180° the slack in `signed_square` amounts to that.
 
 
 @inlined
@@ -64,20 +67,37 @@ def _binner(
     vectors[:, axes] = aim.origin, aim.direction, np.ones(len(axes))
     origin, direction, kept = map(tuple, vectors.tolist())
     cos, sin = cos_sin(aim.half_angle)
-    signed_square = cos * abs(cos) - 1e-15 * (cos != 0)  # rounding must not lose the rim
+    signed_square = cos * abs(cos) - 1e-15 * (cos != 0)  # Rounding must not lose the rim.
     return CutBinner(bin_table(edges), origin, direction, kept, signed_square, half_width, cos, sin)
 
 
-def _volumes(behind: float, *cut: Any) -> np.ndarray:
-    return behind * cut_volumes(*cut)
+def _volumes(dropped_volume: float, *cut: Any) -> np.ndarray:
+    return dropped_volume * cut_volumes(*cut)
 
 
 class Cut(LineHistogram):
+    """The density against the distance from a tip, corner or edge, within a cone or a strip."""
+
     origin: Vector | None = None
+    """The point from which distances are measured. By default it is the tip of a sector or cone, the
+    lowest corner of a box, and otherwise the origin.
+    """
     direction: Vector | None = None
+    """The direction of the cut. By default it is the axis of a sector or cone, towards the centre of a
+    box, and otherwise +x.
+    """
     half_angle: Annotated[float, angle_up_to(180)] | None = None
+    """Select the samples within this many degrees of `direction`. By default it is a twentieth of a
+    sector's opening, a fifth of a cone's half angle, and otherwise 4.5.
+    """
     width: Positive | None = None
+    """In place of `half_angle`, select the samples ahead of the origin in a strip of this full width.
+    From three dimensions on, the strip is a cylinder.
+    """
     axes: Axes | None = None
+    """In a box or free space, the axes that count, so that the cut approaches an edge. By default all
+    count.
+    """
 
     @model_validator(mode="after")
     def _check_cut(self) -> Self:
@@ -96,7 +116,7 @@ class Cut(LineHistogram):
         axes = check_axes(self.axes, ndim)
         if (projection := scene.domain.projected(axes)) is None:
             raise BadKeyError("axes", "applies only to a box or free space; remove it")
-        (domain, behind), (room, _) = projection, scene.room.projected(axes) or projection
+        (domain, dropped_volume), (room, _) = projection, scene.room.projected(axes) or projection
         aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
         reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
         edges = self.make_edges(scene, 0, reach, "log", from_walls=any(aim.origin))
@@ -105,7 +125,7 @@ class Cut(LineHistogram):
             "distance",
             edges,
             partial(off_walls, scene, partial(_binner, ndim, axes, aim, half_width, edges)),
-            partial(_volumes, behind, room, aim, half_width, edges, scene.wall.only_soft),
+            partial(_volumes, dropped_volume, room, aim, half_width, edges, scene.wall.only_soft),
             focus_of(edges, cut.origin, cut.kept),
             origin=aim.origin,
             direction=aim.direction,
@@ -114,7 +134,7 @@ class Cut(LineHistogram):
         )
 
     def _aim(self, domain: Domain, axes: tuple[int, ...], ndim: int) -> Aim:
-        """In the axes that are kept, with a unit direction."""
+        """Return the cut's origin, unit direction and half angle, in the axes that are kept."""
 
         def kept(key: str) -> Point | None:
             vector = getattr(self, key)

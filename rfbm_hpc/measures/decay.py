@@ -14,8 +14,9 @@ import numpy as np
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Measure, Plan, Rows, Scene, Segment, Slab, View
-from rfbm_hpc.measures.sums import DIGITS, add, to_float
+from rfbm_hpc.measures.base import Measure, Scene, View
+from rfbm_hpc.measures.plan import Adder, Field, Layout, Plan, Rows, Segment, Slab
+from rfbm_hpc.measures.sums import DIGITS, add_exactly, to_float
 from rfbm_hpc.noise.overshoot import overshoot, overshoot_error
 from rfbm_hpc.noise.scaled_steps import increment_size
 from rfbm_hpc.stepping.method import Paths
@@ -174,12 +175,12 @@ def extrapolation_factor(tip: Tip) -> float:
 
 @kernel
 def _add_population(
-    cells: np.ndarray, paths: Paths, segment: Segment, first: int, stop: int, samples: np.ndarray
+    cells: np.ndarray, samples: np.ndarray, paths: Paths, segment: Segment, first: int, stop: int
 ) -> None:
     extras = paths.extras[0, :, 0]
     cell = cells[0, 0, int(extras[2]), int(extras[3]), int(extras[4])]
     for term, value in enumerate((1.0, extras[0], extras[1], extras[1] * extras[1])):
-        add(cell[term], value)
+        add_exactly(cell[term], value)
     samples[0, 0] += 1
 
 
@@ -189,25 +190,12 @@ class DecayPlan(Plan):
 
     tip: Tip
 
-    sums_name = "batch_sums"
-
     @property
-    def cell_dims(self) -> dict[str, int]:
+    def layout(self) -> Layout:
         axes = {"delta": LEVELS, "replicas": SIZES, "shift": SHIFTS, "term": _TERMS}
-        return {**{name: len(values) for name, values in axes.items()}, "digit": DIGITS}
-
-    @property
-    def has_step_axis(self) -> bool:
-        return False
-
-    def scales(self) -> dict[str, np.ndarray]:
+        dims = self._dims(**{name: len(values) for name, values in axes.items()}, digit=DIGITS)
         deltas, shares = 2.0 ** -np.array(LEVELS), np.array(SHIFTS) / 100
-        return {"delta": deltas, "replicas": np.array(SIZES), "shift": shares}
-
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _add_population, cells
-
-    def fields(self) -> dict[str, Field]:
+        scales = {"delta": deltas, "replicas": np.array(SIZES), "shift": shares}
         by_setup = ("step", "delta", "replicas", "shift")
         numbers = (
             "exponent",
@@ -215,17 +203,21 @@ class DecayPlan(Plan):
             "systematic",
             *(f"systematic_{s}" for s in SOURCES),
         )
-        return {
-            "batch_sums": Field(tuple(self.dims), np.int64),
+        fields = {
+            "batch_sums": Field(tuple(dims), np.int64),
             "populations": Field(by_setup, np.int64),
             "by_setup": Field(by_setup),
             "by_setup_error": Field(by_setup),
             **dict.fromkeys(numbers, Field(("step",))),
         }
+        return Layout(dims, fields, "batch_sums", scales, has_step_axis=False)
+
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        return [Adder(_add_population, (cells, samples), self.rows)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         rates = Rates(self.tip, sums)
-        values: dict[str, Any] = dict.fromkeys(self.fields(), math.nan)
+        values: dict[str, Any] = dict.fromkeys(self.layout.fields, math.nan)
         values |= {"batch_sums": sums, "populations": rates.populations, "by_setup": rates.exponent}
         values["by_setup_error"] = rates.scatter / np.sqrt(rates.populations.clip(1))
         if found := rates.estimate():

@@ -15,21 +15,25 @@ from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Law, Scene, View
+from rfbm_hpc.measures.bin_search import (
+    OUTSIDE,
+    UNSELECTED,
+    BinTable,
+    bin_table,
+    find_bin,
+    likely_bin,
+    to_nearest_edge,
+)
+from rfbm_hpc.measures.binners import are_pixels, off_walls, pixel_binner
 from rfbm_hpc.measures.bins import (
     BinCount,
-    BinTable,
     Spacing,
-    bin_table,
     check_axes,
-    find_bin,
     lengths,
-    likely_bin,
     parse_edges,
     parse_range,
     spaced_edges,
-    to_nearest_edge,
 )
-from rfbm_hpc.measures.counting import are_pixels, off_walls, pixel_binner
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 
@@ -38,7 +42,7 @@ _MOST_CELLS = 2**32
 
 
 def _per_axis(parse: Callable[[Any], Any]) -> BeforeValidator:
-    """One list for all axes, or a list of lists."""
+    """Return a validator that takes one list for all axes, or a list for each."""
 
     def parse_all(value: Any) -> tuple[Any, ...]:
         nested = isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)
@@ -54,33 +58,37 @@ def _parse_slab(value: Any) -> dict[str, tuple[float | str, ...]]:
 
 
 class GridBinner(NamedTuple):
-    """One table for each axis that is kept or limited; a slab is an axis with a single bin."""
+    """Has a table for each axis that is kept or limited. A slab is an axis with a single bin."""
 
     tables: tuple[BinTable, ...]
     axes: tuple[int, ...]
+    kept: int  # The first so many axes are kept, and the others are those of the slab.
 
     def bin_of(self, x: Point) -> int:
-        flat = 0
+        flat = worst = 0
         for i in range(len(self.axes)):
             found = find_bin(self.tables[i], x[self.axes[i]])
-            if found < 0:
-                return -1
-            flat = flat * self.tables[i].upper.size + found
-        return flat
+            if found < 0 and i >= self.kept:
+                return UNSELECTED
+            flat, worst = flat * self.tables[i].upper.size + found, min(worst, found)
+        return worst if worst < 0 else flat
 
-    def regular(self) -> bool:
+    def vectorizes(self) -> bool:
         cells = 1
         for table in self.tables:
-            cells *= table.upper.size * bool(table.ruler.sure_within)
+            cells *= table.upper.size * bool(table.formula.sure_within)
         return 0 < cells < 2**31
 
     def likely_bin_of(self, x: Point) -> np.int32:
         flat = worst = np.int32(0)
         for i in range(len(self.axes)):
             value = x[0]
-            for axis in range(1, len(x)):  # an index that is not constant would be a branch
+            for axis in range(1, len(x)):  # Indexing by a variable would need a branch.
                 value = x[axis] if axis == self.axes[i] else value
             found = likely_bin(self.tables[i], value)
+            if len(self.axes) > 1:
+                beyond = np.int32(OUTSIDE if i < self.kept else UNSELECTED)
+                found = beyond if found == OUTSIDE else found
             flat, worst = np.int32(flat * self.tables[i].upper.size + found), min(worst, found)
         return worst if worst < 0 else flat
 
@@ -91,19 +99,35 @@ class GridBinner(NamedTuple):
         return least
 
 
-def _binner(edges: dict[int, np.ndarray]) -> GridBinner:
-    return GridBinner(tuple(bin_table(along) for along in edges.values()), tuple(edges))
+def _binner(edges: dict[int, np.ndarray], kept: int) -> GridBinner:
+    return GridBinner(tuple(bin_table(along) for along in edges.values()), tuple(edges), kept)
 
 
 class Grid(Histogram):
+    """The density on a Cartesian grid over some or all of the axes."""
+
     axes: Axes | None = None
+    """The axes that are kept, as in [0] or ["x"]; the others are summed over. By default all are kept."""
     edges: Annotated[tuple[tuple[float, ...], ...], _per_axis(parse_edges)] | None = None
+    """The edges of the bins, in place of `bins`, `range` and `spacing`: one list for all axes, or a
+    list for each.
+    """
     bins: (
         Annotated[tuple[BinCount, ...], BeforeValidator(lambda v: list_of(lambda n: n, v))] | None
     ) = None
+    """The number of bins, for all axes or for each. By default it is 200 for one axis, 128 each for
+    two, 32 for three and 4 for more; a mask uses its own pixels.
+    """
     range: Annotated[tuple[tuple[float | str, ...], ...], _per_axis(parse_range)] | None = None
+    """The lowest and highest coordinate, for all axes or for each, as lengths or as shares of the
+    domain's size. By default the grid covers the domain, or where the walk goes.
+    """
     spacing: Spacing | None = None
+    """"linear", the default, or "log", which puts a bin from 0 to the lowest value in front."""
     slab: Annotated[dict[str, tuple[float | str, ...]], BeforeValidator(_parse_slab)] | None = None
+    """Select only the samples within a range of an axis that is dropped, as in {z = [-1, 1]}. By
+    default all samples count.
+    """
 
     @model_validator(mode="after")
     def _check_bins(self) -> Self:
@@ -142,9 +166,9 @@ class Grid(Histogram):
                 raise BadKeyError("slab", "must give a rising range for an axis that `axes` drops")
             slab[axis] = np.array([low, high])
         limited, bounds = {**kept, **slab}, scene.domain.bounds
-        binner: Callable[[], Any] = partial(_binner, limited)
+        binner: Callable[[], Any] = partial(_binner, limited, len(kept))
         within = all(bounds[a, 0] <= e[0] and e[-1] <= bounds[a, 1] for a, e in limited.items())
-        if not (scene.domain.flat_walls and within):  # else no bin lies beyond a wall
+        if not (scene.domain.flat_walls and within):  # Otherwise no bin lies beyond a wall.
             binner = partial(off_walls, scene, binner)
         if isinstance(scene.domain, Mask) and are_pixels(scene.domain, kept):
             binner = partial(pixel_binner, scene.domain)
@@ -158,6 +182,7 @@ class Grid(Histogram):
         )
 
     def _edges(self, scene: Scene, i: int, axis: int, kept: int) -> np.ndarray:
+        """Return the edges along `axis`, which is number i among the `kept` axes of the deck."""
         if self.edges is not None:
             return np.array(self.edges[i % len(self.edges)])
         own = None if self.given("bins", "range", "spacing") else scene.domain.default_edges(axis)

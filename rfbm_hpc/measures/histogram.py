@@ -1,21 +1,26 @@
-"""What all histograms share: their keys, their plan and their estimates."""
+"""What all histograms share: their deck keys, their plan and their estimates.
+
+A new kind of histogram subclasses `Histogram`, or `LineHistogram` if it has one axis, and writes
+`make_bins`. `radial.py` is the smallest example.
+"""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
-from rfbm_hpc.measures import weighted
-from rfbm_hpc.measures.base import Batches, Field, Measure, Plan, Rows, Scene, Slab
-from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, spaced_edges
-from rfbm_hpc.measures.counting import count_samples, new_scratch
+from rfbm_hpc.measures import counting, halves, weighted
+from rfbm_hpc.measures.base import Batches, Measure, Scene
+from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, remark_on_outside, spaced_edges
+from rfbm_hpc.measures.plan import COUNTERS, Adder, Datasets, Field, Layout, Plan, Rows, Slab
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import (
     Every,
@@ -26,25 +31,49 @@ from rfbm_hpc.measures.timing import (
     snapshots,
     window_steps,
 )
+from rfbm_hpc.memory import bytes_text
 from rfbm_hpc.stepping.adaptive.schedule import Demand, Focus
 from rfbm_hpc.stepping.adaptive.table import extent
 
-ONE_BATCH_ABOVE = 2**22  # bins
+# A histogram has the run's batches up to MANY_BINS, and FEW_BATCHES up to TOO_MANY_BINS. With the
+# usual 32 batches, both limits are 512 MB of counts on a rank. A larger histogram has one batch.
+MANY_BINS, TOO_MANY_BINS, FEW_BATCHES = 2**22, 2**24, 8
 
 
 @dataclass(frozen=True)
 class Bins:
-    """A histogram's bins. The functions are called only when a run begins, and must pickle."""
+    """The bins of a histogram. Its functions are called only when a run begins, and must pickle.
 
-    centres: dict[str, np.ndarray]  # by dimension
-    edges: dict[str, np.ndarray]  # by dataset
-    binner: Callable[[], Any]  # a Binner, which may lack the optional methods
-    volumes: Callable[
-        [], Any
-    ]  # an array, or something that gives one for a slice of the first axis
+    Attributes
+    ----------
+    centres
+        The coordinates of the bins, by the name of the dimension.
+    edges
+        The edges of the bins, by the name of the dataset.
+    binner
+        Makes the `Binner`.
+    volumes
+        Makes the volumes of the bins: an array, or an object that gives one for a slice of the
+        first axis.
+    attributes, labels
+        Further attributes and datasets for the result file.
+    focus
+        Where the bins are finest, which tells the adaptive walk where to sample densely.
+    compares_halves
+        Whether the result compares the two halves of the window.
+    soft_domain
+        The domain, if it has soft walls. The samples that lie outside it are then counted.
+    """
+
+    centres: dict[str, np.ndarray]
+    edges: dict[str, np.ndarray]
+    binner: Callable[[], Any]
+    volumes: Callable[[], Any]
     attributes: dict[str, Any] = field(default_factory=dict)
-    labels: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    labels: Datasets = field(default_factory=dict)
     focus: Focus | None = None
+    compares_halves: bool = False
+    soft_domain: Domain | None = None
 
     @classmethod
     def along(
@@ -56,65 +85,37 @@ class Bins:
         focus: Focus | None = None,
         **attributes: Any,
     ) -> Self:
-        return cls(
-            {dim: (edges[:-1] + edges[1:]) / 2},
-            {"edges": edges},
-            binner,
-            volumes,
-            attributes,
-            focus=focus,
-        )
+        """Return bins with these edges along the one dimension `dim`."""
+        centres = {dim: (edges[:-1] + edges[1:]) / 2}
+        return cls(centres, {"edges": edges}, binner, volumes, attributes, focus=focus)
+
+    @property
+    def count(self) -> int:
+        return math.prod(map(len, self.centres.values()))
 
 
 @dataclass
 class HistogramPlan(Plan):
+    """Counts samples into bins.
+
+    The cells have the axes (batch, row, *bins), and the samples (batch, row, counter). Where the
+    halves of the window are compared, both also have the axis `part`, after the row.
+    """
+
     bins: Bins
     snapshots: bool
     volumes: Any = None
 
-    counts_events = True
-    sums_name = "batch_counts"
+    @property
+    def _parts(self) -> Rows | None:
+        return halves.parts_of(self.rows) if self.bins.compares_halves else None
 
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {dim: len(centres) for dim, centres in self.bins.centres.items()}
-
-    @property
-    def has_step_axis(self) -> bool:
-        return self.snapshots
-
-    @property
-    def split_dims(self) -> tuple[str, ...]:
-        return ("step", next(iter(self.bins.centres)))
-
-    def prepare(self) -> None:
-        if self.volumes is None:
-            self.volumes = self.bins.volumes()
-
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return (
-            count_samples,
-            self.bins.binner(),
-            self.zero_point,
-            self.rows,
-            cells.reshape(*cells.shape[:2], -1),
-            new_scratch(),
-        )
-
-    def scales(self) -> dict[str, np.ndarray]:
-        return {**self.bins.centres, **self.bins.edges}
-
-    def labels(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        return self.bins.labels
-
-    def attributes(self) -> dict[str, Any]:
-        window = {} if self.snapshots else {"window": [self.rows.start[0], self.rows.stop[0]]}
-        return {**self.bins.attributes, **window, "every": self.rows.every}
-
-    def fields(self) -> dict[str, Field]:
-        dims = ("step", *self.bins.centres)
+    def layout(self) -> Layout:
+        bins, parts = self.bins, self._parts
+        dims = ("step", *bins.centres)
         error = Field(dims, blank=self.batches == 1)
-        return {
+        fields = {
             "batch_counts": Field(("batch", *dims), np.int64),
             "counts": Field(dims, np.int64),
             "volume": Field(dims[1:]),
@@ -123,78 +124,168 @@ class HistogramPlan(Plan):
             "density": Field(dims),
             "density_error": error,
         }
+        scales = {**bins.centres, **bins.edges, "counter": np.array(counting.COUNTER_NAMES, object)}
+        window = {} if self.snapshots else {"window": [self.rows.start[0], self.rows.stop[0]]}
+        attributes, part = {**bins.attributes, **window, "every": self.rows.every}, {}
+        if parts:
+            part, scales["part"] = {"part": len(parts.stop)}, parts.stop
+            attributes["first_half_ends"] = parts.stop[halves.parts_in_first_half(parts) - 1]
+            fields |= dict.fromkeys(halves.DATASETS, Field(dims))
+            fields["batch_part_counts"] = Field(("batch", "step", "part", *bins.centres), np.int64)
+        return Layout(
+            self._dims(**part, **{dim: len(centres) for dim, centres in bins.centres.items()}),
+            fields,
+            "batch_part_counts" if parts else "batch_counts",
+            scales,
+            attributes,
+            counter_dims={**part, "counter": len(counting.COUNTER_NAMES)},
+            has_step_axis=self.snapshots,
+            split_dim=dims[1],
+            counts_events=True,
+        )
+
+    def prepare(self) -> None:
+        if self.volumes is None:
+            self.volumes = self.bins.volumes()
+
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        rows, origin = self._parts or self.rows, self.zero_point
+        cells, samples = (a.reshape(self.batches, len(rows.stop), -1) for a in (cells, samples))
+        arguments = self.bins.binner(), origin, rows, cells, samples, counting.new_scratch()
+        adders = [Adder(counting.count_samples, arguments, rows)]
+        if (domain := self.bins.soft_domain) is not None:
+            tested = domain.geometry(), origin, rows, samples
+            adders.append(Adder(counting.count_beyond_walls, tested, rows))
+        return adders
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        probability, error = ratio(sums, samples)
-        volume = np.asarray(self.volumes[slab.get(self.split_dims[1], slice(None))], float)
+        counts = self._numbers(self._whole_window(sums))
+        counters = self._numbers(self._whole_window(samples))
+        probability, error = ratio(counts, counters[..., counting.ALL])
+        first_axis = next(iter(self.bins.centres))
+        volume = np.asarray(self.volumes[slab.get(first_axis, slice(None))], float)
         divisor = np.where(volume > 0, volume, np.nan)
         values = {
-            "batch_counts": sums,
-            "counts": sums.sum(axis=0),
+            "batch_counts": counts,
+            "counts": counts.sum(axis=0),
             "probability": probability,
             "probability_error": error,
             "density": probability / divisor,
             "density_error": error / divisor,
         }
+        if parts := self._parts:
+            values |= {"batch_part_counts": sums, **self._halves(sums, samples, parts)}
         return {**values, "volume": volume} if slab["step"].start == 0 else values
+
+    def small_datasets(self, samples: np.ndarray) -> Datasets:
+        whole = self._whole_window(samples)
+        counters, total = self._numbers(whole), self._numbers(whole.sum(axis=0))
+        datasets: Datasets = {
+            COUNTERS: (tuple(self.layout.sample_dims), samples),
+            "batch_samples": (("batch", "step"), counters[..., counting.ALL]),
+            "samples": (("step",), total[..., counting.ALL]),
+            **self.bins.labels,
+        }
+        classified = total[..., counting.UNCLASSIFIED] == 0
+        all_selected = total[..., counting.SELECTED] == total[..., counting.ALL]
+        shares = {"outside": (counting.IN_NO_BIN, counting.SELECTED, classified | all_selected)}
+        if self.bins.soft_domain is not None:
+            shares["outside_domain"] = (counting.BEYOND_WALL, counting.TESTED, classified)
+        for name, (some, among, known) in shares.items():
+            share, error = np.where(known, ratio(counters[..., some], counters[..., among]), np.nan)
+            datasets |= {name: (("step",), share), f"{name}_error": (("step",), error)}
+        return datasets
+
+    def _numbers(self, stored: np.ndarray) -> np.ndarray:
+        """Return cells or samples as plain numbers."""
+        return stored
+
+    def _whole_window(self, values: np.ndarray) -> np.ndarray:
+        return values.sum(axis=2) if self.bins.compares_halves else values
+
+    def _halves(self, sums: np.ndarray, samples: np.ndarray, parts: Rows) -> dict[str, np.ndarray]:
+        split = [halves.parts_in_first_half(parts)]
+        counts, counters = (
+            [self._numbers(half.sum(axis=2)) for half in np.split(values, split, axis=2)]
+            for values in (sums, samples)
+        )
+        found = halves.compare(counts, [c[..., counting.ALL] for c in counters], self.bins.count)
+        known = not counters[0][..., counting.UNCLASSIFIED].any()
+        return {name: np.where(known, values, np.nan) for name, values in found.items()}
 
 
 @dataclass
 class WeightedPlan(HistogramPlan):
-    """For the adaptive walk. Its counts may pass 2^63, so it shows them as doubles."""
+    """A histogram of the adaptive walk.
 
-    chosen: bool = True  # the walk chooses the samples
+    Its counts may pass 2^63. So its cells and samples have a last axis of digits, and its datasets
+    show the counts as doubles.
+    """
 
-    counts_events = False
-    sums_name = "batch_digits"
+    walk_chooses: bool = True  # The walk chooses the samples, and gives each a weight.
 
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {**super().cell_dims, "digit": weighted.DIGITS}
+    def layout(self) -> Layout:
+        plain, digit = super().layout, {"digit": weighted.DIGITS}
+        fields = {key: part._replace(dtype=np.float64) for key, part in plain.fields.items()}
+        fields.pop("batch_part_counts", None)
+        fields["batch_digits"] = Field(("batch", "step", *self.bins.centres, "digit"), np.int64)
+        if self.bins.compares_halves:
+            fields["batch_part_counts"] = Field((*plain.dims, "digit"), np.int64)
+        return replace(
+            plain,
+            dims={**plain.dims, **digit},
+            fields=fields,
+            sums_name=plain.sums_name if self.bins.compares_halves else "batch_digits",
+            attributes={**plain.attributes, "every": 0 if self.walk_chooses else self.rows.every},
+            counter_dims={**plain.counter_dims, **digit},
+            counts_events=False,
+        )
 
     def demand(self) -> Demand:
-        every, bins = (
-            None if self.chosen else self.rows.every,
-            math.prod(super().cell_dims.values()),
-        )
-        return Demand(self.rows.start, self.rows.stop, every, bins=bins, focus=self.bins.focus)
+        every = None if self.walk_chooses else self.rows.every
+        return Demand(*self.rows[:2], every, bins=self.bins.count, focus=self.bins.focus)
 
-    def new_samples(self) -> np.ndarray:
-        return np.zeros((self.batches, len(self.rows.stop), weighted.DIGITS), np.int64)
-
-    def sample_numbers(self, samples: np.ndarray) -> np.ndarray:
-        return weighted.to_float(samples)
-
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        flat = cells.reshape(*cells.shape[:2], -1, weighted.DIGITS)
-        return (
-            weighted.count_weighted,
-            self.bins.binner(),
-            self.zero_point,
-            self.rows,
-            self.chosen,
-            flat,
-        )
-
-    def attributes(self) -> dict[str, Any]:
-        return {**super().attributes(), "every": 0 if self.chosen else self.rows.every}
-
-    def fields(self) -> dict[str, Field]:
-        doubles = {key: part._replace(dtype=np.float64) for key, part in super().fields().items()}
-        return {**doubles, self.sums_name: Field(tuple(self.dims), np.int64)}
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        rows = self._parts or self.rows
+        shape = self.batches, len(rows.stop), -1, weighted.DIGITS
+        arrays = cells.reshape(shape), samples.reshape(shape)
+        arguments = self.bins.binner(), self.zero_point, rows, self.walk_chooses, *arrays
+        return [Adder(weighted.count_weighted, arguments, rows)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        values = super().estimate(weighted.to_float(sums), weighted.to_float(samples), slab)
-        return {**values, self.sums_name: weighted.carried(sums)}
+        values = super().estimate(sums := weighted.carried(sums), samples, slab)
+        return {**values, "batch_digits": weighted.carried(self._whole_window(sums))}
+
+    def small_datasets(self, samples: np.ndarray) -> Datasets:
+        datasets = super().small_datasets(samples := weighted.carried(samples))
+        digits = weighted.carried(self._whole_window(samples))[:, :, counting.ALL]
+        return {**datasets, "batch_sample_digits": (("batch", "step", "digit"), digits)}
+
+    def _numbers(self, stored: np.ndarray) -> np.ndarray:
+        return weighted.to_float(stored)
 
 
 class Histogram(Measure):
+    """The keys that every histogram has."""
+
     window: Window | None = None
+    """[a, b] samples each step n with a < n ≤ b; give step numbers, or shares of the run such as
+    "80%". By default it is the second half of the run, but in a mask all histograms except
+    `wall_distance` sample the whole run."""
     times: Times | None = None
+    """Take snapshots at these steps, or shares of the run, instead of sampling one window."""
     average: StepOrShare | None = None
+    """The snapshot at step t samples this many steps up to t; give a number, or a share of t. By
+    default it samples that one step."""
     every: Every | None = None
+    """Sample only the steps that are multiples of this. By default every step counts, and the
+    adaptive walk chooses weighted samples."""
     batches: Batches | None = None
+    """The number of independent groups of particles that give the errors; with 1 there are none. By
+    default it is `run.batches`, but at most 8 above 2^22 bins, and 1 above 2^24 bins."""
     fit_range: FitRange | None = None
+    """The distances between which `fit` fits the power law. By default `fit` chooses them."""
 
     @model_validator(mode="after")
     def _check_timing(self) -> Self:
@@ -206,13 +297,18 @@ class Histogram(Measure):
     def resolved(self, scene: Scene) -> Self:
         return self if scene.adaptive else self.model_copy(update={"every": self.every or 1})
 
+    def default_window(self, domain: Domain) -> tuple[str, str]:
+        return domain.default_window
+
     @abstractmethod
-    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins: ...
+    def make_bins(self, scene: Scene, inputs: Inputs) -> Bins:
+        """Return the bins, or raise BadKeyError. This must be quick, and compile nothing."""
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         every = self.every or 1
         if self.times is None:
-            start, stop = window_steps(self.window or scene.domain.default_window, scene.steps)
+            window = self.window or self.default_window(scene.domain)
+            start, stop = window_steps(window, scene.steps)
             rows = Rows(np.array([start]), np.array([stop]), every)
         else:
             rows = snapshots(chosen_times(self.times, scene.steps), self.average or 1, every)
@@ -224,23 +320,56 @@ class Histogram(Measure):
         if self.fit_range:
             lengths("fit_range", self.fit_range, scene.domain.size)
         bins = self.make_bins(scene, inputs)
-        many = math.prod(map(len, bins.centres.values())) > ONE_BATCH_ABOVE
-        batches = self.batches or (1 if many else scene.batches)
+        if scene.wall.soft:
+            bins = replace(bins, soft_domain=scene.domain)
+        batches = self.batches or _default_batches(bins.count, scene.batches)
         common = rows, batches, scene.domain.origin, bins, self.times is not None
-        return (
-            WeightedPlan(*common, chosen=not self.every)
-            if scene.adaptive
-            else HistogramPlan(*common)
-        )
+        if scene.adaptive:
+            return WeightedPlan(*common, walk_chooses=not self.every)
+        return HistogramPlan(*common)
+
+    def warnings(self, plan: Plan) -> list[str]:
+        assert isinstance(plan, HistogramPlan)
+        if plan.batches > 1 or self.batches or plan.bins.count <= TOO_MANY_BINS:
+            return []
+        cells = plan.bins.count * len(plan.rows.stop)
+        return [
+            f"its {plan.bins.count:,} bins are kept in one batch, so all its errors will be NaN. "
+            f"batches = {FEW_BATCHES} gives errors, and takes "
+            f"{bytes_text(FEW_BATCHES * plan.layout.memory)} on each rank and another "
+            f"{bytes_text(8 * cells * (FEW_BATCHES + 1))} in a checkpoint; batches = 1 does without"
+        ]
+
+    def remarks(self, datasets: Any) -> list[str]:
+        return remark_on_outside(datasets) + self._remark_on_soft_walls(datasets)
+
+    def _remark_on_soft_walls(self, datasets: Any) -> list[str]:
+        if "outside_domain" not in datasets:
+            return []
+        share = np.nan_to_num(datasets["outside_domain"][()]).max()
+        most = "up to " * (self.times is not None)
+        return [
+            f"the soft walls let {most}{100 * share:.3g}% of its samples out of the domain"
+        ] * bool(share)
+
+
+def _default_batches(bins: int, of_run: int) -> int:
+    if bins <= MANY_BINS:
+        return of_run
+    return min(of_run, FEW_BATCHES) if bins <= TOO_MANY_BINS else 1
 
 
 def focus_of(edges: np.ndarray, point: Point, kept: Point) -> Focus | None:
-    """The point that distances are from, if the bins shrink towards it."""
+    """Return the focus of bins of the distance from `point`, or None unless they shrink towards it.
+
+    `kept` is 1 for each axis that counts towards the distance, and 0 for the others.
+    """
     shrinking = len(edges) > 3 and edges[2] - edges[1] < (edges[-1] - edges[-2]) / 4
     return Focus(first_edge(edges), point, kept) if shrinking and edges[-1] > 0 else None
 
 
 def first_edge(edges: np.ndarray) -> float:
+    """Return the smallest positive edge, or infinity."""
     return float(edges[edges > 0].min(initial=math.inf))
 
 
@@ -250,8 +379,16 @@ class LineHistogram(BinKeys, Histogram):
     def make_edges(
         self, scene: Scene, low: float, high: float, spacing: str, from_walls: bool = False
     ) -> np.ndarray:
-        """The edges, given the kind's default range and spacing. Those must not depend on the run's
-        length or particles, or the run could not be extended.
+        """Return the edges that the deck asks for, or else the kind's default ones.
+
+        Parameters
+        ----------
+        low, high, spacing
+            The kind's defaults. They must not depend on the run's steps or particles, or the run
+            could not be extended.
+        from_walls
+            Whether the distances are measured from a place far from the origin, where positions
+            are too coarsely rounded for the finest bins.
         """
         if self.edges is not None:
             return np.array(self.edges)
@@ -260,7 +397,7 @@ class LineHistogram(BinKeys, Histogram):
             low, high = lengths("range", self.range, scene.domain.size)
         elif spacing == "log":
             high = high if math.isfinite(high) else (1e19 if scene.adaptive else 1e12) * scene.sigma
-            if scene.adaptive and from_walls:  # a bin is to hold a hundred doubles there
+            if scene.adaptive and from_walls:  # The finest bin must span a hundred doubles.
                 low = max(scene.sigma / 10, 2.0**-44 * extent(scene.domain))
                 low = low if low < high / 100 else 0
             low = low if low > 0 else min(scene.sigma / 10, high / 100)

@@ -1,18 +1,27 @@
-"""⟨x⟩, ⟨|x|²⟩ and ⟨|x − x₀|²⟩ against time, over the particles that are still there.
+"""The moments of the position against time, over the particles that have not been absorbed.
 
-The means of what a dynamics hands over beside the position go with them.
+Where a step rule hands over more than the position, such as the squared velocity of Langevin
+dynamics, the means of those quantities are measured too.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Law, Plan, Scene, Segment, Slab, View
-from rfbm_hpc.measures.sums import DIGITS, add, ratio, to_float
+from rfbm_hpc.measures.base import Law, Scene, View
+from rfbm_hpc.measures.plan import (
+    Adder,
+    Field,
+    Layout,
+    Plan,
+    Segment,
+    Slab,
+    batch_of,
+)
+from rfbm_hpc.measures.sums import DIGITS, add_exactly, ratio, to_float
 from rfbm_hpc.measures.timing import OverTime
 from rfbm_hpc.stepping.method import Paths, sample_at
 
@@ -21,15 +30,16 @@ from rfbm_hpc.stepping.method import Paths, sample_at
 def _add_moments(
     times: np.ndarray,
     cells: np.ndarray,
+    samples: np.ndarray,
     paths: Paths,
     segment: Segment,
     first: int,
     stop: int,
-    samples: np.ndarray,
 ) -> None:
+    """cells[batch, t] += (x_t, |x_t|², |x_t − x_0|², the extra quantities), as exact sums."""
     dimensions = paths.path.shape[1]
     for row in range(segment.first_row, segment.stop_row):
-        batch = (segment.particle + row) % len(cells)
+        batch = batch_of(segment, row, len(cells))
         for time in range(first, stop):
             at = sample_at(paths, row, times[time] - segment.step)
             if at < 0:
@@ -39,39 +49,34 @@ def _add_moments(
                 x = paths.path[row, axis, at]
                 square += x * x
                 displacement += (x - paths.origin[row, axis]) ** 2
-                add(sums[axis], x)
-            add(sums[dimensions], square)
-            add(sums[dimensions + 1], displacement)
+                add_exactly(sums[axis], x)
+            add_exactly(sums[dimensions], square)
+            add_exactly(sums[dimensions + 1], displacement)
             for quantity in range(paths.extras.shape[1]):
-                add(sums[dimensions + 2 + quantity], paths.extras[row, quantity, at])
+                add_exactly(sums[dimensions + 2 + quantity], paths.extras[row, quantity, at])
             samples[batch, time] += 1
 
 
 @dataclass
 class MomentsPlan(Plan):
     numbers: tuple[str, ...]  # the names of the sums that follow those of the axes
-    sums_name = "batch_digits"
 
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {"quantity": len(self.zero_point) + len(self.numbers), "digit": DIGITS}
-
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _add_moments, self.rows.stop, cells
-
-    def scales(self) -> dict[str, np.ndarray]:
-        return {"axis": np.arange(len(self.zero_point))}
-
-    def fields(self) -> dict[str, Field]:
-        fields = {self.sums_name: Field(tuple(self.dims), np.int64)}
+    def layout(self) -> Layout:
+        axes = len(self.zero_point)
+        dims = self._dims(quantity=axes + len(self.numbers), digit=DIGITS)
+        fields = {"batch_digits": Field(tuple(dims), np.int64)}
         for name in ("mean", *self.numbers):
-            dims = ("step", "axis") if name == "mean" else ("step",)
-            fields[name] = fields[f"{name}_error"] = Field(dims)
-            fields[f"batch_sum_{name}"] = Field(("batch", *dims))
-        return fields
+            along = ("step", "axis") if name == "mean" else ("step",)
+            fields[name] = fields[f"{name}_error"] = Field(along)
+            fields[f"batch_sum_{name}"] = Field(("batch", *along))
+        return Layout(dims, fields, "batch_digits", scales={"axis": np.arange(axes)})
+
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        return [Adder(_add_moments, (self.rows.stop, cells, samples), self.rows)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        totals, values = to_float(sums), {self.sums_name: sums}
+        totals, values = to_float(sums), {"batch_digits": sums}
         axes = len(self.zero_point)
         parts = {name: totals[..., at] for at, name in enumerate(self.numbers, axes)}
         parts["mean"] = totals[..., :axes]
@@ -82,6 +87,8 @@ class MomentsPlan(Plan):
 
 
 class Moments(OverTime):
+    """⟨x⟩, ⟨|x|²⟩ and ⟨|x − x₀|²⟩ against time."""
+
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         numbers = ("mean_square", "displacement_square", *scene.quantities)
         return MomentsPlan(*self.plan_parts(scene), numbers)

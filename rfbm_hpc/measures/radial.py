@@ -12,8 +12,8 @@ from rfbm_hpc.geometry.vectors import dot
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Law, Scene, View
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
-from rfbm_hpc.measures.counting import off_walls
+from rfbm_hpc.measures.bin_search import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
+from rfbm_hpc.measures.binners import off_walls
 from rfbm_hpc.measures.histogram import Bins, LineHistogram, focus_of
 
 
@@ -23,8 +23,8 @@ class RadialBinner(NamedTuple):
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, math.sqrt(dot(x, x)))
 
-    def regular(self) -> bool:
-        return bool(self.table.ruler.sure_within)
+    def vectorizes(self) -> bool:
+        return bool(self.table.formula.sure_within)
 
     def likely_bin_of(self, x: Point) -> np.int32:
         return likely_bin(self.table, math.sqrt(dot(x, x)))
@@ -38,6 +38,8 @@ def _binner(edges: np.ndarray) -> RadialBinner:
 
 
 class Radial(LineHistogram):
+    """The density against the distance from the origin."""
+
     def view(self, domain: Domain) -> View:
         law, centre = None, domain.place(domain.origin)
         if centre != Place():

@@ -1,22 +1,34 @@
-"""Sums of doubles that are exact, and so do not depend on the order of the terms.
+"""Exact sums of doubles, and estimates with standard errors from batches.
 
-A sum is a fixed-point number with 30-bit digits, each held in an int64. One term adds less than
-2^30 to a digit, so 2^32 terms need no carry. The digits span 2^−360 to 2^360, which holds the
-square of any position; only bits below 2^−360 are dropped.
+An exact sum does not depend on the order of its terms. It is a fixed-point number with 30-bit
+digits, each held in an int64. One term adds less than 2^30 to a digit, so 2^32 terms need no
+carry. The digits span 2^−360 to 2^360, which holds the square of any position. Only the bits
+below 2^−360 are dropped.
 """
 
 import numpy as np
 
 from rfbm_hpc.jit import inlined
 
-# Estimates and standard errors from batches of whole particles.
-
 
 def ratio(sums: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Σ sums / Σ samples over the first axis, the batch, and its standard error.
+    """Return the estimate q = Σc_b / Σs_b and its standard error.
 
-    `samples` has the leading axes of `sums`. Batches may differ in size, and empty ones are ignored.
-    They are added one by one, so that the rounding does not depend on the shape of the slab.
+    The error is √(B/(B−1)·Σ(c_b − q·s_b)²) / Σs_b, over the B batches that have samples. Batches
+    are added one by one, so that the rounding does not depend on the shape of a slab.
+
+    Parameters
+    ----------
+    sums
+        The sums c_b, with the batch as the first axis.
+    samples
+        The numbers of samples s_b. Their shape is that of the leading axes of `sums`.
+
+    Returns
+    -------
+    estimate, error
+        Both have the shape `sums.shape[1:]`. The estimate is NaN without samples, and the
+        error is NaN with fewer than two batches.
     """
     samples = samples.reshape(samples.shape + (1,) * (sums.ndim - samples.ndim))
     total, used = samples.sum(axis=0), np.count_nonzero(samples, axis=0)
@@ -27,14 +39,13 @@ def ratio(sums: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.where(total > 0, mean, np.nan), np.where(used > 1, error, np.nan)
 
 
-# Sums of doubles that are exact, and so do not depend on the order of the terms.
-
 DIGITS, BITS, LOWEST = 24, 30, -360
 _MASK = (1 << BITS) - 1
 
 
 @inlined
-def add(digits: np.ndarray, value: float) -> None:
+def add_exactly(digits: np.ndarray, value: float) -> None:
+    """Add a finite double to the `DIGITS` digits of an exact sum."""
     bits = int(np.float64(value).view(np.int64))
     mantissa = bits & ((1 << 52) - 1) | (1 << 52)
     place = ((bits >> 52) & 0x7FF) - 1075 - LOWEST
@@ -49,7 +60,7 @@ def add(digits: np.ndarray, value: float) -> None:
 
 
 def to_float(digits: np.ndarray) -> np.ndarray:
-    """The sums whose digits are along the last axis."""
+    """Return the exact sums whose digits lie along the last axis, rounded to doubles."""
     # With the carries done and digits of either sign, no digit can cancel the one above it.
     total, carry = np.zeros(digits.shape[:-1]), np.zeros(digits.shape[:-1], np.int64)
     for digit in range(DIGITS):
@@ -59,26 +70,27 @@ def to_float(digits: np.ndarray) -> np.ndarray:
     return total + carry * 2.0 ** (LOWEST + BITS * DIGITS)
 
 
-# Exact means of numbers that need not be finite. A cell is a sum's digits and then two counts.
-
+# A cell of a mean holds the digits of the sum, the number of terms, and how many of those were
+# undefined.
 TERMS, UNDEFINED, WIDTH = range(DIGITS, DIGITS + 3)
-_LARGEST = 1e100  # that the digits hold
+_LARGEST = 1e100  # A larger term would not fit the digits, and counts as undefined.
 
 
 @inlined
 def add_term(cell: np.ndarray, value: float) -> None:
+    """Add a value, which need not be finite, to a cell of `WIDTH` integers."""
     cell[TERMS] += 1
     if abs(value) <= _LARGEST:
-        add(cell, value)
+        add_exactly(cell, value)
     else:
         cell[UNDEFINED] += 1
 
 
 def totals(cells: np.ndarray) -> np.ndarray:
-    """NaN where a term was undefined."""
+    """Return the sums that `add_term` made in these cells, or NaN where a term was undefined."""
     return np.where(cells[..., UNDEFINED], np.nan, to_float(cells[..., :TERMS]))
 
 
 def mean_of(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With its error, over the first axis, the batch."""
+    """Return the mean of the terms and its error, from cells with the shape (batch, ..., WIDTH)."""
     return ratio(totals(cells), cells[..., TERMS])

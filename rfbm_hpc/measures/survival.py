@@ -1,13 +1,12 @@
-"""The share of particles not yet absorbed, against time."""
-
-from typing import Any
+"""The share of particles that have not been absorbed, against time."""
 
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Law, Plan, Scene, Segment, Slab, View
+from rfbm_hpc.measures.base import Law, Scene, View
+from rfbm_hpc.measures.plan import Adder, Field, Layout, Plan, Segment, Slab, batch_of
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import OverTime
 from rfbm_hpc.stepping.method import Paths, sample_at
@@ -17,35 +16,32 @@ from rfbm_hpc.stepping.method import Paths, sample_at
 def _count_survivors(
     times: np.ndarray,
     cells: np.ndarray,
+    samples: np.ndarray,
     paths: Paths,
     segment: Segment,
     first: int,
     stop: int,
-    samples: np.ndarray,
 ) -> None:
+    """cells[batch, t] += 1 for each particle that is still there at step t."""
     for row in range(segment.first_row, segment.stop_row):
-        batch = (segment.particle + row) % len(cells)
+        batch = batch_of(segment, row, len(cells))
         for time in range(first, stop):
             cells[batch, time] += sample_at(paths, row, times[time] - segment.step) >= 0
             samples[batch, time] += 1
 
 
 class SurvivalPlan(Plan):
-    sums_name = "batch_counts"
-
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {}
-
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _count_survivors, self.rows.stop, cells
-
-    def fields(self) -> dict[str, Field]:
-        return {
+    def layout(self) -> Layout:
+        fields = {
             "batch_counts": Field(("batch", "step"), np.int64),
             "survival": Field(("step",)),
             "survival_error": Field(("step",)),
         }
+        return Layout(self._dims(), fields, sums_name="batch_counts")
+
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        return [Adder(_count_survivors, (self.rows.stop, cells, samples), self.rows)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         survival, error = ratio(sums, samples)
@@ -53,6 +49,8 @@ class SurvivalPlan(Plan):
 
 
 class Survival(OverTime):
+    """The share of particles that have not been absorbed, against time."""
+
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         return SurvivalPlan(*self.plan_parts(scene))
 

@@ -1,11 +1,12 @@
 """The paths of the first few particles.
 
-Only one rank ever writes a given position, so positions travel as sums too: a cell holds the bits
-in which a position differs from NaN, and one that is still zero reads as NaN.
+Positions are stored and gathered like any other sums, which works because only one rank ever
+writes a given position. A cell holds the bits in which the position differs from NaN, so a cell
+that is still zero reads as NaN.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
@@ -13,7 +14,15 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
-from rfbm_hpc.measures.base import Field, Measure, Plan, Scene, Segment, Slab, View
+from rfbm_hpc.measures.base import Measure, Scene, View
+from rfbm_hpc.measures.plan import (
+    Adder,
+    Field,
+    Layout,
+    Plan,
+    Segment,
+    Slab,
+)
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
 from rfbm_hpc.schema import MAX_PARTICLES, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
@@ -27,12 +36,13 @@ _DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1
 def _keep_positions(
     times: np.ndarray,
     cells: np.ndarray,
+    samples: np.ndarray,
     paths: Paths,
     segment: Segment,
     first: int,
     stop: int,
-    samples: np.ndarray,
 ) -> None:
+    """cells[0, t, particle] = the bits of x_t, XOR those of NaN."""
     for row in range(segment.first_row, min(segment.stop_row, cells.shape[2] - segment.particle)):
         for time in range(first, stop):
             at = sample_at(paths, row, times[time] - segment.step)
@@ -47,21 +57,18 @@ def _keep_positions(
 @dataclass
 class TrajectoriesPlan(Plan):
     particles: int
-    adds_up = False
-    sums_name = "position"
 
     @property
-    def cell_dims(self) -> dict[str, int]:
-        return {"particle": self.particles, "axis": len(self.zero_point)}
+    def layout(self) -> Layout:
+        dims = self._dims(particle=self.particles, axis=len(self.zero_point))
+        fields = {"position": Field(("particle", "step", "axis"))}
+        return Layout(dims, fields, "position", adds_up=False)
 
-    def adder(self, cells: np.ndarray) -> tuple[Any, ...]:
-        return _keep_positions, self.rows.stop, cells
+    def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
+        return [Adder(_keep_positions, (self.rows.stop, cells, samples), self.rows)]
 
     def demand(self) -> Demand:
         return Demand(*self.rows, particles=self.particles)
-
-    def fields(self) -> dict[str, Field]:
-        return {"position": Field(("particle", "step", "axis"))}
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         return {"position": (sums[0] ^ NAN_BITS).view(np.float64).swapaxes(0, 1)}
@@ -71,9 +78,16 @@ class TrajectoriesPlan(Plan):
 
 
 class Trajectories(Measure):
+    """The paths of the first few particles."""
+
     particles: Annotated[int, count(1, MAX_PARTICLES)] = 4
+    """How many particles have their paths kept."""
     every: Every | None = None
+    """Keep the steps that are multiples of this. By default it is the smallest power of two that
+    leaves at most 2^17 steps.
+    """
     window: Window = ("0%", "100%")
+    """The first and last step to keep, as numbers or as shares of the run."""
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         start, stop = window_steps(self.window, scene.steps)

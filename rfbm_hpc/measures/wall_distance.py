@@ -15,29 +15,35 @@ from rfbm_hpc.geometry.shapes.mask.label_distance import WALL, Surroundings
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Law, Scene, View
-from rfbm_hpc.measures.bins import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
+from rfbm_hpc.measures.bin_search import BinTable, bin_table, find_bin, likely_bin, to_nearest_edge
 from rfbm_hpc.measures.histogram import Bins, LineHistogram, first_edge
 from rfbm_hpc.schema import Text, spelling
 from rfbm_hpc.stepping.adaptive.schedule import Focus
 
-_BINS_OUTSIDE = 16
+_BINS_OUTSIDE = 16  # the default bins behind a soft wall
 
 
 class WallBinner(NamedTuple):
+    """Bins a sample by its signed distance from a wall."""
+
     table: BinTable
     shape: Shape
     wall: int  # −1 for the nearest
-    # With hard walls, just within the distances that the domain has: a sample at either end of them
-    # must not count in a bin that only touches the domain.
+    # Distances are clipped to these two. With hard walls they lie just within the distances that
+    # occur, so that a sample at either extreme does not count in a bin that only touches the domain.
     floor: float
     ceiling: float
-    bare: bool  # so no distance is a search among obstacles
+    no_obstacles: bool  # If there are any, a distance needs a search and cannot be vectorized.
 
     def bin_of(self, x: Point) -> int:
         return find_bin(self.table, _distance(self, x))
 
-    def regular(self) -> bool:
-        return self.bare and self.shape.quick_to_test() and bool(self.table.ruler.sure_within)
+    def vectorizes(self) -> bool:
+        return (
+            self.no_obstacles
+            and self.shape.quick_to_test()
+            and bool(self.table.formula.sure_within)
+        )
 
     def likely_bin_of(self, x: Point) -> np.int32:
         return likely_bin(self.table, _distance(self, x))
@@ -55,32 +61,38 @@ def _distance(binner: WallBinner, x: Point) -> float:
 
 @dataclass
 class _Layers:
+    """The layers between the edges, along one wall or the nearest: their volumes and their binner."""
+
     scene: Scene
     wall: int | None
     edges: np.ndarray
-    labels: Surroundings | None = None  # in place of the domain's wall
+    labels: Surroundings | None = None  # If given, distances are from these labels instead.
 
     @property
     def _walls(self) -> Domain | Surroundings:
         return self.labels or self.scene.domain
 
     @property
-    def _crossed(self) -> bool:
+    def _can_be_crossed(self) -> bool:
+        """Whether samples can lie on both sides of the surface that distances are measured from."""
         return self.scene.wall.soft or bool(self.labels and not self.labels.is_wall)
 
     @functools.cached_property
     def _volumes(self) -> np.ndarray:
         if (wall := self.scene.wall).soft and not wall.only_soft:
             return self._among_hard_and_soft()
-        edges = self.edges if self._crossed else np.maximum(self.edges, 0)
+        edges = self.edges if self._can_be_crossed else np.maximum(self.edges, 0)
         return self._walls.wall_volumes(self.wall, edges, self.scene.wall.soft)
 
     def _among_hard_and_soft(self) -> np.ndarray:
-        """A layer spans the nominal domain, and lies outside it only behind a soft wall."""
+        """Return the volumes when some walls are hard and some soft.
+
+        A layer spans the domain as drawn, and lies outside it only behind a soft wall.
+        """
         domain, edges = self.scene.domain, self.edges
         soft = [self.scene.wall.of(name).soft for name in domain.walls]
-        goes_on = self.wall is not None and all(np.delete(soft, self.wall))
-        volumes = domain.wall_volumes(self.wall, np.maximum(edges, 0), goes_on)
+        others_are_soft = self.wall is not None and all(np.delete(soft, self.wall))
+        volumes = domain.wall_volumes(self.wall, np.maximum(edges, 0), others_are_soft)
         for wall in range(len(soft)) if self.wall is None else [self.wall]:
             if soft[wall] and edges[0] < 0:
                 volumes = volumes + domain.wall_volumes(wall, np.minimum(edges, 0), True)
@@ -91,7 +103,7 @@ class _Layers:
 
     def binner(self) -> WallBinner:
         scene, limits = self.scene, (-math.inf, math.inf)
-        if not self._crossed:
+        if not self._can_be_crossed:
             deepest = self._walls.deepest(self.wall)
             if scene.noise.distribution == "binary" or (
                 scene.wall.sticks and self.wall is not None
@@ -106,8 +118,18 @@ class _Layers:
 
 
 class WallDistance(LineHistogram):
+    """The density against the distance from a wall, which is negative outside."""
+
     wall: Text | None = None
+    """The name of the wall from which every sample is measured. By default each sample is measured
+    from its nearest wall.
+    """
     labels: Labels | None = None
+    """In a mask, measure the distance from these labels, by id or acronym, instead of from a wall."""
+
+    def default_window(self, domain: Domain) -> tuple[str, str]:
+        """A wall exponent belongs to the stationary state, so even in a mask the start is skipped."""
+        return "50%", "100%"
 
     def view(self, domain: Domain) -> View:
         if self.labels and isinstance(domain, Mask):

@@ -74,7 +74,7 @@ def reinterpreted(stored: Stored, case: Case) -> list[str]:
     """Where the same deck and files meant another domain or other bins to the version that ran."""
     meant = dict(case.domain.datasets())
     for name, plan in case.plans.items():
-        scales = plan.scales().items()
+        scales = plan.layout.scales.items()
         meant |= {f"measure/{name}/{k}": v for k, v in scales if k.startswith(("edges", "label"))}
     return [
         f"{path}: rfbm_hpc {stored.file.attrs['version']} made something else of the same deck and "

@@ -11,14 +11,12 @@ import numpy as np
 
 import rfbm_hpc
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.base import Plan, Slab
-from rfbm_hpc.measures.weighted import carried
+from rfbm_hpc.measures.plan import Plan, Slab
 from rfbm_hpc.noise.splitting import variance_bound
 from rfbm_hpc.store.integrity.notes import Notes
 
 FORMAT_VERSION = 3
 SLAB_CELLS = 2**20
-SAMPLE_DIGITS = "batch_sample_digits"
 
 
 @dataclass
@@ -38,17 +36,16 @@ class Provenance:
 
 
 def stored_dims(plan: Plan, dims: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dim for dim in dims if dim != "step" or plan.has_step_axis)
+    return tuple(dim for dim in dims if dim != "step" or plan.layout.has_step_axis)
 
 
 def slabs(plan: Plan) -> Iterator[tuple[Slab, str]]:
     """Cut a measurement into parts of bounded size, each with the dimension to share it along."""
-    lengths, cells = plan.dims, math.prod(plan.dims.values())
+    lengths, cells = plan.layout.dims, math.prod(plan.layout.dims.values())
     rows = lengths["step"]
-    if len(plan.split_dims) == 1 or (rows > 1 and cells // rows <= SLAB_CELLS):
+    if (inner := plan.layout.split_dim) is None or (rows > 1 and cells // rows <= SLAB_CELLS):
         yield from (({"step": part}, "step") for part in _parts(rows, cells))
         return
-    inner = plan.split_dims[1]
     for row in range(rows):
         for part in _parts(lengths[inner], cells // rows):
             yield {"step": slice(row, row + 1), inner: part}, inner
@@ -83,37 +80,36 @@ def write_header(
     for number, (name, content) in enumerate(provenance.files.items()):
         dataset = file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8))
         dataset.attrs.update(name=name, sha256=case.files[name])
+    if case.start.listed is not None and not provenance.merged:
+        file["start/order"] = case.start.order_of_points(case.run.seed)
     for name, values in case.domain.datasets().items():
         file.create_dataset(name, data=values, compression="gzip", compression_opts=1)
 
 
-def create_measure(file: h5py.File, case: Case, name: str, samples: np.ndarray) -> None:
+def create_measure(
+    file: h5py.File, case: Case, name: str, samples: np.ndarray, provenance: Provenance
+) -> None:
     """All of a measurement but the values of its fields."""
     plan, group = case.plans[name], file.create_group(f"measure/{name}")
     view = case.measures[name].view(case.domain).model_dump_json(exclude_defaults=True)
-    group.attrs.update(kind=case.measures[name].kind, view=view, **plan.attributes())
-    scales = plan.scales()
-    numbered = {dim: np.arange(n) for dim, n in plan.dims.items() if dim not in scales}
+    group.attrs.update(kind=case.measures[name].kind, view=view, **plan.layout.attributes)
+    runs = [run["particles"] for run in provenance.merged] or [case.run.particles]
+    if any(case.start.overstates_errors(particles, plan.batches) for particles in runs):
+        group.attrs["errors_may_be_too_large"] = 1
+    scales = plan.layout.scales
+    numbered = {dim: np.arange(n) for dim, n in plan.layout.lengths.items() if dim not in scales}
     scales = {**numbered, **scales, "step": plan.rows.stop}
     for dim in stored_dims(plan, tuple(scales)):
         group.create_dataset(dim, data=scales[dim]).make_scale(dim)
-    small = {
-        "batch_samples": (("batch", "step"), plan.sample_numbers(samples)),
-        "samples": (("step",), plan.sample_numbers(samples.sum(axis=0))),
-        **(
-            {SAMPLE_DIGITS: (("batch", "step", "digit"), carried(samples))}
-            if samples.ndim > 2
-            else {}
-        ),
-        **({"time": (("step",), plan.rows.stop * case.noise.dt)} if plan.has_step_axis else {}),
-        **plan.labels(),
-    }
+    small = plan.small_datasets(samples)
+    if plan.layout.has_step_axis:
+        small["time"] = ("step",), plan.rows.stop * case.noise.dt
     for key, (dims, values) in small.items():
         shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
         dtype = h5py.string_dtype() if values.dtype == object else values.dtype
         dataset = group.create_dataset(key, data=values.reshape(shape), dtype=dtype)
         _attach(dataset, stored_dims(plan, dims))
-    for key, (dims, dtype, blank) in plan.fields().items():
+    for key, (dims, dtype, blank) in plan.layout.fields.items():
         shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
         dataset = (
             group.create_dataset(key, shape, dtype, fillvalue=np.nan)

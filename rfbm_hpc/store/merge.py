@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.measures.base import Plan
+from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.schema import MAX_PARTICLES
 from rfbm_hpc.store import compare, layout
 from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
+from rfbm_hpc.store.remarks import remarks_on
 from rfbm_hpc.store.stored import Stored
 from rfbm_hpc.store.write import write_result
 
@@ -50,6 +51,8 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
             output.draft, case, tallies, [], provenance, Communicator(), done / run.particles
         )
         output.publish(fallback=False)
+        for remark in remarks_on(output.path, case):
+            note(remark)
     return run.particles
 
 
@@ -87,9 +90,11 @@ def _check(parts: list[Stored]) -> list[dict[str, int]]:
 def _added(parts: list[Stored], name: str, plan: Plan) -> Tally:
     plan.prepare()
     tally = Tally(plan)
-    parts = parts if plan.adds_up else parts[:1]
+    parts = parts if plan.layout.adds_up else parts[:1]
     total = sum(float(part.samples(name).sum(axis=0).max()) for part in parts)
-    if tally.samples.ndim == 2 and total >= 2.0**63:  # weighted samples are kept in digits
+    if (
+        "digit" not in plan.layout.counter_dims and total >= 2.0**63
+    ):  # weighted samples are kept in digits
         raise InputError(f"measure.{name} would have over 2^63 samples; merge fewer runs")
     tally.samples[:] = sum(part.exact_samples(name) for part in parts)
     particles = [part.case.run.particles for part in parts]

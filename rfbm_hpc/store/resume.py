@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.measures.base import Rows
+from rfbm_hpc.measures.plan import Rows
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store import compare, layout
@@ -66,9 +66,9 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Parti
     for name, tally in tallies.items():
         sources = _row_sources(old.plans[name].rows, tally.plan.rows, old.run.steps)
         assert sources is not None
-        if tally.plan.concludes:
+        if tally.plan.layout.concludes:
             sources[tally.plan.rows.stop > old.run.steps] = -1
-        tally.samples[:, sources >= 0] = stored.exact_samples(name)[:, sources[sources >= 0]]
+        tally.load_samples(sources >= 0, stored.exact_samples(name)[:, sources[sources >= 0]])
         for slab, _ in layout.slabs(old.plans[name]):
             rows = np.flatnonzero((sources >= slab["step"].start) & (sources < slab["step"].stop))
             if rows.size:

@@ -20,8 +20,7 @@ from rfbm_hpc.deck.choices import Choices, left_open
 from rfbm_hpc.deck.sweep import KeyPath
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.measures.base import Slab
-from rfbm_hpc.measures.weighted import DIGITS
+from rfbm_hpc.measures.plan import COUNTERS, Slab
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.stepping.method import State
 from rfbm_hpc.stepping.particles import ParticleRange, joined
@@ -150,7 +149,7 @@ class Stored:
     def settings(self) -> dict[str, Any]:
         """The resolved deck, in today's keys."""
         version = int(self.file.attrs["format_version"])
-        return migrations.upgraded(self._json("deck_resolved"), version)
+        return migrations.upgraded(self._json("deck_resolved"), version, self.file)
 
     def was_chosen(self, key: KeyPath) -> bool:
         """Return whether the run's deck left this key to the program."""
@@ -248,16 +247,22 @@ class Stored:
 
     def exact_samples(self, name: str) -> np.ndarray:
         """As a tally keeps them."""
-        digits = self.file[f"measure/{name}"].get(layout.SAMPLE_DIGITS)
-        return self.samples(name) if digits is None else digits[()].reshape(len(digits), -1, DIGITS)
+        group, kept = self.file[f"measure/{name}"], self.case.plans[name].layout
+        if not kept.counter_dims:
+            return self.samples(name)
+        if COUNTERS not in group:
+            return migrations.histogram_counters(group, self.case, name)
+        return np.reshape(group[COUNTERS][()], tuple(kept.sample_dims.values()))
 
     def sums(self, name: str, slab: Slab) -> np.ndarray:
-        plan = self.case.plans[name]
-        dims = plan.fields()[plan.sums_name].dims
+        plan, group = self.case.plans[name], self.file[f"measure/{name}"]
+        if plan.layout.sums_name not in group:
+            return migrations.counts_by_part(group, plan.layout.dims, slab)
+        dims = plan.layout.fields[plan.layout.sums_name].dims
         box = tuple(slab.get(dim, slice(None)) for dim in layout.stored_dims(plan, dims))
-        stored = self.file[f"measure/{name}/{plan.sums_name}"][box]
+        stored = group[plan.layout.sums_name][box]
         return plan.restore(
-            stored if plan.has_step_axis else np.expand_dims(stored, dims.index("step"))
+            stored if plan.layout.has_step_axis else np.expand_dims(stored, dims.index("step"))
         )
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import RfbmError
-from rfbm_hpc.measures.base import Slab
+from rfbm_hpc.measures.plan import Slab
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.particles import ParticleRange, joined, stacked
 from rfbm_hpc.store import layout, packing
@@ -109,6 +109,7 @@ def write_result(
     def lay_out() -> None:
         small = 2**18 + sum(map(len, provenance.files.values())) + 4 * len(provenance.deck)
         small += 2 * len(provenance.notes.image) if provenance.notes else 0
+        small += 8 * len(case.start.listed) if case.start.listed is not None else 0
         small += 2**10 * len(provenance.files)
         small += sum(
             tally.samples.nbytes * 4 + 16 * sum(tally.cells.shape) + 2**15
@@ -121,7 +122,7 @@ def write_result(
             with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
                 layout.write_header(file, case, provenance, fraction, driver)
                 for name in tallies:
-                    layout.create_measure(file, case, name, samples[name])
+                    layout.create_measure(file, case, name, samples[name], provenance)
                 rows = case.run.particles if case.keeps_end_positions and lot_count else placed
                 layout.reserve(file, "restart/lots", (lot_count, 4), np.int64)
                 for name, zero_point in case.new_state(0).items():
@@ -240,9 +241,9 @@ class _Writer:
 
 
 def _write_measure(writer: _Writer, group: str, tally: Tally, samples: np.ndarray) -> None:
-    plan, team, lengths = tally.plan, writer.team, tally.plan.lengths
+    plan, team, lengths = tally.plan, writer.team, tally.plan.layout.lengths
     for slab, dim in layout.slabs(plan):
-        axis, sums = list(plan.dims).index(dim), tally.read(slab)
+        axis, sums = list(plan.layout.dims).index(dim), tally.read(slab)
         mine: Slab | None
         if writer.parallel:
             share = team.my_share(sums.shape[axis])
@@ -252,7 +253,7 @@ def _write_measure(writer: _Writer, group: str, tally: Tally, samples: np.ndarra
         else:
             sums, mine = team.total_on_root(sums), slab if team.rank == 0 else None
         values = plan.estimate(sums, samples[:, mine["step"]], mine) if mine else {}
-        for key, field in plan.fields().items():
+        for key, field in plan.layout.fields.items():
             if not field.blank:
                 dims = layout.stored_dims(plan, field.dims)
                 box = tuple((mine or {}).get(d, slice(0, lengths[d])) for d in dims)

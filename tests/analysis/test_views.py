@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,11 +26,13 @@ class Undeclared(Moments):
 class SidePlan(MomentsPlan):
     """With a dataset that has no dimension in common with the others."""
 
-    def labels(self):
-        return {"weight": (("side",), np.array([0.25, 0.75]))}
+    @property
+    def layout(self):
+        layout = super().layout
+        return replace(layout, scales={**layout.scales, "side": np.array([-1, 1])})
 
-    def scales(self):
-        return {**super().scales(), "side": np.array([-1, 1])}
+    def small_datasets(self, samples):
+        return {**super().small_datasets(samples), "weight": (("side",), np.array([0.25, 0.75]))}
 
 
 class Declared(Moments):

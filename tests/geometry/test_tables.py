@@ -95,7 +95,7 @@ def test_the_resolved_deck_gives_the_same_case(name):
     ],
 )
 def test_the_default_cut_says_what_it_approaches(name, measure, origin, direction, half_angle):
-    found = Deck(deck(domain=EXAMPLES[name])).case(0).plans[measure].attributes()
+    found = Deck(deck(domain=EXAMPLES[name])).case(0).plans[measure].layout.attributes
     assert (list(found["origin"]), found["half_angle"]) == (origin, half_angle)
     assert found["direction"] == pytest.approx(direction)
     assert list(found["axes"]) == list(range(len(origin)))

@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfbm_hpc.measures import bins
-from rfbm_hpc.measures.base import Rows, Segment
-from rfbm_hpc.measures.bins import bin_table, spaced_edges
-from rfbm_hpc.measures.counting import count_samples, new_scratch
+from rfbm_hpc.measures import bin_search
+from rfbm_hpc.measures.bin_search import bin_table
+from rfbm_hpc.measures.bins import spaced_edges
+from rfbm_hpc.measures.counting import COUNTER_NAMES, IN_NO_BIN, count_samples, new_scratch
 from rfbm_hpc.measures.grid import GridBinner
+from rfbm_hpc.measures.plan import Rows, Segment
 from rfbm_hpc.stepping.method import new_paths
 
 BINS = st.integers(1, 4) | st.integers(1, 3000)
@@ -41,10 +42,14 @@ def counted(edges, path):
     axes, steps = path.shape
     paths, cells = new_paths(1, axes, steps, True), np.zeros([len(e) - 1 for e in edges], np.uint32)
     paths.path[0], paths.alive[0], paths.longest[0] = path, steps, np.inf
-    binner = GridBinner(tuple(map(bin_table, edges)), tuple(range(axes)))
-    rows, samples = Rows(np.array([0]), np.array([steps])), np.zeros((1, 1), np.int64)
-    own = binner, (0.0,) * axes, rows, cells.reshape(1, 1, -1), new_scratch()
-    count_samples(*own, paths, Segment(0, 1, 0, 0, steps), 0, 1, samples)
+    binner = GridBinner(tuple(map(bin_table, edges)), tuple(range(axes)), axes)
+    rows, samples = (
+        Rows(np.array([0]), np.array([steps])),
+        np.zeros((1, 1, len(COUNTER_NAMES)), np.int64),
+    )
+    own = binner, (0.0,) * axes, rows, cells.reshape(1, 1, -1), samples, new_scratch()
+    count_samples(*own, paths, Segment(0, 1, 0, 0, steps), 0, 1)
+    assert samples[0, 0, IN_NO_BIN] == steps - cells.sum()
     return cells
 
 
@@ -70,7 +75,7 @@ def test_two_axes_count_together(rows):
 
 
 def test_a_ruler_that_is_too_sure_is_noticed(monkeypatch):
-    monkeypatch.setattr(bins, "_LOG2_ERROR", -1e-5)
+    monkeypatch.setattr(bin_search, "_LOG2_ERROR", -1e-5)
     values = around(edges := spaced_edges(0.1, 1e5, 60, "log"), 1)
     assert not np.array_equal(counted([edges], values[np.newaxis]), np.histogram(values, edges)[0])
 
@@ -84,4 +89,4 @@ def test_a_ruler_that_is_too_sure_is_noticed(monkeypatch):
     ],
 )
 def test_default_bins_are_regular(edges, regular):
-    assert (bins.ruler_of(edges).sure_within > 0.49) == regular
+    assert (bin_search.formula_of(edges).sure_within > 0.49) == regular

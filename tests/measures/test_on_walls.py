@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.measures.counting import OffWallBinner
+from rfbm_hpc.measures.binners import OffWallBinner
 from shape_examples import BOUNDED, EXAMPLES, WALLED, build, geometry, points_around
 from support import deck, simulate
 
@@ -76,7 +76,9 @@ def test_any_point_of_a_wall_is_in_a_bin_with_volume(name):
         if kind != "default" or not domain.flat_walls:
             binner = binner._replace(shape=shape)
         if kind == "angular":
-            inner = type("Plain", (type(binner.bins),), {"leeway": lambda *_: 0.0})(*binner.bins)
+            inner = type("Plain", (type(binner.bins),), {"same_bin_radius": lambda *_: 0.0})(
+                *binner.bins
+            )
             binner = binner._replace(bins=inner)
         binners[kind] = binner, np.ravel(plan.volumes)
 

@@ -33,7 +33,7 @@ def test_labels_that_single_precision_has_merged_are_refused(content):
 
 def test_a_rounded_label_that_fits_one_id_is_that_region():
     case = built(tiff(CLOSE), "7,,root 182305693,7,a", {"measure": {"regions": {}}})
-    assert case.plans["regions"].scales()["label"].tolist() == [7, 182305693]
+    assert case.plans["regions"].layout.scales["label"].tolist() == [7, 182305693]
     assert "lacks" not in " ".join(advice.warnings(case))
 
 
