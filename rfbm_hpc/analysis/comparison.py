@@ -1,4 +1,9 @@
-"""A result's density against a registered micrograph."""
+"""Compares a result's density with a micrograph that is registered to its mask.
+
+The micrograph is averaged over the cells of a grid, and then correlated with the density.
+Neighbouring cells are not independent, so there is no p-value. Errors come from leaving out each of
+a few large blocks of tissue, and they hold if the mismatch is correlated over less than a block.
+"""
 
 import dataclasses
 import math
@@ -10,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from rfbm_hpc.analysis.fitting import stationary
 from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import as_json
 from rfbm_hpc.analysis.images import ImageGrid, why_not_an_image
@@ -29,12 +35,39 @@ from rfbm_hpc.readers.registration import in_order_of
 from rfbm_hpc.store.stored import Stored
 
 _FEWEST_CELLS = 8
-_NOISY = 0.9
+_NOISY = 0.9  # Below this ceiling, the run's own noise biases a comparison.
+# A scanner's slide is read at the finest level with at most this many pixels for each of the mask's.
+# Levels differ by a factor of up to 16, so at least 4 are left.
+_SLIDE_PIXELS_PER_PIXEL = 64
+_SLIDE_PIXELS = 2**24, 2**28  # the least and the most that are allowed in all
+BLOCKS = 16
+_TRIALS = 60  # values of β that are tried before the best is refined
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Comparison(Mapping[str, Any]):
-    """Its fields are also keys, as in the command's JSON. What the data do not fix is NaN."""
+    """How well a density agrees with a stain. The attributes are also keys, as in the command's JSON.
+
+    A number is NaN if the data do not fix it or if it is withheld, and `warnings` then says why. The
+    four estimates each have a standard error, such as `pearson_error`.
+
+    Attributes
+    ----------
+    measure, pixels
+        The name of the grid, and the number of its cells that were compared.
+    pearson, spearman
+        The correlations between the density and the amount of stain.
+    beta
+        The β for which a + b·exp(−β·probability) fits the brightness best.
+    pearson_optical
+        The correlation with that optical density, instead of the density itself.
+    ceiling
+        About the most that `pearson` can be, given the run's own noise.
+    regions
+        For each labelled region, its mean density and brightness, and the correlation within it.
+    warnings
+        Reasons to doubt the comparison.
+    """
 
     measure: str
     pixels: int
@@ -42,11 +75,11 @@ class Comparison(Mapping[str, Any]):
     pearson_error: float
     spearman: float
     spearman_error: float
-    beta: float  # of the optical density exp(−β·probability) that fits best
+    beta: float
     beta_error: float
-    pearson_optical: float  # with that, instead of the density itself
+    pearson_optical: float
     pearson_optical_error: float
-    ceiling: float  # the most that `pearson` can be, given the run's own noise
+    ceiling: float
     regions: list[dict[str, Any]]
     warnings: list[str]
     _panels: ComparisonPanels = dataclasses.field(repr=False)
@@ -62,11 +95,11 @@ class Comparison(Mapping[str, Any]):
         return {name: getattr(self, name) for name in self}[key]
 
     def as_dict(self) -> dict[str, Any]:
-        """As JSON can hold it: None for NaN."""
+        """Return the attributes for JSON, with None for NaN."""
         return as_json(self)
 
     def figure(self) -> ResultFigure:
-        """The micrograph, the fitted optical density, their difference, and one against the other."""
+        """Draw the micrograph, the fitted simulation, their difference, and one against the other."""
         figure = draw(self._panels)
         figure.sources = self._sources
         return figure
@@ -75,13 +108,28 @@ class Comparison(Mapping[str, Any]):
 def compare(
     stored: Stored, image: str | os.PathLike[str], stain: str, measure: str | None, channel: Any
 ) -> Comparison:
+    """Compare a grid with a micrograph.
+
+    Parameters
+    ----------
+    stored
+        The open result.
+    image
+        The micrograph's file. Of a scanner's slide, one level of the main image is read.
+    stain
+        "dark" for transmitted light, or "bright" for fluorescence.
+    measure
+        The name of the grid. By default it is the one with the most cells.
+    channel
+        The number of the image's channel, or None for its brightness.
+    """
     if stain not in ("dark", "bright"):
         raise InputError(f'stain = {stain!r}: must be "dark" or "bright"')
     if channel is not None and not (isinstance(channel, int | np.integer) and channel >= 0):
         raise InputError(f"channel = {channel!r}: must be a whole number from 0")
     item, warnings = _grid_of(stored, measure), list[str]()
     grid = ImageGrid(stored, item.group)
-    brightness = micrograph_on(grid, image, None if channel is None else int(channel), warnings)
+    brightness = _micrograph_on(grid, image, None if channel is None else int(channel), warnings)
     probability, noise = _probabilities(item, grid)
     used = np.isfinite(probability) & np.isfinite(brightness)
     p, amount = probability[used], brightness[used] * (-1 if stain == "dark" else 1)
@@ -94,38 +142,47 @@ def compare(
     block = blocks(cells * [along[1] - along[0] for along in grid.edges.values()])
     direct = Correlation(p, amount, block)
     betas, optical, at_end = direct.saturation()
-    pearson, (beta, beta_error) = with_error(direct.of()), with_error(betas)
-    spearman = with_error(Correlation(_ranks(p), _ranks(amount), block).of())
+    pearson, (beta, beta_error) = value_and_error(direct.of()), value_and_error(betas)
+    spearman = value_and_error(Correlation(_ranks(p), _ranks(amount), block).of())
+    ceiling = float(np.sqrt(np.maximum(1 - np.mean(noise[used] ** 2) / p.var(), 0)))
+    withheld = at_end
     if optical[0] <= 0 or max(pearson[0], spearman[0]) <= 0:
-        beta, beta_error, optical = math.nan, math.nan, optical * math.nan
+        beta, withheld, optical = math.nan, True, optical * math.nan
         warnings.append(f"there is less stain where the density is higher; is the stain {stain}?")
     elif at_end:
-        beta_error = math.nan
         warnings.append(
-            "the stain does not saturate, so beta is only an upper bound"
+            f"the stain does not saturate, so beta has only an upper bound, {beta:.2g}"
             if beta * p.max() < 1
-            else "the stain saturates wherever a fibre has been, so beta is only a lower bound"
+            else f"the stain saturates wherever a fibre has been, so beta has only a lower bound, "
+            f"{beta:.2g}"
         )
-    ceiling = float(np.sqrt(np.maximum(1 - np.mean(noise[used] ** 2) / p.var(), 0)))
     if ceiling < _NOISY:
+        # Noise that is a share 1 − ceiling² of the density's variance moves a fit by about as much.
+        biased = not withheld and not beta * (1 - ceiling**2) <= beta_error
+        withheld |= biased
         warnings.append(
-            f"the run's own noise keeps the correlation below about {ceiling:.2f}, and lowers beta; "
-            f"run more particles, or use a coarser grid"
+            f"the run's own noise keeps the correlation below about {ceiling:.2f}, and biases beta"
+            f"{', which is withheld' * biased}; run more particles, or use a coarser grid"
         )
+    if stationary.is_too_early(item):
+        withheld = True
+        warnings.append("not stationary yet, so beta is withheld; run more steps")
     if stored.state != "complete":
         warnings.append(f"the run is only {stored.fraction:.0%} done")
+    title = f"{stored.path.name} against {Path(image).name}: r = {pearson[0]:.2f}"
+    title += "" if withheld else f", β = {beta:.3g}"
     return Comparison(
         item.name,
         len(p),
         *pearson,
         *spearman,
-        beta,
-        beta_error,
-        *with_error(optical),
+        math.nan if withheld else beta,
+        math.nan if withheld else beta_error,
+        *value_and_error(optical),
         ceiling,
-        _table(grid, cells, p, item.latest("density")[used], brightness[used], amount),
+        _region_table(grid, cells, p, item.latest("density")[used], brightness[used], amount),
         warnings,
-        ComparisonPanels.of(item, used, probability, brightness, beta, pearson[0], str(image)),
+        ComparisonPanels.of(item, used, probability, brightness, beta, title),
         (source_of(stored), (Path(image), f"{item.name} against channel {channel}")),
     )
 
@@ -145,14 +202,16 @@ def _grid_of(stored: Stored, name: str | None) -> Measurement:
 
 
 def _probabilities(item: Measurement, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray]:
-    """With their errors; NaN outside the tissue. A cell that a wall cuts counts as if it were whole."""
+    """Return each cell's share of the samples and its error, with NaN outside the tissue.
+
+    The share of a cell that a wall cuts is scaled up to that of a whole cell.
+    """
     volume, domain = item["volume"], item.case.domain
     if len(grid.shape) < domain.ndim:
-        return np.where(volume > 0, item.latest("probability"), np.nan), item.latest(
-            "probability_error"
-        )
+        probability = np.where(volume > 0, item.latest("probability"), np.nan)
+        return probability, item.latest("probability_error")
     tissue = volume > volume.max() / 2
-    if item.case.wall.soft:  # volumes are then not clipped
+    if item.case.wall.soft:  # The volumes of cells then reach beyond the walls.
         centres = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in grid.edges.values()), indexing="ij")
         tissue = domain.inside(np.stack(centres, -1).reshape(-1, domain.ndim)).reshape(grid.shape)
     whole = math.prod(along[1] - along[0] for along in grid.edges.values())
@@ -166,7 +225,7 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 
 
 def _region_map(grid: ImageGrid) -> RegionMap | None:
-    """That of the run's `regions`, or else of each label, if the mask's values are labels."""
+    """Return the regions that the run measured, or else one for each label if the mask has labels."""
     if (mask := grid.mask) is None or mask.ndim != len(grid.shape):
         return None
     pixels, inputs = mask.pixels, Inputs(None, grid.stored.input_file)
@@ -181,7 +240,7 @@ def _region_map(grid: ImageGrid) -> RegionMap | None:
     return None
 
 
-def _table(
+def _region_table(
     grid: ImageGrid,
     cells: np.ndarray,
     p: np.ndarray,
@@ -189,7 +248,10 @@ def _table(
     brightness: np.ndarray,
     amount: np.ndarray,
 ) -> list[dict[str, Any]]:
-    """A cell is of the region at its centre."""
+    """Return the rows of `Comparison.regions`. A cell belongs to the region at its centre.
+
+    `cells` holds the grid's indices of the compared cells, and each later array has a value for each.
+    """
     if (regions := _region_map(grid)) is None:
         return []
     pixels, where = regions.mask.pixels, []
@@ -219,23 +281,28 @@ def _table(
     ]
 
 
-def micrograph_on(
+def _micrograph_on(
     grid: ImageGrid, path: str | os.PathLike[str], channel: int | None, notes: list[str]
 ) -> np.ndarray:
-    """Its mean brightness in each cell; NaN where it is transparent or does not reach."""
+    """Return a micrograph's mean brightness in each cell, with NaN where it has no opaque pixel.
+
+    What the user should know about the file is appended to `notes`.
+    """
     try:
         if not Path(path).is_file():
             raise ReadError("is not a file")
-        image = read_image(Path(path).read_bytes(), Reading(channel))
+        cells = grid.mask.pixels.tissue.size if grid.mask else math.prod(grid.shape)
+        pixels = int(np.clip(_SLIDE_PIXELS_PER_PIXEL * cells, *_SLIDE_PIXELS))
+        image = read_image(Path(path).read_bytes(), Reading(channel, fit_pixels=pixels))
         notes += [f"{path} {note}" for note in image.notes if "whole numbers" not in note]
-        return _averaged(grid, _turned(grid, image), f"{path}", notes)
+        return _averaged(grid, _in_mask_order(grid, image), f"{path}", notes)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ReadError as error:
         raise InputError(f"{path}: {str(error).replace('`channel`', '--channel')}") from None
 
 
-def _turned(grid: ImageGrid, image: Image) -> np.ndarray:
+def _in_mask_order(grid: ImageGrid, image: Image) -> np.ndarray:
     values = image.values
     if image.opacity is not None:
         values = np.where(image.opacity > image.opacity.max() / 2, values, np.float32("nan"))
@@ -245,7 +312,11 @@ def _turned(grid: ImageGrid, image: Image) -> np.ndarray:
 
 
 def _averaged(grid: ImageGrid, values: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
-    """It has the grid's cells, or covers the whole mask, or else the grid, at another resolution."""
+    """Average an image over the cells of a grid.
+
+    The image must have exactly those cells, or cover the whole mask at any resolution. If the domain is
+    no mask, it must cover the grid.
+    """
     if values.shape == grid.shape:
         return np.where(np.isfinite(values), values, np.nan).astype(float)
     edges, mask = grid.edges, grid.mask
@@ -269,17 +340,16 @@ def _averaged(grid: ImageGrid, values: np.ndarray, name: str, notes: list[str]) 
 
 
 def _is_scaled(shape: tuple[int, ...], cells: tuple[int, ...] | list[int]) -> bool:
-    """By one factor on all axes, but for rounding either size."""
+    """Return whether two shapes differ by one factor on all axes, apart from rounding."""
     ratios, slack = np.divide(shape, cells), 0.5 / np.minimum(shape, cells)
     return bool((ratios * (1 - slack)).max() <= (ratios * (1 + slack)).min())
 
 
-BLOCKS = 16
-_TRIALS = 60
-
-
 def blocks(cells: np.ndarray) -> np.ndarray:
-    """The block of each of these points: compact, and of nearly equal counts."""
+    """Divide points of shape (point, axis) into compact blocks of nearly equal counts.
+
+    The number of each point's block is returned.
+    """
     block = np.zeros(len(cells), np.int64)
     for _ in range(BLOCKS.bit_length() - 1):
         for number in range(block.max(), -1, -1):
@@ -290,13 +360,17 @@ def blocks(cells: np.ndarray) -> np.ndarray:
     return np.unique(block, return_inverse=True)[1]
 
 
-def with_error(values: np.ndarray) -> tuple[float, float]:
-    """From the value over all blocks, followed by those without each."""
+def value_and_error(values: np.ndarray) -> tuple[float, float]:
+    """Return an estimate and its error, from its value over all blocks and then without each block."""
     return float(values[0]), jackknife_error(values[1:], fewest=4)
 
 
 class Correlation:
-    """Of `stain` with any function of `level`. Pixels of one level and block are summed first."""
+    """The correlation of `stain` with any function of `level`.
+
+    The three arrays have a value for each cell. Cells with the same level and block are summed first,
+    so that many functions can be tried quickly.
+    """
 
     def __init__(self, level: np.ndarray, stain: np.ndarray, block: np.ndarray) -> None:
         self._levels, which = np.unique(level, return_inverse=True)
@@ -312,7 +386,7 @@ class Correlation:
         return np.asarray(each.sum() - np.append(0, each))
 
     def of(self, function: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
-        """Over all blocks, and then without each."""
+        """Return Pearson's r with this function of the level: over all blocks, and then without each."""
         x = function(self._levels)[self._which]
         x = x - np.average(x, weights=self._pixels)
         n, y, sx = self._n, self._y, self._sums(x * self._pixels)
@@ -323,8 +397,14 @@ class Correlation:
             )
 
     def saturation(self) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The β for which a + b·exp(−β·level) fits the stain best, the correlation then, and whether
-        that β is at an end of those that the levels can tell apart.
+        """Find the β for which a + b·exp(−β·level) fits the stain best.
+
+        Returns
+        -------
+        betas, correlations
+            The best β and the correlation that it gives: over all blocks, and then without each.
+        at_end
+            Whether β lies at an end of the range that the levels can tell apart, and so is only a bound.
         """
 
         def at(log_beta: float) -> np.ndarray:

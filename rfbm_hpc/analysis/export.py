@@ -1,4 +1,7 @@
-"""Measurements as files for other programs: CSV tables, images and volumes, and SWC fibres."""
+"""Writes measurements as files for other programs: CSV tables, images and volumes, and SWC fibres.
+
+The tables follow from the dimensions of the datasets, so no kind of measurement needs code here.
+"""
 
 import csv
 import math
@@ -18,31 +21,59 @@ from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.result import decoded, dims_of
 from rfbm_hpc.store.stored import Stored
 
-MOST_ROWS = 2 * 10**7  # a larger table is written only if it is asked for by name
+MOST_ROWS = 2 * 10**7  # A larger table is written only if it is asked for by name.
 _ROWS_AT_ONCE = 2**16
 _AXON = 2  # SWC's type of a point
 
 
 class Request(NamedTuple):
+    """What to export.
+
+    Attributes
+    ----------
+    format
+        "csv", "tiff", "nrrd", "nifti" or "swc".
+    measures
+        The names of the measurements. If it is empty, all that suit the format are written.
+    quantity
+        The dataset that an image shows, or "optical_density".
+    beta
+        The β of an optical density. By default it is the one that figures use.
+    dims
+        The dimensions of one CSV table. `export` fills this in.
+    """
+
     format: str
-    measures: Sequence[str] = ()  # all that suit the format, if empty
-    quantity: str = "density"  # of an image
-    beta: float | None = None  # of an optical density; by default that of the figures
-    dims: Sequence[str] = ()  # of a table
+    measures: Sequence[str] = ()
+    quantity: str = "density"
+    beta: float | None = None
+    dims: Sequence[str] = ()
 
 
 def export(
     stored: Stored, request: Request, folder: Path, warn: Callable[[str], Any]
 ) -> list[Path]:
-    """Write a file for each measurement, and return their paths."""
-    _, obstacle, _ = _FORMATS[request.format]
+    """Write a file for each measurement of a result, and return their paths.
+
+    Parameters
+    ----------
+    stored
+        The open result.
+    request
+        The format, and what to write in it.
+    folder
+        Where the files go. A file there that was made from something else is never replaced.
+    warn
+        Is called with each warning.
+    """
+    _, why_not, _ = _FORMATS[request.format]
     names, written = list(stored.settings["measure"]), []
     for name in request.measures:
         if name not in names:
             raise InputError(
                 f"--measure {name}: is not in {stored.path}; {nearest_of(name, names)}"
             )
-    reasons = {name: obstacle(stored.group(name)) for name in request.measures or names}
+    reasons = {name: why_not(stored.group(name)) for name in request.measures or names}
     if all(reasons.values()) or (request.measures and any(reasons.values())):
         lines = "".join(f"\n  {name} {reason}" for name, reason in reasons.items() if reason)
         raise InputError(f"{stored.path} cannot be exported as {request.format}:{lines}")
@@ -77,23 +108,29 @@ def _write_file(
     )
 
 
-def _results(group: h5py.Group) -> list[str]:
+def _estimates(group: h5py.Group) -> list[str]:
+    """Return the names of the datasets that are neither coordinates nor sums by batch."""
     return [key for key in group if not group[key].is_scale and not key.startswith("batch")]
 
 
 def _tables(group: h5py.Group) -> list[list[str]]:
-    """The dimensions of each. A table has a row for each element of a dataset that no other's
-    dimensions cover, and a column for each axis.
+    """Return the dimensions of each table that a measurement needs.
+
+    A dataset gets a table of its own only if no larger one covers its dimensions. The dimension `axis`
+    is spread over columns instead of rows.
     """
     tables: list[list[str]] = []
-    for dims in sorted((dims_of(group[key]) for key in _results(group)), key=len, reverse=True):
+    for dims in sorted((dims_of(group[key]) for key in _estimates(group)), key=len, reverse=True):
         if not any(set(dims) <= {*table, "axis"} for table in tables):
             tables.append([dim for dim in dims if dim != "axis"])
     return tables
 
 
 def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[str, np.ndarray]]:
-    """For a part of the first dimension; each column broadcasts over the dimensions."""
+    """Yield a table's columns by name, for a part of its first dimension.
+
+    Each column has an axis for each of `dims`, which has length 1 where the column does not vary.
+    """
 
     def spread(values: np.ndarray, own: list[str]) -> np.ndarray:
         return values[tuple(slice(None) if dim in own else np.newaxis for dim in dims)]
@@ -106,7 +143,7 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
         if edges is not None:
             yield f"{dim}_low", spread(edges[:-1][along], [dim])
             yield f"{dim}_high", spread(edges[1:][along], [dim])
-    for key in sorted(_results(group), key=lambda key: (key not in ("time", "name"), key)):
+    for key in sorted(_estimates(group), key=lambda key: (key not in ("time", "name"), key)):
         source, own = decoded(group[key]), dims_of(group[key])
         if not set(own) <= {*dims, "axis"}:
             continue
@@ -130,8 +167,10 @@ def _cells(values: np.ndarray) -> list[Any]:
 
 
 def _write_csv(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
-    """One line of names, and no comments. An empty line follows each run of the last dimension:
-    gnuplot lifts its pen there, and pandas skips it.
+    """Write one line of names and then the rows, without comments.
+
+    An empty line follows each run of the last dimension. Gnuplot lifts its pen there, and pandas skips
+    it.
     """
     first, *rest = [len(group[dim]) for dim in request.dims] or [1]
     width = max(_ROWS_AT_ONCE // math.prod(rest), 1)
@@ -167,7 +206,7 @@ def _why_not_fibres(group: h5py.Group) -> str | None:
 
 
 def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
-    """A tree without branches for each fibre. The walk has no thickness, so radii are 0."""
+    """Write an unbranched tree for each fibre. The walk has no thickness, so all radii are 0."""
     unit, framed = (stored.settings["domain"].get(key) for key in ("unit", "frame"))
     section = ImageGrid(stored, group).mask if framed and group["position"].shape[-1] == 2 else None
     with path.open("w", encoding="ascii", newline="") as file:
@@ -175,7 +214,7 @@ def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) 
         file.write("# id type x y z radius parent\n")
         number = 0
         for points in group["position"]:
-            points = points[~np.isnan(points[:, 0])]  # absorbed, or not yet there
+            points = points[~np.isnan(points[:, 0])]  # A particle has none once it is absorbed.
             if section and section.pixels.placement:
                 points = section.pixels.placement.in_world(points)
             for place, (x, y, z) in enumerate(
@@ -185,6 +224,7 @@ def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) 
                 number += 1
 
 
+# Each format's suffix, the reason why a measurement does not suit it, and its writer.
 _FORMATS = {
     "csv": ("csv", lambda group: None, _write_csv),
     "tiff": ("tif", why_not_an_image, _write_image),

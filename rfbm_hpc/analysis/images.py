@@ -1,8 +1,12 @@
-"""A stored grid as an image, and where its cells are in the file of its mask."""
+"""Writes a grid as a TIFF, NRRD or NIfTI image that lies on the file of its mask.
 
+The cells go back into the voxel order of that file, and get its place in the world. A section
+stays one voxel thick, and an axis that the grid sums over is one cell.
+"""
+
+import dataclasses
 import functools
 import io
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,13 +20,19 @@ from rfbm_hpc.readers.units import NANOMETRES
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.stored import Stored
 
+_NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
+_SCANNER, _ALIGNED = 1, 2  # codes of a NIfTI's qform and sform
+_NRRD_SPACES = ("RAS", "LAS", "LPS")
+
 
 def image_edges(group: Any) -> dict[int, np.ndarray]:
+    """Return the edges of a stored grid's cells, by the number of each axis that it keeps."""
     names = enumerate(f"edges_{axis}" for axis in AXIS_NAMES)
     return {axis: group[name][()] for axis, name in names if name in group}
 
 
 def why_not_an_image(group: Any) -> str | None:
+    """Return the reason why a stored measurement cannot be an image, or None if it can."""
     edges = image_edges(group).values()
     if len(edges) not in (2, 3):
         return "is not a grid of two or three axes"
@@ -31,9 +41,17 @@ def why_not_an_image(group: Any) -> str | None:
     return None
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class ImageGrid:
-    """Arrays on it may have snapshots first, and then have the axes that it keeps."""
+    """An even grid of two or three axes, with the place of its cells in the file of its mask.
+
+    The `values` that its methods take have the grid's `shape`, after an optional axis of snapshots.
+
+    Attributes
+    ----------
+    stored, group
+        The open result, and the grid's HDF5 group in it.
+    """
 
     stored: Stored
     group: Any
@@ -52,13 +70,16 @@ class ImageGrid:
 
     @property
     def mask(self) -> Mask | None:
-        """Read again from the file that the result keeps."""
+        """The run's domain if that is a mask, and otherwise None."""
         is_mask = self.stored.settings["domain"]["shape"] == "mask"
         return cast(Mask, self.stored.case.domain) if is_mask else None
 
     @functools.cached_property
     def _placed(self) -> tuple[Placement, np.ndarray, list[int]]:
-        """The placement, the grid's ends in the pixels that it places, and its cells along them."""
+        """The mask's placement, the grid's ends in the mask's pixels, and its cells along each axis.
+
+        A grid in any other shape is treated as a file of its own.
+        """
         ends = {axis: along[[0, -1]] for axis, along in self.edges.items()}
         if (mask := self.mask) is None:  # it is its own file
             sides, axes = np.ptp([*ends.values()], axis=1) / self.shape, tuple(range(len(ends)))
@@ -85,19 +106,28 @@ class ImageGrid:
 
     @property
     def affine(self) -> np.ndarray:
-        """From the indices of `in_file_order` to the file's world, in its unit."""
+        """The 4 × 4 matrix from the indices of `in_file_order` to the file's world, in its unit."""
         placement, spans, counts = self._placed
         return placement.affine_of(spans, counts)
 
+    def affine_in(self, form: Any) -> np.ndarray:
+        """Return `affine` as it would be if this 4 × 4 matrix placed the voxels of the file."""
+        placement, spans, counts = self._placed
+        frame = dataclasses.replace(placement.frame, rows=tuple(map(tuple, form)))
+        return dataclasses.replace(placement, frame=frame).affine_of(spans, counts)
+
     def in_file_order(self, values: np.ndarray) -> np.ndarray:
-        """With snapshots last, as NRRD and NIfTI have them."""
+        """Return values in the voxel order of the file, with snapshots last, as in NRRD and NIfTI."""
         placement, _, counts = self._placed
         if values.ndim == len(self.shape):
             return placement.put_back(values.reshape(counts))
         return np.stack([placement.put_back(one.reshape(counts)) for one in values], axis=-1)
 
     def as_picture(self, values: np.ndarray) -> np.ndarray:
-        """By column, row and page: as the mask's file is stored, or as figures show a section."""
+        """Return one snapshot by column, row and page.
+
+        The whole mask lies as its file is stored. A section or projection stands as it does in figures.
+        """
         if not self.stored.settings["domain"].get("frame"):
             return values
         placement, kept = self.placement, list(self.edges)
@@ -107,17 +137,15 @@ class ImageGrid:
         return as_picture(towards, values)
 
 
-_NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
-_NRRD_SPACES = ("RAS", "LAS", "LPS")
-
-
 def write_tiff(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
+    """Write values on a grid as a TIFF with ImageJ's calibration. Snapshots become its frames."""
     import tifffile
 
     ndim = len(grid.shape)
     timed = values.ndim - ndim
     frames = np.stack([grid.as_picture(one).T for one in (values if timed else [values])])
-    # The picture's axes are told by where a step along each of the grid's goes.
+    # A probe of 2 × 2 (× 2) cells shows which axis of the grid each axis of the picture follows, and
+    # in which direction.
     probe = grid.as_picture(np.arange(2**ndim).reshape((2,) * ndim))
     steps = [int(np.diff(probe, axis=axis).flat[0]) for axis in range(ndim)]
     edges = [[*grid.edges.values()][ndim - abs(step).bit_length()] for step in steps]
@@ -141,41 +169,90 @@ def write_tiff(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
 
 
 def write_nifti(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
-    """Its space is always RAS."""
+    """Write values on a grid as NIfTI. A NIfTI mask passes on its qform, sform, codes and unit."""
     import nibabel
 
-    unit, affine = grid.placement.frame_unit, to_ras(grid.placement.frame.towards) @ grid.affine
-    if unit in NANOMETRES and unit not in _NIFTI_UNITS:
+    frame, unit = grid.placement.frame, grid.placement.frame_unit
+    affine, towards = _place_in_itk(grid)
+    affine = to_ras(towards) @ affine
+    if frame.nifti_forms and frame.header:
+        unit = frame.header.unit
+    elif frame.header:  # ITK takes an NRRD's numbers as millimetres, but converts a NIfTI's.
+        unit = unit if unit == "mm" else None
+    elif unit in NANOMETRES and unit not in _NIFTI_UNITS:
         affine[:3] *= NANOMETRES[unit] / NANOMETRES["mm"]
         unit = "mm"
-    voxels = grid.in_file_order(values)
-    if values.ndim > len(grid.shape) and voxels.ndim == 3:  # time is the fourth axis
-        voxels = voxels[:, :, np.newaxis]
+    forms = [(grid.affine_in(rows), code) for rows, code in frame.nifti_forms or ()]
+    # Without a code, a NIfTI cannot say that its first voxel is away from the origin.
+    if not forms or (not any(code for _, code in forms) and affine[:3, 3].any()):
+        forms = [(affine, _ALIGNED)] * 2
+    timed = values.ndim > len(grid.shape)
+    voxels = _voxels(grid, values, timed or bool(frame.header and len(frame.header.shape) == 3))
     if max(voxels.shape) >= 2**15:
         raise InputError("NIfTI holds up to 32,767 cells along an axis; use --format nrrd")
-    image = nibabel.Nifti1Image(voxels, affine)
-    image.header.set_qform(affine, "aligned")
+    image = nibabel.Nifti1Image(voxels, None)
+    image.header.set_qform(*forms[0])
+    image.header.set_sform(*forms[1])
     image.header.set_xyzt_units(_NIFTI_UNITS.get(unit or "", "unknown"))
+    if unit is None and grid.placement.frame_unit in NANOMETRES:
+        image.header["descrip"] = f"lengths in {grid.placement.frame_unit}"
     nibabel.save(image, path)
 
 
 def write_nrrd(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
+    """Write values on a grid as NRRD, in the space of the mask's file if NRRD has that space."""
     import nrrd
 
-    frame, affine, voxels = grid.placement.frame, grid.affine, grid.in_file_order(values)
-    timed, unit = values.ndim - len(grid.shape), grid.placement.frame_unit
-    ndim, header = voxels.ndim - timed, dict[str, Any]()
-    if frame.towards in _NRRD_SPACES and frame.dimensions == 3:
-        header["space"] = "-".join(DIRECTIONS[letter] for letter in frame.towards)
-    else:
-        header["space dimension"] = frame.dimensions
-    steps = affine[: frame.dimensions, :ndim].T
-    header["space directions"] = np.vstack([steps, np.full((timed, frame.dimensions), np.nan)])
-    header["space origin"] = affine[: frame.dimensions, 3]
+    frame, unit = grid.placement.frame, grid.placement.frame_unit
+    (affine, towards), ndim = _place_in_itk(grid), frame.dimensions
+    if frame.nifti_forms and frame.header and frame.header.unit in _NIFTI_UNITS:
+        affine[:3] *= NANOMETRES[frame.header.unit] / NANOMETRES["mm"]  # as ITK does with a NIfTI
+        unit = "mm"
+    header: dict[str, Any] = {"space dimension": ndim}
+    if towards and ndim == 3:
+        space = towards if towards in _NRRD_SPACES else "LPS"
+        affine = to_ras(space).T @ to_ras(towards) @ affine
+        header = {"space": "-".join(DIRECTIONS[letter] for letter in space)}
+    timed = values.ndim - len(grid.shape)
+    header["space directions"] = np.vstack([affine[:ndim, :ndim].T, np.full((timed, ndim), np.nan)])
+    header["space origin"] = affine[:ndim, 3]
     header["kinds"] = ["domain"] * ndim + ["list"] * timed
     if unit:
-        header["space units"] = [unit] * frame.dimensions
-    nrrd.write(str(path), voxels, header, compression_level=1)
+        header["space units"] = [unit] * ndim
+    nrrd.write(str(path), _voxels(grid, values, ndim == 3), header, compression_level=1)
+
+
+def _voxels(grid: ImageGrid, values: np.ndarray, solid: bool) -> np.ndarray:
+    """Return the values in the file's order. If `solid`, a flat image gets a third axis."""
+    voxels = grid.in_file_order(values)
+    return np.expand_dims(voxels, 2) if solid and len(grid.placement.file_shape) == 2 else voxels
+
+
+def _place_in_itk(grid: ImageGrid) -> tuple[np.ndarray, str | None]:
+    """Return the grid's affine where ITK puts the mask's file, and the directions of that world.
+
+    ITK is the library under 3D Slicer and ITK-SNAP. It goes by the file's header alone, so the
+    deck's `orientation` counts only for a file that has none. Its own world is LPS.
+    """
+    frame = grid.placement.frame
+    form = frame.affine
+    if frame.nifti_forms:
+        (qform, qform_code), (sform, sform_code) = ((np.array(r), c) for r, c in frame.nifti_forms)
+        sides = np.linalg.norm(sform[:3, :3], axis=0)
+        directions = sform[:3, :3] / sides
+        square = np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
+        if qform_code and not (sform_code == _SCANNER and square):
+            form = qform
+        else:  # ITK takes the size of a voxel from pixdim even here, and the qform holds that.
+            form = sform
+            form[:3, :3] = directions * np.linalg.norm(qform[:3, :3], axis=0)
+    if frame.header:
+        return grid.affine_in(form), frame.header.towards or "LPS"
+    sides = np.diag(form)[: frame.dimensions]
+    if grid.mask and np.allclose(form, Frame.of(np.diag(sides), sides / 2).affine, atol=0):
+        form[:3, 3] = 0  # ITK puts the centre of a plain picture's first pixel at the origin.
+        return grid.affine_in(form), frame.towards or "LPS"
+    return grid.affine, frame.towards
 
 
 WRITERS = {"tiff": write_tiff, "nrrd": write_nrrd, "nifti": write_nifti}

@@ -97,7 +97,8 @@ class Measurement:
     @property
     def has_chosen_window(self) -> bool:
         """Whether the deck says when to sample, instead of leaving that to the default."""
-        return "window" in self.table or "times" in self.table
+        left_open = self.stored.was_chosen(("measure", self.name, "window"))
+        return "times" in self.table or ("window" in self.table and not left_open)
 
     @property
     def last_row(self) -> int:

@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,7 +53,9 @@ def _described(found: "Comparison") -> str:
         f"{found.measure}, over {found.pixels:,} cells of tissue; errors are over large blocks"
     ]
     for key in ("pearson", "spearman", "beta", "pearson_optical"):
-        lines.append(f"  {key:16}{with_error(found[key], found[f'{key}_error'])}")
+        value = with_error(found[key], found[f"{key}_error"])
+        lines.append(f"  {key:16}{'withheld' if math.isnan(found[key]) else value}")
+    lines.append(f"  {'ceiling':16}{found.ceiling:.2f}, which the run's own noise sets on pearson")
     if found.regions:
         lines.append(
             f"\n  {'region':16}{'cells':>10}{'density':>12}{'brightness':>12}{'pearson':>9}"

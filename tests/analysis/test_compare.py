@@ -10,7 +10,7 @@ from scipy import ndimage, stats
 
 import rfbm_hpc
 from drawn import assert_tidy
-from rfbm_hpc.analysis.comparison import Correlation, blocks, with_error
+from rfbm_hpc.analysis.comparison import Correlation, blocks, value_and_error
 from support import cli, deck, simulate
 
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns
@@ -76,7 +76,44 @@ def test_a_coarser_grid_averages_the_image(result, compared):
     rows = np.kron(np.nan_to_num(coarse), np.ones((2, 2))) + np.resize([1e-3, -1e-3], LABELS.shape)
     found = compared(rows, stain="bright", measure="coarse")
     assert found.pearson == pytest.approx(1)
+    assert np.isnan(found.beta)
     assert "upper bound" in " ".join(found.warnings)
+
+
+def test_a_noisy_run_gives_no_beta(result, probability, tmp_path):
+    tifffile.imwrite(tmp_path / "stain.tif", np.exp(-BETA * probability))
+    source = deck(32, 128, domain=result.settings["domain"], run={"seed": 2}, measure={"grid": {}})
+    found = rfbm_hpc.compare(simulate(source), tmp_path / "stain.tif")
+    assert 0 < found.pearson < found.ceiling + 2 * found.pearson_error
+    assert np.isnan(found.beta)
+    assert "noise" in " ".join(found.warnings)
+
+
+@pytest.mark.parametrize("kind", ["svs", "ome.tif"])
+def test_a_scanners_slide_is_read_at_a_level_that_fits(result, probability, tmp_path, kind):
+    """Its full image is too large to be chosen, and is left black to show that."""
+    grey = np.uint8(255 * np.exp(-BETA * probability))
+
+    def level(zoom):
+        return np.repeat(np.kron(grey, np.ones((zoom, zoom), np.uint8))[..., None], 3, axis=2)
+
+    full, tiled = np.zeros((24 * 160, 32 * 160, 3), np.uint8), {"tile": (256, 256)}
+    options = {"compression": "zlib", "photometric": "rgb"}
+    macro = np.zeros((50, 140, 3), np.uint8)
+    with tifffile.TiffWriter(path := tmp_path / f"slide.{kind}") as file:
+        if kind == "svs":
+            options |= {"description": "Aperio Image Library v12\n|MPP = 0.5", "metadata": None}
+            file.write(full, **tiled, **options)
+            file.write(level(1) // 64, **options)  # the thumbnail
+            file.write(level(40), **tiled, **options)
+            file.write(macro, subfiletype=9, **{**options, "description": "Aperio\nmacro 140x50"})
+        else:
+            file.write(full, subifds=1, **tiled, **options)
+            file.write(level(40), subfiletype=1, **tiled, **options)
+            file.write(macro, metadata={"Name": "macro image"}, **options)
+    found = rfbm_hpc.compare(result, path)
+    assert found.beta == pytest.approx(BETA, rel=0.02)
+    assert "1280 × 960" in " ".join(found.warnings).replace(",", "")
 
 
 def test_the_wrong_stain_is_noticed(probability, compared):
@@ -108,7 +145,7 @@ def test_errors_allow_for_neighbours_that_are_alike():
     block = blocks(np.argwhere(np.ones((48, 48))))
     r, error = np.array(
         [
-            with_error(Correlation(a.ravel(), b.ravel(), block).of())
+            value_and_error(Correlation(a.ravel(), b.ravel(), block).of())
             for a, b in zip(*fields, strict=True)
         ]
     ).T

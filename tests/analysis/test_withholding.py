@@ -97,7 +97,8 @@ def test_legends_error_bars_and_printed_fits_show_the_combined_error(tmp_path):
     results = [simulate(source, tmp_path / f"{n}.h5") for n, source in enumerate(sources)]
     figure = rfbm_hpc.plot(results)["wall_distance"]
     points = curves(figure.axes[1]).values()
-    for result, label, (_, _, bar) in zip(results, legend(figure)[-2:], points, strict=True):
+    labels = [label for label in legend(figure) if "kappa" in label]
+    for result, label, (_, _, bar) in zip(results, labels, points, strict=True):
         (fit,) = rfbm_hpc.fit(result)
         combined = math.hypot(fit.error, fit.systematic)
         assert combined > 2 * fit.error

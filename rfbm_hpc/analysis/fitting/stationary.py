@@ -57,6 +57,17 @@ def transient(item: Measurement) -> Transient | None:
     return max(filter(None, found), default=None)
 
 
+def is_too_early(item: Measurement) -> bool:
+    """Return whether a histogram's default window holds a transient of over 1% of the density.
+
+    A window from step 0, as in a mask, is meant to hold the whole of each fibre, and never does.
+    """
+    if "window" not in item.group.attrs or item.has_chosen_window or not item.window(0)[0]:
+        return False
+    found = may_settle(item.case) and transient(item)
+    return bool(found and found.matters(0.01))
+
+
 def may_settle(case: Case) -> bool:
     """Return whether a stationary state exists, or a force that is a formula may give one."""
     if case.force.formula and not case.wall.absorbs:

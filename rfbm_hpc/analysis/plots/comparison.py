@@ -1,7 +1,6 @@
 """The figure of a comparison: a micrograph beside the optical density that was fitted to it."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 import matplotlib
@@ -46,12 +45,11 @@ class ComparisonPanels:
         probability: np.ndarray,
         brightness: np.ndarray,
         beta: float,
-        pearson: float,
-        name: str,
+        title: str,
     ) -> Self:
         """Make the panels from arrays on the item's grid, of which the cells in `used` count.
 
-        `name` is that of the micrograph's file. If `beta` is NaN, a straight line is fitted instead.
+        If `beta` is NaN, a straight line is fitted instead.
         """
         domain, p, seen = item.case.domain, probability[used], brightness[used]
         optical = np.exp(-beta * p) if np.isfinite(beta) else p / p.max()
@@ -63,8 +61,6 @@ class ComparisonPanels:
         both = np.full((2, *used.shape), np.nan, np.float32)
         both[:, used] = seen, fitted
         axes = [AXIS_NAMES.index(axis) for axis in item.axes]
-        title = f"{item.stored.path.name} against {Path(name).name}: r = {pearson:.2f}"
-        title += f", β = {beta:.3g}" if np.isfinite(beta) else ""
         if used.ndim == 3:
             index = used.sum(axis=(0, 1)).argmax()
             both, cut = both[..., index], AXIS_NAMES[axes.pop()]

@@ -56,16 +56,9 @@ class PlotItem(Measurement):
     def fit(self) -> Fit | None:
         return self.detailed_fit.fit if self.detailed_fit else None
 
-    @property
+    @functools.cached_property
     def is_too_early(self) -> bool:
-        """Whether this is a histogram whose default window still holds a transient above 1%.
-
-        A window from step 0, as in a mask, is meant to hold the whole of each fibre.
-        """
-        if "window" not in self.group.attrs or self.has_chosen_window or not self.window(0)[0]:
-            return False
-        found = stationary.may_settle(self.case) and stationary.transient(self)
-        return bool(found and found.matters(0.01))
+        return stationary.is_too_early(self)
 
     @functools.cached_property
     def share_outside(self) -> float:

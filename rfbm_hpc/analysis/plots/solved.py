@@ -19,7 +19,7 @@ from rfbm_hpc.stepping.populations import SIZES
 _MOST_PANELS = 6
 
 
-def exponents(group: PlotGroup) -> Iterator[tuple[str, style.Sheet]]:
+def exponents(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     """Draw a figure for each shape and rule that the results have."""
     kinds: dict[tuple[str, str], list[PlotItem]] = {}
     for item in group:
@@ -27,12 +27,12 @@ def exponents(group: PlotGroup) -> Iterator[tuple[str, style.Sheet]]:
     for kind, members in kinds.items():
         part, suffix = group.part(members), "_".join(kind) * (len(kinds) > 1)
         if part.swept and all(part.swept in item.numbers for item in part):
-            figure, (ax,) = style.sheet()
+            figure, (ax,) = style.new_figure()
             against_swept(ax, part)
             yield suffix, style.finish(figure, part, _notes(part))
             continue
         for page in part.pages(_MOST_PANELS):
-            figure, axes = style.sheet(len(page))
+            figure, axes = style.new_figure(len(page))
             for ax, item in zip(axes, page, strict=True):
                 _against_step(ax, item)
                 ax.set_title(page.labels[item])
@@ -68,7 +68,7 @@ def against_swept(ax: Axes, group: PlotGroup) -> None:
         values = [_known_at(_case(group[0]), alpha) for alpha in alphas]
         style.guide(ax, of_alpha(np.array(alphas)), values, "exact")
     elif marks := [pair for pair in known if pair[1] is not None]:
-        ax.plot(*np.transpose(marks), "x", color="black", markersize=7, label="exact")
+        ax.plot(*np.array(marks).T, "x", color="black", markersize=7, label="exact")
     is_angle = key.endswith("_angle")
     ax.set_xlabel(text.symbol(key) + "  [degrees]" * is_angle)
     ax.set_ylabel(f"$\\{_case(group[0]).tip.symbol}$")

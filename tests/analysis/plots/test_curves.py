@@ -69,7 +69,7 @@ def test_wall_densities_with_their_fits_and_kappa_against_alpha(alphas, name, si
         )
         run, rise = np.diff(np.log(slope)).ravel()
         assert rise / run == pytest.approx(2 / alpha - 2)
-        np.testing.assert_allclose(np.ravel(point), [alpha, fit.exponent, fit.error])
+        np.testing.assert_allclose(np.ravel(point), [alpha, fit.exponent, fit.combined_error])
     ((alpha, kappa),) = lines(panel, r"$2/\alpha - 2$")
     np.testing.assert_allclose(kappa, 2 / alpha - 2)
 
