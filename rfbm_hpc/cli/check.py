@@ -24,7 +24,8 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice
     from rfbm_hpc.deck.deck import Deck
-    from rfbm_hpc.engine.cost import seconds_per_step
+    from rfbm_hpc.deck.exponent import ExponentCase
+    from rfbm_hpc.engine.cost import seconds_per_step, solver_seconds
     from rfbm_hpc.memory import bytes_text, resident
     from rfbm_hpc.store.output import kept_file
 
@@ -41,6 +42,14 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
         one = found.case(index)
         if index == indices[0]:
             _show_settings(one)
+        click.echo(
+            f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {found.output_of(index)}"
+        )
+        if isinstance(one, ExponentCase):
+            total += (hours := solver_seconds(one) / 3600)
+            click.echo(f"  finds            {one.summary}")
+            click.echo(f"  cost             {_cost(hours)}, or more if it must refine its step")
+            continue
         # Cases of one kind share a trial, and a deck of very many kinds reuses the last.
         kind = (
             one.domain.shape,
@@ -59,9 +68,6 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             per_step = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim
         hours = per_step * one.total_steps / 3600
         total += hours
-        click.echo(
-            f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {found.output_of(index)}"
-        )
         click.echo(f"  crossover time   {_crossover(one)}")
         click.echo(f"  memory per rank  {_memory(one, read, reading)}")
         click.echo(f"  file size        {bytes_text(advice.file_size(one))}")

@@ -125,8 +125,9 @@ class Case(OfSystem):
 
     @property
     def summary(self) -> str:
-        """How much is simulated, in a few words."""
-        return f"{self.run.particles:,} particles × {self.run.steps:,} steps"
+        """What is simulated, in a few words."""
+        effort = f"{self.run.particles:,} particles × {self.run.steps:,} steps"
+        return f"{effort}, α = {self.noise.alpha:g}, {self.domain.shape}"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}

@@ -9,23 +9,28 @@ from typing import cast
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.deck.exponent import MEASUREMENT, ExponentCase
 from rfbm_hpc.engine.local_ensemble import Walker
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.base import Measure, Scene
+from rfbm_hpc.measures.decay import Rates
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.histogram import HistogramPlan
 from rfbm_hpc.measures.plan import Plan
+from rfbm_hpc.measures.stages import least_cost
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod, AdaptiveStepper
+from rfbm_hpc.stepping.populations import SIZES, Setup
 
 # A case that steps at about the speed of another, in little memory.
 
 LONGEST_CIRCULANT = 2**18
+_TRIAL_POPULATIONS = 8
 _MOST_PIXELS = 2**20
 _MOST_BYTES = 2**24  # for each measurement
 
@@ -94,6 +99,21 @@ def seconds_per_step(case: Case, patience: float = 1.0) -> float:
     if isinstance(method := small.method, AdaptiveMethod):
         return _adaptive(small, method, patience) / case.run.steps
     return _walking(small) + (_long_circulant(case) if small.noise != case.noise else 0.0)
+
+
+def solver_seconds(case: ExponentCase) -> float:
+    """Return the core-seconds of the exponent solver, if its first step turns out fine enough."""
+    setup = Setup(case.tip.round_level + 4, SIZES[1])
+    tally = Tally(case.plans[MEASUREMENT])
+    walker = Walker(replace(case, schedule=((setup, _TRIAL_POPULATIONS),)), [tally])
+    began = time.process_time()
+    for population in range(_TRIAL_POPULATIONS):
+        walker.take(population, population + 1, 0, None)
+        while walker.step < case.run.steps:
+            walker.advance()
+    per_cost = (time.process_time() - began) / (_TRIAL_POPULATIONS * setup.cost)
+    scatter = float(Rates(case.tip, tally.cells).scatter[setup.cell])
+    return per_cost * least_cost(case.tip, scatter, case.error)
 
 
 def _long_circulant(case: Case) -> float:

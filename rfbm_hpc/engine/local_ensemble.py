@@ -111,6 +111,10 @@ class LocalEnsemble:
         for lot in joined(lots):
             (self._finished if lot.step == self.case.run.steps else self._waiting).append(lot)
 
+    def go_on_with(self, case: Case) -> None:
+        """Take up a case that has more particles and is otherwise the same."""
+        self.case, self._walker = case, None
+
     @property
     def busy(self) -> bool:
         return self._walking is not None or bool(self._waiting)

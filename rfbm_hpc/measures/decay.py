@@ -197,12 +197,8 @@ class DecayPlan(Plan):
         deltas, shares = 2.0 ** -np.array(LEVELS), np.array(SHIFTS) / 100
         scales = {"delta": deltas, "replicas": np.array(SIZES), "shift": shares}
         by_setup = ("step", "delta", "replicas", "shift")
-        numbers = (
-            "exponent",
-            "exponent_error",
-            "systematic",
-            *(f"systematic_{s}" for s in SOURCES),
-        )
+        numbers = ["exponent", "exponent_error", "systematic"]
+        numbers += [f"systematic_{source}" for source in SOURCES]
         fields = {
             "batch_sums": Field(tuple(dims), np.int64),
             "populations": Field(by_setup, np.int64),

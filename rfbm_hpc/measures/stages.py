@@ -45,6 +45,16 @@ def first_stage(tip: Tip) -> Schedule:
     return tuple((setup, FEWEST_POPULATIONS) for setup in design)
 
 
+def least_cost(tip: Tip, scatter: float, wanted: float) -> float:
+    """Return about the sum of `Setup.cost` over a run that keeps its first design.
+
+    `scatter` is the standard deviation of the exponent from one population.
+    """
+    design = Design.at(tip, first_level(tip), SIZES[1])
+    counts = _counts(tip, design, np.full(len(design), scatter), wanted, systematic=wanted / 2)
+    return float(np.maximum(counts, FEWEST_POPULATIONS) @ [setup.cost for setup in design])
+
+
 def next_stage(rates: Rates, wanted: float) -> Schedule:
     """Return the populations to add.
 
@@ -93,21 +103,28 @@ def _refined(tip: Tip, found: Estimate, wanted: float, benefit_of_doubt: float) 
 
 
 def _allotted(rates: Rates, found: Estimate, wanted: float) -> Schedule:
-    """Return the numbers of populations that meet the statistical error at the least cost."""
-    design, beyond = found.design, extrapolation_factor(rates.tip)
-    room = math.sqrt(max(wanted**2 - found.systematic**2, 0))
+    """Return how many populations each setup of the design is to have after the next stage."""
+    design = found.design
     if design.fine.level == LEVELS[-1]:  # statistics cannot make up for a step that is too coarse
         wanted = max(wanted, found.systematics["step"], found.systematics["shift"])
-    error = 0.9 * max(room, _LEAST_FOR_STATISTICS * wanted)
-    scatters, root_costs = rates.scatters(design), np.sqrt([setup.cost for setup in design[:2]])
-    parts = scatters[:2] * (1 + beyond, beyond)
-    of_limit = parts / root_costs * (parts * root_costs).sum() / error**2
-    of_checks = (scatters[2:4] / (wanted / 4)) ** 2
-    counts = np.ceil([*of_limit, *of_checks, FEWEST_POPULATIONS])
+    counts = _counts(rates.tip, design, rates.scatters(design), wanted, found.systematic)
     return tuple(
         (setup, int(min(count, _MOST_GROWTH * rates.populations[setup.cell])))
         for setup, count in zip(design, counts, strict=True)
     )
+
+
+def _counts(
+    tip: Tip, design: Design, scatters: np.ndarray, wanted: float, systematic: float
+) -> np.ndarray:
+    """Return the numbers of populations that meet the statistical error at the least cost."""
+    room, beyond = math.sqrt(max(wanted**2 - systematic**2, 0)), extrapolation_factor(tip)
+    error = 0.9 * max(room, _LEAST_FOR_STATISTICS * wanted)
+    root_costs = np.sqrt([setup.cost for setup in design[:2]])
+    parts = scatters[:2] * (1 + beyond, beyond)
+    of_limit = parts / root_costs * (parts * root_costs).sum() / error**2
+    of_checks = (scatters[2:4] / (wanted / 4)) ** 2
+    return np.ceil([*of_limit, *of_checks, FEWEST_POPULATIONS])
 
 
 def _missing(rates: Rates, totals: Schedule) -> Schedule:
