@@ -22,6 +22,7 @@ from rfbm_hpc.jit import cache
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.store import standing
 from rfbm_hpc.store.output import Output, kept_file
+from rfbm_hpc.store.remarks import remarks_on
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,9 @@ class _Job:
             state = "complete" if run.fraction == 1 else f"partial, {run.fraction:.1%}"
             if request.is_kept:
                 self._reporter.say(f"wrote {path} ({state}): {', '.join(case.plans)}")
+            if run.fraction == 1:
+                for remark in world.on_root(lambda: remarks_on(path, case)):
+                    self._reporter.say(f"  {remark}")
             return run.fraction == 1
 
     def _commit_to_stepping(self) -> bool:
