@@ -9,8 +9,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
+from rfbm_hpc.geometry.accessible import Room
 from rfbm_hpc.geometry.domain import Domain, Place
-from rfbm_hpc.geometry.room import Room
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import OfSystem
