@@ -1,4 +1,7 @@
-"""The room that particles have where some walls are soft: all that the hard ones leave."""
+"""The region that particles can reach when some walls are hard and others soft.
+
+Only the hard walls bound it, so only they clip the volumes of bins.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,11 +12,11 @@ from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.jit import Point
 
 
-class RoomShape(NamedTuple):
-    """Only what volumes need."""
+class AccessibleShape(NamedTuple):
+    """A shape with only its hard walls. It has just the methods that volumes need."""
 
     whole: Shape
-    hard: np.ndarray  # the numbers of those walls
+    hard: np.ndarray  # the numbers of the hard walls
 
     def wall_count(self) -> int:
         return len(self.hard)
@@ -25,13 +28,15 @@ class RoomShape(NamedTuple):
         return self.whole.crossing(x, direction, after)
 
 
-class Room(Domain):
-    whole: Any
-    hard: tuple[int, ...]
+class AccessibleRegion(Domain):
+    """A domain with only its hard walls. Its bounds reach `margin` beyond the soft ones."""
+
+    whole: Any  # the domain as the deck gives it
+    hard: tuple[int, ...]  # the numbers of its hard walls
     margin: float  # how far beyond a soft wall particles get
 
     def geometry(self) -> Any:
-        return RoomShape(self.whole.geometry(), np.array(self.hard, np.int64))
+        return AccessibleShape(self.whole.geometry(), np.array(self.hard, np.int64))
 
     @property
     def bounds(self) -> np.ndarray:
@@ -46,7 +51,7 @@ class Room(Domain):
         return None if corners is None else np.vstack([corners, self.bounds.T])
 
     def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
-        """As with soft walls alone, an axis that a grid drops spans the nominal domain."""
+        """As when all walls are soft, an axis that the grid drops spans the domain as drawn."""
         whole = self.whole
         if whole.flat_walls and whole is whole.bare:
             kept, slab = (
@@ -59,6 +64,8 @@ class Room(Domain):
     def projected(self, axes: tuple[int, ...]) -> tuple[Domain, float] | None:
         if axes == tuple(range(self.ndim)):
             return self, 1.0
-        part, behind = self.whole.projected(axes)  # only of a box
+        part, dropped_volume = self.whole.projected(axes)  # Only a box has projections.
         hard = tuple(2 * axes.index(w // 2) + w % 2 for w in self.hard if w // 2 in axes)
-        return Room(shape=self.shape, whole=part, hard=hard, margin=self.margin), behind
+        return AccessibleRegion(
+            shape=self.shape, whole=part, hard=hard, margin=self.margin
+        ), dropped_volume

@@ -1,4 +1,4 @@
-"""What every shape provides: a deck table, which makes compiled geometry for the kernels."""
+"""The [domain] table, of which each shape is a subclass, and the keys that all shapes share."""
 
 import itertools
 import math
@@ -19,17 +19,16 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Seed, Table, count, list_of, number, positive
 
-# What a shape declares about a point, for theory and fits to follow from.
-
 
 class Place(Table):
-    """A wall, a corner or a tip, from which distances are counted."""
+    """What lies at a point from which distances are measured: a wall, a corner or a tip.
 
-    walls: int | None = None  # how many meet there, if it is as if they met at right angles
-    half_angle: float | None = None  # of a tip, in degrees
+    The theory of a fit follows from it.
+    """
 
+    walls: int | None = None  # how many walls meet there, if they meet at right angles
+    half_angle: float | None = None  # the half angle of a tip, in degrees
 
-# The key `obstacles` of every [domain] table.
 
 MOST_OBSTACLES = 10**5
 Count = Annotated[int, count(1, MOST_OBSTACLES)]
@@ -44,10 +43,18 @@ def _centres(value: Any) -> tuple[tuple[float, ...], ...]:
 
 
 class ObstaclesTable(Table):
+    """Balls that are cut out of a bounded shape of two or three dimensions."""
+
     centers: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_centres)] | None = None
+    """The centres of the obstacles, as a list of points. Give either this or `count`."""
     count: Count | None = None
+    """How many obstacles to place uniformly at random in the shape. They may overlap."""
     radius: Annotated[tuple[float, ...], BeforeValidator(lambda value: list_of(positive, value))]
+    """The radius of all obstacles, or a list with one for each."""
     seed: Seed | None = None
+    """The seed that places the obstacles, by default 1. It is not `run.seed`, so runs that are to be
+    merged share their obstacles.
+    """
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,14 +69,12 @@ class ObstaclesTable(Table):
         return self
 
 
-# What every shape provides: a deck table, which makes compiled geometry for the kernels.
-
 JUMPED_BELOW = 3  # steps often jump a barrier that is thinner than this many sigma
 PATH_TEST_CURE = 'Only the end of a step is tested; set wall.test = "path" to stop that'
 
 
 class Aim(NamedTuple):
-    """Where a cut starts, where it points, and its half angle in degrees."""
+    """Where a cut begins, where it points, and its half angle in degrees."""
 
     origin: Point
     direction: Point
@@ -77,37 +82,45 @@ class Aim(NamedTuple):
 
 
 class Domain(Table, ABC):
-    """A [domain] table."""
+    """A [domain] table: the keys of a shape, and what Python code needs to know about it.
+
+    A new shape needs `geometry` and `bounds`. For a bounded shape everything else has a default, which
+    it may replace by a formula or a quicker method.
+    """
 
     shape: str
+    """The shape of the region that the particles walk in."""
     obstacles: ObstaclesTable | None = None
-    starts_uniformly: ClassVar[bool] = False
-    flat_walls: ClassVar[bool] = False  # they are the faces of `bounds`
-    arbitrary_origin: ClassVar[bool] = False  # so the mean square says nothing of the size
-    is_image: ClassVar[bool] = False  # it has pixels and perhaps a unit, and y points down
+    """Balls to cut out of the shape, as in {count = 40, radius = 5}. Together they are the wall
+    `obstacles`. By default there are none.
+    """
+    starts_uniformly: ClassVar[bool] = False  # By default the starts are not at the origin.
+    flat_walls: ClassVar[bool] = False  # The walls are the faces of `bounds`.
+    arbitrary_origin: ClassVar[bool] = False  # The origin is no centre, so ⟨|x|²⟩ means little.
+    is_image: ClassVar[bool] = False  # It has pixels and perhaps a unit, and y points down.
     default_window: ClassVar[tuple[str, str]] = ("50%", "100%")
 
     def loaded(self, inputs: Inputs, noise: NoiseTable) -> "Domain":
-        """This domain with its files read. Nothing else is called before this."""
+        """Return this domain with its files read. It is called before any other method."""
         return self
 
     @abstractmethod
     def geometry(self) -> Any:
-        """The Shape."""
+        """Return the `Shape` that kernels use."""
 
     @property
     @abstractmethod
     def bounds(self) -> np.ndarray:
-        """The bounding box: a row of low and high for each axis, infinite where it is open."""
+        """The bounding box, with the shape (axis, 2). It is infinite where the domain is open."""
 
     @property
     def walls(self) -> tuple[str, ...]:
-        """The names, in the order of the geometry's wall numbers."""
+        """The names of the walls, in the order in which the `Shape` numbers them."""
         return ("outer",)
 
     @property
     def size(self) -> float:
-        """The length or radius that a share such as "10%" refers to; inf if there is none."""
+        """The length or radius that a share such as "10%" refers to, or infinity if there is none."""
         return float(np.diff(self.bounds).min())
 
     @property
@@ -115,31 +128,44 @@ class Domain(Table, ABC):
         return float(cell_volumes(self, dict(enumerate(self.bounds)), {}, False).sum())
 
     def deepest(self, wall: int | None) -> float:
-        """The largest distance inside from this wall, or the nearest; a close upper bound will do."""
+        """Return how far inside a point can be from this wall, or with None from the nearest.
+
+        A close upper bound will do.
+        """
         sides, nearest = np.diff(self.bounds).ravel(), wall is None or len(self.walls) == 1
         return float(sides.min()) / 2 if nearest else math.hypot(*sides)
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        """The volume between each two signed distances from this wall, or the nearest.
+        """Return the volume between each two signed distances from a wall.
 
-        Unless the walls are soft, only the domain counts, and no edge is negative.
+        Parameters
+        ----------
+        wall
+            The number of the wall, or None for the nearest.
+        edges
+            Rising distances. They can be negative only if `soft`.
+        soft
+            Whether the walls are soft. If not, only what is inside the domain counts.
         """
         return layer_volumes(self, wall, edges)
 
     def outline(self) -> list[np.ndarray]:
-        """Lines to draw the walls with, each points × axes. These are right for a convex shape."""
+        """Return lines that draw the walls, each with the shape (point, axis).
+
+        The default is right for a convex shape.
+        """
         shape, (low, high) = with_defaults(self.geometry()), self.bounds.T
         planes = itertools.combinations(np.diag(high - low), 2)
         around = (((low + high) / 2 + arc(1) @ plane).tolist() for plane in planes)
         return [np.array([shape.nearest(tuple(y)) for y in ring]) for ring in around]
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
-        """The densities that suit the shape, as [measure] tables."""
+        """Return the [measure] tables, by name, of the densities that suit this shape."""
         return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
 
     @property
     def bare(self) -> "Domain":
-        """Without its obstacles."""
+        """This domain without its obstacles."""
         return self
 
     @property
@@ -166,107 +192,115 @@ class Domain(Table, ABC):
 
     @property
     def farthest(self) -> float:
-        """The largest |x| inside."""
+        """The largest |x| in the domain, or an upper bound on it."""
         return math.hypot(*np.abs(self.bounds).max(axis=1))
 
     def inside(self, points: np.ndarray) -> np.ndarray:
+        """Return whether each of the points, with the shape (point, axis), is in the domain."""
         inside = np.empty(len(points), bool)
         mark_inside(self.geometry(), np.array(points, float, order="C"), self.origin, inside)
         return inside
 
     def depths(self, points: np.ndarray, wall: int | None = None) -> np.ndarray:
+        """Return the signed distance of each point from a wall, by default from the nearest."""
         depths, points = np.empty(len(points)), np.array(points, float, order="C")
         find_depths(self.geometry(), -1 if wall is None else wall, points, self.origin, depths)
         return depths
 
     def chords(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The stretches of the lines that are inside: each one's line, and its first and last t."""
+        """Return the stretches of the lines that lie inside: each one's line, first t and last t."""
         lines = Lines(*(np.require(part, float, ["C", "W"]) for part in lines))
-        shape, room = self.geometry(), 2 * len(lines.low)
+        shape, capacity = self.geometry(), 2 * len(lines.low)
         while True:
-            owners, ends = np.empty(room, np.int64), np.empty((2, room))
+            owners, ends = np.empty(capacity, np.int64), np.empty((2, capacity))
             found = find_chords(shape, lines, self.origin, owners, ends)
-            if found <= room:
+            if found <= capacity:
                 return owners[:found], ends[0, :found], ends[1, :found]
-            room = found
+            capacity = found
 
     @property
     def corners(self) -> np.ndarray | None:
-        """Points × axes where the walls bend or reach furthest; bin volumes are integrated piece
-        by piece between them. None means too rough for that, and evenly spread lines are used.
+        """The points, with the shape (point, axis), where the walls bend or reach furthest.
+
+        Volumes are integrated piece by piece between them. None means that the walls are too rough for
+        that, and evenly spread lines are used instead.
         """
         return None
 
     def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
-        """A grid's volumes if the shape has a better way than chords, or else None.
+        """Return the volumes of a grid's cells, or None to have them integrated over chords.
 
-        They are an array over the kept axes, or anything that pickles and gives that array's
-        part for a slice of the first axis. `slab` has two edges for each dropped axis it limits.
+        The arguments are those of `volumes.cell_volumes`. The result is an array over the kept axes,
+        or an object that pickles and gives that array's part for a slice of the first axis.
         """
         return None
 
     def shell_volumes(self, edges: np.ndarray) -> np.ndarray | None:
-        """The volume between each two radii if the shape has a better way than chords."""
+        """Return the volume between each two radii, or None to have it integrated over chords."""
         return None
 
     def bundle_volumes(self, bundles: Any) -> np.ndarray | None:
-        """The volumes of `rays.Bundles` if the shape has a better way than chords."""
+        """Return the volumes of `ray_volumes.RayBundles`, or None to have them integrated."""
         return None
 
     def projected(self, axes: tuple[int, ...]) -> tuple["Domain", float] | None:
-        """If the domain is a product: its factor in these axes, and the volume of the other."""
+        """Return the domain's projection on these axes, and its volume in the other axes.
+
+        The result is None unless the domain is the product of the two, as a box is.
+        """
         return (self, 1.0) if axes == tuple(range(self.ndim)) else None
 
     def default_edges(self, axis: int) -> np.ndarray | None:
-        """A grid's edges along an axis if the deck gives none; None divides the bounds evenly."""
+        """Return a grid's default edges along an axis, or None to divide the bounds evenly."""
         return None
 
     def default_aim(self, origin: Point | None) -> Aim:
-        """The cut that suits the shape, given the deck's origin for it if there is one."""
+        """Return the cut that suits this shape, from the deck's `origin` if it gives one."""
         return Aim(origin or self.origin, (1.0, *self.origin[1:]))
 
     def place(self, point: Point) -> Place:
-        """What is at this point, if it is known to be a wall, a corner or a tip."""
+        """Return the wall, corner or tip at this point, or an empty `Place` if none is known."""
         return Place()
 
     def default_angles(self) -> tuple[str, float]:
-        """The angle that suits the shape, and its largest size inside in degrees."""
+        """Return the kind of angle that suits this shape, and its largest value inside, in degrees."""
         return "azimuth", 180.0
 
     def holds(self, point: Point) -> bool:
-        """For checking a deck, so it compiles nothing."""
+        """Return whether one point is inside. This compiles nothing, so it suits checking a deck."""
         return bool(with_defaults(self.geometry()).contains(point))
 
     @property
     def depth_error(self) -> float:
-        """The most that the geometry's `depth` understates a distance by, inside."""
+        """The most by which `Shape.depth` understates a distance inside the domain."""
         return 0.0
 
     @property
     def shared_memory(self) -> int:
-        """Bytes that the shape takes on a node, however many ranks that has."""
+        """The bytes that the shape takes on a node, however many ranks share it."""
         return 0
 
     def datasets(self) -> dict[str, np.ndarray]:
-        """What the result keeps of the shape for its users, by path."""
+        """Return the arrays that a result keeps of this shape, by their path in the file."""
         return {}
 
     def restored(self, datasets: Any) -> "Domain":
-        """Instead of `loaded`, for the analysis: this domain from what a result keeps of it."""
+        """Return this domain from the `datasets` of a result. The analysis uses it for `loaded`."""
         return self
 
     def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
-        """Which of two axes to draw across and which vertically, and whether that one runs down."""
+        """Return how to draw two axes: (horizontal, vertical), and whether the vertical runs down."""
         return plane, False
 
     def direction(self, axis: int) -> str | None:
-        """Where an axis grows to, if that has a name, such as "anterior"."""
+        """Return the direction in which an axis grows, such as "anterior", if it has a name."""
         return None
 
     def spread(self, uniform: np.ndarray) -> np.ndarray:
-        """Map rows of ndim + 1 numbers in [0, 1) evenly over a region that covers the domain.
+        """Return points spread evenly over a region that covers the domain.
 
-        Points that fall outside are drawn again, so the region should not be much larger.
+        `uniform` holds numbers in [0, 1), with the shape (point, ndim + 1). A point that falls outside
+        is drawn again, so the region should not be much larger than the domain.
         """
         low, high = self.bounds.T
         return low + uniform[:, : self.ndim] * (high - low)

@@ -1,7 +1,7 @@
-"""The volumes of bins that are bundles of rays from a point: shells, cuts and ranges of angle.
+"""The volumes of bins that are bundles of rays from one point: shells, cuts and ranges of angle.
 
-A ray's direction is its angle from an axis, which has a sign in the plane, and from three
-dimensions on also its bearing around that axis.
+A ray's direction is given by its angle from an axis, which has a sign in the plane. From three
+dimensions on it also has a bearing around that axis.
 """
 
 import math
@@ -10,22 +10,39 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Aim, Domain
+from rfbm_hpc.geometry.quadrature import integrate_adaptively, integrate_on_lattice
 from rfbm_hpc.geometry.shape import Lines
 from rfbm_hpc.geometry.vectors import ball_shells, unit_ball
-from rfbm_hpc.geometry.volumes import adaptive, lattice
 
 
-class Bundles(NamedTuple):
+class RayBundles(NamedTuple):
+    """Bins that each hold a range of directions and a range of distances from one point.
+
+    Attributes
+    ----------
+    origin
+        The point at which all rays begin.
+    frame
+        Orthonormal rows, of which the first is the axis that angles are measured from.
+    near, far
+        The range of distances of each bin.
+    low, high
+        The range of directions, with the shape (bin, coordinate): the angle, then the bearing.
+    half_width
+        The largest distance from the axis that counts.
+    """
+
     origin: np.ndarray
-    frame: np.ndarray  # orthonormal rows, the axis first
-    near: np.ndarray  # by bin
+    frame: np.ndarray
+    near: np.ndarray
     far: np.ndarray
-    low: np.ndarray  # bins × coordinates of the direction
+    low: np.ndarray
     high: np.ndarray
-    half_width: float = math.inf  # the largest distance from the axis
+    half_width: float = math.inf
 
 
 def shell_volumes(domain: Domain, edges: np.ndarray, soft: bool) -> np.ndarray:
+    """Return the volume between each two radii. With `soft` walls it is not clipped to the domain."""
     if soft or not domain.walls:
         return ball_shells(domain.ndim, edges)
     if (own := domain.shell_volumes(edges)) is not None:
@@ -37,7 +54,11 @@ def shell_volumes(domain: Domain, edges: np.ndarray, soft: bool) -> np.ndarray:
 def cut_volumes(
     domain: Domain, aim: Aim, half_width: float, edges: np.ndarray, soft: bool
 ) -> np.ndarray:
-    """Between distances from the origin, within both the angle and the half width of the axis."""
+    """Return the volume of a cut between each two distances from its origin.
+
+    The cut holds what lies within both `aim.half_angle` and `half_width` of its axis. With `soft`
+    walls it is not clipped to the domain.
+    """
     ndim, origin, edges = domain.ndim, np.array(aim.origin), np.maximum(edges, 0.0)
     if soft or not domain.walls:
         return _open_cut(ndim, math.radians(aim.half_angle), half_width, edges)
@@ -56,35 +77,41 @@ def cut_volumes(
     low[:, 0], high[:, 0] = -widest * (ndim == 2), widest
     frame = np.linalg.qr(np.column_stack([aim.direction, np.eye(ndim)]))[0].T
     frame[0] = aim.direction
-    return _integrated(domain, Bundles(origin, frame, near, far, low, high, half_width))
+    return _integrated(domain, RayBundles(origin, frame, near, far, low, high, half_width))
 
 
 def angle_volumes(domain: Domain, polar: bool, edges: np.ndarray) -> np.ndarray:
-    """Between angles in degrees. In free space that is the angle in radians, or the solid angle."""
+    """Return the volume of the domain between each two azimuths, or `polar` angles, in degrees.
+
+    In free space it is the angle in radians, or the solid angle.
+    """
     edges = np.radians(np.clip(edges, 0, 180) if polar else edges)
     if not domain.walls:
         return -math.tau * np.diff(np.cos(edges)) if polar else np.diff(edges)
-    domain, behind = (not polar and domain.projected((0, 1))) or (domain, 1.0)
+    domain, dropped_volume = (not polar and domain.projected((0, 1))) or (domain, 1.0)
     low, high = edges[:-1, np.newaxis], edges[1:, np.newaxis]
     frame = np.eye(domain.ndim)
     if domain.ndim == 3:
         frame, (start, stop) = frame[[2, 0, 1]], (-math.pi if polar else 0, math.pi)
         low, high = np.insert(low, int(polar), start, 1), np.insert(high, int(polar), stop, 1)
     near, far = np.zeros(len(low)), np.full(len(low), domain.farthest)
-    return behind * _integrated(domain, Bundles(np.zeros(domain.ndim), frame, near, far, low, high))
+    return dropped_volume * _integrated(
+        domain, RayBundles(np.zeros(domain.ndim), frame, near, far, low, high)
+    )
 
 
 def farthest_from(domain: Domain, origin: np.ndarray) -> float:
-    """A bound on the distance from the origin to any point inside."""
+    """Return an upper bound on the distance from `origin` to any point of the domain."""
     corner = np.abs(domain.bounds - origin[:, np.newaxis]).max(axis=1)
     return min(math.hypot(*corner), math.hypot(*origin) + domain.farthest)
 
 
 def _open_cut(ndim: int, half_angle: float, half_width: float, radii: np.ndarray) -> np.ndarray:
+    """Return the volumes of a cut in free space. The half angle is in radians."""
     from scipy.special import betainc
 
     def share(sine: np.ndarray | float) -> np.ndarray:
-        """Of all directions, those within an acute angle of the axis."""
+        """Return the share of all directions that lie within an acute angle of the axis."""
         return betainc((ndim - 1) / 2, 0.5, np.square(sine)) / 2
 
     if ndim == 1:
@@ -99,7 +126,8 @@ def _open_cut(ndim: int, half_angle: float, half_width: float, radii: np.ndarray
     return np.diff(cone + cylinder * (1 - 1 / ndim))
 
 
-def _integrated(domain: Domain, bundles: Bundles) -> np.ndarray:
+def _integrated(domain: Domain, bundles: RayBundles) -> np.ndarray:
+    """Return the volume of the domain in each bundle, from the chords of its rays."""
     if (own := domain.bundle_volumes(bundles)) is not None:
         return own
     ndim, filled = domain.ndim, np.flatnonzero(bundles.far > bundles.near)
@@ -118,7 +146,7 @@ def _integrated(domain: Domain, bundles: Bundles) -> np.ndarray:
 
     volumes, low, high = np.zeros(len(bundles.near)), bundles.low[filled], bundles.high[filled]
     if ndim > 3 or (corners := domain.corners) is None:
-        volumes[filled] = lattice(volume_inside, low, high)
+        volumes[filled] = integrate_on_lattice(volume_inside, low, high)
         return volumes
     along, *across = bundles.frame @ (corners - bundles.origin).T
     if ndim == 2:
@@ -126,14 +154,17 @@ def _integrated(domain: Domain, bundles: Bundles) -> np.ndarray:
     else:
         polar = np.arctan2(np.hypot(*across), along)
         breaks = np.column_stack([polar, np.arctan2(across[1], across[0])])
-    turned = [breaks + turn for turn in (-math.tau, 0, math.tau)]  # an azimuth may pass 180°
-    volumes[filled] = adaptive(volume_inside, low, high, np.vstack(turned).round(13))
+    turned = [breaks + turn for turn in (-math.tau, 0, math.tau)]  # An azimuth may pass 180°.
+    volumes[filled] = integrate_adaptively(volume_inside, low, high, np.vstack(turned).round(13))
     # Rays that start on a wall and head outwards find a chord as long as the rounding error.
     return np.where(volumes > (1e-13 * math.hypot(*bundles.origin)) ** ndim, volumes, 0)
 
 
 def _bearings(ndim: int, coordinates: tuple[np.ndarray, ...]) -> tuple[np.ndarray, float]:
-    """Unit vectors across the axis, as components × rays, and their measure per coordinate."""
+    """Return unit vectors across the axis, with the shape (component, ray), and their weight.
+
+    The weight turns an integral over the coordinates into one over the sphere of bearings.
+    """
     if ndim == 2:
         return np.ones(1), 1.0
     if ndim == 3:

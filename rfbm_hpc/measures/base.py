@@ -1,56 +1,89 @@
-"""What every measurement provides: a deck table, which makes a plan for one run.
+"""The [measure.NAME] table, of which each kind of measurement is a subclass.
 
-A plan keeps two sets of integers: its sums, `cells[batch, row, ...]`, and how many samples are
-behind them, `samples[batch, row]`. A row is one time or one window of steps. Integers add up the
-same in any order, which is why results do not depend on ranks or restarts.
+A `Measure` holds the keys of the deck. Given the `Scene` of a run, it makes the `Plan` that does the
+measuring. It also declares a `View`, which the result file stores and the analysis follows.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from rfbm_hpc.geometry.accessible import Room
+from rfbm_hpc.geometry.accessible import AccessibleRegion
 from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import OfSystem
 from rfbm_hpc.schema import Table, count
 
-# What a measurement declares itself to be. Its file stores this, and the analysis follows it.
-
 
 class Law(Table):
-    """A power law to fit: of a density against the distance from a place, or else against time."""
+    """A power law to fit: of a density against the distance from a place, or else against time.
+
+    Attributes
+    ----------
+    symbol
+        The name of the exponent.
+    sums
+        The dataset that follows the law when it is divided by `batch_samples`.
+    on_request
+        Whether it is fitted only if the user gives a range.
+    place
+        The wall, corner or tip that distances are measured from. It is None against time.
+    ends
+        Where that place lies on the axis of the bins: at the low end, at the high end, or both.
+    straight
+        Whether the place has no curvature, and no other wall bends the distance.
+    of_alpha
+        Against time, theory expects the exponent of_alpha[0]·α + of_alpha[1].
+    of_losses
+        Whether the law is the work of an absorbing wall.
+    """
 
     symbol: str = "kappa"
-    sums: str = "batch_counts"  # the dataset that, over `batch_samples`, follows the law
-    on_request: bool = False  # fitted only if a range is given
+    sums: str = "batch_counts"
+    on_request: bool = False
     place: Place | None = None
-    ends: tuple[float | None, float | None] = (0, None)  # where the place is on the bins' axis
-    straight: bool = True  # the place has no curvature, and no other wall bends the distance
-    of_alpha: tuple[float, float] | None = None  # against time, theory expects [0]·α + [1]
-    of_losses: bool = False  # it is the work of an absorbing wall
+    ends: tuple[float | None, float | None] = (0, None)
+    straight: bool = True
+    of_alpha: tuple[float, float] | None = None
+    of_losses: bool = False
 
 
 class View(Table):
-    """`curves` are any estimates, and a `spread` is a mean square that may level off. A `profile`
-    and a `map` are densities along one axis and several; `bars` are those of named parts.
-    A curve `q` is drawn with the dataset `q_free`, a free walk's values, if there is one.
+    """What a measurement is, for the purpose of its fits and figures.
+
+    Attributes
+    ----------
+    form
+        The kind of figure. "curves" are any estimates, and a "spread" is a mean square that may
+        level off. A "profile" is a density along one axis, a "map" along several, and "bars" in
+        named parts. A curve `q` is drawn with a free walk's values `q_free`, if they are stored.
+    quantities
+        The datasets to draw, with their labels, beginning with that of the law. By default all
+        estimates are drawn.
+    along
+        What the axis of a profile is.
+    words, symbol
+        The label and the symbol of the horizontal axis.
+    dimensions
+        The power of length in the volume of a bin, if it is not the domain's dimension.
+    law
+        The power law to fit, if there is one.
+    sign
+        Curves are multiplied by this before they are fitted and drawn.
     """
 
     form: Literal["curves", "spread", "profile", "map", "bars", "paths", "exits", "exponent"] = (
         "curves"
     )
-    quantities: dict[str, str] | None = None  # with labels, the law's first; else all estimates
-    along: Literal["axis", "radius", "distance", "angle"] | None = None  # of a profile
-    words: str = ""  # for that axis, or that of curves
+    quantities: dict[str, str] | None = None
+    along: Literal["axis", "radius", "distance", "angle"] | None = None
+    words: str = ""
     symbol: str = ""
-    dimensions: int | None = None  # the power of length in a bin's volume, if not the domain's
+    dimensions: int | None = None
     law: Law | None = None
-    sign: int = 1  # curves are fitted and drawn times this
+    sign: int = 1
 
-
-# What every measurement provides: a deck table, which makes a plan for one run.
 
 Batches = Annotated[int, count(1, 4096)]
 
@@ -66,7 +99,7 @@ class Scene(OfSystem):
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """The names of those in `Paths.extras`."""
+        """The names of the quantities that the step rule hands over in `Paths.extras`."""
         return self.dynamics.quantities if self.dynamics else ()
 
     @property
@@ -76,40 +109,59 @@ class Scene(OfSystem):
 
     @property
     def overshoot(self) -> float:
+        """How far particles get beyond a soft wall; 0 if there is none."""
         return self.system.soft_wall_depth
 
     @property
-    def room(self) -> Domain:
-        """What bins are cut to, unless all walls are soft."""
+    def accessible(self) -> Domain:
+        """The region that bins are clipped to, unless all walls are soft."""
         if self.wall.only_soft or not self.wall.soft:
             return self.domain
         hard = tuple(
             wall for wall, name in enumerate(self.domain.walls) if not self.wall.of(name).soft
         )
-        return Room(shape=self.domain.shape, whole=self.domain, hard=hard, margin=self.overshoot)
+        return AccessibleRegion(
+            shape=self.domain.shape, whole=self.domain, hard=hard, margin=self.overshoot
+        )
 
     @property
     def cloud(self) -> float | None:
-        """A radius that a potential keeps nearly all particles within."""
+        """The radius within which a potential keeps nearly all particles, or None."""
         return self.system.cloud_radius
 
 
 class Measure(Table, ABC):
-    """A [measure.NAME] table."""
+    """A [measure.NAME] table. A new kind needs its keys and `plan`, and an entry in `KINDS`."""
 
     kind: str
+    """What is measured. It may be left out if it is the table's name."""
 
     def resolved(self, scene: Scene) -> Self:
-        """With the defaults that depend on the run spelt out."""
+        """Return this table with those defaults filled in that depend on the run."""
         return self
 
     def view(self, domain: Domain) -> View:
-        """What it is, for its fits and figures. By default each estimate is drawn as a curve."""
+        """Return what the measurement is. By default each of its estimates is drawn as a curve."""
         return View()
 
     @abstractmethod
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
-        """Check the table against the run, raising BadKeyError. This is quick and compiles nothing."""
+        """Check this table against the run, and return its plan.
+
+        This must be quick and compile nothing. Slow work belongs in `Plan.prepare`.
+
+        Parameters
+        ----------
+        scene
+            The run.
+        inputs
+            Reads any file that the table names.
+
+        Raises
+        ------
+        BadKeyError
+            If a key does not suit the run. The message names the cure.
+        """
 
     def warnings(self, plan: Plan) -> list[str]:
         """Return what the user should know about this plan before the run."""

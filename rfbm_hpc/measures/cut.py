@@ -43,7 +43,7 @@ class CutBinner(NamedTuple):
             return UNSELECTED
         return find_bin(self.table, math.sqrt(square))
 
-    def leeway(self, x: Point) -> float:
+    def same_bin_radius(self, x: Point) -> float:
         x = _from_origin(self, x)
         along, r = dot(x, self.direction), math.sqrt(dot(x, x))
         across = moved(x, self.direction, -along)
@@ -116,7 +116,10 @@ class Cut(LineHistogram):
         axes = check_axes(self.axes, ndim)
         if (projection := scene.domain.projected(axes)) is None:
             raise BadKeyError("axes", "applies only to a box or free space; remove it")
-        (domain, dropped_volume), (room, _) = projection, scene.room.projected(axes) or projection
+        (domain, dropped_volume), (accessible, _) = (
+            projection,
+            scene.accessible.projected(axes) or projection,
+        )
         aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
         reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
         edges = self.make_edges(scene, 0, reach, "log", from_walls=any(aim.origin))
@@ -125,7 +128,9 @@ class Cut(LineHistogram):
             "distance",
             edges,
             partial(off_walls, scene, partial(_binner, ndim, axes, aim, half_width, edges)),
-            partial(_volumes, dropped_volume, room, aim, half_width, edges, scene.wall.only_soft),
+            partial(
+                _volumes, dropped_volume, accessible, aim, half_width, edges, scene.wall.only_soft
+            ),
             focus_of(edges, cut.origin, cut.kept),
             origin=aim.origin,
             direction=aim.direction,

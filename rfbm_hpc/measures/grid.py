@@ -92,7 +92,7 @@ class GridBinner(NamedTuple):
             flat, worst = np.int32(flat * self.tables[i].upper.size + found), min(worst, found)
         return worst if worst < 0 else flat
 
-    def leeway(self, x: Point) -> float:
+    def same_bin_radius(self, x: Point) -> float:
         least = math.inf
         for i in range(len(self.axes)):
             least = min(least, to_nearest_edge(self.tables[i], x[self.axes[i]]))
@@ -178,7 +178,7 @@ class Grid(Histogram):
             },
             edges={f"edges_{AXIS_NAMES[axis]}": edges for axis, edges in kept.items()},
             binner=binner,
-            volumes=partial(cell_volumes, scene.room, kept, slab, scene.wall.only_soft),
+            volumes=partial(cell_volumes, scene.accessible, kept, slab, scene.wall.only_soft),
         )
 
     def _edges(self, scene: Scene, i: int, axis: int, kept: int) -> np.ndarray:

@@ -29,7 +29,7 @@ class RadialBinner(NamedTuple):
     def likely_bin_of(self, x: Point) -> np.int32:
         return likely_bin(self.table, math.sqrt(dot(x, x)))
 
-    def leeway(self, x: Point) -> float:
+    def same_bin_radius(self, x: Point) -> float:
         return to_nearest_edge(self.table, math.sqrt(dot(x, x)))
 
 
@@ -59,7 +59,7 @@ class Radial(LineHistogram):
         at_tip = scene.adaptive and scene.domain.place(origin).half_angle
         edges = self.make_edges(scene, 0, high, "log" if math.isinf(high) or at_tip else "linear")
         focus = focus_of(edges, origin, (1.0,) * len(origin))
-        volumes = partial(shell_volumes, scene.room, edges, scene.wall.only_soft)
+        volumes = partial(shell_volumes, scene.accessible, edges, scene.wall.only_soft)
         return Bins.along(
             "r", edges, partial(off_walls, scene, partial(_binner, edges)), volumes, focus
         )

@@ -42,7 +42,7 @@ class RegionBinner(NamedTuple):
         pixel = pixel_number(self.shape, x)
         return int(np.int64(self.numbers[np.uint64(pixel)])) - 1 if pixel >= 0 else OUTSIDE
 
-    def leeway(self, x: Point) -> float:
+    def same_bin_radius(self, x: Point) -> float:
         return to_pixel_border(self.shape, x)
 
 
@@ -79,10 +79,10 @@ class RegionMap:
             counts += np.bincount(numbers, minlength=len(counts))
         return counts[1:] * math.prod(pixels.pixel)
 
-    def volumes_in(self, room: Domain) -> np.ndarray:
+    def volumes_in(self, accessible: Domain) -> np.ndarray:
         """Return the volume of each region within a domain that may cut pixels, as obstacles do."""
         edges = {axis: self.mask.pixels.edges(axis) for axis in range(self.mask.ndim)}
-        volumes = cell_volumes(room, edges, {}, False).ravel()
+        volumes = cell_volumes(accessible, edges, {}, False).ravel()
         return np.bincount(self.numbers.ravel(), volumes, len(self.ids) + 1)[1:]
 
 
@@ -112,12 +112,12 @@ class Regions(Histogram):
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("kind", 'needs shape = "mask"')
         regions = self.region_map(scene.domain, inputs, not scene.wall.soft)
-        whole = scene.room is scene.domain.bare or scene.wall.only_soft
+        whole = scene.accessible is scene.domain.bare or scene.wall.only_soft
         return Bins(
             {"label": np.array(regions.ids)},
             {},
             regions.binner,
-            regions.volumes if whole else functools.partial(regions.volumes_in, scene.room),
+            regions.volumes if whole else functools.partial(regions.volumes_in, scene.accessible),
             labels={"name": (("label",), np.array(regions.names, object))},
             compares_halves=self.times is None,
         )

@@ -48,7 +48,7 @@ class WallBinner(NamedTuple):
     def likely_bin_of(self, x: Point) -> np.int32:
         return likely_bin(self.table, _distance(self, x))
 
-    def leeway(self, x: Point) -> float:
+    def same_bin_radius(self, x: Point) -> float:
         return self.shape.steady_within(x, to_nearest_edge(self.table, _distance(self, x)))
 
 
@@ -169,7 +169,7 @@ class WallDistance(LineHistogram):
         self.at_most_one_of("wall", "labels")
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("labels", 'needs shape = "mask"')
-        if scene.room is not scene.domain.bare:
+        if scene.accessible is not scene.domain.bare:
             raise BadKeyError(
                 "labels", "cannot go with obstacles, or with hard and soft walls mixed"
             )

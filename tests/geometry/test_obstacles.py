@@ -11,7 +11,7 @@ import rfbm_hpc
 from rfbm_hpc import InputError, fgn
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shape import with_defaults
-from rfbm_hpc.geometry.shapes.obstacles import covering, indexed, nearest_ball
+from rfbm_hpc.geometry.shapes.ball_search import covering, index_balls, nearest_ball
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 BOX = {"shape": "box", "lengths": [40, 30]}
@@ -24,7 +24,7 @@ def built(table):
 
 
 def gaps(domain, points):
-    _, centres, radii = domain.cut
+    _, centres, radii = domain.balls
     return (np.linalg.norm(points[..., np.newaxis, :] - centres, axis=-1) - radii).min(axis=-1)
 
 
@@ -33,7 +33,7 @@ def gaps(domain, points):
 def test_the_search_finds_what_trying_every_ball_does(count, size, spread, seed):
     random = np.random.default_rng(seed)
     centres, radii = random.normal(0, 5, (count, 2)) * [1, spread], size * random.random(count)
-    balls = indexed(built(BOX), centres, radii)
+    balls = index_balls(built(BOX), centres, radii)
     for point in [*random.normal(0, 15, (10, 2)), *(centres[:10] + random.normal(0, size, 2))]:
         expected = (np.linalg.norm(point - centres, axis=1) - radii).min()
         assert nearest_ball(balls, tuple(point))[1] == pytest.approx(expected)
@@ -69,7 +69,7 @@ def test_steps_among_obstacles_follow_their_definition(test):
     x, noise, ends = (
         part[~np.isnan(paths[:, 1:, 0])] for part in (paths[:, :-1], noise, paths[:, 1:])
     )
-    _, centres, radii = domain.cut
+    _, centres, radii = domain.balls
     along = np.einsum("nbk,nk->nb", centres - x[:, None], noise) / (noise**2).sum(axis=1)[:, None]
     closest = (
         x[:, None]

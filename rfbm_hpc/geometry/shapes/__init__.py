@@ -1,4 +1,4 @@
-"""The shapes. Each file holds a family's deck tables, compiled geometry and default measurements."""
+"""The shapes, and `SHAPES`, which lists them by their name in a deck."""
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes.ball import Disk, Ring, Sphere

@@ -1,4 +1,4 @@
-"""The disk and the sphere."""
+"""The round shapes: the disk, the sphere and the ring."""
 
 import math
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,10 +12,10 @@ from rfbm_hpc.geometry.vectors import arc, ball_shells, dot, minus, scaled, sphe
 from rfbm_hpc.jit import Point, put
 from rfbm_hpc.schema import Positive
 
-# The disk and the sphere.
-
 
 class BallShape(NamedTuple):
+    """The points within `radius` of the origin, in any dimension."""
+
     radius: float
 
     def contains(self, x: Point) -> bool:
@@ -28,7 +28,7 @@ class BallShape(NamedTuple):
         return self.radius - math.sqrt(dot(x, x))
 
     def normal(self, x: Point, wall: int) -> Point:
-        return scaled(x, -1 / max(math.sqrt(dot(x, x)), 1e-300))  # zero at the centre
+        return scaled(x, -1 / max(math.sqrt(dot(x, x)), 1e-300))  # It is zero at the centre.
 
     def convex_within(self, x: Point) -> float:
         return math.inf
@@ -48,12 +48,15 @@ class BallShape(NamedTuple):
         if self.contains(y):
             return math.inf
         step = minus(y, x)
-        a, b, room = dot(step, step), dot(x, step), self.radius * self.radius - dot(x, x)
-        return min((math.sqrt(b * b + a * room) - b) / a, 1.0)
+        a, b, slack = dot(step, step), dot(x, step), self.radius * self.radius - dot(x, x)
+        return min((math.sqrt(b * b + a * slack) - b) / a, 1.0)
 
 
 class Ball(Domain):
+    """What the disk and the sphere share."""
+
     radius: Positive
+    """The radius. The centre, or the tip of a sector or cone, is at the origin."""
     axes: ClassVar[int]
 
     def geometry(self) -> Any:
@@ -90,6 +93,8 @@ class Ball(Domain):
 
 
 class Disk(Ball):
+    """A disk about the origin."""
+
     axes = 2
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
@@ -97,18 +102,20 @@ class Disk(Ball):
 
 
 class Sphere(Ball):
+    """The inside of a sphere about the origin."""
+
     axes = 3
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
         return {kind: {"kind": kind} for kind in ("radial", "wall_distance")}
 
 
-# The ring: a disk with a round hole.
-
 _OUTER, _INNER = 0, 1
 
 
 class RingShape(NamedTuple):
+    """The points between the radii `inner` and `radius`."""
+
     radius: float
     inner: float
 
@@ -142,8 +149,8 @@ class RingShape(NamedTuple):
         return scaled(y, self.inner / r * (1 + 2.0**-50))
 
     def inset(self, y: Point, depth: float) -> Point:
-        room = min(depth, (self.radius - self.inner) / 4)
-        return RingShape(self.radius - room, self.inner + room).nearest(y)
+        shift = min(depth, (self.radius - self.inner) / 4)
+        return RingShape(self.radius - shift, self.inner + shift).nearest(y)
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return min(
@@ -158,7 +165,10 @@ def check_inner_radius(inner_radius: float, radius: float) -> None:
 
 
 class Ring(Disk):
+    """A disk with a round hole at its centre."""
+
     inner_radius: Positive
+    """The radius of the hole, whose wall is called `inner`."""
     starts_uniformly = True
 
     @model_validator(mode="after")

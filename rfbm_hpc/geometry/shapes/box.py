@@ -13,50 +13,12 @@ from rfbm_hpc.geometry.vectors import ball_shells, scaled
 from rfbm_hpc.jit import Point, put
 from rfbm_hpc.schema import AXIS_NAMES, MAX_DIMENSIONS, Positive, count, list_of, positive
 
-# The volume of a centred box between two radii, in any dimension.
-#
-# |x|² is a sum of independent squares, so its distribution is a convolution. That is done directly:
-# an FFT's rounding would swamp the corners, which hold 10^−16 of a box in eight dimensions.
-
-_NODES_PER_AXIS = 2**12
-_RADII_PER_TABLE = 8  # the ratio of the largest to the smallest
-
-
-def box_shells(half_sides: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    inscribed, top = half_sides.min(), float(np.linalg.norm(half_sides))
-    volumes = ball_shells(len(half_sides), np.minimum(edges, inscribed))
-    top = min(top, edges[-1])
-    while top > max(inscribed, edges[0]):
-        bottom = max(top / _RADII_PER_TABLE, inscribed)
-        volumes += _tabulated(np.minimum(half_sides, top), np.clip(edges, bottom, top))
-        top = bottom
-    return volumes
-
-
-def _tabulated(half_sides: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    nodes = _NODES_PER_AXIS * len(half_sides)
-    step = (half_sides**2).sum() / nodes
-    masses = functools.reduce(np.convolve, (_squares(half, step) for half in half_sides))
-    ends, where = np.arange(len(masses) + 1) - 0.5, radii**2 / step
-    where[where > nodes * (1 - 1e-12)] = ends[-1]  # what the nodes smear past the corner
-    below = np.interp(where, ends, np.append(0, masses.cumsum()))
-    above = np.interp(where, ends, np.append(masses[::-1].cumsum()[::-1], 0))
-    return np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
-
-
-def _squares(half: float, step: float) -> np.ndarray:
-    """The length of [−half, half] by x², shared between multiples of `step` so as to keep the mean."""
-    cells = np.arange(np.ceil(half * half / step))
-    low, high = np.sqrt(cells * step), np.minimum(np.sqrt((cells + 1) * step), half)
-    length, upper_share = 2 * (high - low), (low**2 + low * high + high**2) / (3 * step) - cells
-    return np.append(length * (1 - upper_share), 0) + np.append(0, length * upper_share)
-
-
-# Boxes, whose sides may be at infinity: free space, the half-line, the interval and the box.
+_NODES_PER_AXIS = 2**12  # in the tables of `box_shells`
+_RADII_PER_TABLE = 8  # the ratio of the largest radius in one such table to the smallest
 
 
 class BoxShape(NamedTuple):
-    """Wall 2a is the low side of axis a, and wall 2a + 1 its high side."""
+    """The points between `low` and `high`. Axis a has its low wall 2a and its high wall 2a + 1."""
 
     low: Point
     high: Point
@@ -91,8 +53,8 @@ class BoxShape(NamedTuple):
     def inset(self, y: Point, depth: float) -> Point:
         for axis in range(len(y)):
             low, high = self.low[axis], self.high[axis]
-            room = min(depth, (high - low) / 4)
-            y = put(y, axis, min(max(y[axis], low + room), high - room))
+            shift = min(depth, (high - low) / 4)
+            y = put(y, axis, min(max(y[axis], low + shift), high - shift))
         return y
 
     def depth(self, x: Point) -> float:
@@ -125,7 +87,7 @@ class BoxShape(NamedTuple):
                 value = 2 * low - value
             elif value > high:
                 value = 2 * high - value
-            if not low <= value <= high:  # the step is longer than the box
+            if not low <= value <= high:  # The step is longer than the box.
                 length = high - low
                 value = high - abs((value - low) % (2 * length) - length)
             y = put(y, axis, value)
@@ -133,7 +95,7 @@ class BoxShape(NamedTuple):
 
 
 class BoxDomain(Domain):
-    """What follows from the bounds alone."""
+    """What all boxes share. Everything follows from their `bounds`."""
 
     flat_walls: ClassVar[bool] = True
 
@@ -197,8 +159,8 @@ class BoxDomain(Domain):
             np.diff(edges if soft else np.clip(edges, *self.bounds[axis]))
             for axis, edges in {**kept, **slab}.items()
         ]
-        _, behind = self.projected((*kept, *slab))
-        volumes = behind * functools.reduce(np.multiply.outer, widths)
+        _, dropped_volume = self.projected((*kept, *slab))
+        volumes = dropped_volume * functools.reduce(np.multiply.outer, widths)
         return np.reshape(volumes, [len(edges) - 1 for edges in kept.values()])
 
     def shell_volumes(self, edges: np.ndarray) -> np.ndarray | None:
@@ -211,13 +173,15 @@ class BoxDomain(Domain):
         edges = np.minimum(edges, self.deepest(None))
         if self.ndim == 1:
             return np.diff(edges) * len(self.walls)
-        # The difference of two boxes, one axis at a time so that nothing cancels.
+        # A layer is the difference of two boxes. It is taken one axis at a time, so nothing cancels.
         outer, inner = (self.sides - 2 * ends[:, np.newaxis] for ends in (edges[:-1], edges[1:]))
         faces = (inner[:, :a].prod(1) * outer[:, a + 1 :].prod(1) for a in range(self.ndim))
         return 2 * np.diff(edges) * sum(faces)
 
 
 class _Projection(BoxDomain):
+    """A box's projection on some of its axes."""
+
     limits: list[list[float]]
 
     @property
@@ -230,7 +194,10 @@ class _Projection(BoxDomain):
 
 
 class Free(BoxDomain):
+    """All of space, without walls."""
+
     dimensions: Annotated[int, count(1, MAX_DIMENSIONS)] = 1
+    """The number of dimensions, up to 8."""
 
     @property
     def bounds(self) -> np.ndarray:
@@ -245,6 +212,8 @@ class Free(BoxDomain):
 
 
 class HalfLine(BoxDomain):
+    """The half-line x ≥ 0, with the wall `left`."""
+
     @property
     def bounds(self) -> np.ndarray:
         return np.array([[0.0, math.inf]])
@@ -258,7 +227,10 @@ class HalfLine(BoxDomain):
 
 
 class Interval(BoxDomain):
+    """An interval centred on the origin, with the walls `left` and `right`."""
+
     length: Positive
+    """The length L of the interval |x| ≤ L/2."""
 
     @property
     def bounds(self) -> np.ndarray:
@@ -280,8 +252,51 @@ def _parse_lengths(value: Any) -> tuple[float, ...]:
 
 
 class Box(BoxDomain):
+    """A box centred on the origin, with the walls `x_low`, `x_high`, `y_low` and so on."""
+
     lengths: Annotated[tuple[float, ...], BeforeValidator(_parse_lengths)]
+    """The length of the box along each axis, for up to 8 axes."""
 
     @property
     def bounds(self) -> np.ndarray:
         return np.outer(self.lengths, [-0.5, 0.5])
+
+
+def box_shells(half_sides: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the volume of a centred box between each two radii, in any dimension.
+
+    |x|² is a sum of independent squares, so its distribution is a convolution. That is done
+    directly: an FFT's rounding would swamp the corners, which hold 10^−16 of a box in eight
+    dimensions.
+    """
+    inscribed, top = half_sides.min(), float(np.linalg.norm(half_sides))
+    volumes = ball_shells(len(half_sides), np.minimum(edges, inscribed))
+    top = min(top, edges[-1])
+    while top > max(inscribed, edges[0]):
+        bottom = max(top / _RADII_PER_TABLE, inscribed)
+        volumes += _tabulated(np.minimum(half_sides, top), np.clip(edges, bottom, top))
+        top = bottom
+    return volumes
+
+
+def _tabulated(half_sides: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return the volumes between these radii, from one table of the distribution of |x|²."""
+    nodes = _NODES_PER_AXIS * len(half_sides)
+    step = (half_sides**2).sum() / nodes
+    masses = functools.reduce(np.convolve, (_squares(half, step) for half in half_sides))
+    ends, where = np.arange(len(masses) + 1) - 0.5, radii**2 / step
+    where[where > nodes * (1 - 1e-12)] = ends[-1]  # Include what is smeared past the corner.
+    below = np.interp(where, ends, np.append(0, masses.cumsum()))
+    above = np.interp(where, ends, np.append(masses[::-1].cumsum()[::-1], 0))
+    return np.where(below[1:] < above[:-1], np.diff(below), -np.diff(above))
+
+
+def _squares(half: float, step: float) -> np.ndarray:
+    """Return the distribution of x² over [−half, half], on the multiples of `step`.
+
+    Each stretch of x is shared between its two neighbouring multiples so as to keep its mean.
+    """
+    cells = np.arange(np.ceil(half * half / step))
+    low, high = np.sqrt(cells * step), np.minimum(np.sqrt((cells + 1) * step), half)
+    length, upper_share = 2 * (high - low), (low**2 + low * high + high**2) / (3 * step) - cells
+    return np.append(length * (1 - upper_share), 0) + np.append(0, length * upper_share)

@@ -45,11 +45,13 @@ class EllipseShape(NamedTuple):
 
 @jitted
 def _from_wall(a: float, b: float, x: Point) -> tuple[float, Point]:
-    """The distance and the inward normal. The nearest point is (a·p, b·q), where s > 0 makes
-    p² + q² = 1. 1/|(p, q)| is concave in s, so Newton's steps rise to the root and stop there.
+    """Return the distance from the wall, whose sign is not reliable, and the inward normal.
+
+    The nearest point of the wall is (a·p, b·q), where p and q depend on a parameter s > 0 that
+    must make p² + q² = 1. 1/|(p, q)| is concave in s, so Newton's steps rise to the root and stop.
     """
     m = min(a, b)
-    u, v = a * max(abs(x[0]), 1e-100 * m), b * max(abs(x[1]), 1e-100 * m)  # off the axes
+    u, v = a * max(abs(x[0]), 1e-100 * m), b * max(abs(x[1]), 1e-100 * m)  # Keep off the axes.
     c, d = (a - m) * (a + m), (b - m) * (b + m)
     s, p, q, better = 0.0, 1.0, 1.0, max(u - c, v - d)
     while better > s:
@@ -68,7 +70,10 @@ def _parse_semi_axes(value: Any) -> tuple[float, ...]:
 
 
 class Ellipse(Domain):
+    """The ellipse (x/a)² + (y/b)² ≤ 1."""
+
     semi_axes: Annotated[tuple[float, ...], BeforeValidator(_parse_semi_axes)]
+    """The semi-axes [a, b], along x and y."""
 
     def geometry(self) -> Any:
         return EllipseShape(*self.semi_axes)

@@ -1,4 +1,7 @@
-"""Any shape's table, with its obstacles cut out."""
+"""Obstacles: balls that are cut out of any bounded shape of two or three dimensions.
+
+`with_obstacles` turns a domain into one that has them. The shape without them is called bare.
+"""
 
 import functools
 import math
@@ -8,186 +11,42 @@ import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, AxisEdges, Domain
+from rfbm_hpc.geometry.quadrature import even_shares
 from rfbm_hpc.geometry.shape import Shape, first_exit
+from rfbm_hpc.geometry.shapes.ball_search import (
+    AT_WALL,
+    CROWDED,
+    Balls,
+    ball_of,
+    cell_of,
+    covering,
+    covers,
+    index_balls,
+    nearest_ball,
+)
 from rfbm_hpc.geometry.vectors import (
     arc,
     dot,
     minus,
     moved,
-    row_of,
     scaled,
     sphere_crossing,
     unit_ball,
 )
-from rfbm_hpc.geometry.volumes import cell_volumes, even_shares, layer_volumes, repeats
-from rfbm_hpc.jit import Point, inlined, jitted, put, trailing_zeros
+from rfbm_hpc.geometry.volumes import cell_volumes, layer_volumes
+from rfbm_hpc.jit import Point, inlined, jitted, put
 
-# Finds balls among many: a grid for those at a point, and a tree for the nearest.
-
-CROWDED, AT_WALL = 1, 2  # more than two balls touch a cell; it is not wholly in the bare shape
-_CELLS_PER_BALL, _FEWEST_CELLS, _MOST_CELLS = 32, 2**12, 2**21
-_PAIRS_AT_ONCE = 2**18
-
-
-class Balls(NamedTuple):
-    """The grid's outermost cells reach to infinity, and no ball touches them."""
-
-    # Rows of a centre and a radius. Ball n encloses 2n and 2n + 1, and the second half are the
-    # obstacles, some of them twice. Ball 0 has no size.
-    tree: np.ndarray
-    cells: np.ndarray  # a row of its first two balls, or 0, and its flags
-    members: np.ndarray  # of all cells, end to end
-    starts: np.ndarray  # where each cell's begin
-    low: Point
-    last: Point  # the last cell along each axis
-    per_length: float
-
-
-def tree_of(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    leaves, ndim = 1 << (len(radii) - 1).bit_length(), centres.shape[1]
-    balls = np.column_stack([centres, radii])[np.arange(leaves) * len(radii) // leaves]
-    levels = [np.zeros((1, ndim + 1))]
-    for level in range(leaves.bit_length() - 1):
-        groups = balls.reshape(1 << level, -1, ndim + 1)
-        points, sizes = groups[..., :-1], groups[..., -1]
-        low, high = points.min(axis=1), points.max(axis=1)
-        middle = (low + high) / 2
-        reach = (np.linalg.norm(points - middle[:, None], axis=2) + sizes).max(axis=1)
-        levels.append(np.column_stack([middle, reach * (1 + 1e-12)]))
-        along = np.take_along_axis(points, (high - low).argmax(axis=1)[:, None, None], 2)
-        balls = np.take_along_axis(groups, along.argsort(axis=1, kind="stable"), 1)
-    return np.vstack([*levels, balls.reshape(leaves, -1)])
-
-
-def indexed(bare: Domain, centres: np.ndarray, radii: np.ndarray) -> Balls:
-    tree, ndim = tree_of(centres, radii), bare.ndim
-    leaves = tree[len(tree) // 2 :]
-    numbers = len(leaves) + np.unique(leaves, axis=0, return_index=True)[1]
-    centres, radii = tree[numbers, :-1], tree[numbers, -1:]
-    low, high = (centres - radii).min(axis=0), (centres + radii).max(axis=0)
-    wanted = np.clip(_CELLS_PER_BALL * len(radii), _FEWEST_CELLS, _MOST_CELLS)
-    side = float(
-        max(((high - low).prod() / wanted) ** (1 / ndim), 1e-9 * np.abs([low, high]).max())
-    )
-    while (counts := np.ceil((high - low) / side).astype(int) + 3).prod() > 2 * wanted:
-        side *= 1.1
-    low = low - 1.5 * side
-    cell, ball = _touching((centres - low) / side, radii / side + 1e-4, counts)
-    members = numbers[ball[cell.argsort(kind="stable")]].astype(np.int32)
-    sizes = np.bincount(cell, minlength=counts.prod())
-    starts, cells = np.append(0, sizes.cumsum()), np.zeros((len(sizes), 3), np.int32)
-    for place in range(2):
-        cells[sizes > place, place] = members[starts[:-1][sizes > place] + place]
-    for first in range(0, len(cells), _PAIRS_AT_ONCE):
-        part = np.arange(first, min(first + _PAIRS_AT_ONCE, len(cells)))
-        index = np.column_stack(np.unravel_index(part, counts))
-        depths = bare.depths(low + (index + 0.5) * side) - bare.depth_error
-        clear = (depths > 0.51 * side * math.sqrt(ndim)) & (index % (counts - 1)).all(axis=1)
-        cells[part, 2] = CROWDED * (sizes[part] > 2) + AT_WALL * ~clear
-    last = tuple((counts - 1.0).tolist())
-    return Balls(tree, cells, members, starts, tuple(low.tolist()), last, 1 / side)
-
-
-def _touching(centres: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each cell and ball that touch. Lengths are in cells."""
-    first = np.floor(centres - radii).astype(int)
-    spans = np.floor(centres + radii).astype(int) - first + 1
-    boxes, pairs = spans.prod(axis=1), []
-    breaks = np.flatnonzero(np.diff(boxes.cumsum() // _PAIRS_AT_ONCE)) + 1
-    for part in np.split(np.arange(len(boxes)), breaks):
-        ball, rest = repeats(boxes[part])
-        ball, cell, square = part[ball], np.zeros(len(ball), int), np.zeros(len(ball))
-        for axis, count in enumerate(counts):
-            rest, index = np.divmod(rest, spans[ball, axis])
-            index += first[ball, axis]
-            square += np.maximum(np.abs(index + 0.5 - centres[ball, axis]) - 0.5, 0) ** 2
-            cell = cell * count + index
-        pairs.append(np.array([cell, ball], np.int32)[:, square <= radii[ball, 0] ** 2])
-    return np.hstack(pairs)
-
-
-@inlined
-def cell_of(balls: Balls, x: Point) -> np.uint64:
-    cell = 0
-    for axis in range(len(x)):
-        along, last = (x[axis] - balls.low[axis]) * balls.per_length, balls.last[axis]
-        along = along if along > 0 else 0.0  # NaN too
-        cell = cell * (int(last) + 1) + int(along if along < last else last)
-    return np.uint64(cell)
-
-
-@inlined
-def ball_of(balls: Balls, number: int, zero_point: Point) -> tuple[Point, float]:
-    return row_of(balls.tree, number, zero_point), balls.tree[np.uint64(number), len(zero_point)]
-
-
-@inlined
-def covers(balls: Balls, number: int, x: Point) -> bool:
-    centre, radius = ball_of(balls, number, x)
-    away = minus(x, centre)
-    return dot(away, away) < radius * radius
-
-
-@inlined
-def gap(balls: Balls, number: int, x: Point) -> float:
-    centre, radius = ball_of(balls, number, x)
-    away = minus(x, centre)
-    return math.sqrt(dot(away, away)) - radius
-
-
-@jitted
-def covering(balls: Balls, x: Point) -> int:
-    """The ball that x is deepest in, or 0."""
-    cell, found, least = cell_of(balls, x), 0, math.inf
-    for ball in balls.members[balls.starts[cell] : balls.starts[cell + np.uint64(1)]]:
-        if covers(balls, ball, x) and gap(balls, ball, x) < least:
-            found, least = ball, gap(balls, ball, x)
-    return found
-
-
-@jitted
-def nearest_ball(balls: Balls, x: Point) -> tuple[int, float]:
-    """Its number, and the signed distance from it."""
-    cell, found, least, leaves = cell_of(balls, x), 0, math.inf, len(balls.tree) >> 1
-    for ball in balls.members[balls.starts[cell] : balls.starts[cell + np.uint64(1)]]:
-        distance = gap(balls, ball, x)
-        if distance < least:
-            found, least = ball, distance
-    room = 0.5  # to the cell's border, beyond which the other balls are
-    for axis in range(len(x)):
-        room = min(room, 0.5 - abs((x[axis] - balls.low[axis]) * balls.per_length % 1 - 0.5))
-    if least * balls.per_length <= room:
-        return found, least
-    if not found:  # a good guess spares most of the search
-        found = 1
-        while found < leaves:
-            found = 2 * found + (gap(balls, 2 * found + 1, x) < gap(balls, 2 * found, x))
-        least = gap(balls, found, x)
-    node = 1
-    while True:
-        centre, radius = ball_of(balls, node, x)
-        away = minus(x, centre)
-        if dot(away, away) < (least + radius) ** 2:
-            if node < leaves:
-                node *= 2
-                continue
-            found, least = node, gap(balls, node, x)
-        node = (node + 1) >> trailing_zeros(node + 1)
-        if node == 1:
-            return found, least
-
-
-# The compiled geometry of a shape with obstacles. Their wall comes after the shape's own.
-
-_MOST_TURNS = 12  # in the search of a crevice
+_MOST_TURNS = 12  # so many walls are tried when the nearest point lies in a crevice
 
 
 class ObstructedShape(NamedTuple):
+    """A bare shape less the balls. They are one wall, which is numbered after the shape's own."""
+
     bare: Shape
     balls: Balls
 
     def contains(self, x: Point) -> bool:
-        # Few cells have flags, and the rest is free of branches that are hard to guess.
+        # Few cells have flags, and the other cells need no branch that is hard to predict.
         balls, cell = self.balls, cell_of(self.balls, x)
         if covers(balls, balls.cells[cell, 0], x) | covers(balls, balls.cells[cell, 1], x):
             return False
@@ -230,7 +89,7 @@ class ObstructedShape(NamedTuple):
         return min(own, self.bare.crossing(x, direction, after))
 
     def leaves(self, x: Point, y: Point) -> float:
-        return min(first_exit(self, x, y), self.bare.leaves(x, y))  # the second finds slits
+        return min(first_exit(self, x, y), self.bare.leaves(x, y))  # The second finds slits.
 
 
 @jitted
@@ -248,7 +107,7 @@ def _unit(vector: Point) -> Point:
 
 @jitted
 def _ball_crossing(balls: Balls, x: Point, direction: Point, after: float) -> float:
-    """The next crossing of a ball of the present cell, or else of the cell's border."""
+    """Return the next t at which the line crosses a ball of its present cell, or leaves the cell."""
     border = math.inf
     for axis in range(len(x)):
         if direction[axis] != 0:
@@ -272,8 +131,11 @@ def _ball_crossing(balls: Balls, x: Point, direction: Point, after: float) -> fl
 
 @jitted
 def _nearest(shape: ObstructedShape, y: Point) -> Point:
-    """It lies on the ball that is in the way. Each other wall that covers the best point so far is
-    a plane that cuts that ball, and the next point is the best on the cut.
+    """Return the point of the domain nearest to y.
+
+    If a ball covers the bare shape's nearest point, the answer lies on that ball. Each other wall
+    that covers the best point so far is taken as a plane that cuts the ball, and the next point is
+    the best one on that cut.
     """
     bare, balls = shape.bare, shape.balls
     start = bare.nearest(y)
@@ -281,8 +143,8 @@ def _nearest(shape: ObstructedShape, y: Point) -> Point:
     if not ball:
         return start
     centre, radius = ball_of(balls, ball, y)
-    hair, aim = 2.0**-48 * (radius + math.sqrt(dot(centre, centre))), minus(y, centre)
-    point = moved(centre, _unit(aim), radius + hair)
+    margin, aim = 2.0**-48 * (radius + math.sqrt(dot(centre, centre))), minus(y, centre)
+    point = moved(centre, _unit(aim), radius + margin)
     new, new_at = scaled(y, 0.0), 0.0  # the plane new·(p − centre) = new_at
     old, old_at = new, 0.0
     for _ in range(_MOST_TURNS):
@@ -291,23 +153,23 @@ def _nearest(shape: ObstructedShape, y: Point) -> Point:
             to_other, its_radius = ball_of(balls, other, y)
             to_other = minus(centre, to_other)
             apart, normal = math.sqrt(dot(to_other, to_other)), _unit(to_other)
-            at = ((its_radius + 4 * hair) ** 2 - (radius + hair) ** 2 - apart**2) / (2 * apart)
+            at = ((its_radius + 4 * margin) ** 2 - (radius + margin) ** 2 - apart**2) / (2 * apart)
         elif not bare.contains(point):
             foot = bare.nearest(point)
             normal = bare.normal(point, bare.wall_at(foot))
-            at = dot(normal, minus(foot, centre)) + hair
+            at = dot(normal, minus(foot, centre)) + margin
         else:
             return point
         if len(y) == 3 and abs(dot(normal, new)) < 0.999:
             old, old_at = new, new_at
-        new, new_at, hair = normal, at, 2 * hair
+        new, new_at, margin = normal, at, 2 * margin
         across = moved(old, new, -dot(old, new))
         middle, free = scaled(new, new_at), moved(aim, new, -dot(aim, new))
         square = dot(across, across)
         if square > 1e-6:
             middle = moved(middle, across, (old_at - dot(old, middle)) / square)
             free = moved(free, across, -dot(free, across) / square)
-        rest = (radius + hair) ** 2 - dot(middle, middle)
+        rest = (radius + margin) ** 2 - dot(middle, middle)
         if not rest >= 0:
             break
         point = moved(moved(centre, middle, 1.0), _unit(free), math.sqrt(rest))
@@ -316,7 +178,7 @@ def _nearest(shape: ObstructedShape, y: Point) -> Point:
 
 @jitted
 def _nearest_along_rays(shape: ObstructedShape, y: Point) -> Point:
-    """For a point that is buried in a heap of balls: the shortest way out along axes and diagonals."""
+    """Return the nearest free point along the axes and diagonals, for y deep in a heap of balls."""
     found, least = y, math.inf
     for ray in range(3 ** len(y)):
         direction = y
@@ -332,12 +194,11 @@ def _nearest_along_rays(shape: ObstructedShape, y: Point) -> Point:
     return found
 
 
-# Volumes of layers along the walls, where obstacles take a part of them. Chords give all others.
-
-_POINTS_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**22, 2**10, 2**17  # the last two for each layer
+_POINTS_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**22, 2**10, 2**17  # The last two are per layer.
 
 
 def free_volume(domain: Domain) -> float:
+    """Return the volume that the obstacles leave, from evenly spread points."""
     bare = domain.bare
     points = bare.spread(even_shares(_MOST_POINTS, bare.ndim + 1).T)
     return bare.volume * float(domain.inside(points).sum() / bare.inside(points).sum())
@@ -346,7 +207,10 @@ def free_volume(domain: Domain) -> float:
 def wall_volumes(
     domain: Domain, balls: np.ndarray, wall: int | None, edges: np.ndarray, soft: bool
 ) -> np.ndarray:
-    """`balls` has rows of a centre and a radius."""
+    """Return `Domain.wall_volumes` where obstacles take a part of the layers.
+
+    `balls` has a row of a centre and a radius for each obstacle.
+    """
     bare, own = domain.bare, len(domain.bare.walls)
     if wall == own:
         return _around_balls(domain, balls, wall, edges)
@@ -371,7 +235,11 @@ def wall_volumes(
 def _around_balls(
     domain: Domain, balls: np.ndarray, wall: int | None, edges: np.ndarray
 ) -> np.ndarray:
-    """Each ball's shell, times the share of it to which no other wall is nearer."""
+    """Return the volumes of the layers around the balls.
+
+    Each is the balls' shells, times the share of evenly spread points in them that are inside and
+    to which no other wall is nearer.
+    """
     ndim, volumes = domain.ndim, np.zeros(len(edges) - 1)
     count = int(np.clip(_POINTS_IN_ALL // len(volumes), _FEWEST_POINTS, _MOST_POINTS))
     # These steps spread each pair of coordinates evenly, and the plane needs only a pair.
@@ -396,22 +264,25 @@ def _around_balls(
     return volumes
 
 
-# Any shape's table, with its obstacles cut out.
-
 _MOST_DRAWS = 10**8
-_MOST_OVERLAP = 20  # their volumes together, over that of the box around them
-_MOST_CORNERS_IN_SPACE = 10  # obstacles; with more, a lattice is quicker than cutting at each
+_MOST_OVERLAP = 20  # the obstacles' total volume, over that of the box around them
+_MOST_CORNERS_IN_SPACE = 10  # With more obstacles, a lattice is quicker than cutting at each.
 _OUTLINE_POINTS, _MOST_DRAWN_IN_SPACE = 2**17, 20
 
 
-class Cut(NamedTuple):
+class Obstacles(NamedTuple):
+    """The balls that are cut out of a bare domain."""
+
     bare: Domain
     centres: np.ndarray
     radii: np.ndarray
 
 
 def with_obstacles(domain: Domain, kept: Any = None) -> Domain:
-    """The loaded domain with its obstacles, if it has any. A result has `kept` them in datasets."""
+    """Return a loaded domain with its obstacles cut out, or unchanged if it has none.
+
+    For a stored run, `kept` is the result file, which holds their centres.
+    """
     if (table := domain.obstacles) is None:
         return domain
     if domain.ndim not in (2, 3) or np.isinf(domain.bounds).any():
@@ -432,12 +303,12 @@ def with_obstacles(domain: Domain, kept: Any = None) -> Domain:
         )
     mixed = _blank(type(domain))
     mixed.__setstate__(domain.model_copy().__getstate__())
-    mixed.__dict__["_cut"] = Cut(domain, centres, radii)
+    mixed.__dict__["_obstacle_arrays"] = Obstacles(domain, centres, radii)
     return mixed
 
 
 def _drawn(domain: Domain, count: int, seed: int) -> np.ndarray:
-    """Evenly within the domain. NumPy promises that a generator's raw bits never change."""
+    """Return centres drawn evenly in the domain, from raw bits that NumPy promises not to change."""
     bits, (low, high), found = np.random.PCG64(seed), domain.bounds.T, []
     for _ in range(0, _MOST_DRAWS, batch := max(count, 2**12)):
         points = low + (bits.random_raw((batch, domain.ndim)) >> 11) * 2.0**-53 * (high - low)
@@ -457,22 +328,25 @@ def _blank(kind: type[Domain]) -> Any:
 
 
 class _Obstructed(Domain):
-    """Mixed into the shape's class, so that a mask is still a mask."""
+    """What obstacles change in a `Domain`.
+
+    It is mixed into the shape's own class, so that a mask with obstacles is still a `Mask`.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _blank, (type(self.bare),), self.__getstate__()
 
     @property
-    def cut(self) -> Cut:
-        return self.__dict__["_cut"]
+    def balls(self) -> Obstacles:
+        return self.__dict__["_obstacle_arrays"]
 
     @property
     def bare(self) -> Domain:
-        return self.cut.bare
+        return self.balls.bare
 
     @functools.cached_property
     def _geometry(self) -> ObstructedShape:
-        return ObstructedShape(self.bare.geometry(), indexed(*self.cut))
+        return ObstructedShape(self.bare.geometry(), index_balls(*self.balls))
 
     def geometry(self) -> Any:
         return self._geometry
@@ -495,7 +369,7 @@ class _Obstructed(Domain):
         return math.hypot(*np.ptp(self.bounds, axis=1)) if own else self.bare.deepest(wall)
 
     def holds(self, point: Point) -> bool:
-        bare, centres, radii = self.cut
+        bare, centres, radii = self.balls
         return bare.holds(point) and bool((((centres - point) ** 2).sum(axis=1) >= radii**2).all())
 
     def inside(self, points: np.ndarray) -> np.ndarray:
@@ -503,7 +377,7 @@ class _Obstructed(Domain):
 
     @property
     def corners(self) -> np.ndarray | None:
-        (bare, centres, radii), own = self.cut, self.bare.corners
+        (bare, centres, radii), own = self.balls, self.bare.corners
         if own is None or (self.ndim == 3 and len(radii) > _MOST_CORNERS_IN_SPACE):
             return None
         poles = np.multiply.outer(np.vstack([np.eye(bare.ndim), -np.eye(bare.ndim)]), radii)
@@ -514,7 +388,7 @@ class _Obstructed(Domain):
         return self.bare.grid_volumes(kept, slab, soft) if whole_cells else None
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        return wall_volumes(self, np.column_stack(self.cut[1:]), wall, edges, soft)
+        return wall_volumes(self, np.column_stack(self.balls[1:]), wall, edges, soft)
 
     def shell_volumes(self, edges: np.ndarray) -> None:
         return None
@@ -529,8 +403,8 @@ class _Obstructed(Domain):
         return self.bare.default_aim(origin)
 
     def outline(self) -> list[np.ndarray]:
-        """In space, each of a few obstacles is three circles; many would hide all else."""
-        bare, centres, radii = self.cut
+        """In three dimensions each obstacle is three circles, unless so many would hide all else."""
+        bare, centres, radii = self.balls
         if self.ndim == 2:
             return self._flat_outline
         circles = [np.insert(arc(1), axis, 0, axis=1) for axis in range(3)]
@@ -541,7 +415,7 @@ class _Obstructed(Domain):
     def _flat_outline(self) -> list[np.ndarray]:
         import shapely
 
-        bare, centres, radii = self.cut
+        bare, centres, radii = self.balls
         quarter = int(np.clip(_OUTLINE_POINTS // len(radii) // 4, 2, 180))
         disks = shapely.union_all(shapely.buffer(shapely.points(centres), radii, quad_segs=quarter))
         walls = shapely.MultiLineString(bare.outline())
@@ -550,7 +424,7 @@ class _Obstructed(Domain):
         return [shapely.get_coordinates(line) for line in lines if line.length]
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
-        """Distances are from the shape's own walls: finding the nearest obstacle is slow."""
+        """Distances are measured from the shape's own walls, as the nearest obstacle is slow to find."""
         measures = {}
         for name, table in self.bare.default_measures().items():
             if table == {"kind": "wall_distance"}:
@@ -562,15 +436,15 @@ class _Obstructed(Domain):
 
     @property
     def shared_memory(self) -> int:
-        return self.bare.shared_memory + 1000 * len(self.cut.radii)
+        return self.bare.shared_memory + 1000 * len(self.balls.radii)
 
     def datasets(self) -> dict[str, np.ndarray]:
-        bare, centres, radii = self.cut
+        bare, centres, radii = self.balls
         return {**bare.datasets(), "obstacles/centers": centres, "obstacles/radius": radii}
 
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         found = super().warnings(sigma, tests_end_points)
-        if tests_end_points and 2 * (least := self.cut.radii.min()) < JUMPED_BELOW * sigma:
+        if tests_end_points and 2 * (least := self.balls.radii.min()) < JUMPED_BELOW * sigma:
             jumps = f"steps of sigma = {sigma:g} will jump obstacles of radius {least:g}"
             return [*found, f"{jumps}. {PATH_TEST_CURE}"]
         return found

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
-from rfbm_hpc.geometry.shapes.polygon_areas import cell_areas, fan_areas, layer_areas, sources_of
+from rfbm_hpc.geometry.shapes.polygon_areas import cell_areas, fan_areas, layer_areas, wall_pieces
 from rfbm_hpc.geometry.shapes.polygon_edges import (
     PolygonShape,
     build_tree,
@@ -32,7 +32,7 @@ Vertices = tuple[tuple[float, float], ...]
 
 
 def _area(ring: np.ndarray) -> float:
-    """Positive if the ring runs anticlockwise."""
+    """Return the area of a ring, which is positive if the ring runs anticlockwise."""
     x, y = (ring - ring[0]).T
     return float((x[:-1] * y[1:] - x[1:] * y[:-1]).sum()) / 2
 
@@ -47,12 +47,12 @@ def _find_gaps(
         gaps[i] = first_crossing(tree, foot, direction, after, gaps[i])
 
 
-class Outlined(Domain):
-    """A region with straight edges."""
+class PolygonalDomain(Domain):
+    """What the polygon and the star share: a region that is bounded by rings of straight edges."""
 
     @abstractmethod
     def make_rings(self) -> list[np.ndarray]:
-        """The outer wall's vertices and then each hole's, with the domain on their left."""
+        """Return the vertices of the outer wall and then of each hole, with the domain on the left."""
 
     @functools.cached_property
     def rings(self) -> list[np.ndarray]:
@@ -129,11 +129,11 @@ class Outlined(Domain):
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         if not tests_end_points:
             return []
-        sources = sources_of([ring[::-1] for ring in self.rings])
-        lengths = sources.widths(0.0)
+        pieces = wall_pieces([ring[::-1] for ring in self.rings])
+        lengths = pieces.widths(0.0)
         along, ends = (np.arange(_PROBES) + 0.5) * lengths.sum() / _PROBES, lengths.cumsum()
-        source = ends.searchsorted(along)
-        feet, outwards = sources.normals(source, 1 - (ends[source] - along) / lengths[source])
+        piece = ends.searchsorted(along)
+        feet, outwards = pieces.normals(piece, 1 - (ends[piece] - along) / lengths[piece])
         gap, rounding = np.full(_PROBES, JUMPED_BELOW * sigma), 1e-12 * self.farthest
         _find_gaps(self._shape.edges, feet, outwards, rounding, gap)
         feet, gap = feet[gap < math.inf], gap[gap < math.inf]
@@ -171,6 +171,7 @@ def _parse_holes(value: Any) -> tuple[Vertices, ...]:
 
 
 def _fault(polygon: Any) -> str | None:
+    """Return why a shapely polygon is not valid and where, or None if it is valid."""
     import shapely
 
     reason = shapely.is_valid_reason(polygon)
@@ -178,9 +179,17 @@ def _fault(polygon: Any) -> str | None:
     return where and f"{where[1].lower()} at ({float(where[2]):g}, {float(where[3]):g})"
 
 
-class Polygon(OutlineKeys, Outlined):
+class Polygon(OutlineKeys, PolygonalDomain):
+    """A polygon, which may have holes. It is listed in the deck, or read from a file of outlines."""
+
     vertices: Annotated[Vertices, BeforeValidator(_parse_ring)] | None = None
+    """The corners [[x, y], ...] in order along the outline, either way round. The outline must not
+    cross or touch itself. Give either this or `file`.
+    """
     holes: Annotated[tuple[Vertices, ...], BeforeValidator(_parse_holes)] = ()
+    """A list of outlines to cut out, which lie clear of the outer one and of each other. Together they
+    are the wall `inner`.
+    """
     starts_uniformly = arbitrary_origin = True
     _drawn: list[np.ndarray] = PrivateAttr(default_factory=list)
     _notes: list[str] = PrivateAttr(default_factory=list)
@@ -261,7 +270,7 @@ class Polygon(OutlineKeys, Outlined):
 
 
 def _neighbours_together(points: np.ndarray, chosen: np.ndarray) -> list[int]:
-    """An order in which each run of points is compact, as the tree of edges needs its holes."""
+    """Return `chosen` in an order that keeps near points together, as the tree of edges needs."""
     if len(chosen) <= 2:
         return chosen.tolist()
     along = points[chosen, np.ptp(points[chosen], axis=0).argmax()]

@@ -1,8 +1,9 @@
-"""A search tree over a polygon's edges, which have the domain on their left.
+"""A polygon's compiled geometry, and the search tree over its edges that makes it fast.
 
-Each node bounds a run of edges by a capsule: a segment and a radius. Along a smooth wall its slack
-falls with the square of its length, so a query opens a few nodes on each level even far from the
-wall, where boxes would open √n.
+The edges have the domain on their left. Each node of the tree bounds a run of edges by a capsule,
+which is a segment and a radius. Along a smooth wall that radius falls with the square of the run's
+length. So a query opens only a few nodes on each level even far from the wall, where a tree of
+boxes would open √n.
 
 The tree is one array. Row 0 holds the number of leaves, row n has the children 2n and 2n + 1, and
 the edges follow the leaves. A node and an edge both begin with a segment from a to b.
@@ -17,15 +18,17 @@ from rfbm_hpc.geometry.shape import first_exit
 from rfbm_hpc.geometry.vectors import minus, moved
 from rfbm_hpc.jit import Point, inlined, jitted
 
-# A search tree over a polygon's edges, which have the domain on their left.
-
+# Every row begins with a, b and 1/|b − a|².
 AX, AY, BX, BY, INVERSE_SQUARE = range(5)
-_RADIUS, _FIRST, _STOP = range(5, 8)  # of a node: its capsule, and the rows of its edges
-TURN_A, TURN_B = 5, 7  # of an edge: at each end, the sum of the unit normals that meet there
+# A node goes on with the radius of its capsule, and the range of rows that hold its edges.
+_RADIUS, _FIRST, _STOP = range(5, 8)
+# An edge goes on with a vector for each end: the sum of the unit normals that meet there.
+TURN_A, TURN_B = 5, 7
 _EDGES_PER_LEAF = 10
 
 
 def build_tree(rings: list[np.ndarray]) -> np.ndarray:
+    """Return the tree over these rings, each of which has the shape (vertex, 2)."""
     a, before, after = np.vstack(rings), *neighbours(rings)
     along = a[after] - a
     normal = along[:, ::-1] * [-1, 1] / np.hypot(*along.T)[:, np.newaxis]
@@ -39,7 +42,7 @@ def build_tree(rings: list[np.ndarray]) -> np.ndarray:
     for count in (1 << level for level in range(leaves.bit_length())):
         x, y = (ends[:, axis::2].reshape(count, -1) for axis in (0, 1))
         farthest = np.arange(count), np.zeros(count, int)
-        for _ in range(2):  # from one end of the run's extent to the other, as along thin spikes
+        for _ in range(2):  # Find the two ends of the run's extent, which suits thin spikes too.
             start = np.column_stack([x[farthest], y[farthest]])
             dx, dy = x - start[:, :1], y - start[:, 1:]
             farthest = np.arange(count), (dx * dx + dy * dy).argmax(axis=1)
@@ -56,7 +59,7 @@ def build_tree(rings: list[np.ndarray]) -> np.ndarray:
 
 
 def neighbours(rings: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the edges before and after each one in its ring."""
+    """Return the number of the edge before each edge in its ring, and of the edge after it."""
     stops = np.cumsum([len(ring) for ring in rings])
     firsts, before, after = (
         np.append(0, stops[:-1]),
@@ -78,12 +81,13 @@ def leaf_count(tree: np.ndarray) -> int:
 
 @inlined
 def edges_of(tree: np.ndarray, node: int) -> range:
+    """Return the rows that hold the edges below a node."""
     return range(int(tree[node, _FIRST]), int(tree[node, _STOP]))
 
 
 @inlined
 def relative(tree: np.ndarray, row: int, x: Point) -> tuple[float, float, float, float]:
-    """x − a and b − a"""
+    """Return the components of x − a and of b − a, for the segment in this row."""
     at = np.uint64(row)
     ax, ay = tree[at, AX], tree[at, AY]
     return x[0] - ax, x[1] - ay, tree[at, BX] - ax, tree[at, BY] - ay
@@ -99,7 +103,7 @@ def _square_distance(tree: np.ndarray, row: int, x: Point) -> float:
 
 @inlined
 def _skip(node: int) -> int:
-    """The next node that is not below this one; the root again when there is none."""
+    """Return the next node that is not below this one, or the root if there is none."""
     while node & 1:
         node >>= 1
     return node + 1
@@ -107,9 +111,11 @@ def _skip(node: int) -> int:
 
 @jitted
 def next_leaf(tree: np.ndarray, node: int, trail: int, x: Point, within: float) -> tuple[int, int]:
-    """Visit the leaves that may come within a distance of x, near ones first. Begin and end: 0.
+    """Return the next leaf that may come `within` a distance of x, and the new trail.
 
-    The trail has a bit for each level, which is set while the other child is still to be visited.
+    Near leaves come first. A search begins with node = trail = 0, and has ended when it returns the
+    node 0. The trail has a bit for each level, which is set while the other child is still to be
+    visited.
     """
     leaves, descend = leaf_count(tree), node == 0
     node = max(node, 1)
@@ -133,6 +139,7 @@ def next_leaf(tree: np.ndarray, node: int, trail: int, x: Point, within: float) 
 
 @jitted
 def closest_edge(tree: np.ndarray, x: Point) -> int:
+    """Return the row of the edge nearest to x."""
     node, trail = (1, 0) if leaf_count(tree) == 1 else next_leaf(tree, 0, 0, x, math.inf)
     least, found = math.inf, len(tree) - 1
     while node:
@@ -145,7 +152,7 @@ def closest_edge(tree: np.ndarray, x: Point) -> int:
 
 @jitted
 def encloses(tree: np.ndarray, x: Point) -> bool:
-    """Whether x is on an edge, or an odd number of them cross the ray from x towards +x."""
+    """Return whether x is on an edge, or an odd number of edges cross the ray from x towards +x."""
     node, odd = 1, False
     while True:
         low, high = min(tree[node, AY], tree[node, BY]), max(tree[node, AY], tree[node, BY])
@@ -168,10 +175,10 @@ def encloses(tree: np.ndarray, x: Point) -> bool:
 
 
 @inlined
-def _beside(
+def _along_and_left(
     tree: np.ndarray, row: int, end: int, x: Point, direction: Point
 ) -> tuple[float, float]:
-    """How far along the line an end of a segment is, and how far to its left, times the speed."""
+    """Return how far along the line a segment's end is, and how far left, times |direction|."""
     dx, dy = tree[np.uint64(row), end] - x[0], tree[np.uint64(row), end + 1] - x[1]
     return direction[0] * dx + direction[1] * dy, direction[0] * dy - direction[1] * dx
 
@@ -180,12 +187,12 @@ def _beside(
 def first_crossing(
     tree: np.ndarray, x: Point, direction: Point, after: float, stop: float
 ) -> float:
-    """The least t between `after` and `stop` at which x + t·direction is on an edge, or inf."""
+    """Return the least t between `after` and `stop` with x + t·direction on an edge, or infinity."""
     square = direction[0] * direction[0] + direction[1] * direction[1]
     node, first, speed = 1, stop, math.sqrt(square)
     while True:
-        along_a, left_a = _beside(tree, node, AX, x, direction)
-        along_b, left_b = _beside(tree, node, BX, x, direction)
+        along_a, left_a = _along_and_left(tree, node, AX, x, direction)
+        along_b, left_b = _along_and_left(tree, node, BX, x, direction)
         behind, ahead = (
             after * square - max(along_a, along_b),
             min(along_a, along_b) - first * square,
@@ -196,8 +203,8 @@ def first_crossing(
                 node *= 2
                 continue
             for row in edges_of(tree, node):
-                along_a, left_a = _beside(tree, row, AX, x, direction)
-                along_b, left_b = _beside(tree, row, BX, x, direction)
+                along_a, left_a = _along_and_left(tree, row, AX, x, direction)
+                along_b, left_b = _along_and_left(tree, row, BX, x, direction)
                 if min(left_a, left_b) <= 0 <= max(left_a, left_b) and left_a != left_b:
                     t = (along_a + (along_b - along_a) * (left_a / (left_a - left_b))) / square
                     if after < t < first:
@@ -207,11 +214,8 @@ def first_crossing(
             return first if first < stop else math.inf
 
 
-# A polygon's compiled geometry.
-
-
 class PolygonShape(NamedTuple):
-    """Trees of all edges, of the outer wall's and of the holes'. Without holes they are the same."""
+    """The trees of all edges, of the outer wall and of the holes. Without holes all are the same."""
 
     edges: np.ndarray
     outer: np.ndarray
@@ -248,7 +252,7 @@ class PolygonShape(NamedTuple):
 
 @jitted
 def _from_wall(tree: np.ndarray, x: Point) -> tuple[float, Point]:
-    """The signed distance from the nearest edge, and the direction in which it grows."""
+    """Return the signed distance from the nearest edge, and the direction in which it grows."""
     row = closest_edge(tree, x)
     dx, dy, ex, ey = relative(tree, row, x)
     share = (dx * ex + dy * ey) * tree[row, INVERSE_SQUARE]
@@ -271,6 +275,7 @@ def _from_wall(tree: np.ndarray, x: Point) -> tuple[float, Point]:
 
 @jitted
 def nearest_inside(tree: np.ndarray, y: Point) -> Point:
+    """Return the point of the polygon nearest to y, which passes `encloses` in spite of rounding."""
     if encloses(tree, y):
         return y
     row = closest_edge(tree, y)

@@ -7,23 +7,23 @@ import numpy as np
 from pydantic import model_validator
 
 from rfbm_hpc.geometry.shapes.ball import check_inner_radius
-from rfbm_hpc.geometry.shapes.polygon import MOST_VERTICES, Outlined
+from rfbm_hpc.geometry.shapes.polygon import MOST_VERTICES, PolygonalDomain
 from rfbm_hpc.geometry.shapes.polygon_edges import encloses, first_crossing, nearest_inside
 from rfbm_hpc.geometry.vectors import cos_sin, dot, moved, row_of, scaled
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.schema import Positive, count
 
-_MOST_FOLDED = 32  # points; with more, the polygon's tree finds the nearest edge sooner
+_MOST_FOLDED = 32  # With more points, the polygon's tree finds the nearest edge sooner.
 
 
 class StarShape(NamedTuple):
-    """A point is folded so that its nearest tip is on +x, and it is above that axis."""
+    """A star whose symmetry folds each point to where its nearest tip is on +x, and y ≥ 0."""
 
     edges: np.ndarray  # the polygon's tree
-    tips: np.ndarray  # unit vectors
+    tips: np.ndarray  # the unit vectors towards the tips
     radius: float
     flank: Point  # the unit vector from the folded tip to its notch
-    length: float  # of an edge
+    length: float  # the length of an edge
 
     def contains(self, x: Point) -> bool:
         height = _folded(self, x)[1]
@@ -50,7 +50,10 @@ class StarShape(NamedTuple):
 
 @inlined
 def _folded(star: StarShape, x: Point) -> tuple[float, float, Point, Point]:
-    """How far x is past either end of its edge and how far inside its line; and the folded axes."""
+    """Return x's place relative to its nearest edge, and the two folded axes.
+
+    The place is how far x lies beyond either end of the edge, and how far inside the edge's line.
+    """
     tip, along = x, -math.inf
     for row in range(len(star.tips)):
         other = row_of(star.tips, row, x)
@@ -66,10 +69,15 @@ def _folded(star: StarShape, x: Point) -> tuple[float, float, Point, Point]:
     )
 
 
-class Star(Outlined):
+class Star(PolygonalDomain):
+    """A regular star about the origin, with one tip on +y."""
+
     points: Annotated[int, count(2, MOST_VERTICES // 2)] = 5
+    """The number of tips."""
     radius: Positive
+    """The distance of the tips from the centre."""
     inner_radius: Positive
+    """The distance from the centre of the notches between the tips."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -32,7 +32,7 @@ def _axis(x: Point) -> int:
 
 @inlined
 def _split(x: Point) -> tuple[float, Point]:
-    """The coordinate along the axis, and the part of x across it."""
+    """Return x's coordinate along the wedge's axis, and the part of x across that axis."""
     return x[_axis(x)], put(x, _axis(x), 0.0)
 
 
@@ -42,6 +42,8 @@ def _length(across: Point) -> float:
 
 
 class WedgeShape(NamedTuple):
+    """The points within `radius` of the origin and within the half angle of the axis."""
+
     radius: float
     cos: float  # of the half angle
     sin: float
@@ -61,7 +63,7 @@ class WedgeShape(NamedTuple):
             return self.radius - math.sqrt(dot(x, x))
         height, across = _split(x)
         width = _length(across)
-        if height * self.cos + width * self.sin < 0:  # the side's nearest point is the tip
+        if height * self.cos + width * self.sin < 0:  # The side's nearest point is the tip.
             return math.copysign(math.sqrt(dot(x, x)), -self.cos)
         return height * self.sin - width * self.cos
 
@@ -110,7 +112,7 @@ class WedgeShape(NamedTuple):
 
 @jitted
 def _nearest(shape: WedgeShape, y: Point) -> Point:
-    if dot(y, y) < 1e-200:  # at the tip: nearer still, the squares below would underflow
+    if dot(y, y) < 1e-200:  # So near the tip, the squares below would underflow.
         return scaled(y, 0.0)
     height, across = _split(y)
     width = _length(across)
@@ -141,7 +143,10 @@ def _off_side(shape: WedgeShape, y: Point, depth: float) -> Point:
 
 @jitted
 def _side_crossing(shape: WedgeShape, x: Point, direction: Point, after: float) -> float:
-    """The roots of (height·sin)² = (|across|·cos)², a·t² + 2b·t + c = 0, on the double cone."""
+    """Return the least t > after at which x + t·direction meets the side or its mirror image.
+
+    That double cone is (height·sin)² = (|across|·cos)², which gives a·t² + 2b·t + c = 0.
+    """
     (height, across), (rise, drift) = _split(x), _split(direction)
     sin2, cos2, speed = shape.sin * shape.sin, shape.cos * shape.cos, dot(drift, drift)
     a, b = rise * rise * sin2 - speed * cos2, height * rise * sin2 - dot(across, drift) * cos2
@@ -159,7 +164,7 @@ def _side_crossing(shape: WedgeShape, x: Point, direction: Point, after: float) 
 
 
 def _side_layer(axes: int, half: float, depth: float, radius: float) -> float:
-    """The volume within `depth` of the side and `radius` of the tip; `half` is in radians."""
+    """Return the volume within `depth` of the side and `radius` of the tip. `half` is in radians."""
     if depth <= 0 or radius <= 0 or half <= 0:
         return 0.0
     # In polar coordinates, by the angle from the side: up to `low` the layer reaches the radius,
@@ -179,6 +184,8 @@ def _side_layer(axes: int, half: float, depth: float, radius: float) -> float:
 
 
 class Wedge(Ball):
+    """What the sector and the cone share."""
+
     @property
     @abstractmethod
     def half(self) -> float:
@@ -200,7 +207,7 @@ class Wedge(Ball):
 
     @property
     def share(self) -> float:
-        """Of the whole ball."""
+        """The share of the whole ball that the wedge fills."""
         return self.half / 180 if self.axes == 2 else cos_sin(self.half / 2)[1] ** 2
 
     @property
@@ -218,25 +225,27 @@ class Wedge(Ball):
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         edges, half = np.minimum(edges, self.deepest(wall)), math.radians(self.half)
-        rind = self.share * ball_shells(self.axes, -edges, self.radius)
+        along_outer = self.share * ball_shells(self.axes, -edges, self.radius)
         if wall == _OUTER:
-            return rind
+            return along_outer
         radii = self.radius - edges * (wall is None)
         layers = [
             _side_layer(self.axes, half, depth, radius)
             - _side_layer(self.axes, math.pi - half, -depth, radius)
             for depth, radius in zip(edges.tolist(), radii.tolist(), strict=True)
         ]
-        return np.diff(layers) + rind * (wall is None)
+        return np.diff(layers) + along_outer * (wall is None)
 
     def place(self, point: Point) -> Place:
-        like_a_box: dict[float, int] = {90: 1, 45: 2} if self.axes == 2 else {90: 1, 180: 0}
+        right_angled: dict[float, int] = {90: 1, 45: 2} if self.axes == 2 else {90: 1, 180: 0}
         return (
-            Place() if any(point) else Place(walls=like_a_box.get(self.half), half_angle=self.half)
+            Place()
+            if any(point)
+            else Place(walls=right_angled.get(self.half), half_angle=self.half)
         )
 
     def default_aim(self, origin: Point | None) -> Aim:
-        # The central tenth of a sector's angle and fifth of a cone's, as in the paper.
+        # As in the paper, a cut takes the central tenth of a sector's angle, or fifth of a cone's.
         axis = put(self.origin, _axis(self.origin), 1.0)
         return Aim(origin or self.origin, axis, self.half / (10 if self.axes == 2 else 5))
 
@@ -254,7 +263,10 @@ class Wedge(Ball):
 
 
 class Sector(Wedge):
+    """A sector of a disk, with its tip at the origin, symmetric about +x."""
+
     opening_angle: Annotated[float, angle_up_to(360)]
+    """The full angle at the tip, in degrees, up to 360."""
     axes = 2
 
     @property
@@ -272,7 +284,10 @@ class Sector(Wedge):
 
 
 class Cone(Wedge):
+    """A cone about +z with a round cap, and its tip at the origin."""
+
     half_angle: Annotated[float, angle_up_to(180)]
+    """The angle between the axis and the side, in degrees, up to 180."""
     axes = 3
 
     @property
