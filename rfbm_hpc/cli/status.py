@@ -23,7 +23,7 @@ def command(
     for path in paths:
         if options.is_deck(path):
             deck = Deck(path, settings, output, kept_file)
-            deck.validate(deck.select())
+            deck.validate(deck.select(), pilot=False)
             rows += [_row(deck.output_of(index), deck.case(index)) for index in deck.select()]
         else:
             rows += [_row(result, None) for result in options.result_paths([path])]

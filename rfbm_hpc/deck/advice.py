@@ -2,23 +2,20 @@
 
 import math
 
-from rfbm_hpc.deck import scales
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.exponent import ExponentCase
 from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, end_state, memory_parts, shared_memory
-from rfbm_hpc.deck.potentials import potential_warnings
-from rfbm_hpc.deck.time_step import time_step_warnings
+from rfbm_hpc.deck.pilot import time_step_warnings
 from rfbm_hpc.memory import bytes_text, node_memory, process_limit
 from rfbm_hpc.noise.splitting import variance_bound
 
 
 def warnings(case: Case) -> list[str]:
+    """Return the sentences that `check` and the start of a run print as warnings."""
     if isinstance(case, ExponentCase):  # the solver's errors cover its steps and its start
         return []
     end_points = case.wall.tests_end_points
-    found = case.domain.warnings(
-        case.sizes.step if case.sizes else case.noise.step_size, end_points
-    )
+    found = case.domain.warnings(case.system.step_size, end_points)
     if (share := case.noise.rounding_share(case.run.steps)) > 1e-4:
         found.append(
             f"single-precision noise raises a free walk's mean square by a share of {share:.1e} "
@@ -31,18 +28,23 @@ def warnings(case: Case) -> list[str]:
         )
     for name, measure in case.measures.items():
         found += [f"{name}: {warning}" for warning in measure.warnings(case.plans[name])]
-    return found + potential_warnings(case) + time_step_warnings(case) + _early_windows(case)
+    if reason := case.system.why_unconfined():
+        found.append(f"force.potential does not confine, so there is no stationary state: {reason}")
+    return found + time_step_warnings(case) + _early_windows(case)
 
 
 def _early_windows(case: Case) -> list[str]:
-    """Snapshots, and a window from step 0, ask for the way to the stationary state."""
+    """Warn of windows that lie before the stationary state.
+
+    Snapshots, and a window from step 0, are meant to show the approach to it, and get no warning.
+    """
     names: dict[str, list[str]] = {}
     for name, plan in case.plans.items():
         first, last = max(int(plan.rows.start[0]), 0), int(plan.rows.stop[0])
         if (
             first
             and not plan.layout.has_step_axis
-            and (warning := scales.too_early(case, first, last))
+            and (warning := case.system.too_early(first, last))
         ):
             names.setdefault(warning, []).append(name)
     return [f"{', '.join(early)}: {warning}" for warning, early in names.items()]

@@ -13,7 +13,7 @@ from rfbm_hpc.deck import text
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.choices import left_open
-from rfbm_hpc.deck.potentials import check_potential
+from rfbm_hpc.deck.pilot import check_time_step
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sweep import KeyPath, file_stem, variants
 from rfbm_hpc.errors import InputError
@@ -110,13 +110,26 @@ class Deck:
         """
         return any(_names_absorbing(variant.tables.get("wall")) for variant in self.variants)
 
-    def validate(self, indices: Sequence[int], also: Callable[[Case], object] = id) -> None:
-        """Raise one error with all that is wrong in these cases. `also` may raise a DeckError."""
+    def validate(
+        self, indices: Sequence[int], also: Callable[[Case], object] = id, pilot: bool = True
+    ) -> None:
+        """Raise one DeckError with all that is wrong in these cases.
+
+        Parameters
+        ----------
+        indices : sequence of int
+            The numbers of the cases.
+        also : callable, optional
+            A further check of each case, which may raise a DeckError.
+        pilot : bool
+            Whether to check the time step of the cases that have no result yet.
+        """
         found: dict[str, list[int]] = {}
         for index in indices:
             try:
-                check_potential(case := self.case(index))
-                also(case)
+                also(case := self.case(index))
+                if pilot and not os.path.exists(self.output_of(index)):  # noqa: PTH110
+                    check_time_step(case)
             except DeckError as error:
                 for line in dict.fromkeys(error.lines):
                     found.setdefault(line, []).append(index)

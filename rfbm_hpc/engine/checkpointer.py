@@ -16,6 +16,7 @@ from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.choices import described
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.pilot import piloted, with_bias
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.world import World
@@ -68,13 +69,15 @@ class Checkpointer:
                 self._reporter.warn(doubt)
             if kept := self._stored.kept_choices(case):
                 self._reporter.say(f"{output.path} keeps what it began with: {described(kept)}")
-            case, history = self._stored.as_begun(case), self._stored.history
+            case, history = with_bias(self._stored.as_begun(case)), self._stored.history
             if output.damage:
                 self._reporter.warn(f"{output.damage}; falling back to {output.previous}")
             with self._setting_aside():
                 self.provenance.notes = self._stored.notes()
         elif self.replacing and not fresh and not output.path.exists():
             self._reporter.warn(f"{output.previous} is left from another deck; it will be removed")
+        if not self._stored:
+            case = piloted(case)
         self.provenance.deck, self.provenance.files = deck.text, inputs.contents
         self.provenance.history = [*history, self._this_start(deck)]
         if history and any(

@@ -51,6 +51,11 @@ class Shape(Protocol):
         return first_exit(self, x, y)
 
     @compiled
+    def may_leave(self, x: Point, y: Point) -> bool:
+        """A quick form of the path test for two points inside. False means that it surely passes."""
+        return True
+
+    @compiled
     def depth(self, x: Point) -> float:
         """The signed distance from the nearest wall. Outside, it may understate how far that is."""
         least = math.inf

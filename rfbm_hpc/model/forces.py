@@ -1,4 +1,8 @@
-"""The deck's [force] table. Each kind of force is its own type, so that none pays for another."""
+"""The deck's [force] table, and the compiled forces.
+
+Each kind of force is a type of its own, so that the loop of a run holds only the code of
+the force that the run has.
+"""
 
 import math
 from typing import Annotated, Any, NamedTuple, Protocol
@@ -13,17 +17,20 @@ from rfbm_hpc.schema import Positive, Table, Vector, between, list_of
 
 
 class Force(Protocol):
+    """A compiled force: a NamedTuple with these methods, of which only `pushed` is required."""
+
     @compiled
     def pushed(self, x: Point, trial: Point, step: float) -> Point:
-        """trial + F(x)·dt, where x is the position after `step` steps."""
+        """Return trial + F(x)·dt, where x is the position after `step` steps."""
 
     @compiled
     def longest_push(self) -> float:
+        """Return a bound on |F|·dt. A finite one lets the walk skip tests of distant walls."""
         return math.inf
 
     @compiled
     def may_fail(self) -> bool:
-        """If so, a trial point that is NaN must not pass for a step that a wall refuses."""
+        """Return whether the force can be NaN, which a wall must not mistake for a step outside."""
         return False
 
 
@@ -48,7 +55,7 @@ class Drift(NamedTuple):
 
 
 class EvenPotential(NamedTuple):
-    """Multiplies where `pow` would be 20 times slower."""
+    """F = drift − k·|x|^(2m)·x. The power is multiplied out, since `pow` is 20 times slower."""
 
     shift: Point
     strength: float
@@ -62,6 +69,8 @@ class EvenPotential(NamedTuple):
 
 
 class PowerPotential(NamedTuple):
+    """F = drift − k·|x|^(c − 2)·x. Where that is infinite at the origin, a push ends there."""
+
     shift: Point
     strength: float
     squares: float
@@ -74,6 +83,8 @@ class PowerPotential(NamedTuple):
 
 
 class FormulaForce(NamedTuple):
+    """The force of the deck's formulas, added to the drift and the potential."""
+
     others: Force
     formulas: Formulas
     dt: float
@@ -87,16 +98,18 @@ class FormulaForce(NamedTuple):
 
 
 class Potential(Table):
-    """U = stiffness·|x|^power / power"""
+    """The potential U = k·|x|^c / c about the origin."""
 
     stiffness: Positive
+    """k in U = k·|x|^c / c."""
     power: Annotated[float, between(0, 100)]
+    """c in U = k·|x|^c / c, between 0 and 100. A harmonic well has 2."""
 
     def order(self, alpha: float) -> float:
-        """Positive if the potential confines this noise, which is when c > 2(1 − 1/α).
+        """Return 1 + α(c − 2)/2, which is positive if the potential confines noise with this α.
 
-        The force brings a particle back from x in n = x^(2−c) / (k·dt) steps, and x = σ·n^(α/2).
-        At fixed K, the push at a distance of σ is in proportion to σ·dt^order.
+        The force brings a particle back from x in n = x^(2−c) / (k·dt) steps, in which the noise
+        moves it by σ·n^(α/2). So the force wins at large x if c > 2(1 − 1/α).
         """
         return 1 + alpha / 2 * (self.power - 2)
 
@@ -106,13 +119,22 @@ def _formulas(value: Any) -> tuple[str, ...]:
 
 
 class ForceTable(Table):
+    """The deck's [force] table. Its three kinds of force add up."""
+
     drift: Vector | None = None
+    """A constant velocity, or with `[dynamics]` a constant force: a number in one dimension, and
+    otherwise a list.
+    """
     potential: Potential | None = None
+    """A well about the origin, as `{stiffness = k, power = c}`."""
     formula: Annotated[tuple[str, ...], BeforeValidator(_formulas)] | None = None
+    """The force as a formula of the position and the time, such as `"4*x - 4*x^3"`. In more than
+    one dimension it is a list, with one formula for each axis.
+    """
 
     @property
     def varies(self) -> bool:
-        """From place to place, or in time."""
+        """Whether the force differs from place to place, or in time."""
         return bool(self.potential or self.formula)
 
     def check(self, dimensions: int) -> None:
@@ -124,7 +146,7 @@ class ForceTable(Table):
             parse_formulas(self.formula, dimensions)
 
     def compiled(self, dimensions: int, dt: float, mobility: float = 1.0) -> Any:
-        """A push moves a particle by `mobility` times itself."""
+        """Return the Force for the kernels. A push F·dt moves a particle by `mobility` times itself."""
         built_in = self._built_in(dimensions, dt, mobility)
         if self.formula is None:
             return built_in
@@ -142,7 +164,7 @@ class ForceTable(Table):
         )
 
     def extent(self, alpha: float, sigma: float, dt: float) -> float | None:
-        """The width of the cloud that the potential holds, where noise and force balance."""
+        """Return the width of the cloud that the potential holds, at which noise and force balance."""
         if self.potential is None or self.formula:
             return None
         order = self.potential.order(alpha)

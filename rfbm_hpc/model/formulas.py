@@ -48,37 +48,39 @@ _SLIPS = {
 
 
 class Formulas(NamedTuple):
-    """The numbers are data, so formulas that differ only in them share a kernel."""
+    """Compiled formulas. Their numbers are data, so formulas that differ only in those share a kernel."""
 
     program: Program
     numbers: tuple[float, ...]
 
     @property
     def timeless(self) -> bool:
+        """Whether no formula depends on the time."""
         return ("input", _TIME, 0) not in self.program.steps
 
 
 @inlined
 def values_of(formulas: Formulas, x: Point, time: float) -> Point:
+    """Return the value of each formula at the position x and this time."""
     return evaluate(formulas.program, (x, (time,), formulas.numbers))
 
 
 def formula_text(value: Any) -> str:
-    """A plain number is a formula too, as `--set` makes one of "2"."""
+    """Return a deck's value as a formula. A number counts as one, since `--set` turns "2" into 2."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError('must be a formula in quotes, such as "4*x - 4*x^3"')
     return str(value)
 
 
 def parse_formulas(texts: Sequence[str], dimensions: int) -> Formulas:
-    """Raises BadKeyError for the key `formula`."""
+    """Translate formulas of so many axes for the kernels, or raise a BadKeyError for `formula`."""
     writer = _Writer(dimensions)
     results = tuple(_Reader(text, writer).read() for text in texts)
     return Formulas(Program(tuple(writer.places), results), (*writer.numbers, 0.0))
 
 
 class _Writer:
-    """Collects a program's steps, each once."""
+    """Collects the operations of a program, and keeps each distinct one only once."""
 
     def __init__(self, dimensions: int) -> None:
         self.axes = AXIS_NAMES[:dimensions]
@@ -122,6 +124,8 @@ class _Writer:
 
 
 class _Reader:
+    """Checks one formula and hands its operations to a _Writer."""
+
     def __init__(self, text: str, writer: _Writer) -> None:
         self._text, self._writer = re.sub(r"\s", " ", text).strip(), writer
         self._source = self._text.replace("^", "**")  # Python's ^ binds more weakly than +
@@ -228,7 +232,7 @@ class _Reader:
         self._fail(place, f"over {DEEPEST} operations or brackets are nested; simplify it")
 
     def _fail(self, place: int, problem: str) -> NoReturn:
-        """`place` is in the source, where each ^ is two characters."""
+        """Raise an error that points at the problem. `place` counts each ^ as the two characters **."""
         columns = [at for at, sign in enumerate(self._text) for _ in range(1 + (sign == "^"))]
         column = columns[place] if place < len(columns) else len(self._text)
         first = max(column - 35, 0)

@@ -47,6 +47,7 @@ class Kernel(NamedTuple):
 
 
 def forgetful(now: float) -> Kernel:
+    """Return the kernel of an ordinary friction, which acts only on the present move."""
     return Kernel(now, 0.0, 0.0, np.empty(0), np.empty(0))
 
 
@@ -56,7 +57,7 @@ def _mean_decay(rate: float) -> float:
 
 @functools.lru_cache(maxsize=8)
 def kernel_of(correlation: Correlation) -> Kernel:
-    """½C₀, C₁, C₂, ... for unit variance. Tempering must be exponential."""
+    """Return the kernel ½C₀, C₁, C₂, ... of noise with unit variance. Tempering must be exponential."""
     alpha, damping = correlation.alpha, 1 / correlation.time
     if alpha == 1:
         return forgetful(0.5)
@@ -93,7 +94,10 @@ def kernel_of(correlation: Correlation) -> Kernel:
 
 @traced
 def _add_to_sums(weights: Memory, losses: Memory, sums: Memory, hand: Memory) -> None:
-    """hand[0] comes with the move, and leaves with the weighted total of the sums before it."""
+    """s ← (1 − loss)·s + move, for each running sum s.
+
+    `hand[0]` brings the move in, and takes out Σ weight·s, of the sums before this update.
+    """
     move, total = hand.spread(0, _WIDTH), None
     for first in range(0, SUMS, _WIDTH):
         old, weight = sums.load(first, _WIDTH), weights.load(first, _WIDTH)
@@ -109,8 +113,10 @@ def _add_to_sums(weights: Memory, losses: Memory, sums: Memory, hand: Memory) ->
 def remembered(
     kernel: Kernel, sums: np.ndarray, hand: np.ndarray, move: float, pending: float
 ) -> tuple[float, float]:
-    """Take in a move. Return the past's friction on the next step, and its part of that on the one
-    after, which comes back as `pending`. `hand` is scratch.
+    """Add a move to the memory, and return the friction that the past exerts on the next two steps.
+
+    The first value is all of it for the next step. The second is the part that is known so far
+    for the step after that, and must be passed back as `pending`. `hand` is scratch space.
     """
     hand[0] = move
     _add_to_sums(kernel.weights, kernel.losses, sums, hand)

@@ -1,13 +1,19 @@
-"""One step of the Langevin equation. With u = (v + v')/2, and g the friction's kernel,
+"""Langevin dynamics: the deck's [dynamics] table, its step, and its lengths and times.
+
+With u = (v + v')/2, and g the friction's kernel, one step is
 
     m(v' − v) = ξ + F·dt − Σ g_k·u_(n−k),   x' = x + u·dt.
 
-It is taken as half a flight, the change of velocity, and half a flight; walls act on the flights.
-Without a force each of the three keeps an even density and Maxwell's velocities exactly, whatever
-dt is. The lag k = 0 is solved for, so no friction is too strong.
+It is taken as half a flight, the change of velocity, and half a flight, and the walls act on
+the flights. Without a force each of the three keeps an even density and Maxwell's velocities
+exactly, whatever dt is. The term k = 0 is solved for, so no friction is too strong.
 
-A bounce makes the move differ from u·dt. Above α = 1 the friction holds a particle to where it has
-been, so it must remember the move really made. Below, that would heat it by about dt^α a bounce.
+A particle bounces like a billiard ball, where its path meets a hard wall. Mirroring only the
+end of a step in a curved wall would take away angular momentum at every bounce.
+
+A bounce makes the move differ from u·dt. Above α = 1 the friction holds a particle to where
+it has been, so it must remember the move that was really made. Below α = 1 that would heat
+the particle by about dt^α at each bounce, so it remembers u·dt.
 """
 
 import math
@@ -43,10 +49,6 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.noise.white import new_scratch, normals
 from rfbm_hpc.schema import MAX_DIMENSIONS, Positive, Table, keyword, positive, spelling
 
-# A particle with a velocity at hard walls: a billiard ball, mirrored where its path meets them.
-#
-# Mirroring only the end of a step in a curved wall would take angular momentum at every bounce.
-
 MOST_BOUNCES = 32
 _JUST_BEYOND = 2.0**-20  # of a step
 
@@ -58,7 +60,7 @@ def _mirrored(vector: Point, normal: Point) -> Point:
 
 @inlined
 def _normal(shape: Shape, met: Point, step: Point) -> Point:
-    """Of the face that was hit. A mask's own `normal` is that of a smoothed wall."""
+    """Return the normal of the face that was hit. A mask's own `normal` is of a smoothed wall."""
     beyond = moved(met, step, _JUST_BEYOND)
     back = minus(shape.nearest(beyond), beyond)
     length = math.sqrt(dot(back, back))
@@ -76,7 +78,7 @@ def _unhindered(shape: Shape, walls: WallRules, x: Point, end: Point) -> bool:
 def flown(
     shape: Shape, walls: WallRules, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:
-    """The end, the velocity and the fate after a straight flight that may meet hard walls."""
+    """Return the end, the velocity and the fate after a straight flight that may meet hard walls."""
     if not dot(end, end) < FARTHEST * FARTHEST:
         return start, velocity, THROWN_BY_FORCE
     if _unhindered(shape, walls, start, end):
@@ -110,16 +112,17 @@ def _bounced(
     return start, scaled(velocity, -1.0), ALIVE
 
 
-# One step of the Langevin equation. With u = (v + v')/2, and g the friction's kernel,
-
-
 class Moving(NamedTuple):
+    """What a Langevin particle carries from step to step."""
+
     velocity: Point
     drag: Point  # the past's friction on the next step
     pending: Point  # and its part of that on the one after
 
 
 class Langevin(NamedTuple):
+    """The StepRule of Langevin dynamics. The equation is at the top of this file."""
+
     dt: float
     kept: float  # 2m / (2m + g₀)
     gain: float  # 1 / (2m + g₀)
@@ -194,14 +197,12 @@ def draw_velocities(
     drawn: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Maxwell's distribution, for the particles from `first` on."""
+    """Draw velocities from Maxwell's distribution, for the particles from number `first` on."""
     for row in range(len(velocities)):
         normals(drawn, 0, seed, first + row, stream, scratch)
         for axis in range(velocities.shape[1]):
             velocities[row, axis] = speed * drawn[axis]
 
-
-# The deck's [dynamics] table: what it refuses, what it keeps of a particle, and its sizes.
 
 _RULES = ("elastic", "soft", "absorbing")
 _OR_FORGETFUL = "or give dynamics.friction as a number"
@@ -216,23 +217,33 @@ def _friction(value: Any) -> str | float:
 
 
 class DynamicsTable(Table):
+    """The deck's [dynamics] table, which is a Model in the sense of `step_rule.py`."""
+
     kind: Annotated[str, keyword("langevin")]
+    """The equation of motion. With `langevin` the noise is a random force on a particle with a
+    mass and a friction.
+    """
     mass: Positive = 1.0
+    """The particle's mass m."""
     temperature: Positive = 1.0
+    """The temperature T, as an energy. It sets the initial velocities and the friction with memory."""
     friction: Annotated[str | float, BeforeValidator(_friction)] = "memory"
+    """`memory` is the friction that the fluctuation-dissipation theorem pairs with the noise, and
+    leads to Boltzmann's state. A number γ gives the ordinary friction −γv, which does not.
+    """
 
     default_rule: ClassVar[str] = "elastic"
     quantities: ClassVar[tuple[str, ...]] = ("velocity_square",)  # in `record_quantities`'s order
 
     @property
     def gamma(self) -> float | None:
-        """None with memory, which obeys the fluctuation-dissipation theorem."""
+        """The coefficient of an ordinary friction, or None for friction with memory."""
         return None if isinstance(self.friction, str) else self.friction
 
     def conflicts(
         self, noise: NoiseTable, wall: WallTable
     ) -> Iterator[tuple[tuple[str, ...], str]]:
-        """Each key that stands in the way, with the reason."""
+        """Yield each key of the deck that cannot go with Langevin dynamics, with the reason."""
         if other := [rule for rule in wall.rules if rule not in _RULES]:
             yield (
                 ("wall",),
@@ -252,6 +263,7 @@ class DynamicsTable(Table):
             )
 
     def kernel(self, noise: NoiseTable) -> Kernel:
+        """Return the friction's kernel g, for this noise and its time step."""
         if self.gamma is not None:
             return forgetful(self.gamma * noise.dt)
         return kernel_of(noise.correlation).scaled(noise.step_size**2 / self.temperature)
@@ -263,7 +275,7 @@ class DynamicsTable(Table):
         return state
 
     def begin(self, state: dict[str, np.ndarray], seed: int, first: int) -> None:
-        """Set the state, which is zero, of the particles from `first` on."""
+        """Give the particles from number `first` on their initial velocities."""
         drawn, stream = np.empty(MAX_DIMENSIONS, np.float32), stream_number(VELOCITY, 0)
         speed = math.sqrt(self.temperature / self.mass)
         draw_velocities(state["velocity"], speed, seed, first, stream, drawn, new_scratch())
@@ -271,7 +283,7 @@ class DynamicsTable(Table):
     def compiled(
         self, noise: NoiseTable, wall: WallTable, force: ForceTable, state: dict[str, np.ndarray]
     ) -> tuple[Langevin, WallRules, Any]:
-        """The motion, which works on this state, and the walls and force that go with it."""
+        """Return the StepRule, which works on this state, and the compiled walls and force."""
         friction, dt, axes = self.kernel(noise), noise.dt, state["velocity"].shape[1]
         gain, sums = 1 / (2 * self.mass + friction.now), state.get("sums", np.empty((0, 0, 0)))
         arrays = state["velocity"], state["drag"], sums, np.zeros(1)
@@ -282,9 +294,10 @@ class DynamicsTable(Table):
         )
 
     def speed(self, noise: NoiseTable) -> float:
-        """The stationary root mean square of a free velocity along one axis, if dt is short.
+        """Return the stationary root mean square of a free velocity along one axis, for a short dt.
 
-        Without memory it is that of a harmonic walk, since the velocity obeys the same equation.
+        With ordinary friction the velocity obeys the equation of a walk in a harmonic well, so this
+        is the width of that walk.
         """
         if self.gamma is None:
             return math.sqrt(self.temperature / self.mass)
@@ -296,8 +309,6 @@ class DynamicsTable(Table):
         )
 
 
-# The lengths and times of Langevin dynamics, and what a time step must be short against.
-
 _RARE = 14  # an energy of so many temperatures is hardly ever reached
 
 
@@ -307,6 +318,8 @@ def _power(base: float, exponent: float) -> float:
 
 @dataclass(frozen=True)
 class LangevinScales:
+    """The lengths and times of Langevin dynamics with a given noise. Times are in steps."""
+
     dynamics: DynamicsTable
     noise: NoiseTable
 
@@ -317,7 +330,10 @@ class LangevinScales:
 
     @property
     def equilibrates(self) -> bool:
-        """White noise also ends in Boltzmann's state without memory, at a temperature of its own."""
+        """Whether the stationary state is Boltzmann's at any temperature.
+
+        White noise with ordinary friction also ends in that state, at a temperature of its own.
+        """
         return self.thermal or (self.noise.alpha == 1 and self.noise.distribution == "gaussian")
 
     @property
@@ -327,12 +343,12 @@ class LangevinScales:
 
     @property
     def energy(self) -> float:
-        """m⟨v²⟩ of one axis, which with memory is the temperature."""
+        """m⟨v²⟩ along one axis. With friction that has memory, this is the temperature."""
         return self.dynamics.mass * self.dynamics.speed(self.noise) ** 2
 
     @property
     def flight(self) -> float:
-        """The steps in which the friction takes a particle's velocity."""
+        """The number of steps in which the friction takes a particle's velocity away."""
         noise, dynamics = self.noise, self.dynamics
         if dynamics.gamma is not None:
             return dynamics.mass / (dynamics.gamma * noise.dt)
@@ -350,8 +366,11 @@ class LangevinScales:
         return max(self.flight, 1) * max(_power(50, 1 / min(alpha, 1)), ringing)
 
     def start_forgotten(self, length: float, share: float) -> float:
-        """With memory a start is remembered as a spring of stiffness C_n/(T·dt²), whose energy at
-        this distance falls only as a power of time. Return the step at which it is this share of T.
+        """Return the step by which friction with memory has let go of a particle's start.
+
+        The memory acts as a spring of stiffness C_n/(T·dt²) that ties the particle to its start,
+        and weakens only as a power of time. At the step returned, its energy at the distance
+        `length` has fallen to this `share` of T.
         """
         alpha, noise = self.noise.alpha, self.noise
         first = (
@@ -365,7 +384,7 @@ class LangevinScales:
 
     @property
     def late_walk(self) -> NoiseTable:
-        """The fractional Brownian motion that spreads like this, once the mass no longer matters."""
+        """The noise of the plain FBM that spreads like these particles once their mass is irrelevant."""
         noise, gamma = self.noise, self.dynamics.gamma
         if gamma is not None:
             return noise.model_copy(update={"sigma": noise.step_size / gamma})
@@ -374,12 +393,12 @@ class LangevinScales:
         return noise.model_copy(update={"given_alpha": 2 - noise.alpha, "sigma": sigma})
 
     def climb(self, potential: Potential, energies: float = 1) -> float:
-        """How far from the origin the potential is so many times `energy`."""
+        """Return the distance from the origin at which the potential is so many times `energy`."""
         power = potential.power
         return _power(power * energies * self.energy / potential.stiffness, 1 / power)
 
     def extent(self, force: ForceTable) -> float | None:
-        """Like `ForceTable.extent`. Any potential confines a particle in equilibrium."""
+        """Return the width of the cloud that the potential holds. In equilibrium any potential holds one."""
         if force.potential is None or force.formula:
             return None
         thermal, gamma = self.climb(force.potential, 1 / force.potential.power), self.dynamics.gamma
@@ -389,14 +408,17 @@ class LangevinScales:
         return damped and max(damped, thermal)
 
     def cloud(self, force: ForceTable) -> float | None:
-        """A radius that a potential keeps nearly all particles within."""
+        """Return a radius within which the potential keeps nearly all particles, if there is one."""
         if force.potential is None or (extent := self.extent(force)) is None:
             return None
         rare = self.climb(force.potential, _RARE + 2 / force.potential.power)
         return min(rare if self.thermal else max(rare, 4 * extent), 1e30)
 
     def overshoot(self, wall: WallTable) -> float:
-        """How far outside soft walls particles are found. Their energy is their force over decay."""
+        """Return how far outside soft walls particles are found.
+
+        A soft wall's potential energy is its force divided by its decay constant.
+        """
         if not (decay := min(wall.decays, default=0)):
             return 0.0
         energy = self.energy
@@ -405,9 +427,10 @@ class LangevinScales:
         return max(-wall.range_of(_RARE * energy * decay), 0) + 6 * self.step
 
     def free_mean_square(self, steps: np.ndarray) -> np.ndarray | None:
-        """Of a free particle's displacement along one axis, for a short dt, where it is known.
+        """Return a free particle's mean square displacement along one axis, or None if it is unknown.
 
-        With memory it is 2(T/m)·t²·E_(α,3)(−c·t^α), from the Mittag-Leffler function.
+        With memory and a short dt it is 2(T/m)·t²·E_(α,3)(−c·t^α), where E is the Mittag-Leffler
+        function.
         """
         if not self.thermal or self.noise.tempering:
             return None

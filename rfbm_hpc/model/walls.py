@@ -1,4 +1,16 @@
-"""The deck's [wall] table."""
+"""The walls: the deck's [wall] table, and what each rule does with a step.
+
+A step from x to a trial point y that lies beyond a hard wall ends as follows.
+
+    inelastic   at x: the step is refused.
+    elastic     at the mirror image of y in the wall.
+    stuck       at the point of the domain that is nearest to y.
+    absorbing   on the wall, where the particle is removed.
+
+With the path test a step also meets a wall that lies between x and y. A soft wall instead
+adds a push of F₀·exp(−λd) to every step, where d is the signed distance from it. The
+logistic rule maps y to ln(1 + e^y).
+"""
 
 import math
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
@@ -14,8 +26,6 @@ from rfbm_hpc.jit import Point, inlined, jitted, put
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.schema import Positive, Table, Text, Vector, keyword, spelling
 
-# The keys that give one wall, or a patch of the boundary, its rule.
-
 RULES = ("inelastic", "elastic", "stuck", "soft", "absorbing", "logistic")
 INELASTIC, ELASTIC, STUCK, SOFT, ABSORBING, LOGISTIC = range(len(RULES))
 MOST_PATCHES = 100
@@ -25,10 +35,21 @@ Test = Annotated[str, keyword("endpoint", "path")]
 
 
 class Rule(Table):
+    """The keys that give one wall its rule."""
+
     rule: Annotated[str, keyword(*RULES)] = "inelastic"
+    """What a step does at the wall. `inelastic` refuses a step that would leave, `elastic`
+    mirrors it, `stuck` ends it on the wall and `absorbing` removes the particle. `soft` pushes
+    particles back from a distance. `logistic`, on a half-line, makes e^−x a population.
+    """
     test: Test = "endpoint"
+    """Whether a hard wall tests only the `endpoint` of a step or its whole `path`, so that no
+    step jumps a thin barrier. The default is `path` in a domain that is not convex.
+    """
     amplitude: Positive | None = None
+    """F₀ in a soft wall's push per step, F₀·exp(−λd), at the distance d from it."""
     decay: Positive | None = None
+    """λ in a soft wall's push, per unit of length."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -48,28 +69,33 @@ class Rule(Table):
         return False
 
     def distance_of(self, push: float) -> float:
-        """The signed distance at which a soft wall pushes this hard."""
+        """Return the signed distance at which a soft wall pushes this hard, or 0 for a hard wall."""
         if self.amplitude is None or self.decay is None:
             return 0.0
         return math.log(self.amplitude / push) / self.decay
 
     def reach(self, sigma: float) -> float:
-        """Beyond this distance the wall does not act."""
+        """Return the distance beyond which the wall's effect on a step is lost in rounding."""
         return _LOGISTIC_REACH if self.rule == "logistic" else self.distance_of(2.0**-53 * sigma)
 
 
 class Patch(Table):
-    """The part of the boundary within `radius` of `center`."""
+    """A part of the boundary with a rule of its own, such as a pore."""
 
     name: Text
+    """The patch's name, under which `exits` lists it."""
     center: Vector
+    """A point on or near the boundary."""
     radius: Positive
+    """The patch is all of the boundary that lies within this distance of `center`."""
     rule: Annotated[str, keyword("inelastic", "elastic", "stuck", "absorbing")]
+    """The patch's rule, which comes before that of the wall and of later patches."""
     test: Test = "endpoint"
+    """As `wall.test`, which is also its default."""
 
 
 def inheriting(own: dict[str, Any], general: dict[str, Any]) -> dict[str, Any]:
-    """A wall's keys, with those of [wall] that it lacks and that suit its rule."""
+    """Return one wall's keys, completed by those of [wall] that suit its rule."""
     soft = spelling(str(own.get("rule", general.get("rule")))) == "soft"
     keys = ("rule", "amplitude", "decay") if soft else ("rule", "test")
     return {**{key: general[key] for key in keys if key in general}, **own}
@@ -91,28 +117,31 @@ def parse_patches(value: Any, test: Any) -> tuple[Patch, ...]:
     return tuple(patches)
 
 
-# What each rule does with a step.
-
+# The compiled rules. A step ends in one of these fates, of which the last two stop the run.
 ALIVE, ABSORBED, THROWN_BY_WALL, THROWN_BY_FORCE = range(4)
 FARTHEST = 1e45  # no drift or noise within the deck's limits gets here; an unstable force does
-# Beyond its reach a wall does not act, and a push above the strongest means that the explicit step
-# has blown up.
+# These are the columns of `WallRules.table`. Beyond its reach a wall does not act, and a push above
+# the strongest means that the step has blown up.
 _RULE, _TESTS_PATH, _AMPLITUDE, _DECAY, _REACH, _STRONGEST = range(6)
 
 
 class WallRules(NamedTuple):
-    """Rules are numbers and not types: few steps meet a wall, and one compilation serves all."""
+    """The compiled rules of all walls.
+
+    Rules are numbers here, and not types. Few steps meet a wall, so looking the rule up costs
+    little, and one compilation then serves every rule.
+    """
 
     table: np.ndarray  # a row for each wall and then each patch, or one row for all walls
-    patches: np.ndarray  # a row of the centre and the radius
-    whole_path: bool  # some wall tests it
-    acts_at_distance: bool  # some wall acts on steps that do not cross it
-    refuses: bool  # all that any wall does is to refuse a step
-    reach: float  # the longest
+    patches: np.ndarray  # a row for each patch, with its centre and its radius
+    whole_path: bool  # whether any wall tests the whole path of a step
+    acts_at_distance: bool  # whether any wall acts on steps that do not cross it
+    refuses: bool  # whether every wall is inelastic, and so only ever refuses a step
+    reach: float  # the largest distance at which any wall acts
 
 
-def numbers_of(wall: Rule, sigma: float) -> list[float]:
-    """Its row of `WallRules.table`."""
+def _table_row(wall: Rule, sigma: float) -> list[float]:
+    """Return one wall's row of `WallRules.table`."""
     amplitude, decay, path = wall.amplitude or 0.0, wall.decay or 0.0, wall.test == "path"
     strongest = 1e6 * (sigma + amplitude)
     return [RULES.index(wall.rule), path, amplitude, decay, wall.reach(sigma), strongest]
@@ -120,7 +149,10 @@ def numbers_of(wall: Rule, sigma: float) -> list[float]:
 
 @inlined
 def free_room(shape: Shape, walls: WallRules, x: Point) -> float:
-    """No wall acts within this of x. The margins make sure that the full test would agree."""
+    """Return a radius around x within which no wall acts.
+
+    Its margins make sure that the full test of the walls would agree in spite of rounding.
+    """
     room = 0.99 * (min(shape.clearance(x), FARTHEST) - max(walls.reach, 0.0))
     return room - 1e-9 * math.sqrt(dot(x, x))
 
@@ -132,7 +164,7 @@ def _row(walls: WallRules, wall: int) -> int:
 
 @inlined
 def _patch_or(wall: int, walls: WallRules, met: Point) -> int:
-    """The row of the first patch that holds this point of a wall, or else the wall's."""
+    """Return the row of the first patch that holds this point of a wall, or else the wall's row."""
     for patch in range(len(walls.patches)):
         away = minus(met, row_of(walls.patches, patch, met))
         if dot(away, away) <= walls.patches[patch, len(met)] ** 2:
@@ -147,13 +179,13 @@ def _row_at(shape: Shape, walls: WallRules, met: Point) -> int:
 
 @jitted
 def rule_at(shape: Shape, walls: WallRules, met: Point) -> int:
-    """The rule at a point of the boundary."""
+    """Return the number of the rule that holds at a point of the boundary."""
     return int(walls.table[_row_at(shape, walls, met), _RULE])
 
 
 @jitted
 def absorber_at(shape: Shape, walls: WallRules, met: Point) -> int:
-    """The number of the wall or patch that absorbed a particle at this point."""
+    """Return the number of the wall or patch that absorbed a particle at this point."""
     found = shape.wall_at(met)
     row = _patch_or(found, walls, met)
     if walls.table[row, _RULE] == ABSORBING:
@@ -168,7 +200,10 @@ def absorber_at(shape: Shape, walls: WallRules, met: Point) -> int:
 
 @jitted
 def pushed_by_walls(shape: Shape, walls: WallRules, x: Point, total: Point) -> tuple[Point, int]:
-    """The total plus the soft walls' pushes at x, and the particle's fate."""
+    """total + Σ F₀·exp(−λd)·n, over the soft walls at the distances d and with the normals n.
+
+    The fate is returned too: `THROWN_BY_WALL` if a push is so large that the step has blown up.
+    """
     table = walls.table
     for wall in range(shape.wall_count()):
         row = _row(walls, wall)
@@ -185,8 +220,10 @@ def pushed_by_walls(shape: Shape, walls: WallRules, x: Point, total: Point) -> t
 
 @jitted
 def _hard_wall_passed(shape: Shape, walls: WallRules, y: Point) -> tuple[Point, int, int]:
-    """Where soft walls let particles out: y's foot on the hard wall that it is farthest beyond,
-    that wall's row or −1, and how many walls of any kind it is beyond.
+    """Find the hard wall that y is farthest beyond, where soft walls let particles out.
+
+    Return the foot of y on that wall, the wall's row or −1 if there is none, and the number of
+    walls of any kind that y is beyond.
     """
     met, found, least, passed = y, -1, 0.0, 0
     for wall in range(shape.wall_count()):
@@ -203,7 +240,7 @@ def _hard_wall_passed(shape: Shape, walls: WallRules, y: Point) -> tuple[Point, 
 
 @jitted
 def _wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point, int]:
-    """The point at which a hard wall stops the step, and that wall's row; or −1."""
+    """Return the point at which a hard wall stops the step and that wall's row, or −1 for none."""
     inside = shape.contains(y)
     if walls.whole_path and (not walls.acts_at_distance or shape.contains(x)):  # noqa: SIM102
         if not inside or shape.leaves(x, y) <= 1:
@@ -224,14 +261,27 @@ def _wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point
 
 @jitted
 def hard_wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point, int]:
-    """The point at which a hard wall stops the step, and the rule there; SOFT if none does."""
+    """Return the point at which a hard wall stops the step and its rule, or `SOFT` for none."""
     met, row = _wall_met(shape, walls, x, y)
     return met, SOFT if row < 0 else int(walls.table[row, _RULE])
 
 
 @jitted
 def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
-    """Where the step from x to the trial point ends, and the particle's fate."""
+    """Apply the walls' rules to one step.
+
+    Parameters
+    ----------
+    shape, walls
+        The compiled geometry and rules.
+    x, trial : tuple of float, one for each axis
+        Where the step begins, and where it would end without walls.
+
+    Returns
+    -------
+    tuple
+        Where the step ends, and the particle's fate.
+    """
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
     rule, alike = walls.table[0, _RULE], len(walls.table) == 1
@@ -258,20 +308,22 @@ def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[
     return x, ALIVE
 
 
-# The deck's [wall] table.
-
-
 def _asks(any_or_all: Any, rule: str) -> Any:
+    """Return a property that says whether any wall, or every wall, has this rule."""
     return property(lambda table: any_or_all(one == rule for one in table.rules))
 
 
 class WallTable(Rule):
-    """Its own keys hold for each wall that has no table of its name in it."""
+    """The deck's [wall] table.
+
+    Its own keys hold for every wall that has no table [wall.NAME] inside it.
+    """
 
     model_config = ConfigDict(extra="allow")
     named_tables: ClassVar[type[Table]] = Rule
     __pydantic_extra__: dict[str, Rule]
     patch: tuple[Patch, ...] | None = None
+    """Parts of the boundary with rules of their own, each as `[[wall.patch]]`. There may be 100."""
 
     @model_validator(mode="before")
     @classmethod
@@ -285,7 +337,7 @@ class WallTable(Rule):
         return bool(self.__pydantic_extra__ or self.patch)
 
     def resolved(self, domain: Domain) -> Self:
-        """If walls may differ, each gets its table, in the shape's order."""
+        """Return the table checked against the domain. If walls differ, each gets a table, in order."""
         named, walls, keys = self.__pydantic_extra__, domain.walls, self.model_dump()
         if not self.has_parts:
             return self
@@ -303,7 +355,7 @@ class WallTable(Rule):
 
     @property
     def by_wall(self) -> list[Rule]:
-        """As the rows of `WallRules.table`."""
+        """The rules in the order of the rows of `WallRules.table`."""
         patches = (Rule(rule=patch.rule, test=patch.test) for patch in self.patch or ())
         return [*(self.__pydantic_extra__.values() or [self]), *patches]
 
@@ -311,22 +363,25 @@ class WallTable(Rule):
     def rules(self) -> tuple[str, ...]:
         return tuple(wall.rule for wall in self.by_wall)
 
-    soft, only_soft = _asks(any, "soft"), _asks(all, "soft")  # pushes from afar, and is passed
+    # Other code asks these questions, and names no rule.
+    soft, only_soft = _asks(any, "soft"), _asks(all, "soft")  # Particles can get past a soft wall.
     absorbs, only_absorbs = _asks(any, "absorbing"), _asks(all, "absorbing")
-    sticks, projects = _asks(any, "stuck"), _asks(all, "stuck")  # leaves samples on itself
+    sticks, projects = _asks(any, "stuck"), _asks(all, "stuck")  # Samples can lie on a stuck wall.
     refuses = _asks(all, "inelastic")
-    logistic = _asks(any, "logistic")  # the position is −ln ρ of a population
+    logistic = _asks(any, "logistic")  # The position is then −ln ρ of a population ρ.
 
     @property
     def tests_end_points(self) -> bool:
+        """Whether any hard wall lets a step jump over it."""
         return any(wall.rule != "soft" and wall.test == "endpoint" for wall in self.by_wall)
 
     def of(self, name: str | None) -> "WallTable":
-        """What holds at one wall, apart from patches; with no name, at all of them."""
+        """Return the rule of the wall with this name, apart from patches, or for None of all walls."""
         own = self.__pydantic_extra__.get(spelling(name or ""))
         return self if own is None else WallTable(**own.model_dump(exclude_none=True))
 
     def names(self, domain: Domain) -> tuple[str, ...]:
+        """Return the names of the walls, and then those of the patches."""
         return (*domain.walls, *(patch.name for patch in self.patch or ()))
 
     @property
@@ -334,19 +389,21 @@ class WallTable(Rule):
         return [wall.decay for wall in self.by_wall if wall.decay]
 
     def range_of(self, push: float) -> float:
-        """The largest signed distance at which a soft wall pushes this hard."""
+        """Return the largest signed distance at which a soft wall pushes this hard."""
         return max((wall.distance_of(push) for wall in self.by_wall if wall.decay), default=0.0)
 
     def overshoot(self, sigma: float) -> float:
-        """How far outside the nominal walls particles are found."""
+        """Return how far outside soft walls particles are found, if their steps have this size."""
         depths = [-wall.distance_of(10 * sigma) for wall in self.by_wall if wall.decay]
         return max(*depths, 0) + 6 * sigma if depths else 0.0
 
-    def compiled(self, sigma: float) -> WallRules:
-        table = [numbers_of(wall, sigma) for wall in self.by_wall]
+    def compiled(self, sigma: float, soft_wall_factor: float = 1.0) -> WallRules:
+        """Return the rules for the kernels. `soft_wall_factor` multiplies the soft walls' pushes."""
+        table = np.array([_table_row(wall, sigma) for wall in self.by_wall])
+        table[:, _AMPLITUDE] *= soft_wall_factor
         patches = [[*patch.center, patch.radius] for patch in self.patch or ()]
         return WallRules(
-            table=np.array(table),
+            table=table,
             patches=np.array(patches or np.zeros((0, 1))),
             whole_path=any(wall.test == "path" for wall in self.by_wall),
             acts_at_distance=self.soft or self.logistic,
@@ -370,6 +427,7 @@ def _check_patch(patch: Patch, domain: Domain, taken: set[str]) -> None:
 
 
 def check_fate(fate: int, wall: WallTable, force: ForceTable) -> None:
+    """Raise an error that names the cause, if this fate says that a step blew up."""
     if fate == THROWN_BY_WALL:
         raise InputError(
             f"wall.decay = {max(wall.decays):g}: the soft wall's force blew up, throwing a particle over "

@@ -1,7 +1,17 @@
-"""The loop for every shape, rule and force, and its ways of taking a run of steps.
+"""The walk that takes every step of plain FBM, for every shape, wall rule and force.
 
-All ways end on the same bits. Each test leaves its loop: written as if/else it would become a
-select, and every step would wait for the test of the one before, which is three times slower.
+    x' = walls(x, x + σ·ξ + F(x)·dt)
+
+Testing the walls costs more than the step, so `_walk_one` picks the cheapest of four ways to
+take the next steps. All of them end on the same bits.
+
+    `_near_walls`   tests every step against the shape.
+    `_in_ball`      tests only that the particle stays in a ball that holds no wall.
+    `_blindly`      tests nothing, for steps that are too few to reach a wall.
+    `leap`          adds up such steps in vectors, if no measurement looks at them.
+
+Each test leaves its loop. Written as if/else it would be compiled without a branch, and each
+step would wait for the test of the one before, which is three times slower.
 """
 
 import math
@@ -29,13 +39,11 @@ from rfbm_hpc.model.walls import (
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.stepping.method import Method, Paths, Stepper, new_paths
 
-# What a single step is, and the stretch of noise and path that a particle walks.
-
 U64 = np.uint64
 
 
 class Track(NamedTuple):
-    """Step n adds sigma·noise[:, offset + n] and the force, and ends at path[:, n]."""
+    """One particle's stretch: step n adds sigma·noise[:, offset + n] and ends at path[:, n]."""
 
     force: Force
     sigma: float
@@ -47,6 +55,7 @@ class Track(NamedTuple):
 
 @inlined
 def trial_point(track: Track, x: Point, n: np.uint64) -> Point:
+    """Return x + σ·ξ + F(x)·dt, where step n would end without walls."""
     trial = x
     for axis in range(len(x)):
         trial = put(trial, axis, x[axis] + track.sigma * track.noise[axis, track.offset + n])
@@ -55,7 +64,7 @@ def trial_point(track: Track, x: Point, n: np.uint64) -> Point:
 
 @inlined
 def stored(track: Track, x: Point, n: np.uint64) -> tuple[Point, np.uint64]:
-    """End step n at x."""
+    """Record x as the end of step n, and return it with the number of the next step."""
     for axis in range(len(x)):
         track.path[axis, n] = x[axis]
     return x, n + U64(1)
@@ -63,6 +72,7 @@ def stored(track: Track, x: Point, n: np.uint64) -> tuple[Point, np.uint64]:
 
 @inlined
 def longest_step(track: Track, steps: np.uint64) -> float:
+    """Return a bound on the length of any of the stretch's steps."""
     square = 0.0
     for axis in range(len(track.noise)):
         # Floats of one sign are ordered like their bits, and those vectorise.
@@ -74,18 +84,12 @@ def longest_step(track: Track, steps: np.uint64) -> float:
     return track.sigma * math.sqrt(square) + track.force.longest_push()
 
 
-# Many free steps at once, ending on the very bits that taking them one by one would.
-#
-# Between two powers of two the doubles are evenly spaced. There a step moves every x by the same
-# number of places, unless it ends halfway between two. Whole numbers add up in any order, so the
-# processor can use its vectors and need not wait for each sum.
-
 _EXPONENT = U64(0x7FF << 52)
 
 
 @inlined
 def _evenly_spaced_within(x: Point) -> float:
-    """How far x can move before a coordinate meets a power of two."""
+    """Return how far x can move before one of its coordinates meets a power of two."""
     least = math.inf
     for axis in range(len(x)):
         size, below = abs(x[axis]), U64(np.float64(x[axis]).view(U64) & _EXPONENT).view(np.float64)
@@ -112,7 +116,15 @@ def _leap_along(
 def leap(
     track: Track, x: Point, n: np.uint64, until: np.uint64, longest: float, fewest: np.uint64
 ) -> tuple[Point, np.uint64, np.uint64]:
-    """Leap towards a step, if that is exact. Also return up to where to go on one by one."""
+    """Take many free steps at once, and end on the bits that taking them one by one would give.
+
+    Between two powers of two the doubles are evenly spaced. There a step moves every x by the
+    same number of places, unless it ends halfway between two doubles. Whole numbers add up in
+    any order, so the processor can use its vectors and need not wait for each sum.
+
+    Return the new position and step, and the step up to which to go on one by one. If a leap
+    would not be exact, or would be shorter than `fewest` steps, none is made.
+    """
     count = U64(min(float(until - n), max(_evenly_spaced_within(x), 0.0) / max(longest, 1e-300)))
     end, exact = x, U64(count >= fewest)
     for axis in range(len(x)):
@@ -124,8 +136,6 @@ def leap(
     return (end, n + count, n + count) if exact else (x, n, min(until, n + max(count, fewest)))
 
 
-# The loop for every shape, rule and force, and its ways of taking a run of steps.
-
 _BLIND_STEPS = 64  # the fewest that are worth taking without any test
 # Steps taken with the full test before looking for open space again.
 _NEAR_STEPS, _QUICK_NEAR_STEPS = 32, 256
@@ -133,7 +143,7 @@ _NEAR_STEPS, _QUICK_NEAR_STEPS = 32, 256
 
 @inlined
 def _blindly(track: Track, x: Point, n: np.uint64, until: np.uint64) -> tuple[Point, np.uint64]:
-    """Steps that are too few to reach a wall."""
+    """Take steps that are too few to reach a wall, without any test."""
     while n < until:
         x, n = stored(track, trial_point(track, x, n), n)
     return x, n
@@ -143,7 +153,7 @@ def _blindly(track: Track, x: Point, n: np.uint64, until: np.uint64) -> tuple[Po
 def _in_ball(
     track: Track, x: Point, n: np.uint64, until: np.uint64, radius: float
 ) -> tuple[Point, np.uint64]:
-    """Steps until one would leave an empty ball, which cost the same in every shape."""
+    """Take steps until one would leave a ball that holds no wall. This costs the same in every shape."""
     centre = x
     while n < until:
         trial = trial_point(track, x, n)
@@ -158,17 +168,22 @@ def _in_ball(
 def _near_walls(
     shape: Shape, walls: WallRules, track: Track, x: Point, n: np.uint64, until: np.uint64
 ) -> tuple[Point, np.uint64, int, float]:
-    """Steps with the full test. Also the fate, and the square of the longest that a wall changed."""
-    end_point_decides, trial, bounced = not walls.acts_at_distance and not walls.whole_path, x, 0.0
+    """Take steps with the full test of the walls.
+
+    Return the position, the step, the fate, and the square of the longest step that a wall changed.
+    """
+    hard, trial, bounced = not walls.acts_at_distance, x, 0.0
     while n < until:
+        inside = False
         while n < until:
             trial = trial_point(track, x, n)
-            if not (end_point_decides and shape.contains(trial)):
+            inside = hard and shape.contains(trial)
+            if not inside or (walls.whole_path and shape.may_leave(x, trial)):
                 break
             x, n = stored(track, trial, n)
         if n < until:
             failed = track.force.may_fail() and not dot(trial, trial) < FARTHEST * FARTHEST
-            if failed or not (end_point_decides and walls.refuses):
+            if failed or inside or not (hard and walls.refuses):
                 trial, fate = meet_walls(shape, walls, x, trial)
                 if fate != ALIVE:
                     return stored(track, trial, n)[0], n, fate, bounced
@@ -216,9 +231,30 @@ def walk(
     steps: int,
     unseen: int,
 ) -> int:
-    """Take `steps` steps with noise[row, axis, offset:]. Return ALIVE, or what blew up.
+    """x' = walls(x, x + σ·ξ + F(x)·dt), for a stretch of steps of each of some particles.
 
-    Nothing looks at the path of the first `unseen` of them, so it may have gaps.
+    Parameters
+    ----------
+    shape, walls, force
+        The compiled geometry, wall rules and force.
+    sigma : float
+    zero_point : tuple of float
+        A point of zeros, from which the kernel takes the number of axes.
+    noise : ndarray of float32, shape (rows, axes, window)
+        The noise in units of σ. The stretch begins at `offset` in it.
+    paths : Paths
+        Holds the positions, and receives the samples.
+    first_row, stop_row : int
+        The rows of the particles to walk.
+    offset, step, steps : int
+        The stretch has `steps` steps, and follows step number `step`.
+    unseen : int
+        No measurement looks at the first so many steps, so their samples may be left out.
+
+    Returns
+    -------
+    int
+        `ALIVE`, or the fate of a step that blew up.
     """
     for row in range(first_row, stop_row):
         x = row_of(paths.position, row, zero_point)
@@ -239,18 +275,12 @@ def walk(
     return ALIVE
 
 
-# Four walks on a line at once, with the same bits as `loop.walk` gives.
-#
-# A short or narrowly confined walk is often at a wall, where the processor cannot guess which steps are
-# refused. Choosing without a branch makes each step wait for the one before, so four take turns. That
-# also hides the time that a force takes. In more dimensions it gains nothing.
-
 ABREAST = 4
 _CROWDED = 0.05  # the share of the time within a step of a wall, from which this is quicker
 
 
 def seldom_free(method: Method) -> bool:
-    """Whether a long walk on a line gains from going abreast, which cannot leap."""
+    """Return whether a long walk on a line is so often at a wall that `walk_abreast` is quicker."""
     width = max(method.domain.size / method.noise.step_size, 1)
     return method.force.varies or width ** (1 - 2 / method.noise.alpha) > _CROWDED
 
@@ -281,7 +311,13 @@ def walk_abreast(
     steps: int,
     unseen: int,
 ) -> int:
-    """Like `loop.walk`, for inelastic walls."""
+    """The same as `walk`, for inelastic walls on a line, with four particles taking turns.
+
+    A short or narrowly confined walk is often at a wall, where the processor cannot guess which
+    steps are refused. Choosing without a branch makes each step wait for the one before, and
+    four independent walks fill that wait. This also hides the time that a force takes. In more
+    dimensions it gains nothing.
+    """
     x, last = paths.position[:, 0], stop_row - 1
 
     def track(row: int) -> Track:
@@ -304,16 +340,15 @@ def walk_abreast(
     return ALIVE
 
 
-# Takes every step, a window of noise at a time.
-
-
 class FixedMethod(Method):
+    """The method that takes every step of plain FBM."""
+
     def stepper(self, seed: int, noise_version: int, window: int) -> Stepper:
         return _FixedStepper(self, seed, noise_version, window)
 
 
 class EveryStep(Stepper):
-    """Feeds windows of noise to a kernel whose last arguments are those of `walk`."""
+    """A stepper that feeds windows of noise to a kernel whose last arguments are those of `walk`."""
 
     def __init__(
         self,

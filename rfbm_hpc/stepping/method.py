@@ -1,4 +1,4 @@
-"""What every method of stepping provides."""
+"""What a method of stepping provides, and the samples that it hands to the measurements."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,31 +9,50 @@ import numpy as np
 from rfbm_hpc.jit import inlined
 from rfbm_hpc.model.system import OfSystem
 
-# What a method of stepping hands to the measurements: samples, with their steps and weights.
-
-GONE = -1  # in `alive`: absorbed before the stretch began
+GONE = -1  # `Paths.alive` has this for a particle that was absorbed before the stretch began.
 
 
 class Paths(NamedTuple):
-    """The last stretch of the walk of a group of particles. The first five go by a particle's row.
+    """The latest stretch of the walk of a group of particles, each of which has a row.
 
-    Where and when a particle was absorbed is stored after its last sample, like one more.
+    The place and the step at which a particle was absorbed are stored after its last sample,
+    as if they were one more.
+
+    Attributes
+    ----------
+    origin : ndarray, shape (rows, axes)
+        Where each particle started.
+    position : ndarray, shape (rows, axes)
+        Where it is now, or NaN once it has been absorbed.
+    path : ndarray, shape (rows, axes, samples)
+        Its samples in this stretch.
+    alive : ndarray of int, shape (rows,)
+        How many samples it has.
+    longest : ndarray, shape (rows,)
+        A bound on the length of its steps.
+    ahead : ndarray of int, shape (samples,)
+        How many steps into the stretch each sample lies. It is empty if every step is a sample.
+    weight : ndarray of int, shape (samples,)
+        How many steps each sample stands for, or 0 if a measurement asked for that very step.
+        It is empty if every step is a sample.
+    extras : ndarray, shape (rows, quantities, samples)
+        What a model records beside the position, such as the square of the velocity.
     """
 
-    origin: np.ndarray  # row × axis: where it started
-    position: np.ndarray  # row × axis: where it is now; NaN once absorbed
-    path: np.ndarray  # row × axis × sample
-    alive: np.ndarray  # how many samples it has
-    longest: np.ndarray  # no step moved it farther
-    # Both are empty if every step is a sample of weight 1.
-    ahead: np.ndarray  # how many steps into the stretch each sample is
-    weight: np.ndarray  # how many steps it stands for; 0 if it was asked for by its step
-    extras: np.ndarray  # row × quantity × sample: what a dynamics hands over with the position
+    origin: np.ndarray
+    position: np.ndarray
+    path: np.ndarray
+    alive: np.ndarray
+    longest: np.ndarray
+    ahead: np.ndarray
+    weight: np.ndarray
+    extras: np.ndarray
 
 
 def new_paths(
     rows: int, dimensions: int, samples: int, every_step: bool, quantities: int = 0
 ) -> Paths:
+    """Return empty buffers for so many particles, axes, samples and quantities of a model."""
     return Paths(
         np.zeros((rows, dimensions)),
         np.zeros((rows, dimensions)),
@@ -48,7 +67,10 @@ def new_paths(
 
 @inlined
 def sample_at(paths: Paths, row: int, ahead: int) -> int:
-    """The sample of a step that was asked for, or −1 if the particle was absorbed by then."""
+    """Return the index of the sample that lies so many steps into the stretch.
+
+    It is −1 if the particle had been absorbed by then.
+    """
     low, high = ahead - 1, paths.alive[row]
     if paths.ahead.size:
         low = 0
@@ -58,43 +80,64 @@ def sample_at(paths: Paths, row: int, ahead: int) -> int:
     return low if low < paths.alive[row] else -1
 
 
-# What every method of stepping provides.
-
-# By name, arrays with a row for each particle. Checkpoints and redealing carry them unseen.
+# Named arrays with a row for each particle. Checkpoints keep them, and they move with their
+# particles between ranks, without any of that code knowing what they mean.
 State = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Method(OfSystem, ABC):
-    """A method, worked out for one run. It is small, pickles, and compiles nothing."""
+    """A way of stepping a system for so many steps.
+
+    A method is small, can be sent to other ranks, and compiles nothing until it is asked for
+    its Stepper.
+    """
 
     steps: int
 
     def new_state(self, particles: int) -> State:
-        """What it keeps of each particle besides the position."""
+        """Return zeros for what the method keeps of each particle besides its position."""
         return {}
 
     def effort(self, step: int) -> float:
-        """About the share of a particle's cost that is spent by this step."""
+        """Return roughly which share of the cost of a particle's walk has been spent by this step."""
         return step / self.steps
 
     @abstractmethod
     def stepper(self, seed: int, noise_version: int, window: int) -> "Stepper":
-        """Load the kernels. No stretch has more than `window` samples."""
+        """Load the kernels, and return a Stepper whose stretches have at most `window` samples."""
 
 
 class Stepper(ABC):
-    """Walks one group of particles at a time. Row 0 is particle `base`, a multiple of the group."""
+    """Walks one group of particles at a time, in buffers of a fixed size.
+
+    Attributes
+    ----------
+    paths : Paths
+        The positions and the latest samples. Row r holds particle `base` + r, where `base` is a
+        multiple of the number of rows.
+    state : dict of ndarray
+        The arrays of `Method.new_state`, with the same rows.
+    """
 
     paths: Paths
     state: State
 
     def begin(self, base: int, rows: slice) -> None:  # noqa: B027
-        """Set the state of particles that are at their origins."""
+        """Set the initial state of the particles in these rows, which are at their starts."""
 
     @abstractmethod
     def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
-        """Walk a stretch, in about a millisecond at most, and return its number of steps.
+        """Walk one stretch, which takes about a millisecond at most, and return its number of steps.
 
-        Nothing looks at the next `unseen` steps, so their samples may be left out.
+        Parameters
+        ----------
+        base : int
+            The number of the particle in row 0.
+        rows : slice
+            The rows to walk.
+        step : int
+            The number of steps that they have taken.
+        unseen : int
+            No measurement looks at the next so many steps, so their samples may be left out.
         """

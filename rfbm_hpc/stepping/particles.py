@@ -1,4 +1,4 @@
-"""The state of the particles. Nothing in it is keyed by rank."""
+"""The state of the particles, as checkpoints keep it and ranks hand it on. None is keyed by rank."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,9 +10,10 @@ from rfbm_hpc.stepping.method import State
 
 @dataclass(frozen=True)
 class ParticleRange:
-    """Consecutive particles that have all taken the same number of steps.
+    """The particles from `first` up to `stop`, which have all taken `step` steps.
 
-    There is no state before they have begun, nor for finished particles that will not go on.
+    `state` has a row for each. It is None before they have begun, and for finished particles
+    of a run that cannot be made longer.
     """
 
     first: int
@@ -24,7 +25,7 @@ class ParticleRange:
         return self.stop - self.first
 
     def split(self, count: int) -> tuple["ParticleRange", "ParticleRange"]:
-        """The first `count` particles and the rest."""
+        """Return the first `count` particles and the rest."""
         middle = min(self.first + count, self.stop)
         return self._part(self.first, middle), self._part(middle, self.stop)
 
@@ -34,21 +35,21 @@ class ParticleRange:
         return ParticleRange(first, stop, self.step, state)
 
 
-def joined(lots: Iterable[ParticleRange]) -> list[ParticleRange]:
-    """The same particles in as few lots as possible, in order."""
+def joined(ranges: Iterable[ParticleRange]) -> list[ParticleRange]:
+    """Return the same particles in as few ranges as possible, in order."""
     runs: list[list[ParticleRange]] = []
-    for lot in sorted(filter(len, lots), key=lambda lot: lot.first):
+    for part in sorted(filter(len, ranges), key=lambda part: part.first):
         last = runs[-1][-1] if runs else ParticleRange(-1, -1)
-        if (last.stop, last.step, not last.state) == (lot.first, lot.step, not lot.state):
-            runs[-1].append(lot)
+        if (last.stop, last.step, not last.state) == (part.first, part.step, not part.state):
+            runs[-1].append(part)
         else:
-            runs.append([lot])
+            runs.append([part])
     return [
         ParticleRange(run[0].first, run[-1].stop, run[0].step, stacked(run) or None) for run in runs
     ]
 
 
-def stacked(lots: list[ParticleRange]) -> State:
-    """The state of those that have one, end to end."""
-    states = [lot.state for lot in lots if lot.state]
+def stacked(ranges: list[ParticleRange]) -> State:
+    """Return the states of those ranges that have one, joined end to end."""
+    states = [part.state for part in ranges if part.state]
     return {name: np.concatenate([s[name] for s in states]) for name in (states or [{}])[0]}

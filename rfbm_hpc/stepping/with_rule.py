@@ -1,4 +1,4 @@
-"""Takes every step of a dynamics, which the noise drives instead of moving the particle itself."""
+"""The loop that takes every step of a model with a rule of its own, such as Langevin dynamics."""
 
 import math
 from collections.abc import Callable
@@ -8,15 +8,14 @@ import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, bound, kernel, put
-from rfbm_hpc.model.langevin import DynamicsTable
-from rfbm_hpc.model.step_rule import Environment, OpenSpace, StepRule, is_open
+from rfbm_hpc.model.step_rule import Environment, Model, OpenSpace, StepRule, is_open
 from rfbm_hpc.model.walls import ABSORBED, ALIVE, free_room
 from rfbm_hpc.stepping.fixed import U64, EveryStep
 from rfbm_hpc.stepping.method import Method, Paths, State, Stepper
 
 
 @kernel
-def drive(
+def walk_with_rule(
     rule: StepRule,
     environment: Environment,
     sigma: float,
@@ -30,7 +29,10 @@ def drive(
     steps: int,
     unseen: int,
 ) -> int:
-    """Like `loop.walk`."""
+    """(x, state) ← rule.take_step(x, state, σ·ξ), for each particle and step.
+
+    The arguments from `sigma` on, and the value returned, are those of `fixed.walk`.
+    """
     for row in range(first_row, stop_row):
         x = row_of(paths.position, row, zero_point)
         paths.alive[row] = 0
@@ -52,9 +54,8 @@ def drive(
             away, x = minus(end, x), end
             longest = max(longest, dot(away, away))
             if not is_open(space, x):
-                space = OpenSpace(
-                    x, max(free_room(environment.shape, environment.walls, x), 0.0) ** 2
-                )
+                radius = max(free_room(environment.shape, environment.walls, x), 0.0)
+                space = OpenSpace(x, radius**2)
             rule.record_quantities(carried, extras, n)
             n += U64(1)
         if fate > ABSORBED:
@@ -67,7 +68,7 @@ def drive(
 
 
 @kernel
-def _hand_over_starts(
+def _record_starts(
     rule: StepRule, zero_point: Point, extras: np.ndarray, first: int, stop: int
 ) -> None:
     for row in range(first, stop):
@@ -76,7 +77,9 @@ def _hand_over_starts(
 
 @dataclass(frozen=True)
 class RuleMethod(Method):
-    model: DynamicsTable
+    """The method that steps a Model."""
+
+    model: Model
 
     def new_state(self, particles: int) -> State:
         return self.model.new_state(self.noise, particles, self.domain.ndim)
@@ -87,21 +90,18 @@ class RuleMethod(Method):
 
 class _RuleStepper(EveryStep):
     def __init__(self, method: RuleMethod, seed: int, noise_version: int, window: int) -> None:
-        dynamics, domain, noise = method.model, method.domain, method.noise
-        super().__init__(method, seed, noise_version, window, len(dynamics.quantities))
-        self._dynamics, self._seed = dynamics, seed
-        rule, walls, force = dynamics.compiled(noise, method.wall, method.force, self.state)
-        environment, zero_point = Environment(domain.geometry(), walls, force), domain.origin
-        self._drive = self._bound(drive, rule, environment)
-        self._hand_over = bound(
-            _hand_over_starts, rule, zero_point, self.paths.extras, later=(0, 0)
-        )
-        self.begin(0, slice(0, 0))  # to load its kernels
+        model, domain = method.model, method.domain
+        super().__init__(method, seed, noise_version, window, len(model.quantities))
+        self._model, self._seed = model, seed
+        rule, walls, force = model.compiled(method.noise, method.wall, method.force, self.state)
+        self._walk = self._bound(walk_with_rule, rule, Environment(domain.geometry(), walls, force))
+        self._record = bound(_record_starts, rule, domain.origin, self.paths.extras, later=(0, 0))
+        self.begin(0, slice(0, 0))  # This loads its kernels.
 
     def _kernel_for(self, particles: int) -> Callable[..., int]:
-        return self._drive
+        return self._walk
 
     def begin(self, base: int, rows: slice) -> None:
         state = {name: values[rows] for name, values in self.state.items()}
-        self._dynamics.begin(state, self._seed, base + rows.start)
-        self._hand_over(rows.start, rows.stop)
+        self._model.begin(state, self._seed, base + rows.start)
+        self._record(rows.start, rows.stop)

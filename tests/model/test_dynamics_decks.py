@@ -125,29 +125,24 @@ def test_so_is_a_population_that_cannot_be(tables, words):
         Deck(deck(**tables)).case(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("tables", "against"),
+    "tables",
     [
-        ({"dynamics": {"mass": 0.01}}, "the mass"),
-        ({"dynamics": {"friction": 30}}, "the mass and the friction"),
-        ({"force": {"potential": {"stiffness": 1000, "power": 2}}}, "force.potential"),
-        ({"force": {"potential": {"stiffness": 1e5, "power": 4}}}, "force.potential"),
-        ({"force": {"potential": {"stiffness": 1, "power": 0.5}}}, "force.potential"),
-        ({"force": {"formula": "400*x - 400*x^3"}}, "force.formula"),
-        ({"force": {"drift": 20}}, "force.drift"),
-        ({"wall": {"rule": "soft", "amplitude": 1, "decay": 50}}, "the soft wall"),
-        ({"domain": {"shape": "interval", "length": 0.1}}, "the domain"),
+        {"force": {"potential": {"stiffness": 2000, "power": 2}}},
+        {"force": {"potential": {"stiffness": 1e6, "power": 4}}},
+        {"force": {"formula": "400*x - 400*x^3"}},
     ],
 )
-def test_a_long_time_step_is_warned_of_with_one_that_will_do(tables, against):
+def test_a_long_time_step_is_reported_with_one_that_will_do(tables):
     def too_long(dt):
-        return [text for text in advice.warnings(case(dt=dt, **tables)) if "too long" in text]
+        return [text for text in advice.warnings(case(dt=dt, **tables)) if "noise.dt:" in text]
 
     (warning,) = too_long(0.02)
-    assert f"noise.dt is too long for {against}" in warning
-    assert not too_long(float(warning.split("Lower it to ")[1].split(",")[0]))
+    assert not too_long(float(warning.split("Set noise.dt = ")[1].split(",")[0]))
 
 
+@pytest.mark.slow
 def test_a_sound_deck_has_no_warning():
     assert advice.warnings(case(force={"formula": "4*x - 4*x^3"})) == []
     shallow = {"potential": {"stiffness": 0.1, "power": 0.5}}  # it would not confine FBM

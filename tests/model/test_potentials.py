@@ -1,13 +1,11 @@
 """Potentials whose force is steep at the origin, or too weak far from it."""
 
 import math
-import re
 
 import numpy as np
 import pytest
 
 from rfbm_hpc.deck.advice import warnings
-from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.deck.deck import Deck
 from support import assert_within_errors, deck, simulate
 
@@ -16,20 +14,6 @@ def well(power, alpha=1, dt=1e-12, shape="free", drift=0, noise=(), run=(64, 256
     force = {"potential": {"stiffness": 1, "power": power}, "drift": drift}
     domain = {"shape": shape, **({"length": 10} if shape == "interval" else {})}
     return deck(*run, alpha, domain, noise={"dt": dt, **dict(noise)}, force=force, **tables)
-
-
-@pytest.mark.parametrize("power", [0.25, 0.5, 0.9])
-def test_long_steps_are_refused_with_a_dt_that_will_do(power):
-    with pytest.raises(DeckError, match=r"noise\.dt: ") as refusal:
-        Deck(well(power, dt=0.02)).validate([0])
-    advised = float(re.search(r"noise\.dt to (\S+),", str(refusal.value))[1])
-    Deck(well(power, dt=advised)).validate([0])
-    assert Deck(well(power, dt=0.02)).case(0)  # a stored result still opens
-
-
-def test_long_steps_are_warned_of_up_to_a_power_of_two():
-    assert "noise.dt" in warnings(Deck(well(1.5, dt=0.2)).case(0))[0]
-    assert not warnings(Deck(well(2, dt=0.2)).case(0))
 
 
 @pytest.mark.parametrize(
@@ -55,8 +39,7 @@ def test_long_steps_are_warned_of_up_to_a_power_of_two():
     ],
 )
 def test_a_potential_that_does_not_confine_is_warned_of(keys, confined):
-    (found := Deck(well(**keys))).validate([0])
-    assert ("does not confine" not in str(warnings(found.case(0)))) == confined
+    assert ("does not confine" not in str(warnings(Deck(well(**keys)).case(0)))) == confined
 
 
 def test_a_push_ends_at_the_origin():

@@ -283,6 +283,20 @@ class MaskShape(NamedTuple):
     def contains(self, x: Point) -> bool:
         return is_tissue(self, x) or (between_pixels(self, x) and cell_at_wall(self, x)[0] >= 0)
 
+    def may_leave(self, x: Point, y: Point) -> bool:
+        """A step to an adjacent pixel stays inside if the box of pixels around it is all tissue."""
+        start, end = cell_of(self, x), cell_of(self, y)
+        for axis in range(len(x)):
+            if abs(end[axis] - start[axis]) > 1:
+                return True
+        codes = 0
+        for corner in range(1 << len(x)):
+            cell = start
+            for axis in range(len(x)):
+                cell = put(cell, axis, end[axis] if corner >> axis & 1 else start[axis])
+            codes |= self.codes[np.uint64(index_of(self, cell))]
+        return bool(codes & BEYOND)
+
     def wall_count(self) -> int:
         return 2 if self.inner else 1
 

@@ -1,0 +1,171 @@
+"""The walks of the pilot: a few hundred short paths, held in memory and looked at before a run.
+
+The pilot has its own seed and size, so what it finds depends neither on the run's seed nor on its
+particles or ranks. `deck/time_step.py` and `deck/ranges.py` draw the conclusions.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rfbm_hpc.geometry.vectors import moved, row_of, scaled
+from rfbm_hpc.jit import Point, kernel
+from rfbm_hpc.model.forces import Force, ForceTable
+from rfbm_hpc.model.step_rule import CarriedState, Environment, Model, OpenSpace, is_open
+from rfbm_hpc.model.system import System, spread, step_length
+from rfbm_hpc.model.walls import ALIVE, WallRules, WallTable, meet_walls
+from rfbm_hpc.noise.source import NoiseSource
+from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.stepping.method import new_paths
+from rfbm_hpc.stepping.with_rule import walk_with_rule
+
+SEED = 2**63 - 25
+LONGEST = 2048  # steps
+_AT_A_TIME = 32  # particles
+
+
+class HeldForceRule(NamedTuple):
+    """x' = x + ξ + F·dt/hold, where F is evaluated only at every `hold`-th step.
+
+    With hold = 1 this is the step of plain FBM. With more, the force acts as it would in steps that
+    are `hold` times longer, while the walls still see the short ones.
+    """
+
+    hold: int
+
+    def take_step(
+        self,
+        environment: Environment,
+        space: OpenSpace,
+        row: int,
+        x: Point,
+        carried: CarriedState,
+        noise: Point,
+        step: int,
+    ) -> tuple[Point, CarriedState, int]:
+        shape, walls, force = environment
+        if step % self.hold == 0:
+            carried = scaled(force.pushed(x, scaled(x, 0.0), step // self.hold), 1 / self.hold)
+        trial = moved(moved(x, noise, 1.0), carried, 1.0)
+        if is_open(space, trial):
+            return trial, carried, ALIVE
+        end, fate = meet_walls(shape, walls, x, trial)
+        return end, carried, fate
+
+
+@dataclass(frozen=True)
+class _PlainFbm:
+    """Plain FBM as a Model. A soft wall's push is given per step, so it is scaled with the step."""
+
+    hold: int
+    soft_wall_factor: float
+    quantities: ClassVar[tuple[str, ...]] = ()
+
+    def new_state(self, noise: NoiseTable, particles: int, axes: int) -> dict[str, np.ndarray]:
+        return {"unused": np.zeros((particles, axes))}
+
+    def begin(self, state: dict[str, np.ndarray], seed: int, first: int) -> None:
+        pass
+
+    def compiled(
+        self, noise: NoiseTable, wall: WallTable, force: ForceTable, state: dict[str, np.ndarray]
+    ) -> tuple[Any, WallRules, Any]:
+        walls = wall.compiled(noise.step_size, self.soft_wall_factor)
+        axes = state["unused"].shape[1]
+        return HeldForceRule(self.hold), walls, force.compiled(axes, noise.dt * self.hold)
+
+
+class PilotPaths(NamedTuple):
+    """What a pilot walk leaves. Positions are NaN once a particle is absorbed or the walk blew up."""
+
+    positions: np.ndarray  # particle × (1 + step) × axis, from the start
+    extras: np.ndarray  # particle × step × quantity, such as the square of the velocity
+    fate: int  # ALIVE, or the first blow-up
+
+
+def with_time_step(system: System, factor: float) -> System:
+    """Return the same physical system with a time step that is `factor` times as long."""
+    noise = system.noise
+    growth = spread(noise, factor) / step_length(noise)
+    changes = {"dt": noise.dt * factor, "sigma": noise.step_size * growth}
+    return replace(system, noise=noise.model_copy(update=changes))
+
+
+def pilot_noise(system: System, particles: int, steps: int) -> np.ndarray:
+    """Return the system's noise in units of σ, as particle × axis × step."""
+    table = system.noise.model_copy(update={"method": "circulant"})
+    source = NoiseSource(table, SEED, steps, system.domain.ndim)
+    noise = np.empty((particles, system.domain.ndim, steps), np.float32)
+    for first in range(0, particles, source.group):
+        source.load(first, 0)
+        noise[first : first + source.group] = source.values[: particles - first, :, :steps]
+    return noise
+
+
+def pilot_walk(
+    system: System,
+    starts: np.ndarray,
+    noise: np.ndarray,
+    factor: float = 1.0,
+    hold: int = 1,
+    every: int = 1,
+) -> PilotPaths:
+    """Walk particles with the given noise, and keep their paths.
+
+    Parameters
+    ----------
+    system : System
+        The system, with the deck's time step.
+    starts : ndarray, shape (particles, axes)
+    noise : ndarray of float32, shape (particles, axes, steps)
+        The noise in units of the σ that goes with the time step of this walk.
+    factor : float
+        The walk's time step over the deck's.
+    hold : int
+        In plain FBM, the force is evaluated only at every so many steps.
+    every : int
+        Only every so many steps are kept.
+    """
+    system, (particles, axes, steps) = with_time_step(system, factor), noise.shape
+    model: Model = system.dynamics or _PlainFbm(hold, factor)
+    positions = np.full((particles, 1 + steps // every, axes), np.nan)
+    extras = np.full((particles, steps // every, len(model.quantities)), np.nan)
+    positions[:, 0], kept = starts, slice(every - 1, None, every)
+    for first in range(0, particles, _AT_A_TIME):
+        rows, count = slice(first, first + _AT_A_TIME), min(_AT_A_TIME, particles - first)
+        state = model.new_state(system.noise, count, axes)
+        model.begin(state, SEED, first)
+        rule, walls, force = model.compiled(system.noise, system.wall, system.force, state)
+        paths = new_paths(count, axes, steps, True, len(model.quantities))
+        paths.position[:], paths.path[:], paths.extras[:] = starts[rows], np.nan, np.nan
+        environment = Environment(system.domain.geometry(), walls, force)
+        scales = system.noise.step_size, system.domain.origin
+        fate = walk_with_rule(
+            rule, environment, *scales, noise[rows], paths, 0, count, 0, 0, steps, 0
+        )
+        for row in np.flatnonzero(np.isnan(paths.position[:, 0])):
+            paths.path[row, :, paths.alive[row]] = np.nan  # this is where it was absorbed
+        positions[rows, 1:] = paths.path[:, :, kept].swapaxes(1, 2)
+        extras[rows] = paths.extras[:, :, kept].swapaxes(1, 2)
+        if fate != ALIVE:
+            return PilotPaths(positions, extras, fate)
+    return PilotPaths(positions, extras, ALIVE)
+
+
+def pushes_at(system: System, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return F(x, n·dt)·dt for points x, of shape (points, axes), each at its own step n."""
+    pushes = np.empty(points.shape)
+    force = system.force.compiled(system.domain.ndim, system.noise.dt)
+    _find_pushes(force, np.ascontiguousarray(points), steps, system.domain.origin, pushes)
+    return pushes
+
+
+@kernel
+def _find_pushes(
+    force: Force, points: np.ndarray, steps: np.ndarray, zero_point: Point, pushes: np.ndarray
+) -> None:
+    for row in range(len(points)):
+        push = force.pushed(row_of(points, row, zero_point), zero_point, steps[row])
+        for axis in range(len(push)):
+            pushes[row, axis] = push[axis]
