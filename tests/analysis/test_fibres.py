@@ -98,6 +98,20 @@ def test_only_axons_count_and_files_are_pooled():
             file.write(dendrite)
     assert rfbm_hpc.fit("cells")[0].exponent == pytest.approx(rfbm_hpc.fit(swc(lines))[0].exponent)
     assert "marks no axon" in rfbm_hpc.fit(swc(lines, kind=0))[0].warnings[0]
+    with pytest.raises(rfbm_hpc.InputError, match="give fibres the type 2"):
+        rfbm_hpc.fit(swc(lines, kind=3))
+
+
+def test_the_types_5_and_6_count_only_as_forks_and_ends_of_an_axon():
+    axons = walks(1.2, 8, 400)
+    (plain,) = rfbm_hpc.fit(swc(axons))
+    nodes, other = np.loadtxt(swc(axons)), np.loadtxt(swc(walks(1.8, 8, 400), kind=6))
+    nodes[400::401, 1] = 6  # the ends
+    other[:, 0] += len(nodes)
+    other[other[:, 6] > 0, 6] += len(nodes)
+    np.savetxt("a.swc", np.vstack([nodes, other]))
+    (fit,) = rfbm_hpc.fit("a.swc")
+    assert (fit.measure, fit.exponent) == ("8 fibres", pytest.approx(plain.exponent, abs=1e-12))
 
 
 @pytest.mark.parametrize(

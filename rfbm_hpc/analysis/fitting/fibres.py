@@ -1,9 +1,11 @@
-"""α of traced fibres, from how the square distance grows with the length along them.
+"""Fits α to traced fibres, from how the square distance grows with the length along them.
 
 A tracing has no clock, and its nodes are wherever the tracer put them. But a long stretch of
-fractional Brownian motion has a length in proportion to its steps, so ⟨R²⟩ ~ length^α.
+fractional Brownian motion has a length s in proportion to its number of steps. So the mean
+square distance between two points that are s apart along it is ⟨R²⟩ ~ s^α.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,10 +15,9 @@ import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import jackknife_error
 from rfbm_hpc.analysis.fitting.record import Fit
-from rfbm_hpc.analysis.fitting.stretches import Stretches, joined, stretches_of
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.readers.files import ReadError
-from rfbm_hpc.readers.tracings import AXON, MOST_BYTES, SOMA, Neurons, read_swc
+from rfbm_hpc.readers.tracings import AXON, DENDRITES, MOST_BYTES, SOMA, Neurons, read_swc
 
 _GRAINS = 10  # below this many, the straight lines between nodes show
 _STRAIGHTS = 50  # likewise, in lengths over which a fibre is straight
@@ -24,7 +25,9 @@ _DECADE = 8  # the least high / low of the default range, if the fibres are long
 _FEWEST_PIECES = 32  # of the longest length fitted
 _FEWEST_FIBRES = 8
 _MOST_GROUPS = 256
-_POINTS = 12
+_POINTS = 12  # lengths at which ⟨R²⟩ is taken
+_PARTS = 16  # of all the length, where fibres are too few to be the groups of an error
+_MOST_PAIRS = 2**17
 _BENT = 0.1  # the slopes of the range's halves may differ by this
 LIMITS = (
     "this is the slope of ⟨R²⟩ against length, and no proof of fractional Brownian motion: "
@@ -32,40 +35,12 @@ LIMITS = (
 )
 
 
-@dataclass
-class _Curve:
-    lengths: np.ndarray
-    sums: np.ndarray  # of R², by group and length
-    counts: np.ndarray
-
-    def slope(self) -> tuple[float, float, float]:
-        """With its jackknife error over the groups, and the amplitude."""
-        x, (all_, *others) = np.log(self.lengths), self._logs()
-        slope, offset = np.polyfit(x, all_, 1)
-        return float(slope), jackknife_error(np.array(others) @ _weights(x)), math.exp(offset)
-
-    def bend(self) -> tuple[float, float, float]:
-        """The slopes of the lower and the upper half, and the error of their difference."""
-        x, logs, half = np.log(self.lengths), self._logs(), len(self.lengths) // 2
-        lower, upper = logs[:, :half] @ _weights(x[:half]), logs[:, half:] @ _weights(x[half:])
-        return float(lower[0]), float(upper[0]), jackknife_error((upper - lower)[1:])
-
-    def _logs(self) -> np.ndarray:
-        """Of the mean square: over all groups, and then without each."""
-        sums, counts = (
-            a.sum(axis=0) - np.vstack([0 * a[0], a[self.counts.any(axis=1)]])
-            for a in (self.sums, self.counts)
-        )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(np.log(sums / counts))
-
-
-def _weights(x: np.ndarray) -> np.ndarray:
-    return np.asarray((x - x.mean()) / ((x - x.mean()) ** 2).sum())
-
-
 def swc_files(paths: Sequence[Path], measure: str | None, extrapolate: bool) -> list[Path]:
-    """None if these are results. A folder without results stands for its SWC files."""
+    """Return the SWC files among these paths, or an empty list if the paths are results.
+
+    A folder without results stands for its SWC files. `measure` and `extrapolate` are options of
+    `fit` that apply only to results.
+    """
 
     def traced(path: Path) -> list[Path]:
         found = sorted(path.iterdir()) if path.is_dir() and not any(path.glob("*.h5")) else [path]
@@ -78,16 +53,27 @@ def swc_files(paths: Sequence[Path], measure: str | None, extrapolate: bool) -> 
 
 
 def fit_fibres(paths: Sequence[Path], fit_range: Sequence[float | str] | None = None) -> Fit:
-    """One fit over all these files. A fibre is a tree, however it branches."""
+    """Fit one α to the axons in all these files. A fibre is a whole tree, however it branches.
+
+    Parameters
+    ----------
+    paths : sequence of Path
+        SWC files, all in one unit of length.
+    fit_range : two numbers, optional
+        The least and the greatest length along the fibres, in that unit.
+    """
     warnings: list[str] = []
     cells = [_axons(path, warnings) for path in dict.fromkeys(paths)]
-    fibres = joined([stretches_of(cell, through_branches=False) for cell in cells])
+    fibres = _joined([_stretches_of(cell, through_branches=False) for cell in cells])
     if not fibres.total:
-        raise InputError(f"{paths[0]}: has no fibre with a length; trace more than one node")
+        raise InputError(
+            f"{paths[0]}: has no fibre with a length; trace more than one node, and give fibres the "
+            f"type 2, since somas and dendrites are left out"
+        )
     given = _given(fit_range)
     low, high = given or _default_range(fibres)
     if high < _DECADE * low or fibres.longest(_FEWEST_PIECES) < high:
-        through = joined([stretches_of(cell, through_branches=True) for cell in cells])
+        through = _joined([_stretches_of(cell, through_branches=True) for cell in cells])
         if len(through.lengths) < len(fibres.lengths) and (
             not given or fibres.longest(_FEWEST_PIECES) < high
         ):
@@ -109,6 +95,7 @@ def _given(fit_range: Sequence[float | str] | None) -> tuple[float, float] | Non
 
 
 def _axons(path: Path, warnings: list[str]) -> Neurons:
+    """Read a file's axons. If it marks none, take what it does not mark as anything else."""
     try:
         with path.open("rb") as file:
             cell = read_swc(file.read(min(path.stat().st_size, MOST_BYTES) + 1))
@@ -116,15 +103,178 @@ def _axons(path: Path, warnings: list[str]) -> Neurons:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ReadError as error:
         raise InputError(f"{path}: {error}") from None
-    # Some programs give forks and ends the types 5 and 6, whatever they are part of.
     if (cell.types == AXON).any():
-        return cell.only(np.isin(cell.types, (AXON, 5, 6)))
-    warnings.append(f"{path} marks no axon (type 2), so all but its soma is used")
-    return cell.only(cell.types != SOMA)
+        return cell.only(cell.types == AXON)
+    unmarked = ~np.isin(cell.types, (SOMA, *DENDRITES))
+    used = "all but its soma and dendrites is used" if unmarked.any() else "it is left out"
+    warnings.append(f"{path} marks no axon (type 2), so {used}")
+    return cell.only(unmarked)
+
+
+@dataclass
+class Stretches:
+    """Unbranched lines of nodes, and distances between points along them."""
+
+    points: np.ndarray  # of one stretch after another
+    counts: np.ndarray  # of each stretch's points
+    trees: np.ndarray  # that each stretch is part of
+
+    @functools.cached_property
+    def _along(self) -> np.ndarray:
+        """Each point's place on one long line, on which the stretches lie with gaps between them."""
+        steps = np.linalg.norm(np.diff(self.points, axis=0), axis=1)
+        steps[self.counts.cumsum()[:-1] - 1] = steps.min(initial=1.0, where=steps > 0)
+        return np.append(0, steps.cumsum())
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        return np.asarray(self._along[self.counts.cumsum() - self.counts])
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        return np.asarray(self._along[self.counts.cumsum() - 1] - self._starts)
+
+    @property
+    def total(self) -> float:
+        return float(self.lengths.sum()) if len(self.counts) else 0.0
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """The mean distance between nodes. A rejected step repeats its node, and does not count."""
+        steps = int(np.count_nonzero(np.diff(self._along))) - len(self.counts) + 1
+        return self.total / max(steps, 1)
+
+    @functools.cached_property
+    def extent(self) -> float:
+        """The mean side of the box around them all, over the axes that they use."""
+        sides = np.ptp(self.points, axis=0)
+        return float(np.exp(np.log(sides[sides > 1e-6 * sides.max()]).mean()))
+
+    @property
+    def fill_their_box(self) -> bool:
+        """Whether ⟨R²⟩ has levelled off at the longest lengths, as it does between walls."""
+        longest = self.longest(4)
+        return self.mean_square(longest) < 1.3 * self.mean_square(longest / 4)
+
+    def longest(self, pieces: int) -> float:
+        """Return the greatest length of which the stretches hold this many pieces.
+
+        It is at most a quarter of the longest stretch.
+        """
+        lengths = np.sort(self.lengths)[-pieces:, np.newaxis]
+        cuts = np.sort((lengths / np.arange(1, pieces + 1)).ravel())
+        return float(min(cuts[-pieces], lengths[-1, 0] / 4))
+
+    def mean_square(self, length: float) -> float:
+        sums, counts = self.squares(length, 1, at_nodes=False)
+        return float(sums[0] / counts[0]) if counts[0] else np.nan
+
+    def squares(
+        self, length: float, groups: int, at_nodes: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sum of R² over pairs of points that are `length` apart, and their number.
+
+        Both have an entry for each of `groups` groups of trees. If that is 0, they have one for each
+        part of the whole length. A straight line between two nodes cuts the path's corners, so with
+        `at_nodes` a point between them stands for the weighted mean over those two nodes.
+        """
+        stride = max(length / 8, self.spacing / 2, self.total / _MOST_PAIRS)
+        room = self.lengths - length
+        pairs = np.where(room >= 0, room // stride + 1, 0).astype(np.int64)
+        owner = np.repeat(np.arange(len(pairs)), pairs)
+        place = np.arange(len(owner)) - (pairs.cumsum() - pairs)[owner]
+        first = self._starts[owner] + (room % stride / 2)[owner] + place * stride
+        (start, bulge), (end, other) = self._at(first), self._at(first + length)
+        squares = ((end - start) ** 2).sum(axis=1) + at_nodes * (bulge + other)
+        if groups:
+            group = np.unique(self.trees, return_inverse=True)[1][owner] % groups
+        else:
+            group = ((first + length / 2) / self._along[-1] * _PARTS).astype(np.int64)
+        size = groups or _PARTS
+        return np.bincount(group, squares, size), np.bincount(group, minlength=size)
+
+    def _at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points at these places, and each one's mean square distance from its two nodes."""
+        node = (self._along.searchsorted(places, "right") - 1).clip(max=len(self._along) - 2)
+        behind, ahead = places - self._along[node], self._along[node + 1] - places
+        share = behind / np.maximum(behind + ahead, 1e-300)
+        line = self.points[node + 1] - self.points[node]
+        return self.points[node] + share[:, np.newaxis] * line, behind * ahead
+
+
+def _stretches_of(cell: Neurons, through_branches: bool) -> Stretches:
+    """Cut trees into stretches, which end at branch points or go on into the longest branch."""
+    parents, count = cell.parents.tolist(), len(cell.parents)
+    children = np.bincount(cell.parents[cell.parents >= 0], minlength=count)
+    successors = np.full(count, -1)  # the child that continues each node's stretch
+    only = np.flatnonzero((cell.parents >= 0) & (children[cell.parents] == 1))
+    successors[cell.parents[only]] = only
+    if through_branches:
+        steps = np.linalg.norm(cell.points - cell.points[cell.parents], axis=1).tolist()
+        reach = [0.0] * count
+        for node in range(count - 1, -1, -1):
+            if (parent := parents[node]) >= 0 and reach[node] + steps[node] > reach[parent]:
+                reach[parent], successors[parent] = reach[node] + steps[node], node
+    heads = list(range(count))
+    for node, (parent, successor) in enumerate(
+        zip(parents, successors[cell.parents].tolist(), strict=True)
+    ):
+        if parent >= 0 and successor == node:
+            heads[node] = heads[parent]
+    firsts = np.unique(heads).astype(np.int64)
+    forks = firsts[cell.parents[firsts] >= 0]  # a branch begins with the point that it leaves from
+    nodes, owners = np.append(cell.parents[forks], np.arange(count)), np.append(forks, heads)
+    order = np.argsort(owners, kind="stable")
+    counts = np.unique(owners, return_counts=True)[1]
+    return Stretches(cell.points[nodes[order]], counts, cell.trees[firsts])
+
+
+def _joined(cells: list[Stretches]) -> Stretches:
+    before = np.cumsum([0, *(cell.trees.max(initial=0) + 1 for cell in cells)])
+    return Stretches(
+        np.concatenate([cell.points for cell in cells]),
+        np.concatenate([cell.counts for cell in cells]),
+        np.concatenate([cell.trees + first for cell, first in zip(cells, before, strict=False)]),
+    )
+
+
+@dataclass
+class _Curve:
+    """⟨R²⟩ against length, in groups of fibres from which its error is found."""
+
+    lengths: np.ndarray
+    sums: np.ndarray  # of R², by group and length
+    counts: np.ndarray
+
+    def slope(self) -> tuple[float, float, float]:
+        """Return the slope of ln⟨R²⟩ against ln s, its jackknife error, and the amplitude."""
+        x, (all_, *others) = np.log(self.lengths), self._logs()
+        slope, offset = np.polyfit(x, all_, 1)
+        return float(slope), jackknife_error(np.array(others) @ _weights(x)), math.exp(offset)
+
+    def bend(self) -> tuple[float, float, float]:
+        """Return the slopes of the lower and the upper half, and the error of their difference."""
+        x, logs, half = np.log(self.lengths), self._logs(), len(self.lengths) // 2
+        lower, upper = logs[:, :half] @ _weights(x[:half]), logs[:, half:] @ _weights(x[half:])
+        return float(lower[0]), float(upper[0]), jackknife_error((upper - lower)[1:])
+
+    def _logs(self) -> np.ndarray:
+        """Return ln⟨R²⟩ by length: in row 0 over all groups, and then without each group in turn."""
+        sums, counts = (
+            a.sum(axis=0) - np.vstack([0 * a[0], a[self.counts.any(axis=1)]])
+            for a in (self.sums, self.counts)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(np.log(sums / counts))
+
+
+def _weights(x: np.ndarray) -> np.ndarray:
+    """Return the weights whose product with y is the least-squares slope of y against x."""
+    return np.asarray((x - x.mean()) / ((x - x.mean()) ** 2).sum())
 
 
 def _default_range(fibres: Stretches) -> tuple[float, float]:
-    """From well above the fibres' grain, to where they are few or may feel walls."""
+    """Return a range from well above the fibres' grain to where they are few, or may feel walls."""
     spacing = fibres.spacing
     # Resampling can put many nodes on one straight line, so the nodes alone do not tell the grain.
     trials = spacing * 2 ** (np.arange(-8, 9) / 4)
