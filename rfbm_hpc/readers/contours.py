@@ -104,9 +104,7 @@ class ContourFiles:
         if self._line_count > MOST_LINES:
             raise ReadError(f"has more lines of contours than the limit of {MOST_LINES:,}")
         try:
-            return [
-                Row(line, [cell for cell in cells if cell]) for line, cells in TextTable(content)
-            ]
+            return list(TextTable(content).words())
         except ReadError as error:
             raise ReadError(f"holds {name}, which {error}") from None
 

@@ -66,7 +66,7 @@ def check_values(content: bytes) -> None:
 def is_json(text: str) -> bool:
     """A table's title may begin with a bracket too."""
     start = "".join(text[:4096].split())
-    return start.startswith(("{", "[{", "[[", "[]"))
+    return start.startswith(("{", "[{", "[[", "[]")) or '{"type":' in start
 
 
 def parsed_json(content: bytes, name: str = "") -> Any:

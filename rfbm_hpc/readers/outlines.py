@@ -106,7 +106,7 @@ def _read(content: bytes, columns: Columns | None) -> Drawing:
 
 
 def _from_table(points: Points) -> Drawing:
-    """A new outline begins where any column that tells outlines apart changes its value."""
+    """Rows are of one outline if they agree in every column that tells outlines apart."""
     if len(points.values) < 3:
         raise ReadError(f"has fewer than three vertices; {_FORMATS}")
     names = [name.lower() for name in points.heading] or [""] * len(points.rows[0].cells)
@@ -123,11 +123,21 @@ def _from_table(points: Points) -> Drawing:
     planes = [at for at in telling if at == points.further_axis or names[at] in _PLANE_COLUMNS]
     levels = numbers(points.rows, planes[:1], 1e15)[:, 0] if planes else None
     vertices, groups = points.values + pixel_offset(points), dict[tuple[str, ...], list[int]]()
+
+    def names_of(rows: list[int]) -> tuple[str, ...]:
+        return tuple(cells[rows[0]] for cells in telling.values())
+
     for row in range(len(vertices)):
-        groups.setdefault(tuple(cells[row] for cells in telling.values()), []).append(row)
+        groups.setdefault(tuple(cells[row].lower() for cells in telling.values()), []).append(row)
+    if short := next((rows for rows in groups.values() if len(rows) < 3), None):
+        line, called = points.rows[short[0]].line, " ".join(names_of(short))
+        raise ReadError(
+            f"has an outline of fewer than three vertices, {called[:60]!r} "
+            f"in line {line}; correct or delete it"
+        )
     outlines = [
-        Outline(key, [[vertices[rows]]], z=None if levels is None else float(levels[rows[0]]))
-        for key, rows in groups.items()
+        Outline(names_of(rows), [[vertices[rows]]], z=None if levels is None else float(levels[rows[0]]))
+        for rows in groups.values()
     ]
     unit = None if points.unit == PIXELS else points.unit
     return Drawing(outlines, unit=unit, columns=points.column_names)
@@ -135,10 +145,10 @@ def _from_table(points: Points) -> Drawing:
 
 def _tells_apart(cells: list[str], name: str) -> bool:
     """Return whether a column has one value for each outline, and not one for each vertex."""
-    values, runs = len(set(cells)), sum(1 for _ in itertools.groupby(cells))
-    return 3 * values <= len(cells) and (
-        runs == values or name in _OUTLINE_COLUMNS + _PLANE_COLUMNS
-    )
+    values = len({cell.lower() for cell in cells})
+    if name in _OUTLINE_COLUMNS + _PLANE_COLUMNS:
+        return 2 * values <= len(cells)
+    return 3 * values <= len(cells) and values == sum(1 for _ in itertools.groupby(cells))
 
 
 def _features(top: Any) -> list[Outline]:
@@ -161,10 +171,10 @@ def _features(top: Any) -> list[Outline]:
         elif kind in ("Polygon", "MultiPolygon"):
             parts = [item.get("coordinates")] if kind == "Polygon" else item.get("coordinates")
             found.append(_polygon(names, parts, plane, len(found) + 1))
-        elif "coordinates" in item:
-            found.append(Outline(names, [], kind[:30]))
+        elif kind.removeprefix("Multi") in ("Point", "LineString"):
+            found.append(Outline(names, [], kind))
         else:
-            raise ReadError(f"is JSON, and not GeoJSON; {_FORMATS}")
+            raise ReadError(f"has the type {kind[:30]!r}, which is not GeoJSON's; {_FORMATS}")
     return found
 
 

@@ -128,7 +128,7 @@ def _parts(
         _check_widths(rows, width, width)
         return [], [], rows
     heading = headings[-1]
-    if heading in commented and not declared and _axis_columns(heading.cells).get("x") != [0]:
+    if heading in commented and not declared and heading.cells != list(AXIS_NAMES[:width]):
         adjustments.append("with the heading in a comment")
     rows = [row for row in rows if row.cells != heading.cells] or rows  # files that were joined
     names = _names(table, heading, width)

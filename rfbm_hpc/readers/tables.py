@@ -54,13 +54,19 @@ class TextTable:
         self.comments: list[tuple[int, str]] = []
         for place, line in enumerate(text.replace("\ufeff", "").split("\n"), 1):
             if comment := _COMMENT.match(line):
-                self.comments.append((place, line[comment.end() :]))
+                self.comments.append((place, line[comment.end() :].replace('"', "")))
             elif line.strip(' \t,;|"\xa0'):
                 self.lines.append((place, _REMARK.sub("", line) if "#" in line else line))
         self.separator = _separator(self.lines)
 
     def __iter__(self) -> Iterator[Row]:
         return split(self.lines, self.separator)
+
+    def words(self) -> Iterator[Row]:
+        """Return the rows of a format without names, in which tabs and blanks may be mixed."""
+        if self.separator in "\t ":
+            return split(self.lines, " ")
+        return iter(self)
 
 
 def split(lines: Sequence[tuple[int, str]], separator: str) -> Iterator[Row]:
@@ -117,13 +123,12 @@ def _is_joined(cell: str) -> bool:
 
 def number(cell: str) -> float | None:
     """Return the cell's value, or None if it has none or, like 1,234, may have either of two."""
-    word = cell.lower().replace("−", "-")
-    if not word.isascii() or "_" in word or ("," in word and _NO_DECIMAL_COMMA.fullmatch(word)):
-        return None
+    if "," in cell:
+        cell = "" if _NO_DECIMAL_COMMA.fullmatch(cell) else cell.replace(",", ".")
     try:
-        return float(word.replace(",", "."))
+        return None if "_" in cell else float(cell.replace("−", "-"))
     except ValueError:
-        return _WORDS.get(word)
+        return _WORDS.get(cell.lower())
 
 
 def is_title(row: Row, width: int) -> bool:
@@ -187,6 +192,6 @@ def _no_number(cell: str, line: int, column: int, largest: float | None) -> Read
     )
     if _THREE_DECIMALS.fullmatch(cell):
         found += ", which may be above a thousand or have three decimals"
-    limit = f", within ±{largest:g}" if number(cell) is not None else ""
+    limit = f", within ±{largest:g}" if largest and largest < abs(number(cell) or 0) else ""
     comment = ', or begin a comment with "# "' * (cell[:1] == "#" and cell[1:2].isdigit())
     return ReadError(f"{found}; write a plain number such as 1234.5{limit}{comment}")

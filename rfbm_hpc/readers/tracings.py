@@ -54,8 +54,7 @@ def read_swc(content: bytes) -> Neurons:
 
 def _node_rows(table: TextTable, lines: list[int]) -> Iterator[Row]:
     """Yield the rows under any titles, and append the number of each one's line to `lines`."""
-    for line, cells in table:
-        cells = [cell for cell in cells if cell]  # columns may be aligned with several tabs
+    for line, cells in table.words():
         if not lines and is_title(Row(line, cells), 7):
             names = [cell.lower() for cell in cells]
             if "x" in names and (names[2:5] != ["x", "y", "z"] or "par" in "".join(names[:6])):

@@ -151,6 +151,13 @@ def test_other_separators(separator):
     assert built(files).domain.volume == built(SECTION).domain.volume
 
 
+def test_tabs_and_blanks_may_be_mixed_anywhere():
+    rows = contour(1, 300, 5, 30)
+    mixed = text(rows).replace("\n290\t", "\n\t\t 290  ")
+    volume = built({"outline_lr.dat": mixed}).domain.volume
+    assert volume == sum(right - left for left, right in rows.values())
+
+
 def edited(name, old, new):
     assert old in STACK[name]
     return {**STACK, name: STACK[name].replace(old, new, 1)}

@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from damage import JUMBLES, damaged
 from readers.small_masks import SWC, labelled
+from rfbm_hpc.inputs import as_text
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.formats import read_image
 from rfbm_hpc.readers.labels import find_tissue
@@ -67,6 +68,7 @@ def test_what_programs_write(text):
         ("5 4\n" + PLAIN.replace(",", " "), "line 1"),
         (PLAIN.replace("1", "l", 1), "'l' in line 1, column 4"),
         (PLAIN.replace("1,1", ",1", 1), "empty cell in line 2, column 2"),
+        ("0;1,5\n0;1.200\n", "'1.200' in line 2"),
         ("0;1,234\n0;1\n", "'1,234' in line 1"),
         ("#DIV/0!" + PLAIN[1:], "'#DIV/0!' in line 1"),
         (PLAIN.replace(",0\n", ",#N/A\n"), "'#N/A' in line 1"),
@@ -76,6 +78,15 @@ def test_what_programs_write(text):
 def test_a_slip_is_refused_with_its_place(text, message):
     with pytest.raises(ReadError, match=message):
         read_image(text.encode())
+
+
+@given(
+    st.text("0123456789,;.-\t \nxyµ−é²", min_size=1).map("x,y\n{}".format),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+@settings(max_examples=200)
+def test_a_table_in_unicode_is_never_taken_for_another_encoding(text, encoding):
+    assert as_text(text.encode(encoding)) == text
 
 
 POINTS = np.random.default_rng(1).normal(size=(20, 5)).cumsum(axis=0)

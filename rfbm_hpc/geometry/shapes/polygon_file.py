@@ -99,10 +99,10 @@ class OutlineKeys(Table):
             raise BadKeyError("file", "is too thin, small or large to walk in; check pixel_size")
         if drawing.unit and self.pixel_size:
             notes = [*notes, f"is in {drawing.unit}, so pixel_size does not apply to it"]
-        holes, source = len(rings) - 1, f"columns {drawing.columns} " * bool(drawing.columns)
+        holes, source = len(rings) - 1, f"columns {drawing.columns} of " * bool(drawing.columns)
         inputs.describe(
             self.file,
-            f"{sides_text(sides.tolist(), unit)}, from {source}in {drawing.unit or 'pixels'}; "
+            f"{sides_text(sides.tolist(), unit)}, from {source}a file in {drawing.unit or 'pixels'}; "
             f"{'1 piece' if pieces == 1 else f'1 of {pieces:,} pieces'} with {holes:,} "
             f"hole{'s' * (holes != 1)} and {total:,} vertices",
         )
