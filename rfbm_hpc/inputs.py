@@ -76,8 +76,9 @@ class Inputs:
     def describe(self, name: str, description: str, adjustments: Sequence[str] = ()) -> None:
         """Note what a file was found to hold, for `check` and `run` to show."""
         how = f"; read {' and '.join(adjustments)}" * bool(adjustments)
-        self.decoded.descriptions.append(f"{name}: {description}{how}")
-        self.decoded.adjustments.setdefault(name, []).extend(adjustments)
+        if (line := f"{name}: {description}{how}") not in self.decoded.descriptions:
+            self.decoded.descriptions.append(line)
+            self.decoded.adjustments.setdefault(name, []).extend(adjustments)
 
     def _find(self, key: str, name: str, pack: Packer | None) -> tuple[bytes, str]:
         path = None if self._folder is None else self._folder / name
@@ -106,7 +107,9 @@ def as_text(raw: bytes) -> str:
     """Decode a text file, with plain line ends. The text of any other file holds a NUL."""
     from charset_normalizer import from_bytes
 
-    # A table is mostly digits and punctuation, which the default threshold takes for noise.
-    best = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False).best()
-    text = "\0" if best is None else str(best)
+    # The library ranks the encodings that fit by how much the text looks like prose. A table does
+    # not, and a "−" in UTF-8 would become three letters of cp1252.
+    found = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=10, preemptive_behaviour=False)
+    texts = [str(one) for one in sorted(found, key=lambda one: one.encoding != "utf_8")]
+    text = min(texts, key=lambda one: ("\0" in one, not one[:1].isascii()), default="\0")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -23,7 +23,7 @@ from rfbm_hpc.analysis.measurement import Measurement, measurements
 from rfbm_hpc.analysis.output import Source, source_of
 from rfbm_hpc.analysis.plots.comparison import ComparisonPanels, draw
 from rfbm_hpc.analysis.plots.style import ResultFigure
-from rfbm_hpc.errors import InputError
+from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.shapes.mask.volumes import rebinned
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.regions import RegionMap, Regions
@@ -228,10 +228,13 @@ def _region_map(grid: ImageGrid) -> RegionMap | None:
     """Return the regions that the run measured, or else one for each label if the mask has labels."""
     if (mask := grid.mask) is None or mask.ndim != len(grid.shape):
         return None
-    pixels, inputs = mask.pixels, Inputs(None, grid.stored.input_file)
-    for measure in grid.stored.case.measures.values():
-        if isinstance(measure, Regions):
-            return measure.region_map(mask, inputs)
+    pixels, inputs = mask.pixels, Inputs(None, grid.stored.input_file, stored=grid.stored.decoded)
+    for table in grid.stored.settings["measure"].values():
+        if table["kind"] == "regions":
+            try:
+                return Regions(**table).region_map(mask, inputs)
+            except BadKeyError:  # an earlier release took for labels what today's readers do not
+                return None
     if pixels.labels is None or len(distinct(pixels.labels[pixels.tissue])) < 2:
         return None
     named = pixels.ontology.acronyms or mask.given("labels", "exclude_labels")

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import io
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -70,9 +70,8 @@ class ImageGrid:
 
     @property
     def mask(self) -> Mask | None:
-        """The run's domain if that is a mask, and otherwise None."""
-        is_mask = self.stored.settings["domain"]["shape"] == "mask"
-        return cast(Mask, self.stored.case.domain) if is_mask else None
+        """The mask that the run was walked in, if it has one."""
+        return self.stored.mask
 
     @functools.cached_property
     def _placed(self) -> tuple[Placement, np.ndarray, list[int]]:

@@ -90,6 +90,7 @@ def build_case(
         files,
         adaptive=adaptive,
         chosen=chosen,
+        decoded=inputs.decoded,
         source=source,
         **identity,
     )

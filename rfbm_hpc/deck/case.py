@@ -10,7 +10,7 @@ import numpy as np
 from rfbm_hpc.deck.choices import Choices
 from rfbm_hpc.deck.sweep import KeyPath, Tables
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.inputs import Decoded, Inputs
 from rfbm_hpc.measures.base import Batches, Measure
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import OfSystem
@@ -95,6 +95,8 @@ class Case(OfSystem):
         The keys that the deck leaves to the program; see `deck/choices.py`.
     time_step_bias : float or None
         By what share the time step moves the results, if the pilot has looked.
+    decoded : Decoded
+        What its files were found to hold.
     source : Source or None
         What the case was built from. Only the rank that built it has this.
     """
@@ -109,6 +111,7 @@ class Case(OfSystem):
     adaptive: AdaptiveTable | None = None
     chosen: frozenset[KeyPath] = frozenset()
     time_step_bias: float | None = None
+    decoded: Decoded = field(default_factory=Decoded, compare=False, repr=False)
     source: Source | None = field(default=None, compare=False, repr=False)
 
     grows: ClassVar[bool] = False  # whether `grown` must be asked before the run counts as complete
@@ -131,6 +134,10 @@ class Case(OfSystem):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        """Return what a result keeps of the domain and of the decoded files, by path."""
+        return {**self.domain.datasets(), **self.decoded.arrays}
 
     def without(self, names: list[str]) -> "Case":
         """Return the case without these measurements."""

@@ -136,7 +136,9 @@ def _from_table(points: Points) -> Drawing:
             f"in line {line}; correct or delete it"
         )
     outlines = [
-        Outline(names_of(rows), [[vertices[rows]]], z=None if levels is None else float(levels[rows[0]]))
+        Outline(
+            names_of(rows), [[vertices[rows]]], z=None if levels is None else float(levels[rows[0]])
+        )
         for rows in groups.values()
     ]
     unit = None if points.unit == PIXELS else points.unit

@@ -10,14 +10,10 @@ import numpy as np
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.problems import shown
 from rfbm_hpc.deck.sweep import KeyPath, leaves
+from rfbm_hpc.store import migrations
 from rfbm_hpc.store.stored import Stored
 
 _LOGISTICS = {("run", "output"), ("run", "walltime"), ("run", "checkpoint_every")}
-_CURES: dict[KeyPath, str] = {
-    ("domain", "reader"): (
-        "; the first release misread a file of this mask, and `reader = 1` in [domain] still does"
-    )
-}
 
 
 def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
@@ -28,9 +24,13 @@ def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
 
 def differences(stored: Stored, case: Case, ignored: Callable[[KeyPath], bool]) -> list[str]:
     """Stored settings lack the keys and tables added since, so a mismatch is tried on their case."""
-    if not _differences(stored.settings, stored.files, case, ignored):
+
+    def skipped(path: KeyPath) -> bool:
+        return ignored(path) or migrations.steers_the_readers(path, stored.format_version)
+
+    if not _differences(stored.settings, stored.files, case, skipped):
         return []
-    return _differences(stored.case.settings, stored.files, case, ignored)
+    return _differences(stored.case.settings, stored.files, case, skipped)
 
 
 def _differences(
@@ -44,7 +44,7 @@ def _differences(
             old, new = (shown(side[path]) if path in side else "(not set)" for side in sides)
             same_name = sides[0].get(path) == sides[1].get(path)
             change = f"the contents of {new} have changed" if same_name else f"{old} -> {new}"
-            found.append(f"{'.'.join(path)}: {change}{_CURES.get(path, '')}")
+            found.append(f"{'.'.join(path)}: {change}")
     if not found and set(files.values()) != set(case.files.values()):
         found.append(f"the contents of {', '.join(list(case.files)[:5]) or 'files'} have changed")
     return found
@@ -72,19 +72,24 @@ def fingerprint(case: Case) -> str:
 
 def reinterpreted(stored: Stored, case: Case) -> list[str]:
     """Where the same deck and files meant another domain or other bins to the version that ran."""
-    meant = dict(case.domain.datasets())
+    # The datasets of JSON describe the others, and may gain fields.
+    meant = {path: values for path, values in case.datasets().items() if not path.endswith("_json")}
     for name, plan in case.plans.items():
         scales = plan.layout.scales.items()
         meant |= {f"measure/{name}/{k}": v for k, v in scales if k.startswith(("edges", "label"))}
-    return [
-        f"{path}: rfbm_hpc {stored.file.attrs['version']} made something else of the same deck and "
-        f"files; use the version that wrote it"
+    kept, header = stored.decoded, stored.file
+    found = [
+        f"{path}: rfbm_hpc {header.attrs['version']} made something else of the same deck and files"
         for path, values in meant.items()
-        if path in stored.file and not _agree(stored.file[path][()], values)
+        if path in kept and not _agree(kept[path][()], values)
+    ]
+    found = found or migrations.unproven_readings(header, kept, case)
+    return [
+        f"{reason}; start a new run, or use the version that wrote this one" for reason in found
     ]
 
 
 def _agree(old: np.ndarray, new: np.ndarray) -> bool:
     if old.shape != new.shape or new.dtype.kind != "f":
         return np.array_equal(old, new)
-    return np.allclose(old, new, rtol=1e-9, atol=0)
+    return np.allclose(old, new, rtol=1e-9, atol=0, equal_nan=True)

@@ -82,7 +82,7 @@ def write_header(
         dataset.attrs.update(name=name, sha256=case.files[name])
     if case.start.listed is not None and not provenance.merged:
         file["start/order"] = case.start.order_of_points(case.run.seed)
-    for name, values in case.domain.datasets().items():
+    for name, values in case.datasets().items():
         file.create_dataset(name, data=values, compression="gzip", compression_opts=1)
 
 

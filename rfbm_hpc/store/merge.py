@@ -10,7 +10,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.schema import MAX_PARTICLES
-from rfbm_hpc.store import compare, layout
+from rfbm_hpc.store import compare, layout, migrations
 from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
@@ -64,7 +64,7 @@ def _check(parts: list[Stored]) -> list[dict[str, int]]:
     first = parts[0]
     for part in parts:
         found = compare.differences(first, part.case, compare.may_change("seed", "particles"))
-        if not found and (other := compare.reinterpreted(part, first.case)):
+        if not found and (other := _misread(part) or compare.reinterpreted(part, first.case)):
             raise InputError(f"{part.path} cannot be merged:\n  " + "\n  ".join(other[:30]))
         if found:
             raise InputError(
@@ -85,6 +85,13 @@ def _check(parts: list[Stored]) -> list[dict[str, int]]:
     if sum(run["particles"] for run in runs) > MAX_PARTICLES:
         raise InputError(f"the runs have more than {MAX_PARTICLES:,} particles in all; merge fewer")
     return runs
+
+
+def _misread(part: Stored) -> list[str]:
+    """Return why a run of an earlier format is not known to be what its files mean today."""
+    if not part.files or part.format_version >= migrations.FIRST_WITH_DECODED_FILES:
+        return []
+    return compare.reinterpreted(part, part.case_from_files())
 
 
 def _added(parts: list[Stored], name: str, plan: Plan) -> Tally:

@@ -8,7 +8,10 @@ To change a default, give the old behaviour a value of some key, spell that valu
 for the formats that had it, and list the key in `deck/choices.py`.
 """
 
-from collections.abc import Callable
+import contextlib
+import re
+from collections import ChainMap
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import h5py
@@ -18,9 +21,19 @@ from rfbm_hpc.deck.build import with_choices
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.choices import Choices, value_at, with_values
 from rfbm_hpc.deck.sweep import KeyPath, Tables
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.shapes import SHAPES
+from rfbm_hpc.geometry.shapes.mask.calibration import calibrated
+from rfbm_hpc.geometry.shapes.mask.domain import Mask, as_json
+from rfbm_hpc.geometry.shapes.mask.reading import load_image, load_pixels
+from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, UNCLASSIFIED
 from rfbm_hpc.measures.histogram import MANY_BINS, TOO_MANY_BINS
 from rfbm_hpc.measures.plan import Slab
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.frames import Frame, Placement
+from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.points import read_points
 
 # Formats 1 and 2 do not record which settings the program chose. A key counts as chosen if their
 # settings lack it, or if it has the value that was then its default.
@@ -36,6 +49,9 @@ def upgraded(settings: Tables, format_version: int, file: h5py.File) -> Tables:
         settings = with_values(settings, {("adaptive", "wall_shift"): False})
     if format_version <= 2:
         settings = with_values(settings, _sampling_of_format_2(settings, file))
+        # Their key `reader` chose between two versions of the readers.
+        domain = {key: value for key, value in settings["domain"].items() if key != "reader"}
+        settings = {**settings, "domain": domain}
     return settings
 
 
@@ -113,3 +129,111 @@ def counts_by_part(group: h5py.Group, dims: dict[str, int], slab: Slab) -> np.nd
     cells = np.zeros((dims["batch"], 1, dims["part"], *whole.shape[1:]), np.int64)
     cells[:, 0, 0] = whole
     return cells
+
+
+# Formats 1 and 2 keep the tissue or outline that was walked in, but their labels and points only as
+# the bytes of files, which the readers of that time may have misread.
+FIRST_WITH_DECODED_FILES = 3
+# The adjustments of `Image.adjustments` that the readers of format 2 made too.
+_ADJUSTMENTS_OF_FORMAT_2 = {
+    "in 16-bit colour",
+    "by the indices of its grey palette",
+    "with index 0 of its palette as the page",
+    "rounded to whole numbers",
+}
+
+
+def with_decoded_files(
+    file: h5py.File, settings: Tables, inputs: Inputs, format_version: int
+) -> Mapping[str, Any]:
+    """Return a result's datasets by path, with those that its format lacks decoded again.
+
+    Parameters
+    ----------
+    file : h5py.File
+        The result.
+    settings : dict
+        Its settings, upgraded.
+    inputs : Inputs
+        Supplies the files that it keeps.
+    """
+    added: dict[str, Any] = {}
+    if format_version < FIRST_WITH_DECODED_FILES:
+        domain = SHAPES[settings["domain"]["shape"]](**settings["domain"]).restored(file)
+        if isinstance(domain, Mask):
+            added = _mask_datasets(domain, inputs)
+        if isinstance(name := settings["start"].get("positions"), str):
+            added |= _points_as_they_stand(inputs.read("positions", name), domain.ndim)
+    return ChainMap(added, file)
+
+
+def _mask_datasets(walked: Mask, inputs: Inputs) -> dict[str, np.ndarray]:
+    """Take the placement and the labels from the file only if they fit the tissue that was walked."""
+    pixels, axes = walked.pixels, tuple(range(walked.ndim))
+    frame = Frame.of(np.diag(pixels.pixel), pixels.low + np.divide(pixels.pixel, 2))
+    placement = Placement(pixels.tissue.shape, frame, walked.unit, axes, (False,) * len(axes))
+    found = {"corner": np.array(pixels.low), "ontology_json": as_json(Ontology())}
+    with contextlib.suppress(BadKeyError, ReadError):
+        image = load_image(walked, inputs, "file", walked.file, walked.channel)
+        if not (image.unit or walked.file_unit or walked.frame):  # the deck's unit was assumed
+            walked = walked.model_copy(update={"file_unit": walked.unit})
+        pixel, low, today = calibrated(walked, image, [])
+        shape = tuple(today.file_shape[axis] for axis in today.axes)
+        if (pixel, low, shape) == (pixels.pixel, pixels.low, pixels.tissue.shape):
+            placement, decoded = today, load_pixels(walked, inputs)
+            found["ontology_json"] = as_json(decoded.ontology)
+            if decoded.labels is not None and np.array_equal(decoded.tissue, pixels.tissue):
+                found["labels"] = decoded.labels
+    found["placement_json"] = as_json(placement)
+    return {f"mask/{name}": values for name, values in found.items()}
+
+
+def _points_as_they_stand(content: bytes, dimensions: int) -> dict[str, np.ndarray]:
+    """The earlier readers converted nothing. Of a table that is not plain, their points are unknown."""
+    with contextlib.suppress(ReadError):
+        points = read_points(content, dimensions)
+        if not points.adjustments and not any(row.cells[0][:1] == "#" for row in points.rows):
+            return {"start/points": points.values}
+    return {}
+
+
+def steers_the_readers(key: KeyPath, format_version: int) -> bool:
+    """Return whether a deck may add this key to a stored run, since what it decodes is compared."""
+    added = key[0] in ("domain", "start") and key[1:] in [("columns",), ("plane",), ("file_unit",)]
+    return added and format_version < FIRST_WITH_DECODED_FILES
+
+
+def unproven_readings(file: h5py.File, decoded: Mapping[str, Any], case: Case) -> list[str]:
+    """Return the case's files that a stored run may have read otherwise, with nothing kept to tell.
+
+    `decoded` is from `with_decoded_files`. Labels are the same as then if today's readers adjust
+    them in no way that the earlier ones did not.
+    """
+    if (version := file.attrs["format_version"]) >= FIRST_WITH_DECODED_FILES:
+        return []
+    asked = file["deck"][()].decode() + file["history"][()].decode()
+    first_readers = version == 1 or re.search(r"\breader\W+1\b", asked)
+    known = set() if first_readers else _ADJUSTMENTS_OF_FORMAT_2
+    adjustments, start = dict(case.decoded.adjustments), case.settings["start"]
+    if isinstance(case.domain, Mask) and not _uses_the_masks_labels(case.settings):
+        adjustments.pop(case.domain.file, None)
+    if isinstance(points := start.get("positions"), str):
+        adjustments[points] = [] if "start/points" in decoded else ["by its heading and its rows"]
+    return [
+        f"{name} is now read {' and '.join(new)}, and rfbm_hpc {file.attrs['version']} may have "
+        f"walked with other numbers"
+        for name, made in adjustments.items()
+        if (new := [one for one in dict.fromkeys(made) if one not in known])
+    ]
+
+
+def _uses_the_masks_labels(settings: Tables) -> bool:
+    region, own = settings["start"].get("region"), settings["domain"]["file"]
+    return (
+        isinstance(region, list)
+        or (region or {}).get("file") == own
+        or any(
+            table.get("file", own) == own and (table["kind"] == "regions" or "labels" in table)
+            for table in settings["measure"].values()
+        )
+    )

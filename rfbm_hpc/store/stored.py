@@ -6,7 +6,7 @@ import itertools
 import json
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +19,7 @@ from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.choices import Choices, left_open
 from rfbm_hpc.deck.sweep import KeyPath
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.plan import COUNTERS, Slab
 from rfbm_hpc.noise.table import NOISE_VERSION
@@ -148,8 +149,7 @@ class Stored:
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """The resolved deck, in today's keys."""
-        version = int(self.file.attrs["format_version"])
-        return migrations.upgraded(self._json("deck_resolved"), version, self.file)
+        return migrations.upgraded(self._json("deck_resolved"), self.format_version, self.file)
 
     def was_chosen(self, key: KeyPath) -> bool:
         """Return whether the run's deck left this key to the program."""
@@ -204,11 +204,37 @@ class Stored:
     def input_file(self, name: str) -> bytes | None:
         return next((d[()].tobytes() for d in self._inputs() if d.attrs["name"] == name), None)
 
+    @property
+    def format_version(self) -> int:
+        return int(self.file.attrs["format_version"])
+
+    @functools.cached_property
+    def decoded(self) -> Mapping[str, Any]:
+        """Its datasets by path, among them the tissue, labels and points that it was walked with."""
+        return migrations.with_decoded_files(
+            self.file, self.settings, Inputs(None, self.input_file), self.format_version
+        )
+
+    @functools.cached_property
+    def mask(self) -> Mask | None:
+        """The mask that it was walked in, with its labels and its place in its file, if it has one."""
+        if (keys := self.settings["domain"])["shape"] != "mask":
+            return None
+        return Mask(**keys).restored_with_labels(self.decoded)
+
     @functools.cached_property
     def case(self) -> Case:
         """The run, rebuilt from this file alone."""
+        return self._rebuilt(self.decoded)
+
+    def case_from_files(self) -> Case:
+        """Return the run as today's readers make it of the files that it keeps."""
+        return self._rebuilt({})
+
+    def _rebuilt(self, decoded: Mapping[str, Any]) -> Case:
+        inputs = Inputs(None, self.input_file, stored=decoded)
         try:
-            case = build_case(self.settings, Inputs(None, self.input_file), **self.identity)
+            case = build_case(self.settings, inputs, **self.identity)
         except DeckError as error:
             raise InputError(
                 f"{self.path} holds a deck that this version does not take; use the one that wrote "
