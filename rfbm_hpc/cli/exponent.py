@@ -55,7 +55,8 @@ def command(
         quiet=quiet,
     )
     if launched()[1] == 0:
-        click.echo(json.dumps([fit.as_dict()], indent=1) if as_json else record.described([fit]))
+        described = record.described([fit]).strip()
+        click.echo(json.dumps([fit.as_dict()], indent=1) if as_json else described)
         for warning in fit.warnings:
             click.echo(f"warning: {warning}", err=True)
     return EXIT_CONTINUE if solved.UNFINISHED in fit.warnings else 0

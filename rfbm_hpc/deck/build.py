@@ -60,7 +60,7 @@ def build_case(
     problems = Problems(tables)
     problems.known(tables, TABLES)
     if "exponent" in tables:
-        return build_exponent_case(tables, problems, source, **identity)
+        return build_exponent_case(source, problems, **identity)
     run = problems.valid(RunTable, tables.get("run", {}), "run")
     system = _system(tables, inputs, problems, domain)
     adaptive = _adaptive(tables, run, system, problems)

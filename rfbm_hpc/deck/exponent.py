@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from rfbm_hpc.deck.case import Case, DeckError, RunTable, Source
+from rfbm_hpc.deck.choices import with_values
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.deck.sweep import Tables
 from rfbm_hpc.geometry.domain import Domain
@@ -39,6 +40,7 @@ MEASUREMENT = "exponent"  # the name of the only one
 LEAST_ALPHA, MOST_ALPHA, LEAST_ERROR = 0.3, 1.95, 1e-4
 
 _PLACES = {"half_line": None, "sector": "opening_angle", "cone": "half_angle", "box": "dimensions"}
+_CHOSEN = ("exponent", "populations")
 _RUN_KEYS = ("seed", "output", "walltime", "checkpoint_every")
 _NO_SCALE = "an exponent belongs to the infinite domain, which has no size and no units"
 
@@ -129,18 +131,17 @@ class ExponentCase(Case):
         }
 
 
-def build_exponent_case(
-    tables: Tables, problems: Problems, source: Source, **identity: Any
-) -> ExponentCase:
+def build_exponent_case(source: Source, problems: Problems, **identity: Any) -> ExponentCase:
     """Make the case of a deck that has an [exponent] table.
 
     Parameters
     ----------
-    tables : dict
-        The tables of one case, or the settings of a stored run.
+    source : Source
+        The tables of one case, or the settings of a stored run. Of its choices only the
+        populations apply.
     problems : Problems
         Collects what is wrong with them.
-    source, **identity
+    **identity
         As in `Case`.
 
     Raises
@@ -148,6 +149,7 @@ def build_exponent_case(
     DeckError
         With all that is wrong.
     """
+    tables = with_values(source.tables, {k: v for k, v in source.choices.items() if k == _CHOSEN})
     table = problems.valid(ExponentTable, tables["exponent"], "exponent")
     # The settings of a stored run also spell out what followed from its populations.
     stored = bool(table and table.populations)
@@ -177,7 +179,7 @@ def build_exponent_case(
         {MEASUREMENT: measure},
         {MEASUREMENT: plan},
         {},
-        chosen=frozenset({("exponent", "populations")}),
+        chosen=frozenset({_CHOSEN}),
         source=source,
         error=table.error,
         schedule=schedule,
