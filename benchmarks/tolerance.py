@@ -16,7 +16,7 @@ import rfbm_hpc
 
 # So small a tolerance projects no block, but unlike 0 it samples the steps that the others sample.
 EXACT = {"tolerance": 1e-12}
-FINE = {"tolerance": 0.02}  # for the rows with †, where the exact walk would take hours
+FINE = {"tolerance": 0.05}  # for the longer runs with †, where the exact walk would take hours
 COMPARED = [{"tolerance": 0.1, "wall_shift": False}, *({"tolerance": t} for t in (0.1, 0.2, 0.3))]
 WALL, TIP = {"kind": "wall_distance"}, {"kind": "radial"}
 
@@ -32,13 +32,14 @@ RUNS = [  # the place, α, the domain, the measurement, log₂ of the steps, and
     ("flat wall", 1.6, {"shape": "interval", "length": 1e6}, WALL, 27, 64),
     ("disk", 0.8, {"shape": "disk", "radius": 1e4}, WALL, 36, 32),
     ("ring's hole", 1.2, RING, {**WALL, "wall": "inner"}, 30, 32),
-    ("90° tip", 0.8, sector(90, 1e3), TIP, 27, 64),
-    ("90° tip †", 0.8, sector(90, 3e4), TIP, 43, 64),
     ("270° tip", 0.8, sector(270, 1e3), TIP, 29, 32),
     ("15° tip", 1.2, sector(15, 1e4), TIP, 24, 64),
     ("90° tip", 1.6, sector(90, 1e5), TIP, 24, 64),
-    ("270° tip", 1.6, sector(270, 1e5), TIP, 25, 64),
-    ("45° cone", 1.6, {"shape": "cone", "half_angle": 45, "radius": 1e5}, TIP, 24, 32),
+    ("45° cone tip", 1.6, {"shape": "cone", "half_angle": 45, "radius": 1e5}, TIP, 24, 32),
+    ("flat wall †", 0.8, {"shape": "interval", "length": 1e5}, WALL, 44, 64),
+    ("disk †", 0.8, {"shape": "disk", "radius": 1e4}, WALL, 39, 64),
+    ("90° tip †", 0.8, sector(90, 3e4), TIP, 47, 64),
+    ("270° tip †", 1.6, sector(270, 1e7), TIP, 40, 64),
 ]
 
 
@@ -71,6 +72,9 @@ def row(place, alpha, domain, measure, power, particles):
     (fit,) = rfbm_hpc.fit(exact)
     cells, costs = [], [seconds]
     for adaptive in COMPARED:
+        if "†" in place and "wall_shift" in adaptive:
+            cells.append("")
+            continue
         result, seconds = ran(deck, adaptive)
         moved = slopes(result, *fit.range) - slopes(exact, *fit.range)
         cells.append(f"{moved.mean():+.4f} ± {moved.std() * math.sqrt(len(moved) - 1):.4f}")

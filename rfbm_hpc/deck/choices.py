@@ -37,6 +37,8 @@ def left_open(tables: Tables, measurements: Iterable[str]) -> frozenset[KeyPath]
         *_CHOSEN_KEYS,
         *(("measure", name, key) for name in measurements for key in _CHOSEN_KEYS_OF_MEASUREMENTS),
     ]
+    if "adaptive" in tables:
+        keys.append(("adaptive", "wall_shift"))
     if not tables.get("measure"):
         keys += [("measure", name) for name in _LATER_DEFAULT_MEASUREMENTS]
     return frozenset(key for key in keys if str(value_at(tables, key)).lower() in ("none", "auto"))

@@ -131,7 +131,9 @@ class Cut(LineHistogram):
             partial(
                 _volumes, dropped_volume, accessible, aim, half_width, edges, scene.wall.only_soft
             ),
-            focus_of(edges, cut.origin, cut.kept),
+            focus_of(
+                edges, cut.origin, cut.kept, 0 if self.width else math.radians(aim.half_angle)
+            ),
             origin=aim.origin,
             direction=aim.direction,
             axes=axes,

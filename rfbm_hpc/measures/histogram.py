@@ -359,13 +359,20 @@ def _default_batches(bins: int, of_run: int) -> int:
     return min(of_run, FEW_BATCHES) if bins <= TOO_MANY_BINS else 1
 
 
-def focus_of(edges: np.ndarray, point: Point, kept: Point) -> Focus | None:
+def focus_of(
+    edges: np.ndarray, point: Point, kept: Point, across: float = math.inf
+) -> Focus | None:
     """Return the focus of bins of the distance from `point`, or None unless they shrink towards it.
 
-    `kept` is 1 for each axis that counts towards the distance, and 0 for the others.
+    `kept` is 1 for each axis that counts towards the distance, and 0 for the others. Where the bins
+    do not go all the way round, `across` is their half width as a share of their distance.
     """
     shrinking = len(edges) > 3 and edges[2] - edges[1] < (edges[-1] - edges[-2]) / 4
-    return Focus(first_edge(edges), point, kept) if shrinking and edges[-1] > 0 else None
+    if not (shrinking and edges[-1] > 0):
+        return None
+    beyond = edges[1:] > 0
+    resolution = (np.diff(edges)[beyond] / edges[1:][beyond]).min()
+    return Focus(first_edge(edges), point, kept, min(float(resolution), across))
 
 
 def first_edge(edges: np.ndarray) -> float:

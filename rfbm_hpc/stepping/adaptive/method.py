@@ -18,7 +18,9 @@ from rfbm_hpc.stepping.adaptive.position import FreeStep
 from rfbm_hpc.stepping.adaptive.schedule import CAP, END, EVERY, NEVER, Demand, Focus, Schedule
 from rfbm_hpc.stepping.method import Method, State, Stepper, new_paths
 
-_FEWEST_NEAR, _MOST_NEAR = 64, 512  # samples near a focus in one crossover time
+# Numbers of samples in one crossover time. Where all bins shrink towards points, few samples are
+# needed far from those, and under rule 3 these are most of the cost.
+_FEWEST, _FEWEST_FAR_FROM_POINTS, _MOST_NEAR_FOCUS = 64, 8, 512
 _BLOCKS_AT_ONCE, _SAMPLES_AT_ONCE = 2**14, 2**14
 _SAMPLED, _GUIDE = range(2)  # the two walks of a particle; see AdaptiveStepper
 
@@ -78,14 +80,25 @@ class AdaptiveMethod(Method):
         rules = projection_of(
             self.free_step, self.noise.alpha, tolerance, self.wall_shift, whole_path
         )
-        foci = [demand.focus for demand in self.demands if demand.focus]
-        if not (sampled and foci and all(focus.point for focus in foci)):
+        if not (sampled and self._only_points):
             return rules
-        # Under rule 3 a sample may be the end of a block, and so is never within the wall shift of
-        # a wall. What resolves that layer gets an error of first order in the block's size.
-        if self.wall_shift and any(demand.sees_walls for demand in self.demands):
-            tolerance *= self.tolerance
-        return rules._replace(per_distance=tolerance)
+        if self.wall_shift:
+            # Under rule 3 a sample may be the end of a block, which is never within the wall shift
+            # of a wall. So blocks must fit the bins, at least to second order in the tolerance.
+            tolerance *= np.clip(self._resolution / self.tolerance, self.tolerance, 1)
+        return rules._replace(per_distance=float(tolerance))
+
+    @property
+    def _only_points(self) -> bool:
+        """Whether some bins shrink towards a point, and none towards the walls."""
+        foci = [demand.focus for demand in self.demands if demand.focus]
+        return bool(foci) and all(focus.point for focus in foci)
+
+    @property
+    def _resolution(self) -> float:
+        """The least size of any bin, as a share of its distance from a focus; 0 if one has none."""
+        sampled = [demand for demand in self.demands if not demand.at_joints]
+        return min((d.focus.resolution if d.focus else 0.0 for d in sampled), default=0.0)
 
     def _sharpness(self) -> float:
         """Return the factor by which a narrow tip, or a thin needle, lowers the tolerance.
@@ -104,29 +117,31 @@ class AdaptiveMethod(Method):
         """Return where this particle is sampled. For the number −1, nothing is sampled."""
         demands = [demand for demand in self.demands if 0 <= particle < demand.particles]
         stops = [demand.stop for demand in demands if demand.instants]
+        sparse = self.tolerance and self.wall_shift and self._resolution
+        apart = self.crossover / (_FEWEST_FAR_FROM_POINTS if sparse else _FEWEST)
         return Schedule(
-            schedule.stretches(demands, self.steps, self.crossover, self._floor),
+            schedule.stretches(demands, self.steps, apart, self._floor),
             np.unique(np.concatenate([[self.steps], *stops])),
         )
 
-    def _floor(self, focus: Focus, steps: float) -> int:
-        """Return the finest level of sampling near a focus.
+    def _floor(self, focus: Focus, last_step: int) -> int:
+        """Return the finest level of sampling near a focus, for a window with this last step.
 
-        At that level the bins where a fit begins get about one sample in `steps` steps. A poor guess
-        here makes the errors or the cost larger, but biases nothing.
+        At that level the bins where a fit begins get about one sample in the time over which the
+        density keeps its shape. A poor guess makes the errors or the cost larger, but biases nothing.
         """
         if not self.tolerance and focus.point:
             return 0
         hurst, sigma = self.noise.alpha / 2, self.noise.step_size
-        rarity = self._rarity(focus)
+        rarity, steps = self._rarity(focus), min(last_step, self.crossover)
         # These are logarithms to base 2: of the spread in so many steps, and of the samples wanted.
         spread = hurst * math.log2(max(steps, 1))
         samples = rarity * min(
             0.75 * spread, max(spread - math.log2(min(focus.nearest / sigma, 1e30)), 0)
         )
         if (near_share := 1 - rarity * hurst) > 0:
-            samples = min(samples, math.log2(_MOST_NEAR) / near_share)
-        level = schedule.level_below(steps / 2 ** min(max(samples, math.log2(_FEWEST_NEAR)), 64))
+            samples = min(samples, math.log2(_MOST_NEAR_FOCUS) / near_share)
+        level = schedule.level_below(steps / 2 ** min(max(samples, math.log2(_FEWEST)), 64))
         # At tolerance 0 the steps near a wall are taken anyway.
         return level if self.tolerance else min(level, IN_A_ROW)
 

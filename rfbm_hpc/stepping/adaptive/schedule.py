@@ -22,7 +22,6 @@ END, CAP, WALL_FLOOR, POINT_FLOOR, EVERY = range(5)
 NEVER = 63  # as a level: no step is a multiple of 2^63
 # The fewest samples in a window, and also in the time elapsed, since the density may still change.
 _PER_WINDOW = 1024
-_PER_CROSSOVER = 64  # the fewest samples in a crossover time
 
 
 class Focus(NamedTuple):
@@ -31,7 +30,7 @@ class Focus(NamedTuple):
     nearest: float  # the first edge of its bins above 0
     point: Point | None = None
     kept: Point | None = None  # 1 for each axis that the distance from the point counts, else 0
-    narrow: bool = False  # whether only some directions from the point are counted
+    resolution: float = 0.0  # the least size of a bin, as a share of its distance from the point
 
 
 class Demand(NamedTuple):
@@ -53,11 +52,6 @@ class Demand(NamedTuple):
     def at_joints(self) -> bool:
         """Whether these are single steps of all particles, which the stepper's guide walks to."""
         return self.instants and self.particles == MAX_PARTICLES
-
-    @property
-    def sees_walls(self) -> bool:
-        """Whether it may resolve a layer at a wall that is thin next to the distance from a point."""
-        return not self.at_joints and (self.focus is None or self.focus.narrow)
 
 
 class Schedule(NamedTuple):
@@ -99,7 +93,10 @@ def first_above(values: np.ndarray, step: int) -> int:
 
 
 def stretches(
-    demands: Sequence[Demand], steps: int, crossover: float, floor_of: Callable[[Focus, float], int]
+    demands: Sequence[Demand],
+    steps: int,
+    farthest_apart: float,
+    floor_of: Callable[[Focus, int], int],
 ) -> np.ndarray:
     """Cut a run into stretches of steps, in each of which the sampling is the same.
 
@@ -109,11 +106,10 @@ def stretches(
         What the measurements need.
     steps
         The length of the run.
-    crossover
-        The number of steps in which the walk spreads over the domain.
+    farthest_apart
+        The most steps between two samples of a histogram.
     floor_of
-        Gives the finest level of sampling near a focus, from the number of steps over which
-        the density keeps its shape.
+        Gives the finest level of sampling near a focus, for a window that ends at a given step.
 
     Returns
     -------
@@ -135,14 +131,14 @@ def stretches(
             if demand.every in spacings:
                 rows[:, EVERY + spacings.index(demand.every)] = demand.every
                 continue
-            apart = min((stop - start) / max(_PER_WINDOW, demand.bins), crossover / _PER_CROSSOVER)
+            apart = min((stop - start) / max(_PER_WINDOW, demand.bins), farthest_apart)
             # Sampling each step costs no more than every second or fourth.
             rows[:, CAP] = rows[:, CAP].clip(
                 max=0 if demand.every or apart < 8 else level_below(apart)
             )
             if focus := demand.focus:
                 column = WALL_FLOOR if focus.point is None else POINT_FLOOR
-                rows[:, column] = rows[:, column].clip(max=floor_of(focus, min(stop, crossover)))
+                rows[:, column] = rows[:, column].clip(max=floor_of(focus, stop))
     return np.array(
         [
             (end, cap, *row[WALL_FLOOR:])
