@@ -16,8 +16,8 @@ from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.stepping.particles import ParticleRange
+from rfbm_hpc.store.collective import driver_for, write_result
 from rfbm_hpc.store.layout import Provenance
-from rfbm_hpc.store.write import driver_for, write_result
 
 DECK = {
     "run": {"particles": 10**6, "steps": 2**20},

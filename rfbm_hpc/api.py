@@ -32,11 +32,10 @@ from rfbm_hpc.schema import (
     count,
     whole_number,
 )
-from rfbm_hpc.store.fresh import mark_of
+from rfbm_hpc.store.continuation import outputs_of
 from rfbm_hpc.store.output import kept_file
 from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
-from rfbm_hpc.store.standing import outputs_of
-from rfbm_hpc.store.stored import Stored, opened
+from rfbm_hpc.store.stored import Stored, mark_of, opened
 
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.comparison import Comparison

@@ -46,8 +46,8 @@ def _end(text: str) -> float | str:
 
 def result_paths(paths: Sequence[Path], settings: Sequence[str] = ()) -> Iterator[Path]:
     """The result files meant by decks, folders of results and results. A deck's may not exist yet."""
+    from rfbm_hpc.store.continuation import outputs_of
     from rfbm_hpc.store.result import results_in
-    from rfbm_hpc.store.standing import outputs_of
 
     for path in paths:
         of_deck = not path.is_dir() and is_deck(path)

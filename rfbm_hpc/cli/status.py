@@ -38,18 +38,18 @@ def command(
 def _row(path: Path, case: Any) -> dict[str, Any]:
     """Against a deck, progress is measured by what that deck asks for now."""
     from rfbm_hpc.errors import InputError
-    from rfbm_hpc.store import fresh, standing
+    from rfbm_hpc.store import continuation
     from rfbm_hpc.store.output import Output
-    from rfbm_hpc.store.stored import UnreadableError
+    from rfbm_hpc.store.stored import UnreadableError, mark_of
 
-    output, mark = Output(path), fresh.mark_of(path)
+    output, mark = Output(path), mark_of(path)
     row = {"output": str(path), "state": "other", "fraction": 0.0}
     try:
-        stored = standing.checkpoint_for(output, case) if case else output.latest(sealed=False)
-    except (standing.OtherDeckError, UnreadableError) as error:
+        stored = continuation.checkpoint_for(output, case) if case else output.latest(sealed=False)
+    except (continuation.OtherDeckError, UnreadableError) as error:
         if case is None:
             raise
-        if standing.finished(output, case):  # a merged result, which no deck continues
+        if continuation.finished(output, case):  # a merged result, which no deck continues
             return {**row, "state": "complete", "fraction": 1.0}
         click.echo(f"warning: {error}", err=True)
         return {**row, "state": "damaged"} if isinstance(error, UnreadableError) else row

@@ -9,7 +9,7 @@ from rfbm_hpc.cluster import slurm
 from rfbm_hpc.cluster.script import Job
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.schema import seconds
-from rfbm_hpc.store import standing
+from rfbm_hpc.store import continuation
 from rfbm_hpc.store.output import Output
 
 _LONGEST_NAME = 200  # SLURM limits the size of a script
@@ -25,9 +25,9 @@ def unfinished(deck: Deck, indices: Sequence[int]) -> list[int]:
         output = Output(deck.output_of(index))
         if output.path.exists():
             case = deck.case(index)
-            if standing.finished(output, case):
+            if continuation.finished(output, case):
                 continue
-            if stored := standing.checkpoint_for(output, case):
+            if stored := continuation.checkpoint_for(output, case):
                 stored.close()
         left.append(index)
     return left

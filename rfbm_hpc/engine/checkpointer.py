@@ -22,13 +22,12 @@ from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.stepping.particles import ParticleRange
-from rfbm_hpc.store import fresh as marks
-from rfbm_hpc.store import resume, standing
+from rfbm_hpc.store import continuation
+from rfbm_hpc.store.collective import driver_for
 from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
-from rfbm_hpc.store.stored import Stored
-from rfbm_hpc.store.write import driver_for
+from rfbm_hpc.store.stored import Stored, remove_mark
 
 
 class Checkpointer:
@@ -47,9 +46,9 @@ class Checkpointer:
         """Claim the output and make the case ready to run. None if it is already complete."""
         output, inputs = self.output, deck.inputs(index)
         case = deck.case(index, inputs)
-        if not fresh and (origin := standing.finished(output, case)):
+        if not fresh and (origin := continuation.finished(output, case)):
             self.origin = origin
-            marks.remove_mark(output.path)  # the deck that asked for it has been changed back
+            remove_mark(output.path)  # the deck that asked for it has been changed back
             return None
         output.check_folder(make=deck.has_cases)
         if deck.path and output.path.exists():
@@ -60,7 +59,7 @@ class Checkpointer:
                 )
         self._lease = Lease(output.lease, self._reporter.warn)
         self._read = self._state()
-        self._stored = None if fresh else standing.checkpoint_for(output, case)
+        self._stored = None if fresh else continuation.checkpoint_for(output, case)
         self.replacing = not self._stored and (output.path.exists() or output.previous.exists())
         history = []
         if self._stored:
@@ -98,7 +97,7 @@ class Checkpointer:
             return [ParticleRange(0, share.case.run.particles)]
         with self._stored as stored:
             self._stored = None
-            return resume.load(stored, share.case, share.tallies)
+            return continuation.load(stored, share.case, share.tallies)
 
     def confirm(self) -> None:
         assert self._lease

@@ -20,7 +20,7 @@ from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.jit import cache
 from rfbm_hpc.schema import seconds
-from rfbm_hpc.store import standing
+from rfbm_hpc.store import continuation
 from rfbm_hpc.store.output import Output, kept_file
 from rfbm_hpc.store.remarks import remarks_on
 
@@ -146,11 +146,11 @@ class _Job:
         """
         world, marks = self._world, None
         if self._request.fresh and not self._has_stepped:
-            marks = world.only_on_root(lambda: standing.fresh_marks(self._deck, self._indices))
+            marks = world.only_on_root(lambda: continuation.fresh_marks(self._deck, self._indices))
         self._signals.defer()
         if self._signal_on_any_rank():  # also a barrier: no rank steps until all have deferred
             return False
-        world.only_on_root(lambda: standing.write_marks(marks or {}))
+        world.only_on_root(lambda: continuation.write_marks(marks or {}))
         return True
 
     def _signal_on_any_rank(self) -> str | None:

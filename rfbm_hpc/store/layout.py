@@ -13,7 +13,7 @@ import rfbm_hpc
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.plan import Plan, Slab
 from rfbm_hpc.noise.splitting import variance_bound
-from rfbm_hpc.store.integrity.notes import Notes
+from rfbm_hpc.store.notes import Notes
 
 FORMAT_VERSION = 3
 SLAB_CELLS = 2**20

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from rfbm_hpc.errors import RfbmError
-from rfbm_hpc.store.write import reporting_failure
+from rfbm_hpc.store.disk import reporting_failure
 
 BEAT_SECONDS = 2.0
 STALE_SECONDS = 30.0

@@ -10,7 +10,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.schema import MAX_PARTICLES
-from rfbm_hpc.store import compare, layout, migrations
+from rfbm_hpc.store import continuation, layout, migrations
 from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
@@ -63,8 +63,10 @@ def _check(parts: list[Stored]) -> list[dict[str, int]]:
     """
     first = parts[0]
     for part in parts:
-        found = compare.differences(first, part.case, compare.may_change("seed", "particles"))
-        if not found and (other := _misread(part) or compare.reinterpreted(part, first.case)):
+        found = continuation.differences(
+            first, part.case, continuation.may_change("seed", "particles")
+        )
+        if not found and (other := _misread(part) or continuation.reinterpreted(part, first.case)):
             raise InputError(f"{part.path} cannot be merged:\n  " + "\n  ".join(other[:30]))
         if found:
             raise InputError(
@@ -91,7 +93,7 @@ def _misread(part: Stored) -> list[str]:
     """Return why a run of an earlier format is not known to be what its files mean today."""
     if not part.files or part.format_version >= migrations.FIRST_WITH_DECODED_FILES:
         return []
-    return compare.reinterpreted(part, part.case_from_files())
+    return continuation.reinterpreted(part, part.case_from_files())
 
 
 def _added(parts: list[Stored], name: str, plan: Plan) -> Tally:

@@ -9,6 +9,8 @@ for the formats that had it, and list the key in `deck/choices.py`.
 """
 
 import contextlib
+import hashlib
+import json
 import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
@@ -30,10 +32,12 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, UNCLASSIFIED
 from rfbm_hpc.measures.histogram import MANY_BINS, TOO_MANY_BINS
 from rfbm_hpc.measures.plan import Slab
+from rfbm_hpc.measures.sums import to_float
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.frames import Frame, Placement
 from rfbm_hpc.readers.ontologies import Ontology
 from rfbm_hpc.readers.points import read_points
+from rfbm_hpc.store.integrity import boxes
 
 # Formats 1 and 2 do not record which settings the program chose. A key counts as chosen if their
 # settings lack it, or if it has the value that was then its default.
@@ -41,6 +45,30 @@ _DEFAULTS_OF_FORMAT_2: dict[KeyPath, Callable[[Tables], Any]] = {
     ("wall", "test"): lambda _: "endpoint",
     ("noise", "method"): lambda old: "circulant" if old["run"]["steps"] <= 2**16 else "stream",
 }
+# Formats 1 and 2 keep the tissue or outline that was walked in, but their labels and points only as
+# the bytes of files, which the readers of that time may have misread.
+FIRST_WITH_DECODED_FILES = 3
+# The adjustments of `Image.adjustments` that the readers of format 2 made too.
+_ADJUSTMENTS_OF_FORMAT_2 = {
+    "in 16-bit colour",
+    "by the indices of its grey palette",
+    "with index 0 of its palette as the page",
+    "rounded to whole numbers",
+}
+_FORMAT_1_REQUIRED = ("deck", "case", "history", "restart/lots", "restart/positions")
+_FORMAT_1_SUMS = {
+    "moments": ("batch_digits", "batch_sum_mean", "batch_sum_mean_square"),
+    "survival": ("batch_counts", "survival"),
+    "trajectories": ("position",),
+}
+_FORMAT_1_PATHS = re.compile(
+    r"/(deck|deck_resolved|case|history|merged|inputs(/\d+)?|mask(/tissue|/pixel_size)?"
+    r"|restart(/lots|/positions)?|measure)"
+    r"|/measure/[^/]+/((batch_)?(counts|samples)|batch(_digits|_sum_mean|_sum_\w+_square)?"
+    r"|(mean|mean_square|displacement_square|survival|position|probability|density)(_error)?"
+    r"|step|time|axis|quantity|digit|particle|volume|name|label|r|distance|angle"
+    r"|edges|(edges_)?([xyz]|x[4-8]))"
+)
 
 
 def upgraded(settings: Tables, format_version: int, file: h5py.File) -> Tables:
@@ -129,18 +157,6 @@ def counts_by_part(group: h5py.Group, dims: dict[str, int], slab: Slab) -> np.nd
     cells = np.zeros((dims["batch"], 1, dims["part"], *whole.shape[1:]), np.int64)
     cells[:, 0, 0] = whole
     return cells
-
-
-# Formats 1 and 2 keep the tissue or outline that was walked in, but their labels and points only as
-# the bytes of files, which the readers of that time may have misread.
-FIRST_WITH_DECODED_FILES = 3
-# The adjustments of `Image.adjustments` that the readers of format 2 made too.
-_ADJUSTMENTS_OF_FORMAT_2 = {
-    "in 16-bit colour",
-    "by the indices of its grey palette",
-    "with index 0 of its palette as the page",
-    "rounded to whole numbers",
-}
 
 
 def with_decoded_files(
@@ -236,4 +252,74 @@ def _uses_the_masks_labels(settings: Tables) -> bool:
             table.get("file", own) == own and (table["kind"] == "regions" or "labels" in table)
             for table in settings["measure"].values()
         )
+    )
+
+
+def format_1_owns(group: h5py.Group, name: str) -> bool:
+    if group.name == "/measure":
+        return name in json.loads(group.file["deck_resolved"][()])["measure"]
+    return bool(_FORMAT_1_PATHS.fullmatch(f"{group.name.rstrip('/')}/{name}"))
+
+
+def format_1_faults(file: h5py.File) -> tuple[list[str], list[str]]:
+    """The paths of what is missing, and of what disagrees with its other form."""
+    settings = json.loads(file["deck_resolved"][()])
+    missing = [f"/{path}" for path in _FORMAT_1_REQUIRED if path not in file]
+    changed = [
+        dataset.name
+        for dataset in file.get("inputs", {}).values()
+        if "sha256" in dataset.attrs
+        and hashlib.sha256(dataset[()].tobytes()).hexdigest() != dataset.attrs["sha256"]
+    ]
+    if (
+        "restart/lots" in file
+        and "merged" not in file
+        and not _progress_agrees(file, settings["run"])
+    ):
+        changed.append("/restart/lots")
+    for name, table in settings["measure"].items():
+        path, sums = (
+            f"/measure/{name}",
+            _FORMAT_1_SUMS.get(table["kind"], ("batch_counts", "counts")),
+        )
+        needed = [path, *(f"{path}/{key}" for key in (*sums, "samples", "batch_samples"))]
+        if absent := [key for key in needed if key not in file]:
+            missing += absent
+        elif not _sums_agree(file[path], table["kind"]):
+            changed.append(path)
+    return missing, changed
+
+
+def _progress_agrees(file: h5py.File, run: dict[str, int]) -> bool:
+    lots = sorted(file["restart/lots"][()].tolist())
+    firsts, stops = [lot[0] for lot in lots], [lot[1] for lot in lots]
+    done = sum((stop - first) * step for first, stop, step, _ in lots)
+    share = done / (run["particles"] * run["steps"])
+    tiled = [*firsts, run["particles"]] == [0, *stops]
+    return tiled and abs(share - file.attrs["fraction"]) <= 2.0**-53
+
+
+def _sums_agree(group: h5py.Group, kind: str) -> bool:
+    samples = group["samples"][()]
+    if not np.array_equal(group["batch_samples"][()].sum(axis=0), samples):
+        return False
+    if kind == "moments":
+        digits = group["batch_digits"]
+        squares = [group[f"batch_sum_{name}_square"] for name in ("mean", "displacement")]
+        return all(
+            np.array_equal(
+                to_float(digits[batch]),
+                np.column_stack([group["batch_sum_mean"][batch], *(s[batch] for s in squares)]),
+            )
+            for batch in range(len(digits))
+        )
+    if kind == "survival":
+        survivors = np.nan_to_num(group["survival"][()]) * samples
+        return np.array_equal(survivors.round(), group["batch_counts"][()].sum(axis=0))
+    if kind == "trajectories":
+        return True
+    counts, batches = group["counts"], group["batch_counts"]
+    return all(
+        np.array_equal(sum(batches[batch, *box] for batch in range(len(batches))), counts[box])
+        for box in boxes(counts.shape)
     )

@@ -6,9 +6,8 @@ import tempfile
 from pathlib import Path
 
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.store import fresh
-from rfbm_hpc.store.stored import Stored, UnreadableError
-from rfbm_hpc.store.write import reporting_failure
+from rfbm_hpc.store.disk import reporting_failure
+from rfbm_hpc.store.stored import Stored, UnreadableError, remove_mark
 
 
 class Output:
@@ -69,7 +68,7 @@ class Output:
             self.draft.replace(self.path)
             self.damage = None
             self._sync_folder()
-            fresh.remove_mark(self.path)
+            remove_mark(self.path)
             if not fallback:
                 self.previous.unlink(missing_ok=True)
 

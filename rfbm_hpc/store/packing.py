@@ -15,8 +15,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from rfbm_hpc.store.integrity import checksums
-from rfbm_hpc.store.integrity.notes import Notes, add_notes, copy_attributes
+from rfbm_hpc.store import integrity
+from rfbm_hpc.store.notes import Notes, add_notes, copy_attributes
 
 _LEAST_BYTES = 2**20  # of a dataset that is worth it
 _CHUNK_BYTES = 2**20  # HDF5's cache holds that much
@@ -57,7 +57,7 @@ def pack(path: Path, notes: Notes | None, has_time: Callable[[], bool]) -> None:
     scratch = scratch_of(path)
     try:
         with h5py.File(path, "r", locking=False) as source:
-            if not any(_is_large(source[name]) for name in checksums.read(source)):
+            if not any(_is_large(source[name]) for name in integrity.read_checksums(source)):
                 return
             with _Forgiving(scratch, "w+") as raw:
                 with h5py.File(raw, "w", libver=("v108", "v110")) as target:
@@ -79,7 +79,7 @@ def _is_large(item: h5py.HLObject) -> bool:
 
 
 def _copy(source: h5py.File, target: h5py.File, goes_on: Callable[[], bool]) -> None:
-    listing = checksums.read(source)
+    listing = integrity.read_checksums(source)
     for path, entry in listing.items():
         item = source[path]
         if isinstance(item, h5py.Group):
@@ -96,7 +96,7 @@ def _copy(source: h5py.File, target: h5py.File, goes_on: Callable[[], bool]) -> 
         if "DIMENSION_LIST" in source[path].attrs:
             for ours, theirs in zip(target[path].dims, source[path].dims, strict=True):
                 ours.attach_scale(target[theirs[0].name])
-    target[checksums.NAME] = np.bytes_(source[checksums.NAME][()])
+    target[integrity.CHECKSUMS] = np.bytes_(source[integrity.CHECKSUMS][()])
 
 
 def _compressed(

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import itertools
 import json
 import os
@@ -9,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import h5py
 import numpy as np
@@ -25,10 +26,9 @@ from rfbm_hpc.measures.plan import COUNTERS, Slab
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.stepping.method import State
 from rfbm_hpc.stepping.particles import ParticleRange, joined
-from rfbm_hpc.store import fresh, layout, migrations
-from rfbm_hpc.store.integrity import checksums, format_1
-from rfbm_hpc.store.integrity.notes import Notes, OwnGroup, listing_of, notes_in
-from rfbm_hpc.store.integrity.seal import seal_holds
+from rfbm_hpc.store import integrity, layout, migrations
+from rfbm_hpc.store.integrity import seal_holds
+from rfbm_hpc.store.notes import Notes, OwnGroup, listing_of, notes_in
 
 
 class UnreadableError(InputError):
@@ -57,7 +57,7 @@ class Stored:
             self.close()
             raise
         if not sealed and not quiet:
-            if (mark := fresh.mark_of(self.path)) and mark.of_another_deck:
+            if (mark := mark_of(self.path)) and mark.of_another_deck:
                 self.doubts.append(f"{self.path} is of another deck; --fresh has yet to replace it")
             for doubt in self.doubts:
                 warnings.warn(doubt, stacklevel=1)
@@ -84,7 +84,9 @@ class Stored:
     def _check_data(self, sealed: bool, listed: bool) -> None:
         """Another program has written to the file."""
         with self._reading("is damaged: what it says of its own contents cannot be read"):
-            self._missing, changed = (checksums if listed else format_1).faults(self.file)
+            self._missing, changed = (integrity.faults if listed else migrations.format_1_faults)(
+                self.file
+            )
         if changed:
             self.doubts.append(f"{self.path} is damaged: {changed[0]} is not as it was written")
         elif self._missing:
@@ -264,7 +266,7 @@ class Stored:
         return OwnGroup(self.file[f"measure/{name}"], self._listing)
 
     @functools.cached_property
-    def _listing(self) -> checksums.Listing:
+    def _listing(self) -> integrity.Listing:
         return listing_of(self.file)
 
     def samples(self, name: str) -> np.ndarray:
@@ -300,3 +302,37 @@ def opened(source: Path | Stored) -> Iterator[Stored]:
     else:
         with Stored(source, sealed=False) as stored:
             yield stored
+
+
+class Mark(NamedTuple):
+    file: str
+    successor: str  # the fingerprint of the case that is to replace it
+    of_another_deck: bool
+
+
+def _beside(result: Path) -> Path:
+    return Path(f"{os.path.realpath(result)}.fresh")
+
+
+def _stamp(result: Path) -> str:
+    """The end of a result is its checksum."""
+    with result.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - 2**16, 0))
+        return f"{size} {hashlib.sha256(file.read()).hexdigest()}"
+
+
+def set_mark(result: Path, successor: str, of_another_deck: bool) -> None:
+    _beside(result).write_text(json.dumps(Mark(_stamp(result), successor, of_another_deck)))
+
+
+def mark_of(result: Path) -> Mark | None:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        mark = Mark(*json.loads(_beside(result).read_bytes()))
+        return mark if mark.file == _stamp(result) else None
+    return None
+
+
+def remove_mark(result: Path) -> None:
+    with contextlib.suppress(OSError):
+        _beside(result).unlink()

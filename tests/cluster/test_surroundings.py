@@ -8,7 +8,7 @@ import pytest
 
 from rfbm_hpc import memory
 from rfbm_hpc.engine import clock
-from rfbm_hpc.store import write
+from rfbm_hpc.store import collective, disk
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_the_innermost_mount_decides(tmp_path):
         "a / ext4 rw 0 0\nb /my\\040lab nfs4 rw 0 0\nc /my\\040lab/fast lustre rw 0 0\n"
     )
     paths = ["/my lab/d.h5", "/my lab/fast/d.h5", "/my lab2/d.h5"]
-    assert [write.file_system(Path(path), mounts) for path in paths] == ["nfs4", "lustre", "ext4"]
+    assert [disk.file_system(Path(path), mounts) for path in paths] == ["nfs4", "lustre", "ext4"]
 
 
 @pytest.mark.parametrize(
@@ -60,9 +60,9 @@ def test_the_innermost_mount_decides(tmp_path):
 )
 def test_nfs_is_written_serially_unless_asked(monkeypatch, kind, wanted, driver):
     monkeypatch.setenv("RFBM_HPC_HDF5_DRIVER", wanted)
-    monkeypatch.setattr(write, "file_system", lambda path: kind)
-    monkeypatch.setattr(write.h5py, "get_config", lambda: SimpleNamespace(mpi=True))
-    assert write.driver_for(Path("d.h5"), SimpleNamespace(comm=object())) == driver
+    monkeypatch.setattr(collective, "file_system", lambda path: kind)
+    monkeypatch.setattr(collective.h5py, "get_config", lambda: SimpleNamespace(mpi=True))
+    assert collective.driver_for(Path("d.h5"), SimpleNamespace(comm=object())) == driver
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from rfbm_hpc.analysis.export import Request, export
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shapes.mask import reading
 from rfbm_hpc.model import start_points
-from rfbm_hpc.store import resume
+from rfbm_hpc.store import continuation
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
 from support import cli, deck, save, simulate
@@ -41,7 +41,9 @@ def conflicts(name, *settings):
             Path(file).write_bytes(content)
         Path("deck.toml").write_text(stored.provenance.deck.replace("reader = 1\n", ""))
         try:
-            return " ".join(resume.conflicts(stored, Deck(Path("deck.toml"), settings).case(0)))
+            return " ".join(
+                continuation.conflicts(stored, Deck(Path("deck.toml"), settings).case(0))
+            )
         except rfbm_hpc.InputError as error:
             return str(error)
 

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 import xarray
 
-from rfbm_hpc.store import packing
-from rfbm_hpc.store.integrity import checksums
-from rfbm_hpc.store.integrity.notes import notes_in
+from rfbm_hpc.store import integrity, packing
+from rfbm_hpc.store.notes import notes_in
 from rfbm_hpc.store.stored import Stored
 from support import assert_same_bits, cli, datasets, deck, save, simulate
 
@@ -32,7 +31,7 @@ def test_it_is_smaller_and_holds_the_same(plain, tmp_path):
     assert [item.name for item in tmp_path.iterdir()] == ["packed.h5"]
     assert_same_bits(plain, path)
     with Stored(path) as stored:
-        assert checksums.faults(stored.file) == ([], [])
+        assert integrity.faults(stored.file) == ([], [])
     for name in MEASURES:
         with (
             xarray.open_dataset(plain, group=f"measure/{name}") as before,

@@ -14,7 +14,7 @@ import xarray
 import rfbm_hpc
 from rfbm_hpc import InputError
 from rfbm_hpc.engine.checkpointer import Checkpointer
-from rfbm_hpc.store.integrity import checksums
+from rfbm_hpc.store import integrity
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
 from support import ROOT, assert_same_bits, cli, datasets, deck, save, simulate
@@ -171,7 +171,7 @@ def test_checksums_do_not_depend_on_how_the_values_are_stored(tmp_path, monkeypa
     with h5py.File(path, "r+") as file:
         values = file.pop(name := "measure/moments/batch_digits")[()]
         file.create_dataset(name, data=values, dtype=">i8", chunks=(1, 2, 1, 5), compression="gzip")
-    monkeypatch.setattr(checksums, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(integrity, "_CELLS_AT_ONCE", 50)
     assert rfbm_hpc.run(DECK, output=path, overrides=MORE, quiet=True).state == "complete"
 
 

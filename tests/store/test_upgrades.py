@@ -14,7 +14,7 @@ from rfbm_hpc.deck import build
 from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.noise.table import NOISE_VERSION
-from rfbm_hpc.store import compare
+from rfbm_hpc.store import continuation
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
 from support import ROOT, deck, simulate
@@ -127,4 +127,4 @@ def test_bringing_settings_up_to_date_changes_none(path):
     case = found.case(found.select()[-1])
     again = build.build_case(json.loads(json.dumps(case.settings)), found.inputs(0))
     assert again.settings == case.settings
-    assert compare.fingerprint(again) == compare.fingerprint(case)
+    assert continuation.fingerprint(again) == continuation.fingerprint(case)

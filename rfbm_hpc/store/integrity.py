@@ -1,24 +1,53 @@
-"""The dataset `checksums`: what in a file is ours, and the SHA-256 of each piece.
+"""x"""
 
-Only values count, not their place, chunks or filters. So the checksums hold when another program
-adds to the file or repacks it, and whatever they do not list is that program's.
-"""
-
+import errno
 import hashlib
 import json
 import math
+import os
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
-NAME = "checksums"
+_MARK = b"rfbm_hpc sha256\n"
+_LENGTH = len(_MARK) + hashlib.sha256().digest_size
+CHECKSUMS = "checksums"
 # HDF5 and netCDF keep their dimensions in these, and rewrite them when a dataset is added.
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_NCProperties")
 _CELLS_AT_ONCE = 2**21
-
 Listing = dict[str, dict[str, Any]]  # by path: "attributes" by name and, for a dataset, "data"
+
+
+def seal(path: Path) -> None:
+    """Append the checksum, and wait until all is on the disk."""
+    with path.open("r+b") as file:
+        trailer = _MARK + _file_digest(file, file.seek(0, os.SEEK_END))
+        file.write(trailer)
+        file.flush()
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):  # it cannot
+                raise
+
+
+def seal_holds(file: BinaryIO) -> bool | None:
+    """None if there is no seal: the file is cut short, or another program has written to it."""
+    size = max(file.seek(0, os.SEEK_END) - _LENGTH, 0)
+    file.seek(size)
+    trailer = file.read()
+    return trailer[len(_MARK) :] == _file_digest(file, size) if trailer.startswith(_MARK) else None
+
+
+def _file_digest(file: BinaryIO, size: int) -> bytes:
+    digest = hashlib.sha256()
+    file.seek(0)
+    for start in range(0, size, 2**20):
+        digest.update(file.read(min(2**20, size - start)))
+    return digest.digest()
 
 
 def attribute_names(item: h5py.HLObject) -> list[str]:
@@ -27,7 +56,7 @@ def attribute_names(item: h5py.HLObject) -> list[str]:
     return [name for name in item.attrs if name not in hidden and name[:8] not in hidden]
 
 
-def reserve(file: h5py.File) -> None:
+def reserve_checksums(file: h5py.File) -> None:
     """List all that the file holds so far. Filling in the checksums then takes no more room."""
     blank, listing = hashlib.sha256().hexdigest(), {}
 
@@ -39,22 +68,22 @@ def reserve(file: h5py.File) -> None:
 
     add("", file)
     file.visititems(add)
-    file[NAME] = np.bytes_(json.dumps(listing))
+    file[CHECKSUMS] = np.bytes_(json.dumps(listing))
 
 
-def fill(file: h5py.File) -> None:
-    listing = {path: _entry(file[path], entry) for path, entry in read(file).items()}
-    file[NAME][()] = np.bytes_(json.dumps(listing))
+def fill_checksums(file: h5py.File) -> None:
+    listing = {path: _entry(file[path], entry) for path, entry in read_checksums(file).items()}
+    file[CHECKSUMS][()] = np.bytes_(json.dumps(listing))
 
 
-def read(file: h5py.File) -> Listing:
-    return dict(json.loads(file[NAME][()]))
+def read_checksums(file: h5py.File) -> Listing:
+    return dict(json.loads(file[CHECKSUMS][()]))
 
 
 def faults(file: h5py.File) -> tuple[list[str], list[str]]:
     """The paths of what is missing, and of what has changed."""
     missing, changed = [], []
-    for path, entry in read(file).items():
+    for path, entry in read_checksums(file).items():
         if path not in file:
             missing.append(path)
         elif _entry(file[path], entry) != entry:

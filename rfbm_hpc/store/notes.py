@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import h5py
 
-from rfbm_hpc.store.integrity import checksums, format_1
+from rfbm_hpc.store import integrity, migrations
 
 
 @dataclass(frozen=True)
@@ -16,19 +16,19 @@ class Notes:
     scales: list[tuple[str, int, str]]  # a dataset, its axis, and the scale attached to that
 
 
-def listing_of(file: h5py.File) -> checksums.Listing:
-    return checksums.read(file) if file.attrs["format_version"] > 1 else {}
+def listing_of(file: h5py.File) -> integrity.Listing:
+    return integrity.read_checksums(file) if file.attrs["format_version"] > 1 else {}
 
 
-def is_ours(group: h5py.Group, name: str, listing: checksums.Listing) -> bool:
+def is_ours(group: h5py.Group, name: str, listing: integrity.Listing) -> bool:
     path = f"{group.name.rstrip('/')}/{name}"
-    return path in listing if listing else format_1.is_ours(group, name)
+    return path in listing if listing else migrations.format_1_owns(group, name)
 
 
 class OwnGroup(h5py.Group):
     """Passes over what other programs have added."""
 
-    def __init__(self, group: h5py.Group, listing: checksums.Listing) -> None:
+    def __init__(self, group: h5py.Group, listing: integrity.Listing) -> None:
         super().__init__(group.id)
         self._listing = listing
 
@@ -47,12 +47,12 @@ def notes_in(file: h5py.File) -> Notes | None:
         def visit(item: h5py.HLObject) -> None:
             homes.add(item.name)
             own = listing.get(item.name, {}).get("attributes", ())
-            if names := [name for name in checksums.attribute_names(item) if name not in own]:
+            if names := [name for name in integrity.attribute_names(item) if name not in own]:
                 copy_attributes(item, image.require_group(item.name), names)
             for name in item if isinstance(item, h5py.Group) else ():
                 if is_ours(item, name, listing):
                     visit(item[name])
-                elif (item.name, name) != ("/", checksums.NAME):
+                elif (item.name, name) != ("/", integrity.CHECKSUMS):
                     _copy(item, image.require_group(item.name), name)
                     added.append((item, name))
 

@@ -1,1 +1,0 @@
-"""Whether a file still holds what was written, and what its users have added."""
