@@ -33,7 +33,7 @@ from rfbm_hpc.schema import (
     whole_number,
 )
 from rfbm_hpc.store.continuation import outputs_of
-from rfbm_hpc.store.output import kept_file
+from rfbm_hpc.store.output import open_deck
 from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
 from rfbm_hpc.store.stored import Stored, mark_of, opened
 
@@ -409,7 +409,7 @@ def paths(
     >>> list(farthest)
     [0, 1, 2, 3]
     """
-    found = Deck(deck, list((overrides or {}).items()), kept_file=kept_file)
+    found = open_deck(deck, list((overrides or {}).items()))
     if len(chosen := found.select(case)) > 1:
         raise InputError(f"the deck has {len(chosen)} cases; choose one with case=")
     variant = found.variants[chosen[0]]  # its own measurements might not fit in memory

@@ -23,13 +23,12 @@ _MOST_PREVIEWS = 20
 def command(deck: Path, output: str | None, case: str | None, settings: tuple[str, ...]) -> None:
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice
-    from rfbm_hpc.deck.deck import Deck
     from rfbm_hpc.deck.exponent import ExponentCase
     from rfbm_hpc.engine.cost import seconds_per_step, solver_seconds
     from rfbm_hpc.memory import bytes_text, resident
-    from rfbm_hpc.store.output import kept_file
+    from rfbm_hpc.store.output import open_deck
 
-    found = Deck(deck, settings, output, kept_file)
+    found = open_deck(deck, settings, output)
     indices = found.select(case)
     before = resident()[0]
     found.validate(indices, advice.check_memory)
@@ -74,7 +73,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
         click.echo(f"  cost             {_cost(hours)}")
         if not one.adaptive and hours > 1 / 60 and index in indices[-_MOST_TRIALS:]:
             _show_gain(
-                Deck(deck, [*settings, ("adaptive", {})], output, kept_file),
+                open_deck(deck, [*settings, ("adaptive", {})], output),
                 index,
                 per_step,
                 patience,

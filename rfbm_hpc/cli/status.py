@@ -16,13 +16,12 @@ def command(
     paths: tuple[Path, ...], output: str | None, settings: tuple[str, ...], as_json: bool
 ) -> None:
     """Say how far each case has got."""
-    from rfbm_hpc.deck.deck import Deck
-    from rfbm_hpc.store.output import kept_file
+    from rfbm_hpc.store.output import open_deck
 
     rows = []
     for path in paths:
         if options.is_deck(path):
-            deck = Deck(path, settings, output, kept_file)
+            deck = open_deck(path, settings, output)
             deck.validate(deck.select(), pilot=False)
             rows += [_row(deck.output_of(index), deck.case(index)) for index in deck.select()]
         else:

@@ -1,3 +1,5 @@
+"""The verb `submit`."""
+
 import os
 import shlex
 import shutil
@@ -47,17 +49,16 @@ def command(
 ) -> None:
     """Submit a SLURM job that requeues until the deck is complete; an array for a sweep."""
     from rfbm_hpc.cluster import slurm
-    from rfbm_hpc.cluster.jobs import jobs_for, unfinished
+    from rfbm_hpc.cluster.jobs import check_output, jobs_for, unfinished
     from rfbm_hpc.cluster.script import command_line
-    from rfbm_hpc.deck.deck import Deck
-    from rfbm_hpc.store.output import Output, kept_file
+    from rfbm_hpc.store.output import open_deck
 
     if sbatch_options and not sbatch_options[0].startswith("-"):
         raise InputError(
             f"{sbatch_options[0]}: submit takes one deck, and after -- options of sbatch, such "
             f"as -- --partition=long"
         )
-    limit, found = _limit(time), Deck(deck, settings, output, kept_file)
+    limit, found = _limit(time), open_deck(deck, settings, output)
     chosen = found.select(case)
     found.validate(chosen)
     try:
@@ -82,7 +83,7 @@ def command(
             "there is no sbatch on the PATH; submit from a login node of a SLURM cluster, or "
             "print the job script with --dry-run"
         )
-    Output(found.output_of(left[0])).check_folder(make=found.has_cases)
+    check_output(found, left[0])
     for job in jobs:
         script = slurm.save(job)
         click.echo(command_line(["sbatch", *sbatch_options, str(script)]), err=True)

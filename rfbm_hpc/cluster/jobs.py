@@ -10,6 +10,7 @@ from rfbm_hpc.cluster.script import Job
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.store import continuation
+from rfbm_hpc.store.layout import Provenance, checkpoint_size
 from rfbm_hpc.store.output import Output
 
 _LONGEST_NAME = 200  # SLURM limits the size of a script
@@ -31,6 +32,14 @@ def unfinished(deck: Deck, indices: Sequence[int]) -> list[int]:
                 stored.close()
         left.append(index)
     return left
+
+
+def check_output(deck: Deck, index: int) -> None:
+    """Refuse before the wait in the queue if this case's result cannot be written, or will not fit."""
+    output, inputs = Output(deck.output_of(index)), deck.inputs(index)
+    output.check_folder(make=deck.has_cases)
+    case = deck.case(index, inputs)
+    output.check_room(checkpoint_size(case, Provenance(deck.text, inputs.contents)))
 
 
 def jobs_for(

@@ -1,6 +1,5 @@
 """A whole deck: its cases, and where each one's result goes."""
 
-import contextlib
 import functools
 import json
 import os
@@ -52,6 +51,7 @@ class Deck:
         self.variants = variants(tables, self.settings)
         self.has_cases = self.variants[0].name is not None
         self._kept_file = kept_file
+        self.other_outputs: dict[int, Path] = {}  # for cases whose files have other names
         self._file_cache: dict[Path, tuple[bytes, str]] = {}
         run = self.variants[0].tables.get("run")
         named = run.get("output") if isinstance(run, dict) else None
@@ -66,14 +66,9 @@ class Deck:
             )
 
     def output_of(self, index: int) -> Path:
-        name, long_name = self.variants[index].name, self.variants[index].long_name or ""
-        if name is None:
+        if (name := self.variants[index].name) is None:
             return self.output
-        path, earlier = (self.output / f"{file_stem(stem)}.h5" for stem in (name, long_name))
-        with contextlib.suppress(OSError):
-            if earlier != path and earlier.exists() and not path.exists():
-                return earlier
-        return path
+        return self.other_outputs.get(index, self.output / f"{file_stem(name)}.h5")
 
     def select(self, case: int | str | None = None) -> list[int]:
         """The numbers of the cases that a number or a name stands for; all for None."""

@@ -136,7 +136,7 @@ class Variant(NamedTuple):
     name: str | None  # None for a deck without cases
     values: dict[str, Any]  # what its case and the sweep set, by dotted key
     tables: Tables
-    long_name: str | None = None  # with every digit of its numbers, as release 1 named its file
+    long_name: str | None = None  # with every digit of its numbers, for when short names collide
 
 
 def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:

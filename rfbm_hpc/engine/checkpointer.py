@@ -1,4 +1,9 @@
-"""Rank 0's care of one case's files, from the first look at the output to the last rename."""
+"""Rank 0's handling of one case's files, from the first look at the output to the last rename.
+
+A checkpoint is the result file itself. `open` takes the lease and finds what to continue, and
+`load` reads it. For each checkpoint the engine calls `prepare`, has all ranks write the draft, and
+calls `publish`, which renames the draft into place. `close` gives the lease back.
+"""
 
 import contextlib
 import datetime
@@ -24,26 +29,42 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store import continuation
 from rfbm_hpc.store.collective import driver_for
-from rfbm_hpc.store.layout import Provenance
+from rfbm_hpc.store.disk import reporting_failure
+from rfbm_hpc.store.layout import Provenance, checkpoint_size
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
 from rfbm_hpc.store.stored import Stored, remove_mark
 
 
 class Checkpointer:
-    """Every rank has one, but only rank 0 calls its methods."""
+    """Looks after the output of one case. Every rank has one, but only rank 0's does anything.
+
+    Attributes
+    ----------
+    output : Output
+        The result's path and its working files.
+    provenance : Provenance
+        The deck, files, history and notes that go into each checkpoint.
+    replacing : bool
+        Whether the files at the output are of another run, which this one is to replace.
+    origin : str or None
+        This run's `Provenance.origin`, once the output holds a checkpoint of it.
+    """
 
     def __init__(self, output: Output, world: World, reporter: Reporter) -> None:
         self.output, self._world, self._reporter = output, world, reporter
         self.provenance = Provenance("")
         self._lease: Lease | None = None
         self._stored: Stored | None = None
-        self.replacing = False  # what is at the output is not of this run
-        self._read: tuple[int, ...] | None = None  # the state of the file whose notes are known
-        self.origin: str | None = None  # of the run, once the output holds it
+        self.replacing = False
+        self._known_file: tuple[int, ...] | None = None  # the version whose notes have been read
+        self.origin: str | None = None
 
     def open(self, deck: Deck, index: int, fresh: bool) -> Case | None:
-        """Claim the output and make the case ready to run. None if it is already complete."""
+        """Claim the output, and return the case ready to run, or None if it is already complete.
+
+        A run that is continued gets the settings that it began with. With `fresh` it starts again.
+        """
         output, inputs = self.output, deck.inputs(index)
         case = deck.case(index, inputs)
         if not fresh and (origin := continuation.finished(output, case)):
@@ -58,7 +79,7 @@ class Checkpointer:
                     f"the output {output.path} is an input of this run; choose another --output"
                 )
         self._lease = Lease(output.lease, self._reporter.warn)
-        self._read = self._state()
+        self._known_file = self._file_version()
         self._stored = None if fresh else continuation.checkpoint_for(output, case)
         self.replacing = not self._stored and (output.path.exists() or output.previous.exists())
         history = []
@@ -85,66 +106,78 @@ class Checkpointer:
             self._reporter.warn(
                 "this run began on another platform; it goes on, but may round differently"
             )
+        with reporting_failure(output.draft):
+            output.draft.unlink(missing_ok=True)  # a killed run may have left one
+        output.check_room(checkpoint_size(case, self.provenance))
         for warning in advice.warnings(case):
             self._reporter.warn(warning)
         for plan in case.plans.values():
             plan.prepare()
-        LocalEnsemble(case).load_kernels()  # here, so that the ranks do not race to fill the cache
+        LocalEnsemble(case).load_kernels()  # into the cache, from which the other ranks load them
         return case
 
-    def load(self, share: LocalEnsemble) -> list[ParticleRange]:
+    def load(self, ensemble: LocalEnsemble) -> list[ParticleRange]:
+        """Put any stored sums into the ensemble's tallies, and return all the case's particles."""
         if self._stored is None:
-            return [ParticleRange(0, share.case.run.particles)]
+            return [ParticleRange(0, ensemble.case.run.particles)]
         with self._stored as stored:
             self._stored = None
-            return continuation.load(stored, share.case, share.tallies)
+            return continuation.load(stored, ensemble.case, ensemble.tallies)
 
     def confirm(self) -> None:
+        """Raise RfbmError if another run has taken the output over."""
         assert self._lease
         self._lease.confirm()
 
     def prepare(self) -> None:
-        """Before a checkpoint, take up the notes that have been added to the one before."""
+        """Before a checkpoint, read any notes that a user has added to the last one."""
         self.confirm()
-        if self.replacing or self.output.damage or self._state() in (None, self._read):
+        if self.replacing or self.output.damage or self._file_version() in (None, self._known_file):
             return
         with self._setting_aside(), Stored(self.output.path) as stored:
             self.provenance.notes = stored.notes()
 
     @contextlib.contextmanager
     def _setting_aside(self) -> Iterator[None]:
+        """If the block cannot read the result, have it kept under another name, and go on."""
         try:
             yield
-        except InputError as error:  # no reason to lose the run, nor what the user did to the file
+        except InputError as error:  # lose neither the run nor what the user did to the file
             self.output.damage = str(error)
             self._reporter.warn(f"{error}; it will be kept as {self.output.path}.damaged")
 
-    def _state(self) -> tuple[int, ...] | None:
+    def _file_version(self) -> tuple[int, ...] | None:
         with contextlib.suppress(OSError):
             found = self.output.path.stat()
             return found.st_ino, found.st_size, found.st_mtime_ns
         return None
 
     def publish(self, complete: bool, progressed: bool) -> None:
-        """Nothing is replaced by a checkpoint that has no more to offer."""
+        """Rename the draft to the result. A draft without new steps is discarded if a result exists."""
         self.confirm()
         if not (complete or progressed) and (self.replacing or self.origin):
             self.output.draft.unlink(missing_ok=True)
             return
         self.output.publish(fallback=not complete and not self.replacing)
-        self.replacing, self._read = False, self._state()
+        self.replacing, self._known_file = False, self._file_version()
         self.origin = self.provenance.origin
 
     def close(self) -> None:
         if self._stored:
             self._stored.close()
         if self._lease:
-            with contextlib.suppress(rfbm_hpc.RfbmError, OSError):
-                self.confirm()
+            self._lease.stop_renewing()
+        self.remove_working_files()
+
+    def remove_working_files(self) -> None:
+        """Remove the draft and the lease, unless another run has taken the output over."""
+        if self._lease and self._lease.is_held():
+            with contextlib.suppress(OSError):
                 self.output.draft.unlink(missing_ok=True)
-            self._lease.release()
+            self._lease.remove()
 
     def _this_start(self, deck: Deck) -> dict[str, Any]:
+        """Return the entry of the result's history for this start."""
         import pyfftw
 
         packages = ("numpy", "scipy", "numba", "pyfftw", "h5py", "mpi4py")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rfbm_hpc.deck.advice import check_memory
-from rfbm_hpc.deck.deck import Deck, DeckSource, Setting
+from rfbm_hpc.deck.deck import DeckSource, Setting
 from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.report import Reporter
@@ -21,7 +21,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.jit import cache
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.store import continuation
-from rfbm_hpc.store.output import Output, kept_file
+from rfbm_hpc.store.output import Output, open_deck
 from rfbm_hpc.store.remarks import remarks_on
 
 
@@ -98,7 +98,7 @@ class _Job:
                 seconds(request.walltime)
             except ValueError as error:
                 raise InputError(f"--walltime {request.walltime}: {error}") from None
-        self._deck = deck = Deck(request.deck, request.settings, request.output, kept_file)
+        self._deck = deck = open_deck(request.deck, request.settings, request.output)
         indices = deck.select(request.case)
         deck.validate(indices, partial(check_memory, ranks_on_node=self._world.ranks_on_node))
         outputs = {index: deck.output_of(index) for index in indices}

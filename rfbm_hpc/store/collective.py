@@ -1,10 +1,15 @@
-"""x"""
+"""Fills a result file with the sums and particles of all ranks. Every function is collective.
+
+The sums are added up and written slab by slab, so that memory stays bounded. With a parallel
+h5py each rank receives a share of every slab and writes it through MPI-IO. With a serial h5py all
+the sums go to rank 0, which writes the same bytes.
+"""
 
 import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -21,17 +26,32 @@ from rfbm_hpc.store.disk import file_system, reporting_failure
 Box = tuple[slice, ...]
 
 
-def driver_for(path: Path, team: Communicator) -> str:
+def driver_for(path: Path, communicator: Communicator) -> str:
+    """Return "mpio" if this file should be written in parallel, else "serial". Rank 0 decides."""
     wanted = os.environ.get("RFBM_HPC_HDF5_DRIVER")
     # MPI-IO takes what is before a colon for the name of a file system.
-    if wanted == "serial" or not h5py.get_config().mpi or team.comm is None or ":" in str(path):
+    if (
+        wanted == "serial"
+        or not h5py.get_config().mpi
+        or communicator.comm is None
+        or ":" in str(path)
+    ):
         return "serial"
     # NFS clients cache whole pages, so writes from several nodes into one file can undo each other.
     return "mpio" if wanted == "mpio" or not file_system(path).startswith("nfs") else "serial"
 
 
-def all_ranks_see(path: Path, team: Communicator) -> bool:
-    """They do not on a node's own disk, where MPI-IO would fail, or fill a stale file of that name."""
+def agree_on_driver(path: Path, communicator: Communicator) -> str:
+    """Return the HDF5 driver with which all ranks will write this file. Collective."""
+    driver = communicator.on_root(lambda: driver_for(path, communicator))
+    return "mpio" if driver == "mpio" and _all_ranks_see(path, communicator) else "serial"
+
+
+def _all_ranks_see(path: Path, communicator: Communicator) -> bool:
+    """Return whether every rank sees the same file at `path`.
+
+    This is false on a node-local disk, where MPI-IO must not be used.
+    """
 
     def mark() -> bytes:
         token = os.urandom(16)
@@ -40,30 +60,34 @@ def all_ranks_see(path: Path, team: Communicator) -> bool:
             path.write_bytes(token)
         return token
 
-    token, seen = team.on_root(mark), False
+    token, seen = communicator.on_root(mark), False
     with contextlib.suppress(OSError), path.open("rb") as file:
         seen = file.read(len(token)) == token
-    return bool(team.total(np.array([seen], np.int64))[0] == team.size)
+    return bool(communicator.total(np.array([seen], np.int64))[0] == communicator.size)
 
 
 class DatasetWriter:
-    """Fills datasets. Rank 0 keeps a failure to itself until the end, so that no rank is left waiting."""
+    """Writes values into the datasets of a file that already has its layout.
 
-    def __init__(self, path: Path, team: Communicator, parallel: bool) -> None:
-        self.team, self.parallel, self._path = team, parallel, path
+    If `parallel`, all ranks open the file. Otherwise only rank 0 does. It then keeps any error in
+    `failure` instead of raising it, so that no rank is left waiting for the rest of the sums.
+    """
+
+    def __init__(self, path: Path, communicator: Communicator, parallel: bool) -> None:
+        self.communicator, self.parallel, self._path = communicator, parallel, path
         self._file: Any = None
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
         self.failure: RfbmError | None = None
         if parallel:
             self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-        if parallel or team.rank == 0:
+        if parallel or communicator.rank == 0:
             with self._guard():
-                access = {"driver": "mpio", "comm": team.comm} if parallel else {}
+                access = {"driver": "mpio", "comm": communicator.comm} if parallel else {}
                 self._file = h5py.File(path, "r+", locking=False, **access)
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:
-        if self.parallel:  # the others are inside HDF5, where only an abort reaches them
+        if self.parallel:  # the other ranks wait inside HDF5, where only an abort reaches them
             try:
                 yield
             except (OSError, RuntimeError) as error:
@@ -79,7 +103,10 @@ class DatasetWriter:
             self.failure = self.failure or error
 
     def put(self, name: str, boxes: list[Box], values: np.ndarray | None) -> None:
-        """Write values, in the dataset's order. A rank with no box still takes part."""
+        """Write `values` into these boxes of a dataset, in the dataset's own order.
+
+        A parallel write needs every rank, so one with nothing to write gives no boxes.
+        """
         if self._file is None or self.failure:
             return
         with self._guard():
@@ -108,24 +135,28 @@ class DatasetWriter:
         if self._file is not None:
             with self._guard():
                 if self.parallel:
-                    self._file.flush()  # each node's own cache, which rank 0's fsync does not reach
+                    self._file.flush()  # rank 0's fsync does not reach the caches of other nodes
                 self._file.close()
         if self.parallel:  # closing a file need not wait for the other ranks, but the seal must
-            self.team.comm.Barrier()
+            self.communicator.comm.Barrier()
 
 
 def write_measure(writer: DatasetWriter, group: str, tally: Tally, samples: np.ndarray) -> None:
-    plan, team, lengths = tally.plan, writer.team, tally.plan.layout.lengths
+    """Add up one measurement over the ranks, and write its sums and estimates. Collective.
+
+    `samples` is `tally.samples`, already added up over the ranks.
+    """
+    plan, communicator, lengths = tally.plan, writer.communicator, tally.plan.layout.lengths
     for slab, dim in layout.slabs(plan):
         axis, sums = list(plan.layout.dims).index(dim), tally.read(slab)
         mine: Slab | None
         if writer.parallel:
-            share = team.my_share(sums.shape[axis])
-            sums = np.moveaxis(team.total_in_shares(np.moveaxis(sums, axis, 0)), 0, axis)
+            share = communicator.my_share(sums.shape[axis])
+            sums = np.moveaxis(communicator.total_in_shares(np.moveaxis(sums, axis, 0)), 0, axis)
             part = slice(slab[dim].start + share.start, slab[dim].start + share.stop)
             mine = {**slab, dim: part} if share else None
         else:
-            sums, mine = team.total_on_root(sums), slab if team.rank == 0 else None
+            sums, mine = communicator.total_on_root(sums), slab if communicator.rank == 0 else None
         values = plan.estimate(sums, samples[:, mine["step"]], mine) if mine else {}
         for key, field in plan.layout.fields.items():
             if not field.blank:
@@ -137,28 +168,56 @@ def write_measure(writer: DatasetWriter, group: str, tally: Tally, samples: np.n
                 writer.put(f"{group}/{key}", [box] if key in values else [], shaped)
 
 
+class ParticleCount(NamedTuple):
+    """How many particles the ranks hold, and where this rank's go in the file."""
+
+    ranges: int
+    with_state: int  # particles that have a position and whatever else they need to go on
+    steps: int  # taken by all particles together
+    ranges_before: int  # on the lower ranks
+    with_state_before: int
+
+
+def count_particles(ranges: list[ParticleRange], communicator: Communicator) -> ParticleCount:
+    """Count the particles of all ranks, given this rank's. Collective."""
+    steps = sum(len(part) * part.step for part in ranges)
+    with_state = sum(len(part) for part in ranges if part.state)
+    # The steps go in two halves, because their sum may need more than 64 bits.
+    mine = np.array([len(ranges), with_state, steps >> 32, steps & 0xFFFFFFFF])
+    all_ranges, all_with_state, high, low = communicator.total(mine).tolist()
+    before = communicator.total_before(mine).tolist()
+    return ParticleCount(all_ranges, all_with_state, (high << 32) + low, before[0], before[1])
+
+
 def write_particles(
-    writer: DatasetWriter, case: Case, lots: list[ParticleRange], before: list[int], complete: bool
+    writer: DatasetWriter,
+    case: Case,
+    ranges: list[ParticleRange],
+    count: ParticleCount,
+    complete: bool,
 ) -> None:
-    """A row of the table is first, stop, step and the first row of the state, or −1."""
-    rows, spans, at = [], [], before[1]
-    for lot in lots:
-        start = lot.first if case.keeps_end_positions else at
-        rows.append([lot.first, lot.stop, lot.step, start if lot.state else -1])
-        if lot.state:
-            spans.append(slice(start, start + len(lot)))
-            at += len(lot)
-    first_row = 0 if complete else before[0]
+    """Write this rank's particles under /restart. Collective.
+
+    Each range has a row in the table `restart/lots`: its first particle, its last + 1, its step,
+    and its first row in the arrays of the state, or −1 if it has no state.
+    """
+    rows, spans, next_row = [], [], count.with_state_before
+    for part in ranges:
+        start = part.first if case.keeps_end_positions else next_row
+        rows.append([part.first, part.stop, part.step, start if part.state else -1])
+        if part.state:
+            spans.append(slice(start, start + len(part)))
+            next_row += len(part)
+    first_row = count.ranges_before
     if complete:
-        rows = [[0, case.run.particles, case.run.steps, 0 if case.keeps_end_positions else -1]] * (
-            writer.team.rank == 0
-        )
+        everyone = [0, case.run.particles, case.run.steps, 0 if case.keeps_end_positions else -1]
+        first_row, rows = 0, [everyone] if writer.communicator.rank == 0 else []
     table = [(slice(first_row, first_row + len(rows)), slice(0, 4))] if rows else []
     mine: list[tuple[str, Any, Any]] = [("restart/lots", table, np.array(rows))]
-    state = stacked(lots)
-    for name, zero_point in case.new_state(0).items():
-        boxes = [(span, *(slice(0, n) for n in zero_point.shape[1:])) for span in spans]
+    state = stacked(ranges)
+    for name, empty in case.new_state(0).items():
+        boxes = [(span, *(slice(0, n) for n in empty.shape[1:])) for span in spans]
         mine.append((f"restart/{name}", boxes, state.get(name)))
-    for writes in [mine] if writer.parallel else writer.team.each_on_root(mine):
+    for writes in [mine] if writer.parallel else writer.communicator.each_on_root(mine):
         for write in writes:
             writer.put(*write)

@@ -1,4 +1,4 @@
-"""What the store needs from a communicator, and the one-process case of it."""
+"""The operations across ranks that the store needs. `engine.world.World` gives them under MPI."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -9,38 +9,39 @@ Value = TypeVar("Value")
 
 
 class Communicator:
-    """A single process. Under MPI every method is collective."""
+    """The communicator of a single process. Under MPI every rank must call each method."""
 
     rank, size = 0, 1
     comm: Any = None  # for HDF5's mpio driver
 
     def on_root(self, action: Callable[[], Value]) -> Value:
-        """Have rank 0 do this. All ranks get its value, or its RfbmError."""
+        """Call `action` on rank 0. All ranks get its value, or the RfbmError that it raises."""
         return action()
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum over ranks of an int64 array, on all of them."""
+        """Return the sum of an array over the ranks, on all of them."""
         return values
 
     def total_before(self, values: np.ndarray) -> np.ndarray:
-        """The sum over the lower ranks."""
+        """Return the sum of an array over the ranks below this one."""
         return np.zeros_like(values)
 
     def total_on_root(self, values: np.ndarray) -> np.ndarray:
-        """The sum over ranks on rank 0; the others get nothing of use."""
+        """Return the sum of an array over the ranks on rank 0. Elsewhere the result means nothing."""
         return values
 
     def total_in_shares(self, values: np.ndarray) -> np.ndarray:
-        """The rows of the sum over ranks that `my_share` names."""
+        """Return the rows `my_share(len(values))` of the sum of an array over the ranks."""
         return values
 
     def each_on_root(self, item: Value) -> Iterator[Value]:
-        """On rank 0, the item of one rank after another; elsewhere nothing."""
+        """On rank 0, yield each rank's item in turn. On the other ranks, yield nothing."""
         yield item
 
     def my_share(self, count: int) -> range:
+        """Return which of `count` items fall to this rank when they are shared out evenly."""
         return range(self.share_start(count, self.rank), self.share_start(count, self.rank + 1))
 
     def share_start(self, count: int, rank: Any) -> Any:
-        """Lower ranks get the remainder, so that rank 0 always has a share."""
+        """Return the first of `count` items that falls to a rank. Lower ranks get the remainder."""
         return rank * (count // self.size) + np.minimum(rank, count % self.size)

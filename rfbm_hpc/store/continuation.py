@@ -1,4 +1,10 @@
-"""x"""
+"""Continue or replace? What a case does about the files that are already at its output.
+
+- If they hold this very case, complete, there is nothing to do (`finished`).
+- If --fresh was given, now or to an earlier start that left a mark, they are replaced.
+- If they hold this case with fewer steps or particles done, it goes on (`checkpoint_for`, `load`).
+- Otherwise the case is refused, with the list of its `conflicts`. Nothing is replaced unasked.
+"""
 
 import contextlib
 import hashlib
@@ -22,10 +28,11 @@ from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store import layout, migrations
 from rfbm_hpc.store.disk import reporting_failure
-from rfbm_hpc.store.output import Output, kept_file
+from rfbm_hpc.store.output import Output, open_deck
 from rfbm_hpc.store.stored import Stored, UnreadableError, mark_of, set_mark
 
-_LOGISTICS = {("run", "output"), ("run", "walltime"), ("run", "checkpoint_every")}
+# These say where and for how long a start runs. They change nothing in the result.
+_KEYS_OF_THE_JOB = {("run", "output"), ("run", "walltime"), ("run", "checkpoint_every")}
 
 
 class OtherDeckError(InputError):
@@ -33,12 +40,13 @@ class OtherDeckError(InputError):
 
 
 def is_to_be_replaced(output: Output, case: Case) -> bool:
+    """Return whether an earlier start with --fresh marked the result for this case to replace."""
     mark = mark_of(output.path)
     return mark is not None and mark.successor == fingerprint(case)
 
 
 def finished(output: Output, case: Case) -> str | None:
-    """The result's origin, if there is nothing to do, not even a fit range to update."""
+    """Return the result's origin if it is complete and has exactly this case's settings, else None."""
     with contextlib.suppress(InputError), Stored(output.path) as stored:
         changes = differences(stored, stored.as_begun(case), lambda _: False)
         same = stored.state == "complete" and not changes
@@ -47,7 +55,15 @@ def finished(output: Output, case: Case) -> str | None:
 
 
 def checkpoint_for(output: Output, case: Case) -> Stored | None:
-    """What the case goes on from, or None if it begins anew."""
+    """Open the checkpoint that the case continues, or return None if it begins anew.
+
+    Raises
+    ------
+    OtherDeckError
+        If the output holds a run that the case cannot continue.
+    UnreadableError
+        If the result is damaged, and so is any checkpoint before it.
+    """
     if is_to_be_replaced(output, case):
         return None
     only = "" if case.name is None else f" --case {shlex.quote(case.name)}"
@@ -76,6 +92,7 @@ def checkpoint_for(output: Output, case: Case) -> Stored | None:
 
 
 def fresh_marks(deck: Deck, indices: list[int]) -> dict[Path, tuple[str, bool]]:
+    """Return the arguments of `set_mark` for each existing result that --fresh is to replace."""
     marks = {}
     for index in indices:
         if (path := deck.output_of(index)).is_file():
@@ -87,14 +104,15 @@ def fresh_marks(deck: Deck, indices: list[int]) -> dict[Path, tuple[str, bool]]:
 
 
 def write_marks(marks: dict[Path, tuple[str, bool]]) -> None:
+    """Write the `fresh_marks`, so that a sweep that stops midway can go on without --fresh."""
     for path, mark in marks.items():
         with reporting_failure(path):
             set_mark(path, *mark)
 
 
 def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:
-    """Where a deck's results are or will be. Those that something else has made are warned of."""
-    deck = Deck(source, settings, kept_file=kept_file)
+    """Return where a deck's results are or will be, and warn of any that another deck has made."""
+    deck = open_deck(source, settings)
     outputs = {index: deck.output_of(index) for index in deck.select()}
     for index, path in outputs.items():
         with contextlib.suppress(InputError), Stored(path) as stored:
@@ -108,7 +126,7 @@ def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:
 
 
 def conflicts(stored: Stored, case: Case) -> list[str]:
-    """Why the case cannot go on from this checkpoint."""
+    """Return the reasons why the case cannot continue this checkpoint; none if it can."""
     if stored.merged:
         return ["it is a merged result; continue its parts, and merge them again"]
     old, case = stored.settings["run"], stored.as_begun(case)
@@ -143,13 +161,22 @@ def _conflicts_with_more_steps(stored: Stored, case: Case, others: list[str]) ->
 
 
 def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
-    """These keys of [run]; the fit ranges; and [exponent], which only says how far a run goes."""
+    """Return a test for the keys that may differ between two runs.
+
+    They are the given keys of [run], the fit ranges, which change no number, and the keys of
+    [exponent], which only say how far a run goes.
+    """
     keys = [("run", key) for key in run_keys]
     return lambda path: path in keys or path[-1] == "fit_range" or path[0] == "exponent"
 
 
 def differences(stored: Stored, case: Case, ignored: Callable[[KeyPath], bool]) -> list[str]:
-    """Stored settings lack the keys and tables added since, so a mismatch is tried on their case."""
+    """Return a line for each setting in which the case differs from the stored run.
+
+    Keys for which `ignored` is true do not count. The stored settings lack the keys that later
+    versions have added. So if they seem to differ, the stored run is rebuilt, which fills those in
+    but can be slow, and is compared again.
+    """
 
     def skipped(path: KeyPath) -> bool:
         return ignored(path) or migrations.steers_the_readers(path, stored.format_version)
@@ -163,7 +190,7 @@ def _differences(
     settings: dict[str, Any], files: dict[str, str], case: Case, ignored: Callable[[KeyPath], bool]
 ) -> list[str]:
     sides = dict(leaves(settings)), dict(leaves(case.settings))
-    before, after = _meant(settings, files), _meant(case.settings, case.files)
+    before, after = _by_contents(settings, files), _by_contents(case.settings, case.files)
     found = []
     for path in {**before, **after}:
         if before.get(path) != after.get(path) and not ignored(path):
@@ -176,8 +203,8 @@ def _differences(
     return found
 
 
-def _meant(settings: dict[str, Any], files: Mapping[str, str]) -> dict[KeyPath, Any]:
-    """Each key's value. A file or folder stands for its contents, so it may move or be renamed."""
+def _by_contents(settings: dict[str, Any], files: Mapping[str, str]) -> dict[KeyPath, Any]:
+    """Return each key's value, with files replaced by their checksums so that they may be moved."""
 
     def meaning(value: Any) -> Any:
         if not isinstance(value, str):
@@ -186,18 +213,25 @@ def _meant(settings: dict[str, Any], files: Mapping[str, str]) -> dict[KeyPath, 
         members = {n.removeprefix(folder): sha for n, sha in files.items() if n.startswith(folder)}
         return files.get(value) or members or value
 
-    return {path: meaning(value) for path, value in leaves(settings) if path not in _LOGISTICS}
+    return {
+        path: meaning(value) for path, value in leaves(settings) if path not in _KEYS_OF_THE_JOB
+    }
 
 
 def fingerprint(case: Case) -> str:
-    """Equal for cases of which one may continue the other."""
+    """Return a hash that is equal for two cases if one of them could continue the other."""
     free = may_change("particles", "steps")
-    keys = sorted(item for item in _meant(case.settings, case.files).items() if not free(item[0]))
+    keys = sorted(
+        item for item in _by_contents(case.settings, case.files).items() if not free(item[0])
+    )
     return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
 
 
 def reinterpreted(stored: Stored, case: Case) -> list[str]:
-    """Where the same deck and files meant another domain or other bins to the version that ran."""
+    """Return a line for each domain or set of bins that the writing version built differently.
+
+    Equal settings are not enough if a reader or a default has since been corrected.
+    """
     # The datasets of JSON describe the others, and may gain fields.
     meant = {path: values for path, values in case.datasets().items() if not path.endswith("_json")}
     for name, plan in case.plans.items():
@@ -222,7 +256,11 @@ def _agree(old: np.ndarray, new: np.ndarray) -> bool:
 
 
 def _row_sources(old: Rows, new: Rows, past: int) -> np.ndarray | None:
-    """For each new row, the old one that holds its samples up to step `past`, or −1 if it has none."""
+    """Return, for each new row of a measurement, the old row that has its samples so far.
+
+    The run has reached step `past`. A row that has no samples by then gets −1. The result is
+    None if some row needs samples that no single old row holds.
+    """
     first, last = new.start // new.every, np.minimum(new.stop, past) // new.every
     needed = first < last
     old_first, old_last = old.start // old.every, old.stop // old.every
@@ -235,7 +273,22 @@ def _row_sources(old: Rows, new: Rows, past: int) -> np.ndarray | None:
 
 
 def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[ParticleRange]:
-    """Put the stored sums into empty tallies, and return the state of every particle."""
+    """Load a checkpoint for a case that has no `conflicts` with it.
+
+    Parameters
+    ----------
+    stored : Stored
+        The checkpoint.
+    case : Case
+        The case, which may have more particles or steps than the stored run.
+    tallies : dict of Tally
+        Empty tallies of the case's measurements, which receive the stored sums.
+
+    Returns
+    -------
+    list of ParticleRange
+        All the case's particles, with those that it adds at step 0.
+    """
     old = stored.case
     for name, tally in tallies.items():
         sources = _row_sources(old.plans[name].rows, tally.plan.rows, old.run.steps)
@@ -250,21 +303,21 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Parti
                 for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
                     target = {**slab, "step": slice(run[0], run[-1] + 1)}
                     tally.load(target, sums[:, sources[run] - slab["step"].start])
-    lots = [_fitted(lot, case) for lot in stored.lots()]
+    ranges = [_resized(part, case) for part in stored.particles()]
     if not case.keeps_end_positions:
-        lots = [
-            ParticleRange(lot.first, lot.stop, lot.step) if lot.step == case.run.steps else lot
-            for lot in lots
+        ranges = [
+            ParticleRange(part.first, part.stop, part.step) if part.step == case.run.steps else part
+            for part in ranges
         ]
-    return [*lots, ParticleRange(old.run.particles, case.run.particles)]
+    return [*ranges, ParticleRange(old.run.particles, case.run.particles)]
 
 
-def _fitted(lot: ParticleRange, case: Case) -> ParticleRange:
-    """With arrays of the sizes that this case has."""
-    if not lot.state:
-        return lot
-    state = case.new_state(len(lot))
+def _resized(part: ParticleRange, case: Case) -> ParticleRange:
+    """Return the particles with their state in arrays of the sizes that this case needs."""
+    if not part.state:
+        return part
+    state = case.new_state(len(part))
     for name, values in state.items():
-        shared = tuple(map(slice, np.minimum(values.shape, lot.state[name].shape)))
-        values[shared] = lot.state[name][shared]
-    return ParticleRange(lot.first, lot.stop, lot.step, state)
+        shared = tuple(map(slice, np.minimum(values.shape, part.state[name].shape)))
+        values[shared] = part.state[name][shared]
+    return ParticleRange(part.first, part.stop, part.step, state)

@@ -1,4 +1,12 @@
-"""x"""
+"""The two kinds of checksum that tell whether a result still holds what was written.
+
+The seal is a SHA-256 of the whole file, in a trailer that HDF5 ignores. It covers the metadata
+too, and is checked before the HDF5 library sees a byte.
+
+HDF5 cuts the seal off when another program writes to the file. The dataset `checksums` then takes
+its place. It lists each of our datasets and attributes with a SHA-256 of its values, regardless
+of their place, chunks or filters. Whatever it does not list is the other program's.
+"""
 
 import errno
 import hashlib
@@ -22,7 +30,7 @@ Listing = dict[str, dict[str, Any]]  # by path: "attributes" by name and, for a 
 
 
 def seal(path: Path) -> None:
-    """Append the checksum, and wait until all is on the disk."""
+    """Append the seal, and wait until the whole file is on the disk."""
     with path.open("r+b") as file:
         trailer = _MARK + _file_digest(file, file.seek(0, os.SEEK_END))
         file.write(trailer)
@@ -35,7 +43,7 @@ def seal(path: Path) -> None:
 
 
 def seal_holds(file: BinaryIO) -> bool | None:
-    """None if there is no seal: the file is cut short, or another program has written to it."""
+    """Return whether the seal matches, or None if the file was cut short or edited and has none."""
     size = max(file.seek(0, os.SEEK_END) - _LENGTH, 0)
     file.seek(size)
     trailer = file.read()
@@ -51,13 +59,14 @@ def _file_digest(file: BinaryIO, size: int) -> bytes:
 
 
 def attribute_names(item: h5py.HLObject) -> list[str]:
+    """Return the names of an item's attributes, without those in which HDF5 keeps dimensions."""
     scaled = isinstance(item, h5py.Dataset) and (item.is_scale or "DIMENSION_LIST" in item.attrs)
     hidden = _BOOKKEEPING if scaled else _BOOKKEEPING[4:]
     return [name for name in item.attrs if name not in hidden and name[:8] not in hidden]
 
 
 def reserve_checksums(file: h5py.File) -> None:
-    """List all that the file holds so far. Filling in the checksums then takes no more room."""
+    """List all that the file holds so far, with blank checksums that take their final room."""
     blank, listing = hashlib.sha256().hexdigest(), {}
 
     def add(path: str, item: h5py.HLObject) -> None:
@@ -72,6 +81,7 @@ def reserve_checksums(file: h5py.File) -> None:
 
 
 def fill_checksums(file: h5py.File) -> None:
+    """Work out the checksums that `reserve_checksums` left blank."""
     listing = {path: _entry(file[path], entry) for path, entry in read_checksums(file).items()}
     file[CHECKSUMS][()] = np.bytes_(json.dumps(listing))
 
@@ -81,7 +91,7 @@ def read_checksums(file: h5py.File) -> Listing:
 
 
 def faults(file: h5py.File) -> tuple[list[str], list[str]]:
-    """The paths of what is missing, and of what has changed."""
+    """Return the paths of our items that are missing, and of those that have changed."""
     missing, changed = [], []
     for path, entry in read_checksums(file).items():
         if path not in file:
@@ -110,7 +120,7 @@ def _digest(values: h5py.Dataset | np.ndarray) -> str:
 
 
 def boxes(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Parts of bounded size that cover an array in order."""
+    """Yield indices of bounded size that together cover an array of this shape, in order."""
     if not shape:
         yield ()
     elif (inner := math.prod(shape[1:])) > _CELLS_AT_ONCE:

@@ -1,4 +1,4 @@
-"""Where things are in a result file. docs/results.md describes each dataset."""
+"""Where things are in a result file. The manual's reference describes each dataset."""
 
 import json
 import math
@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 import rfbm_hpc
+from rfbm_hpc.deck.advice import file_size
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.plan import Plan, Slab
 from rfbm_hpc.noise.splitting import variance_bound
@@ -31,16 +32,20 @@ class Provenance:
 
     @property
     def origin(self) -> str:
-        """The same in all checkpoints of a run, and in no other run."""
+        """A text that is the same in all checkpoints of one run, and differs for any other run."""
         return json.dumps([self.history[:1], self.merged], default=str)
 
 
 def stored_dims(plan: Plan, dims: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a dataset's dimensions in the file, where a single window has no `step` axis."""
     return tuple(dim for dim in dims if dim != "step" or plan.layout.has_step_axis)
 
 
 def slabs(plan: Plan) -> Iterator[tuple[Slab, str]]:
-    """Cut a measurement into parts of bounded size, each with the dimension to share it along."""
+    """Cut a measurement into slabs of about SLAB_CELLS cells.
+
+    Each comes with the name of the dimension along which the ranks share it out.
+    """
     lengths, cells = plan.layout.dims, math.prod(plan.layout.dims.values())
     rows = lengths["step"]
     if (inner := plan.layout.split_dim) is None or (rows > 1 and cells // rows <= SLAB_CELLS):
@@ -59,6 +64,7 @@ def _parts(length: int, cells: int) -> list[slice]:
 def write_header(
     file: h5py.File, case: Case, provenance: Provenance, fraction: float, driver: str
 ) -> None:
+    """Write the root's attributes, the deck and its files, the history and the domain."""
     file.attrs.update(
         program="rfbm_hpc",
         format_version=FORMAT_VERSION,
@@ -89,7 +95,7 @@ def write_header(
 def create_measure(
     file: h5py.File, case: Case, name: str, samples: np.ndarray, provenance: Provenance
 ) -> None:
-    """All of a measurement but the values of its fields."""
+    """Create a measurement's group, complete but for the values of its fields."""
     plan, group = case.plans[name], file.create_group(f"measure/{name}")
     view = case.measures[name].view(case.domain).model_dump_json(exclude_defaults=True)
     group.attrs.update(kind=case.measures[name].kind, view=view, **plan.layout.attributes)
@@ -119,8 +125,32 @@ def create_measure(
         _attach(dataset, stored_dims(plan, dims))
 
 
+def create_restart(file: h5py.File, case: Case, range_rows: int, state_rows: int) -> None:
+    """Create the empty datasets for this many ranges of particles, and states of particles."""
+    reserve(file, "restart/lots", (range_rows, 4), np.int64)
+    for name, empty in case.new_state(0).items():
+        reserve(file, f"restart/{name}", (state_rows, *empty.shape[1:]), empty.dtype.type)
+
+
+def header_size(case: Case, provenance: Provenance) -> int:
+    """Return a generous number of bytes for all of a file but its fields and its particles."""
+    size = 2**18 + 4 * len(provenance.deck)
+    size += sum(len(content) + 2**10 for content in provenance.files.values())
+    size += 2 * len(provenance.notes.image) if provenance.notes else 0
+    size += 8 * len(case.start.listed) if case.start.listed is not None else 0
+    for plan in case.plans.values():
+        samples = math.prod(plan.layout.sample_dims.values())
+        size += 2**15 + 32 * samples + 16 * sum(plan.layout.dims.values())
+    return size
+
+
+def checkpoint_size(case: Case, provenance: Provenance) -> int:
+    """Return about how many bytes a checkpoint takes. A finished result is often far smaller."""
+    return header_size(case, provenance) + file_size(case)
+
+
 def reserve(group: h5py.Group, name: str, shape: Any, dtype: type) -> h5py.Dataset:
-    """A dataset whose place in the file is fixed now, so that filling it changes no metadata."""
+    """Create a dataset whose place in the file is fixed, so that filling it changes no metadata."""
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return group.create_dataset(name, tuple(shape), dtype, dcpl=creation, fill_time="never")

@@ -1,5 +1,7 @@
-"""One live run per output. File locks are unreliable on cluster file systems, so this is a lease:
-a small file that its owner keeps changing.
+"""Allows only one live run for each output.
+
+File locks are unreliable on cluster file systems. So a run holds a lease instead: a small file
+that it keeps changing. A lease that has stopped changing may be taken over.
 """
 
 import contextlib
@@ -21,7 +23,7 @@ STALE_SECONDS = 30.0
 
 
 def _machine() -> str:
-    """Processes that agree on this can see each other's ids."""
+    """Return a name that two processes share only if they can see each other's process ids."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
@@ -29,8 +31,8 @@ def _machine() -> str:
         return ""
 
 
-def _birth(pid: int) -> str | None:
-    """When a live process started, which tells it from a later one with the same id."""
+def _start_time(pid: int) -> str | None:
+    """Return when a live process started, which tells it from a later one with the same id."""
     try:
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     except OSError:
@@ -39,6 +41,12 @@ def _birth(pid: int) -> str | None:
 
 
 class Lease:
+    """A claim on an output, renewed by a thread until it is released.
+
+    Creating it raises RfbmError if another live run holds the lease. Finding that out can take
+    STALE_SECONDS, in which case `note` is first called with a message.
+    """
+
     def __init__(self, path: Path, note: Callable[[str], None]) -> None:
         self._path, self._stopped = path, threading.Event()
         self._owner = {
@@ -47,13 +55,13 @@ class Lease:
             "machine": _machine(),
             "user": os.getuid(),
             "pid": os.getpid(),
-            "birth": _birth(os.getpid()),
+            "birth": _start_time(os.getpid()),
         }
         with reporting_failure(path):
             while not self._create():
-                self._outwait(note)
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+                self._remove_if_stale(note)
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
+        self._renewer.start()
 
     def _content(self) -> bytes:
         return json.dumps({**self._owner, "beat": f"{time.time():020.3f}"}).encode()
@@ -80,8 +88,8 @@ class Lease:
             return {}
         return holder if isinstance(holder, dict) else {}
 
-    def _outwait(self, note: Callable[[str], None]) -> None:
-        """Remove the lease if its owner is gone, or refuse."""
+    def _remove_if_stale(self, note: Callable[[str], None]) -> None:
+        """Remove another run's lease if that run is gone, and raise RfbmError if it is alive."""
         if (holder := self._read()) is None:
             self._path.unlink(missing_ok=True) if self._path.is_symlink() else None
             return
@@ -89,9 +97,9 @@ class Lease:
             holder.get(key) == self._owner[key] for key in ("machine", "user")
         )
         if here:
-            alive = _birth(holder["pid"]) == holder["birth"]
+            alive = _start_time(holder["pid"]) == holder["birth"]
         else:
-            # An empty lease is a moment old, or was left by a kill in that moment.
+            # An empty lease is just being written, or its run was killed while writing it.
             patience = STALE_SECONDS if holder else 2 * BEAT_SECONDS
             note(
                 f"{self._path} exists; watching it for up to {patience:g} s to see if its run is alive"
@@ -108,9 +116,9 @@ class Lease:
         if self._read() == holder:
             self._path.unlink(missing_ok=True)
 
-    def _beat(self) -> None:
+    def _renew(self) -> None:
         while not self._stopped.wait(BEAT_SECONDS):
-            # In place and at one length, so that it works on a full disk.
+            # The file is rewritten in place at the same length, which works on a full disk.
             with contextlib.suppress(OSError), self._path.open("r+b") as file:
                 if str(self._owner["token"]).encode() in file.read():
                     file.seek(0)
@@ -123,6 +131,7 @@ class Lease:
             return False
 
     def confirm(self) -> None:
+        """Raise RfbmError unless the lease is still ours."""
         if not self.is_held():
             raise RfbmError(
                 f"{self._path} was removed or taken over by another run, so this one stops"
@@ -130,7 +139,7 @@ class Lease:
 
     def stop_renewing(self) -> None:
         self._stopped.set()
-        self._heart.join()
+        self._renewer.join()
 
     def remove(self) -> None:
         if self.is_held():

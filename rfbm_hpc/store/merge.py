@@ -20,15 +20,32 @@ from rfbm_hpc.store.write import write_result
 
 
 def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str], None]) -> int:
-    """Return the number of particles. Trajectories are those of the first run."""
+    """Add up results into a new one. Its trajectories are those of the first.
+
+    Parameters
+    ----------
+    paths : list of Path
+        The results, which may be partial or merged themselves.
+    target : Path
+        The file to write.
+    fresh : bool
+        Whether an existing target may be replaced. It must not be one of the parts.
+    note : callable
+        Is called with each warning.
+
+    Returns
+    -------
+    int
+        The number of particles in all.
+    """
     output = Output(target)
     output.check_folder()
     with contextlib.ExitStack() as stack:
         parts = [stack.enter_context(Stored(path)) for path in paths]
-        if 0 < sum("exits" in part.case.plans for part in parts) < len(parts):
-            note("exits is left out, for not all the runs have measured it")
+        for name in migrations.left_out_of_merge([part.case for part in parts]):
+            note(f"{name} is left out, because not all the runs have measured it")
             for part in parts:
-                part.case = part.case.without(["exits"])
+                part.case = part.case.without([name])
         runs = _check(parts)
         for doubt in (doubt for part in parts for doubt in part.doubts):
             note(doubt)
@@ -57,9 +74,10 @@ def merge(paths: Sequence[Path], target: Path, fresh: bool, note: Callable[[str]
 
 
 def _check(parts: list[Stored]) -> list[dict[str, int]]:
-    """Return the seed, particle count and noise version of each run behind the parts.
+    """Refuse parts that cannot be merged, and return a record of each run behind them.
 
-    Noise versions differ in their numbers but not in their statistics, so they may be mixed.
+    A record has the seed, the particles and the noise version. Noise versions differ in their
+    numbers but not in their statistics, so they may be mixed.
     """
     first = parts[0]
     for part in parts:

@@ -11,9 +11,11 @@ for the formats that had it, and list the key in `deck/choices.py`.
 import contextlib
 import hashlib
 import json
+import os
 import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -22,7 +24,8 @@ import numpy as np
 from rfbm_hpc.deck.build import with_choices
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.choices import Choices, value_at, with_values
-from rfbm_hpc.deck.sweep import KeyPath, Tables
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.sweep import KeyPath, Tables, file_stem
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.mask.calibration import calibrated
@@ -255,14 +258,43 @@ def _uses_the_masks_labels(settings: Tables) -> bool:
     )
 
 
+def writer_of(file: h5py.File) -> str:
+    """Return a name for the release that wrote a file. The first two both said version 1.0.0."""
+    version, file_format = file.attrs["version"], file.attrs["format_version"]
+    which = f" (the release that writes format {file_format})" if file_format < 3 else ""
+    return f"rfbm_hpc {version}{which}"
+
+
+def outputs_with_long_names(deck: Deck) -> dict[int, Path]:
+    """Return the existing results that release 1 named with every digit of a case's numbers."""
+    found = {}
+    for index, variant in enumerate(deck.variants):
+        if variant.name and variant.long_name and variant.long_name != variant.name:
+            path = deck.output / f"{file_stem(variant.long_name)}.h5"
+            if os.path.exists(path) and not os.path.exists(deck.output_of(index)):  # noqa: PTH110
+                found[index] = path
+    return found
+
+
+def left_out_of_merge(cases: list[Case]) -> list[str]:
+    """Return the default measurements that only the later of these runs can have taken."""
+    having = sum("exits" in case.plans for case in cases)
+    return ["exits"] if 0 < having < len(cases) else []
+
+
 def format_1_owns(group: h5py.Group, name: str) -> bool:
+    """Return whether format 1, which has no list of its items, wrote this member of a group."""
     if group.name == "/measure":
         return name in json.loads(group.file["deck_resolved"][()])["measure"]
     return bool(_FORMAT_1_PATHS.fullmatch(f"{group.name.rstrip('/')}/{name}"))
 
 
 def format_1_faults(file: h5py.File) -> tuple[list[str], list[str]]:
-    """The paths of what is missing, and of what disagrees with its other form."""
+    """Return the paths of what is missing from an edited file of format 1, and of what has changed.
+
+    That format has no checksums of its data. But it holds most numbers twice, in different forms,
+    and those must agree.
+    """
     settings = json.loads(file["deck_resolved"][()])
     missing = [f"/{path}" for path in _FORMAT_1_REQUIRED if path not in file]
     changed = [

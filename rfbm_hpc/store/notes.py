@@ -1,4 +1,4 @@
-"""What other programs have added to a result, carried from each checkpoint to the next."""
+"""Notes: whatever users or other programs have added to a result. Each checkpoint keeps them."""
 
 import io
 from collections.abc import Iterator
@@ -11,12 +11,15 @@ from rfbm_hpc.store import integrity, migrations
 
 @dataclass(frozen=True)
 class Notes:
+    """The additions to one result, held in memory."""
+
     image: bytes  # an HDF5 file that holds them at their paths
-    homes: frozenset[str]  # the paths in it that only stand for groups and datasets of ours
+    own_paths: frozenset[str]  # paths in it that only hold notes on our own groups and datasets
     scales: list[tuple[str, int, str]]  # a dataset, its axis, and the scale attached to that
 
 
 def listing_of(file: h5py.File) -> integrity.Listing:
+    """Return the list of the items that we wrote. It is empty for format 1, which has none."""
     return integrity.read_checksums(file) if file.attrs["format_version"] > 1 else {}
 
 
@@ -26,7 +29,7 @@ def is_ours(group: h5py.Group, name: str, listing: integrity.Listing) -> bool:
 
 
 class OwnGroup(h5py.Group):
-    """Passes over what other programs have added."""
+    """A view of a group that lists only the members that we wrote."""
 
     def __init__(self, group: h5py.Group, listing: integrity.Listing) -> None:
         super().__init__(group.id)
@@ -37,15 +40,18 @@ class OwnGroup(h5py.Group):
 
 
 def notes_in(file: h5py.File) -> Notes | None:
-    """Format 1 does not say which attributes are ours; `add_notes` overwrites none."""
+    """Return what has been added to a result, or None if nothing has.
+
+    Format 1 does not say which attributes are ours, so all of its attributes count as notes.
+    """
     listing = listing_of(file)
-    homes: set[str] = set()
+    own_paths: set[str] = set()
     added: list[tuple[h5py.Group, str]] = []
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", libver=("v108", "v110")) as image:
 
         def visit(item: h5py.HLObject) -> None:
-            homes.add(item.name)
+            own_paths.add(item.name)
             own = listing.get(item.name, {}).get("attributes", ())
             if names := [name for name in integrity.attribute_names(item) if name not in own]:
                 copy_attributes(item, image.require_group(item.name), names)
@@ -60,15 +66,17 @@ def notes_in(file: h5py.File) -> Notes | None:
         if not len(image) and not len(image.attrs):
             return None
     scales = [scale for group, name in added for scale in _scales(group, name)]
-    return Notes(buffer.getvalue(), frozenset(homes), scales)
+    return Notes(buffer.getvalue(), frozenset(own_paths), scales)
 
 
 def add_notes(file: h5py.File, notes: Notes) -> None:
+    """Copy notes into a new result. Nothing that the result already has is overwritten."""
+
     def visit(source: h5py.Group) -> None:
         target = file[source.name] if source.name in file else file.create_group(source.name)
         copy_attributes(source, target, [n for n in source.attrs if n not in target.attrs])
         for name in source:
-            if f"{source.name.rstrip('/')}/{name}" in notes.homes:
+            if f"{source.name.rstrip('/')}/{name}" in notes.own_paths:
                 visit(source[name])
             elif name not in target:
                 _copy(source, target, name)
@@ -77,7 +85,7 @@ def add_notes(file: h5py.File, notes: Notes) -> None:
         visit(image)
     # References do not survive a copy to another file.
     for path, axis, scale in notes.scales:
-        if scale in file and file[scale].is_scale and path not in notes.homes:
+        if scale in file and file[scale].is_scale and path not in notes.own_paths:
             file[path].dims[axis].attach_scale(file[scale])
 
 

@@ -18,18 +18,18 @@ import numpy as np
 from rfbm_hpc.store import integrity
 from rfbm_hpc.store.notes import Notes, add_notes, copy_attributes
 
-_LEAST_BYTES = 2**20  # of a dataset that is worth it
-_CHUNK_BYTES = 2**20  # HDF5's cache holds that much
+_LEAST_BYTES = 2**20  # a smaller dataset is not worth compressing
+_CHUNK_BYTES = 2**20  # the size of HDF5's cache of chunks
 _LEVEL = 2
-_TRIALS = 8
+_TRIALS = 8  # chunks on which the shuffle filter is tried
 
 
 class _GivenUpError(Exception):
     pass
 
 
-class _Forgiving(io.FileIO):
-    """HDF5 can crash after a failed write. So it is told of none, and the copy is thrown away."""
+class _SilentFile(io.FileIO):
+    """A file that notes a failed write in `failed` instead of raising, which could crash HDF5."""
 
     failed = False
 
@@ -49,17 +49,21 @@ class _Forgiving(io.FileIO):
 
 
 def scratch_of(path: Path) -> Path:
+    """Return where the compressed copy of a file is made."""
     return Path(f"{path}2")
 
 
 def pack(path: Path, notes: Notes | None, has_time: Callable[[], bool]) -> None:
-    """The file stays as it is if time or the disk runs out. Its checksums hold for the copy."""
+    """Replace a result by a compressed copy, unless time or the disk's room runs out.
+
+    The copy has the same values and so the same checksums, but it has no seal yet.
+    """
     scratch = scratch_of(path)
     try:
         with h5py.File(path, "r", locking=False) as source:
             if not any(_is_large(source[name]) for name in integrity.read_checksums(source)):
                 return
-            with _Forgiving(scratch, "w+") as raw:
+            with _SilentFile(scratch, "w+") as raw:
                 with h5py.File(raw, "w", libver=("v108", "v110")) as target:
                     _copy(source, target, lambda: has_time() and not raw.failed)
                     if notes:
@@ -78,14 +82,14 @@ def _is_large(item: h5py.HLObject) -> bool:
     return plain and item.id.get_storage_size() >= _LEAST_BYTES
 
 
-def _copy(source: h5py.File, target: h5py.File, goes_on: Callable[[], bool]) -> None:
+def _copy(source: h5py.File, target: h5py.File, may_go_on: Callable[[], bool]) -> None:
     listing = integrity.read_checksums(source)
     for path, entry in listing.items():
         item = source[path]
         if isinstance(item, h5py.Group):
             copy = target.require_group(path)
         elif _is_large(item):
-            copy = _compressed(item, target, goes_on)
+            copy = _compressed(item, target, may_go_on)
         else:
             source.copy(item, target, path, without_attrs=True)
             copy = target[path]
@@ -100,8 +104,9 @@ def _copy(source: h5py.File, target: h5py.File, goes_on: Callable[[], bool]) -> 
 
 
 def _compressed(
-    dataset: h5py.Dataset, target: h5py.File, goes_on: Callable[[], bool]
+    dataset: h5py.Dataset, target: h5py.File, may_go_on: Callable[[], bool]
 ) -> h5py.Dataset:
+    """Copy a dataset in gzipped chunks, shuffling their bytes if a trial shows that this helps."""
     room, chunk = _CHUNK_BYTES // dataset.dtype.itemsize, list[int]()
     for length in reversed(dataset.shape):
         chunk.insert(0, math.ceil(length / math.ceil(length / room)))
@@ -125,14 +130,14 @@ def _compressed(
         shuffle=_size(trials, shuffled=True) < _size(trials, shuffled=False),
     )
     for box in boxes:
-        if not goes_on():
+        if not may_go_on():
             raise _GivenUpError
         copy[box] = dataset[box]
     return copy
 
 
 def _size(chunks: list[np.ndarray], shuffled: bool) -> int:
-    """Grouping bytes by their place suits counts, but hides that a ratio of counts recurs."""
+    """Return the compressed size of some chunks. Shuffling suits counts, but not their ratios."""
     rows = (chunk.reshape(-1, 1).view(np.uint8) for chunk in chunks)
     return sum(
         len(zlib.compress((part.T if shuffled else part).tobytes(), _LEVEL)) for part in rows

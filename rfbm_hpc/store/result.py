@@ -1,4 +1,4 @@
-"""Results as users see them."""
+"""Results as users see them in Python: mappings from names to xarray datasets."""
 
 import functools
 import os
@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 
 class Result(Mapping[str, "xarray.Dataset"]):
-    """One result file. `result[NAME]` is that measurement as an xarray.Dataset."""
+    """One result file, as a mapping from the name of each measurement to an xarray.Dataset.
+
+    A dataset is read into memory, so it outlives the file. The result keeps showing the
+    checkpoint that it was opened at, and does not hold up a run that is still writing.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._stored = Stored(path, sealed=False)
@@ -24,12 +28,12 @@ class Result(Mapping[str, "xarray.Dataset"]):
         self._absolute = self._path.absolute()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, as for a worker process, holds only the file's name and which run it is."""
+        """Pickle only the file's name and which run it holds, as for a worker process."""
         return {"_origin": self._origin, "_path": self._absolute, "_absolute": self._absolute}
 
     @functools.cached_property
     def _stored(self) -> Stored:
-        """A copy opens the file when it is used: a pool hangs on an error in unpickling."""
+        """Open the file of an unpickled copy on first use. An error in unpickling would hang a pool."""
         stored = Stored(self.path, sealed=False) if self.path.exists() else None
         return stored if stored and stored.origin == self._origin else _replaced(self.path)
 
@@ -39,7 +43,7 @@ class Result(Mapping[str, "xarray.Dataset"]):
 
     @property
     def state(self) -> str:
-        """ "partial" or "complete"."""
+        """Either "partial" or "complete"."""
         return self._stored.state
 
     @property
@@ -70,7 +74,7 @@ class Result(Mapping[str, "xarray.Dataset"]):
         return f"<Result {self.path}, {self.state}: {', '.join(self)}>"
 
     def _latest(self) -> Path | Stored:
-        """The file, unless another run has replaced this one there."""
+        """Return the path, which has the latest checkpoint, or the open file if it was replaced."""
         if _origin_at(self.path) == self._origin:
             return self.path
         return self._stored if self._stored.file else _replaced(self.path)
@@ -87,7 +91,7 @@ class Result(Mapping[str, "xarray.Dataset"]):
 
 
 def load_measure(stored: Stored, name: str) -> "xarray.Dataset":
-    """A measurement in memory, so that it outlives the file."""
+    """Read one measurement into memory."""
     import xarray
 
     group = stored.group(name)
@@ -96,11 +100,13 @@ def load_measure(stored: Stored, name: str) -> "xarray.Dataset":
 
 
 def dims_of(dataset: h5py.Dataset) -> list[str]:
+    """Return the names of a dataset's dimensions."""
     scales = [dataset] if dataset.is_scale else [axis[0] for axis in dataset.dims]
     return [scale.name.rpartition("/")[2] for scale in scales]
 
 
 def decoded(dataset: h5py.Dataset) -> Any:
+    """Return a dataset in a form that gives `str` for its texts, and not `bytes`."""
     return dataset.asstr() if dataset.dtype.kind == "O" else dataset
 
 
@@ -144,7 +150,7 @@ def _replaced(path: Path) -> NoReturn:
 
 
 def sources(results: Result | Results) -> list[Path | Stored]:
-    """What to analyse: the latest checkpoints of these very runs."""
+    """Return what to analyse: the latest checkpoints of these very runs."""
     if isinstance(results, Result):
         return [results._latest()]
     for path, origin in results._origins.items():
@@ -154,12 +160,36 @@ def sources(results: Result | Results) -> list[Path | Stored]:
 
 
 def results_in(path: Path) -> list[Path]:
-    """Those of a folder; anything else stands for itself."""
+    """Return the result files in a folder, or else the path itself."""
     if not (paths := sorted(path.glob("*.h5")) if path.is_dir() else [path]):
         raise InputError(f"the folder {path} holds no results (*.h5)")
     return paths
 
 
 def open_result(path: str | os.PathLike[str]) -> Result | Results:
-    """Open a result file, or the folder of a deck's cases."""
+    """Open a result file, or the folder of a deck's cases.
+
+    Parameters
+    ----------
+    path : path
+        The file or folder. A partial result can be opened while its run goes on.
+
+    Returns
+    -------
+    Result or Results
+        A Result maps each measurement's name to an xarray.Dataset, and has `state`, `fraction`
+        and `settings`. For a folder, Results maps each file's stem to its Result.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or not a result.
+
+    Examples
+    --------
+    >>> with rfbm_hpc.open_result("first.h5") as result:
+    ...     moments = result["moments"]
+    >>> moments.mean_square.dims
+    ('step',)
+    """
     return Results(results_in(Path(path))) if Path(path).is_dir() else Result(path)

@@ -1,4 +1,4 @@
-"""Reads a result file: its header, its case, its sums and its particles."""
+"""Reads a result file: its header, its case, its sums, its particles and any mark of --fresh."""
 
 import contextlib
 import functools
@@ -38,7 +38,22 @@ class UnreadableError(InputError):
 class Stored:
     """An open result file. It stays the same file when a running job replaces the one at its path.
 
-    With `sealed` it must be whole, as a restart needs it. Otherwise its `doubts` are warned of.
+    Parameters
+    ----------
+    path : path
+        The file.
+    sealed : bool
+        Whether it must be whole, as for continuing or merging. If False, a file from which
+        another program has deleted a measurement can still be read.
+    quiet : bool
+        Whether to keep silent about the `doubts` of a file that need not be whole.
+
+    Attributes
+    ----------
+    file : h5py.File
+        The file, whose checksum has been verified.
+    doubts : list of str
+        What the user should know about the file's state.
     """
 
     def __init__(
@@ -82,7 +97,7 @@ class Stored:
             self._check_data(sealed, listed=version > 1)
 
     def _check_data(self, sealed: bool, listed: bool) -> None:
-        """Another program has written to the file."""
+        """Check a file without a seal against its `listed` checksums, or as format 1 allows."""
         with self._reading("is damaged: what it says of its own contents cannot be read"):
             self._missing, changed = (integrity.faults if listed else migrations.format_1_faults)(
                 self.file
@@ -170,7 +185,7 @@ class Stored:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """The case's name and values."""
+        """The name of the case in its deck, and the values that set it apart from the others."""
         return dict(self._json("case"))
 
     @property
@@ -200,7 +215,7 @@ class Stored:
 
     @property
     def files(self) -> dict[str, str]:
-        """As `Case.files`."""
+        """The SHA-256 of each file that the deck names, by that name."""
         return {dataset.attrs["name"]: dataset.attrs["sha256"] for dataset in self._inputs()}
 
     def input_file(self, name: str) -> bytes | None:
@@ -240,14 +255,15 @@ class Stored:
         except DeckError as error:
             raise InputError(
                 f"{self.path} holds a deck that this version does not take; use the one that wrote "
-                f"it, rfbm_hpc {self.file.attrs['version']}:\n  " + "\n  ".join(error.lines)
+                f"it, {migrations.writer_of(self.file)}:\n  " + "\n  ".join(error.lines)
             ) from None
         keys = left_open({}, case.measures)
         return replace(
             case, noise_version=self.noise_version, chosen=frozenset(filter(self.was_chosen, keys))
         )
 
-    def lots(self) -> list[ParticleRange]:
+    def particles(self) -> list[ParticleRange]:
+        """Return all the particles, with their state."""
         state = {name: self.file[f"restart/{name}"] for name in self.case.new_state(0)}
 
         def rows(row: int, count: int) -> State:
@@ -259,7 +275,7 @@ class Stored:
         )
 
     def group(self, name: str) -> h5py.Group:
-        """A measurement: all that was written of it, and nothing that was added."""
+        """Return a measurement's group, without anything that other programs have added to it."""
         for path in self._missing:
             if f"{path}/".startswith(f"/measure/{name}/"):
                 raise InputError(f"{self._lacks(path)}; choose another measurement with --measure")
@@ -270,11 +286,12 @@ class Stored:
         return listing_of(self.file)
 
     def samples(self, name: str) -> np.ndarray:
+        """Return a measurement's numbers of samples, with shape (batches, rows)."""
         stored = self.group(name)["batch_samples"][()]
         return stored.reshape(len(stored), -1)
 
     def exact_samples(self, name: str) -> np.ndarray:
-        """As a tally keeps them."""
+        """Return a measurement's numbers of samples in the form of `Tally.samples`."""
         group, kept = self.file[f"measure/{name}"], self.case.plans[name].layout
         if not kept.counter_dims:
             return self.samples(name)
@@ -283,6 +300,7 @@ class Stored:
         return np.reshape(group[COUNTERS][()], tuple(kept.sample_dims.values()))
 
     def sums(self, name: str, slab: Slab) -> np.ndarray:
+        """Return a slab of a measurement's sums in the form of `Tally.read`."""
         plan, group = self.case.plans[name], self.file[f"measure/{name}"]
         if plan.layout.sums_name not in group:
             return migrations.counts_by_part(group, plan.layout.dims, slab)
@@ -296,7 +314,7 @@ class Stored:
 
 @contextlib.contextmanager
 def opened(source: Path | Stored) -> Iterator[Stored]:
-    """A result to analyse. One that is open already stays so."""
+    """Open a result for analysis during the block. One that is already open is left open."""
     if isinstance(source, Stored):
         yield source
     else:
@@ -304,18 +322,23 @@ def opened(source: Path | Stored) -> Iterator[Stored]:
             yield stored
 
 
-class Mark(NamedTuple):
-    file: str
+class FreshMark(NamedTuple):
+    """A note in `RESULT.fresh` that --fresh is to replace the result, should the run stop first.
+
+    It holds only for the very file that was there, and only for the deck that asked.
+    """
+
+    file: str  # identifies the result's contents
     successor: str  # the fingerprint of the case that is to replace it
-    of_another_deck: bool
+    of_another_deck: bool  # whether that case could not have continued it
 
 
-def _beside(result: Path) -> Path:
+def _mark_path(result: Path) -> Path:
     return Path(f"{os.path.realpath(result)}.fresh")
 
 
 def _stamp(result: Path) -> str:
-    """The end of a result is its checksum."""
+    """Identify a result by its size and its last bytes, which hold its checksum."""
     with result.open("rb") as file:
         size = file.seek(0, os.SEEK_END)
         file.seek(max(size - 2**16, 0))
@@ -323,16 +346,17 @@ def _stamp(result: Path) -> str:
 
 
 def set_mark(result: Path, successor: str, of_another_deck: bool) -> None:
-    _beside(result).write_text(json.dumps(Mark(_stamp(result), successor, of_another_deck)))
+    _mark_path(result).write_text(json.dumps(FreshMark(_stamp(result), successor, of_another_deck)))
 
 
-def mark_of(result: Path) -> Mark | None:
+def mark_of(result: Path) -> FreshMark | None:
+    """Return the result's mark, if it has one that was made for its present contents."""
     with contextlib.suppress(OSError, ValueError, TypeError):
-        mark = Mark(*json.loads(_beside(result).read_bytes()))
+        mark = FreshMark(*json.loads(_mark_path(result).read_bytes()))
         return mark if mark.file == _stamp(result) else None
     return None
 
 
 def remove_mark(result: Path) -> None:
     with contextlib.suppress(OSError):
-        _beside(result).unlink()
+        _mark_path(result).unlink()

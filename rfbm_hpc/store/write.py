@@ -1,25 +1,20 @@
-"""x"""
+"""Writes a result file, in three stages.
+
+Rank 0 creates the file with every dataset in its final place (`layout`), on space that it has
+reserved (`disk`). All ranks then fill in the sums and the particles (`collective`). Last, rank 0
+adds the checksums (`integrity`), and compresses a finished result (`packing`).
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.particles import ParticleRange, joined
-from rfbm_hpc.store import integrity, layout, packing
-from rfbm_hpc.store.collective import (
-    DatasetWriter,
-    all_ranks_see,
-    driver_for,
-    write_measure,
-    write_particles,
-)
+from rfbm_hpc.store import collective, disk, integrity, layout, packing
 from rfbm_hpc.store.communicator import Communicator
-from rfbm_hpc.store.disk import claim_space, reporting_failure
-from rfbm_hpc.store.integrity import seal
 from rfbm_hpc.store.notes import add_notes
 
 
@@ -27,78 +22,82 @@ def write_result(
     path: Path,
     case: Case,
     tallies: Mapping[str, Tally],
-    lots: list[ParticleRange],
+    ranges: list[ParticleRange],
     provenance: layout.Provenance,
-    team: Communicator,
+    communicator: Communicator,
     fraction: float | None = None,
     has_time: Callable[[], bool] = lambda: True,
 ) -> float:
-    """Write and seal a new file, and return the share of the run that is done. Collective.
+    """Write a new result file. Every rank must call this.
 
-    A finished result is compressed, for as long as rank 0 `has_time`.
+    Parameters
+    ----------
+    path : Path
+        The file to create. Any file there is replaced, so a run gives the path of its draft.
+    case : Case
+        The run.
+    tallies : dict of Tally
+        This rank's sums, by the name of the measurement.
+    ranges : list of ParticleRange
+        This rank's particles, finished or not.
+    provenance : Provenance
+        The deck, its files and the history. Only rank 0's is used.
+    communicator : Communicator
+        The ranks.
+    fraction : float, optional
+        The share of the run that is done, for a merged result, which has no particles.
+    has_time : callable
+        Compression is given up as soon as this returns False on rank 0.
+
+    Returns
+    -------
+    float
+        The share of the run's steps that are done. It is 1 only if all of them are.
     """
-    lots = joined(lots)
-    done = sum(len(lot) * lot.step for lot in lots)
-    placed = sum(len(lot) for lot in lots if lot.state)
-    mine = np.array([len(lots), placed, done >> 32, done & 0xFFFFFFFF])
-    (lot_count, placed, *halves), before = team.total(mine).tolist(), team.total_before(mine)
-    done = (halves[0] << 32) + halves[1]
+    ranges = joined(ranges)
+    count = collective.count_particles(ranges, communicator)
     if fraction is None:
-        fraction = 1.0 if done == case.total_steps else min(done / case.total_steps, 1 - 2.0**-53)
-    if fraction == 1:  # one lot, so that the file does not show who had which particle
-        lot_count = min(lot_count, 1)
-    samples = {name: team.total(tally.samples) for name, tally in tallies.items()}
-    driver = team.on_root(lambda: driver_for(path, team))
-    if driver == "mpio" and not all_ranks_see(path, team):
-        driver = "serial"
+        done, total = count.steps, case.total_steps
+        fraction = 1.0 if done == total else min(done / total, 1 - 2.0**-53)
+    complete = fraction == 1
+    samples = {name: communicator.total(tally.samples) for name, tally in tallies.items()}
+    driver = collective.agree_on_driver(path, communicator)
 
-    def lay_out() -> None:
-        small = 2**18 + sum(map(len, provenance.files.values())) + 4 * len(provenance.deck)
-        small += 2 * len(provenance.notes.image) if provenance.notes else 0
-        small += 8 * len(case.start.listed) if case.start.listed is not None else 0
-        small += 2**10 * len(provenance.files)
-        small += sum(
-            tally.samples.nbytes * 4 + 16 * sum(tally.cells.shape) + 2**15
-            for tally in tallies.values()
-        )
-        with reporting_failure(path):
+    def create() -> None:
+        # A complete run has one range, so that its file does not show which rank had which.
+        range_rows = min(count.ranges, 1) if complete else count.ranges
+        keeps_all = case.keeps_end_positions and count.ranges
+        state_rows = case.run.particles if keeps_all else count.with_state
+        with disk.reporting_failure(path):
             path.unlink(missing_ok=True)
-            packing.scratch_of(path).unlink(missing_ok=True)  # left by a kill
-            claim_space(path, small)
+            packing.scratch_of(path).unlink(missing_ok=True)  # a killed run may have left one
+            disk.claim_space(path, layout.header_size(case, provenance))
             with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
                 layout.write_header(file, case, provenance, fraction, driver)
                 for name in tallies:
                     layout.create_measure(file, case, name, samples[name], provenance)
-                rows = case.run.particles if case.keeps_end_positions and lot_count else placed
-                layout.reserve(file, "restart/lots", (lot_count, 4), np.int64)
-                for name, zero_point in case.new_state(0).items():
-                    layout.reserve(
-                        file,
-                        f"restart/{name}",
-                        (rows, *zero_point.shape[1:]),
-                        zero_point.dtype.type,
-                    )
+                layout.create_restart(file, case, range_rows, state_rows)
                 integrity.reserve_checksums(file)
                 if provenance.notes:
                     add_notes(file, provenance.notes)
-            claim_space(path, path.stat().st_size)
+            disk.claim_space(path, path.stat().st_size)
 
-    team.on_root(lay_out)
-    writer = DatasetWriter(path, team, driver == "mpio")
+    communicator.on_root(create)
+    writer = collective.DatasetWriter(path, communicator, parallel=driver == "mpio")
     for name, tally in tallies.items():
-        write_measure(writer, f"measure/{name}", tally, samples[name])
-    write_particles(writer, case, lots, before.tolist(), fraction == 1)
+        collective.write_measure(writer, f"measure/{name}", tally, samples[name])
+    collective.write_particles(writer, case, ranges, count, complete)
     writer.close()
 
     def finish() -> None:
         if writer.failure:
             raise writer.failure
-        with reporting_failure(path):
+        with disk.reporting_failure(path):
             with h5py.File(path, "r+", locking=False) as file:
                 integrity.fill_checksums(file)
-            if fraction == 1:
+            if complete:
                 packing.pack(path, provenance.notes, has_time)
-            seal(path)
+            integrity.seal(path)
 
-    team.on_root(finish)
+    communicator.on_root(finish)
     return fraction

@@ -43,7 +43,7 @@ PRELUDE = """
 import os, resource, signal
 from rfbm_hpc.cli import main
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
-from rfbm_hpc.store.write import _Writer
+from rfbm_hpc.store.collective import DatasetWriter
 
 def at_call(owner, method, number, action, rank):
     plain, calls = getattr(owner, method), []
@@ -137,13 +137,13 @@ def test_kills_and_errors_inside_an_mpio_write_lose_nothing(conda, expected, tmp
     conda("d.toml", cwd=tmp_path, ranks=2, program=with_fault(STOP), status=75)
     good = (tmp_path / "d.h5").read_bytes()
     for method, call, rank in (("put", 2, 1), ("put", 15, 0), ("close", 1, 1)):
-        kill = with_fault(f'at_call(_Writer, "{method}", {call}, send("SIGKILL"), {rank})')
+        kill = with_fault(f'at_call(DatasetWriter, "{method}", {call}, send("SIGKILL"), {rank})')
         done = conda("d.toml", cwd=tmp_path, ranks=2, program=kill, status=None)
         assert done.returncode not in (0, 75)
         assert (tmp_path / "d.h5.writing").exists()
         assert (tmp_path / "d.h5").read_bytes() == good
     refuse = "lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    fault = with_fault(f'at_call(_Writer, "put", 1, {refuse}, 0)')
+    fault = with_fault(f'at_call(DatasetWriter, "put", 1, {refuse}, 0)')
     done = conda("d.toml", cwd=tmp_path, ranks=2, program=fault, status=1)
     assert "RFBM_HPC_HDF5_DRIVER=serial" in done.stderr
     assert (tmp_path / "d.h5").read_bytes() == good

@@ -3,6 +3,7 @@ import pytest
 from rfbm_hpc import InputError
 from rfbm_hpc.deck.advice import warnings
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.store.output import open_deck
 from support import deck
 
 SOFT = {"rule": "soft", "amplitude": 1, "decay": 1}
@@ -124,14 +125,14 @@ def test_rounding_is_warned_about_where_it_shows():
 
 def test_a_name_drops_the_rounding_of_a_computed_value_but_its_old_file_is_kept(tmp_path):
     def swept(*alphas):
-        return Deck(deck(sweep={"noise.alpha": alphas}), output=tmp_path)
+        return open_deck(deck(sweep={"noise.alpha": alphas}), output=tmp_path)
 
     found = swept(0.8, 0.1 * 12)
     assert found.output_of(1).name == "alpha=1.2.h5"
     assert found.case(1).noise.alpha == 1.2000000000000002
     assert found.select("alpha=1.2") == found.select("alpha=1.2000000000000002") == [1]
     (old := tmp_path / "alpha=1.2000000000000002.h5").touch()
-    assert found.output_of(1) == old
+    assert swept(0.8, 0.1 * 12).output_of(1) == old
     assert [one.name for one in swept(1.2, 0.1 * 12).variants] == ["alpha=1.2", old.stem]
 
 
