@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from rfbm_hpc.errors import InputError
+
 PATH = click.Path(path_type=Path, readable=False)
 
 deck = click.argument("deck", type=PATH)
@@ -54,7 +56,15 @@ def result_paths(paths: Sequence[Path], settings: Sequence[str] = ()) -> Iterato
         yield from outputs_of(path, settings) if of_deck else results_in(path)
 
 
+def need_a_deck(paths: Sequence[Path], given: dict[str, object]) -> None:
+    """Refuse options, given by name with their values, that only a deck would heed."""
+    if not any(map(is_deck, paths)):
+        for option in (name for name, value in given.items() if value):
+            raise InputError(f"{option} applies only to a deck; name the deck, or leave it out")
+
+
 def is_deck(path: Path) -> bool:
+    """Return whether a path is a deck, and not a result, a folder or an SWC file."""
     import h5py
 
     if path.suffix.lower() in (".toml", ".h5", ".hdf5", ".swc"):

@@ -72,6 +72,7 @@ def command(
     from rfbm_hpc.analysis.plots import gallery
     from rfbm_hpc.analysis.plots.options import checked
 
+    options.need_a_deck(paths, {"--set": settings})
     optical = beta is not None if beta in (None, "auto") else beta
     places = dict(place.partition("=")[::2] for place in slices)
     chosen = checked(measure, ends, optical, mean_grey, places, size, not no_title)

@@ -18,6 +18,7 @@ def command(
     """Say how far each case has got."""
     from rfbm_hpc.store.output import open_deck
 
+    options.need_a_deck(paths, {"--set": settings, "--output": output})
     rows = []
     for path in paths:
         if options.is_deck(path):

@@ -141,12 +141,9 @@ class Variant(NamedTuple):
 
 def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
     """Listed cases vary slowest, and the last key of the sweep fastest."""
-    special = {
-        spelling(key): value for key, value in deck.items() if spelling(key) in ("case", "sweep")
-    }
-    base = spelt({key: value for key, value in deck.items() if spelling(key) not in special})
-    settings = [spelt(setting) for setting in settings]
-    listed, swept = special.get("case", [{}]), _swept(special.get("sweep", {}), settings)
+    base, special = _split(deck)
+    settings, swept = _with_settings(_swept(special.get("sweep", {})), settings)
+    listed = special.get("case", [{}])
     if not isinstance(listed, list) or not listed or not all(isinstance(c, dict) for c in listed):
         raise InputError("case: write each case as [[case]], with two brackets")
     total = len(listed) * math.prod(map(len, swept.values()))
@@ -171,7 +168,7 @@ def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
                 Variant(
                     label if swept or "case" in special else None,
                     {".".join(path): value for path, value in values.items()},
-                    functools.reduce(merged, [override, *settings], tables),
+                    _overridden(merged(tables, override), settings, point),
                     long_label,
                 )
             )
@@ -202,7 +199,7 @@ def _undotted(table: Tables) -> Tables:
     )
 
 
-def _swept(sweep: Any, settings: list[Tables]) -> dict[KeyPath, list[Any]]:
+def _swept(sweep: Any) -> dict[KeyPath, list[Any]]:
     if not isinstance(sweep, dict):
         raise InputError('sweep: must be a table, such as [sweep] "noise.alpha" = [0.8, 1.6]')
     swept = dict(leaves(spelt(_undotted(sweep))))
@@ -211,9 +208,50 @@ def _swept(sweep: Any, settings: list[Tables]) -> dict[KeyPath, list[Any]]:
             raise InputError(
                 f"sweep.{'.'.join(path)}: must be a list of values, such as [0.8, 1.6]"
             )
-    for setting in settings:  # or every case would be the same run under a misleading name
-        swept.update((path, [value]) for path, value in leaves(setting) if path in swept)
     return swept
+
+
+def _split(deck: Tables) -> tuple[Tables, Tables]:
+    """Return the deck's ordinary tables, and apart from them its [sweep] and [[case]]."""
+    special = {spelling(k): value for k, value in deck.items() if spelling(k) in ("case", "sweep")}
+    return spelt({k: value for k, value in deck.items() if spelling(k) not in special}), special
+
+
+def _with_settings(
+    swept: dict[KeyPath, list[Any]], settings: list[Tables]
+) -> tuple[list[Tables], dict[KeyPath, list[Any]]]:
+    """Return the settings of ordinary keys, and the sweep as all the settings leave it."""
+    ordinary, set_sweep = [], dict[KeyPath, list[Any]]()
+    for tables, special in map(_split, settings):
+        if "case" in special:
+            raise InputError(
+                "--set case: the list of cases cannot be overridden; choose one with --case and "
+                "set its keys, as in --set noise.alpha=0.8"
+            )
+        if "sweep" in special:
+            if not (lists := _swept(special["sweep"])):
+                raise InputError("--set sweep: name a key, as in sweep.noise.alpha=[0.8,1.6]")
+            set_sweep |= lists
+        ordinary.append(tables)
+    swept = swept | set_sweep
+    for path, value in (leaf for tables in ordinary for leaf in leaves(tables)):
+        if path in set_sweep:
+            raise InputError(f"--set {'.'.join(path)}: another --set sweeps this key; keep one")
+        if path in swept:  # otherwise every case would be the same run under a misleading name
+            swept[path] = [value]
+    return ordinary, swept
+
+
+def _overridden(tables: Tables, settings: list[Tables], point: dict[KeyPath, Any]) -> Tables:
+    """Apply the settings to one case of a sweep, unless they would drop a key that is swept."""
+    result = functools.reduce(merged, settings, tables)
+    if settings and (lost := dict(leaves(tables)).keys() - dict(leaves(result)).keys()):
+        for key in (".".join(path) for path in point if path in lost):
+            raise InputError(
+                f"--set leaves no place for {key}, which the deck sweeps, so its cases would be "
+                f"alike; set that key, or edit the sweep"
+            )
+    return result
 
 
 def _apply_case(base: Tables, case: Tables) -> tuple[str | None, dict[KeyPath, Any], Tables]:

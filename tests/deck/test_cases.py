@@ -1,6 +1,7 @@
 import pytest
 
 from rfbm_hpc import InputError
+from rfbm_hpc.cli import program
 from rfbm_hpc.deck.advice import warnings
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.store.output import open_deck
@@ -148,3 +149,40 @@ def test_a_sweep_reaches_into_patches(key, radii):
     assert [patch.radius for patch in case.wall.patch] == radii
     with pytest.raises(InputError, match=r"wall\.patch.* c is not one of"):
         Deck(deck(wall={"patch": patches}), ["wall.patch.c.radius=2"]).case(0)
+
+
+@pytest.mark.parametrize(
+    ("setting", "names"),
+    [
+        ('sweep."noise.alpha"=[0.5,0.6]', ["alpha=0.5", "alpha=0.6"]),
+        ("Sweep.noise.alpha=[0.5]", ["alpha=0.5"]),
+        (("sweep", {"run.seed": [3, 4]}), ["alpha=1.2,seed=3", "alpha=1.2,seed=4"]),
+    ],
+)
+def test_an_override_of_the_sweep_takes_effect(setting, names):
+    found = Deck(deck(sweep={"noise.alpha": [1.2]}), [setting])
+    cases = [found.case(index) for index in found.select()]
+    assert [case.name for case in cases] == names
+    assert [f"alpha={case.noise.alpha}" for case in cases] == [n.split(",")[0] for n in names]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["sweep.nonsense=3"], "sweep.nonsense: must be a list"),
+        (["sweep.nonsense=[3]"], "nonsense"),
+        ([("sweep", {})], "name a key"),
+        (["case.name=other"], "cannot be overridden"),
+        (["noise.alpha=1", "sweep.noise.alpha=[0.5]"], "another --set sweeps"),
+        (["noise.hurst=0.4"], "no place for noise.alpha"),
+    ],
+)
+def test_an_override_that_would_be_ignored_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        Deck(deck(sweep={"noise.alpha": [1.2, 1.6]}), settings).validate([0])
+
+
+@pytest.mark.parametrize("verb", ["status", "plot"])
+def test_an_override_without_a_deck_is_refused(verb):
+    with pytest.raises(InputError, match="--set applies only to a deck"):
+        program.main([verb, "run.h5", "--set=noise.alpha=1"], standalone_mode=False)
