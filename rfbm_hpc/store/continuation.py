@@ -239,7 +239,7 @@ def reinterpreted(stored: Stored, case: Case) -> list[str]:
         meant |= {f"measure/{name}/{k}": v for k, v in scales if k.startswith(("edges", "label"))}
     kept, header = stored.decoded, stored.file
     found = [
-        f"{path}: rfbm_hpc {header.attrs['version']} made something else of the same deck and files"
+        f"{path}: {migrations.writer_of(header)} made something else of the same deck and files"
         for path, values in meant.items()
         if path in kept and not _agree(kept[path][()], values)
     ]

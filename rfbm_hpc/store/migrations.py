@@ -239,7 +239,7 @@ def unproven_readings(file: h5py.File, decoded: Mapping[str, Any], case: Case) -
     if isinstance(points := start.get("positions"), str):
         adjustments[points] = [] if "start/points" in decoded else ["by its heading and its rows"]
     return [
-        f"{name} is now read {' and '.join(new)}, and rfbm_hpc {file.attrs['version']} may have "
+        f"{name} is now read {' and '.join(new)}, and {writer_of(file)} may have "
         f"walked with other numbers"
         for name, made in adjustments.items()
         if (new := [one for one in dict.fromkeys(made) if one not in known])

@@ -136,7 +136,7 @@ def test_every_kind_of_format_1_file_passes_without_its_trailer(path, tmp_path):
     h5py.File(copy := shutil.copy(path, tmp_path), "r+").close()
     with Stored(copy) as stored:
         assert "no checksum" in stored.doubts[0]
-        assert len(stored.notes().homes) == 1 + len(all_paths(stored.file))
+        assert len(stored.notes().own_paths) == 1 + len(all_paths(stored.file))
 
 
 def all_paths(file):
