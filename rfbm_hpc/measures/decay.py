@@ -112,8 +112,9 @@ class Rates:
             variance = np.where(count > 1, (squared - counted * mean).clip(0) / (count - 1), np.nan)
             settling_rate = -settling / count / tip.duration(SETTLING)
         # The mean of the weight is unbiased, but that of its log is lower by half the variance.
+        # That correction has a scatter of its own.
         self.exponent = tip.exponent(-(mean + variance / 2) / time)
-        self.scatter = tip.per_rate * np.sqrt(variance) / time
+        self.scatter = tip.per_rate * np.sqrt(variance + variance**2 / 2) / time
         self.unsettled = tip.per_rate * (settling_rate + mean / time)
 
     def scatters(self, design: Design) -> np.ndarray:
