@@ -1,4 +1,4 @@
-"""Starts at listed points, and the Gaussian about a point."""
+"""Starts at listed points, which a file may give in other coordinates, and the Gaussian about a point."""
 
 import math
 from typing import Any

@@ -82,7 +82,7 @@ def _without_cracks(whole: Any, width: float, notes: list[str]) -> Any:
 
 
 def _check_tangle(rings: list[np.ndarray]) -> None:
-    """Counts, for a sample of the edges, those that they cross."""
+    """Refuse lines that cross very often. The crossings are counted for a sample of the edges."""
     ends = [np.stack([ring, np.roll(ring, 1, axis=0)], axis=1) for ring in rings if len(ring)]
     if not ends:
         return
@@ -101,6 +101,7 @@ def _check_tangle(rings: list[np.ndarray]) -> None:
 
 
 def _area(outline: Outline, notes: list[str]) -> Any:
+    """Return what an outline encloses an odd number of times."""
     parts = []
     for rings in outline.parts:
         rings = [
@@ -119,14 +120,18 @@ def _area(outline: Outline, notes: list[str]) -> Any:
                 f"encloses an odd number of times is inside"
             )
         insides = [shapely.union_all(_polygons(shapely.make_valid(one))) for one in insides]
-        parts.append(_odd(insides))
+        parts.append(_covered_oddly(insides))
     return shapely.union_all(parts)
 
 
-def _odd(areas: Sequence[Any]) -> Any:
-    """What an odd number of them covers. By halves, or many holes would cost their square."""
+def _covered_oddly(areas: Sequence[Any]) -> Any:
+    """Return what an odd number of the areas covers. Halving keeps many holes from costing their square."""
     half = len(areas) // 2
-    return _odd(areas[:half]).symmetric_difference(_odd(areas[half:])) if half else areas[0]
+    return (
+        _covered_oddly(areas[:half]).symmetric_difference(_covered_oddly(areas[half:]))
+        if half
+        else areas[0]
+    )
 
 
 def _polygons(geometry: Any) -> list[Any]:
@@ -135,6 +140,7 @@ def _polygons(geometry: Any) -> list[Any]:
 
 
 def _joined(areas: np.ndarray, nested_are_holes: bool, notes: list[str]) -> Any:
+    """Return the union of the areas. If `nested_are_holes`, one within another is cut out instead."""
     areas = np.array(list({area.normalize().wkb: area for area in areas}.values()), object)
     if len(areas) < 2:
         return shapely.union_all(areas)

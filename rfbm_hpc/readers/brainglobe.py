@@ -17,7 +17,7 @@ _ZARR, _TERMINOLOGY = "annotations_compressed.ome.zarr", "terminology.csv"
 
 
 def atlas_files(folder: Path) -> dict[str, Path]:
-    """Those that a mask needs, by the names that `read_atlas` looks for."""
+    """Return the files that a mask needs, by the names under which `read_atlas` looks for them."""
     if not (folder / MANIFEST).is_file():
         return {n: folder / n for n in (METADATA, _TIFF, _STRUCTURES) if (folder / n).is_file()}
     manifest = _json_file(folder / MANIFEST)
@@ -44,7 +44,7 @@ def _json_file(path: Path) -> Any:
 
 
 def _component(folder: Path, manifest: Any, key: str) -> Path:
-    """The manifest is in ROOT/atlases/NAME/VERSION, and names other folders under ROOT."""
+    """Return a folder that the manifest names. It is in ROOT/atlases/NAME/VERSION, and they in ROOT."""
     location = manifest[key].get("location") if isinstance(manifest.get(key), dict) else None
     parts = location.strip("/").split("/") if isinstance(location, str) else [".."]
     if ".." in parts:
@@ -72,7 +72,7 @@ def _scale(steps: list[Any]) -> np.ndarray:
 
 
 def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, str]:
-    """The shape, the resolution in µm, and where each axis of the array begins, as in "asr"."""
+    """Return the shape, the resolution in µm, and the side where each axis begins, as in "ASR"."""
     try:
         shape, resolution = (
             tuple(map(int, metadata["shape"])),
@@ -91,6 +91,8 @@ def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, s
 
 
 def read_atlas(archive: Archive, marker: str, reading: Reading) -> Image:
+    """Read an atlas's labels, ontology and frame. `marker` is METADATA or MANIFEST."""
+
     def member(name: str, most: float = MOST_JSON_BYTES) -> bytes:
         if (found := archive.find(name)) is None:
             raise ReadError(f"lacks {name}, which a BrainGlobe atlas has; download it again")

@@ -53,6 +53,8 @@ class Section:
 
 
 class ContourFiles:
+    """Reads the contours in an archive, and notes the rows that disagree with their headings."""
+
     def __init__(self, archive: Archive) -> None:
         self._archive, self._disagree = archive, list[str]()
         self._line_count = 0
@@ -77,7 +79,7 @@ class ContourFiles:
         return Section({1: self._contour(SECTION, "")}, holes)
 
     def stack(self) -> dict[int, Section]:
-        """By the section's number."""
+        """Return the sections of a stack by their numbers."""
         lists = {"shap": self._flags("shaplist.dat"), "hole": self._flags("holelist.dat")}
         for kind, other in (("shap", "hole"), ("hole", "shap")):
             if lacking := sorted(lists[other].keys() - lists[kind].keys()):
@@ -97,6 +99,7 @@ class ContourFiles:
         return sections
 
     def _lines(self, name: str, why: str) -> list[Row]:
+        """Return the rows of a file. `why` says what asks for it, in case it is missing."""
         if name not in self._names:
             raise ReadError(f"lacks {name}, {why}; add it")
         content = self._archive.read(self._names[name], MOST_BYTES)
@@ -109,7 +112,7 @@ class ContourFiles:
             raise ReadError(f"holds {name}, which {error}") from None
 
     def _flags(self, name: str) -> dict[int, tuple[int, list[int]]]:
-        """For each section, its line and the numbers of its contours."""
+        """Return for each section of a list its line, and the numbers of its contours."""
         found: dict[int, tuple[int, list[int]]] = {}
         lines = self._lines(name, "which a stack needs even if it has only zeros")
         lines = list(itertools.dropwhile(lambda line: number(line[1][0]) is None, lines))
@@ -118,10 +121,12 @@ class ContourFiles:
         for line, cells in lines:
             place, *flags = _numbers(name, line, cells, len(lines[0][1]))
             if len(cells) != len(lines[0][1]) or not set(flags) <= {0, 1} or len(flags) > 99:
-                raise _slip(name, line, f"write a section and {len(lines[0][1]) - 1} flags, 0 or 1")
+                raise _fault(
+                    name, line, f"write a section and {len(lines[0][1]) - 1} flags, 0 or 1"
+                )
             expected = next(reversed(found)) + 1 if found else max(int(place), 0)
             if place != expected:
-                raise _slip(name, line, f"section {expected} must come here, and not {place:g}")
+                raise _fault(name, line, f"section {expected} must come here, and not {place:g}")
             found[expected] = line, [n for n, flag in enumerate(flags, 1) if flag]
         return found
 
@@ -129,7 +134,7 @@ class ContourFiles:
         lines = self._lines(name, why)
         low, high = (_heading(name, lines, at, key) for at, key in enumerate(("ymin", "ymax")))
         if high < low:
-            raise _slip(name, lines[1][0], f"ymax is below ymin, which is {low}")
+            raise _fault(name, lines[1][0], f"ymax is below ymin, which is {low}")
         rows, count = lines[2:], high - low + 1
         if len(rows) < count:
             raise ReadError(
@@ -139,7 +144,7 @@ class ContourFiles:
         table = np.array([_numbers(name, line, cells, 3) for line, cells in rows[:count]])
         for line, cells in rows[:count]:
             if len(cells) > 3 and number(cells[3]) is not None:
-                raise _slip(name, line, "a row has y, xleft and xright, and no fourth number")
+                raise _fault(name, line, "a row has y, xleft and xright, and no fourth number")
         if (wrong := np.flatnonzero(table[:, 0] != np.arange(low, high + 1))).size:
             at = wrong[0]
             self._disagree.append(
@@ -148,7 +153,7 @@ class ContourFiles:
         elif len(rows) > count:
             self._disagree.append(f"{name}, line {rows[count][0]}, is a row too many")
         if (crossed := np.flatnonzero(table[:, 1] > table[:, 2])).size:
-            raise _slip(name, rows[crossed[0]][0], "xleft is beyond xright")
+            raise _fault(name, rows[crossed[0]][0], "xleft is beyond xright")
         return Contour(low, table[:, 1:])
 
 
@@ -156,41 +161,44 @@ def _heading(name: str, lines: list[Row], at: int, key: str) -> int:
     line, cells = lines[at] if at < len(lines) else (at + 1, [""])
     match = re.fullmatch(rf"{key}[=\s]*(.*)", " ".join(cells), re.IGNORECASE)
     if not match or (value := number(match[1])) is None:
-        raise _slip(name, line, f"write `{key}= N` there")
+        raise _fault(name, line, f"write `{key}= N` there")
     if not (abs(value) <= _FARTHEST and value.is_integer()):
-        raise _slip(name, line, f"{key} must be a whole number, within ±{_FARTHEST:,}")
+        raise _fault(name, line, f"{key} must be a whole number, within ±{_FARTHEST:,}")
     return int(value)
 
 
 def _numbers(name: str, line: int, cells: list[str], count: int) -> list[float]:
     if len(cells) < count:
-        raise _slip(name, line, f"it needs {count} numbers, and has {len(cells)}")
+        raise _fault(name, line, f"it needs {count} numbers, and has {len(cells)}")
     values = []
     for cell in cells[:count]:
         if (value := number(cell)) is None or not abs(value) <= _FARTHEST:
-            raise _slip(name, line, f"{cell[:30]!r} is no plain number within ±{_FARTHEST:,}")
+            raise _fault(name, line, f"{cell[:30]!r} is no plain number within ±{_FARTHEST:,}")
         values.append(value)
     return values
 
 
-def _slip(name: str, line: int, what: str) -> ReadError:
+def _fault(name: str, line: int, what: str) -> ReadError:
     return ReadError(f"has a slip in {name}, line {line}: {what}")
 
 
-def _rounded(values: np.ndarray | float) -> np.ndarray:
-    """As Fortran's NINT: halves go away from zero."""
+def _nearest_integer(values: np.ndarray | float) -> np.ndarray:
+    """Round as Fortran's NINT does, with halves going away from zero."""
     return np.trunc(values + np.copysign(0.5, values)).astype(np.int64)
 
 
 def _limits(
     before: Contour, after: Contour, share: float, rows: np.ndarray, ends: bool
 ) -> np.ndarray:
-    """The left and right limits in each row, of the contour between two; NaN beyond it."""
-    low = _rounded(share * after.low + (1 - share) * before.low)
-    high = _rounded(share * after.high + (1 - share) * before.high)
+    """Return the left and right limits in each of `rows`, at a `share` of the way between two contours.
+
+    They are NaN beyond the contour. Its first and last rows count only with `ends`.
+    """
+    low = _nearest_integer(share * after.low + (1 - share) * before.low)
+    high = _nearest_integer(share * after.high + (1 - share) * before.high)
     along = (rows - low).clip(0, high - low) / max(high - low, 1)
     first, second = (
-        one.limits[_rounded(one.low + along * (one.high - one.low)) - one.low]
+        one.limits[_nearest_integer(one.low + along * (one.high - one.low)) - one.low]
         for one in (before, after)
     )
     within = (rows >= low) & (rows <= high) if ends else (rows > low) & (rows < high)
@@ -200,8 +208,8 @@ def _limits(
 def _plane(
     before: Section, after: Section, share: float, x: np.ndarray, y: np.ndarray, stacked: bool
 ) -> np.ndarray:
-    """Whether each point, by x and y, is tissue. A stack holds one hemisphere."""
-    x, rows = (np.abs(x) if stacked else x)[:, np.newaxis], _rounded(y)
+    """Return whether each point, by x and y, is tissue. A stack holds one hemisphere, so |x| counts."""
+    x, rows = (np.abs(x) if stacked else x)[:, np.newaxis], _nearest_integer(y)
     tissue = np.zeros((len(x), len(y)), bool)
     for n in before.outlines.keys() & after.outlines.keys():
         left, right = _limits(before.outlines[n], after.outlines[n], share, rows, True)
@@ -224,10 +232,11 @@ def _volume(sections: dict[int, Section], spacing: float, *centres: np.ndarray) 
 
 
 def _drawn(sections: dict[int, Section], voxel: Sequence[float], spacing: float | None) -> Image:
-    """A stack has a spacing. A voxel is tissue if its centre is, and there is a margin of one.
+    """Draw one section, or with a `spacing` a stack. A voxel is tissue if its centre is.
 
-    x = 0 is a border between voxels: a centre there would be in no hole, and so make a membrane.
-    Rows are centred on whole y, so voxels are laid with their centres on rows, or within them.
+    There is a margin of one voxel. x = 0 is a border between voxels, since a centre there would be in
+    no hole, and so make a membrane. Rows are centred on whole y, so voxels are laid with their centres
+    on rows, or within them.
     """
     ndim = 2 if spacing is None else 3
     if len(voxel) not in (1, ndim):

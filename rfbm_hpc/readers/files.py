@@ -55,7 +55,7 @@ def check_length(content: bytes, most: int) -> None:
 
 
 def check_values(content: bytes) -> None:
-    """Counts what parts them, before an object is made for each."""
+    """Refuse a text with too many values. Their separators are counted, before any object is made."""
     check_length(content, MOST_JSON_BYTES)
     if max(content.count(mark) for mark in b",;\t|\n\r[{") > MOST_VALUES:
         raise ReadError(
@@ -64,12 +64,13 @@ def check_values(content: bytes) -> None:
 
 
 def is_json(text: str) -> bool:
-    """A table's title may begin with a bracket too."""
+    """Return whether a text is JSON. One bracket is not enough, since a table's title may have it."""
     start = "".join(text[:4096].split())
     return start.startswith(("{", "[{", "[[", "[]")) or '{"type":' in start
 
 
 def parsed_json(content: bytes, name: str = "") -> Any:
+    """Parse JSON within the limits. `name` is that of the file, if it is one of a set."""
     check_values(content)
     try:
         return json.loads(as_text(content))
@@ -85,7 +86,7 @@ def is_zip(content: bytes) -> bool:
 
 
 def packed(files: Mapping[str, Path]) -> bytes:
-    """The same bytes for the same contents, whenever and wherever they are packed."""
+    """Pack files into a zip, which has the same bytes whenever and wherever that is done."""
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
         for name in sorted(files):
             member = zipfile.ZipInfo(name)
@@ -95,6 +96,8 @@ def packed(files: Mapping[str, Path]) -> bytes:
 
 
 class Archive:
+    """A zip, whose members are only ever read into memory. `names` lists them."""
+
     def __init__(self, content: bytes) -> None:
         if content.count(b"PK\1\2") > 2 * MOST_FILES:  # before an object is made for each
             raise ReadError(f"holds over {MOST_FILES:,} files; pack only those of the mask")
@@ -128,7 +131,7 @@ class Archive:
         return name.lower()
 
     def find(self, name: str) -> str | None:
-        """Windows pays no heed to case."""
+        """Return the member that has this name in any case, since Windows pays no heed to that."""
         if name in self._members:
             return name
         return next((other for other in self._members if other.lower() == name), None)
@@ -141,6 +144,7 @@ class Archive:
             )
 
     def read(self, name: str, most: float) -> bytes:
+        """Return a member's bytes, or refuse it if they are more than `most`."""
         self.check_size([name], most)
         member = self._members[name]
         # Only with these does zipfile stop at the size that a member declares.

@@ -52,7 +52,7 @@ def _format(content: bytes) -> tuple[str, Reader]:
 
 @failing_clearly("a folder of contours or an atlas")
 def packed_folder(folder: Path) -> bytes:
-    """Only the files that make the mask, so that others may come and go."""
+    """Pack a folder of contours or an atlas as a zip. Other files are left out, and so may change."""
     paths = list(itertools.islice(folder.iterdir(), MOST_FILES + 1))
     if len(paths) > MOST_FILES:
         raise ReadError(f"holds over {MOST_FILES:,} files; give the mask a folder of its own")

@@ -27,12 +27,12 @@ class Header(NamedTuple):
 
 
 def is_orientation(letters: str) -> bool:
-    """Whether these are three directions at right angles, such as RAS."""
+    """Return whether these are three directions at right angles, such as RAS."""
     return sorted("RLAPSI".find(letter) // 2 for letter in letters) == [0, 1, 2]
 
 
 def to_ras(towards: str | None) -> np.ndarray:
-    """The 4 × 4 matrix from a world whose axes grow towards these directions to NIfTI's."""
+    """Return the 4 × 4 matrix from a world with these directions to NIfTI's, which is RAS."""
     matrix = np.diag([0.0, 0.0, 0.0, 1.0])
     for axis, letter in enumerate(towards or "RAS"):
         row, backwards = divmod("RLAPSI".index(letter), 2)
@@ -42,7 +42,7 @@ def to_ras(towards: str | None) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Frame:
-    """A file's own coordinates."""
+    """A file's world: the coordinates of its voxels, and the directions of the world's axes."""
 
     rows: Rows  # of the affine
     towards: str | None = None  # the direction in which each axis of the world grows, as in RAS
@@ -56,7 +56,7 @@ class Frame:
     def of(
         cls, steps: np.ndarray, first: Sequence[float] | np.ndarray, towards: str | None = None
     ) -> Self:
-        """`steps` has a row for each axis of the file; `first` is the first voxel's centre."""
+        """Make a frame from a row of `steps` for each axis of the file, and the first voxel's centre."""
         affine, (count, dimensions) = np.eye(4), steps.shape
         affine[:dimensions, :count], affine[:dimensions, 3] = steps.T, first
         if count == 2 and dimensions == 3:
@@ -66,11 +66,12 @@ class Frame:
 
     @property
     def affine(self) -> np.ndarray:
-        """4 × 4, from a voxel's indices to its centre."""
+        """The 4 × 4 matrix from a voxel's indices to its centre."""
         return np.array(self.rows)
 
     @property
     def is_sound(self) -> bool:
+        """Whether it is finite, and its voxels have a volume."""
         steps = self.affine[:3, :3]
         return bool(np.isfinite(self.affine).all() and np.linalg.matrix_rank(steps) == 3)
 
@@ -88,8 +89,10 @@ class Frame:
 
 
 def nearest_axes(steps: np.ndarray, shape: Sequence[int]) -> tuple[list[int], float]:
-    """For each column of `steps`, the axis that it runs along; and the largest angle from one in
-    degrees, which is 0 if no voxel strays by a hundredth of its size.
+    """Return the axis that each column of `steps` runs along, and the largest angle from one.
+
+    The angle is in degrees. It is 0 if no voxel of an image of this `shape` strays by a hundredth of
+    its size.
     """
     steps = np.abs(steps[:, : len(shape)])
     along, sides = steps.argmax(axis=0), steps.max(axis=0)
@@ -110,7 +113,8 @@ class Placement:
     axes: tuple[int, ...]  # of the file
     flipped: tuple[bool, ...]
     index: int = 0  # of a section, along the file's axis that is left over
-    # Only if positions are the frame's: the axes of its world, and where a section lies on the third.
+    # Set only if positions are in the frame's world: the world's axis for each of the mask's, and
+    # the coordinate of a section along the third.
     world_axes: tuple[int, ...] | None = None
     level: float = 0.0
 
@@ -131,21 +135,24 @@ class Placement:
         return tuple(axis for axis, flipped in enumerate(self.flipped) if flipped)
 
     def take(self, values: np.ndarray) -> np.ndarray:
-        """From the file's voxels to the mask's."""
+        """Return values on the file's voxels on those of the mask."""
         if self.cut is not None:
             values = values.transpose(*self.axes, self.cut)[..., self.index].copy()
             return np.flip(values, self.flipped_axes)
         return np.flip(values.transpose(self.axes), self.flipped_axes)
 
     def put_back(self, values: np.ndarray) -> np.ndarray:
-        """From the mask's axes to the file's. A section stays one voxel thick."""
+        """Return values on the mask's axes on those of the file. A section stays one voxel thick."""
         values = np.flip(values, self.flipped_axes)
         if self.cut is None:
             return values.transpose(np.argsort(self.axes))
         return values[..., np.newaxis].transpose(np.argsort([*self.axes, self.cut]))
 
     def affine_of(self, spans: np.ndarray, counts: Sequence[int]) -> np.ndarray:
-        """For a grid that is put back. `spans` has its ends on each axis, in the mask's pixels."""
+        """Return the affine of a grid that has been put back.
+
+        For each axis of the mask, `spans` has the grid's two ends in pixels, and `counts` its cells.
+        """
         to_index = np.eye(4)
         for axis, flipped, (low, high), count in zip(
             self.axes, self.flipped, spans, counts, strict=True
@@ -157,7 +164,7 @@ class Placement:
         return self.frame.affine @ to_index
 
     def in_world(self, points: np.ndarray) -> np.ndarray:
-        """Points of a section, with their third coordinate if positions are the frame's."""
+        """Give points of a section their third coordinate, if positions are in the frame's world."""
         if self.world_axes is None or len(self.axes) == 3:
             return points
         placed = np.full((*points.shape[:-1], 3), self.level)
@@ -166,9 +173,10 @@ class Placement:
 
 
 def upright(towards: str | None) -> tuple[int, int, bool]:
-    """For a plane whose axes grow in these two directions: the axis to draw across, the one to draw
-    vertically, and whether that grows upwards. Superior is up, or else anterior. Rows of a picture
-    run down.
+    """Return how to draw a plane whose axes grow in these two directions.
+
+    That is the axis to draw across, the one to draw vertically, and whether that one grows upwards.
+    Superior is up, or else anterior. Without directions it is a picture, whose rows run down.
     """
     if towards is None:
         return 0, 1, False
@@ -177,7 +185,7 @@ def upright(towards: str | None) -> tuple[int, int, bool]:
 
 
 def as_picture(towards: str | None, section: np.ndarray, undo: bool = False) -> np.ndarray:
-    """A section of a volume by column and row, the way up that figures show it."""
+    """Return a section by column and row, the way up that figures show it; or with `undo`, the reverse."""
     across, _, upwards = upright(towards)
     if undo:
         section = section[:, ::-1] if upwards else section

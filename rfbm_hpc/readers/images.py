@@ -71,6 +71,7 @@ def size_text(shape: Sequence[int]) -> str:
 
 
 def check_size(shape: Sequence[int]) -> None:
+    """Refuse an image of this shape if it is empty, or too large for the limit or the memory."""
     voxels = math.prod(int(length) for length in shape)
     if voxels > MOST_VOXELS:
         raise ReadError(
@@ -87,7 +88,7 @@ def check_size(shape: Sequence[int]) -> None:
 
 
 def spatial(values: np.ndarray) -> np.ndarray:
-    """An array in the order x, y, z as a section or a volume of plain numbers."""
+    """Check that an array is a section or a volume of numbers, and drop further axes of length 1."""
     while values.ndim > 2 and values.shape[-1] == 1:
         values = values[..., 0]
     if values.ndim not in (2, 3):

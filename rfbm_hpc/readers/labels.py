@@ -15,7 +15,7 @@ _BLACK, _WHITE = 0x000000, 0xFFFFFF
 
 
 def _slabs(values: np.ndarray) -> Iterator[tuple[slice, ...]]:
-    """Parts that are compact in memory, for work that makes several wide copies."""
+    """Yield parts of an array that are compact in memory, for work that makes several wide copies."""
     axis = 0 if values.flags.c_contiguous else values.ndim - 1
     rows = max(2**20 * values.shape[axis] // max(values.size, 1), 1)
     for start in range(0, values.shape[axis], rows):
@@ -23,7 +23,10 @@ def _slabs(values: np.ndarray) -> Iterator[tuple[slice, ...]]:
 
 
 def restore_whole_numbers(image: Image, step: float = 0.0) -> None:
-    """Finds the labels in values such as 0.99998, which are left by storing them in `step`s."""
+    """Set the image's ids if its values are all nearly whole, such as 0.99998.
+
+    A NIfTI's scaling leaves such values, since it stores them as multiples of `step`.
+    """
     values, exact = image.values, True
     if values.dtype.kind != "f" or image.lossy or image.ids is not None:
         return
@@ -40,7 +43,7 @@ def restore_whole_numbers(image: Image, step: float = 0.0) -> None:
 
 
 def distinct(labels: np.ndarray) -> np.ndarray:
-    """The finite values. Labels fill areas, so only the first of each run is sorted."""
+    """Return the finite values in order. Labels fill areas, so only the first of each run is sorted."""
     found = [np.empty(0, labels.dtype)]
     for part in _slabs(labels):
         flat = labels[part].ravel("K")
@@ -50,14 +53,17 @@ def distinct(labels: np.ndarray) -> np.ndarray:
 
 
 def as_stored(ids: Iterable[int], dtype: np.dtype) -> np.ndarray:
-    """Ids above 2^24 were rounded when they were saved as single-precision numbers."""
+    """Return ids as an image of this type holds them: single precision rounds those above 2^24."""
     wide = np.array(list(ids), np.int64)
     with np.errstate(over="ignore"):
         return wide.astype(dtype) if dtype.kind == "f" and dtype.itemsize == 4 else wide
 
 
 def true_ids(present: np.ndarray, known: Iterable[int], strict: bool = True) -> list[int]:
-    """The id that each of an image's values stands for. If `strict`, there must be only one."""
+    """Return the id among the `known` that each of an image's `present` values stands for.
+
+    If `strict`, a value that fits several ids is refused.
+    """
     ids, fits = sorted(set(known)), dict[float, list[int]]()
     for number, stored in zip(ids, as_stored(ids, present.dtype).tolist(), strict=True):
         fits.setdefault(stored, []).append(number)
@@ -124,6 +130,7 @@ def _ids_of_colours(colours: np.ndarray, ontology: Ontology) -> np.ndarray:
 
 
 def among(labels: np.ndarray, ids: set[int]) -> np.ndarray:
+    """Return which pixels have one of these ids."""
     wanted, found = as_stored(sorted(ids), labels.dtype), np.empty_like(labels, bool)
     for part in _slabs(labels):
         found[part] = np.isin(labels[part], wanted)
@@ -131,13 +138,25 @@ def among(labels: np.ndarray, ids: set[int]) -> np.ndarray:
 
 
 def absent(families: dict[int | str, set[int]], labels: np.ndarray) -> str:
-    """The names of the families that have no member among the labels."""
+    """Return the names of the families of ids that no pixel has, as a text."""
     found = distinct(labels)
     return ", ".join(str(name) for name, ids in families.items() if not among(found, ids).any())
 
 
 def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[str]) -> np.ndarray:
-    """Adds to `notes` each choice that was made for the user."""
+    """Return which pixels are tissue, where the deck names no labels.
+
+    Parameters
+    ----------
+    image : Image
+        Its transparent pixels, and those that are not finite, are outside.
+    dark : bool
+        Whether the tissue is at or below the threshold, and not above it.
+    threshold : float or None
+        Without it all labels but 0 are tissue, and a picture is cut at the middle of its range.
+    notes : list of str
+        Each choice that is made for the user is appended to it.
+    """
     if threshold is None and image.page_is_zero and not dark:
         notes += [
             "is read as a label image: all but index 0 of its palette is tissue; if it is a "
@@ -170,6 +189,7 @@ def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[s
 def _by_value(
     image: Image, dark: bool, threshold: float | None, notes: list[str], counted: np.ndarray | None
 ) -> np.ndarray:
+    """Choose tissue by value. Only the pixels that are `counted` decide the default threshold."""
     seen = image.values if counted is None else image.values[counted]
     values, low, high = image.values, seen.min(), seen.max()
     if threshold is None and low == high:
@@ -196,7 +216,10 @@ def _by_value(
 
 
 def _holds_labels(image: Image, between: np.ndarray, high: float) -> bool:
-    """Labels fill areas, while the greys of a smoothed edge differ from their neighbours."""
+    """Return whether the values `between` the extremes are labels, and not the greys of an edge.
+
+    Labels fill areas, while the greys of a smoothed edge differ from their neighbours.
+    """
     values = image.values
     if image.lossy or (values.dtype.kind == "f" and (values[between] % 1).any()):
         return False
@@ -210,7 +233,10 @@ def _holds_labels(image: Image, between: np.ndarray, high: float) -> bool:
 
 
 def _only_transparency_marks(image: Image, opaque: np.ndarray) -> bool:
-    """True of one colour, and of a micrograph that was cut out; not of a drawing in two tones."""
+    """Return whether the opaque part is all tissue: one colour, or a micrograph that was cut out.
+
+    That is not so for a drawing in two tones.
+    """
     paint = image.values[opaque]
     low, high = paint.min(), paint.max()
     if float(high) - float(low) < float(high) / 10 or low == high:

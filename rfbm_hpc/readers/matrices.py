@@ -26,6 +26,7 @@ _NARROW = 12  # columns; hardly a picture has so few, and hardly a table of quan
 
 
 def read_npy(content: bytes, reading: Reading) -> Image:
+    """Read a NumPy array, whose axes are page, row and column, and then perhaps channel."""
     stream, npy = io.BytesIO(content), np.lib.format
     first = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)

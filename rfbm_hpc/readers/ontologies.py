@@ -31,6 +31,7 @@ class Ontology:
     colours: dict[int, int] = field(default_factory=dict)  # as 0xRRGGBB
 
     def id_of(self, label: int | str) -> int:
+        """Return the id of a label, which is an id or an acronym."""
         if isinstance(label, int):
             return label
         if not self.acronyms:
@@ -50,7 +51,7 @@ class Ontology:
         raise ReadError(f'has "{label}", which is not in the ontology; {hint}')
 
     def family(self, label: int | str) -> set[int]:
-        """The label's id and those of all its descendants."""
+        """Return the label's id and those of all its descendants."""
         found, waiting = set(), [self.id_of(label)]
         while waiting:
             found.add(parent := waiting.pop())
@@ -58,7 +59,7 @@ class Ontology:
         return found
 
     def gaps(self, ids: list[int]) -> list[str]:
-        """Sentences about those of an image's labels that no name of the whole would include."""
+        """Return warnings about those of an image's labels that the root's name would not include."""
         known, found = set(self.acronyms), []
         if lacking := [n for n in ids if n and n not in known]:
             found.append(f"has labels that the ontology lacks: {_listed(lacking)}")
@@ -128,7 +129,7 @@ def read_ontology(content: bytes) -> Ontology:
 
 
 def _whole(cell: str) -> int | None:
-    """Pandas writes 997.0 in a column with a gap. 1.000 may mean a thousand, and is refused."""
+    """Return an id. pandas writes 997.0 in a column with a gap, but 1.000 may mean a thousand."""
     match = re.fullmatch(r"\+?(\d{1,18})(?:[.,]0{1,2})?", cell)
     return int(match[1]) if match else None
 

@@ -229,7 +229,7 @@ def _selection(content: bytes, member: str = "") -> Outline:
 
 
 def _box(roi: Any, oval: bool) -> np.ndarray:
-    """A rectangle, whose corners may be rounded as far as an oval."""
+    """Return the ring of a rectangle, whose corners may be rounded as far as an oval."""
     low, sides = np.array(
         [[roi.left, roi.top], [roi.right - roi.left, roi.bottom - roi.top]], float
     )
@@ -247,8 +247,9 @@ def _box(roi: Any, oval: bool) -> np.ndarray:
 
 
 def _path(numbers: list[float]) -> list[np.ndarray]:
-    """Java's segments: 0 moves, 1 is a line, 2 and 3 are Bézier curves, 4 closes. roifile lacks the
-    curves, which any composite of an oval has.
+    """Return the rings of a composite selection, whose curves roifile does not read.
+
+    It is a list of Java's segments: 0 moves, 1 is a line, 2 and 3 are Bézier curves, and 4 closes.
     """
     rings: list[list[np.ndarray]] = []
     at = 0
@@ -270,7 +271,7 @@ def _path(numbers: list[float]) -> list[np.ndarray]:
 
 
 def _spline(knots: np.ndarray) -> np.ndarray:
-    """Only the knots are stored. ImageJ spaces them by the square root of their distances."""
+    """Return the closed curve through these knots, which ImageJ spaces by the root of their distances."""
     from scipy.interpolate import CubicSpline
 
     knots = knots[(knots != np.roll(knots, 1, axis=0)).any(axis=1)]

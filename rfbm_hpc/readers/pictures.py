@@ -101,8 +101,10 @@ def _from_palette(indices: np.ndarray, palette: np.ndarray) -> Image:
 
 
 def _first_is_the_page(indices: np.ndarray, palette: np.ndarray, colour: bool) -> bool:
-    """QuPath gives the background index 0 and any colour, mostly white. But programs that shrink
-    a picture order its palette as they like, so the border has a say.
+    """Return whether index 0 of the palette is the background.
+
+    QuPath gives the background index 0 and any colour, mostly white. But programs that shrink a
+    picture order its palette as they like, so the image's border has a say.
     """
     faces = [indices.take(end, axis).ravel() for axis in (0, 1) for end in (0, -1)]
     shares = np.bincount(np.concatenate(faces), minlength=2) / sum(map(len, faces))
@@ -115,6 +117,7 @@ def _first_is_the_page(indices: np.ndarray, palette: np.ndarray, colour: bool) -
 
 
 def _brightness(channels: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the brightness of colours on the last axis, and whether any of them is not grey."""
     if (channels == channels[..., :1]).all():
         return channels[..., 0].copy(), False
     luma = sum(np.float32(weight) * channels[..., n] for n, weight in enumerate((299, 587, 114)))
@@ -197,6 +200,7 @@ def _axis_to_choose_along(axes: str, shape: tuple[int, ...], reading: Reading) -
 
 
 def _interpreted(pixels: np.ndarray, axes: str, page: Any, reading: Reading) -> Image:
+    """Turn a TIFF's array, whose axes tifffile names by `axes`, into an image by its colour model."""
     model = page.photometric.name
     if model not in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "MASK", "YCBCR"):
         raise ReadError(f"has the colour model {model}; save it as grey or RGB")

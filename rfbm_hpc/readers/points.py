@@ -106,10 +106,10 @@ def _parts(
     filled = [cell for cell in rows[0].cells if cell]
     if not above and not declared and filled == list(map(str, range(len(filled)))):
         if rows[0].cells[0]:
-            names = table.separator.join(AXIS_NAMES[: len(filled)]).replace("\t", " ")
+            example = table.separator.join(AXIS_NAMES[: len(filled)]).replace("\t", " ")
             raise ReadError(
                 f"has {','.join(filled)[:30]} in line {rows[0].line}, which may be a point or the "
-                f"column numbers that pandas writes; put a line of names such as {names} above it, "
+                f"column numbers that pandas writes; put a line of names such as {example} above it, "
                 f"or in its place"
             )
         above.append(rows.pop(0))  # pandas leaves the corner above its index empty

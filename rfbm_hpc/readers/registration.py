@@ -11,10 +11,10 @@ from rfbm_hpc.readers.units import NANOMETRES
 def in_order_of(
     placement: Placement, image: Image, values: np.ndarray, plane: list[int] | None = None
 ) -> np.ndarray:
-    """Values on the image's pixels, turned to the mask's axes and cut to its section.
+    """Return `values`, which are on the image's pixels, on the mask's axes and cut to its section.
 
-    An image with a frame goes by that, if the mask does. Otherwise it is stored like the mask's
-    file, or is a picture of the section, or of the volume as seen in the `plane` of two of its axes.
+    An image with a frame goes by that, if the mask does. Otherwise it is stored like the mask's file,
+    or is a picture of the section, or of the volume as seen in the `plane` of two of its axes.
     """
     if plane and len(plane) == 2:
         towards = placement.towards and "".join(placement.towards[axis] for axis in plane)
@@ -29,6 +29,7 @@ def in_order_of(
 
 
 def _by_frames(placement: Placement, image: Image, values: np.ndarray) -> np.ndarray:
+    """Match the two files' axes through their worlds. They must cover the same part of space."""
     assert image.frame
     unit = image.unit or image.usual_unit or placement.frame_unit
     ours = to_ras(placement.frame.towards) @ placement.frame.affine

@@ -8,7 +8,7 @@ _PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "": ""}
 
 
 def unit_name(text: str) -> str | None:
-    """A key of NANOMETRES, or None if the text is no unit of length."""
+    """Return the key of NANOMETRES that the text spells, or None if it is no unit of length."""
     word = re.sub(r"µ|μ|\\u00b5", "u", text.strip().strip('"').lower())
     if match := re.fullmatch(r"(nano|micro|milli|centi|)met(?:er|re)s?", word):
         return _PREFIXES[match[1]] + "m"
@@ -24,7 +24,7 @@ def converted(length: float, unit: str | None, to: str | None) -> float:
 
 
 def rounded(value: float, digits: int) -> float:
-    """Drops what a file's number format, or a change of unit, has added to a round number."""
+    """Drop the digits that a file's number format, or a change of unit, adds to a round number."""
     return float(f"{value:.{digits}g}")
 
 

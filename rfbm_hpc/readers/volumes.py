@@ -20,6 +20,7 @@ def is_nifti(start: bytes) -> bool:
 
 
 def read_nifti(content: bytes, reading: Reading) -> Image:
+    """Read NIfTI-1 or NIfTI-2, which may be gzipped."""
     import nibabel
 
     stream: Any = io.BytesIO(content)
@@ -80,6 +81,7 @@ def _rows(affine: np.ndarray) -> Rows:
 
 
 def read_nrrd(content: bytes, reading: Reading) -> Image:
+    """Read an NRRD. The layers of a segmentation are joined, unless `channel` takes one."""
     import nrrd
 
     stream = io.BytesIO(content)
@@ -119,7 +121,7 @@ def _is_spatial(header: dict[str, Any], axis: int) -> bool:
 
 
 def _segments(header: dict[str, Any]) -> list[tuple[int, int, str]]:
-    """The layer, value and name of each. Older files have a layer each, and do not say so."""
+    """Return the layer, value and name of each of Slicer's segments. Older files have a layer each."""
     numbers = itertools.takewhile(lambda n: f"Segment{n}_ID" in header, itertools.count())
     return [
         (
@@ -132,7 +134,7 @@ def _segments(header: dict[str, Any]) -> list[tuple[int, int, str]]:
 
 
 def _joined_segments(layers: np.ndarray, segments: list[tuple[int, int, str]]) -> Image:
-    """Slicer puts segments that overlap in layers, and each layer may use the same values."""
+    """Join Slicer's layers, in which it keeps segments that overlap. Layers may use the same values."""
     ids = [value for _, value, _ in segments]
     if renumbered := len(set(ids)) < len(ids):
         ids = list(range(1, len(ids) + 1))

@@ -1,1 +1,5 @@
-"""The shape that an image or a volume draws. `anatomy` reads the files."""
+"""The mask: tissue that is drawn in an image or a volume.
+
+`keys` holds its deck table. `reading` and `calibration` turn those keys and the decoded files into
+`Pixels`, from which the compiled `MaskShape` is made. `domain.Mask` joins them all.
+"""

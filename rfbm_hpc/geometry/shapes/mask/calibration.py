@@ -17,12 +17,18 @@ _ALLEN_BOX = (13200, 8000, 11400)  # µm, of its volumes as the Allen Institute 
 
 
 class Calibration(NamedTuple):
+    """The side of a pixel and the mask's lowest corner, in the deck's unit, and its place in its file."""
+
     pixel: tuple[float, ...]
     low: tuple[float, ...]  # the corner where every coordinate is least
     placement: Placement
 
 
 def calibrated(keys: MaskKeys, image: Image, notes: list[str]) -> Calibration:
+    """Work out where the image's pixels lie in the deck's coordinates.
+
+    Warnings about the file, such as an origin that goes unused, are appended to `notes`.
+    """
     _check_keys(keys, image)
     if keys.frame or image.drawn:
         return _in_the_files_frame(keys, image, notes)
@@ -40,7 +46,7 @@ def calibrated(keys: MaskKeys, image: Image, notes: list[str]) -> Calibration:
     unit = (keys.file_unit or image.unit) if frame else keys.unit
     index = 0 if cut is None else _checked_index(keys, shape[cut])
     placement = Placement(
-        shape, frame or plain_frame(sides), unit, axes, (False,) * len(axes), index
+        shape, frame or _plain_frame(sides), unit, axes, (False,) * len(axes), index
     )
     return Calibration(tuple(sides[axis] for axis in axes), (0.0,) * len(axes), placement)
 
@@ -62,17 +68,19 @@ def _check_keys(keys: MaskKeys, image: Image) -> None:
 
 
 def _usable_frame(keys: MaskKeys, image: Image) -> Frame | None:
+    """Return the file's frame with the deck's `orientation`, or None if it has no sound one."""
     if image.frame is None or not image.frame.is_sound:
         return None
     return replace(image.frame, towards=keys.orientation or image.frame.towards)
 
 
-def plain_frame(sides: tuple[float, ...], towards: str | None = None) -> Frame:
+def _plain_frame(sides: tuple[float, ...], towards: str | None = None) -> Frame:
+    """Return the frame whose axes are the file's own, from the corner of its first voxel."""
     return Frame.of(np.diag(sides), np.divide(sides, 2).tolist(), towards)
 
 
 def _cut_axis(keys: MaskKeys, along: list[int]) -> int | None:
-    """The file's axis that the deck slices. `along` has the deck's axis for each of the file's."""
+    """Return the file's axis that the deck slices. `along` has the deck's axis for each of the file's."""
     if keys.slice is None:
         return None
     if len(along) == 2:
@@ -83,7 +91,10 @@ def _cut_axis(keys: MaskKeys, along: list[int]) -> int | None:
 
 
 def _checked_index(keys: MaskKeys, length: int, first: float = 0, step: float = 1) -> int:
-    """`first` is the position of the first voxel's centre, and `step` may be negative."""
+    """Return the index of the deck's section among the `length` that the file has.
+
+    `first` is the position of the first section's centre, and `step` may be negative.
+    """
     assert keys.slice
     if keys.slice.index is not None:
         if keys.slice.index >= length:
@@ -98,6 +109,7 @@ def _checked_index(keys: MaskKeys, length: int, first: float = 0, step: float = 
 
 
 def _in_the_files_frame(keys: MaskKeys, image: Image, notes: list[str]) -> Calibration:
+    """Order and flip the file's axes so that they run along those of its world."""
     shape, frame, unit = image.values.shape, _usable_frame(keys, image), keys.unit
     if image.frame and not frame:
         raise BadKeyError("frame", f"{keys.file} has a frame without a volume; remove `frame`")
@@ -114,8 +126,8 @@ def _in_the_files_frame(keys: MaskKeys, image: Image, notes: list[str]) -> Calib
     assert sides
     if frame and not image.drawn:
         unit = keys.file_unit or image.unit or image.usual_unit or keys.unit
-        notes += _doubts(keys, image, frame)
-    frame = frame or plain_frame(sides, keys.orientation)
+        notes += _notes_on_directions(keys, image, frame)
+    frame = frame or _plain_frame(sides, keys.orientation)
     first = [converted(rounded(x, 7), unit, keys.unit) for x in frame.affine[:3, 3]]
     steps = [math.copysign(side, frame.affine[along[a], a]) for a, side in enumerate(sides)]
     index = 0 if cut is None else _checked_index(keys, shape[cut], first[along[cut]], steps[cut])
@@ -135,7 +147,7 @@ def _in_the_files_frame(keys: MaskKeys, image: Image, notes: list[str]) -> Calib
     return Calibration(tuple(sides[axis] for axis in axes), low, placement)
 
 
-def _doubts(keys: MaskKeys, image: Image, frame: Frame) -> list[str]:
+def _notes_on_directions(keys: MaskKeys, image: Image, frame: Frame) -> list[str]:
     if frame.towards is None:
         return ["does not say which way its axes point; set `orientation` to turn figures upright"]
     box = np.multiply(image.values.shape, image.spacing or 0).tolist()
@@ -150,7 +162,11 @@ def _doubts(keys: MaskKeys, image: Image, frame: Frame) -> list[str]:
 def _sides(
     keys: MaskKeys, image: Image, axes: tuple[int, ...], notes: list[str]
 ) -> tuple[float, ...]:
-    """For each axis of the file. One that is sliced need not be known, and is then like another."""
+    """Return a voxel's side along each axis of the file, in the deck's unit.
+
+    `axes` are those that the mask keeps. The side along a sliced axis need not be known, and is then
+    taken to be like another.
+    """
     ndim, given = image.values.ndim, keys.pixel_size
     if isinstance(given, str):
         known = _from_file(keys, image, axes, notes)
@@ -186,6 +202,7 @@ def _sides(
 def _from_file(
     keys: MaskKeys, image: Image, axes: tuple[int, ...], notes: list[str]
 ) -> dict[int, float]:
+    """Return the sides that the file declares, by its axis and in the deck's unit."""
     key = "frame" if keys.frame else "pixel_size"
     cure = f"{'remove it, and ' * bool(keys.frame)}give pixel_size in {keys.unit} as a number"
     if image.spacing is None:

@@ -1,4 +1,4 @@
-"""Tissue drawn in an image or a volume."""
+"""The mask as a domain: what the rest of the program asks of tissue that an image draws."""
 
 import dataclasses
 import json
@@ -11,8 +11,8 @@ from pydantic import PrivateAttr, TypeAdapter
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
-from rfbm_hpc.geometry.shapes.mask import pixels as mask_report
 from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys, blaming
+from rfbm_hpc.geometry.shapes.mask.pieces import border_share
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, outline_of
 from rfbm_hpc.geometry.shapes.mask.reading import aligned, load_image, load_pixels, read_file
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes, wall_volumes
@@ -38,6 +38,8 @@ def _from_json(kind: type[Record], dataset: Any) -> Record:
 
 
 class Mask(MaskKeys, Domain):
+    """Tissue drawn in an image or a volume. Its walls are `outer` and, if it has holes, `inner`."""
+
     starts_uniformly: ClassVar[bool] = True
     arbitrary_origin: ClassVar[bool] = True
     is_image: ClassVar[bool] = True
@@ -59,7 +61,7 @@ class Mask(MaskKeys, Domain):
             return self.restored_with_labels(inputs.stored)
         copy = self.model_copy()
         pixels = copy._pixels = load_pixels(self, inputs)
-        copy._towards = pixels.placement and pixels.placement.towards
+        copy._towards = pixels.placement.towards if pixels.placement else None
         inputs.describe(self.file, copy.description, pixels.adjustments)
         if self.ontology:
             inputs.describe(self.ontology, f"{len(pixels.ontology.acronyms):,} structures")
@@ -128,6 +130,7 @@ class Mask(MaskKeys, Domain):
         return found, ontology
 
     def note(self, name: str, sentences: list[str]) -> None:
+        """Add warnings about the second image `name`, each a sentence without its subject."""
         self._notes = tuple(dict.fromkeys([*self._notes, *(f"{name} {s}" for s in sentences)]))
 
     @property
@@ -143,13 +146,13 @@ class Mask(MaskKeys, Domain):
 
     @property
     def bounds(self) -> np.ndarray:
-        """Of the whole image, so that what is drawn in them overlays it."""
+        """The ends of the whole image, so that a grid which fills them overlays it."""
         sides = np.multiply(self.pixels.tissue.shape, self.pixels.pixel)
         return np.column_stack([self.pixels.low, self.pixels.low + sides])
 
     @property
     def _sides(self) -> np.ndarray:
-        """Of the box around the tissue."""
+        """The sides of the box around the tissue."""
         return np.diff(self.pixels.extent)[:, 0] * self.pixels.pixel
 
     @property
@@ -176,7 +179,7 @@ class Mask(MaskKeys, Domain):
         return self.pixels.edges(axis)
 
     def outline(self) -> list[np.ndarray]:
-        """Of a volume, those of its three middle sections."""
+        """Return the lines around the tissue; for a volume, those of its three middle sections."""
         tissue, pixel, low = self.pixels.tissue, self.pixels.pixel, self.pixels.low
         if self.ndim == 2:
             return [line * pixel + low for line in outline_of(tissue)]
@@ -203,7 +206,7 @@ class Mask(MaskKeys, Domain):
         return sum(array.nbytes for array in arrays if array is not None) + pixels.distance_bytes
 
     def coarser(self, most: int) -> "Mask":
-        """The same tissue in about `most` pixels or fewer, with no labels."""
+        """Return the same tissue in about `most` pixels or fewer, with no labels, for a quick trial."""
         pixels, copy = self.pixels, self.model_copy()
         every = math.ceil((pixels.tissue.size / most) ** (1 / self.ndim))
         # Through a pixel of tissue, so that some is left.
@@ -222,13 +225,13 @@ class Mask(MaskKeys, Domain):
             "corner": np.array(pixels.low),
             "towards": np.array(list(self._towards), "S1") if self._towards else None,
             "labels": pixels.labels,
-            "placement_json": pixels.placement and as_json(pixels.placement),
+            "placement_json": as_json(pixels.placement) if pixels.placement else None,
             "ontology_json": as_json(pixels.ontology),
         }
         return {f"mask/{name}": values for name, values in kept.items() if values is not None}
 
     def restored(self, datasets: Any) -> "Mask":
-        """Its tissue alone, which is all that figures and fits need."""
+        """Return the mask with the tissue that a result keeps, which is all that figures and fits need."""
         pixel, low, towards = (
             tuple(datasets[path][()].tolist()) if path in datasets else ()
             for path in ("mask/pixel_size", "mask/corner", "mask/towards")
@@ -261,7 +264,7 @@ class Mask(MaskKeys, Domain):
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         pixels, unit = self.pixels, f" {self.unit}" if self.unit else ""
         found = list(pixels.notes)
-        border = mask_report.border_share(pixels.tissue)
+        border = border_share(pixels.tissue)
         if border > 0.9 and pixels.count < pixels.tissue.size and self.labels is None:
             other = "dark" if self.tone == "bright" else "bright"
             found.append(

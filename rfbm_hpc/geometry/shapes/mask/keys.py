@@ -1,4 +1,4 @@
-"""The keys of a mask's [domain] table."""
+"""The keys of a mask's [domain] table, and the types of key that other tables share with it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -81,6 +81,7 @@ Unit = Annotated[str, BeforeValidator(_unit)]
 
 @contextlib.contextmanager
 def blaming(key: str) -> Iterator[None]:
+    """Report a file that cannot be read, or does not fit in memory, as a fault of the deck's `key`."""
     try:
         yield
     except ReadError as error:
@@ -92,9 +93,14 @@ def blaming(key: str) -> Iterator[None]:
 
 
 class Slice(Table):
+    """One section of a volume. The two other axes, in order, become x and y."""
+
     axis: Annotated[int, BeforeValidator(axis_number)]
+    """The axis that the section cuts across: "x", "y" or "z"."""
     index: Annotated[int, count(0, 2**31)] | None = None
+    """The section's index in the file along that axis, from 0. Give this or `position`."""
     position: Number | None = None
+    """The section's coordinate along that axis, in the deck's unit. It needs `frame = "file"`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -106,19 +112,51 @@ class Slice(Table):
 
 class MaskKeys(Table):
     file: Text
+    """The image or volume, relative to the deck; or the folder or zip of contours or of a
+    BrainGlobe atlas.
+    """
     pixel_size: Annotated[tuple[float, ...] | str, BeforeValidator(_pixel_size)] = (1.0,)
+    """The side of a pixel in the deck's unit: one number, one for each axis, or "file" for the
+    file's calibration. "file" needs `unit`, and `noise.sigma` or `noise.K`.
+    """
     unit: Unit | None = None
+    """The unit of every length in the deck, `sigma` too: nm, um, mm, cm, m or inch. Without it
+    lengths have no unit, and by default count pixels.
+    """
     file_unit: Unit | None = None
+    """The unit of the file's calibration, where it names none or a wrong one. Without it the file's
+    own is used.
+    """
     channel: Channel | None = None
+    """Which channel, time frame or layer, from 0. It is needed if the file has several."""
     tone: Annotated[str, keyword("bright", "dark")] = Field("bright", alias="inside")
+    """Whether the tissue is "bright" or "dark"."""
     threshold: Number | None = None
+    """Bright tissue is above this value, and dark tissue at or below it. Without it every label but
+    0 is tissue, and a picture is cut at the middle of its range.
+    """
     labels: Labels | None = None
+    """The labels that are tissue, by id or by acronym. Without it all but 0 are."""
     exclude_labels: Labels | None = None
+    """The labels that are not tissue, by id or by acronym."""
     ontology: Text | None = None
+    """A file with the tree of structures. Labels may then be acronyms, and include their
+    descendants. Without it, the names that the image or atlas brings are used.
+    """
     slice: Slice | None = None
+    """One section of a volume, as in `{axis = "z", index = 200}`. Without it the whole volume is
+    walked.
+    """
     frame: Annotated[str, keyword("file")] | None = None
+    """With "file", positions are the file's world coordinates, converted to `unit`. Without it they
+    go along the file's own axes, from the corner of its first voxel.
+    """
     orientation: Annotated[str, BeforeValidator(_orientation)] | None = None
+    """Where x, y and z grow to, as in "RAS", for a file that does not say or is wrong. It turns
+    figures and exports, and moves no coordinate. Without it the file's own is used.
+    """
     section_spacing: Positive | None = None
+    """The distance between the sections of a stack of contours, in the deck's unit. Without it, 12."""
 
     @model_validator(mode="before")
     @classmethod

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.shapes.mask.distance_field import fill_distances, with_a_corner
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Label, blaming
-from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, fill_distances, with_a_corner
+from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
 from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, TOUCHING
 from rfbm_hpc.geometry.shapes.mask.volumes import wall_volumes
 from rfbm_hpc.readers.labels import absent, among
@@ -20,13 +21,17 @@ WALL = 1  # the labels are the one hole of a world without an outside
 
 @dataclass(eq=False)
 class Surroundings:
-    """It answers for that wall as a domain does. Distances go straight, also through gaps."""
+    """The border of some labels, with those methods of a domain that a distance from a wall needs.
+
+    Distances go straight, also through gaps in the tissue.
+    """
 
     pixels: Pixels
     ids: set[int]
 
     @classmethod
     def of(cls, mask: Mask, labels: tuple[Label, ...]) -> "Surroundings":
+        """Return the border of these labels and their descendants, or refuse them under `labels`."""
         if (image := mask.pixels.labels) is None:
             raise BadKeyError("labels", f"needs a label image, and {mask.file} is a picture")
         with blaming("labels"):
@@ -44,7 +49,7 @@ class Surroundings:
 
     @functools.cached_property
     def is_wall(self) -> bool:
-        """Otherwise particles enter the labels, where distances are negative."""
+        """Whether none of the labels is tissue. Otherwise particles enter them, at negative distances."""
         return not (self._chosen() & self.pixels.tissue).any()
 
     @functools.cached_property

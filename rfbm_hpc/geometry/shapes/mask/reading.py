@@ -36,7 +36,8 @@ def load_image(keys: MaskKeys, inputs: Inputs, key: str, name: str, channel: int
         reading = Reading(channel, voxel, keys.section_spacing)
     identity = (inputs.digests[name], reading)
     with blaming(key):
-        _images[identity] = _images.pop(identity, None) or read_image(content, reading)
+        known = identity in _images
+        _images[identity] = _images.pop(identity) if known else read_image(content, reading)
     if len(_images) > _MOST_IMAGES:
         del _images[next(iter(_images))]
     return _images[identity]
@@ -93,6 +94,7 @@ def _interpreted(keys: MaskKeys, image: Image, ontology: Ontology) -> Pixels:
 def _tissue(
     keys: MaskKeys, image: Image, labels: np.ndarray | None, ontology: Ontology, notes: list[str]
 ) -> np.ndarray:
+    """Return which of the file's pixels are tissue: by the deck's labels, or else by their values."""
     chosen = {}
     for key in keys.given("labels", "exclude_labels"):
         if labels is None:
@@ -118,7 +120,7 @@ def _takes_all_labels(keys: MaskKeys) -> bool:
 
 
 def aligned(pixels: Pixels, key: str, image: Image, values: np.ndarray) -> np.ndarray:
-    """What was seen in another file, on the mask's pixels."""
+    """Return `values`, which are on the pixels of a second image, on the mask's pixels."""
     assert pixels.placement
     with blaming(key):
         values = in_order_of(pixels.placement, image, values)

@@ -1,4 +1,4 @@
-"""The volume of tissue behind the bins of a histogram."""
+"""The volume of tissue in each bin of a histogram, by which its counts become a density."""
 
 import functools
 import math
@@ -13,9 +13,11 @@ _POINTS, _CHUNK = 2**20, 2**16
 
 
 class BoxVolumes:
-    """Exact, and worked out for a slice of the first axis at a time: an atlas's would be large.
+    """The exact volumes of a grid's cells. Indexing it with a slice of the first axis computes them.
 
-    `edges` has those of each axis, with the axes that are kept first. The others have one bin.
+    Those of a whole atlas would be too large to hold. `edges` has the edges of every axis. Its first
+    `kept` axes are the grid's, and each other one has a single bin. If not `clipped`, a cell counts
+    whole, whether it is tissue or not.
     """
 
     def __init__(
@@ -39,7 +41,7 @@ class BoxVolumes:
 
 
 def rebinned(values: np.ndarray, axis: int, edges: np.ndarray) -> np.ndarray:
-    """Integrate along an axis between edges that are given in pixels."""
+    """Integrate `values` along an axis, between `edges` that are given in pixels."""
     values = np.moveaxis(values, axis, 0)
     edges = np.where(np.abs(edges - edges.round()) < 1e-9, edges.round(), edges).clip(
         0, len(values)
@@ -64,11 +66,24 @@ def wall_volumes(
     clipped: bool,
     other: tuple[Shape, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Between distances from a wall, by quadrature of the very distance that samples are binned by.
+    """Return the volume between each two distances from a wall.
 
-    Log bins need many points close to the wall. So pixels at the wall get a set of their own, drawn
-    towards their sides, and the rest are taken in shells of growing width. `other` is the
-    geometry and the field of distances of a wall that is not the mask's own.
+    The quadrature uses the very distance that samples are binned by. Logarithmic bins need many points
+    close to the wall. So the pixels at the wall get points of their own, crowded towards their sides,
+    and the rest are taken in shells of growing width.
+
+    Parameters
+    ----------
+    pixels : Pixels
+        The mask.
+    wall : int or None
+        The wall's number, or None for the nearest.
+    edges : ndarray, shape (bins + 1,)
+        Distances from the wall, which are negative beyond it.
+    clipped : bool
+        Whether only tissue counts. With soft walls it is False.
+    other : tuple, optional
+        The compiled shape and the field of distances of a wall that is not the mask's own.
     """
     ndim, pixel = pixels.tissue.ndim, np.array(pixels.pixel)
     outward = max(-edges[0], 0.0) * (not clipped or other is not None)
@@ -98,7 +113,7 @@ def wall_volumes(
             total = min(total, 2**12 * int(count))
             for first in range(0, total, _CHUNK):
                 numbers = np.arange(first, min(first + _CHUNK, total))
-                shares, weights = _even(numbers, ndim), np.ones(len(numbers))
+                shares, weights = _kronecker_points(numbers, ndim), np.ones(len(numbers))
                 if reach == diagonal:
                     shares, weights = _towards_sides(shares)
                     numbers = np.tile(numbers, ndim)
@@ -107,8 +122,8 @@ def wall_volumes(
         reach *= 4
     if not clipped:
         sides = pixel * pixels.tissue.shape
-        for low, high in _around(-pixel, sides + pixel, outward if wall < 1 else max(widths)):
-            shares = _even(np.arange(_POINTS // 32), ndim)
+        for low, high in _boxes_around(-pixel, sides + pixel, outward if wall < 1 else max(widths)):
+            shares = _kronecker_points(np.arange(_POINTS // 32), ndim)
             add(pixels.low + low + shares * (high - low), (high - low).prod() / len(shares))
     return volumes
 
@@ -117,14 +132,14 @@ def _nearer_than(fields: np.ndarray, window: tuple[slice, ...], reach: float) ->
     return np.logical_or.reduce([(f[window] < reach) & (f[window] > -reach) for f in fields])
 
 
-def _even(numbers: np.ndarray, ndim: int) -> np.ndarray:
-    """Points of the Kronecker sequence of the generalised golden ratio, in the unit cube."""
+def _kronecker_points(numbers: np.ndarray, ndim: int) -> np.ndarray:
+    """Return evenly spread points in the unit cube, from the generalised golden ratio."""
     ratio = {2: 1.324717957244746, 3: 1.2207440846057596}[ndim]
     return (0.5 + np.outer(numbers, np.cumprod([1 / ratio] * ndim))) % 1
 
 
 def _towards_sides(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point once for each axis, crowded along it at 0 and 1 as t³; and weights to undo that."""
+    """Crowd each point towards 0 and 1 as t³, once along each axis. Return weights that undo that too."""
     ndim = t.shape[1]
     crowded = np.where(t < 0.5, 4 * t * t * t, 1 - 4 * (1 - t) * (1 - t) * (1 - t))
     points = np.where(np.eye(ndim, dtype=bool)[:, np.newaxis], crowded, t).reshape(-1, ndim)
@@ -132,8 +147,10 @@ def _towards_sides(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points, 1 / densities.sum(axis=1)
 
 
-def _around(low: np.ndarray, high: np.ndarray, width: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Boxes that tile a frame of this width around a box."""
+def _boxes_around(
+    low: np.ndarray, high: np.ndarray, width: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the lowest and highest corners of boxes that tile a frame of this width around a box."""
     boxes, low, high = [], low.copy(), high.copy()
     for axis, step in enumerate(width * np.eye(len(low))):
         along = np.arange(len(low)) == axis
