@@ -67,6 +67,8 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             per_step = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim
         hours = per_step * one.total_steps / 3600
         total += hours
+        for description in one.decoded.descriptions:
+            click.echo(f"  read             {description}")
         click.echo(f"  crossover time   {_crossover(one)}")
         click.echo(f"  memory per rank  {_memory(one, read, reading)}")
         click.echo(f"  file size        {bytes_text(advice.file_size(one))}")
@@ -121,7 +123,6 @@ def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]
 
     if not isinstance(case.domain, Mask):
         return
-    click.echo(f"  mask             {case.domain.description}")
     seen = str([case.settings[table] for table in ("domain", "start")])
     if seen not in previews and len(previews) < _MOST_PREVIEWS:
         try:

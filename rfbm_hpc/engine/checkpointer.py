@@ -109,6 +109,8 @@ class Checkpointer:
         with reporting_failure(output.draft):
             output.draft.unlink(missing_ok=True)  # a killed run may have left one
         output.check_room(checkpoint_size(case, self.provenance))
+        for description in case.decoded.descriptions:
+            self._reporter.say(f"read {description}")
         for warning in advice.warnings(case):
             self._reporter.warn(warning)
         for plan in case.plans.values():

@@ -11,7 +11,7 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain, Place, Shape
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Label, Labels
-from rfbm_hpc.geometry.shapes.mask.label_distance import WALL, Surroundings
+from rfbm_hpc.geometry.shapes.mask.label_distance import WALL, LabelBorder
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Law, Scene, View
@@ -66,10 +66,10 @@ class _Layers:
     scene: Scene
     wall: int | None
     edges: np.ndarray
-    labels: Surroundings | None = None  # If given, distances are from these labels instead.
+    labels: LabelBorder | None = None  # If given, distances are from these labels instead.
 
     @property
-    def _walls(self) -> Domain | Surroundings:
+    def _walls(self) -> Domain | LabelBorder:
         return self.labels or self.scene.domain
 
     @property
@@ -135,7 +135,7 @@ class WallDistance(LineHistogram):
         if self.labels and isinstance(domain, Mask):
             words = f"distance from {', '.join(map(str, self.labels))}"[:60]
             law = Law(place=Place(walls=1), straight=False)
-            at_wall = Surroundings.of(domain, self.labels).is_wall
+            at_wall = LabelBorder.of(domain, self.labels).is_wall
             return View(
                 form="profile",
                 along="distance",
@@ -173,7 +173,7 @@ class WallDistance(LineHistogram):
             raise BadKeyError(
                 "labels", "cannot go with obstacles, or with hard and soft walls mixed"
             )
-        around = Surroundings.of(scene.domain, labels)
+        around = LabelBorder.of(scene.domain, labels)
         layers = _Layers(scene, WALL, self._edges(scene, around.deepest(WALL)), around)
         return Bins.along("distance", layers.edges, layers.binner, layers.volumes, wall="labels")
 

@@ -20,7 +20,7 @@ WALL = 1  # the labels are the one hole of a world without an outside
 
 
 @dataclass(eq=False)
-class Surroundings:
+class LabelBorder:
     """The border of some labels, with those methods of a domain that a distance from a wall needs.
 
     Distances go straight, also through gaps in the tissue.
@@ -30,7 +30,7 @@ class Surroundings:
     ids: set[int]
 
     @classmethod
-    def of(cls, mask: Mask, labels: tuple[Label, ...]) -> "Surroundings":
+    def of(cls, mask: Mask, labels: tuple[Label, ...]) -> "LabelBorder":
         """Return the border of these labels and their descendants, or refuse them under `labels`."""
         if (image := mask.pixels.labels) is None:
             raise BadKeyError("labels", f"needs a label image, and {mask.file} is a picture")

@@ -1,4 +1,12 @@
-"""The compiled geometry of a mask: the union of its tissue pixels, each with its border."""
+"""The compiled geometry of a mask: the union of its tissue pixels, each with its border.
+
+A pixel's `cell` is its index along each axis, held as a point. Its `index` is its place in the flat
+arrays, which have a margin around the image.
+
+The signed distance from the walls is stored at the pixels' corners, where it is exact, and
+interpolated between them. In a pixel that touches a wall it comes from the neighbouring pixels
+instead, so a wall is sharp even where tissue or a gap is one pixel wide.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,8 +15,6 @@ import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, put
-
-# Finding a point's pixel. A pixel's `cell` is its index along each axis, held as a point.
 
 # A pixel's code has bit w set if it is beyond wall w, and bit w + TOUCHING if it touches that wall.
 TISSUE, OUTSIDE, HOLE = 0, 1, 2
@@ -20,13 +26,13 @@ _ROUNDING = 2.0**-50
 
 @inlined
 def in_pixels(shape: "MaskShape", coordinate: float, axis: int) -> float:
-    """From the image's corner."""
+    """Return a coordinate in pixels from the image's corner."""
     return (coordinate - shape.low[axis]) * shape.per_length[axis]
 
 
 @inlined
-def _remoteness(shape: "MaskShape", axis: int) -> float:
-    """In pixels. Far from the origin, coordinates are rounded more coarsely."""
+def _corner_in_pixels(shape: "MaskShape", axis: int) -> float:
+    """Return how many pixels the image is from the origin. Far away, rounding is coarser."""
     return abs(shape.low[axis]) * shape.per_length[axis]
 
 
@@ -56,7 +62,7 @@ def index_of(shape: "MaskShape", cell: Point) -> int:
 
 @inlined
 def index_at(shape: "MaskShape", x: Point) -> int:
-    """Of a point in the image."""
+    """Return the flat index of the pixel that holds x, which must be in the image."""
     index = shape.first
     for axis in range(len(x)):
         index += int(in_pixels(shape, x[axis], axis)) * shape.strides[axis]
@@ -65,23 +71,25 @@ def index_at(shape: "MaskShape", x: Point) -> int:
 
 @inlined
 def is_tissue(shape: "MaskShape", x: Point) -> bool:
-    """Quick, but a point on a wall may fail."""
+    """Return whether x's pixel is tissue. That is quick, but may be false for a point on a wall."""
     return in_image(shape, x) and not shape.codes[np.uint64(index_at(shape, x))] & BEYOND
 
 
 @inlined
 def between_pixels(shape: "MaskShape", x: Point) -> bool:
-    """Whether x may be on a pixel's border, which is rare: this keeps `cell_at_wall` out of loops."""
+    """Return whether x may be on a pixel's border. That is rare, and spares most a `cell_at_wall`."""
     found = False
     for axis in range(len(x)):
         along = in_pixels(shape, x[axis], axis)
-        found |= abs(along - np.rint(along)) <= 4 * _ROUNDING * (along + _remoteness(shape, axis))
+        found |= abs(along - np.rint(along)) <= 4 * _ROUNDING * (
+            along + _corner_in_pixels(shape, axis)
+        )
     return found
 
 
 @inlined
 def to_pixel_border(shape: "MaskShape", x: Point) -> float:
-    """0 beyond the image."""
+    """Return the distance from x to the border of its pixel, or 0 beyond the image."""
     least = np.inf if in_image(shape, x) else 0.0
     for axis in range(len(x)):
         along = in_pixels(shape, x[axis], axis)
@@ -91,7 +99,7 @@ def to_pixel_border(shape: "MaskShape", x: Point) -> float:
 
 @jitted
 def cell_at_wall(shape: "MaskShape", x: Point) -> Point:
-    """A tissue pixel whose border holds x but for rounding; else a cell that begins with −1."""
+    """Return a tissue pixel whose border holds x but for rounding, or a cell that begins with −1."""
     for corner in range(1 << len(x)):
         near = x
         for axis in range(len(x)):
@@ -104,44 +112,40 @@ def cell_at_wall(shape: "MaskShape", x: Point) -> Point:
 
 @inlined
 def into_pixel(shape: "MaskShape", x: Point, cell: Point) -> Point:
-    """The point nearest to x that no rounding can take out of this pixel."""
+    """Return the point nearest to x that no rounding can take out of this pixel."""
     for axis in range(len(x)):
-        hair = 2.0**-32 + 16 * _ROUNDING * (cell[axis] + _remoteness(shape, axis))
-        low = shape.low[axis] + (cell[axis] + hair) * shape.pixel[axis]
-        high = shape.low[axis] + (cell[axis] + 1 - hair) * shape.pixel[axis]
+        inset = 2.0**-32 + 16 * _ROUNDING * (cell[axis] + _corner_in_pixels(shape, axis))
+        low = shape.low[axis] + (cell[axis] + inset) * shape.pixel[axis]
+        high = shape.low[axis] + (cell[axis] + 1 - inset) * shape.pixel[axis]
         x = put(x, axis, min(max(x[axis], low), high))
     return x
 
 
 @jitted
 def off_wall(shape: "MaskShape", x: Point) -> Point:
-    """x, moved by a hair into the adjoining tissue pixel if it is on a wall."""
+    """Return x, moved slightly into the adjoining tissue pixel if it is on a wall."""
     cell = cell_of(shape, x) if is_tissue(shape, x) else cell_at_wall(shape, x)
     return into_pixel(shape, x, cell) if cell[0] >= 0 else x
 
 
-# The signed distance from a mask's walls.
-#
-# It is stored at the pixels' corners, where it is exact, and interpolated between them. In a pixel
-# that touches a wall it comes from the neighbours instead, so a wall is sharp even where tissue or a
-# gap is one pixel wide.
-
 NEAREST = -1  # in place of a wall's number
-_NEVER = np.array(
-    [0.0, np.inf]
-)  # added to a candidate, in place of a branch that is hard to predict
+# Added to a candidate for a minimum, in place of a branch that is hard to predict.
+_NEVER = np.array([0.0, np.inf])
 
 
 @inlined
 def corner_distance(shape: "MaskShape", index: int, wall: int) -> float:
-    """Without a branch: for a single wall, the same distance is read twice."""
+    """Return the distance from a wall at a pixel's lowest corner.
+
+    For NEAREST it is the lesser of two. To avoid a branch, a single wall's is read twice.
+    """
     first, second = index + shape.inner * (wall == 1), index + shape.inner * (wall != 0)
     return float(min(shape.distances[np.uint64(first)], shape.distances[np.uint64(second)]))
 
 
 @inlined
 def at_nearest_corner(shape: "MaskShape", x: Point) -> tuple[float, float]:
-    """The depth at the image's pixel corner that is nearest to x, and how far that is from x."""
+    """Return the depth at the pixel corner that is nearest to x, and how far that corner is from x."""
     corner, square = x, 0.0
     for axis in range(len(x)):
         along = np.floor(in_pixels(shape, x[axis], axis) + 0.5)
@@ -153,7 +157,7 @@ def at_nearest_corner(shape: "MaskShape", x: Point) -> tuple[float, float]:
 
 @inlined
 def _shares(shape: "MaskShape", x: Point) -> Point:
-    """Of each side of the pixel, the share that is below x."""
+    """Return where x is within its pixel, from 0 to 1 along each axis."""
     for axis in range(len(x)):
         along = in_pixels(shape, x[axis], axis)
         x = put(x, axis, along - np.floor(along))
@@ -162,7 +166,10 @@ def _shares(shape: "MaskShape", x: Point) -> Point:
 
 @inlined
 def _interpolated(shape: "MaskShape", index: int, share: Point, wall: int) -> float:
-    """From differences, so that it is exactly level between equal corners."""
+    """d = d₀ + Σ w_c·(d_c − d₀), over the pixel's corners c with multilinear weights w_c.
+
+    Summing differences makes it exactly level between equal corners.
+    """
     total = lowest = corner_distance(shape, index, wall)
     for corner in range(1, 1 << len(share)):
         at, weight = index, 1.0
@@ -175,12 +182,13 @@ def _interpolated(shape: "MaskShape", index: int, share: Point, wall: int) -> fl
 
 @inlined
 def _bits(wall: int) -> int:
+    """Return the bits of a pixel's code that say whether it is beyond this wall."""
     return BEYOND if wall == NEAREST else 1 << wall
 
 
 @inlined
 def _gaps(shape: "MaskShape", share: Point, axis: int) -> tuple[float, float, float]:
-    """Squared, to the pixels below, level and above."""
+    """Return the square distances along an axis to the pixels below, level with and above this one."""
     return (share[axis] * shape.pixel[axis]) ** 2, 0.0, ((1 - share[axis]) * shape.pixel[axis]) ** 2
 
 
@@ -188,9 +196,10 @@ def _gaps(shape: "MaskShape", share: Point, axis: int) -> tuple[float, float, fl
 def _across_wall(
     shape: "MaskShape", index: int, share: Point, bits: int, beyond: bool
 ) -> tuple[float, int]:
-    """The distance of the nearest neighbour on the wall's other side, and that neighbour's number.
+    """Return the distance to the nearest neighbour on the wall's other side, and its number.
 
-    Its digits in base 3 say where it is along each axis: below, level or above. The loops unroll.
+    That number's digits in base 3 say where it is along each axis: below, level or above. The loops
+    have fixed lengths, so that the compiler unrolls them.
     """
     last, volume = len(share) - 1, len(share) == 3
     along_x, along_y, along_z = (
@@ -213,7 +222,7 @@ def _across_wall(
 
 @inlined
 def signed_distance(shape: "MaskShape", x: Point, wall: int) -> float:
-    """The usual cases, quickly."""
+    """Return the distance from a wall, which is negative beyond it. The usual cases are done here."""
     if in_image(shape, x):
         index, share, bits = index_at(shape, x), _shares(shape, x), _bits(wall)
         code = shape.codes[np.uint64(index)]
@@ -233,6 +242,7 @@ def _unit(vector: Point) -> Point:
 
 @jitted
 def distance_and_normal(shape: "MaskShape", x: Point, wall: int) -> tuple[float, Point]:
+    """Return the signed distance from a wall and the direction in which it grows, at any point."""
     held = x  # within the margin
     for axis in range(len(x)):
         low = shape.low[axis] - 0.999 * shape.pixel[axis]
@@ -265,10 +275,9 @@ def distance_and_normal(shape: "MaskShape", x: Point, wall: int) -> tuple[float,
     return sign * math.sqrt(dot(away, away)), scaled(_unit(away), sign)
 
 
-# The compiled geometry of a mask: the union of its tissue pixels, each with its border.
-
-
 class MaskShape(NamedTuple):
+    """The mask as kernels see it. Its methods are those of `Shape`."""
+
     codes: np.ndarray  # flat, with the margin
     distances: np.ndarray  # from each pixel's lowest corner to the outer wall, then to the inner
     inner: int  # where the inner wall's distances begin; 0 if there are no holes
@@ -310,8 +319,9 @@ class MaskShape(NamedTuple):
         return distance_and_normal(self, x, wall)[1]
 
     def steady_within(self, x: Point, change: float) -> float:
-        """Distances may jump at the border of a pixel that touches a wall. Elsewhere their slope
-        along each axis is at most 1.
+        """Distances may jump at the border of a pixel that touches a wall.
+
+        Elsewhere their slope along each axis is at most 1.
         """
         untouched = self.clearance(x) - math.sqrt(dot(self.pixel, self.pixel))
         return min(change / math.sqrt(len(x)), max(to_pixel_border(self, x), untouched))
@@ -332,7 +342,7 @@ class MaskShape(NamedTuple):
 
 @inlined
 def _span(shape: MaskShape, y: Point, axis: int, reach: float) -> tuple[int, int]:
-    """The first pixel within reach of y along an axis, and how many there are."""
+    """Return the first pixel within reach of y along an axis, and how many there are."""
     last = shape.counts[axis] - 1
     low = min(max(np.floor(in_pixels(shape, y[axis] - reach, axis)), 0.0), last)
     high = min(max(np.floor(in_pixels(shape, y[axis] + reach, axis)), 0.0), last)
@@ -347,7 +357,10 @@ def _gap(shape: MaskShape, y: Point, cell: Point, axis: int) -> float:
 
 @jitted
 def _nearest(shape: MaskShape, y: Point) -> Point:
-    """Searches the ball that is sure to hold tissue, line by line along the last axis."""
+    """Return the point of the tissue that is nearest to y.
+
+    It searches a ball that is sure to hold tissue, line by line along the last axis.
+    """
     if shape.contains(y):
         return y
     depth, away = at_nearest_corner(shape, y)
@@ -381,7 +394,7 @@ def _nearest(shape: MaskShape, y: Point) -> Point:
 
 @jitted
 def _next_plane(shape: MaskShape, x: Point, direction: Point, after: float) -> float:
-    """Where a line next meets a plane between the image's pixels."""
+    """Return the least t > `after` at which x + t·direction is on a plane between the pixels."""
     least = math.inf
     for axis in range(len(x)):
         if direction[axis] == 0:
