@@ -126,10 +126,13 @@ def _tables(group: h5py.Group) -> list[list[str]]:
     return tables
 
 
-def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[str, np.ndarray]]:
+def _columns(
+    group: h5py.Group, revised: dict[str, Any], dims: list[str], part: slice
+) -> Iterator[tuple[str, np.ndarray]]:
     """Yield a table's columns by name, for a part of its first dimension.
 
     Each column has an axis for each of `dims`, which has length 1 where the column does not vary.
+    `revised` is what `Stored.revised` gives, and takes the place of the stored datasets.
     """
 
     def spread(values: np.ndarray, own: list[str]) -> np.ndarray:
@@ -143,8 +146,11 @@ def _columns(group: h5py.Group, dims: list[str], part: slice) -> Iterator[tuple[
         if edges is not None:
             yield f"{dim}_low", spread(edges[:-1][along], [dim])
             yield f"{dim}_high", spread(edges[1:][along], [dim])
-    for key in sorted(_estimates(group), key=lambda key: (key not in ("time", "name"), key)):
-        source, own = decoded(group[key]), dims_of(group[key])
+    datasets = {
+        key: (dims_of(group[key]), decoded(group[key])) for key in _estimates(group)
+    } | revised
+    for key in sorted(datasets, key=lambda key: (key not in ("time", "name"), key)):
+        own, source = datasets[key]
         if not set(own) <= {*dims, "axis"}:
             continue
         values = np.asarray(source[part] if own and own[:1] == dims[:1] else source[()])
@@ -174,10 +180,12 @@ def _write_csv(path: Path, stored: Stored, group: h5py.Group, request: Request) 
     """
     first, *rest = [len(group[dim]) for dim in request.dims] or [1]
     width = max(_ROWS_AT_ONCE // math.prod(rest), 1)
+    revised = stored.revised(group.name.rpartition("/")[2])
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         for start in range(0, first, width):
-            columns = dict(_columns(group, list(request.dims), slice(start, start + width)))
+            part = slice(start, start + width)
+            columns = dict(_columns(group, revised, list(request.dims), part))
             if start == 0:
                 writer.writerow(columns)
             rows = list(zip(*map(_cells, np.broadcast_arrays(*columns.values())), strict=True))

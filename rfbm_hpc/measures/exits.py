@@ -172,7 +172,7 @@ class ExitsPlan(Plan):
             ("mean_time", times.sum(axis=1), counts.sum(axis=1)),
         ):
             so_far = estimates[f"{name}_so_far"] = _mean(total, absorbed, begun)
-            settled = _is_settled(
+            settled = is_settled(
                 *so_far, absorbed.sum(axis=0), survivors.sum(), self.scene.steps * dt
             )
             estimates[name] = tuple(np.where(settled, part, np.nan) for part in so_far)
@@ -221,7 +221,7 @@ def _mean(times: np.ndarray, counts: np.ndarray, begun: np.ndarray) -> tuple[np.
     return mean, np.where(np.count_nonzero(counts, axis=0) > 1, error, np.nan)
 
 
-def _is_settled(
+def is_settled(
     mean: np.ndarray, error: np.ndarray, absorbed: np.ndarray, survivors: int, duration: float
 ) -> np.ndarray:
     """Return whether the survivors cannot be expected to move a mean time by more than its error.

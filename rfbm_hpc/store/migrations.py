@@ -33,6 +33,7 @@ from rfbm_hpc.geometry.shapes.mask.domain import Mask, as_json
 from rfbm_hpc.geometry.shapes.mask.reading import load_image, load_pixels
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, UNCLASSIFIED
+from rfbm_hpc.measures.exits import is_settled
 from rfbm_hpc.measures.histogram import MANY_BINS, TOO_MANY_BINS
 from rfbm_hpc.measures.plan import Slab
 from rfbm_hpc.measures.sums import to_float
@@ -160,6 +161,31 @@ def counts_by_part(group: h5py.Group, dims: dict[str, int], slab: Slab) -> np.nd
     cells = np.zeros((dims["batch"], 1, dims["part"], *whole.shape[1:]), np.int64)
     cells[:, 0, 0] = whole
     return cells
+
+
+def revised_datasets(
+    group: h5py.Group, settings: Tables
+) -> dict[str, tuple[list[str], np.ndarray]]:
+    """Return the dimensions and values of the datasets that a measurement would now have otherwise.
+
+    In formats 1 and 2, the `mean_time` of exits is that of the particles that have left so far,
+    however many survive.
+    """
+    if "mean_time" not in group or "mean_time_so_far" in group:
+        return {}
+    particles, duration = group["samples"][()], settings["run"]["steps"] * settings["noise"]["dt"]
+    absorbed, survivors = (group[key][()] * particles for key in ("share", "survivors"))
+    revised = {}
+    for name, dims, count in (
+        ("wall_mean_time", ["wall"], absorbed),
+        ("mean_time", [], sum(absorbed)),
+    ):
+        mean, error = group[name][()], group[f"{name}_error"][()]
+        settled = is_settled(mean, error, count, survivors, duration)
+        for end, values in (("", mean), ("_error", error)):
+            revised[f"{name}_so_far{end}"] = dims, np.asarray(values)
+            revised[f"{name}{end}"] = dims, np.where(settled, values, np.nan)
+    return revised
 
 
 def with_decoded_files(

@@ -96,7 +96,7 @@ def load_measure(stored: Stored, name: str) -> "xarray.Dataset":
 
     group = stored.group(name)
     variables = {key: (dims_of(dataset), decoded(dataset)[()]) for key, dataset in group.items()}
-    return xarray.Dataset(variables, attrs=dict(group.attrs))
+    return xarray.Dataset(variables | stored.revised(name), attrs=dict(group.attrs))
 
 
 def dims_of(dataset: h5py.Dataset) -> list[str]:

@@ -281,6 +281,10 @@ class Stored:
                 raise InputError(f"{self._lacks(path)}; choose another measurement with --measure")
         return OwnGroup(self.file[f"measure/{name}"], self._listing)
 
+    def revised(self, name: str) -> dict[str, tuple[list[str], np.ndarray]]:
+        """Return the dimensions and values that replace or add to an older format's datasets."""
+        return migrations.revised_datasets(self.group(name), self.settings)
+
     @functools.cached_property
     def _listing(self) -> integrity.Listing:
         return listing_of(self.file)

@@ -1,6 +1,7 @@
 """Figures with a bar for each named part of the domain: the regions of a mask, and absorbing walls."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,8 +9,11 @@ from matplotlib.axes import Axes
 from rfbm_hpc.analysis.fitting.theory import normal_survival, time_density_slope
 from rfbm_hpc.analysis.plots import style, text
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
+from rfbm_hpc.store.result import load_measure
 
 _MOST_REGIONS = 40
+_MOST_CURVES = 16
+_NORMAL = "normal diffusion"
 
 
 def _names(item: PlotItem) -> list[str]:
@@ -39,6 +43,8 @@ def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
             )
             drawn = {"color": look.colour, "label": group.labels[item]}
             ax.barh(y, value, thickness, xerr=error, error_kw={"linewidth": 0.8}, **drawn)
+            if dataset == "probability":
+                _mark_halves(ax, item, list(own.values()), y)
         ax.set(ylim=(len(names) - 0.4, -0.6), xlim=(0, None), yticks=[])
         ax.tick_params(axis="y", length=0)
     axes[0].set_yticks(range(len(names)), [text.literal(name) for name in names])
@@ -46,13 +52,23 @@ def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     axes[0].set(xlabel=text.with_unit("probability density $P$", unit, power), ylabel="region")
     axes[1].set_xlabel("share of the samples")
     notes = [f"the {len(names)} densest of {len(densest)} regions"] * (len(names) < len(densest))
+    compared = [item["halves_agree"] for item in group if "halves_agree" in item.group]
+    if differ := max((np.count_nonzero(agree == 0) for agree in compared), default=0):
+        most = "up to " * (len(group) > 1)
+        notes.append(
+            f"the halves of the window disagree in {most}{differ} region{'s' * (differ > 1)}"
+        )
     if group[0].has_snapshots:
         notes.append(text.time(group[0]["time"][group[0].last_row]))
     yield "", style.finish(figure, group, notes)
 
 
-_MOST_CURVES = 16
-_NORMAL = "normal diffusion"
+def _mark_halves(ax: Axes, item: PlotItem, regions: list[int], y: list[float]) -> None:
+    """Mark the shares of these regions in each half of the window, if the result has them."""
+    for half, fill in (("first", "white"), ("second", "black")):
+        if (name := f"probability_{half}_half") in item.group:
+            marks: Any = {"color": "black", "markerfacecolor": fill, "markersize": 3.5}
+            ax.plot(item[name][regions], y, "o", label=f"{half} half of the window", **marks)
 
 
 def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
@@ -66,10 +82,8 @@ def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
         zip(curves, style.looks(len(curves)), strict=True)
     ):
         names.append(text.literal(item.group["wall"].asstr()[wall]))
-        mean = text.measured(item["wall_mean_time"][wall], item["wall_mean_time_error"][wall])
-        relation = r"\geq" if item["lower_bounds"] else "="
         label = ", ".join(filter(None, [group.labels[item], names[-1]]))
-        label += rf":  $\langle t \rangle {relation} {mean}$"
+        label += f":  {_mean_time(item, wall)}"
         ends, density = item["exit_time"], item["time_density"][wall]
         times = (ends + np.append(0, ends[:-1]) + item.case.noise.dt) / 2
         style.points(ax, times, density, item["time_density_error"][wall], look, label)
@@ -82,10 +96,17 @@ def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     panel.tick_params(axis="y", length=0)
     if survivors := max(item["survivors"] for item in group):
         most = "up to " * (len(group) > 1)
-        notes.append(
-            f"{most}{100 * survivors:.3g}% survive: shares and mean times are lower bounds"
-        )
+        notes.append(f"{most}{100 * survivors:.3g}% survive: shares and “≥” times are lower bounds")
     yield "", style.finish(figure, group, notes)
+
+
+def _mean_time(item: PlotItem, wall: int) -> str:
+    """Format a wall's mean exit time, or its lower bound if survivors could still move it."""
+    found = load_measure(item.stored, item.name)
+    known = np.isfinite(found["wall_mean_time"].values[wall])
+    name, relation = ("wall_mean_time", "=") if known else ("wall_mean_time_so_far", r"\geq")
+    mean = text.measured(found[name].values[wall], found[f"{name}_error"].values[wall])
+    return rf"$\langle t \rangle {relation} {mean}$"
 
 
 def _theory(
