@@ -47,12 +47,12 @@ def timed(deck, per_block=False):
     case = Deck(deck).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = LocalEnsemble(case)
-    stepper = share.load_kernels().stepper
-    share.add([ParticleRange(0, case.run.particles)])
+    ensemble = LocalEnsemble(case)
+    stepper = ensemble.load_kernels().stepper
+    ensemble.add([ParticleRange(0, case.run.particles)])
     began = time.process_time()
-    while share.busy:
-        share.advance()
+    while ensemble.busy:
+        ensemble.advance()
     spent = 1e9 * (time.process_time() - began)
     return spent / (stepper.blocks_taken[0] if per_block else case.total_steps)
 

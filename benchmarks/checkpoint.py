@@ -42,19 +42,19 @@ class CountingWorld(World):
 def main():
     world, case = CountingWorld(), Deck(DECK).case(0)
     case.plans["grid"].prepare()
-    share, mine, rng = (
+    ensemble, mine, rng = (
         LocalEnsemble(case),
         world.my_share(case.run.particles),
         np.random.default_rng(world.rank),
     )
-    share.add(
+    ensemble.add(
         [
             ParticleRange(
                 mine.start, mine.stop, case.run.steps, {"positions": rng.random((len(mine), 1))}
             )
         ]
     )
-    tally = share.tallies["grid"]
+    tally = ensemble.tallies["grid"]
     tally.cells[:] = rng.integers(1000, size=tally.cells.shape)
     tally.samples[:] = tally.cells.sum(axis=-1)
     with tempfile.TemporaryDirectory(dir=".") as folder:
@@ -63,7 +63,7 @@ def main():
         def write():
             world.comm.Barrier()
             world.sent, began = 0, time.perf_counter()
-            write_result(path, case, share.tallies, share.lots(), Provenance(""), world)
+            write_result(path, case, ensemble.tallies, ensemble.particles(), Provenance(""), world)
             return time.perf_counter() - began
 
         seconds = min(write() for _ in range(3))

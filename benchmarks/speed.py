@@ -46,13 +46,13 @@ def ours(domain, steps, kinds, noise=(), **tables):
         **tables,
     }
     case = Deck({"run": {"particles": 10**6, "steps": steps}, **deck}).case(0)
-    share, particles = LocalEnsemble(case), max(WORK // (steps * case.domain.ndim), 1)
+    ensemble, particles = LocalEnsemble(case), max(WORK // (steps * case.domain.ndim), 1)
 
     def walk(count):
-        share.add([ParticleRange(0, count)])
+        ensemble.add([ParticleRange(0, count)])
         began = time.perf_counter()
-        while share.busy:
-            share.advance()
+        while ensemble.busy:
+            ensemble.advance()
         return (time.perf_counter() - began) * 1e9 / (count * steps)
 
     walk(1)

@@ -29,11 +29,11 @@ def interrupted(tables, path, windows=7, window=333):
     case = Deck(tables).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = LocalEnsemble(case, window)
-    share.add([ParticleRange(0, case.run.particles)])
+    ensemble = LocalEnsemble(case, window)
+    ensemble.add([ParticleRange(0, case.run.particles)])
     for _ in range(windows):
-        share.advance()
-    write_result(path, case, share.tallies, share.lots(), Provenance(""), Communicator())
+        ensemble.advance()
+    write_result(path, case, ensemble.tallies, ensemble.particles(), Provenance(""), Communicator())
 
 
 def assert_as_if_at_once(path, tables, **overrides):

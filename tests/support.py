@@ -36,21 +36,23 @@ def deck(particles=64, steps=256, alpha=1.6, domain=INTERVAL, *, run=(), noise=(
     }
 
 
-def simulate(source, path=None, *, settings=(), case=0, **share_options):
+def simulate(source, path=None, *, settings=(), case=0, **options):
     """Run a deck (a dict or a path) in this process, without MPI, and return its Result."""
     found = Deck(source, settings)
     inputs = found.inputs(case)
     built = found.case(case, inputs)
     for plan in built.plans.values():
         plan.prepare()
-    share = LocalEnsemble(built, **share_options)
-    share.add([ParticleRange(0, built.run.particles)])
-    while share.busy:
-        share.advance()
+    ensemble = LocalEnsemble(built, **options)
+    ensemble.add([ParticleRange(0, built.run.particles)])
+    while ensemble.busy:
+        ensemble.advance()
     with tempfile.TemporaryDirectory() as folder:
         path = path or Path(folder, "result.h5")
         provenance = Provenance(found.text, inputs.contents)
-        write_result(path, built, share.tallies, share.lots(), provenance, Communicator())
+        write_result(
+            path, built, ensemble.tallies, ensemble.particles(), provenance, Communicator()
+        )
         return Result(path)
 
 

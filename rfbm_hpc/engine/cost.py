@@ -1,4 +1,4 @@
-"""A short timed trial, to say what a run will cost."""
+"""Predicts what a run will cost, by timing a short trial of a stand-in that needs little memory."""
 
 import contextlib
 import math
@@ -27,16 +27,21 @@ from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod, AdaptiveStepper
 from rfbm_hpc.stepping.populations import SIZES, Setup
 
-# A case that steps at about the speed of another, in little memory.
-
 LONGEST_CIRCULANT = 2**18
 _TRIAL_POPULATIONS = 8
 _MOST_PIXELS = 2**20
 _MOST_BYTES = 2**24  # for each measurement
+_TRIAL_WIDTH = 2000  # of the domain in an adaptive trial, in units of its finest blocks' size
+_COARSER = 3  # levels between the finest blocks of the two adaptive trials
+_STRETCHES = 10
+_SECONDS_EACH = 0.03
 
 
 def stand_in(case: Case) -> Case:
-    """A large mask and large histograms get coarser, and long circulant noise becomes a stream."""
+    """Return a case that steps at about the speed of this one, in little memory.
+
+    A large mask and large histograms are made coarser, and long circulant noise becomes a stream.
+    """
     domain, start, noise, run = case.domain, case.start, case.noise, case.run
     if isinstance(domain, Mask) and domain.pixels.tissue.size > _MOST_PIXELS:
         domain = with_obstacles(cast(Mask, domain.bare).coarser(_MOST_PIXELS))
@@ -50,17 +55,18 @@ def stand_in(case: Case) -> Case:
     for name, plan in case.plans.items():
         if domain is not case.domain and isinstance(plan, HistogramPlan):
             plan = _planned_again(case.measures[name], plan, scene)
-        plans[name] = _small(plan, scene)
+        plans[name] = _shrunk(plan, scene)
     return replace(case, system=system, plans=plans)
 
 
 def _planned_again(measure: Measure, plan: HistogramPlan, scene: Scene) -> Plan:
-    with contextlib.suppress(BadKeyError):  # it needs labels, a file, or a hole that is lost
+    with contextlib.suppress(BadKeyError):  # it may need labels or holes that the coarse mask lacks
         return measure.plan(scene, Inputs(None))
     return _coarse_grid(plan, scene)
 
 
-def _small(plan: Plan, scene: Scene) -> Plan:
+def _shrunk(plan: Plan, scene: Scene) -> Plan:
+    """Return the plan with as few batches, bins and rows as keep it within _MOST_BYTES."""
     if plan.layout.memory > _MOST_BYTES:
         plan = replace(plan, batches=1)
     if plan.layout.memory > _MOST_BYTES and isinstance(plan, HistogramPlan):
@@ -72,7 +78,7 @@ def _small(plan: Plan, scene: Scene) -> Plan:
 
 
 def _coarse_grid(plan: HistogramPlan, scene: Scene) -> HistogramPlan:
-    """It takes the same samples."""
+    """Return a plan that takes the same samples as this one, but counts them on a small grid."""
     cells, far = (
         _MOST_BYTES / (16 if scene.adaptive else 4) / len(plan.rows.stop),
         scene.cloud or 1e6 * scene.sigma,
@@ -86,19 +92,17 @@ def _coarse_grid(plan: HistogramPlan, scene: Scene) -> HistogramPlan:
     return replace(plan, batches=1, bins=grid.make_bins(scene, Inputs(None)))
 
 
-# A short timed trial, to say what a run will cost.
-
-_TRIAL_WIDTH, _COARSER = 2000, 3  # in steps; in levels
-_STRETCHES = 10
-_SECONDS_EACH = 0.03
-
-
 def seconds_per_step(case: Case, patience: float = 1.0) -> float:
-    """On one core, and without the run's memory. An adaptive walk is tried for about `patience` s."""
+    """Return the seconds that one core needs for one step of one particle, on average.
+
+    An adaptive walk is tried for about `patience` seconds.
+    """
     small = stand_in(case)
     if isinstance(method := small.method, AdaptiveMethod):
-        return _adaptive(small, method, patience) / case.run.steps
-    return _walking(small) + (_long_circulant(case) if small.noise != case.noise else 0.0)
+        return _adaptive_seconds_per_particle(small, method, patience) / case.run.steps
+    return _fixed_seconds_per_step(small) + (
+        _circulant_seconds_per_step(case) if small.noise != case.noise else 0.0
+    )
 
 
 def solver_seconds(case: ExponentCase) -> float:
@@ -116,8 +120,8 @@ def solver_seconds(case: ExponentCase) -> float:
     return per_cost * least_cost(case.tip, scatter, case.error)
 
 
-def _long_circulant(case: Case) -> float:
-    """From a shorter transform, as n·log n."""
+def _circulant_seconds_per_step(case: Case) -> float:
+    """Scale the cost of the circulant noise up from a shorter transform, as n·log n."""
     noise = NoiseSource(case.noise, case.run.seed, LONGEST_CIRCULANT, case.domain.ndim)
     noise.load(0, 0)
     began = time.perf_counter()
@@ -126,8 +130,8 @@ def _long_circulant(case: Case) -> float:
     return each * math.log(case.run.steps, LONGEST_CIRCULANT)
 
 
-def _walking(case: Case) -> float:
-    """A long walk is sampled at ten places, since measuring costs only in its windows."""
+def _fixed_seconds_per_step(case: Case) -> float:
+    """Time a fixed walk. A long one is tried at ten places, as only some stretches are measured."""
     walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
     steps, group = case.run.steps, walker.group
     short = case.noise.method == "circulant" or steps <= 2**20
@@ -147,11 +151,11 @@ def _walking(case: Case) -> float:
     return spent / taken if taken else 0.0
 
 
-def _adaptive(case: Case, method: AdaptiveMethod, patience: float) -> float:
-    """Seconds for one particle.
+def _adaptive_seconds_per_particle(case: Case, method: AdaptiveMethod, patience: float) -> float:
+    """Time an adaptive walk, of which one crossover time may take hours at tolerance 0.
 
-    At tolerance 0 one crossover time may take hours. The walk is self-similar, so it is tried with
-    blocks for steps, of two sizes: each level further down adds 2^(α/2) times what the last did.
+    The walk is self-similar. So it is tried twice, with blocks of two sizes in place of single
+    steps, and the rest is extrapolated: each finer level adds 2^(α/2) times what the last one did.
     """
     walker, hurst = (
         Walker(case, [Tally(plan) for plan in case.plans.values()]),

@@ -1,4 +1,8 @@
-"""The particles that one process owns, and its sums."""
+"""The particles of one process and their sums. Nothing here knows of MPI or files.
+
+`LocalEnsemble` keeps the queue of particles. It hands them, a group at a time, to a `Walker`,
+which takes them through one stretch of steps after another and has each stretch measured.
+"""
 
 from collections import deque
 from collections.abc import Iterable
@@ -12,28 +16,49 @@ from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.method import GONE, State
 from rfbm_hpc.stepping.particles import ParticleRange, joined
 
-# Takes particles through one stretch after another, and has each stretch measured.
-
-LONGEST_WINDOW = 2**15
+LONGEST_WINDOW = 2**15  # steps in one stretch
 
 
 class Walker:
-    """Holds one group of particles at a time. Its memory does not grow with the number of steps."""
+    """Walks and measures one group of particles. Its memory does not grow with the number of steps.
+
+    Creating it compiles or loads the case's kernels.
+
+    Parameters
+    ----------
+    case : Case
+        The run.
+    tallies : list of Tally
+        The sums of the case's measurements, in their order, to which the samples are added.
+    window : int
+        The most steps in one stretch. The results do not depend on it.
+
+    Attributes
+    ----------
+    group : int
+        How many particles the stepper advances together. Particle p is in row p % group.
+    step : int
+        How many steps the present particles have taken.
+    """
 
     def __init__(self, case: Case, tallies: list[Tally], window: int = LONGEST_WINDOW) -> None:
         self._case, self._tallies = case, tallies
         self.stepper = case.method.stepper(case.run.seed, case.noise_version, window)
         self._paths, self.group = self.stepper.paths, len(self.stepper.paths.alive)
         case.start.points(case.domain, case.run.seed, 0, 1)  # to load its kernels
-        memories = [tally.watch(self._paths) for tally in tallies]
-        self._state = case.named_state(self._paths.position, self.stepper.state, memories)
+        remembered = [tally.watch(self._paths) for tally in tallies]
+        self._state = case.named_state(self._paths.position, self.stepper.state, remembered)
         self._balanced_points = case.start.balanced_points
         self._absorbing = case.wall.absorbs
         self._rows, self._base, self.step = slice(0, 0), 0, 0
-        self._unseen_until = 0  # no measurement samples the next steps, up to this one
+        self._unseen_until = 0  # no measurement samples any further step up to this one
 
     def take(self, first: int, stop: int, step: int, state: State | None) -> None:
-        """Pick up particles of one group where they were left."""
+        """Take up the particles from `first` to before `stop`, which must be in one group.
+
+        They have taken `step` steps, and go on from `state`. If that is None they are placed at
+        their starts, and step 0 is measured.
+        """
         case, paths = self._case, self._paths
         self._base, self.step, self._unseen_until = first - first % self.group, step, step
         self._rows = rows = slice(first - self._base, stop - self._base)
@@ -48,24 +73,26 @@ class Walker:
 
     @property
     def state(self) -> State:
+        """A copy of all that the present particles need in order to go on, with a row for each."""
         return {name: values[self._rows].copy() for name, values in self._state.items()}
 
     def advance(self) -> None:
         """Walk and measure one stretch."""
         paths, rows = self._paths, self._rows
-        there = ~np.isnan(paths.position[rows, 0]) if self._absorbing else None
-        if there is None or there.any():
+        present = ~np.isnan(paths.position[rows, 0]) if self._absorbing else None
+        if present is None or present.any():
             steps = self._walk()
         else:
             paths.alive[rows], steps = GONE, self._case.run.steps - self.step
         self.step += steps
         if self.step > self._unseen_until:
             self._measure(steps)
-        if there is not None and (ended := there & np.isnan(paths.position[rows, 0])).any():
+        if present is not None and (ended := present & np.isnan(paths.position[rows, 0])).any():
             for tally in self._tallies:
                 tally.record_absorbed(self._segment(steps), rows.start + np.flatnonzero(ended))
 
     def _walk(self) -> int:
+        """Take the steps of one stretch, and return their number. A FormulaError undoes them."""
         unseen = max(self._unseen_until - self.step, 0)
         moving = [self._paths.position, *self.stepper.state.values()]
         before = [values.copy() for values in moving] if self._case.force.formula else []
@@ -90,11 +117,22 @@ class Walker:
         self._unseen_until = min([tally.unseen_until(self.step) for tally in self._tallies])
 
 
-# The particles that one process owns, and its sums.
-
-
 class LocalEnsemble:
-    """Loads no kernel until it has particles to advance."""
+    """The particles that one process owns, and its sums. It loads no kernel until it must step.
+
+    Attributes
+    ----------
+    case : Case
+        The run.
+    tallies : dict of Tally
+        This process's sums, by the name of the measurement.
+    steps_taken : int
+        The steps of all its particles since it was created.
+    work_done : float
+        The same in whole walks of a particle, which allows for steps that differ in cost.
+    effort : callable
+        Gives the share of a whole walk's cost that lies before a step.
+    """
 
     def __init__(self, case: Case, window: int = LONGEST_WINDOW) -> None:
         self.case, self._window = case, window
@@ -103,13 +141,14 @@ class LocalEnsemble:
         self.work_done = 0.0  # in whole walks of a particle
         self._waiting: deque[ParticleRange] = deque()
         self._finished: list[ParticleRange] = []
-        self._latest: list[ParticleRange] = []  # finished too, and not yet joined
+        self._just_finished: list[ParticleRange] = []  # not yet joined into long ranges
         self._walking: ParticleRange | None = None
         self._walker: Walker | None = None
 
-    def add(self, lots: Iterable[ParticleRange]) -> None:
-        for lot in joined(lots):
-            (self._finished if lot.step == self.case.run.steps else self._waiting).append(lot)
+    def add(self, ranges: Iterable[ParticleRange]) -> None:
+        """Take over these particles. The unfinished ones join the end of the queue."""
+        for part in joined(ranges):
+            (self._finished if part.step == self.case.run.steps else self._waiting).append(part)
 
     def go_on_with(self, case: Case) -> None:
         """Take up a case that has more particles and is otherwise the same."""
@@ -117,52 +156,54 @@ class LocalEnsemble:
 
     @property
     def busy(self) -> bool:
+        """Whether any of its particles is unfinished."""
         return self._walking is not None or bool(self._waiting)
 
     @property
     def unfinished(self) -> int:
         return sum(map(len, self._waiting)) + len(self._walking or ())
 
-    def lots(self) -> list[ParticleRange]:
-        """The state of all its particles."""
-        self._finished = joined([*self._finished, *self._latest])
-        self._latest = []
+    def particles(self) -> list[ParticleRange]:
+        """Return all its particles with their present state, as a checkpoint needs them."""
+        self._finished = joined([*self._finished, *self._just_finished])
+        self._just_finished = []
         return [*self._finished, *self._in_flight(), *self._waiting]
 
     def release(self) -> list[ParticleRange]:
-        """Give up the unfinished particles."""
-        lots = [*self._in_flight(), *self._waiting]
+        """Give up the unfinished particles, and return them with their present state."""
+        ranges = [*self._in_flight(), *self._waiting]
         self._walking, self._waiting = None, deque()
-        return lots
+        return ranges
 
     def load_kernels(self) -> Walker:
+        """Compile or load the kernels now, and return the walker that uses them."""
         if self._walker is None:
             self._walker = Walker(self.case, list(self.tallies.values()), self._window)
         return self._walker
 
     def advance(self) -> None:
-        """Walk one stretch: about a millisecond at most, but for a long circulant noise."""
+        """Walk one stretch, which takes about a millisecond unless a long circulant noise is due."""
         walker = self.load_kernels()
         if self._walking is None:
-            lot = self._waiting.popleft()
-            self._walking, rest = lot.split(walker.group - lot.first % walker.group)
+            part = self._waiting.popleft()
+            self._walking, rest = part.split(walker.group - part.first % walker.group)
             if rest:
                 self._waiting.appendleft(rest)
-            walker.take(lot.first, self._walking.stop, lot.step, self._walking.state)
-        lot, before = self._walking, walker.step
+            walker.take(part.first, self._walking.stop, part.step, self._walking.state)
+        part, before = self._walking, walker.step
         walker.advance()
-        self.steps_taken += (walker.step - before) * len(lot)
-        self.work_done += (self.effort(walker.step) - self.effort(before)) * len(lot)
+        self.steps_taken += (walker.step - before) * len(part)
+        self.work_done += (self.effort(walker.step) - self.effort(before)) * len(part)
         if walker.step == self.case.run.steps:
             ends = walker.state if self.case.keeps_end_positions else None
-            self._latest.append(ParticleRange(lot.first, lot.stop, walker.step, ends))
+            self._just_finished.append(ParticleRange(part.first, part.stop, walker.step, ends))
             self._walking = None
-            if len(self._latest) > 256:
-                self._finished += joined(self._latest)
-                self._latest = []
+            if len(self._just_finished) > 256:
+                self._finished += joined(self._just_finished)
+                self._just_finished = []
 
     def _in_flight(self) -> list[ParticleRange]:
         if self._walking is None or self._walker is None:
             return []
-        lot, walker = self._walking, self._walker
-        return [ParticleRange(lot.first, lot.stop, walker.step, walker.state)]
+        part, walker = self._walking, self._walker
+        return [ParticleRange(part.first, part.stop, walker.step, walker.state)]

@@ -14,7 +14,7 @@ Piece = tuple[int, int, np.ndarray]  # a particle, a step, and the positions fro
 
 
 class _EveryStep(Plan):
-    """It only asks for the steps, so that no method leaves any out."""
+    """A measurement that adds up nothing, but asks for every step so that none is skipped."""
 
     @property
     def layout(self) -> Layout:
@@ -28,7 +28,7 @@ class _EveryStep(Plan):
 
 
 def pieces(case: Case, first_particle: int) -> Iterator[Piece]:
-    """One particle after another, each until it is absorbed or the run ends."""
+    """Yield the path of one particle after another, each until it is absorbed or the run ends."""
     plan = _EveryStep(Rows(np.array([-1]), np.array([case.run.steps])), 1, case.domain.origin)
     walker = Walker(replace(case, plans={"paths": plan}), [Tally(plan)])
     paths = walker.stepper.paths

@@ -216,7 +216,7 @@ class CollectiveRun:
             checkpointer.output.draft,
             self.case,
             self._ensemble.tallies,
-            self._ensemble.lots(),
+            self._ensemble.particles(),
             checkpointer.provenance,
             world,
             has_time=self._may_go_on,

@@ -26,26 +26,26 @@ def test_windows_can_be_cut_anywhere(tmp_path, method, wall):
 
 def test_an_absorbed_particle_takes_no_more_windows():
     case = Deck(deck(3, 2**40, wall={"rule": "absorbing"})).case(0)
-    share, windows = LocalEnsemble(case), 0
-    share.add([ParticleRange(0, 3)])
-    while share.busy:
-        share.advance()
+    ensemble, windows = LocalEnsemble(case), 0
+    ensemble.add([ParticleRange(0, 3)])
+    while ensemble.busy:
+        ensemble.advance()
         windows += 1
     assert windows == 6
-    assert share.tallies["grid"].samples.sum() == 3 * 2**39
+    assert ensemble.tallies["grid"].samples.sum() == 3 * 2**39
 
 
 def test_counts_go_past_32_bits():
     tables = {"wall": {"rule": "elastic"}, "measure": {"grid": {"bins": 1, "window": [0, "100%"]}}}
     case = Deck(deck(1, 100_000, run={"batches": 1}, **tables)).case(0)
     for before in (2**31 - 5, 2**32 - 5, 2**62):
-        share = LocalEnsemble(case)
-        tally = share.tallies["grid"]
+        ensemble = LocalEnsemble(case)
+        tally = ensemble.tallies["grid"]
         tally.load({}, np.full((1, 1, 1), before))
         tally._headroom = 40_000  # as after 2^31 samples
-        share.add([ParticleRange(0, 1)])
-        while share.busy:
-            share.advance()
+        ensemble.add([ParticleRange(0, 1)])
+        while ensemble.busy:
+            ensemble.advance()
         assert tally.read({}).item() == before + 100_000
         assert tally.cells.item() < 2**31
 

@@ -252,12 +252,17 @@ def test_stopping_extending_and_ranks_change_no_bit(tmp_path):
     case = Deck(tables).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = LocalEnsemble(case, 333)
-    share.add([ParticleRange(0, 5)])
+    ensemble = LocalEnsemble(case, 333)
+    ensemble.add([ParticleRange(0, 5)])
     for _ in range(6):
-        share.advance()
+        ensemble.advance()
     write_result(
-        tmp_path / "run.h5", case, share.tallies, share.lots(), Provenance(""), Communicator()
+        tmp_path / "run.h5",
+        case,
+        ensemble.tallies,
+        ensemble.particles(),
+        Provenance(""),
+        Communicator(),
     )
     tables["run"] |= {"steps": 2**17}
     cli(save(tables, tmp_path / "run.toml"), cwd=tmp_path, ranks=3)

@@ -36,12 +36,12 @@ def unfinished(tables, path, particles):
     case = Deck(tables).case(0)
     for plan in case.plans.values():
         plan.prepare()
-    share = LocalEnsemble(case)
-    share.add([ParticleRange(0, particles)] * bool(particles))
-    while share.busy:
-        share.advance()
-    lots = [*share.lots(), ParticleRange(particles, case.run.particles)]
-    write_result(path, case, share.tallies, lots, Provenance(""), Communicator())
+    ensemble = LocalEnsemble(case)
+    ensemble.add([ParticleRange(0, particles)] * bool(particles))
+    while ensemble.busy:
+        ensemble.advance()
+    lots = [*ensemble.particles(), ParticleRange(particles, case.run.particles)]
+    write_result(path, case, ensemble.tallies, lots, Provenance(""), Communicator())
     return path
 
 
