@@ -19,7 +19,7 @@ from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.job import Request, run_job
 from rfbm_hpc.engine.paths import pieces
-from rfbm_hpc.engine.signals import StopSignals, exception_for
+from rfbm_hpc.engine.signals import exception_for, for_a_run
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.noise.source import NoiseSource
@@ -110,7 +110,7 @@ def run(
     ('complete', ['moments', 'grid', 'wall_distance'])
     """
     request = Request(deck, output, case, list((overrides or {}).items()), walltime, fresh, quiet)
-    outcome = run_job(request, Clock(), StopSignals())
+    outcome = run_job(request, Clock(), for_a_run())
     # SIGUSR1 only asks for an early stop, as the walltime does, if there is a result to return.
     if outcome.signal and (outcome.signal != "SIGUSR1" or not outcome.origins):
         raise exception_for(outcome.signal)
@@ -204,7 +204,7 @@ def exponent(
     with tempfile.TemporaryDirectory() if output is None else contextlib.nullcontext() as folder:
         path = Path(folder, "exponent.h5") if folder else output
         request = Request(deck, path, quiet=quiet, is_kept=not folder)
-        outcome = run_job(request, Clock(), StopSignals())
+        outcome = run_job(request, Clock(), for_a_run())
         if outcome.signal:
             raise exception_for(outcome.signal)
         world = World()

@@ -15,6 +15,23 @@ from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.write import write_result
 from support import ENVIRONMENT, assert_same_bits, command, simulate
 
+# Runs the program, but keeps its main thread for a minute inside one call, where Python can run no
+# signal handler. The last argument says when: "importing" or "compiling".
+STUCK = """
+import ctypes, os, pathlib, runpy, signal, sys
+def stuck(*_):
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGUSR1])
+    pathlib.Path(f"stuck{os.environ.get('PMI_RANK', 0)}").touch()
+    ctypes.CDLL(None).sleep(60)
+    os._exit(99)
+if sys.argv.pop() == "importing":
+    sys.addaudithook(lambda event, details: event == "import" and details[0] == "click" and stuck())
+else:
+    from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+    LocalEnsemble.load_kernels = stuck
+runpy.run_module("rfbm_hpc", run_name="__main__")
+"""
+
 
 def run(tables, path, **overrides):
     return rfbm_hpc.run(

@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import json
 import subprocess
 import sys
@@ -128,3 +130,14 @@ assert dict(matplotlib.rcParams) == before
 assert not {"matplotlib.pyplot", "mpi4py.MPI"} & set(sys.modules)
 """
     assert script(source, here).stderr == ""
+
+
+@pytest.mark.slow
+def test_the_examples_in_the_docstrings_run(here):
+    """They follow on from one another."""
+    names = ("run", "open_result", "fit", "plot", "paths", "fgn")
+    text = "\n\n".join(inspect.getdoc(getattr(rfbm_hpc, name)) for name in names)
+    examples = doctest.DocTestParser().get_doctest(text, {}, "api", None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)
+    assert outcome.attempted > len(names)
+    assert not outcome.failed

@@ -63,7 +63,7 @@ def main() -> None:
     if arguments and not _is_meant_as_verb(arguments[0]):
         arguments.insert(0, "run")
     task, verb = launched()[1], arguments[0] if arguments else ""
-    if verb != "run":
+    if verb not in _ON_ALL_TASKS:
         signals.OF_COMMAND.release_process()
     is_copy_of_task_0 = task > 0 and started_directly()
     if is_copy_of_task_0 and (verb not in VERBS or {"-h", "--help"} & set(arguments)):

@@ -1,3 +1,5 @@
+"""The verb `compare`."""
+
 import json
 import math
 from pathlib import Path

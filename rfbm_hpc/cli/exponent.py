@@ -43,17 +43,20 @@ def command(
 
     if wall + sum(place is not None for place in (sector, cone, corner)) > 1:
         raise click.UsageError("give only one of --wall, --sector, --cone and --corner")
-    fit = api.exponent(
-        alpha,
-        sector=sector,
-        cone=cone,
-        corner=corner,
-        absorbing=absorbing,
-        error=error,
-        seed=seed,
-        output=output,
-        quiet=quiet,
-    )
+    try:
+        fit = api.exponent(
+            alpha,
+            sector=sector,
+            cone=cone,
+            corner=corner,
+            absorbing=absorbing,
+            error=error,
+            seed=seed,
+            output=output,
+            quiet=quiet,
+        )
+    except KeyboardInterrupt:  # the run has said why it stopped
+        return EXIT_CONTINUE
     if launched()[1] == 0:
         described = record.described([fit]).strip()
         click.echo(json.dumps([fit.as_dict()], indent=1) if as_json else described)

@@ -1,3 +1,5 @@
+"""The verb `export`."""
+
 from pathlib import Path
 
 import click

@@ -1,3 +1,5 @@
+"""The verb `fit`."""
+
 import json
 from pathlib import Path
 

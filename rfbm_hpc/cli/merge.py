@@ -1,3 +1,5 @@
+"""The verb `merge`."""
+
 from pathlib import Path
 
 import click

@@ -1,4 +1,4 @@
-"""Arguments that several verbs share."""
+"""The arguments and options that several verbs share, and what a path on the command line means."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -36,6 +36,7 @@ figures = click.option(
 
 
 def _end(text: str) -> float | str:
+    """Read one end of --range: a number such as 1e3 or 2^10, or else a text such as "10%"."""
     from rfbm_hpc.schema import whole_number
 
     for parse in (float, whole_number):
@@ -47,7 +48,7 @@ def _end(text: str) -> float | str:
 
 
 def result_paths(paths: Sequence[Path], settings: Sequence[str] = ()) -> Iterator[Path]:
-    """The result files meant by decks, folders of results and results. A deck's may not exist yet."""
+    """Yield the result files that decks, folders and results stand for. A deck's may not exist yet."""
     from rfbm_hpc.store.continuation import outputs_of
     from rfbm_hpc.store.result import results_in
 

@@ -1,3 +1,5 @@
+"""The verb `plot`."""
+
 from pathlib import Path
 
 import click
@@ -9,8 +11,9 @@ _OPTICAL = "--optical-density"
 
 class _Plot(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """BETA is optional, so a deck that follows the option must not be taken for it.
-        So is a size's height.
+        """Resolve the optional values, which click cannot: the BETA of an option, and a size's height.
+
+        Each is taken only if it is a number, so a deck that follows is not mistaken for it.
         """
         for at in reversed(range(len(args) - 2)):
             if args[at] == "--size" and _is_number(args[at + 2]):
@@ -40,8 +43,11 @@ def _is_number(word: str) -> bool:
     type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
     default="png",
     show_default=True,
+    help="The type of the files.",
 )
-@click.option("--dpi", type=click.IntRange(20, 1200), default=200, show_default=True)
+@click.option(
+    "--dpi", type=click.IntRange(20, 1200), default=200, show_default=True, help="Dots per inch."
+)
 @click.option("--size", metavar="W[xH]", help="Of each figure in inches, such as 3.4 or 3.4x2.6.")
 @click.option("--no-title", is_flag=True, help="Leave out the title, as for a journal.")
 @click.option("--measure", "-m", multiple=True, metavar="NAME", help="Only this; repeatable.")

@@ -1,5 +1,6 @@
 """One start of a deck on all ranks: its cases run in turn, until all are complete or it must stop."""
 
+import contextlib
 import os
 import time
 from collections.abc import Sequence
@@ -167,10 +168,13 @@ class _Job:
 
     def _before_exit(self, signal: str) -> None:
         """Tidy up when a signal ends the process at once."""
+        if self._checkpointer:
+            self._checkpointer.remove_working_files()
+        if not self._request.is_kept:
+            with contextlib.suppress(OSError):
+                Path(self._request.output or "").parent.rmdir()  # the temporary folder, now empty
         if self._world.rank > 0:
             time.sleep(0.5)  # the launcher may kill rank 0 as soon as another rank has ended
             return
-        if self._checkpointer:
-            self._checkpointer.remove_working_files()
         if not self._request.quiet:
             os.write(2, f"{self._stopped_early(signal)}\n".encode())

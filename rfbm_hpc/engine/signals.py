@@ -30,6 +30,8 @@ class StopSignals:
     ----------
     received : str or None
         The name of the latest signal, such as "SIGTERM".
+    owns_process : bool
+        Whether a signal ends the run by exiting the process, and not by an exception.
     before_exit : callable
         Called with the signal's name just before the process is ended at once. It may run on
         another thread and in the middle of any other code, so it must not take locks.
@@ -39,7 +41,7 @@ class StopSignals:
         self.received: str | None = None
         self.before_exit: Callable[[str], None] = lambda name: None
         self._deferred = False
-        self._owns_process = False
+        self.owns_process = False
         self._switching = threading.RLock()
 
     def defer(self) -> None:
@@ -70,7 +72,7 @@ class StopSignals:
         Python runs a handler only between the main thread's instructions, and one call into the
         compiler or MPI can last many seconds. So a second thread also listens for the signals.
         """
-        self._owns_process = True
+        self.owns_process = True
         reading, writing = os.pipe()
         os.set_blocking(writing, False)
         signal.set_wakeup_fd(writing)  # Python writes the number of each signal here, at once
@@ -86,19 +88,19 @@ class StopSignals:
 
     def release_process(self) -> None:
         """Undo `own_process`, so that the signals have their usual effect."""
-        if self._owns_process:
+        if self.owns_process:
             signal.set_wakeup_fd(-1)
             for number in STOP_SIGNALS:
                 usual = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
                 signal.signal(number, usual)
-            self._owns_process = False
+            self.owns_process = False
 
     def _handle(self, number: int, _frame: object = None) -> None:
         self.received = name = signal.Signals(number).name
         with self._switching:  # so that no step begins while the process is being ended
             if self._deferred:
                 return
-            if not self._owns_process:
+            if not self.owns_process:
                 raise exception_for(name)
             try:
                 self.before_exit(name)
@@ -108,3 +110,8 @@ class StopSignals:
 
 OF_COMMAND = StopSignals()
 """The signals of the `rfbm-hpc` process. A run that a Python program starts has its own."""
+
+
+def for_a_run() -> StopSignals:
+    """Return the command's signals if this process is the command, and otherwise new ones."""
+    return OF_COMMAND if OF_COMMAND.owns_process else StopSignals()

@@ -6,6 +6,9 @@ it began although a default has changed.
 
 To change a default, give the old behaviour a value of some key, spell that value out in `upgraded`
 for the formats that had it, and list the key in `deck/choices.py`.
+
+After the settings come the sums and the decoded files that formats 1 and 2 lack, the names that
+earlier releases gave, and the integrity checks of format 1.
 """
 
 import contextlib
@@ -349,9 +352,9 @@ def format_1_faults(file: h5py.File) -> tuple[list[str], list[str]]:
 
 
 def _progress_agrees(file: h5py.File, run: dict[str, int]) -> bool:
-    lots = sorted(file["restart/lots"][()].tolist())
-    firsts, stops = [lot[0] for lot in lots], [lot[1] for lot in lots]
-    done = sum((stop - first) * step for first, stop, step, _ in lots)
+    rows = sorted(file["restart/lots"][()].tolist())
+    firsts, stops = [row[0] for row in rows], [row[1] for row in rows]
+    done = sum((stop - first) * step for first, stop, step, _ in rows)
     share = done / (run["particles"] * run["steps"])
     tiled = [*firsts, run["particles"]] == [0, *stops]
     return tiled and abs(share - file.attrs["fraction"]) <= 2.0**-53

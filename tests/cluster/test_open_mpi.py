@@ -2,6 +2,7 @@
 
 import pytest
 
+from restarts import STUCK
 from support import assert_same_bits, deck, save
 
 pytestmark = [pytest.mark.cluster, pytest.mark.xdist_group("others")]
@@ -28,6 +29,15 @@ def test_status_75_reaches_the_caller(openmpi, tmp_path):
     done = openmpi("d.toml", cwd=tmp_path, ranks=2, program=("-c", code), status=75)
     assert done.stderr.count("stopped early") == 1
     assert openmpi("status", "d.toml", cwd=tmp_path, ranks=2).stdout.count("partial") == 1
+
+
+def test_a_signal_while_rank_0_compiles_gives_status_75(openmpi, tmp_path):
+    save(deck(), tmp_path / "d.toml")
+    script = '"$@" & until test -e stuck0; do sleep 0.1; done; kill -USR1 $!; wait $!'
+    command = openmpi.command("d.toml", "compiling", ranks=2, program=("-c", STUCK))
+    done = openmpi.shell(["sh", "-c", script, "sh", *command], cwd=tmp_path, status=75)
+    assert done.stderr.count("stopped early") == 1
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["d.toml", "stuck0"]
 
 
 @pytest.mark.parametrize(

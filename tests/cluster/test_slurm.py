@@ -121,6 +121,57 @@ def test_usr1_requeues_and_a_cancelled_job_stays_cancelled(
     assert ended(jobs["cancelled"]) == [("CANCELLED", "0")]
 
 
+@waits
+def test_usr1_before_the_first_step_requeues(wheels, tmp_path):
+    """While Python starts, when it has no handler, and while rank 0 compiles."""
+    stall = "pathlib.Path('stalled').touch(), time.sleep(100)"
+    stages = {
+        "starting": stall,
+        "compiling": "from rfbm_hpc.engine.local_ensemble import LocalEnsemble; "
+        f"LocalEnsemble.load_kernels = lambda _: ({stall})",
+    }
+    jobs = {}
+    for name, code in stages.items():
+        (folder := tmp_path / name).mkdir()
+        (folder / "sitecustomize.py").write_text(
+            "import os, pathlib, time\n"
+            f"if 'SLURM_STEP_ID' in os.environ and 'SLURM_RESTART_COUNT' not in os.environ: {code}"
+        )
+        save(deck(), folder / "d.toml")
+        jobs[name] = submit(wheels, "d.toml", cwd=folder, env={"PYTHONPATH": f"{folder}:{ROOT}"})
+    for name, job in jobs.items():
+        until(lambda name=name, job=job: (tmp_path / name / "stalled").exists() or is_over(job))
+        subprocess.run(["scancel", "--batch", "--signal=USR1", job], check=True)
+    for name, job in jobs.items():
+        assert ended(job) == [("COMPLETED", "1")], logs(tmp_path / name)
+    assert "stopped early because of SIGUSR1" in logs(tmp_path / "compiling")
+
+
+@works
+def test_a_job_that_a_task_submits_inherits_nothing_of_the_task(wheels, tmp_path):
+    """SLURM sets SLURM_TRES_PER_TASK itself from version 23.11."""
+    save(deck(), tmp_path / "d.toml")
+    launcher = """--launcher=sh -c 'env > inherited; exec srun --mpi=pmi2 "$@"' sh"""
+    submitting = wheels.command("submit", "d.toml", "-n2", launcher, "--", "--parsable")
+    task = ["srun", "-c8", "--mpi=pmix", "env", "SLURM_TRES_PER_TASK=cpu:8", *submitting]
+    job = wheels.shell(task, cwd=tmp_path).stdout.strip()
+    assert ended(job) == [("COMPLETED", "0")], logs(tmp_path)
+    inherited = (tmp_path / "inherited").read_text()
+    assert "SLURM_CONF=" in inherited
+    for name in ("SLURM_TRES_PER_TASK", "SLURM_CPUS_PER_TASK", "SLURM_STEP", "PMIX_NAMESPACE"):
+        assert name not in inherited
+
+
+@works
+def test_mpich_under_pmix_runs_one_task_and_refuses_several(wheels, tmp_path):
+    save(deck(), tmp_path / "d.toml")
+    srun = ["srun", "--mpi=pmix"]
+    done = wheels.shell([*srun, "-n2", *wheels.command("d.toml")], cwd=tmp_path, status=2)
+    assert done.stderr.count("does not match the MPI library") == 1
+    wheels.shell([*srun, "-n1", *wheels.command("d.toml")], cwd=tmp_path)
+    assert starts(tmp_path / "d.h5") == [1]
+
+
 @works
 def test_a_ready_script_that_fails_is_not_requeued(wheels, tmp_path):
     save(deck(sweep={"noise.alpha": [1.6, 2.5]}), tmp_path / "d.toml")

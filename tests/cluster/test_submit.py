@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import sys
 from pathlib import Path
 
@@ -135,3 +136,14 @@ def test_a_refusal_or_a_missing_sbatch_is_an_error():
         submit(deck(), REFUSE="3")
     with pytest.raises(RfbmError, match="--dry-run"):
         submit(deck(), PATH="/nowhere")
+
+
+def test_a_result_that_cannot_fit_is_refused_before_the_queue():
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**7, limits[1]))
+    try:
+        with pytest.raises(RfbmError, match="It takes about"):
+            submit(deck(measure={"grid": {"bins": 2**17}}))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not Path("submitted").exists()

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import random
+import resource
 import signal
 import subprocess
 import sys
@@ -10,8 +11,9 @@ import time
 
 import pytest
 
-from restarts import family, kill, running, wait_for
-from rfbm_hpc import open_result
+from restarts import STUCK, family, kill, running, wait_for
+from rfbm_hpc import RfbmError, open_result, run
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from support import ENVIRONMENT, MPIRUN, assert_same_bits, cli, command, deck, save, simulate
 
 ENDLESS = deck(3, 2**36, run={"checkpoint_every": "0.2s"})
@@ -103,23 +105,6 @@ def test_a_signal_stops_the_run_with_a_checkpoint(tmp_path, number, ranks):
     assert row["fraction"] > held.fraction
 
 
-# Each keeps the main thread for a minute inside one call, where Python can run no handler.
-STUCK = """
-import ctypes, os, pathlib, runpy, signal, sys
-def stuck(*_):
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGUSR1])
-    pathlib.Path(f"stuck{os.environ.get('PMI_RANK', 0)}").touch()
-    ctypes.CDLL(None).sleep(60)
-    os._exit(99)
-if sys.argv.pop() == "importing":
-    sys.addaudithook(lambda event, details: event == "import" and details[0] == "click" and stuck())
-else:
-    from rfbm_hpc.engine.local_ensemble import LocalEnsemble
-    LocalEnsemble.load_kernels = stuck
-runpy.run_module("rfbm_hpc", run_name="__main__")
-"""
-
-
 @pytest.mark.parametrize(
     ("stage", "number", "ranks"),
     [
@@ -181,6 +166,56 @@ def test_the_walltime_stops_a_run_that_the_same_command_continues(tmp_path):
 def test_a_walltime_too_short_for_a_step_does_not_ask_to_be_requeued(tmp_path):
     save(ENDLESS, tmp_path / "run.toml")
     assert "run.walltime" in cli("run.toml", "--walltime", "0.1s", cwd=tmp_path, status=2).stderr
+
+
+LARGE = deck(  # its checkpoints take 10 MB
+    3,
+    2**36,
+    run={"checkpoint_every": "0.2s", "output": "disk/run.h5"},
+    measure={"grid": {"bins": 2**17, "batches": 2}},
+)
+
+
+def test_a_result_that_cannot_fit_is_refused_before_the_first_step(tmp_path, monkeypatch):
+    monkeypatch.setattr(LocalEnsemble, "advance", lambda _: pytest.fail("it took a step"))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5 * 10**6, limits[1]))
+    try:
+        with pytest.raises(
+            RfbmError, match=r"File too large\. It takes about 1\d\.?\d* MB"
+        ) as caught:
+            run(LARGE, output=tmp_path / "run.h5")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.exit_status == 1
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize(
+    ("megabytes", "code", "files"),
+    [(16, 1, []), (28, 75, ["run.h5"]), (40, 75, ["run.h5", "run.h5.previous"])],
+)
+def test_a_run_needs_room_for_two_checkpoints_and_uses_three(tmp_path, megabytes, code, files):
+    """Mounting takes root, hence the marker."""
+    save(LARGE, tmp_path / "run.toml")
+    (tmp_path / "disk").mkdir()
+    script = f"""
+        mount -t tmpfs -o size={megabytes}m none disk
+        "$@" & seen=
+        while kill -0 $! && [ $(echo $seen | wc -w) -lt 4 ]; do
+            stamp=$(stat -c %.Y disk/run.h5 2>/dev/null); sleep 0.1
+            case "$seen" in *"$stamp") ;; *) seen="$seen $stamp" ;; esac
+        done
+        kill $!; wait $!; status=$?
+        ls disk; exit $status
+    """
+    command_line = ["unshare", "-m", "bash", "-c", script, "bash", *command("run.toml")]
+    done = subprocess.run(
+        command_line, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True, timeout=200
+    )
+    assert (done.returncode, done.stdout.split()) == (code, files), done.stderr
+    assert ("It takes about" in done.stderr) == (code == 1)
 
 
 @pytest.mark.cluster

@@ -15,7 +15,9 @@ from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.store import continuation
+from rfbm_hpc.store.layout import FORMAT_VERSION
 from rfbm_hpc.store.merge import merge
+from rfbm_hpc.store.migrations import writer_of
 from rfbm_hpc.store.stored import Stored
 from support import ROOT, deck, simulate
 
@@ -128,3 +130,13 @@ def test_bringing_settings_up_to_date_changes_none(path):
     again = build.build_case(json.loads(json.dumps(case.settings)), found.inputs(0))
     assert again.settings == case.settings
     assert continuation.fingerprint(again) == continuation.fingerprint(case)
+
+
+def test_each_release_can_be_told_from_its_files(tmp_path):
+    paths = sorted(RELEASE.parent.glob("release_*/complete/circulant.h5"))
+    formats = {}
+    for path in [*paths, simulate(DECK, tmp_path / "today.h5").path]:
+        with h5py.File(path) as file:
+            formats.setdefault(writer_of(file), set()).add(int(file.attrs["format_version"]))
+    assert all(len(found) == 1 for found in formats.values())
+    assert formats[f"rfbm_hpc {rfbm_hpc.__version__}"] == {FORMAT_VERSION}
