@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from scipy import ndimage
 
 from damage import damaged
-from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.case import DeckError
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.readers.files import ReadError
@@ -142,7 +141,7 @@ def built(file, **keys):
 @pytest.mark.parametrize("make", [with_tiff, as_zip, with_zarr, with_zarr_0_6])
 def test_an_atlas_brings_its_ontology_resolution_and_orientation(make):
     case = built(make(), frame="file", exclude_labels="VS")
-    assert advice.warnings(case) == []
+    assert case.domain.warnings(1, False) == []
     assert [case.domain.direction(axis) for axis in range(3)] == ["posterior", "inferior", "left"]
     points = np.random.default_rng(1).uniform(0, 1, (500, 3)) * [400, 150, 40]
     labels = ANNOTATION[

@@ -59,7 +59,7 @@ def test_sixteen_bits_stay_whole(channels):
 
 
 def test_a_zstd_tiff_is_read():
-    np.testing.assert_array_equal(pixels(picture(WIDE, "TIFF", compression="zstd")).labels.T, WIDE)
+    np.testing.assert_array_equal(pixels(tiff(WIDE, compression="zstd")).labels.T, WIDE)
 
 
 def against_pixdim():
