@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from rfbm_hpc.deck.advice import check_memory
 from rfbm_hpc.deck.case import DeckError, RunTable
 from rfbm_hpc.deck.deck import Deck, DeckSource, plain
+from rfbm_hpc.deck.needs import check_memory
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.job import Request, run_job

@@ -1,3 +1,6 @@
+"""The verb `check`: what a deck will do and cost, found without running it."""
+
+import contextlib
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -5,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rfbm_hpc.cli import options
-from rfbm_hpc.errors import RfbmError
+from rfbm_hpc.errors import InputError, RfbmError
 
 if TYPE_CHECKING:
     from rfbm_hpc.deck.case import Case
@@ -13,6 +16,12 @@ if TYPE_CHECKING:
 
 _MOST_TRIALS, _ALL_TRIALS_SECONDS = 12, 8
 _MOST_PREVIEWS = 20
+# These settings can make a run much faster, and change none of its physics.
+_LONG_WALKS: tuple[tuple[str, Any], str] = ("adaptive", {}), "an empty [adaptive] table"
+_SHORT_WALKS = (
+    ("noise.method", "circulant"),
+    'noise.method = "circulant", if it need not be made longer',
+)
 
 
 @click.command("check")
@@ -22,23 +31,24 @@ _MOST_PREVIEWS = 20
 @options.settings
 def command(deck: Path, output: str | None, case: str | None, settings: tuple[str, ...]) -> None:
     """Validate a deck, and say what it will do and cost."""
-    from rfbm_hpc.deck import advice
+    from rfbm_hpc.deck import advice, needs
     from rfbm_hpc.deck.exponent import ExponentCase
     from rfbm_hpc.engine.cost import seconds_per_step, solver_seconds
     from rfbm_hpc.memory import bytes_text, resident
+    from rfbm_hpc.noise.table import STREAM_ABOVE
     from rfbm_hpc.store.output import open_deck
 
     found = open_deck(deck, settings, output)
     indices = found.select(case)
     before = resident()[0]
-    found.validate(indices, advice.check_memory)
+    found.validate(indices, needs.check_memory)
     read, reading = (resident() - before).tolist()  # rank 0 will do just the same
     trials: dict[tuple[Any, ...], float] = {}
     warned: set[str] = set()
     previews: dict[str, Path] = {}
     total, patience = 0.0, min(max(_ALL_TRIALS_SECONDS / len(indices), 0.05), 1.0)
     for index in indices:
-        one = found.case(index)
+        one = _as_it_will_run(found, index)
         if index == indices[0]:
             _show_settings(one)
         click.echo(
@@ -56,7 +66,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             one.wall.rules,
             one.domain.obstacles is None,
             one.noise.method,
-            one.dynamics and one.thermal,
+            one.dynamics and one.system.thermal,
             one.run.steps.bit_length() // 3,
         )
         if one.adaptive:  # its cost depends on every size
@@ -71,15 +81,12 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             click.echo(f"  read             {description}")
         click.echo(f"  crossover time   {_crossover(one)}")
         click.echo(f"  memory per rank  {_memory(one, read, reading)}")
-        click.echo(f"  file size        {bytes_text(advice.file_size(one))}")
+        click.echo(f"  file size        {bytes_text(needs.file_size(one))}")
         click.echo(f"  cost             {_cost(hours)}")
         if not one.adaptive and hours > 1 / 60 and index in indices[-_MOST_TRIALS:]:
-            _show_gain(
-                open_deck(deck, [*settings, ("adaptive", {})], output),
-                index,
-                per_step,
-                patience,
-            )
+            setting, words = _LONG_WALKS if one.run.steps > STREAM_ABOVE else _SHORT_WALKS
+            other = open_deck(deck, [*settings, setting], output)
+            _show_gain(other, index, per_step, patience, words)
         _show_mask(one, deck, found.output_of(index), previews)
         for warning in advice.warnings(one):
             if warning not in warned:
@@ -87,6 +94,17 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
                 click.echo(f"warning: {warning}", err=True)
     if len(indices) > 1:
         click.echo(f"\n{len(indices)} cases: {_cost(total)}")
+
+
+def _as_it_will_run(deck: "Deck", index: int) -> "Case":
+    """Return the case with the choices of the run that it continues, or else with the pilot's."""
+    from rfbm_hpc.deck.pilot import piloted
+    from rfbm_hpc.store.stored import Stored
+
+    case = deck.case(index)
+    with contextlib.suppress(InputError), Stored(deck.output_of(index), sealed=False) as stored:
+        return stored.as_begun(case)
+    return piloted(case)
 
 
 def _show_settings(case: "Case") -> None:
@@ -102,18 +120,16 @@ def _show_settings(case: "Case") -> None:
             )
 
 
-def _show_gain(adaptive: "Deck", index: int, per_step: float, patience: float) -> None:
+def _show_gain(other: "Deck", index: int, per_step: float, patience: float, words: str) -> None:
     from rfbm_hpc.deck.case import DeckError
     from rfbm_hpc.engine.cost import seconds_per_step
 
     try:
-        case = adaptive.case(index)
+        case = other.case(index)
     except DeckError:
         return
-    if case.run.steps > 2**16 and (gain := per_step / seconds_per_step(case, patience)) >= 10:
-        click.echo(
-            f"  faster           about {float(f'{gain:.1g}'):,.0f} times, with an empty [adaptive] table"
-        )
+    if (gain := per_step / seconds_per_step(case, patience)) >= 10:
+        click.echo(f"  faster           about {float(f'{gain:.1g}'):,.0f} times, with {words}")
 
 
 def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:
@@ -147,14 +163,17 @@ def _memory(case: "Case", read: int, reading: int) -> str:
 
 
 def _crossover(case: "Case") -> str:
-    from rfbm_hpc.deck.scales import settling_steps
-
     if case.force.formula:
         return "not predicted for a formula; see where the moments level off"
-    if (steps := settling_steps(case)) is None:
+    if (steps := case.system.crossover_steps) is None:
         return "none: the density never settles"
     if steps > 1e20:
         return f"about 10^{math.log10(min(steps, 1e300)):.0f} steps, far beyond this run"
+    if case.system.has_bottlenecks:
+        return (
+            f"at least {steps:.2g} steps, and far more if the domain has narrow passages; only the "
+            f"result can show whether the density has settled"
+        )
     return f"about {steps:.2g} steps; the run is {case.run.steps / steps:.2g} times that"
 
 

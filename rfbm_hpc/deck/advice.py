@@ -1,12 +1,8 @@
-"""What a case will need, and what its author should know before it runs."""
+"""What the author of a case should know before it runs."""
 
-import math
-
-from rfbm_hpc.deck.case import Case, DeckError
+from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.exponent import ExponentCase
-from rfbm_hpc.deck.needs import PYTHON_AND_KERNELS, end_state, memory_parts, shared_memory
 from rfbm_hpc.deck.pilot import time_step_warnings
-from rfbm_hpc.memory import bytes_text, node_memory, process_limit
 from rfbm_hpc.noise.splitting import variance_bound
 
 
@@ -48,30 +44,3 @@ def _early_windows(case: Case) -> list[str]:
         ):
             names.setdefault(warning, []).append(name)
     return [f"{', '.join(early)}: {warning}" for warning, early in names.items()]
-
-
-def file_size(case: Case) -> int:
-    size = end_state(case) + 2**16
-    for plan in case.plans.values():
-        written = (field for field in plan.layout.fields.values() if not field.blank)
-        size += sum(
-            8 * math.prod(plan.layout.lengths[dim] for dim in field.dims) for field in written
-        )
-    return size
-
-
-def check_memory(case: Case, ranks_on_node: int = 1) -> None:
-    parts = memory_parts(case)
-    ranks = min(ranks_on_node, case.run.particles)
-    shared = shared_memory(case) * min(ranks_on_node, 2)
-    # Most of the interpreter's and the libraries' pages are shared between the ranks of a node.
-    room = min(
-        (node_memory() - shared) / ranks - PYTHON_AND_KERNELS / 2,
-        process_limit() - 4 * PYTHON_AND_KERNELS,
-    )
-    if sum(parts.values()) > max(room, 2**26):
-        key, cure = max(parts, key=parts.__getitem__).rsplit(": ", 1)
-        raise DeckError(
-            f"{key}: the run needs {bytes_text(sum(parts.values()))} on each rank, and there is "
-            f"room for {bytes_text(max(room, 0))}; {cure}"
-        )

@@ -1,4 +1,4 @@
-"""One run: all its tables, and what follows from them together."""
+"""A case, which is one run of a deck: all its tables, and what follows from them together."""
 
 import functools
 from collections.abc import Mapping
@@ -49,16 +49,29 @@ MOST_REMEMBERED = 2**28  # bytes that measurements keep of finished particles
 
 
 class RunTable(Table):
+    """The size of the run, and where and when it is saved."""
+
     particles: Annotated[int, count(1, MAX_PARTICLES)]
+    """The number of independent walks."""
     steps: Annotated[int, count(1, MAX_STEPS)]
+    """The number of steps in each walk."""
     seed: Seed = 1
+    """The seed of all random numbers. Runs with different seeds share no noise, and can be merged."""
     batches: Batches = 32
+    """The number of independent groups of particles, from whose scatter the errors come."""
     output: Text | None = None
+    """The result file, or for a deck with cases their folder. By default it is named after the deck."""
     walltime: Duration | None = None
+    """The run stops with a checkpoint before this much time has passed. Under SLURM it also stops
+    before the job ends.
+    """
     checkpoint_every: Duration = "15m"
+    """The time between checkpoints."""
 
 
 class DeckError(InputError):
+    """The mistakes in a deck, one to a line."""
+
     def __init__(self, *lines: str) -> None:
         super().__init__(*lines)
         self.lines = lines
@@ -160,26 +173,14 @@ class Case(OfSystem):
             self.system, self.run.steps, self.adaptive.tolerance, demands, self.adaptive.wall_shift
         )
 
-    # TRANSITION
-    @property
-    def sizes(self) -> Any:
-        return self.system.langevin_scales
-
-    @property
-    def walk(self) -> Any:
-        return self.system.equivalent_noise
-
-    @property
-    def thermal(self) -> bool:
-        return self.system.thermal
-
     def new_state(self, particles: int) -> State:
-        """All that is kept of each particle, as zeros."""
+        """Return zeros for all that is kept of so many particles, by the names that checkpoints use."""
         of_plans = [plan.new_state(particles) for plan in self.plans.values()]
         positions = np.zeros((particles, self.domain.ndim))
         return self.named_state(positions, self.method.new_state(particles), of_plans)
 
     def named_state(self, positions: np.ndarray, of_method: State, of_plans: list[State]) -> State:
+        """Join the positions, the method's state and each measurement's into one set of named arrays."""
         owners = zip(
             ["walk", *(f"measure/{n}" for n in self.plans)], [of_method, *of_plans], strict=True
         )
@@ -188,7 +189,7 @@ class Case(OfSystem):
 
     @functools.cached_property
     def keeps_end_positions(self) -> bool:
-        """With them, and the rest of the state, a finished run can be made longer."""
+        """Whether the particles' final state is kept, so that the finished run can be made longer."""
         each = sum(a.nbytes for plan in self.plans.values() for a in plan.new_state(1).values())
         few = self.run.particles <= min(MOST_END_POSITIONS, MOST_REMEMBERED // max(each, 1))
         return self.noise.method != "circulant" and few

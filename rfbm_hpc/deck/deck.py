@@ -26,7 +26,20 @@ _NOISE_METHOD: KeyPath = ("noise", "method")
 
 
 class Deck:
-    """`kept_file(result, name)` supplies a file that the deck names and that is no longer there."""
+    """A deck that has been read, from which each of its cases can be built.
+
+    Parameters
+    ----------
+    source : path or mapping
+        A TOML file, or the same tables as nested dicts.
+    settings : sequence
+        Overrides, each as "table.key=value" or as a pair of that key and its value.
+    output : path, optional
+        The result file, or for a deck with cases their folder.
+    kept_file : callable, optional
+        `kept_file(result, name)` returns the bytes that a result keeps of an input file, or
+        None. It is asked for a file that the deck names and that is no longer there.
+    """
 
     def __init__(
         self,
@@ -66,12 +79,13 @@ class Deck:
             )
 
     def output_of(self, index: int) -> Path:
+        """Return the path of a case's result."""
         if (name := self.variants[index].name) is None:
             return self.output
         return self.other_outputs.get(index, self.output / f"{file_stem(name)}.h5")
 
     def select(self, case: int | str | None = None) -> list[int]:
-        """The numbers of the cases that a number or a name stands for; all for None."""
+        """Return the numbers of the cases that a number or a name stands for, or for None of all."""
         names = [variant.name for variant in self.variants]
         if case is None:
             return list(range(len(names)))
@@ -86,10 +100,12 @@ class Deck:
         )
 
     def inputs(self, index: int) -> Inputs:
+        """Return the reader of the files that a case names."""
         folder = self.path.parent if self.path else Path()
         return Inputs(folder, partial(self._kept_file, self.output_of(index)), self._file_cache)
 
     def case(self, index: int, inputs: Inputs | None = None) -> Case:
+        """Build the case with this number, or raise a DeckError."""
         name, values, tables, _ = self.variants[index]
         choices = {}
         if self._absorbs and "adaptive" not in tables and _NOISE_METHOD in left_open(tables, ()):
@@ -149,7 +165,7 @@ def _names_absorbing(wall: Any) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """What Python callers put in a deck, as JSON can hold it."""
+    """Return a value that a Python caller put in a deck, such as an array, in a form that JSON holds."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping | range):

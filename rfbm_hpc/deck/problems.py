@@ -17,6 +17,7 @@ _ABSENT = object()
 
 
 def shown(value: Any) -> str:
+    """Return a deck's value as a short text for a message."""
     try:
         text = (
             json.dumps(value, ensure_ascii=False, default=str)
@@ -29,6 +30,7 @@ def shown(value: Any) -> str:
 
 
 def nearest_of(word: str, known: Iterable[str]) -> str:
+    """Return a hint for a mistyped word: the closest of the known ones, and the list of them."""
     known = list(known)
     close = difflib.get_close_matches(word[:100], known, n=1, cutoff=0.5)
     listing = f"allowed: {', '.join(known)}"
@@ -36,11 +38,14 @@ def nearest_of(word: str, known: Iterable[str]) -> str:
 
 
 class Problems:
+    """Collects the mistakes in a deck's tables as `lines`, so that all are reported at once."""
+
     def __init__(self, tables: dict[str, Any]) -> None:
         self._tables = tables
         self.lines: list[str] = []
 
     def add(self, path: tuple[str, ...], message: str) -> None:
+        """Note what is wrong with the key at this path, and show its value."""
         value: Any = self._tables
         for key in path:
             value = value.get(key, _ABSENT) if isinstance(value, dict) else _ABSENT
@@ -50,7 +55,7 @@ class Problems:
 
     @contextlib.contextmanager
     def within(self, *path: str) -> Iterator[None]:
-        """Note a BadKeyError of the table at this path, and go on after the block."""
+        """Note any BadKeyError that the block raises about the table at this path, and go on."""
         try:
             yield
         except BadKeyError as error:
@@ -59,7 +64,7 @@ class Problems:
     def chosen(
         self, classes: dict[str, type[SomeTable]], selector: str, table: Any, *path: str
     ) -> SomeTable | None:
-        """Validate a table with the class that one of its keys selects."""
+        """Validate a table with the class that its key `selector` names, such as `shape` or `kind`."""
         if not self.is_table(table, *path):
             return None
         word = spelling(str(table.get(selector, "")))
@@ -75,6 +80,7 @@ class Problems:
         return None
 
     def valid(self, model: type[SomeTable], table: Any, *path: str) -> SomeTable | None:
+        """Return the table as an instance of `model`, or note its mistakes and return None."""
         if not self.is_table(table, *path):
             return None
         try:
@@ -99,7 +105,7 @@ class Problems:
         return isinstance(table, dict)
 
     def known(self, table: dict[str, Any], keys: Iterable[str], *path: str) -> dict[str, Any]:
-        """The table without its unknown keys, which are noted."""
+        """Return the table without its unknown keys, which are noted as mistakes."""
         for key in table:
             if key not in keys:
                 self.add((*path, key), f"is not a known key; {nearest_of(key, keys)}")

@@ -1,4 +1,8 @@
-"""Expands [[case]] and [sweep] into named variants of the deck."""
+"""Expands a deck's [[case]] and [sweep] into the tables of each case, and applies overrides.
+
+Overrides merge key by key, in the order deck, case, sweep, --set. No function here changes
+its arguments.
+"""
 
 import functools
 import hashlib
@@ -14,8 +18,6 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.schema import spelling
-
-# How cases, sweeps and --set change a deck's tables. Nothing here changes its arguments.
 
 Tables = dict[str, Any]
 KeyPath = tuple[str, ...]
@@ -36,25 +38,27 @@ _ALTERNATIVES = {
 }
 
 
-def spelt_path(path: KeyPath) -> KeyPath:
-    """Keys in their canonical spelling. The name of a measurement keeps its own."""
+def canonical_path(path: KeyPath) -> KeyPath:
+    """Return a key's parts in their canonical spelling. A measurement's name keeps its own."""
     named = bool(path) and spelling(path[0]) == "measure"
     return tuple(key if named and depth == 1 else spelling(key) for depth, key in enumerate(path))
 
 
-def spelt(tables: Tables, above: KeyPath = ()) -> Tables:
+def canonical(tables: Tables, above: KeyPath = ()) -> Tables:
+    """Return nested tables with every key in its canonical spelling."""
     if len(above) > 8:
         raise InputError(f"{'.'.join(above)}: tables are nested too deeply")
     result = {}
     for key, value in tables.items():
-        path = spelt_path((*above, str(key)))
+        path = canonical_path((*above, str(key)))
         if path[-1] in result:
             raise InputError(f"{'.'.join(path)} is given twice, in different spellings; keep one")
-        result[path[-1]] = spelt(value, path) if isinstance(value, dict) else value
+        result[path[-1]] = canonical(value, path) if isinstance(value, dict) else value
     return result
 
 
 def leaves(tables: Tables, above: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+    """Yield the path and the value of every key in nested tables."""
     for key, value in tables.items():
         if isinstance(value, dict):
             yield from leaves(value, (*above, key))
@@ -63,6 +67,7 @@ def leaves(tables: Tables, above: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]
 
 
 def merged(base: Tables, override: Tables, above: KeyPath = ()) -> Tables:
+    """Return `base` with the override applied, and without the keys that no longer apply."""
     result = {key: base[key] for key in _still_applying(base, override, above)}
     for key, value in override.items():
         inherited = result.get(key)
@@ -75,10 +80,14 @@ def merged(base: Tables, override: Tables, above: KeyPath = ()) -> Tables:
 
 
 def _patches(inherited: list[Any], override: Any) -> Any:
-    """A key changes every patch, and a table the one of its name. A patch or a list replaces them."""
+    """Apply an override to the list of patches.
+
+    A plain key changes every patch, and a table changes the patch of that name. A whole patch,
+    or a list of them, replaces them all.
+    """
     if not isinstance(override, dict) or "name" in override:
         return override
-    inherited = [spelt(patch) if isinstance(patch, dict) else patch for patch in inherited]
+    inherited = [canonical(patch) if isinstance(patch, dict) else patch for patch in inherited]
     names = {_word(patch, "name") for patch in inherited}
     own = {
         key: value for key, value in override.items() if key in names and isinstance(value, dict)
@@ -93,7 +102,7 @@ def _patches(inherited: list[Any], override: Any) -> Any:
 
 
 def without(tables: Tables, path: KeyPath) -> Tables:
-    """Raises KeyError if there is no such key."""
+    """Return the tables without this key, or raise KeyError if they lack it."""
     if not path or not isinstance(tables, dict) or path[0] not in tables:
         raise KeyError(path)
     if len(path) == 1:
@@ -125,14 +134,14 @@ def _still_applying(base: Tables, override: Tables, above: KeyPath) -> list[str]
     return [key for key in base if key not in dropped]
 
 
-# Expands [[case]] and [sweep] into named variants of the deck.
-
 MOST_CASES = 10_000
 _DIGITS = 14  # of a name, which then shows 1.2 for the 1.2000000000000002 of a computed sweep
 _UNNAMED_KEYS = {"walltime", "checkpoint_every", "fit_range"}  # editing them renames nothing
 
 
 class Variant(NamedTuple):
+    """The name and the tables of one case, before they are validated."""
+
     name: str | None  # None for a deck without cases
     values: dict[str, Any]  # what its case and the sweep set, by dotted key
     tables: Tables
@@ -140,7 +149,7 @@ class Variant(NamedTuple):
 
 
 def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
-    """Listed cases vary slowest, and the last key of the sweep fastest."""
+    """Return the cases of a deck. Listed cases vary slowest, and the last key of the sweep fastest."""
     base, special = _split(deck)
     settings, swept = _with_settings(_swept(special.get("sweep", {})), settings)
     listed = special.get("case", [{}])
@@ -153,11 +162,11 @@ def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
         )
     found = []
     for case in listed:
-        name, own, tables = _apply_case(base, spelt(_undotted(case)))
+        name, own, tables = _apply_case(base, canonical(_undotted(case)))
         for combination in itertools.product(*swept.values()):
             point = dict(zip(swept, combination, strict=True))
-            override = spelt(
-                functools.reduce(_beside, (nested(*item) for item in point.items()), {})
+            override = canonical(
+                functools.reduce(_combined, (nested(*item) for item in point.items()), {})
             )
             values = {**own, **point}
             label, long_label = (
@@ -184,25 +193,25 @@ def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
     return found
 
 
-def _beside(first: Tables, second: Tables) -> Tables:
-    """The keys of both, with none dropped: alternatives in one override are an error."""
+def _combined(first: Tables, second: Tables) -> Tables:
+    """Return the keys of both tables. None is dropped, so that two alternatives remain an error."""
     shared = [
         key for key in second if isinstance(first.get(key), dict) and isinstance(second[key], dict)
     ]
-    return {**first, **second, **{key: _beside(first[key], second[key]) for key in shared}}
+    return {**first, **second, **{key: _combined(first[key], second[key]) for key in shared}}
 
 
 def _undotted(table: Tables) -> Tables:
-    """People quote dotted keys in a case, as they do in a sweep."""
+    """Expand quoted dotted keys, which people write in a case as they do in a sweep."""
     return functools.reduce(
-        _beside, (nested(key_path(key) or (key,), v) for key, v in table.items()), {}
+        _combined, (nested(key_path(key) or (key,), v) for key, v in table.items()), {}
     )
 
 
 def _swept(sweep: Any) -> dict[KeyPath, list[Any]]:
     if not isinstance(sweep, dict):
         raise InputError('sweep: must be a table, such as [sweep] "noise.alpha" = [0.8, 1.6]')
-    swept = dict(leaves(spelt(_undotted(sweep))))
+    swept = dict(leaves(canonical(_undotted(sweep))))
     for path, values in swept.items():
         if not isinstance(values, list | tuple) or not values:
             raise InputError(
@@ -214,7 +223,7 @@ def _swept(sweep: Any) -> dict[KeyPath, list[Any]]:
 def _split(deck: Tables) -> tuple[Tables, Tables]:
     """Return the deck's ordinary tables, and apart from them its [sweep] and [[case]]."""
     special = {spelling(k): value for k, value in deck.items() if spelling(k) in ("case", "sweep")}
-    return spelt({k: value for k, value in deck.items() if spelling(k) not in special}), special
+    return canonical({k: value for k, value in deck.items() if spelling(k) not in special}), special
 
 
 def _with_settings(
@@ -262,7 +271,7 @@ def _apply_case(base: Tables, case: Tables) -> tuple[str | None, dict[KeyPath, A
         )
     values: dict[KeyPath, Any] = {}
     for dotted in unset if isinstance(unset, list) else [unset]:
-        path = spelt_path(key_path(str(dotted)))
+        path = canonical_path(key_path(str(dotted)))
         try:
             base = without(base, path)
         except KeyError:
@@ -280,7 +289,7 @@ def _label(values: dict[KeyPath, Any], digits: int) -> str:
 
 
 def written(value: Any, digits: int = _DIGITS) -> str:
-    """As in a case's name."""
+    """Return a value as it appears in the name of a case."""
     if isinstance(value, float):
         value = float(f"{value:.{digits}g}")
     if isinstance(value, dict):
@@ -295,7 +304,7 @@ def written(value: Any, digits: int = _DIGITS) -> str:
 
 
 def file_stem(name: str) -> str:
-    """A name that is safe as a file's. Where it had to change, a hash keeps it unique."""
+    """Return a case's name as a safe file name. If it had to change, a hash keeps it unique."""
     safe = re.sub(r"[^\w .,=+^%@()-]|^[-. ]", "_", name).encode()[:160].decode(errors="ignore")
     if safe == name:
         return name

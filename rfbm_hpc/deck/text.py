@@ -1,4 +1,4 @@
-"""From a file as people save it to TOML tables, with advice where the syntax is wrong."""
+"""Reads the text of a deck or of an override, and gives advice where its syntax is wrong."""
 
 import re
 import tomllib
@@ -76,7 +76,7 @@ def _explain(text: str, source: str, error: Exception) -> str:
 
 
 def parse_setting(setting: str) -> dict[str, Any]:
-    """`table.key=value` as nested tables. A value that is not TOML is taken as a word."""
+    """Return `table.key=value` as nested tables. A value that is not valid TOML is taken as a word."""
     key, equals, value = setting.partition("=")
     path = key_path(key)
     if not equals or len(path) < 2 or not value.strip():
@@ -88,10 +88,12 @@ def parse_setting(setting: str) -> dict[str, Any]:
 
 
 def key_path(dotted: str) -> tuple[str, ...]:
+    """Return the parts of a dotted key. A part in quotes may hold dots."""
     return tuple(part.strip().strip('"') for part in re.findall(r'\s*"[^"]*"\s*|[^.]+', dotted))
 
 
 def nested(path: tuple[str, ...], value: Any) -> dict[str, Any]:
+    """Return the nested tables in which this key has this value."""
     for key in reversed(path[1:]):
         value = {key: value}
     return {path[0]: value}

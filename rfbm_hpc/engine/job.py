@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rfbm_hpc.deck.advice import check_memory
 from rfbm_hpc.deck.deck import DeckSource, Setting
+from rfbm_hpc.deck.needs import check_memory
 from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.report import Reporter

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 import rfbm_hpc
-from rfbm_hpc.deck.advice import file_size
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.deck.needs import file_size
 from rfbm_hpc.measures.plan import Plan, Slab
 from rfbm_hpc.noise.splitting import variance_bound
 from rfbm_hpc.store.notes import Notes
@@ -74,6 +74,8 @@ def write_header(
         fraction=fraction,
         hdf5_driver=driver,
     )
+    if case.time_step_bias is not None:
+        file.attrs["time_step_bias"] = case.time_step_bias
     if case.noise.method == "tree":
         file.attrs["noise_variance_bound"] = variance_bound(case.noise.alpha)
     file["deck"] = provenance.deck.encode(errors="replace").replace(b"\0", b"").decode()

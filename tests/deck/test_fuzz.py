@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfbm_hpc import InputError
-from rfbm_hpc.deck.advice import check_memory, warnings
+from rfbm_hpc.deck.advice import warnings
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.needs import check_memory
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS

@@ -91,14 +91,16 @@ def test_the_users_own_step_runs_and_its_bias_is_reported(noise, capsys):
 
 
 @pytest.mark.parametrize(
-    "tables",
+    ("tables", "longest"),
     [
-        {"noise": {"dt": 2.5}},
-        pytest.param({"noise": {"dt": 3}, "dynamics": LANGEVIN}, marks=pytest.mark.slow),
+        ({"noise": {"dt": 2.5}}, 0.1),  # The bias is dt/2.
+        pytest.param(
+            {"noise": {"dt": 3}, "dynamics": LANGEVIN}, 0.44, marks=pytest.mark.slow
+        ),  # dt²/4
     ],
 )
-def test_an_unstable_step_is_refused_although_the_user_chose_it_and_walls_hide_it(tables):
-    assert advised_dt(deck(64, 4096, 1, LINE, force=well(1, 2), **tables), "unstable") < 0.2
+def test_an_unstable_step_is_refused_although_the_user_chose_it_and_walls_hide_it(tables, longest):
+    assert advised_dt(deck(64, 4096, 1, LINE, force=well(1, 2), **tables), "unstable") < longest
 
 
 def test_a_shallow_well_runs_with_a_step_that_resolves_it():
@@ -183,7 +185,7 @@ def test_every_verb_refuses_before_anything_is_written(ranks, verb, tmp_path):
 
 
 OFF_CENTRE = {"domain": FREE, "force": well(0.01, 2, drift=1)}
-SHALLOW = {"domain": FREE, "force": well(0.9, 0.9), "noise": {"K": 1, "dt": 0.02}}
+SHALLOW = {"domain": FREE, "force": well(1.25, 1.25), "noise": {"K": 1, "dt": 0.04}}
 
 
 @pytest.mark.parametrize(
@@ -192,7 +194,7 @@ SHALLOW = {"domain": FREE, "force": well(0.9, 0.9), "noise": {"K": 1, "dt": 0.02
         (1, 4096, OFF_CENTRE, {"grid": {}}),
         (1, 4096, OFF_CENTRE, {"grid": {"times": [10, 100, 1000]}}),
         pytest.param(1, 4096, OFF_CENTRE, {"radial": {"spacing": "log"}}, marks=pytest.mark.slow),
-        pytest.param(1.6, 2**15, SHALLOW, {"grid": {}}, marks=pytest.mark.slow),
+        pytest.param(1.8, 2**14, SHALLOW, {"grid": {}}, marks=pytest.mark.slow),
         pytest.param(  # it takes far longer to settle than one walk of the pilot
             1, 2**18, {"domain": FREE, "force": well(2e-5, 2, drift=0.04)}, {"grid": {}},
             marks=pytest.mark.slow,
