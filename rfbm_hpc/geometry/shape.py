@@ -1,4 +1,4 @@
-"""A shape's compiled geometry, and the kernels that ask it about many points or lines."""
+"""The geometry that compiled kernels use, and kernels that apply it to many points or lines."""
 
 import functools
 import math
@@ -10,44 +10,53 @@ from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
 from rfbm_hpc.jit import Point, compiled, jitted, kernel, put
 
 MOST_REFLECTIONS = 8
-MOST_HAIRS = 256  # that `off_wall` moves a point by
+MOST_NUDGES = 256  # `Shape.off_wall` moves a point by at most so many times its `nudge`.
 
 
 class Shape(Protocol):
-    """Compiled geometry: a NamedTuple with these methods. Those with a body here are optional."""
+    """The compiled geometry of a domain: a NamedTuple with these methods.
+
+    A new shape needs `distance`, `normal` and `crossing`. A method that has a body here is a
+    default, which a shape may replace. A replacement must repeat the signature to the letter. Points
+    are tuples with a float for each axis, and walls are numbered in the order of `Domain.walls`.
+    """
 
     @compiled
     def contains(self, x: Point) -> bool:
-        """Points on a wall are inside."""
+        """Return whether x is in the domain. A point on a wall is."""
         return self.depth(x) >= 0
 
     @compiled
     def wall_count(self) -> int:
+        """Return the number of walls."""
         return 1
 
     @compiled
     def distance(self, x: Point, wall: int) -> float:
-        """From one wall; positive on the domain's side of it."""
+        """Return the distance of x from one wall, which is positive on the domain's side."""
 
     @compiled
     def normal(self, x: Point, wall: int) -> Point:
-        """The unit vector along which `distance` grows."""
+        """Return the unit vector along which `distance` grows at x."""
 
     @compiled
     def nearest(self, y: Point) -> Point:
-        """The point of the domain nearest to y. It passes `contains` in spite of rounding."""
+        """Return the point of the domain nearest to y. It passes `contains` in spite of rounding."""
         return _projected(self, y)
 
     @compiled
     def crossing(self, x: Point, direction: Point, after: float) -> float:
-        """The least t > after at which x + t·direction may cross a wall, or inf.
+        """Return the least t > after at which x + t·direction may cross a wall, or infinity.
 
-        x may be anywhere. False alarms, such as every plane between pixels, only cost time.
+        x may lie anywhere. A false alarm, such as every plane between pixels, only costs time.
         """
 
     @compiled
     def leaves(self, x: Point, y: Point) -> float:
-        """The share of the way from x (inside) to y at which the segment first leaves, or inf."""
+        """Return the share of the way from x to y at which the segment first leaves the domain.
+
+        x is inside. If the segment never leaves, the result is infinity.
+        """
         return first_exit(self, x, y)
 
     @compiled
@@ -57,7 +66,7 @@ class Shape(Protocol):
 
     @compiled
     def depth(self, x: Point) -> float:
-        """The signed distance from the nearest wall. Outside, it may understate how far that is."""
+        """Return the signed distance from the nearest wall. Outside, its size may be too small."""
         least = math.inf
         for wall in range(self.wall_count()):
             least = min(least, self.distance(x, wall))
@@ -65,19 +74,20 @@ class Shape(Protocol):
 
     @compiled
     def steady_within(self, x: Point, change: float) -> float:
-        """A radius around x in which `distance` and `depth` change by no more than this."""
+        """Return a radius around x within which `distance` and `depth` vary by at most `change`."""
         return change
 
     @compiled
     def clearance(self, x: Point) -> float:
-        """A radius around x that is sure to hold no wall and nothing outside. It may be too small."""
+        """Return a radius around x that holds no wall and nothing outside. It may be too small."""
         return self.depth(x)
 
     @compiled
     def convex_within(self, x: Point) -> float:
-        """The size of the nearest barrier or hollow bend, or inf if the domain is convex.
+        """Return the size of the barrier or concave bend nearest to x; infinity if there is none.
 
-        A shape without it cannot have an adaptive tolerance.
+        On smaller scales the domain looks convex. A shape that keeps this default cannot be used with
+        an adaptive tolerance above 0.
         """
         return 0.0
 
@@ -92,7 +102,7 @@ class Shape(Protocol):
 
     @compiled
     def wall_at(self, x: Point) -> int:
-        """The wall that a point on the boundary is on."""
+        """Return the number of the wall on which a point of the boundary lies."""
         found, least = 0, math.inf
         for wall in range(self.wall_count()):
             distance = abs(self.distance(x, wall))
@@ -102,18 +112,25 @@ class Shape(Protocol):
 
     @compiled
     def quick_to_test(self) -> bool:
-        """Whether `contains` costs no more than the distance between two points."""
+        """Return whether `contains` costs no more than the distance between two points."""
         return False
 
     @compiled
     def exit_point(self, x: Point, y: Point) -> Point:
-        """Where the segment first leaves, a hair early so that it stays on x's side of a slit."""
+        """Return where the segment from x to y first leaves the domain.
+
+        The point is taken slightly early, so that it stays on x's side of a slit.
+        """
         point = moved(x, minus(y, x), min(self.leaves(x, y), 1.0) * (1 - 1e-9))
         return point if self.contains(point) and self.leaves(x, point) > 1 else x
 
     @compiled
     def reflect(self, x: Point, y: Point, whole_path: bool) -> Point:
-        """The elastic rule for a step from x that ends, or with `whole_path` passes, outside."""
+        """Return where the elastic rule puts a step from x to y that has left the domain.
+
+        The step is mirrored at the point nearest to y, or with `whole_path` at the point where it
+        first leaves. If it is still outside after `MOST_REFLECTIONS`, the particle stays at x.
+        """
         for _ in range(MOST_REFLECTIONS):
             mirror = self.exit_point(x, y) if whole_path else self.nearest(y)
             y = moved(y, minus(mirror, y), 2.0)
@@ -122,13 +139,13 @@ class Shape(Protocol):
         return x
 
     @compiled
-    def off_wall(self, x: Point, hair: float) -> Point:
-        """x, moved into the domain by about a hair if it is within half of one from a wall."""
-        return _off_wall(self, x, hair)
+    def off_wall(self, x: Point, nudge: float) -> Point:
+        """Return x, moved about `nudge` into the domain if it is within `nudge`/2 of a wall."""
+        return _off_wall(self, x, nudge)
 
 
 def with_defaults(shape: Any) -> Any:
-    """The shape with the protocol's default methods, which otherwise only kernels have."""
+    """Return the shape with the default methods of `Shape`, so that plain Python can call them."""
     parts = (with_defaults(part) if hasattr(part, "crossing") else part for part in shape)
     return _with_defaults(shape.__class__)(*parts)
 
@@ -141,7 +158,10 @@ def _with_defaults(kind: Any) -> Any:
 
 @jitted
 def _projected(shape: Any, y: Point) -> Point:
-    """`nearest` where walls meet at right angles or not at all. Each try goes further past them."""
+    """Return the nearest point of a domain whose walls meet at right angles or not at all.
+
+    y is projected past each wall that it violates, by a margin that doubles until it is inside.
+    """
     extra = 2.0**-54 * math.sqrt(dot(y, y)) + 1e-300
     while extra < math.inf and not shape.contains(y):
         for wall in range(shape.wall_count()):
@@ -153,31 +173,31 @@ def _projected(shape: Any, y: Point) -> Point:
 
 
 @jitted
-def _off_wall(shape: Any, x: Point, hair: float) -> Point:
-    if not shape.depth(x) < hair / 2:
+def _off_wall(shape: Any, x: Point, nudge: float) -> Point:
+    if not shape.depth(x) < nudge / 2:
         return x
     for _ in range(2):
         y = x
         for wall in range(shape.wall_count()):
-            if shape.distance(x, wall) < hair / 2:
-                y = moved(y, shape.normal(x, wall), hair)
-        if shape.depth(y) > hair / 8:
+            if shape.distance(x, wall) < nudge / 2:
+                y = moved(y, shape.normal(x, wall), nudge)
+        if shape.depth(y) > nudge / 8:
             return y
         # In a sharp corner one side's normal leads through the other. The domain's points that
-        # are nearest to those around x lie further down the corner, where there is room.
+        # are nearest to those around x lie further down the corner, where it is wider.
         down = scaled(x, 0.0)
         for side in range(2 * len(x)):
-            around = put(x, side >> 1, x[side >> 1] + (64 if side & 1 else -64) * hair)
+            around = put(x, side >> 1, x[side >> 1] + (64 if side & 1 else -64) * nudge)
             down = moved(down, minus(shape.nearest(around), x), 1.0)
         length = math.sqrt(dot(down, down))
-        if length > 4 * hair:
-            x = moved(x, down, 64 * hair / length)
+        if length > 4 * nudge:
+            x = moved(x, down, 64 * nudge / length)
     return x
 
 
 @jitted
 def first_exit(shape: Any, x: Point, y: Point) -> float:
-    """`leaves` for a shape whose barriers all have some thickness."""
+    """Return `Shape.leaves` for a shape whose barriers all have some thickness."""
     step, start = minus(y, x), 0.0
     while True:
         stop = min(shape.crossing(x, step, start), 1.0)
@@ -202,7 +222,11 @@ class Lines(NamedTuple):
 def find_chords(
     shape: Shape, lines: Lines, zero_point: Point, owners: np.ndarray, ends: np.ndarray
 ) -> int:
-    """The number of chords, which are stored as far as there is room."""
+    """Find the chords, the stretches of the lines that lie inside, and return their number.
+
+    Chord i belongs to line owners[i], and runs from t = ends[0, i] to ends[1, i]. Chords that do not
+    fit these arrays are only counted.
+    """
     found = 0
     for line in range(len(lines.low)):
         x, direction = (
@@ -226,6 +250,7 @@ def find_chords(
 def find_depths(
     shape: Shape, wall: int, points: np.ndarray, zero_point: Point, depths: np.ndarray
 ) -> None:
+    """depths[i] = the signed distance of points[i] from `wall`, or from the nearest if that is −1."""
     for row in range(len(points)):
         x = row_of(points, row, zero_point)
         depths[row] = shape.depth(x) if wall < 0 else shape.distance(x, wall)
@@ -233,5 +258,6 @@ def find_depths(
 
 @kernel
 def mark_inside(shape: Shape, points: np.ndarray, zero_point: Point, inside: np.ndarray) -> None:
+    """inside[i] = whether the shape contains points[i]."""
     for row in range(len(points)):
         inside[row] = shape.contains(row_of(points, row, zero_point))

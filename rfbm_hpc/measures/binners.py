@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.shape import MOST_HAIRS, Shape, with_defaults
+from rfbm_hpc.geometry.shape import MOST_NUDGES, Shape, with_defaults
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.shape import (
     MaskShape,
@@ -40,7 +40,7 @@ class OffWallBinner(NamedTuple):
         return self.bins.bin_of(x)
 
     def same_bin_radius(self, x: Point) -> float:
-        return self.bins.same_bin_radius(x) - MOST_HAIRS * _nudge(self.smallest_nudge, x)
+        return self.bins.same_bin_radius(x) - MOST_NUDGES * _nudge(self.smallest_nudge, x)
 
 
 @inlined

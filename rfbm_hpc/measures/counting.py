@@ -28,6 +28,8 @@ COUNTER_NAMES = (
 )
 ALL, SELECTED, IN_NO_BIN, TESTED, BEYOND_WALL, UNCLASSIFIED = range(len(COUNTER_NAMES))
 
+Missed = tuple[int, int]  # how many samples were outside the bins, and how many were not selected
+
 _VECTOR_BLOCK = 256  # samples whose bins are found together, in vector instructions
 _SCALAR_BLOCK = 128  # samples that are binned one by one before the next attempt to skip some
 _FEWEST_SKIPPED, _FEWEST_SKIPPED_IN_VECTORS = 12, 128  # Skipping fewer samples does not pay.
@@ -76,9 +78,12 @@ def sample_of(path: np.ndarray, n: int, x: Point) -> Point:
 
 
 @inlined
-def _add(counts: np.ndarray, found: int, amount: int) -> None:
+def _add(counts: np.ndarray, found: int, amount: int, missed: Missed) -> Missed:
+    """Add samples to their bin, or else to `missed`. UNSURE adds them to neither."""
     if found >= 0:
         counts[np.uint64(found)] += np.uint32(amount)
+        return missed
+    return missed[0] + amount * (found == OUTSIDE), missed[1] + amount * (found == UNSELECTED)
 
 
 @traced
@@ -96,14 +101,20 @@ def _add_matches(found: Memory, wanted: Scalar, counts: Memory) -> None:
 
 @inlined
 def _count_in_vectors(
-    binner: Binner, x: Point, path: np.ndarray, first: int, found: np.ndarray, counts: np.ndarray
-) -> tuple[int, int]:
-    """Count one block of samples, and return how many were outside and how many unselected.
+    binner: Binner,
+    x: Point,
+    path: np.ndarray,
+    first: int,
+    found: np.ndarray,
+    counts: np.ndarray,
+    missed: Missed,
+) -> Missed:
+    """Count one block of samples.
 
     Neighbouring samples often share a bin. Added one at a time, each would have to wait for the
     addition before it, so a block within a few bins is counted bin by bin instead.
     """
-    low, high, outside, unselected = np.int32(2**31 - 1), np.int32(-1), 0, 0
+    low, high = np.int32(2**31 - 1), np.int32(-1)
     for n in range(_VECTOR_BLOCK):
         found[n] = likely = binner.likely_bin_of(sample_of(path, first + n, x))
         low, high = min(low, likely), max(high, likely)
@@ -111,16 +122,11 @@ def _count_in_vectors(
         _keep_lowest_bytes(found)
         for wanted in range(low, high + 1):
             _add_matches(found, wanted, counts)
-        return outside, unselected
+        return missed
     for n in range(_VECTOR_BLOCK):
-        exact = found[n]
-        if exact < 0:
-            if exact == UNSURE:
-                exact = binner.bin_of(sample_of(path, first + n, x))
-            outside += exact == OUTSIDE
-            unselected += exact == UNSELECTED
-        _add(counts, exact, 1)
-    return outside, unselected
+        exact = binner.bin_of(sample_of(path, first + n, x)) if found[n] == UNSURE else found[n]
+        missed = _add(counts, exact, 1, missed)
+    return missed
 
 
 @inlined
@@ -134,7 +140,7 @@ def _count_stretch(
     stride: float,
     scratch: np.ndarray,
     counts: np.ndarray,
-) -> tuple[int, int]:
+) -> Missed:
     """Count path[:, n:end:every], and return how many were outside and how many unselected.
 
     No sample is further than `stride` from the one before it. So from a point that is far from the
@@ -142,35 +148,29 @@ def _count_stretch(
     """
     in_vectors = every == 1 and binner.vectorizes()
     fewest = _FEWEST_SKIPPED_IN_VECTORS if in_vectors else _FEWEST_SKIPPED
-    outside, unselected = 0, 0
+    missed = 0, 0
     while n < end:
         x = sample_of(path, n, x)
         in_same_bin = (0.99 * binner.same_bin_radius(x) - 1e-9 * math.sqrt(dot(x, x))) / stride
         if in_same_bin >= fewest:
             taken = 1 + int(min(in_same_bin, float((end - 1 - n) // every)))
-            found = binner.bin_of(x)
-            _add(counts, found, taken)
-            outside += taken * (found == OUTSIDE)
-            unselected += taken * (found == UNSELECTED)
+            missed = _add(counts, binner.bin_of(x), taken, missed)
             n += taken * every
             continue
         if in_vectors and n + _VECTOR_BLOCK <= end:
-            missed = _count_in_vectors(binner, x, path, n, scratch, counts)
-            outside, unselected, n = outside + missed[0], unselected + missed[1], n + _VECTOR_BLOCK
+            missed = _count_in_vectors(binner, x, path, n, scratch, counts, missed)
+            n += _VECTOR_BLOCK
             continue
         until = min(n + _SCALAR_BLOCK * every, end)
         # Each sample is added two iterations late. In many virtual machines a load may not pass a
         # store whose address is still unknown, and each sample would wait for the one before.
-        older, old = -1, -1
+        older, old = UNSURE, UNSURE
         while n < until:
             found = binner.bin_of(sample_of(path, n, x))
-            _add(counts, older, 1)
-            outside += found == OUTSIDE
-            unselected += found == UNSELECTED
+            missed = _add(counts, older, 1, missed)
             older, old, n = old, found, n + every
-        _add(counts, older, 1)
-        _add(counts, old, 1)
-    return outside, unselected
+        missed = _add(counts, old, 1, _add(counts, older, 1, missed))
+    return missed
 
 
 @kernel

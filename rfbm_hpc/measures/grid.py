@@ -13,7 +13,7 @@ from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import Point
+from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.bin_search import (
     OUTSIDE,
@@ -65,13 +65,13 @@ class GridBinner(NamedTuple):
     kept: int  # The first so many axes are kept, and the others are those of the slab.
 
     def bin_of(self, x: Point) -> int:
-        flat = worst = 0
+        flat = 0
         for i in range(len(self.axes)):
             found = find_bin(self.tables[i], x[self.axes[i]])
-            if found < 0 and i >= self.kept:
-                return UNSELECTED
-            flat, worst = flat * self.tables[i].upper.size + found, min(worst, found)
-        return worst if worst < 0 else flat
+            if found < 0:
+                return OUTSIDE if _in_slab(self, x) else UNSELECTED
+            flat = flat * self.tables[i].upper.size + found
+        return flat
 
     def vectorizes(self) -> bool:
         cells = 1
@@ -97,6 +97,15 @@ class GridBinner(NamedTuple):
         for i in range(len(self.axes)):
             least = min(least, to_nearest_edge(self.tables[i], x[self.axes[i]]))
         return least
+
+
+@inlined
+def _in_slab(grid: GridBinner, x: Point) -> bool:
+    inside = True
+    for i in range(len(grid.axes)):
+        table = grid.tables[i]
+        inside &= (i < grid.kept) | (table.low <= x[grid.axes[i]] <= table.high)
+    return inside
 
 
 def _binner(edges: dict[int, np.ndarray], kept: int) -> GridBinner:

@@ -155,6 +155,8 @@ def histogram_counters(group: h5py.Group, case: Case, name: str) -> np.ndarray:
     if not (case.wall.absorbs or table.kind == "cut" or getattr(table, "slab", None)):
         binned = [batch.reshape(shape[1:]).sum(axis=1) for batch in group[sums]]
         own[:, :, SELECTED], own[:, :, IN_NO_BIN] = own[:, :, ALL], own[:, :, ALL] - binned
+        if not (case.wall.soft or "part" in dims):  # Then nothing else was to be counted.
+            own[:, :, UNCLASSIFIED] = 0
     return counters
 
 

@@ -81,7 +81,7 @@ def test_a_pore_in_a_ring_follows_its_definition(inner):
     assert exits.exit_wall.values.tolist() == np.where(steps > 0, 2, -1).tolist()
     assert exits.wall.values.tolist() == ["outer", "inner", "=pore"]
     assert exits.share.values == pytest.approx([0, 0, np.mean(steps > 0)])
-    assert exits.mean_time == pytest.approx(steps[steps > 0].mean())
+    assert exits.mean_time_so_far == pytest.approx(steps[steps > 0].mean())
     assert exits.lower_bounds == (steps < 0).any()
 
 
@@ -182,7 +182,7 @@ def test_exits_merge_export_and_are_drawn(tmp_path):
     merged = merged_from(paths)
     exits, steps = merged["exits"], np.concatenate([part.exit_step for part in parts])
     assert exits.exit_step.values.tolist() == steps.tolist()
-    assert exits.mean_time == pytest.approx(steps[steps > 0].mean())
+    assert exits.mean_time_so_far == pytest.approx(steps[steps > 0].mean())
     assert exits.share.values == pytest.approx([0, np.mean(steps > 0)])
     rows = {}
     for path in export(Stored(merged.path), Request("csv", ["exits"]), tmp_path, print):

@@ -55,6 +55,7 @@ def assert_as_released(path, expected, exact=True):
     for ours, theirs in zip(files(path), files(expected), strict=True):
         found = datasets(ours)
         for key, values in datasets(theirs).items():
+            key = key.replace("mean_time", "mean_time_so_far")  # what formats 1 and 2 meant by it
             leaf = key.rpartition("/")[2]
             if values.dtype.kind == "O":
                 assert found[key].tolist() == values.tolist(), key

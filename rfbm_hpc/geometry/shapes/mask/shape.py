@@ -333,7 +333,7 @@ class MaskShape(NamedTuple):
     def nearest(self, y: Point) -> Point:
         return _nearest(self, y)
 
-    def off_wall(self, x: Point, hair: float) -> Point:
+    def off_wall(self, x: Point, nudge: float) -> Point:
         return off_wall(self, x) if between_pixels(self, x) else x
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
