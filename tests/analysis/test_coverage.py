@@ -15,7 +15,7 @@ from support import deck, simulate
 pytestmark = pytest.mark.slow
 ALPHAS = (0.9, 1.1, 1.3, 1.5, 1.7)
 LATE = {"window": ["25%", "100%"], "spacing": "log"}
-STUCK = {"wall": {"rule": "stuck"}, "adaptive": {"tolerance": 0.03}}
+STUCK = {"wall": {"rule": "stuck"}, "adaptive": {"tolerance": 0.1}}
 
 
 def steps_for(alpha, side, crossovers=24):

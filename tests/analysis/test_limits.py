@@ -67,10 +67,16 @@ def test_the_limit_removes_the_bias_and_its_error_knows_that_the_noise_is_shared
     assert limit.error == pytest.approx(0.01 / math.sqrt(31), rel=0.02)
 
 
-def test_tolerances_go_to_zero_and_the_size_stays_in_the_systematic_error(swept, tmp_path):
+@pytest.mark.parametrize(("wall_shift", "power"), [(True, 2), (False, 1)])
+def test_tolerances_go_to_zero_and_the_size_stays_in_the_systematic_error(
+    swept, tmp_path, wall_shift, power
+):
     results = [
         made_up(
-            shutil.copy(swept[2], tmp_path / f"{t}.h5"), 0.3 + t, 0.01, adaptive={"tolerance": t}
+            shutil.copy(swept[2], tmp_path / f"{t}.h5"),
+            0.3 + t**power,
+            0.01,
+            adaptive={"tolerance": t, "wall_shift": wall_shift},
         )
         for t in (0.03, 0.1, 0.3)
     ]

@@ -209,10 +209,20 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
         # The wall's position is uncertain by one step, which no probe comes near enough to show.
         blur = abs(slope) * inner._replace(power=1).shift(low, high)
         near = near._replace(error=math.hypot(near.error, blur))
-    # If the share of the samples within d grows as d^m, the bias is about 0.3·m^1.5·tolerance.
-    # That was measured on one noise at several tolerances.
-    tolerance = case.adaptive.tolerance if case.adaptive and law.place else 0.0
-    return [near, far, Bias(tolerance, 0.3 * abs(slope + fit.dimensions) ** 1.5 * tolerance)]
+    return [near, far, _tolerance_bias(case, law, abs(slope + fit.dimensions))]
+
+
+def _tolerance_bias(case: Case, law: Law, mass_exponent: float) -> Bias:
+    """Return the bias of the adaptive walk, where the share of samples within d grows as d^m.
+
+    The wall shift removes the term that is linear in the tolerance. The factors cover what
+    benchmarks/tolerance.py measures, on one noise at several tolerances.
+    """
+    if not (case.adaptive and law.place):
+        return Bias(0.0, 0.0)
+    tolerance = case.adaptive.tolerance
+    term = 0.03 * tolerance**2 if case.adaptive.wall_shift else 0.3 * tolerance
+    return Bias(term, mass_exponent**1.5 * term)
 
 
 def _bias(
