@@ -127,7 +127,7 @@ class Domain(Table, ABC):
     def volume(self) -> float:
         return float(cell_volumes(self, dict(enumerate(self.bounds)), {}, False).sum())
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         """Return how far inside a point can be from this wall, or with None from the nearest.
 
         A close upper bound will do.
@@ -296,7 +296,7 @@ class Domain(Table, ABC):
         """Return the direction in which an axis grows, such as "anterior", if it has a name."""
         return None
 
-    def spread(self, uniform: np.ndarray) -> np.ndarray:
+    def uniform_points(self, uniform: np.ndarray) -> np.ndarray:
         """Return points spread evenly over a region that covers the domain.
 
         `uniform` holds numbers in [0, 1), with the shape (point, ndim + 1). A point that falls outside

@@ -171,11 +171,9 @@ class ExitsPlan(Plan):
             ("wall_mean_time", times, counts),
             ("mean_time", times.sum(axis=1), counts.sum(axis=1)),
         ):
-            so_far = estimates[f"{name}_so_far"] = _mean(total, absorbed, begun)
-            settled = is_settled(
-                *so_far, absorbed.sum(axis=0), survivors.sum(), self.scene.steps * dt
-            )
-            estimates[name] = tuple(np.where(settled, part, np.nan) for part in so_far)
+            mean, error = estimates[f"{name}_so_far"] = _mean(total, absorbed, begun)
+            settled = is_settled(mean, error, absorbed.sum(axis=0), survivors.sum(), ends[-1] * dt)
+            estimates[name] = np.where(settled, mean, np.nan), np.where(settled, error, np.nan)
         records = self._records(sums)[: self._recorded]
         return {
             "batch_sums": sums,

@@ -92,7 +92,8 @@ class Tally:
 
     def load_samples(self, rows: np.ndarray, samples: np.ndarray) -> None:
         """Set these rows of the samples. Any further axes of `samples` may be shorter."""
-        self.samples[(slice(None), rows, *map(slice, samples.shape[2:]))] = samples
+        filled = self.samples[:, :, *map(slice, samples.shape[2:])]
+        filled[:, rows] = samples
 
     def _index(self, slab: Slab) -> tuple[slice, ...]:
         return tuple(slab.get(dim, slice(0, length)) for dim, length in self._layout.dims.items())

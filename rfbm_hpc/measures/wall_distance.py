@@ -104,11 +104,11 @@ class _Layers:
     def binner(self) -> WallBinner:
         scene, limits = self.scene, (-math.inf, math.inf)
         if not self._can_be_crossed:
-            deepest = self._walls.deepest(self.wall)
+            deepest = self._walls.largest_depth(self.wall)
             if scene.noise.distribution == "binary" or (
                 scene.wall.sticks and self.wall is not None
             ):
-                # Samples reach the deepest points, and `deepest` may be only a bound on those.
+                # Samples reach the deepest points, and `largest_depth` may be only a bound on those.
                 empty = self.edges[len(np.trim_zeros(self._volumes, "b")) : -1]
                 deepest = float(min([deepest, *empty[empty > 0]]))
             limits = (1e-300, deepest * (1 - 2.0**-48))
@@ -159,7 +159,7 @@ class WallDistance(LineHistogram):
         if name is not None and name not in walls:
             raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
         wall = None if name is None else walls.index(name)
-        layers = _Layers(scene, wall, self._edges(scene, scene.domain.deepest(wall)))
+        layers = _Layers(scene, wall, self._edges(scene, scene.domain.largest_depth(wall)))
         focus = Focus(first_edge(layers.edges))
         return Bins.along(
             "distance", layers.edges, layers.binner, layers.volumes, focus, wall=name or "nearest"
@@ -174,7 +174,7 @@ class WallDistance(LineHistogram):
                 "labels", "cannot go with obstacles, or with hard and soft walls mixed"
             )
         around = LabelBorder.of(scene.domain, labels)
-        layers = _Layers(scene, WALL, self._edges(scene, around.deepest(WALL)), around)
+        layers = _Layers(scene, WALL, self._edges(scene, around.largest_depth(WALL)), around)
         return Bins.along("distance", layers.edges, layers.binner, layers.volumes, wall="labels")
 
     def _edges(self, scene: Scene, deepest: float) -> np.ndarray:

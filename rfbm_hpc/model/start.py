@@ -199,7 +199,7 @@ class StartTable(Table):
     def _evenly(self, domain: Domain, uniform: np.ndarray) -> np.ndarray:
         """Map rows of uniform random numbers evenly onto the box, the region or the domain's cover."""
         if self.box is None:
-            return (self._region or domain).spread(uniform)
+            return (self._region or domain).uniform_points(uniform)
         low, high = self._clipped_box(domain).T
         return low + uniform[:, : domain.ndim] * (high - low)
 

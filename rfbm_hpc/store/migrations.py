@@ -183,7 +183,7 @@ def revised_datasets(
     revised = {}
     for name, dims, count in (
         ("wall_mean_time", ["wall"], absorbed),
-        ("mean_time", [], sum(absorbed)),
+        ("mean_time", [], absorbed.sum()),
     ):
         mean, error = group[name][()], group[f"{name}_error"][()]
         settled = is_settled(mean, error, count, survivors, duration)

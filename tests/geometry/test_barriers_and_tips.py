@@ -151,9 +151,11 @@ def test_the_density_of_a_square_is_the_product_of_two_intervals():
     ],
 )
 def test_a_barrier_that_steps_jump_is_reported(domain, words):
-    (message,) = warnings(Deck(deck(steps=2**24, domain=domain)).case(0))
+    end_points = deck(steps=2**24, domain=domain, wall={"test": "endpoint"})
+    (message,) = warnings(Deck(end_points).case(0))
     assert words in message
-    assert not warnings(Deck(deck(steps=2**24, domain=domain, wall={"test": "path"})).case(0))
+    by_default = warnings(Deck(deck(steps=2**24, domain=domain)).case(0))
+    assert by_default == [message] * (words == "is a line")  # the path test holds all the others
 
 
 @pytest.mark.parametrize(

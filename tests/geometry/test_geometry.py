@@ -33,7 +33,7 @@ def test_inside_distance_and_nearest_point_agree(name):
         assert shape.contains(nearest)
         if depth >= 0:
             assert nearest == x
-            assert shape.clearance(x) <= depth <= domain.deepest(None)
+            assert shape.clearance(x) <= depth <= domain.largest_depth(None)
             assert math.hypot(*x) <= domain.farthest
         else:
             assert abs(shape.depth(nearest)) < 1e-12

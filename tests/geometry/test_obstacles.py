@@ -44,7 +44,10 @@ def test_the_search_finds_what_trying_every_ball_does(count, size, spread, seed)
 @pytest.mark.parametrize("table", [RANDOM, CUBE])
 def test_the_nearest_point_is_free_and_no_free_point_is_nearer(table):
     domain, random = built(table), np.random.default_rng(1)
-    shape, points = with_defaults(domain.geometry()), domain.spread(random.random((1500, 4)))
+    shape, points = (
+        with_defaults(domain.geometry()),
+        domain.uniform_points(random.random((1500, 4))),
+    )
     trials = (points + random.normal(0, 1, points.shape))[gaps(domain, points) > 0]
     trials = trials[
         (gaps(domain, trials) < 0) | ~(np.abs(trials) < domain.bounds[:, 1]).all(axis=1)

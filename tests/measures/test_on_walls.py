@@ -26,7 +26,7 @@ def on_walls(domain):
         return found[np.append(True, np.diff(found) > 1e-9)].tolist()
 
     axes, bounds = list(range(min(ndim, 2))), np.clip(domain.bounds, -50, 50)
-    depths = [0, 7.5, *(domain.deepest(wall) for wall in [None, *range(len(domain.walls))])]
+    depths = [0, 7.5, *(domain.largest_depth(wall) for wall in [None, *range(len(domain.walls))])]
     tables = {
         "grid": {
             "axes": axes,

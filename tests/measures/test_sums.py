@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfbm_hpc.measures.bins import bin_table, find_bin, spaced_edges
-from rfbm_hpc.measures.sums import BITS, DIGITS, LOWEST, add, ratio, to_float
+from rfbm_hpc.measures.bin_search import bin_table, find_bin
+from rfbm_hpc.measures.bins import spaced_edges
+from rfbm_hpc.measures.sums import BITS, DIGITS, LOWEST, add_exactly, ratio, to_float
 from support import deck, simulate
 
 NUMBERS = st.floats(-1e30, 1e30)
@@ -50,7 +51,7 @@ def test_the_bin_found_is_the_one_between_the_edges(edges, others):
 def test_sums_are_exact(values):
     digits = np.zeros(DIGITS, np.int64)
     for value in values:
-        add(digits, value)
+        add_exactly(digits, value)
     held = sum(int(digit) * Fraction(2) ** (LOWEST + BITS * k) for k, digit in enumerate(digits))
     assert held == sum(map(Fraction, values))
     assert to_float(digits) == pytest.approx(math.fsum(values), rel=5e-16, abs=0)

@@ -70,7 +70,9 @@ def test_positions_are_the_files_for_all_flips_and_swaps(form):
         np.testing.assert_allclose(case.domain.bounds, np.sort(corners, axis=0).T, atol=1e-3)
         points = np.random.default_rng(1).uniform(*case.domain.bounds.T, (300, 3))
         np.testing.assert_array_equal(case.domain.inside(points), at(voxels, affine, points) > 0)
-        assert (at(voxels, affine, case.start._region.spread(np.full((1, 4), 0.5))) == 3).all()
+        assert (
+            at(voxels, affine, case.start._region.uniform_points(np.full((1, 4), 0.5))) == 3
+        ).all()
 
 
 def test_a_section_is_chosen_by_position_or_by_the_files_index():

@@ -187,7 +187,7 @@ class Ring(Disk):
     def corners(self) -> np.ndarray:
         return np.vstack([super().corners, super().corners * self.inner_radius / self.radius])
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         return (self.radius - self.inner_radius) / (2 if wall is None else 1)
 
     def shell_volumes(self, edges: np.ndarray) -> np.ndarray:
@@ -195,11 +195,11 @@ class Ring(Disk):
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         if wall is None or not soft:
-            edges = np.minimum(edges, self.deepest(wall))
+            edges = np.minimum(edges, self.largest_depth(wall))
         both = ball_shells(2, -edges, self.radius), ball_shells(2, edges, self.inner_radius)
         return both[_OUTER] + both[_INNER] if wall is None else both[wall]
 
-    def spread(self, uniform: np.ndarray) -> np.ndarray:
+    def uniform_points(self, uniform: np.ndarray) -> np.ndarray:
         hole = self.inner_radius**2
         r, angle = np.sqrt(hole + uniform[:, 0] * (self.radius**2 - hole)), math.tau * uniform[:, 1]
         return np.column_stack([r * np.cos(angle), r * np.sin(angle)])

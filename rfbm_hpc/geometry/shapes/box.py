@@ -111,7 +111,7 @@ class BoxDomain(Domain):
     def volume(self) -> float:
         return float(self.sides.prod())
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         return self.size / 2 if wall is None else float(self.sides[wall // 2])
 
     @property
@@ -168,9 +168,9 @@ class BoxDomain(Domain):
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         if wall is not None:
-            widths = np.diff(edges if soft else np.minimum(edges, self.deepest(wall)))
+            widths = np.diff(edges if soft else np.minimum(edges, self.largest_depth(wall)))
             return widths * self.projected((wall // 2,))[1]
-        edges = np.minimum(edges, self.deepest(None))
+        edges = np.minimum(edges, self.largest_depth(None))
         if self.ndim == 1:
             return np.diff(edges) * len(self.walls)
         # A layer is the difference of two boxes. It is taken one axis at a time, so nothing cancels.

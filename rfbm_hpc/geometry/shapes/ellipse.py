@@ -36,7 +36,8 @@ class EllipseShape(NamedTuple):
             return y  # this quick test spares most points the search for the wall
         distance, normal = _from_wall(self.a, self.b, y)
         distance = abs(distance) if self.contains(y) else -abs(distance)
-        return y if distance >= depth else self.nearest(moved(y, normal, depth - distance))
+        shape: Any = self  # Kernels give it the default methods of `Shape`.
+        return y if distance >= depth else shape.nearest(moved(y, normal, depth - distance))
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         along = (direction[0] / self.a, direction[1] / self.b)

@@ -200,7 +200,7 @@ _POINTS_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**22, 2**10, 2**17  # The last t
 def free_volume(domain: Domain) -> float:
     """Return the volume that the obstacles leave, from evenly spread points."""
     bare = domain.bare
-    points = bare.spread(even_shares(_MOST_POINTS, bare.ndim + 1).T)
+    points = bare.uniform_points(even_shares(_MOST_POINTS, bare.ndim + 1).T)
     return bare.volume * float(domain.inside(points).sum() / bare.inside(points).sum())
 
 
@@ -364,9 +364,9 @@ class _Obstructed(Domain):
     def volume(self) -> float:
         return free_volume(self)
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         own = wall == len(self.bare.walls)
-        return math.hypot(*np.ptp(self.bounds, axis=1)) if own else self.bare.deepest(wall)
+        return math.hypot(*np.ptp(self.bounds, axis=1)) if own else self.bare.largest_depth(wall)
 
     def holds(self, point: Point) -> bool:
         bare, centres, radii = self.balls

@@ -95,16 +95,16 @@ class PolygonalDomain(Domain):
     def corners(self) -> np.ndarray:
         return np.vstack(self.rings)
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         if wall == 1:
-            return super().deepest(wall)
+            return super().largest_depth(wall)
         area = self.volume if wall is None else _area(self.rings[0])
-        return min(math.sqrt(area / math.pi), super().deepest(None))
+        return min(math.sqrt(area / math.pi), super().largest_depth(None))
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
         rings = {None: self.rings, 0: self.rings[:1], 1: self.rings[1:]}[wall]
         clip = self.chords if len(rings) < len(self.rings) and not soft else None
-        deepest = math.inf if soft and wall == 1 else self.deepest(wall)
+        deepest = math.inf if soft and wall == 1 else self.largest_depth(wall)
         inside = layer_areas(rings, np.clip(edges, 0, deepest), clip)
         outside = layer_areas([ring[::-1] for ring in rings], np.maximum(-edges[::-1], 0), None)
         return inside + outside[::-1]

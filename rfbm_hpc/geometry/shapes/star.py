@@ -103,5 +103,5 @@ class Star(PolygonalDomain):
     def size(self) -> float:
         return self.radius
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         return self.geometry().distance(self.origin, 0)

@@ -216,7 +216,7 @@ class Wedge(Ball):
         rim = sin * poles[poles[:, axis] == 0] + cos * poles[axis]
         return np.vstack([poles, rim, self.origin])
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         sin = cos_sin(min(self.half, 90))[1]
         return self.radius * {None: sin / (1 + sin), _OUTER: 1, _SIDE: sin}[wall]
 
@@ -224,7 +224,7 @@ class Wedge(Ball):
         return self.share * super().shell_volumes(edges)
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        edges, half = np.minimum(edges, self.deepest(wall)), math.radians(self.half)
+        edges, half = np.minimum(edges, self.largest_depth(wall)), math.radians(self.half)
         along_outer = self.share * ball_shells(self.axes, -edges, self.radius)
         if wall == _OUTER:
             return along_outer
@@ -293,6 +293,11 @@ class Cone(Wedge):
     @property
     def half(self) -> float:
         return self.half_angle
+
+    @property
+    def convex(self) -> bool:
+        """A cone of 180° is the whole ball, and its side is a line that no test can meet."""
+        return super().convex or (self.half == 180 and not self.obstacles)
 
     def outline(self) -> list[np.ndarray]:
         cos, sin = cos_sin(self.half)

@@ -163,7 +163,7 @@ class Mask(MaskKeys, Domain):
     def volume(self) -> float:
         return self.pixels.count * math.prod(self.pixels.pixel)
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         return math.hypot(*self._sides) if wall == 1 else self.size / 2 * (1 + 1e-6)
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
@@ -258,8 +258,8 @@ class Mask(MaskKeys, Domain):
     def direction(self, axis: int) -> str | None:
         return self._towards and DIRECTIONS[self._towards[axis]]
 
-    def spread(self, uniform: np.ndarray) -> np.ndarray:
-        return self.pixels.runs.spread(uniform)
+    def uniform_points(self, uniform: np.ndarray) -> np.ndarray:
+        return self.pixels.runs.uniform_points(uniform)
 
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         pixels, unit = self.pixels, f" {self.unit}" if self.unit else ""

@@ -63,7 +63,7 @@ class LabelBorder:
     def geometry(self) -> Any:
         return self.pixels.shape_of(*self._fields)
 
-    def deepest(self, wall: int | None) -> float:
+    def largest_depth(self, wall: int | None) -> float:
         return math.hypot(*np.multiply(self.pixels.tissue.shape, self.pixels.pixel))
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:

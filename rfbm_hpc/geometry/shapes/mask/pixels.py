@@ -23,7 +23,7 @@ class PixelRuns:
         self._before = np.append(0, np.cumsum(stops - self._starts))
         self._shape, self._pixel, self._low = chosen.shape, pixels.pixel, pixels.low
 
-    def spread(self, uniform: np.ndarray) -> np.ndarray:
+    def uniform_points(self, uniform: np.ndarray) -> np.ndarray:
         """Turn uniform random numbers of shape (points, axes + 1) into points of shape (points, axes).
 
         The last number of each row chooses the pixel, and the others the place in it.

@@ -117,7 +117,7 @@ def wall_volumes(
                 if reach == diagonal:
                     shares, weights = _towards_sides(shares)
                     numbers = np.tile(numbers, ndim)
-                points = runs.spread(np.column_stack([shares, (numbers + 0.5) / total]))
+                points = runs.uniform_points(np.column_stack([shares, (numbers + 0.5) / total]))
                 add(points - frame * pixel, weights * (count * pixel.prod() / total))
         reach *= 4
     if not clipped:
