@@ -1,7 +1,7 @@
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.deck import advice, scales
+from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
 from support import ROOT, simulate
 
@@ -35,7 +35,7 @@ def test_a_small_deck_samples_the_stationary_state(path):
     for case in cases(path):
         for plan in case.plans.values():
             if not plan.layout.has_step_axis and not case.start.uniform and not case.files:
-                assert plan.rows.start[0] >= (scales.settled_step(case) or 0), case.name
+                assert plan.rows.start[0] >= (case.system.stationary_step or 0), case.name
 
 
 def test_the_continuum_decks_are_stationary():
@@ -52,6 +52,8 @@ def test_a_deck_runs_and_fits_at_a_tiny_size(path, tmp_path):
         tiny = ["run.particles=2", "run.steps=256"]
         tiny += [f"measure.{name}.window=[0, 256]" for name in paths]
         source, number = path, index
+        if case.grows:  # the exponent solver has no size to make tiny; see test_exponent.py
+            continue
         if case.adaptive and case.domain.ndim > 1:  # that would compile a walk for every shape
             source, number = Deck(path).variants[index].tables, 0
             del source["adaptive"]

@@ -62,7 +62,9 @@ def _row(path: Path, case: Any) -> dict[str, Any]:
         fraction, run = stored.fraction, stored.settings["run"]
     if output.damage:
         click.echo(f"warning: {output.damage}; showing {output.previous}", err=True)
-    if case is not None:
+    if case is not None and case.grows:  # how far it will go is not known before it ends
+        fraction = 1.0 if continuation.finished(output, case) else min(fraction, 0.99)
+    elif case is not None:
         fraction *= run["particles"] * run["steps"] / case.total_steps
     elif superseded:
         return row

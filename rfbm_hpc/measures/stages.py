@@ -21,7 +21,7 @@ from rfbm_hpc.measures.decay import (
 from rfbm_hpc.stepping.populations import LEVELS, SIZES, Schedule, Tip
 
 # The shares of the wanted error that its parts may take. They add in quadrature.
-_FOR_THE_STEP, _FOR_THE_SIZE, _LEAST_FOR_STATISTICS = 0.75, 0.4, 0.45
+_FOR_THE_STEP, _FOR_THE_SIZE, _LEAST_FOR_STATISTICS = 0.72, 0.4, 0.55
 _MOST_GROWTH = 6  # of the number of populations in one stage
 _MOST_HALVINGS = 3  # of the step in one stage
 
@@ -75,7 +75,7 @@ def next_stage(rates: Rates, wanted: float) -> Schedule:
     if found.total_error <= wanted:
         return ()
     # A part of the systematic error that may be mere noise is first measured better.
-    design = _refined(rates.tip, found, wanted, benefit_of_doubt=2)
+    design = _refined(rates.tip, found, wanted, benefit_of_doubt=1)
     if design == found.design:
         if more := _missing(rates, _allotted(rates, found, wanted)):
             return more
@@ -84,7 +84,10 @@ def next_stage(rates: Rates, wanted: float) -> Schedule:
 
 
 def _refined(tip: Tip, found: Estimate, wanted: float, benefit_of_doubt: float) -> Design:
-    """Return the design with a finer step or larger populations, where their bias is too large."""
+    """Return the design with a finer step or larger populations, where their bias is too large.
+
+    Each bias is first lowered by `benefit_of_doubt` times its own standard error.
+    """
     level, replicas = found.design.fine.level, found.design.fine.replicas
     step, size = (
         max(found.systematics[name] - benefit_of_doubt * found.noise[name], 0)
