@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.shape import first_exit
 from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, put
 
@@ -306,6 +307,18 @@ class MaskShape(NamedTuple):
             codes |= self.codes[np.uint64(index_of(self, cell))]
         return bool(codes & BEYOND)
 
+    def leaves(self, x: Point, y: Point) -> float:
+        return _last_pixel(self, x, y)[0] if _within_pixel(self, x) else first_exit(self, x, y)
+
+    def exit_point(self, x: Point, y: Point) -> Point:
+        """Stuck particles creep up to a wall. This keeps them off it by more than rounding, for
+        in a corner where two pieces of tissue touch they would belong to both.
+        """
+        point = moved(x, minus(y, x), min(self.leaves(x, y), 1.0) * (1 - 1e-9))
+        if between_pixels(self, point) and _within_pixel(self, x):
+            return into_pixel(self, point, _last_pixel(self, x, y)[1])
+        return point if self.contains(point) and self.leaves(x, point) > 1 else x
+
     def wall_count(self) -> int:
         return 2 if self.inner else 1
 
@@ -338,6 +351,37 @@ class MaskShape(NamedTuple):
 
     def crossing(self, x: Point, direction: Point, after: float) -> float:
         return _next_plane(self, x, direction, after)
+
+
+@inlined
+def _within_pixel(shape: MaskShape, x: Point) -> bool:
+    return is_tissue(shape, x) and not between_pixels(shape, x)
+
+
+@jitted
+def _last_pixel(shape: MaskShape, x: Point, y: Point) -> tuple[float, Point]:
+    """Follow the segment from x, which is within a pixel of tissue, from pixel to pixel.
+
+    Return the share of the way at which it leaves the tissue, or inf, and the last pixel before
+    that. It passes only through faces, so it cannot slip between pixels that meet at a corner.
+    """
+    cell, step = cell_of(shape, x), minus(y, x)
+    while True:
+        least, share, ahead, blocked = math.inf, math.inf, cell, False
+        for axis in range(len(x)):
+            if step[axis] != 0:
+                plane = cell[axis] + (step[axis] > 0)
+                t = (shape.low[axis] + plane * shape.pixel[axis] - x[axis]) / step[axis]
+                beside = put(cell, axis, cell[axis] + math.copysign(1.0, step[axis]))
+                is_wall = bool(shape.codes[np.uint64(index_of(shape, beside))] & BEYOND)
+                # A segment that grazes a corner passes it on the side that is open.
+                if t + 1e-13 * is_wall < least:
+                    least, share, ahead, blocked = t + 1e-13 * is_wall, t, beside, is_wall
+        if not share < 1 - 1e-13:
+            return math.inf if shape.contains(y) else 1.0, cell
+        if blocked:
+            return share, cell
+        cell = ahead
 
 
 @inlined
