@@ -67,6 +67,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             one.domain.obstacles is None,
             one.noise.method,
             one.dynamics and one.system.thermal,
+            one.system.interacts and one.method.together.bit_length(),
             one.run.steps.bit_length() // 3,
         )
         if one.adaptive:  # its cost depends on every size
@@ -81,6 +82,9 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
             click.echo(f"  read             {description}")
         click.echo(f"  crossover time   {_crossover(one)}")
         click.echo(f"  memory per rank  {_memory(one, read, reading)}")
+        if trail := one.method.record_bytes:
+            groups = one.run.particles // one.method.together
+            click.echo(f"  groups           {groups:,}, each with a trail of {bytes_text(trail)}")
         click.echo(f"  file size        {bytes_text(needs.file_size(one))}")
         click.echo(f"  cost             {_cost(hours)}")
         if not one.adaptive and hours > 1 / 60 and index in indices[-_MOST_TRIALS:]:
@@ -163,8 +167,8 @@ def _memory(case: "Case", read: int, reading: int) -> str:
 
 
 def _crossover(case: "Case") -> str:
-    if case.force.formula:
-        return "not predicted for a formula; see where the moments level off"
+    if case.force.formula or case.system.interacts:
+        return "not predicted for a formula or an interaction; see where the moments level off"
     if (steps := case.system.crossover_steps) is None:
         return "none: the density never settles"
     if steps > 1e20:

@@ -24,6 +24,12 @@ def warnings(case: Case) -> list[str]:
         )
     for name, measure in case.measures.items():
         found += [f"{name}: {warning}" for warning in measure.warnings(case.plans[name])]
+    if case.method.together > 1 and (groups := case.run.particles // case.method.together) < 8:
+        found.append(
+            f"the errors come from the scatter between groups, and there "
+            f"{'is one, so they are NaN' if groups == 1 else f'are only {groups}, so they are rough'}"
+            f"; run.particles = {8 * case.method.together} gives eight"
+        )
     if reason := case.system.why_unconfined():
         found.append(f"force.potential does not confine, so there is no stationary state: {reason}")
     return found + time_step_warnings(case) + _early_windows(case)

@@ -15,6 +15,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Measure, Scene
 from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.interaction import InteractionTable
 from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.system import System
@@ -63,6 +64,7 @@ def build_case(
         return build_exponent_case(source, problems, **identity)
     run = problems.valid(RunTable, tables.get("run", {}), "run")
     system = _system(tables, inputs, problems, domain)
+    system = _with_interaction(tables, run, system, problems)
     adaptive = _adaptive(tables, run, system, problems)
     named, scene = tables.get("measure", {}), None
     if run and system:
@@ -139,6 +141,26 @@ def _system(
     for key, reason in dynamics.conflicts(noise, wall) if dynamics else ():
         problems.add(key, reason)
     return System(domain, noise, wall, force, start or StartTable(), dynamics)
+
+
+def _with_interaction(
+    tables: Tables, run: RunTable | None, system: System | None, problems: Problems
+) -> System | None:
+    if "interaction" not in tables:
+        return system
+    table = problems.valid(InteractionTable, tables["interaction"], "interaction")
+    for name, reason in InteractionTable.excluded_tables.items():
+        if name in tables:
+            problems.add((name,), f"cannot go with [interaction], because {reason}; remove one")
+    if table and run and run.particles % table.group:
+        enough = -(-run.particles // table.group) * table.group
+        message = f"must be a multiple of interaction.group = {table.group}, such as {enough}"
+        problems.add(("run", "particles"), message)
+    if not (table and system):
+        return system
+    for key, reason in table.conflicts(system.domain, system.wall, system.start, system.noise):
+        problems.add(key, reason)
+    return replace(system, interaction=table)
 
 
 def _adaptive(

@@ -27,6 +27,7 @@ from rfbm_hpc.schema import (
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.stepping.fixed import FixedMethod
+from rfbm_hpc.stepping.interacting import InteractingMethod
 from rfbm_hpc.stepping.method import Method, State
 from rfbm_hpc.stepping.with_rule import RuleMethod
 
@@ -39,20 +40,24 @@ TABLES = (
     "start",
     "adaptive",
     "dynamics",
+    "interaction",
     "exponent",
     "measure",
     "sweep",
     "case",
 )
+_STORED_TABLES = TABLES[: TABLES.index("exponent")]
 MOST_END_POSITIONS = 10**7
-MOST_REMEMBERED = 2**28  # bytes that measurements keep of finished particles
+MOST_REMEMBERED = (
+    2**28
+)  # bytes that measurements, or a method's records, keep of finished particles
 
 
 class RunTable(Table):
     """The size of the run, and where and when it is saved."""
 
     particles: Annotated[int, count(1, MAX_PARTICLES)]
-    """The number of independent walks."""
+    """The number of walks."""
     steps: Annotated[int, count(1, MAX_STEPS)]
     """The number of steps in each walk."""
     seed: Seed = 1
@@ -166,6 +171,8 @@ class Case(OfSystem):
         """The method of stepping that the deck's tables select."""
         if self.dynamics:
             return RuleMethod(self.system, self.run.steps, self.dynamics)
+        if self.interaction and self.system.interacts:
+            return InteractingMethod(self.system, self.run.steps, self.interaction)
         if self.adaptive is None:
             return FixedMethod(self.system, self.run.steps)
         demands = tuple(plan.demand() for plan in self.plans.values())
@@ -191,6 +198,7 @@ class Case(OfSystem):
     def keeps_end_positions(self) -> bool:
         """Whether the particles' final state is kept, so that the finished run can be made longer."""
         each = sum(a.nbytes for plan in self.plans.values() for a in plan.new_state(1).values())
+        each += self.method.record_bytes // self.method.together
         few = self.run.particles <= min(MOST_END_POSITIONS, MOST_REMEMBERED // max(each, 1))
         return self.noise.method != "circulant" and few
 
@@ -201,7 +209,7 @@ class Case(OfSystem):
     @property
     def settings(self) -> dict[str, Any]:
         """The deck of this case alone, with every default spelt out."""
-        names = [name for name in TABLES[:8] if name != "wall" or self.domain.walls]
+        names = [name for name in _STORED_TABLES if name != "wall" or self.domain.walls]
         settings = {name: _dumped(getattr(self, name)) for name in names if getattr(self, name)}
         return {
             **settings,

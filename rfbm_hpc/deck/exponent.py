@@ -153,7 +153,8 @@ def build_exponent_case(source: Source, problems: Problems, **identity: Any) -> 
     table = problems.valid(ExponentTable, tables["exponent"], "exponent")
     # The settings of a stored run also spell out what followed from its populations.
     stored = bool(table and table.populations)
-    for name in ("force", "start", "adaptive", "dynamics", *(() if stored else ("measure",))):
+    others = "force", "start", "adaptive", "dynamics", "interaction"
+    for name in (*others, *(() if stored else ("measure",))):
         if name in tables:
             problems.add((name,), "cannot go with [exponent], which solves plain FBM; remove one")
     reason = "the solver chooses its own run from exponent.error"

@@ -29,7 +29,8 @@ class Needs(NamedTuple):
 def end_state(case: Case) -> int:
     """Return the bytes of particle state that are kept so that the run can be made longer."""
     each = sum(part.nbytes for part in case.new_state(1).values())
-    return each * case.run.particles * case.keeps_end_positions
+    records = case.method.record_bytes * (case.run.particles // case.method.together)
+    return (each * case.run.particles + records) * case.keeps_end_positions
 
 
 def memory_parts(case: Case) -> dict[str, int]:
@@ -40,6 +41,7 @@ def memory_parts(case: Case) -> dict[str, int]:
     }
     circulant = memory_needed(case.noise, case.run.steps, case.domain.ndim)
     parts['noise.method: use "stream", which needs constant memory'] = circulant
+    parts |= case.method.memory_parts()
     ends = 2 * end_state(case)
     return {**parts, "run.particles: use fewer, and merge the runs": ends}
 
@@ -99,7 +101,7 @@ def file_size(case: Case) -> int:
 def check_memory(case: Case, ranks_on_node: int = 1) -> None:
     """Raise a DeckError that names the key to change, if the case cannot fit on this node."""
     parts = memory_parts(case)
-    ranks = min(ranks_on_node, case.run.particles)
+    ranks = min(ranks_on_node, case.run.particles // case.method.together)
     shared = shared_memory(case) * min(ranks_on_node, 2)
     # Most of the interpreter's and the libraries' pages are shared between the ranks of a node.
     room = min(

@@ -1,6 +1,7 @@
 """What the pilot decides before a run begins: whether its time step will do, and its default ranges.
 
-A deck with no force that varies, no [dynamics] and no pore needs no pilot, and pays nothing for it.
+A deck with no force that varies, no [dynamics], no [interaction] and no pore needs no pilot, and
+pays nothing for it.
 """
 
 import json

@@ -50,7 +50,8 @@ def _may_miss_samples(case: Case, name: str) -> bool:
     if table.kind not in ("grid", "radial", "displacements") or table.given("range", "edges"):
         return False
     held_by_walls = math.isfinite(case.domain.farthest) and not case.wall.soft
-    return case.force.varies and (table.kind == "displacements" or not held_by_walls)
+    pushed = case.force.varies or case.system.interacts
+    return pushed and (table.kind == "displacements" or not held_by_walls)
 
 
 def _levels(system: System, steps: int) -> Iterator[_Level]:

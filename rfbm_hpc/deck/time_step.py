@@ -55,7 +55,11 @@ class Finding(NamedTuple):
 
 def needs_check(system: System) -> bool:
     """Return whether the system has anything that its steps might fail to resolve."""
-    return bool(system.dynamics) or system.force.varies or _has_passages(system)
+    return _has_forces(system) or _has_passages(system)
+
+
+def _has_forces(system: System) -> bool:
+    return bool(system.dynamics) or system.force.varies or system.interacts
 
 
 def _has_passages(system: System) -> bool:
@@ -70,7 +74,7 @@ def examine_time_step(system: System, steps: float) -> Finding:
     starts = system.start.points(system.domain, SEED, 0, _PARTICLES_FOR_EXITS)
     findings = [Finding()]
     with np.errstate(all="ignore"):
-        if system.dynamics or system.force.varies:
+        if _has_forces(system):
             findings.append(_examine_forces(system, starts[:_PARTICLES], steps))
             if findings[-1].unstable or findings[-1].undefined:
                 return findings[-1]
@@ -100,6 +104,7 @@ def time_step_that_will_do(system: System, steps: int, finding: Finding) -> floa
 
 def _examine_forces(system: System, starts: np.ndarray, steps: int) -> Finding:
     causes = [f"force.{key}" for key in system.force.given("potential", "formula")]
+    causes += ["[interaction]"] * system.interacts
     cause = " and ".join([*["[dynamics]"] * bool(system.dynamics), *causes])
     noise = pilot_noise(with_time_step(system, 1 / _FINER), len(starts), _FINER * steps)
     coarse = pilot_walk(system, starts, _summed(system, noise))
@@ -136,6 +141,8 @@ def _is_unstable(system: System, walk: PilotPaths) -> bool:
         squares = np.nan_to_num(walk.extras[..., 0])
         usual = max(scales.energy / scales.dynamics.mass, squares[:, :2].max())
         return bool(squares.max() > 1e12 * usual)
+    if not system.force.varies:
+        return False
     particle, step = np.nonzero(np.isfinite(walk.positions[..., 0]))
     points, sigma = walk.positions[particle, step], system.noise.step_size
     # A long run goes further out than the pilot, so each point is also tried two steps further.

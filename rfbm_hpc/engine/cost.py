@@ -134,7 +134,7 @@ def _fixed_seconds_per_step(case: Case) -> float:
     """Time a fixed walk. A long one is tried at ten places, as only some stretches are measured."""
     walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
     steps, group = case.run.steps, walker.group
-    short = case.noise.method == "circulant" or steps <= 2**20
+    short = case.noise.method == "circulant" or steps * case.method.together <= 2**20
     spent, taken = 0.0, 0
     for stretch in range(-1, _STRETCHES):  # the first is for warming up
         first = 0 if short else steps * (2 * max(stretch, 0) + 1) // (2 * _STRETCHES)

@@ -46,9 +46,9 @@ class Walker:
         self.stepper = case.method.stepper(case.run.seed, case.noise_version, window)
         self._paths, self.group = self.stepper.paths, len(self.stepper.paths.alive)
         case.start.points(case.domain, case.run.seed, 0, 1)  # to load its kernels
-        remembered = [tally.watch(self._paths) for tally in tallies]
-        self._state = case.named_state(self._paths.position, self.stepper.state, remembered)
-        self._balanced_points = case.start.balanced_points
+        self._remembered = [tally.watch(self._paths) for tally in tallies]
+        self._state = case.named_state(self._paths.position, self.stepper.state, self._remembered)
+        self._batching = case.start.balanced_points, case.method.together
         self._absorbing = case.wall.absorbs
         self._rows, self._base, self.step = slice(0, 0), 0, 0
         self._unseen_until = 0  # no measurement samples any further step up to this one
@@ -56,8 +56,8 @@ class Walker:
     def take(self, first: int, stop: int, step: int, state: State | None) -> None:
         """Take up the particles from `first` to before `stop`, which must be in one group.
 
-        They have taken `step` steps, and go on from `state`. If that is None they are placed at
-        their starts, and step 0 is measured.
+        Those that act on each other must all be among them. They have taken `step` steps, and go
+        on from `state`. If that is None they are placed at their starts, and step 0 is measured.
         """
         case, paths = self._case, self._paths
         self._base, self.step, self._unseen_until = first - first % self.group, step, step
@@ -70,11 +70,15 @@ class Walker:
             paths.alive[rows], paths.ahead[:1], paths.weight[:1] = 1, 1, 1
             self.stepper.begin(self._base, rows)
             self._measure(1)
+        else:
+            self.stepper.resume()
 
     @property
     def state(self) -> State:
         """A copy of all that the present particles need in order to go on, with a row for each."""
-        return {name: values[self._rows].copy() for name, values in self._state.items()}
+        parts = self._paths.position, self.stepper.saved_state(), self._remembered
+        state = self._case.named_state(*parts)
+        return {name: values[self._rows].copy() for name, values in state.items()}
 
     def advance(self) -> None:
         """Walk and measure one stretch."""
@@ -107,7 +111,7 @@ class Walker:
 
     def _segment(self, steps: int) -> Segment:
         rows, step = self._rows, self.step - steps
-        return Segment(rows.start, rows.stop, self._base, step, steps, self._balanced_points)
+        return Segment(rows.start, rows.stop, self._base, step, steps, *self._batching)
 
     def _measure(self, steps: int) -> None:
         """Record the steps just taken."""

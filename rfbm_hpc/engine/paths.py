@@ -28,12 +28,16 @@ class _EveryStep(Plan):
 
 
 def pieces(case: Case, first_particle: int) -> Iterator[Piece]:
-    """Yield the path of one particle after another, each until it is absorbed or the run ends."""
+    """Yield the path of one particle after another, each until it is absorbed or the run ends.
+
+    No path is kept, so particles that act on each other are all walked again for each of them.
+    """
     plan = _EveryStep(Rows(np.array([-1]), np.array([case.run.steps])), 1, case.domain.origin)
     walker = Walker(replace(case, plans={"paths": plan}), [Tally(plan)])
-    paths = walker.stepper.paths
+    paths, together = walker.stepper.paths, case.method.together
     for particle in range(first_particle, case.run.particles):
-        walker.take(particle, particle + 1, 0, None)
+        first = particle - particle % together
+        walker.take(first, first + together, 0, None)
         row, step = particle % walker.group, 0
         while walker.step < case.run.steps and not np.isnan(paths.position[row, 0]):
             walker.advance()

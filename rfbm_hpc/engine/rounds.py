@@ -73,14 +73,15 @@ class CollectiveRun:
         self._deadline = math.inf if deadline is None else deadline
         self._ensemble = ensemble = LocalEnsemble(case)
         self._error: RfbmError | None = None
+        self._together = case.method.together
         self._checkpoint_every = seconds(case.run.checkpoint_every)
         self._slowest_checkpoint, self._last_round = 0.0, 0.0
         self.fraction, self.steps_taken, self._work = 0.0, 0.0, 0.0
         ranges = world.only_on_root(lambda: checkpointer.load(ensemble)) or []
         self._work_before = sum(len(part) * ensemble.effort(part.step) for part in ranges)
         # Finished particles are dealt out too, so that the ranks share the writing of their state.
-        ensemble.add(deal(world, [part for part in ranges if part.step == case.run.steps]))
-        ensemble.add(deal(world, [part for part in ranges if part.step != case.run.steps]))
+        self._deal([part for part in ranges if part.step == case.run.steps])
+        self._deal([part for part in ranges if part.step != case.run.steps])
         self._grow()  # the deck may now ask more of a run that had finished
         if ensemble.busy:  # now, so that the rounds measure only stepping
             ensemble.load_kernels()
@@ -137,7 +138,10 @@ class CollectiveRun:
                     self._checkpoint()
                     self._saved = time.monotonic()
                 if uneven:
-                    ensemble.add(deal(world, ensemble.release()))
+                    self._deal(ensemble.release())
+
+    def _deal(self, ranges: list[ParticleRange]) -> None:
+        self._ensemble.add(deal(self._world, ranges, self._together))
 
     def _may_grow(self) -> bool:
         """Whether the case is one that can ask for more particles, and all of its own are done."""
@@ -154,7 +158,7 @@ class CollectiveRun:
         case, news = grown
         ensemble.go_on_with(case)
         added = [ParticleRange(before, case.run.particles)] if world.rank == 0 else []
-        ensemble.add(deal(world, added))
+        self._deal(added)
         return news
 
     def _round(self, length: float, checkpoint_due: float) -> Flags:
@@ -167,7 +171,7 @@ class CollectiveRun:
             stop=not self._may_go_on(),
             checkpoint=self._world.rank == 0 and time.monotonic() >= checkpoint_due,
             idle=not ensemble.busy,
-            spare=max(ensemble.unfinished - 1, 0),
+            spare=max(ensemble.unfinished - self._together, 0),
             steps=ensemble.steps_taken,
             work=ensemble.work_done,
         )
@@ -225,22 +229,23 @@ class CollectiveRun:
         self._slowest_checkpoint = max(self._slowest_checkpoint, time.monotonic() - began)
 
 
-def deal(world: World, ranges: list[ParticleRange]) -> list[ParticleRange]:
+def deal(world: World, ranges: list[ParticleRange], together: int = 1) -> list[ParticleRange]:
     """Pool the particles that the ranks give, and return this rank's even share. Collective.
 
     The particles are lined up in the order of the ranks. A prefix sum tells each rank where its
-    own stand in that line, so no rank needs to know what every other holds.
+    own stand in that line, so no rank needs to know what every other holds. Groups of
+    `together` particles are dealt whole, and count as one.
     """
-    mine = np.array([sum(map(len, ranges))], np.int64)
+    mine = np.array([sum(map(len, ranges)) // together], np.int64)
     total, place = int(world.total(mine)[0]), int(world.total_before(mine)[0])
     each, extra = divmod(total, world.size)
     outgoing: dict[int, list[ParticleRange]] = {}
     for rest in joined(ranges):
         while rest:
             rank = place // (each + 1) if place < extra * (each + 1) else (place - extra) // each
-            part, rest = rest.split(int(world.share_start(total, rank + 1)) - place)
+            part, rest = rest.split((int(world.share_start(total, rank + 1)) - place) * together)
             outgoing.setdefault(rank, []).append(part)
-            place += len(part)
-    expected = len(world.my_share(total))
+            place += len(part) // together
+    expected = len(world.my_share(total)) * together
     received = world.exchange(outgoing, expected, lambda parts: sum(map(len, parts)))
     return [part for parts in received for part in parts]

@@ -53,6 +53,7 @@ class Segment(NamedTuple):
     step: int  # The buffer holds the steps after this one.
     steps: int  # how many steps it holds
     starts: int = 1  # how many listed start points the batches must share evenly
+    together: int = 1  # how many consecutive particles act on each other
 
 
 @inlined
@@ -63,8 +64,12 @@ def batch_of(segment: Segment, row: int, batches: int) -> int:
     come in rounds of M that use each point once. The first B rounds are dealt out diagonally, so
     that all batches fill early and each ends up with every point once. Each later round goes whole
     to one batch. The scatter between batches is then that of the walk, not that of the starts.
+
+    Particles that act on each other are not independent, so their whole group goes to one batch.
     """
     particle = segment.particle + row
+    if segment.together > 1:
+        return particle // segment.together % batches
     if segment.starts == 1:
         return particle % batches
     round_number, point = divmod(particle, segment.starts)

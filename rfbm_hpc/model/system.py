@@ -11,6 +11,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.interaction import InteractionTable
 from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.walls import WallTable
@@ -65,7 +66,8 @@ class System:
         The deck's tables of these names, with their defaults filled in.
     dynamics
         The deck's [dynamics] table, or None for plain FBM, whose noise moves the particle directly.
-
+    interaction
+        The deck's [interaction] table, or None.
     """
 
     domain: Domain
@@ -74,6 +76,12 @@ class System:
     force: ForceTable
     start: StartTable
     dynamics: DynamicsTable | None = None
+    interaction: InteractionTable | None = None
+
+    @property
+    def interacts(self) -> bool:
+        """Whether the particles feel each other's trails."""
+        return bool(self.interaction and self.interaction.strength)
 
     @property
     def langevin_scales(self) -> LangevinScales | None:
@@ -163,10 +171,11 @@ class System:
     def crossover_steps(self) -> float | None:
         """The steps in which a free walk spreads over the width of the stationary state.
 
-        It is None if the density never settles, and for a force that is a formula, of which nothing
+        It is None if the density never settles, and for a formula or an interaction, of which nothing
         is predicted. Where `has_bottlenecks`, it is only a lower bound.
         """
-        if self.wall.absorbs or self.force.formula or math.isinf(self._stationary_width):
+        unknown = self.force.formula or self.interacts
+        if self.wall.absorbs or unknown or math.isinf(self._stationary_width):
             return None
         return max(self.steps_to_cover(self._stationary_width), 1.0)
 
@@ -259,3 +268,7 @@ class OfSystem:
     @property
     def dynamics(self) -> DynamicsTable | None:
         return self.system.dynamics
+
+    @property
+    def interaction(self) -> InteractionTable | None:
+        return self.system.interaction

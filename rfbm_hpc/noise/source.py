@@ -9,6 +9,7 @@ import numpy as np
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
+from rfbm_hpc.noise.filters import LEVELS, window_length
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
 from rfbm_hpc.noise.tree import TreeSteps
@@ -56,6 +57,14 @@ def memory_needed(table: NoiseTable, steps: int, dimensions: int) -> int:
     return 48 * embedding_size(steps) + 8 * steps * dimensions
 
 
+def memory_per_particle(table: NoiseTable, steps: int, dimensions: int) -> int:
+    """Return the bytes that `NoiseSource.of_particles` needs for each particle."""
+    method = table.resolved(steps).method
+    # A stream keeps up to two windows of each coarse level.
+    streamed = Stream.length + 2 * sum(map(window_length, range(1, LEVELS)))
+    return 4 * dimensions * {"stream": streamed, "tree": TreeSteps.length}.get(method, steps)
+
+
 class NoiseSource:
     """Holds one window of steps of the noise of one group of particles.
 
@@ -101,6 +110,7 @@ class NoiseSource:
         self._distribute = _DISTRIBUTIONS.get(table.distribution)
         self._parts = np.split(self.values, self.group // self._generator.group)
         self._held = [(-1, -1)] * len(self._parts)
+        self._gathered, self._gathered_for = self.values, (-1, -1, -1)
 
     def load(self, particle: int, step: int, particles: int = 1) -> tuple[int, int]:
         """Make the window that holds the noise after `step` steps.
@@ -128,3 +138,20 @@ class NoiseSource:
                     self._distribute(values.reshape(-1))
                 self._held[part] = made, window
         return particle % self.group, offset
+
+    def of_particles(self, first: int, count: int, step: int) -> np.ndarray:
+        """Return the noise from `step` to the end of its window, as particle × axis × step.
+
+        The `count` particles from `first` on need not be those of one of the source's groups.
+        """
+        window, offset = divmod(step, self.length)
+        if self._gathered_for != (first, count, window):
+            self._gathered_for = first, count, window
+            if first % self.group + count <= self.group:
+                row = self.load(first, step, count)[0]
+                self._gathered = self.values[row : row + count]
+            else:
+                self._gathered = np.empty((count, *self.values.shape[1:]), np.float32)
+                for row, values in enumerate(self._gathered):
+                    values[:] = self.values[self.load(first + row, step)[0]]
+        return self._gathered[:, :, offset:]

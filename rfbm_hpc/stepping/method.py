@@ -81,8 +81,16 @@ def sample_at(paths: Paths, row: int, ahead: int) -> int:
 
 
 # Named arrays with a row for each particle. Checkpoints keep them, and they move with their
-# particles between ranks, without any of that code knowing what they mean.
+# particles between ranks, without any of that code knowing what they mean. An array of objects
+# holds a record for each particle: a flat array of doubles, which may have any length.
 State = dict[str, np.ndarray]
+
+
+def new_records(particles: int) -> np.ndarray:
+    """Return a part of a State that holds an empty record for each particle."""
+    records = np.empty(particles, object)
+    records.fill(np.zeros(0))
+    return records
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,23 @@ class Method(OfSystem, ABC):
     """
 
     steps: int
+
+    @property
+    def together(self) -> int:
+        """How many consecutive particles act on each other.
+
+        They take each step together, stay on one rank, and count as one sample for the errors.
+        """
+        return 1
+
+    @property
+    def record_bytes(self) -> int:
+        """About how large the records in the state of those particles are at the end of the run."""
+        return 0
+
+    def memory_parts(self) -> dict[str, int]:
+        """Return any large needs of its Stepper in bytes, by "key: how to need less" of each."""
+        return {}
 
     def new_state(self, particles: int) -> State:
         """Return zeros for what the method keeps of each particle besides its position."""
@@ -125,6 +150,13 @@ class Stepper(ABC):
 
     def begin(self, base: int, rows: slice) -> None:  # noqa: B027
         """Set the initial state of the particles in these rows, which are at their starts."""
+
+    def resume(self) -> None:  # noqa: B027
+        """Take up particles whose positions and state have just been loaded."""
+
+    def saved_state(self) -> State:
+        """Return the present state, for a stepper that works on it in another form."""
+        return self.state
 
     @abstractmethod
     def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:

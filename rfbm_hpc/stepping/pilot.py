@@ -4,6 +4,7 @@ The pilot has its own seed and size, so what it finds depends neither on the run
 particles or ranks. `deck/time_step.py` and `deck/ranges.py` draw the conclusions.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,6 +18,7 @@ from rfbm_hpc.model.system import System, spread, step_length
 from rfbm_hpc.model.walls import ALIVE, WallRules, WallTable, meet_walls
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
+from rfbm_hpc.stepping.interacting import GroupWalk
 from rfbm_hpc.stepping.method import new_paths
 from rfbm_hpc.stepping.with_rule import walk_with_rule
 
@@ -127,6 +129,8 @@ def pilot_walk(
     every : int
         Only every so many steps are kept.
     """
+    if system.interacts:
+        return _walk_groups(system, starts, noise, factor, hold, every)
     system, (particles, axes, steps) = with_time_step(system, factor), noise.shape
     model: Model = system.dynamics or _PlainFbm(hold, factor)
     positions = np.full((particles, 1 + steps // every, axes), np.nan)
@@ -151,6 +155,42 @@ def pilot_walk(
         if fate != ALIVE:
             return PilotPaths(positions, extras, fate)
     return PilotPaths(positions, extras, ALIVE)
+
+
+def _walk_groups(
+    system: System, starts: np.ndarray, noise: np.ndarray, factor: float, hold: int, every: int
+) -> PilotPaths:
+    """`pilot_walk` for interacting particles, in groups of at most all of them.
+
+    A smaller group has a rougher trail, and so needs a shorter time step than the deck's own.
+    """
+    table, (particles, axes, steps) = system.interaction, noise.shape
+    assert table
+    sigma = with_time_step(system, factor).noise.step_size
+    system = with_time_step(system, factor * hold)
+    if (
+        factor > 1
+    ):  # Steps longer than the deck's keep the mean push only if the trail is as coarse.
+        dt, memory = system.noise.dt, table.memory or math.inf
+        table = table.model_copy(update={"strength": table.strength * min(memory / dt, 1)})
+        width = max(table.width, system.noise.step_size, table.front(axes, dt))
+        system = replace(system, interaction=table.model_copy(update={"width": width}))
+    # Groups of a power of two divide the pilot's particles evenly.
+    size = min(1 << table.group.bit_length() - 1, particles)
+    paths, kept = new_paths(size, axes, steps // hold, True), every // hold
+    walk = GroupWalk(system, paths, hold, sigma)
+    positions, fate = np.full((particles, 1 + steps // every, axes), np.nan), ALIVE
+    positions[:, 0] = starts
+    for first in range(0, particles, size):
+        rows = slice(first, first + size)
+        paths.position[:], paths.path[:] = starts[rows], np.nan
+        walk.start()
+        if (fate := walk.walk(noise[rows], 0, steps // hold)) != ALIVE:
+            break
+        for row in np.flatnonzero(np.isnan(paths.position[:, 0])):
+            paths.path[row, :, paths.alive[row]] = np.nan
+        positions[rows, 1:] = paths.path[:, :, kept - 1 :: kept].swapaxes(1, 2)
+    return PilotPaths(positions, np.zeros((particles, steps // every, 0)), fate)
 
 
 def pushes_at(system: System, points: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -189,11 +189,41 @@ def count_particles(ranges: list[ParticleRange], communicator: Communicator) -> 
     return ParticleCount(all_ranges, all_with_state, (high << 32) + low, before[0], before[1])
 
 
+def _state_rows(case: Case, ranges: list[ParticleRange], count: ParticleCount) -> list[slice]:
+    """Return the rows in the file's arrays of state, for each of this rank's ranges that has one."""
+    spans, next_row = [], count.with_state_before
+    for part in ranges:
+        if part.state:
+            start = part.first if case.keeps_end_positions else next_row
+            spans.append(slice(start, start + len(part)))
+            next_row += len(part)
+    return spans
+
+
+def record_bounds(
+    case: Case,
+    ranges: list[ParticleRange],
+    count: ParticleCount,
+    state_rows: int,
+    communicator: Communicator,
+) -> dict[str, np.ndarray]:
+    """Return the `records` of `layout.create_restart`, given this rank's particles. Collective."""
+    bounds, states = {}, [part.state for part in ranges if part.state]
+    for name, empty in case.new_state(0).items():
+        if empty.dtype == object:
+            lengths = np.zeros(state_rows, np.int64)
+            for span, state in zip(_state_rows(case, ranges, count), states, strict=True):
+                lengths[span] = [len(record) for record in state[name]]
+            bounds[name] = np.append(0, communicator.total(lengths).cumsum())
+    return bounds
+
+
 def write_particles(
     writer: DatasetWriter,
     case: Case,
     ranges: list[ParticleRange],
     count: ParticleCount,
+    records: dict[str, np.ndarray],
     complete: bool,
 ) -> None:
     """Write this rank's particles under /restart. Collective.
@@ -201,13 +231,9 @@ def write_particles(
     Each range has a row in the table `restart/lots`: its first particle, its last + 1, its step,
     and its first row in the arrays of the state, or −1 if it has no state.
     """
-    rows, spans, next_row = [], [], count.with_state_before
-    for part in ranges:
-        start = part.first if case.keeps_end_positions else next_row
-        rows.append([part.first, part.stop, part.step, start if part.state else -1])
-        if part.state:
-            spans.append(slice(start, start + len(part)))
-            next_row += len(part)
+    spans = _state_rows(case, ranges, count)
+    starts = (span.start for span in spans)
+    rows = [[p.first, p.stop, p.step, next(starts) if p.state else -1] for p in ranges]
     first_row = count.ranges_before
     if complete:
         everyone = [0, case.run.particles, case.run.steps, 0 if case.keeps_end_positions else -1]
@@ -217,7 +243,13 @@ def write_particles(
     state = stacked(ranges)
     for name, empty in case.new_state(0).items():
         boxes = [(span, *(slice(0, n) for n in empty.shape[1:])) for span in spans]
-        mine.append((f"restart/{name}", boxes, state.get(name)))
+        values = state.get(name)
+        if name in records and values is not None:
+            ends = (records[name][[span.start, span.stop]].tolist() for span in spans)
+            boxes = [(slice(start, stop),) for start, stop in ends if start < stop]
+            filled = [record for record in values if len(record)]
+            values = filled[0] if len(filled) == 1 else np.concatenate(list(values))
+        mine.append((f"restart/{name}", boxes, values))
     for writes in [mine] if writer.parallel else writer.communicator.each_on_root(mine):
         for write in writes:
             writer.put(*write)

@@ -127,11 +127,21 @@ def create_measure(
         _attach(dataset, stored_dims(plan, dims))
 
 
-def create_restart(file: h5py.File, case: Case, range_rows: int, state_rows: int) -> None:
-    """Create the empty datasets for this many ranges of particles, and states of particles."""
+def create_restart(
+    file: h5py.File, case: Case, range_rows: int, state_rows: int, records: dict[str, np.ndarray]
+) -> None:
+    """Create the empty datasets for this many ranges of particles, and states of particles.
+
+    The records of a state lie end to end. For each such state, `records` has the place at which
+    each row's record begins, and then the end of the last. That is stored as NAME_bounds.
+    """
     reserve(file, "restart/lots", (range_rows, 4), np.int64)
     for name, empty in case.new_state(0).items():
-        reserve(file, f"restart/{name}", (state_rows, *empty.shape[1:]), empty.dtype.type)
+        if name in records:
+            file[f"restart/{name}_bounds"] = records[name]
+            reserve(file, f"restart/{name}", (records[name][-1],), np.float64)
+        else:
+            reserve(file, f"restart/{name}", (state_rows, *empty.shape[1:]), empty.dtype.type)
 
 
 def header_size(case: Case, provenance: Provenance) -> int:
@@ -140,6 +150,7 @@ def header_size(case: Case, provenance: Provenance) -> int:
     size += sum(len(content) + 2**10 for content in provenance.files.values())
     size += 2 * len(provenance.notes.image) if provenance.notes else 0
     size += 8 * len(case.start.listed) if case.start.listed is not None else 0
+    size += 8 * case.run.particles if case.method.record_bytes and case.keeps_end_positions else 0
     for plan in case.plans.values():
         samples = math.prod(plan.layout.sample_dims.values())
         size += 2**15 + 32 * samples + 16 * sum(plan.layout.dims.values())

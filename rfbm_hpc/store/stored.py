@@ -24,7 +24,7 @@ from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.plan import COUNTERS, Slab
 from rfbm_hpc.noise.table import NOISE_VERSION
-from rfbm_hpc.stepping.method import State
+from rfbm_hpc.stepping.method import State, new_records
 from rfbm_hpc.stepping.particles import ParticleRange, joined
 from rfbm_hpc.store import integrity, layout, migrations
 from rfbm_hpc.store.integrity import seal_holds
@@ -265,6 +265,12 @@ class Stored:
     def particles(self) -> list[ParticleRange]:
         """Return all the particles, with their state."""
         state = {name: self.file[f"restart/{name}"] for name in self.case.new_state(0)}
+        for name, empty in self.case.new_state(0).items():
+            if empty.dtype == object:
+                bounds = self.file[f"restart/{name}_bounds"][()]
+                numbers, state[name] = state[name], new_records(len(bounds) - 1)
+                for row in np.flatnonzero(np.diff(bounds)):
+                    state[name][row] = numbers[bounds[row] : bounds[row + 1]]
 
         def rows(row: int, count: int) -> State:
             return {name: values[row : row + count] for name, values in state.items()}

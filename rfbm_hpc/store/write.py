@@ -62,12 +62,13 @@ def write_result(
     complete = fraction == 1
     samples = {name: communicator.total(tally.samples) for name, tally in tallies.items()}
     driver = collective.agree_on_driver(path, communicator)
+    keeps_all = case.keeps_end_positions and count.ranges
+    state_rows = case.run.particles if keeps_all else count.with_state
+    records = collective.record_bounds(case, ranges, count, state_rows, communicator)
 
     def create() -> None:
         # A complete run has one range, so that its file does not show which rank had which.
         range_rows = min(count.ranges, 1) if complete else count.ranges
-        keeps_all = case.keeps_end_positions and count.ranges
-        state_rows = case.run.particles if keeps_all else count.with_state
         with disk.reporting_failure(path):
             path.unlink(missing_ok=True)
             packing.scratch_of(path).unlink(missing_ok=True)  # a killed run may have left one
@@ -76,7 +77,7 @@ def write_result(
                 layout.write_header(file, case, provenance, fraction, driver)
                 for name in tallies:
                     layout.create_measure(file, case, name, samples[name], provenance)
-                layout.create_restart(file, case, range_rows, state_rows)
+                layout.create_restart(file, case, range_rows, state_rows, records)
                 integrity.reserve_checksums(file)
                 if provenance.notes:
                     add_notes(file, provenance.notes)
@@ -86,7 +87,7 @@ def write_result(
     writer = collective.DatasetWriter(path, communicator, parallel=driver == "mpio")
     for name, tally in tallies.items():
         collective.write_measure(writer, f"measure/{name}", tally, samples[name])
-    collective.write_particles(writer, case, ranges, count, complete)
+    collective.write_particles(writer, case, ranges, count, records, complete)
     writer.close()
 
     def finish() -> None:
