@@ -23,6 +23,7 @@ from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Law, View
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.model.forces import ForceTable
+from rfbm_hpc.model.interaction import InteractionTable
 from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.system import System
@@ -133,6 +134,7 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
     kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}
     kinds |= {"dynamics": DynamicsTable} if "dynamics" in settings else {}
+    kinds |= {"interaction": InteractionTable} if "interaction" in settings else {}
     tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
     tables["domain"] = with_obstacles(tables["domain"].restored(stored.file), stored.file)
     run, adaptive = tables.pop("run"), tables.pop("adaptive", None)

@@ -39,15 +39,14 @@ def default_ranges(case: Case) -> Choices:
     levels = list(_levels(case.system, case.run.steps))
     choices: dict[tuple[str, ...], Any] = {}
     for name in names if levels else ():
-        find = {"grid": _grid, "radial": _radial, "displacements": _displacements}
-        for key, value in find[case.measures[name].kind](case, name, levels).items():
+        for key, value in _FINDERS[case.measures[name].kind](case, name, levels).items():
             choices["measure", name, key] = value
     return choices
 
 
 def _may_miss_samples(case: Case, name: str) -> bool:
     table = case.measures[name]
-    if table.kind not in ("grid", "radial", "displacements") or table.given("range", "edges"):
+    if table.kind not in _FINDERS or table.given("range", "edges"):
         return False
     held_by_walls = math.isfinite(case.domain.farthest) and not case.wall.soft
     pushed = case.force.varies or case.system.interacts
@@ -93,7 +92,7 @@ def _samples(case: Case, name: str, levels: list[_Level]) -> Iterator[np.ndarray
     """Yield the pilot's positions, points × axes, for each of some of a measurement's windows."""
     rows, last = case.plans[name].rows, levels[-1]
     for row in np.unique(np.linspace(0, len(rows.stop) - 1, _MOST_ROWS).astype(int)):
-        first, stop = int(rows.start[row]) + 1, int(rows.stop[row])
+        first, stop = max(int(rows.start[row]), -1) + 1, int(rows.stop[row])
         stride, positions = next(
             (level for level in levels if level.stride * (level.positions.shape[1] - 1) >= stop),
             last,
@@ -169,3 +168,6 @@ def _reaching(case: Case, name: str, needed: float, chosen: float) -> dict[str, 
 
 def _edges(case: Case, name: str, dataset: str) -> np.ndarray:
     return case.plans[name].layout.scales[dataset]
+
+
+_FINDERS = {"grid": _grid, "trail": _grid, "radial": _radial, "displacements": _displacements}

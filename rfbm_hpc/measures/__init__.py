@@ -16,6 +16,7 @@ from rfbm_hpc.measures.radial import Radial
 from rfbm_hpc.measures.regions import Regions
 from rfbm_hpc.measures.survival import Survival
 from rfbm_hpc.measures.time_average import TimeAverage
+from rfbm_hpc.measures.trail import Trail
 from rfbm_hpc.measures.trajectories import Trajectories
 from rfbm_hpc.measures.wall_distance import WallDistance
 
@@ -35,4 +36,5 @@ KINDS: dict[str, type[Measure]] = {
     "average": Average,
     "time_average": TimeAverage,
     "displacements": Displacements,
+    "trail": Trail,
 }

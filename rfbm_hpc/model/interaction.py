@@ -82,6 +82,11 @@ class InteractionTable(Table):
         factor = (dimensions + 2) ** 2 / (2 * unit_ball(dimensions))
         return (factor * self.strength * time**2) ** (1 / (dimensions + 2))
 
+    def trail(self, dimensions: int, time: float, radius: Any) -> Any:
+        """Return the trail C of the solution of `front`, in one or two dimensions."""
+        shape = np.maximum(self.front(dimensions, time) ** 2 - radius**2, 0)
+        return shape / ((dimensions + 2) * self.strength * time)
+
     def density(self, dimensions: int, time: Any, radius: Any) -> Any:
         """Return the density P of the solution of `front`, in one or two dimensions."""
         front = self.front(dimensions, time)

@@ -264,3 +264,5 @@ def _range_doubts(
         )
     if item.case.force.formula and by_default:
         yield _Doubt("the default range does not allow for force.formula; give a range", True)
+    if item.case.system.interacts and by_default and fit.theory is None:
+        yield _Doubt("no power law is known here with [interaction]; give a range", True)

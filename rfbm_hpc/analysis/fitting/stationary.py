@@ -69,7 +69,9 @@ def is_too_early(item: Measurement) -> bool:
 
 
 def may_settle(case: Case) -> bool:
-    """Return whether a stationary state exists, or a force that is a formula may give one."""
+    """Return whether a stationary state exists, or a formula or an interaction may give one."""
+    if case.system.interacts:
+        return math.isfinite(case.domain.volume) and not case.wall.absorbs
     if case.force.formula and not case.wall.absorbs:
         return parse_formulas(case.force.formula, case.domain.ndim).timeless
     return case.system.crossover_steps is not None

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting import repulsion
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.domain import Place
@@ -50,6 +51,9 @@ def last_free_step(case: Case) -> float:
 
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
     """Return the expected slope of a law against time, between two steps."""
+    if case.system.interacts:
+        laws = repulsion.growth(case, law)
+        return laws.exponent if laws else None
     alpha = alpha_between(case.system.equivalent_noise, first, last)
     if case.dynamics and min(first, last) < case.system.first_scaling_step * (1 - 1e-9):
         return None
@@ -73,7 +77,7 @@ def density_exponent(
     noise, absorbing = case.system.equivalent_noise, case.wall.of(wall).absorbs
     if case.system.thermal and not case.wall.absorbs:
         return 0.0  # equilibrium
-    if case.force.formula:  # nothing tells from what distance on it outweighs the noise
+    if case.force.formula or case.system.interacts:  # nothing tells where they outweigh the noise
         return None
     if case.dynamics and near < case.system.inner_length:
         return None
@@ -94,6 +98,7 @@ def _is_plain(case: Case) -> bool:
     """Return whether the case is untempered Gaussian FBM on a line, from one point, with no force."""
     noise, force = case.noise, case.force
     extras = noise.tempering or case.dynamics or force.model_dump(exclude_none=True)
+    extras = extras or case.system.interacts
     from_point = case.start.position is not None and not case.start.given("spread")
     return case.domain.ndim == 1 and noise.distribution == "gaussian" and from_point and not extras
 
@@ -138,7 +143,7 @@ def harmonic_variance(case: Case) -> float | None:
     potential, noise = case.force.potential, case.noise
     if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
         return None
-    if case.force.formula:
+    if case.force.formula or case.system.interacts:
         return None
     if scales := case.system.langevin_scales:
         return scales.energy / potential.stiffness if scales.equilibrates else None
@@ -164,6 +169,8 @@ def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None
     if along not in ("axis", "radius") or limited or case.noise.distribution != "gaussian":
         return None
     first, last = item.window(row)
+    if item.view.quantities or case.system.interacts:
+        return _driven_by_trail(item, first, last, x)
     if first < 0:
         return None
     if (free := _free_density(item, np.linspace(first + 1, last, 65), x)) is not None:
@@ -176,6 +183,22 @@ def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None
         dimensions = 1 if along == "axis" else case.domain.ndim
         return ClosedForm("stationary Gaussian", _gaussian(x, 0.0, variance, dimensions))
     return _boltzmann(case, x) if along == "axis" else None
+
+
+def _driven_by_trail(item: Measurement, first: int, last: int, x: np.ndarray) -> ClosedForm | None:
+    """Return the density or the trail of a large group, once its trail outweighs its noise."""
+    case, laws, d = item.case, repulsion.mean_field(item.case), item.case.domain.ndim
+    if not (laws and case.interaction and case.start.point and last > laws.step_with_ratio(1)):
+        return None
+    if (d > 1 and item.view.along == "axis") or (
+        item.view.along != "axis" and any(case.start.point)
+    ):
+        return None
+    radii, time = x - case.start.point[0], last * case.noise.dt
+    if item.view.quantities:
+        return ClosedForm("mean field", case.interaction.trail(d, time, radii))
+    times = np.linspace(first + 1, last, 257)[:, np.newaxis] * case.noise.dt
+    return ClosedForm("mean field", case.interaction.density(d, times, radii).mean(axis=0))
 
 
 def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) -> np.ndarray:

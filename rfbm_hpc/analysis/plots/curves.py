@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting import theory
+from rfbm_hpc.analysis.fitting import repulsion, theory
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots import fitted, style, text
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
@@ -137,6 +137,15 @@ def _free_squares(ax: Axes, group: PlotGroup) -> None:
             style.guide(ax, x, y, "free: Mittag-Leffler", linestyle=":", linewidth=0.9)
 
 
+def _driven_squares(ax: Axes, group: PlotGroup) -> None:
+    """Draw the mean square to which the trail alone drives a large group."""
+    for item in group:
+        if laws := repulsion.mean_field(item.case):
+            steps = item["step"][item["step"] >= max(laws.step_with_ratio(1), 1)]
+            x, y = steps * item.case.noise.dt, laws.by_trail * steps**laws.trail_exponent
+            style.guide(ax, x, y, "mean field", linestyle=":", linewidth=0.9)
+
+
 def _crossover_scale(item: PlotItem) -> tuple[float, float]:
     """Return the factors that measure time in crossover times, and lengths in the domain's size."""
     noise, size = item.case.noise, item.case.domain.size
@@ -171,6 +180,7 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     if from_origin and intervals:
         _interval_levels(ax, group, scaled)
     _free_squares(ax, group)
+    _driven_squares(ax, group)
     for item, variance in _harmonic_variances(group).items() if from_origin else ():
         name = "$T/k$ per axis" if item.case.dynamics else _HARMONIC
         ax.axhline(variance, label=name, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
@@ -182,7 +192,12 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
         _known_plateaus(panel, group, intervals)
     elif panel:
         fitted.draw_panel(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
-        fitted.draw_theory(panel, group, {r"$\alpha$": lambda alpha: alpha})
+        driven = 4 / (group[0].case.domain.ndim + 2)
+        avoiding = {r"$\max(\alpha, 4/(d+2))$": lambda alpha: np.maximum(alpha, driven)}
+        interact = any(item.case.system.interacts for item in group)
+        fitted.draw_theory(
+            panel, group, avoiding if interact else {r"$\alpha$": lambda alpha: alpha}
+        )
     return style.finish(figure, group, fitted.notes(group))
 
 

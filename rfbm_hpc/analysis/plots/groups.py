@@ -22,7 +22,7 @@ from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.deck.sweep import leaves
 
-_PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "adaptive")
+_PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "interaction", "adaptive")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
 _UNREMARKABLE = {
     "noise.sigma": 1,
@@ -42,6 +42,11 @@ class PlotItem(Measurement):
     """A measurement that is to be drawn, with the user's options and its fit."""
 
     options: Options
+
+    @property
+    def density_words(self) -> str:
+        """What the dataset `density` of a histogram is."""
+        return (self.view.quantities or {}).get("density", "probability density $P$")
 
     @functools.cached_property
     def detailed_fit(self) -> DetailedFit | None:

@@ -65,10 +65,11 @@ def axis_labels(group: PlotGroup, per: str | None = None) -> dict[str, str]:
     words += " " * bool(words and x)
     if per:
         factor = per if power == 1 else f"({per})^{power}" if len(per) > 1 else f"{per}^{power}"
+        y = item.density_words.split("$")[1]
         divisor = f"({per})" if len(per) > 1 else per
-        return {"xlabel": f"{words}${x} / {divisor}$", "ylabel": rf"$P\, {factor}$"}
+        return {"xlabel": f"{words}${x} / {divisor}$", "ylabel": rf"${y}\, {factor}$"}
     xlabel = text.with_unit(*((f"{words}${x}$", unit) if x else (words, "degrees")))
-    return {"xlabel": xlabel, "ylabel": text.with_unit("probability density $P$", unit, -power)}
+    return {"xlabel": xlabel, "ylabel": text.with_unit(item.density_words, unit, -power)}
 
 
 _PANELS_A_PAGE = 6
@@ -143,6 +144,7 @@ def _spreads_freely(item: PlotItem) -> bool:
     """Return whether σ·t^(α/2) is the only length of the system, so that its snapshots collapse."""
     case = item.case
     pushed = case.dynamics or case.force.varies or any(case.force.drift or ())
+    pushed = pushed or case.system.interacts or item.view.quantities
     return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 
 

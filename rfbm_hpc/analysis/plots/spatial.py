@@ -207,6 +207,7 @@ def _heat_maps(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
     """Draw densities on one colour scale. If the volumes V of the domains differ, P·V is drawn."""
     volumes = [plane.item.case.domain.volume for plane in planes]
     relative = math.isfinite(max(volumes)) and not math.isclose(min(volumes), max(volumes))
+    relative = relative and not planes[0].item.view.quantities
     images = [
         p.read("density") * (v if relative else 1) for p, v in zip(planes, volumes, strict=True)
     ]
@@ -226,7 +227,7 @@ def _heat_maps(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
             for walls in (drawn for drawn in ax.collections if drawn is not shown):
                 walls.set_edgecolor("white")
     power = -planes[0].item.density_dimensions
-    label = text.with_unit("probability density $P$", group.length_unit, power)
+    label = text.with_unit(planes[0].item.density_words, group.length_unit, power)
     bar = figure.colorbar(shown, ax=axes, extend="both", aspect=25, pad=0.03)
     bar.set_label(r"relative density $P / P_\mathrm{uniform}$" if relative else label)
     if high < 30 * low:
