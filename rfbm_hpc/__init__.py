@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 from rfbm_hpc.errors import InputError, RfbmError
 
 if TYPE_CHECKING:
-    from rfbm_hpc.api import compare, exponent, fgn, fit, open_result, paths, plot, run
+    from rfbm_hpc.api import combine, compare, exponent, fgn, fit, open_result, paths, plot, run
 
 __version__ = "2.0.0"
 __all__ = [
     "InputError",
     "RfbmError",
+    "combine",
     "compare",
     "exponent",
     "fgn",

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -16,6 +17,7 @@ from rfbm_hpc.deck.case import DeckError, RunTable
 from rfbm_hpc.deck.deck import Deck, DeckSource, plain
 from rfbm_hpc.deck.needs import check_memory
 from rfbm_hpc.deck.problems import Problems
+from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.job import Request, run_job
 from rfbm_hpc.engine.paths import pieces
@@ -34,23 +36,26 @@ from rfbm_hpc.schema import (
 )
 from rfbm_hpc.store.continuation import outputs_of
 from rfbm_hpc.store.output import open_deck
-from rfbm_hpc.store.result import Result, Results, open_result, results_in, sources
+from rfbm_hpc.store.result import Result, Results, is_deck, results_in, sources
 from rfbm_hpc.store.stored import Stored, mark_of, opened
 
 if TYPE_CHECKING:
+    import xarray
+
     from rfbm_hpc.analysis.comparison import Comparison
-    from rfbm_hpc.analysis.fitting.record import Fit
+    from rfbm_hpc.analysis.fitting.record import Fit, Fits
     from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = ["compare", "exponent", "fgn", "fit", "open_result", "paths", "plot", "run"]
+__all__ = ["combine", "compare", "exponent", "fgn", "fit", "open_result", "paths", "plot", "run"]
 
-Source = Result | Results | str | os.PathLike[str]
+# Each function takes a result, a folder of results, a deck as a file or a dict, or a list of these.
+Source = Result | Results | DeckSource | Iterable["Source"]
 _ARGUMENTS_OF_EXPONENT = {"opening_angle": "sector", "half_angle": "cone", "dimensions": "corner"}
 _CHEAPEST_MEASUREMENT = {"moments": {"times": 0}}
 
 
 def run(
-    deck: DeckSource,
+    deck: Source,
     *,
     output: str | os.PathLike[str] | None = None,
     case: int | str | None = None,
@@ -66,9 +71,10 @@ def run(
 
     Parameters
     ----------
-    deck : path or dict
+    deck : path, dict, Result, Results, or a list of these
         A TOML deck, or a dict of its tables. NumPy's numbers and arrays will do as values. The
-        files that a dict names are found from the current folder.
+        files that a dict names are found from the current folder. A result, its file or a folder
+        of results is continued from the deck that it keeps. The items of a list are run in turn.
     output : path, optional
         The result file, or the folder for a deck with cases. The default is `run.output`, or
         else the deck's name; for a dict it is "result.h5" or "result".
@@ -109,8 +115,44 @@ def run(
     >>> result.state, list(result)
     ('complete', ['moments', 'grid', 'wall_distance'])
     """
-    request = Request(deck, output, case, list((overrides or {}).items()), walltime, fresh, quiet)
-    outcome = run_job(request, Clock(), for_a_run())
+    request = Request({}, output, case, list((overrides or {}).items()), walltime, fresh, quiet)
+    if _is_deck(deck):
+        return _run(dataclasses.replace(request, deck=deck), Clock())
+    if output is not None or case is not None:
+        raise InputError("output and case apply to a single deck; set run.output in each instead")
+    clock, done = Clock(), list[Path]()
+    for source in _flattened(deck):
+        if _is_deck(source):
+            done += _paths_of(_run(dataclasses.replace(request, deck=source), clock))
+            continue
+        for result in _files(source)[0]:
+            with opened(result) as stored, _continuing(stored, request) as continued:
+                done += _paths_of(_run(continued, clock))
+    return Result(done[0]) if _is_one_result(deck) else Results(list(dict.fromkeys(done)))
+
+
+@contextlib.contextmanager
+def _continuing(stored: Stored, request: Request) -> Iterator[Request]:
+    """Yield the request that continues a result, with the deck and the overrides that it keeps.
+
+    The deck is put into an empty folder, so the files that it names come from the result too.
+    """
+    typed, name = stored.file["deck"][()].decode(), stored.identity["name"]
+    sets = stored.history[-1]["set"] if stored.history else []
+    settings = [(".".join(key), value) for tables in sets for key, value in leaves(tables)]
+    output = stored.path.parent if name else stored.path
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, f"{stored.path.stem}.toml")).write_text(typed, encoding="utf-8")
+        deck = json.loads(typed) if typed.startswith("{") else path
+        found = open_deck(deck, settings, output)
+        if (expected := found.output_of(found.select(name)[0])) != stored.path:
+            raise InputError(f"{stored.path} was renamed; to continue it, call it {expected.name}")
+        settings += request.settings
+        yield dataclasses.replace(request, deck=deck, output=output, case=name, settings=settings)
+
+
+def _run(request: Request, clock: Clock) -> Result | Results:
+    outcome = run_job(request, clock, for_a_run())
     # SIGUSR1 only asks for an early stop, as the walltime does, if there is a result to return.
     if outcome.signal and (outcome.signal != "SIGUSR1" or not outcome.origins):
         raise exception_for(outcome.signal)
@@ -119,6 +161,76 @@ def run(
         kept = {*outcome.origins, *unreached}
         return Results([path for path in outcome.outputs if path in kept], outcome.origins)
     return Result(outcome.outputs[0])
+
+
+def open_result(results: Source) -> Result | Results:
+    """Open a result, or the results of a deck's cases.
+
+    Parameters
+    ----------
+    results : path, dict, Result, Results, or a list of these
+        A result's file, a folder of results, or the deck that made them. A partial result can be
+        opened while its run goes on.
+
+    Returns
+    -------
+    Result or Results
+        A Result maps each measurement's name to an xarray.Dataset, and has `state`, `fraction`
+        and `settings`. For several cases, Results maps each file's stem to its Result.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or not a result.
+
+    Examples
+    --------
+    >>> with rfbm_hpc.open_result("first.h5") as result:
+    ...     moments = result["moments"]
+    >>> moments.mean_square.dims
+    ('step',)
+    """
+    if isinstance(results, Result | Results):
+        return results
+    files = [getattr(file, "path", file) for file in _existing(results)]
+    single = (
+        not open_deck(cast(DeckSource, results)).has_cases
+        if _is_deck(results)
+        else _is_one_result(results)
+    )
+    return Result(files[0]) if single else Results(files)
+
+
+def combine(results: Source, measure: str) -> "xarray.Dataset":
+    """Join one measurement of a sweep's results into one dataset.
+
+    Parameters
+    ----------
+    results : Results, path, dict, or a list
+        As for `open_result`. Separate runs are told apart by the keys in which they differ.
+    measure : str
+        The name of the measurement.
+
+    Returns
+    -------
+    xarray.Dataset
+        It has a dimension for each swept key, in order of value. That is named by the key's last
+        part, such as "alpha", or by the whole key with underscores if that name is taken. A key that
+        only goes along with others is a coordinate instead, as are `case` and `fraction_done`.
+        Cases that set different keys lie along one dimension, `case`.
+
+        Where bins or times differ between cases, a dimension such as `distance` becomes
+        `distance_index`, and `distance` holds each case's values. What a case lacks is NaN. The
+        sums by batch are left out.
+
+    Examples
+    --------
+    >>> walls = rfbm_hpc.combine("sweep.toml", "wall_distance")  # doctest: +SKIP
+    >>> walls.density.sel(alpha=1.6).plot(x="distance")  # doctest: +SKIP
+    """
+    from rfbm_hpc.analysis.sweeps import combine
+
+    return combine(_existing(results), measure)
 
 
 def exponent(
@@ -218,17 +330,17 @@ def _argument_of_key(key: re.Match[str]) -> str:
 
 
 def fit(
-    result: Source | Sequence[str | os.PathLike[str]],
+    result: Source,
     measure: str | None = None,
     *,
     range: Sequence[float | str] | None = None,
     extrapolate: bool = False,
-) -> list["Fit"]:
+) -> "Fits":
     """Fit the power laws and plateaus of results, or the exponent α of traced fibres.
 
     Parameters
     ----------
-    result : Result, Results, path or list of paths
+    result : Result, Results, path, dict, or a list of these
         Results, their files or folders, or their decks. SWC files, or a folder of them, give
         one fit of α.
     measure : str, optional
@@ -243,7 +355,9 @@ def fit(
     -------
     list of Fit
         One for each case and power law, with `exponent`, `error`, `systematic` and `theory`.
-        An exponent that would be wrong is NaN, and the fit's `warnings` say why.
+        An exponent that would be wrong is NaN, and the fit's `warnings` say why. The fit of
+        `exits` has `mean_time` and `walls` instead. Cases come in order of value, and the list's
+        `to_dataframe()` gives a pandas table with the swept keys as columns.
 
     Examples
     --------
@@ -253,18 +367,19 @@ def fit(
     """
     from rfbm_hpc.analysis.fitting import fibres
     from rfbm_hpc.analysis.fitting.fits import fit_files
+    from rfbm_hpc.analysis.fitting.record import Fits
 
-    if isinstance(result, Result | Results):
-        return fit_files(sources(result), measure, range, extrapolate)
-    given = [Path(result)] if isinstance(result, str | os.PathLike) else [*map(Path, result)]
+    parts = _flattened(result)
+    given = [Path(part) for part in parts if isinstance(part, str | os.PathLike)]
     if traced := fibres.swc_files(given, measure, extrapolate):
-        return [fibres.fit_fibres(traced, range)]
-    files, waiting = _files(given)
-    return fit_files([*files, *waiting], measure, range, extrapolate)
+        if len(given) < len(parts):
+            raise InputError("SWC files are fitted apart from results")
+        return Fits([fibres.fit_fibres(traced, range)])
+    return fit_files(_existing(parts), measure, range, extrapolate)
 
 
 def compare(
-    result: Result | str | os.PathLike[str],
+    result: Source,
     image: str | os.PathLike[str],
     *,
     stain: str = "dark",
@@ -277,8 +392,8 @@ def compare(
 
     Parameters
     ----------
-    result : Result or path
-        A result in a mask, with a `grid` measurement.
+    result : Result, path, or anything else that `open_result` takes
+        One result in a mask, with a `grid` measurement.
     image : path
         The micrograph.
     stain : {"dark", "bright"}
@@ -300,14 +415,16 @@ def compare(
     """
     from rfbm_hpc.analysis.comparison import compare
 
-    if not isinstance(result, Result | str | os.PathLike):
-        raise InputError(f"cannot compare a {type(result).__name__}; give one result, or its path")
-    with opened(sources(result)[0] if isinstance(result, Result) else Path(result)) as stored:
+    first, *others = _existing(result)
+    if others:
+        names = ", ".join(str(getattr(file, "path", file)) for file in (first, *others[:2]))
+        raise InputError(f"compare takes one result, not {1 + len(others)}; choose among {names}")
+    with opened(first) as stored:
         return compare(stored, image, stain, measure, channel)
 
 
 def plot(
-    results: Source | Iterable[Source],
+    results: Source,
     measure: str | Sequence[str] | None = None,
     *,
     range: Sequence[float | str] | None = None,
@@ -324,7 +441,7 @@ def plot(
 
     Parameters
     ----------
-    results : Result, Results, path, or a list of these
+    results : Result, Results, path, dict, or a list of these
         A path may be that of a result, a folder of results or a ".toml" deck.
     measure : str or list of str, optional
         Draw only the measurements of these names.
@@ -357,19 +474,59 @@ def plot(
     return gallery.Figures(gallery.draw(*_files(results), chosen))
 
 
-def _files(source: Any) -> tuple[Sequence[Path | Stored], list[Path]]:
+def _flattened(source: Any) -> list[Any]:
+    """Return the results, decks and paths in an argument, which may be a list of lists."""
+    if isinstance(source, str | os.PathLike | Mapping):
+        return [source]
+    if not isinstance(source, Iterable) or isinstance(source, bytes):
+        raise InputError(
+            f"a {type(source).__name__} is no result or deck; give those, or their paths"
+        )
+    return [part for item in source for part in _flattened(item)]
+
+
+def _is_deck(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)  # One that is missing is a deck, unless it is named like a result.
+        return not path.is_dir() and (is_deck(path) or not (path.is_file() or path.suffix == ".h5"))
+    return isinstance(source, Mapping) and not isinstance(source, Result | Results)
+
+
+def _is_one_result(source: Any) -> bool:
+    is_path = isinstance(source, str | os.PathLike)
+    return isinstance(source, Result) or (is_path and not Path(source).is_dir())
+
+
+def _paths_of(results: Result | Results) -> list[Path]:
+    return [results.path] if isinstance(results, Result) else list(results.paths.values())
+
+
+def _files(source: Source) -> tuple[list[Path | Stored], list[Path]]:
     """Return the results that `source` stands for, and the outputs of cases not yet begun."""
-    if isinstance(source, Result | Results):
-        return sources(source), []
-    if isinstance(source, Iterable) and not isinstance(source, str | bytes | Mapping):
-        parts = [_files(part) for part in source]
-        return [f for files, _ in parts for f in files], [f for _, files in parts for f in files]
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"cannot plot a {type(source).__name__}; give results or their paths")
-    if (path := Path(source)).suffix.lower() != ".toml":
-        return results_in(path), []
-    files = outputs_of(path)
-    return [file for file in files if file.exists()], [file for file in files if not file.exists()]
+    files: list[Path | Stored] = []
+    waiting: list[Path] = []
+    for part in _flattened(source):
+        if isinstance(part, Result | Results):
+            files += sources(part)
+        elif _is_deck(part):
+            for output in outputs_of(part):
+                (files if output.exists() else waiting).append(output)
+        else:
+            files += results_in(Path(part))
+    return files, waiting
+
+
+def _existing(source: Source) -> list[Path | Stored]:
+    """Return the results that `source` stands for, and warn of cases that have not begun."""
+    files, waiting = _files(source)
+    if not files:
+        raise InputError(
+            f"there is no {waiting[0]} yet; run its deck first" if waiting else "name a result"
+        )
+    if waiting:
+        more = f" and {len(waiting) - 1} more" * (len(waiting) > 1)
+        warnings.warn(f"left out, as not run yet: {waiting[0]}{more}", stacklevel=3)
+    return files
 
 
 def paths(

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.analysis.fitting.power_law import Series
+from rfbm_hpc.analysis.sweeps import swept_values
 from rfbm_hpc.deck.case import Case, RunTable
-from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
@@ -70,8 +70,7 @@ class Measurement:
     @property
     def swept(self) -> dict[str, Any]:
         """The values that the case and the sweep set, by dotted key. A count like "2^20" is a number."""
-        resolved = {".".join(path): value for path, value in leaves(self.stored.settings)}
-        return {key: resolved.get(key, value) for key, value in self.case.values.items()}
+        return swept_values(self.stored)
 
     @functools.cached_property
     def view(self) -> View:

@@ -30,6 +30,8 @@ def command(
 ) -> None:
     """Fit power laws: kappa at walls and tips, alpha, the plateau and the survival.
 
+    With absorbing walls, it gives the share and the mean exit time of each.
+
     Of SWC files, it fits the alpha of the traced fibres.
     """
     from rfbm_hpc.analysis.fitting import fibres, record
@@ -38,12 +40,14 @@ def command(
     if as_json and as_csv:
         raise click.UsageError("give --json or --csv, not both")
     if traced := fibres.swc_files(paths, measure, extrapolate):
-        fits = [fibres.fit_fibres(traced, ends)]
+        fits = record.Fits([fibres.fit_fibres(traced, ends)])
         click.echo(f"note: {fibres.LIMITS}", err=True)
     else:
         fits = fit_files(_results(paths), measure, ends, extrapolate)
     if not fits:
-        click.echo("warning: nothing to fit; measure moments, wall_distance or a cut", err=True)
+        click.echo(
+            "warning: nothing to fit; measure moments, wall_distance, a cut or exits", err=True
+        )
     if as_json:
         click.echo(json.dumps([fit.as_dict() for fit in fits], indent=1))
     elif as_csv:
@@ -53,7 +57,7 @@ def command(
         click.echo(record.table(fits) if several else record.described(fits))
     for fit in fits:
         for warning in fit.warnings:
-            click.echo(f"warning: {fit.file}, {fit.measure}: {warning}", err=True)
+            click.echo(f"warning: {fit.where}, {fit.measure}: {warning}", err=True)
 
 
 def _results(paths: tuple[Path, ...]) -> list[Path]:

@@ -66,8 +66,6 @@ def need_a_deck(paths: Sequence[Path], given: dict[str, object]) -> None:
 
 def is_deck(path: Path) -> bool:
     """Return whether a path is a deck, and not a result, a folder or an SWC file."""
-    import h5py
+    from rfbm_hpc.store import result
 
-    if path.suffix.lower() in (".toml", ".h5", ".hdf5", ".swc"):
-        return path.suffix.lower() == ".toml"
-    return path.is_file() and not h5py.is_hdf5(path)
+    return result.is_deck(path)

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.deck import Deck, DeckSource
 from rfbm_hpc.deck.problems import shown
 from rfbm_hpc.deck.sweep import KeyPath, leaves
 from rfbm_hpc.errors import InputError
@@ -110,7 +110,7 @@ def write_marks(marks: dict[Path, tuple[str, bool]]) -> None:
             set_mark(path, *mark)
 
 
-def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:
+def outputs_of(source: DeckSource, settings: Sequence[str] = ()) -> list[Path]:
     """Return where a deck's results are or will be, and warn of any that another deck has made."""
     deck = open_deck(source, settings)
     outputs = {index: deck.output_of(index) for index in deck.select()}
@@ -120,7 +120,8 @@ def outputs_of(source: Path, settings: Sequence[str] = ()) -> list[Path]:
             if typed and stored.history and stored.history[-1]["set"] == deck.settings:
                 continue  # building a case can take long
             if found := differences(stored, stored.as_begun(deck.case(index)), may_change()):
-                message = f"{path} is of another deck than {deck.path}: {'; '.join(found[:3])}"
+                given = deck.path or "the given one"
+                message = f"{path} is of another deck than {given}: {'; '.join(found[:3])}"
                 warnings.warn(message, stacklevel=2)
     return list(outputs.values())
 

@@ -2,6 +2,8 @@
 
 import functools
 import os
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self
@@ -114,7 +116,8 @@ class Results(Mapping[str, Result]):
     """The results of a deck's cases, by the stem of the file. Each is opened when it is asked for."""
 
     def __init__(self, paths: list[Path], origins: Mapping[Path, str] | None = None) -> None:
-        self.paths = {path.stem: path for path in paths}
+        stems = Counter(path.stem for path in paths)
+        self.paths = {path.stem if stems[path.stem] == 1 else str(path): path for path in paths}
         self._origins = origins or {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -159,37 +162,21 @@ def sources(results: Result | Results) -> list[Path | Stored]:
     return list(results.paths.values())
 
 
+def is_deck(path: Path) -> bool:
+    """Return whether a path is a deck, and not a result, a folder or an SWC file."""
+    if path.suffix.lower() in (".toml", ".h5", ".hdf5", ".swc"):
+        return path.suffix.lower() == ".toml"
+    return path.is_file() and not h5py.is_hdf5(path)
+
+
+def _by_value(path: Path) -> list[Any]:
+    """Split a name such as "alpha=0.8,angle=30" into texts and numbers, to sort by."""
+    parts = re.split(r"(?<==)(-?\d+\.?\d*(?:e[-+]?\d+)?)", path.stem)
+    return [float(part) if at % 2 else part for at, part in enumerate(parts)]
+
+
 def results_in(path: Path) -> list[Path]:
-    """Return the result files in a folder, or else the path itself."""
-    if not (paths := sorted(path.glob("*.h5")) if path.is_dir() else [path]):
+    """Return the result files in a folder, in order of value, or else the path itself."""
+    if not (paths := sorted(path.glob("*.h5"), key=_by_value) if path.is_dir() else [path]):
         raise InputError(f"the folder {path} holds no results (*.h5)")
     return paths
-
-
-def open_result(path: str | os.PathLike[str]) -> Result | Results:
-    """Open a result file, or the folder of a deck's cases.
-
-    Parameters
-    ----------
-    path : path
-        The file or folder. A partial result can be opened while its run goes on.
-
-    Returns
-    -------
-    Result or Results
-        A Result maps each measurement's name to an xarray.Dataset, and has `state`, `fraction`
-        and `settings`. For a folder, Results maps each file's stem to its Result.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, damaged or not a result.
-
-    Examples
-    --------
-    >>> with rfbm_hpc.open_result("first.h5") as result:
-    ...     moments = result["moments"]
-    >>> moments.mean_square.dims
-    ('step',)
-    """
-    return Results(results_in(Path(path))) if Path(path).is_dir() else Result(path)

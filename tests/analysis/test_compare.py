@@ -52,7 +52,10 @@ def test_correlations_are_scipys_over_the_tissue(probability, compared):
     assert found.pearson == pytest.approx(stats.pearsonr(p, amount)[0])
     assert found["spearman"] == pytest.approx(stats.spearmanr(p, amount)[0])
     assert abs(found.beta - BETA) < 4.5 * found.beta_error < BETA / 2
-    assert [(row["label"], row["name"]) for row in found.regions] == [(10, "A"), (20, "B")]
+    assert [(row["label"], row["name"]) for row in found.regions] == [
+        (10, "A (unassigned)"),
+        (20, "B"),
+    ]
     for row in found.regions:
         here = row["label"] == LABELS
         assert (row["pixels"], row["brightness"]) == (here.sum(), pytest.approx(rows[here].mean()))
@@ -163,5 +166,5 @@ def test_the_commands_find_the_beta_of_their_own_export(result, probability, tmp
     Image.fromarray(np.uint8(255 * np.nan_to_num(optical))).convert("RGB").save(tmp_path / "a.png")
     found = json.loads(cli("compare", result.path, "a.png", "--json", cwd=tmp_path).stdout)
     assert found["beta"] == pytest.approx(BETA, rel=0.02)
-    assert [row["name"] for row in found["regions"]] == ["A", "B"]
+    assert [row["name"] for row in found["regions"]] == ["A (unassigned)", "B"]
     assert (tmp_path / "figures" / "result_comparison.png").exists()

@@ -88,7 +88,7 @@ def test_tolerances_go_to_zero_and_the_size_stays_in_the_systematic_error(
 def test_only_cases_that_differ_in_size_alone_go_together(swept):
     results = [made_up(path, shared=0.01) for path in swept]
     limits = fit_files(results, extrapolate=True)
-    assert [(fit.case, fit.points) for fit in limits] == [("alpha=1.6", 3), ("alpha=1.2", 3)]
+    assert [(fit.case, fit.points) for fit in limits] == [("alpha=1.2", 3), ("alpha=1.6", 3)]
     with pytest.raises(rfbm_hpc.InputError, match="differ only in the domain's size"):
         fit_files([results[0], results[4]], extrapolate=True)
     lone = fit_files(results[:4], extrapolate=True)[1]
@@ -102,7 +102,7 @@ def test_tables_have_the_swept_values_as_columns(swept, capsys):
 
     header, *rows = (line.split() for line in printed().splitlines())
     assert header[:4] == ["noise.alpha", "domain.length", "measure", "fit"]
-    assert [row[:2] for row in rows] == [[a, f"{n:g}"] for a in ("1.6", "1.2") for n in SIZES]
+    assert [row[:2] for row in rows] == [[a, f"{n:g}"] for a in ("1.2", "1.6") for n in SIZES]
     for row, fit in zip(
         csv.DictReader(printed("--csv").splitlines()), json.loads(printed("--json")), strict=True
     ):

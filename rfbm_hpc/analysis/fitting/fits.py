@@ -9,20 +9,22 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfbm_hpc.analysis.fitting import ranges, stationary, theory
 from rfbm_hpc.analysis.fitting.extrapolation import DetailedFit, extrapolated
 from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, PowerLaw, Series
-from rfbm_hpc.analysis.fitting.record import Fit
+from rfbm_hpc.analysis.fitting.record import Fit, Fits
 from rfbm_hpc.analysis.fitting.solved import solved_fit
 from rfbm_hpc.analysis.measurement import Measurement, distance_series, measurements, time_series
+from rfbm_hpc.analysis.sweeps import order_of_value
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.base import Law
 from rfbm_hpc.measures.bins import lengths, parse_fit_range
 from rfbm_hpc.measures.timing import step_number
+from rfbm_hpc.store.result import load_measure
 from rfbm_hpc.store.stored import Stored, opened
 
 FitRange = Sequence[float | str]
@@ -42,8 +44,11 @@ def fit_files(
     measure: str | None = None,
     fit_range: FitRange | None = None,
     extrapolate: bool = False,
-) -> list[Fit]:
-    """Fit the power laws of some results.
+) -> Fits:
+    """Fit the power laws of some results, and summarise their exits.
+
+    The cases of a sweep come in order of value. Within a result, the fit that answers its main
+    question comes first.
 
     Parameters
     ----------
@@ -59,10 +64,17 @@ def fit_files(
     """
     fits: list[DetailedFit | None] = []
     solved: list[Fit] = []  # by the exponent solver, which has no range and is at the limit already
+    exits: list[Fit] = []
+    leading: set[tuple[str, str]] = set()
+    files: list[str] = []
     names: dict[str, None] = {}
     for path in paths:
         with opened(path) as stored:
             names.update(dict.fromkeys(items := measurements(stored)))
+            chosen = [item for name, item in items.items() if measure in (None, name)]
+            exits += [_exits(item) for item in chosen if item.view.form == "exits"]
+            leading |= {(str(stored.path), item.name) for item in chosen if _leads(item)}
+            files.append(str(stored.path))
             if "exponent" in stored.settings:
                 if fit_range is not None:
                     raise InputError(
@@ -75,15 +87,66 @@ def fit_files(
                 fits.append(fit_measurement(items[measure], fit_range))
     if measure is not None and measure not in names:
         raise InputError(f"there is no measurement {measure!r}; choose from {', '.join(names)}")
-    if measure is not None and not (solved or any(fits)):
+    if measure is not None and not (solved or exits or any(fits)):
         raise InputError(
             f"{measure} has no power law to fit; see it with `plot`, or `export --format csv`. A "
             f"profile that ends at a wall has one, if a range is given"
         )
     found = [one for one in fits if one]
     if extrapolate and (found or not solved):
-        return extrapolated(found) + solved
-    return [one.fit for one in found] + solved
+        return _in_order_of_value(extrapolated(found) + solved)
+    every = [one.fit for one in found] + solved + exits
+    every.sort(key=lambda fit: (files.index(fit.file), (fit.file, fit.measure) not in leading))
+    return _in_order_of_value(every)
+
+
+def _in_order_of_value(fits: list[Fit]) -> Fits:
+    return Fits(fits[at] for at in order_of_value([(Path(fit.file), fit.values) for fit in fits]))
+
+
+def _leads(item: Measurement) -> bool:
+    """Return whether this is the radial density at a tip, or the exits from a finite domain."""
+    place = item.view.law and item.view.law.place
+    at_tip = bool(place and place.half_angle) and item.view.along == "radius"
+    return at_tip or (item.view.form == "exits" and math.isfinite(item.case.domain.size))
+
+
+def _exits(item: Measurement) -> Fit:
+    """Return the shares and mean times of `exits`, as a fit that has no exponent."""
+    data, stored = load_measure(item.stored, item.name), item.stored
+    times = [f"mean_time{part}{end}" for part in ("", "_so_far") for end in ("", "_error")]
+    totals: Any = {name: float(data[name]) for name in (*times, "survivors", "survivors_error")}
+    walls = {
+        str(wall): {name: float(data[name][at]) for name in ("share", "share_error")}
+        | {name: float(data[f"wall_{name}"][at]) for name in times}
+        for at, wall in enumerate(data["wall"].values)
+        if data["share"][at] > 0
+    }
+    withheld = (
+        f"{100 * totals['survivors']:.3g}% of the particles have not left, so the mean time is only "
+        f"a lower bound; run more steps, if all can leave"
+    ) * math.isnan(totals["mean_time"])
+    partial = f"the run is only {stored.fraction:.0%} done" * (stored.state != "complete")
+    return Fit(
+        file=str(stored.path),
+        case=item.case.name,
+        measure=item.name,
+        kind=item.table["kind"],
+        symbol="",
+        against="time",
+        exponent=math.nan,
+        error=math.nan,
+        range=(math.nan, math.nan),
+        theory=None,
+        amplitude=math.nan,
+        range_shift=math.nan,
+        points=0,
+        warnings=tuple(filter(None, [withheld, *stored.doubts, partial])),
+        withheld=withheld,
+        values=item.swept,
+        walls=walls,
+        **totals,
+    )
 
 
 def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[DetailedFit]:

@@ -131,6 +131,14 @@ _CONFINED = 10  # The energy must rise by this many K towards an open end.
 _SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per step.
 
 
+def normal_mean_time(case: Case) -> float | None:
+    """Return the mean time to leave an interval at α = 1, which is x·(L − x)/σ² steps."""
+    if (left := normal_survival(case, np.zeros(1))) is None:
+        return None
+    length = case.domain.size / case.noise.step_size + 2 * _OVERSHOOT
+    return float(left.prod() * length**2 * case.noise.dt)
+
+
 class ClosedForm(NamedTuple):
     """A density from theory, with its name for a legend."""
 

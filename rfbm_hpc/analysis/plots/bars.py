@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting.theory import normal_survival, time_density_slope
+from rfbm_hpc.analysis.fitting.theory import normal_mean_time, normal_survival, time_density_slope
 from rfbm_hpc.analysis.plots import style, text
+from rfbm_hpc.analysis.plots.fitted import FROM_ALPHA
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
+from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.result import load_measure
 
 _MOST_REGIONS = 40
 _MOST_CURVES = 16
 _NORMAL = "normal diffusion"
+_MEAN_TIMES = ("mean_time", "mean_time_error", "mean_time_so_far")
 
 
 def _names(item: PlotItem) -> list[str]:
@@ -53,7 +56,7 @@ def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     axes[1].set_xlabel("share of the samples")
     notes = [f"the {len(names)} densest of {len(densest)} regions"] * (len(names) < len(densest))
     compared = [item["halves_agree"] for item in group if "halves_agree" in item.group]
-    if differ := max((np.count_nonzero(agree == 0) for agree in compared), default=0):
+    if differ := max((int(np.sum(agree == 0)) for agree in compared), default=0):
         most = "up to " * (len(group) > 1)
         notes.append(
             f"the halves of the window disagree in {most}{differ} region{'s' * (differ > 1)}"
@@ -98,6 +101,59 @@ def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
         most = "up to " * (len(group) > 1)
         notes.append(f"{most}{100 * survivors:.3g}% survive: shares and “≥” times are lower bounds")
     yield "", style.finish(figure, group, notes)
+    if axis := _sweep_axis(group):
+        yield "sweep", _against_sweep(group, *axis)
+
+
+def _sweep_axis(group: PlotGroup) -> tuple[str, str, list[float]] | None:
+    """Return the key to draw exits against, its label, and each member's value of it.
+
+    The start is preferred, if only one of its coordinates varies.
+    """
+    starts = [item.case.start.position for item in group]
+    if None not in starts and len(moving := np.flatnonzero(np.ptp(np.array(starts), axis=0))) == 1:
+        label = text.with_unit(f"start ${AXIS_NAMES[moving[0]]}_0$", group.length_unit)
+        return "start.position", label, np.array(starts)[:, moving[0]].tolist()
+    key = group.swept
+    if key and all(key in item.numbers for item in group):
+        return key, text.symbol(key), [item.numbers[key] for item in group]
+    return None
+
+
+def _against_sweep(group: PlotGroup, key: str, label: str, x: list[float]) -> style.ResultFigure:
+    """Draw each wall's share and the mean time, with a curve for each value of the other keys."""
+    figure, (shares, times) = style.new_figure(2, (4.2, 3.6))
+    own = "noise.alpha" if key in FROM_ALPHA else key
+    # Keys that only go along with the swept one do not make curves of their own.
+    others = [other for other in group.varying if other != own] * (len(set(x)) < len(x))
+    curves: dict[str, list[tuple[float, PlotItem]]] = {}
+    for at, item in sorted(zip(x, group, strict=True), key=lambda pair: pair[0]):
+        words = [item.setting(other) for other in others if other in item.keys]
+        curves.setdefault(", ".join(words), []).append((at, item))
+    bounded = False
+    for (name, members), look in zip(curves.items(), style.looks(len(curves)), strict=True):
+        along, data = (
+            [at for at, _ in members],
+            [load_measure(i.stored, i.name) for _, i in members],
+        )
+        used = dict.fromkeys(w for d in data for w in d["wall"].values[d["share"].values > 0])
+        for wall, other in zip(used, style.looks(len(used)), strict=True):
+            rows = [d[["share", "share_error"]].reindex(wall=[wall]).to_array()[:, 0] for d in data]
+            mark = other if len(curves) == 1 else look._replace(marker=other.marker)
+            entry = ", ".join(filter(None, [name, text.literal(wall)]))
+            style.points(shares, along, *np.transpose(rows), mark, entry, joined=True)
+        mean, error, bound = np.transpose([[float(d[k]) for k in _MEAN_TIMES] for d in data])
+        look = look._replace(colour="0.3") if len(curves) == 1 else look  # Colours then mean walls.
+        style.points(times, along, mean, error, look, joined=True)
+        if (withheld := np.isnan(mean) & np.isfinite(bound)).any():
+            bounded = True
+            times.plot(np.array(along)[withheld], bound[withheld], "^", color=look.colour)
+        known = [normal_mean_time(item.case) for _, item in members]
+        if None not in known:
+            times.plot(along, known, "x", color="black", label=_NORMAL)
+    shares.set(xlabel=label, ylabel="share of all particles", ylim=(-0.03, 1.03))
+    times.set(xlabel=label, ylabel=f"mean exit {group.time_label}")
+    return style.finish(figure, group, ["▲ lower bound, as particles survive"] * bounded)
 
 
 def _mean_time(item: PlotItem, wall: int) -> str:

@@ -17,6 +17,7 @@ from rfbm_hpc.analysis.output import source_of, write_safely
 from rfbm_hpc.analysis.plots import bars, curves, profiles, solved, spatial, style
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.analysis.sweeps import order_of_value, swept_values
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
 
@@ -81,6 +82,7 @@ def draw(
         )
     with contextlib.ExitStack() as files:
         stored = [files.enter_context(opened(result)) for result in results]
+        stored = [stored[i] for i in order_of_value([(s.path, swept_values(s)) for s in stored])]
         figures, used = _figures(_chosen(stored, options), len(waiting)), set()
         while True:
             settings = style.COMPACT if options.compact else style.SETTINGS

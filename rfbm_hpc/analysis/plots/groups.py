@@ -20,6 +20,7 @@ from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.analysis.sweeps import given_name
 from rfbm_hpc.deck.sweep import leaves
 
 _PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "interaction", "adaptive")
@@ -125,9 +126,7 @@ class PlotItem(Measurement):
     @functools.cached_property
     def given_name(self) -> str:
         """The name that the deck's author gave the case, without the parts that a sweep added."""
-        parts = (self.case.name or "").split(",")
-        name = ", ".join(part.strip() for part in parts if not re.fullmatch(r"[\w.]+=\S+", part))
-        return "" if name == "base" else name
+        return given_name(self.case.name)
 
 
 class PlotGroup(Sequence[PlotItem]):

@@ -79,8 +79,11 @@ def measured(value: float, error: float | None) -> str:
     """Format "value ± error" for use inside $...$, with the digits that the error supports."""
     if error is None or not 0 < error < math.inf:
         return f"{value:.3f}"
-    digits = min(max(-math.floor(math.log10(error / 3)), 0), 6)
-    return rf"{value:.{digits}f} \pm {error:.{digits}f}"
+    digits = min(-math.floor(math.log10(error / 3)), 6)
+    power = math.floor(math.log10(abs(value))) if abs(value) >= 1e6 else 0
+    shown = (f"{round(x, digits) / 10**power:.{max(digits + power, 0)}f}" for x in (value, error))
+    text = r" \pm ".join(shown)
+    return rf"({text}){{\times}}10^{{{power}}}" if power else text
 
 
 def time(value: float) -> str:

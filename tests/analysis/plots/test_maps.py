@@ -161,7 +161,11 @@ def test_sectors_give_kappa_against_the_angle_for_each_alpha(tmp_path):
     for alpha in (1.2, 1.6):
         for angle in (90, 180):
             domain = {"shape": "sector", "radius": 100, "opening_angle": angle}
-            measure = {"tip": {"kind": "cut"}, "grid": {"bins": 8}, "angular": {"bins": 6}}
+            measure = {
+                "tip": {"kind": "cut", "fit_range": [4, 30]},
+                "grid": {"bins": 8},
+                "angular": {"bins": 6},
+            }
             simulate(
                 deck(16, 2**13, alpha, domain, measure=measure), tmp_path / f"{alpha}_{angle}.h5"
             )
