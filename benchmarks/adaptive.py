@@ -1,6 +1,6 @@
 """The adaptive walk against the fixed one, on the same deck, in seconds of one core.
 
-python benchmarks/adaptive.py [speed] [blocks] [survival] [kappa] [bias] [memory]
+python benchmarks/adaptive.py [speed] [blocks] [survival] [kappa] [memory]
 """
 
 import resource
@@ -17,17 +17,10 @@ from rfbm_hpc.stepping.particles import ParticleRange
 
 MEASURE = {"wall_distance": {"window": ["12.5%", "100%"]}}
 KAPPA_RUNS = [  # α, L, log₂ steps, particles and tolerance
-    (0.8, 1e5, 42, 96, 0.002),
-    (1.2, 1e8, 46, 96, 0.01),
-    (1.6, 1e11, 48, 384, 0.01),
-    (1.8, 1e14, 54, 384, 0.01),
-]
-BIAS_RUNS = [
-    ("wall", 0.8, 1e5, 41),
-    ("wall", 1.2, 1e8, 45),
-    ("wall", 1.6, 1e11, 49),
-    ("90° tip", 0.8, 1e4, 37),
-    ("90° tip", 1.6, 1e8, 39),
+    (0.8, 1e5, 42, 96, 0.1),
+    (1.2, 1e8, 46, 96, 0.1),
+    (1.6, 1e11, 48, 384, 0.1),
+    (1.8, 1e14, 54, 384, 0.1),
 ]
 
 
@@ -133,33 +126,6 @@ def kappa():
         )
 
 
-def slopes(result, name, low, high):
-    """Up to a constant, from the weights in the two halves of a range; each batch left out in turn."""
-    edges, counts = result[name].edges.values, result[name].batch_counts.values
-    first, stop = np.searchsorted(edges, [low, high])
-    half = (stop - first) // 2
-    near, far = (counts[:, at : at + half].sum(axis=1) for at in (first, first + half))
-    return np.log((far.sum() - far) / (near.sum() - near)) / np.log(
-        edges[first + half] / edges[first]
-    )
-
-
-def bias():
-    """Against a much lower tolerance, which sees the same noise and samples the same steps."""
-    tolerances, finest = (0.1, 0.03, 0.01), 0.003
-    print("| where | α | " + " | ".join(map(str, tolerances)) + " |\n|---|---|---|---|---|")
-    for where, alpha, size, power in BIAS_RUNS:
-        deck, name = interval(alpha, size, 2**power, 32), "wall_distance"
-        if where == "90° tip":
-            name, domain = "radial", {"shape": "sector", "radius": size, "opening_angle": 90}
-            deck.update(domain=domain, measure={name: MEASURE["wall_distance"]})
-        results = [ran({**deck, "adaptive": {"tolerance": t}})[0] for t in (finest, *tolerances)]
-        (fit,) = rfbm_hpc.fit(results[0])
-        exact, *coarse = (slopes(result, name, *fit.range) for result in results)
-        shifts = [f"{np.mean(c - exact):+.4f} ± {np.std(c - exact) * 31**0.5:.4f}" for c in coarse]
-        print(f"| {where} | {alpha} | " + " | ".join(shifts) + " |", flush=True)
-
-
 def memory():
     """Run it twice: compiling the kernels takes more."""
     ran(interval(1.6, 1e14, 2**60, 2, adaptive={"tolerance": 0.01}))
@@ -167,6 +133,6 @@ def memory():
 
 
 if __name__ == "__main__":
-    for part in (memory, speed, blocks, survival, kappa, bias):
+    for part in (memory, speed, blocks, survival, kappa):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

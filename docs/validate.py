@@ -60,21 +60,21 @@ def verdict(fit, target):
 
 def row(name, fit):
     target = target_of(name, fit)
-    asked = [f"{word} {limit}" for word, limit in zip(target._fields, target, strict=True) if limit]
+    alpha, _, angle = fit.case.removeprefix("alpha=").partition(",angle=")
+    place = f"{angle}°" if angle else "" if fit.measure in ("wall", name) else fit.measure
     return [
-        name if fit.measure in ("wall", "tip", name) else f"{name}, {fit.measure}",
-        fit.case.replace("alpha=", "α = ").replace(",angle=", ", ") + "°" * ("angle" in fit.case),
+        f"{name}, {place}" if place else name,
+        alpha,
         "" if fit.theory is None else f"{fit.theory:.3f}",
-        with_error(fit.exponent, fit.error) + " †" * bool(fit.warnings),
+        with_error(fit.exponent, fit.error) + "†" * bool(fit.warnings),
         f"{fit.systematic:.3f}",
-        "{:.1e} to {:.1e}".format(*fit.range).replace("e+0", "e").replace("e+", "e"),
-        ", ".join(asked),
+        str(target.within or ""),
         verdict(fit, target),
     ]
 
 
 def table(fits):
-    header = ["deck", "case", "theory", "measured", "systematic", "range", "target", "verdict"]
+    header = ["deck", "α", "theory", "measured", "systematic", "target", "verdict"]
     rows = [row(name, fit) for name in TARGETS for fit in fits[name]]
     return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, ["---"] * len(header), *rows])
 
