@@ -85,6 +85,7 @@ def main() -> None:
         status = getattr(error, "exit_status", 1)
         if task == 0 or not (is_copy_of_task_0 or _in_a_shared_run()):
             click.echo(f"error: {_explained(error)}", err=True)
+    signals.OF_COMMAND.defer()  # a launcher's SIGTERM must not turn a failure into status 75
     # At the first failure a launcher may kill the other tasks, and so task 0 before it has spoken.
     if is_copy_of_task_0:
         status = 0

@@ -1,3 +1,5 @@
+"""The verb `status`."""
+
 import json
 from pathlib import Path
 from typing import Any
@@ -36,7 +38,7 @@ def command(
 
 
 def _row(path: Path, case: Any) -> dict[str, Any]:
-    """Against a deck, progress is measured by what that deck asks for now."""
+    """Return the state of one result. Given a deck's case, progress counts towards what it asks now."""
     from rfbm_hpc.errors import InputError
     from rfbm_hpc.store import continuation
     from rfbm_hpc.store.output import Output

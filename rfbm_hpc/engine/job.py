@@ -17,7 +17,7 @@ from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.rounds import CollectiveRun
 from rfbm_hpc.engine.signals import STOP_SIGNALS, StopSignals
-from rfbm_hpc.engine.world import World
+from rfbm_hpc.engine.world import World, unlink_mpich_memory
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.jit import cache
 from rfbm_hpc.schema import seconds
@@ -53,6 +53,7 @@ class Outcome:
 
 def run_job(request: Request, clock: Clock, signals: StopSignals) -> Outcome:
     """Run or continue a deck. Every rank calls this, and an RfbmError is raised on all of them."""
+    signals.before_exit = lambda _: unlink_mpich_memory()  # for a signal while MPI starts
     with signals.caught():
         world = World()
         with world.together():

@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import pickle
+import re
 import sys
 import time
 import traceback
@@ -62,6 +63,19 @@ def _hiding_unsupported_pmix(library: str) -> Iterator[None]:
         yield
     finally:
         os.environ.update(hidden)
+
+
+def unlink_mpich_memory() -> None:
+    """Remove the name of the file in /dev/shm that MPICH has mapped into this process, if any.
+
+    MPICH removes it only at a normal end. It names the file after the SLURM job, so a job that was
+    ended at once or killed would find the stale file when it is requeued, and fail to start.
+    """
+    with contextlib.suppress(OSError):
+        for name in re.findall(
+            rb"(?m) (/dev/shm/mpich_shm_\w+)$", Path("/proc/self/maps").read_bytes()
+        ):
+            Path(os.fsdecode(name)).unlink()
 
 
 def _library(mpi: Any) -> str:
@@ -124,6 +138,7 @@ class World(Communicator):
         self._node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
         self._leaders = self.comm.Split(min(self._node.rank, 1))
         self.ranks_on_node = self._node.size
+        unlink_mpich_memory()  # every rank has mapped it by now
 
     @property
     def library(self) -> str:

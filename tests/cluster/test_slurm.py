@@ -165,7 +165,7 @@ def test_a_job_that_a_task_submits_inherits_nothing_of_the_task(wheels, tmp_path
 @works
 def test_mpich_under_pmix_runs_one_task_and_refuses_several(wheels, tmp_path):
     save(deck(), tmp_path / "d.toml")
-    srun = ["srun", "--mpi=pmix"]
+    srun = ["srun", "--mpi=pmix", "--kill-on-bad-exit=0"]
     done = wheels.shell([*srun, "-n2", *wheels.command("d.toml")], cwd=tmp_path, status=2)
     assert done.stderr.count("does not match the MPI library") == 1
     wheels.shell([*srun, "-n1", *wheels.command("d.toml")], cwd=tmp_path)
