@@ -70,8 +70,9 @@ def test_an_atlas_in_millimetres_is_the_same_as_in_micrometres():
         case = built({**domain, "pixel_size": "file", "unit": "µm"}, noise={"sigma": 5})
         assert case.domain.pixels.pixel == (25, 25, 50)
         assert "calibration" not in str(advice.warnings(case))
-        assert built(domain).domain.pixels.pixel == (1, 1, 1)
-        assert "calibration" in str(advice.warnings(built(domain)))
+        in_pixels = built({**domain, "pixel_size": 1})
+        assert in_pixels.domain.pixels.pixel == (1, 1, 1)
+        assert "calibration" in str(advice.warnings(in_pixels))
         with pytest.raises(DeckError, match=r"give noise\.sigma"):
             built({**domain, "pixel_size": "file", "unit": "um"})
 
@@ -124,10 +125,11 @@ def test_what_may_surprise_is_reported():
     assert 'set inside = "dark"' in said(~ring)
     assert "touches the border" in said(ring[5:])
     assert "2 separate islands" in said(barred())
-    assert "barrier only 1 wide, at (11.5" in said(barred())
-    assert "barrier" in said(ring & (x != y))
-    assert "barrier" not in said(barred(), wall={"test": "path"})
-    assert "barrier" not in said(barred(), noise={"sigma": 0.2})
+    ends_only = {"test": "endpoint"}
+    assert "barrier only 1 wide, at (11.5" in said(barred(), wall=ends_only)
+    assert "barrier" in said(ring & (x != y), wall=ends_only)
+    assert "barrier" not in said(barred())
+    assert "barrier" not in said(barred(), wall=ends_only, noise={"sigma": 0.2})
     assert "large against" in said(ring, noise={"sigma": 5})
 
 

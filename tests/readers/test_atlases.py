@@ -203,7 +203,7 @@ def test_distances_from_labels(label, low):
     labels, domain = slit()
     edges = [*range(low, 0), 0, 0.25, 0.5, 1, 4.5, 9.5, 60]
     measures = {
-        "wall_distance": {"labels": label, "edges": edges},
+        "wall_distance": {"labels": label, "edges": edges, "window": ["0%", "100%"]},
         "trajectories": {"particles": 64},
     }
     result = simulate(deck(64, 256, 1, domain, measure=measures))
