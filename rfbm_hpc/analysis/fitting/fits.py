@@ -30,6 +30,7 @@ from rfbm_hpc.store.stored import Stored, opened
 FitRange = Sequence[float | str]
 _FEWEST_POINTS = 2
 _NARROWEST = 3  # the least ratio of the ends of a useful range
+_FEW_BATCHES = f"an error needs {FEWEST_BATCHES} batches of particles, and there are {{}}"
 
 
 class _Doubt(NamedTuple):
@@ -126,6 +127,8 @@ def _exits(item: Measurement) -> Fit:
         f"{100 * totals['survivors']:.3g}% of the particles have not left, so the mean time is only "
         f"a lower bound; run more steps, if all can leave"
     ) * math.isnan(totals["mean_time"])
+    batches = np.count_nonzero(item["batch_samples"])
+    few = _FEW_BATCHES.format(batches) if batches < FEWEST_BATCHES else ""
     partial = f"the run is only {stored.fraction:.0%} done" * (stored.state != "complete")
     return Fit(
         file=str(stored.path),
@@ -141,7 +144,7 @@ def _exits(item: Measurement) -> Fit:
         amplitude=math.nan,
         range_shift=math.nan,
         points=0,
-        warnings=tuple(filter(None, [withheld, *stored.doubts, partial])),
+        warnings=tuple(filter(None, [withheld, few, *stored.doubts, partial])),
         withheld=withheld,
         values=item.swept,
         walls=walls,
@@ -322,9 +325,7 @@ def _range_doubts(
             by_default,
         )
     elif chosen.batches < FEWEST_BATCHES:
-        yield _Doubt(
-            f"an error needs {FEWEST_BATCHES} batches of particles, and there are {chosen.batches}"
-        )
+        yield _Doubt(_FEW_BATCHES.format(chosen.batches))
     if item.case.force.formula and by_default:
         yield _Doubt("the default range does not allow for force.formula; give a range", True)
     if item.case.system.interacts and by_default and fit.theory is None:
