@@ -119,10 +119,10 @@ def test_an_error_in_the_wall_shift_is_covered(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("angle", [120, 270])
-def test_the_ordinary_walk_has_the_same_kappa(angle, tmp_path):
-    tables = deck(48, "2^39", 1.6, {**sector(angle), "radius": 1e8}, wall={"rule": "stuck"})
-    tables |= {"adaptive": {"tolerance": 0.05}}
+@pytest.mark.parametrize(("angle", "radius"), [(120, 1e8), (270, 1e7)])
+def test_the_ordinary_walk_has_the_same_kappa(angle, radius, tmp_path):
+    tables = deck(128, "2^39", 1.6, {**sector(angle), "radius": radius}, wall={"rule": "stuck"})
+    tables |= {"adaptive": {"tolerance": 0.2}}
     tables |= {"measure": {"tip": {"kind": "radial", "window": ["12.5%", "100%"]}}}
     (walked,) = rfbm_hpc.fit(simulate(tables, tmp_path / "walk.h5"))
     solved = rfbm_hpc.exponent(1.6, sector=angle, error=0.004)
