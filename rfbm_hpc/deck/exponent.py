@@ -222,7 +222,7 @@ def _system(tables: Tables, problems: Problems) -> System | None:
         return None
     noise = NoiseTable(alpha=noise.alpha, method="stream")
     start = StartTable(position=domain.origin)
-    system = System(domain, noise, WallTable(rule=rule.rule), ForceTable(), start)
+    system = System(domain, noise, WallTable(**rule.model_dump()), ForceTable(), start)
     tip, angle = Tip.of(system), ("domain", _PLACES[domain.shape] or "shape")
     if tip.axes == 3 and tip.half_angle == 180:
         problems.add(

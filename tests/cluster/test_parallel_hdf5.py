@@ -24,6 +24,11 @@ STREAM = {"method": "stream"}
 SMALL = deck(21, 2**17, domain=DISK, noise=STREAM, measure=MEASURES)
 DECKS = {
     "small": SMALL,
+    "solver": {
+        "noise": {"alpha": 0.8},
+        "domain": {"shape": "half_line"},
+        "exponent": {"error": 0.005},
+    },
     "two particles": deck(2, 2**17, domain=DISK, noise=STREAM, measure=MEASURES),
     "slabs": deck(
         40,
@@ -85,7 +90,8 @@ def expected(conda, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("name", "rank_counts"), [("small", [1, 2]), ("two particles", [5]), ("slabs", [3])]
+    ("name", "rank_counts"),
+    [("small", [1, 2]), ("two particles", [5]), ("slabs", [3]), ("solver", [2])],
 )
 def test_both_drivers_write_the_same_data(conda, tmp_path, name, rank_counts):
     save(DECKS[name], tmp_path / "d.toml")

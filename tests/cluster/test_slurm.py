@@ -265,3 +265,15 @@ def test_one_command_on_every_task_is_done_once(wheels, tmp_path):
         done = wheels.shell([*launcher, *wheels.command("status", "d.h5")], cwd=tmp_path)
         assert done.stdout.count("complete") == 1
         assert "task 1 leaves `status` to task 0" in done.stderr
+
+
+@works
+def test_a_sweep_of_the_exponent_solver_runs_as_an_array(wheels, tmp_path):
+    tables = {"domain": {"shape": "half_line"}, "exponent": {"error": 0.005}}
+    save({**tables, "sweep": {"noise.alpha": [0.8, 1.6]}}, tmp_path / "d.toml")
+    wheels("d.toml", "-o", "once", cwd=tmp_path)
+    job = submit(wheels, "d.toml", "--time=10m", cwd=tmp_path)
+    assert [state for state, _ in ended(job)] == ["COMPLETED"] * 2, logs(tmp_path)
+    for name in ("alpha=0.8.h5", "alpha=1.6.h5"):
+        assert starts(tmp_path / "d" / name) == [2]
+        assert_same_bits(tmp_path / "d" / name, tmp_path / "once" / name)
