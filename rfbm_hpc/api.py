@@ -117,7 +117,7 @@ def run(
     """
     request = Request({}, output, case, list((overrides or {}).items()), walltime, fresh, quiet)
     if _is_deck(deck):
-        return _run(dataclasses.replace(request, deck=deck), Clock())
+        return _run(dataclasses.replace(request, deck=cast(DeckSource, deck)), Clock())
     if output is not None or case is not None:
         raise InputError("output and case apply to a single deck; set run.output in each instead")
     clock, done = Clock(), list[Path]()
@@ -139,7 +139,9 @@ def _continuing(stored: Stored, request: Request) -> Iterator[Request]:
     """
     typed, name = stored.file["deck"][()].decode(), stored.identity["name"]
     sets = stored.history[-1]["set"] if stored.history else []
-    settings = [(".".join(key), value) for tables in sets for key, value in leaves(tables)]
+    settings: list[Any] = [
+        (".".join(key), value) for tables in sets for key, value in leaves(tables)
+    ]
     output = stored.path.parent if name else stored.path
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, f"{stored.path.stem}.toml")).write_text(typed, encoding="utf-8")
@@ -192,7 +194,7 @@ def open_result(results: Source) -> Result | Results:
     """
     if isinstance(results, Result | Results):
         return results
-    files = [getattr(file, "path", file) for file in _existing(results)]
+    files = [_path_of(file) for file in _existing(results)]
     single = (
         not open_deck(cast(DeckSource, results)).has_cases
         if _is_deck(results)
@@ -417,7 +419,7 @@ def compare(
 
     first, *others = _existing(result)
     if others:
-        names = ", ".join(str(getattr(file, "path", file)) for file in (first, *others[:2]))
+        names = ", ".join(str(_path_of(file)) for file in (first, *others[:2]))
         raise InputError(f"compare takes one result, not {1 + len(others)}; choose among {names}")
     with opened(first) as stored:
         return compare(stored, image, stain, measure, channel)
@@ -495,6 +497,10 @@ def _is_deck(source: Any) -> bool:
 def _is_one_result(source: Any) -> bool:
     is_path = isinstance(source, str | os.PathLike)
     return isinstance(source, Result) or (is_path and not Path(source).is_dir())
+
+
+def _path_of(result: Path | Stored) -> Path:
+    return result if isinstance(result, Path) else result.path
 
 
 def _paths_of(results: Result | Results) -> list[Path]:

@@ -36,7 +36,7 @@ def harmonic_mean_square(alpha: float, sigma: float, strength: float) -> float:
 def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
     """Return the exponent of a free walk's mean square between two steps, unless it changes there."""
     if noise.alpha < 1 and noise.distribution != "gaussian":
-        return None  # the correlations no longer cancel, so the walk drifts over to α = 1
+        return None  # The correlations no longer cancel, so the walk crosses over to α = 1.
     if last <= noise.correlation.time or noise.alpha == 1:
         return noise.alpha
     return late_alpha(noise) if first >= _FORGOTTEN_AFTER * noise.correlation.time else None
@@ -76,16 +76,16 @@ def density_exponent(
     """
     noise, absorbing = case.system.equivalent_noise, case.wall.of(wall).absorbs
     if case.system.thermal and not case.wall.absorbs:
-        return 0.0  # equilibrium
-    if case.force.formula or case.system.interacts:  # nothing tells where they outweigh the noise
+        return 0.0  # The density is flat in equilibrium.
+    if case.force.formula or case.system.interacts:  # Their range is unknown.
         return None
     if case.dynamics and near < case.system.inner_length:
         return None
     if absorbing and (case.wall.patch or not case.wall.of(wall).only_absorbs):
-        return None  # walls of both kinds have a part in it
+        return None  # Absorbing and reflecting walls both shape this density.
     alpha = alpha_between(noise, steps_to_spread(noise, near), steps_to_spread(noise, far))
     if alpha == 1 and not absorbing:
-        return 0.0  # normal diffusion fills every shape evenly
+        return 0.0  # Normal diffusion fills every shape evenly.
     return None if alpha is None or place.walls is None else place.walls * kappa(alpha, absorbing)
 
 
@@ -97,7 +97,7 @@ _TERMS = 2000
 def _is_plain(case: Case) -> bool:
     """Return whether the case is untempered Gaussian FBM on a line, from one point, with no force."""
     noise, force = case.noise, case.force
-    extras = noise.tempering or case.dynamics or force.model_dump(exclude_none=True)
+    extras: object = noise.tempering or case.dynamics or force.model_dump(exclude_none=True)
     extras = extras or case.system.interacts
     from_point = case.start.position is not None and not case.start.given("spread")
     return case.domain.ndim == 1 and noise.distribution == "gaussian" and from_point and not extras
@@ -126,7 +126,7 @@ def normal_survival(case: Case, steps: np.ndarray) -> np.ndarray | None:
     return np.where(steps > 0, (2 / math.pi / n * np.sin(n * math.pi * far)) @ decays, 1 - far)
 
 
-_WALLS_UNSEEN = 2.5  # standard deviations
+_WALLS_UNSEEN = 2.5  # A walk is free while the walls are this many standard deviations away.
 _CONFINED = 10  # The energy must rise by this many K towards an open end.
 _SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per step.
 

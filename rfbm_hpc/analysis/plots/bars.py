@@ -141,7 +141,8 @@ def _against_sweep(group: PlotGroup, key: str, label: str, x: list[float]) -> st
             rows = [d[["share", "share_error"]].reindex(wall=[wall]).to_array()[:, 0] for d in data]
             mark = other if len(curves) == 1 else look._replace(marker=other.marker)
             entry = ", ".join(filter(None, [name, text.literal(wall)]))
-            style.points(shares, along, *np.transpose(rows), mark, entry, joined=True)
+            share, error = np.transpose(rows)
+            style.points(shares, along, share, error, mark, entry, joined=True)
         mean, error, bound = np.transpose([[float(d[k]) for k in _MEAN_TIMES] for d in data])
         look = look._replace(colour="0.3") if len(curves) == 1 else look  # Colours then mean walls.
         style.points(times, along, mean, error, look, joined=True)
@@ -150,7 +151,7 @@ def _against_sweep(group: PlotGroup, key: str, label: str, x: list[float]) -> st
             times.plot(np.array(along)[withheld], bound[withheld], "^", color=look.colour)
         known = [normal_mean_time(item.case) for _, item in members]
         if None not in known:
-            times.plot(along, known, "x", color="black", label=_NORMAL)
+            times.plot(along, np.array(known), "x", color="black", label=_NORMAL)
     shares.set(xlabel=label, ylabel="share of all particles", ylim=(-0.03, 1.03))
     times.set(xlabel=label, ylabel=f"mean exit {group.time_label}")
     return style.finish(figure, group, ["▲ lower bound, as particles survive"] * bounded)

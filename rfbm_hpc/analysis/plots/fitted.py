@@ -149,7 +149,7 @@ def draw_theory(
     for item in group:
         alpha, theory = item.case.noise.alpha, item.fit.theory if item.fit else None
         names = [n for n in laws if theory is not None and math.isclose(laws[n](alpha), theory)]
-        if len(names) == 1 or (names and not from_alpha):  # they cross at α = 1
+        if len(names) == 1 or (names and not from_alpha):  # Several laws agree at α = 1.
             met[names[0]].add(alpha)
     entries = {}
     for name, dashes in zip(filter(met.get, laws), itertools.cycle(("--", "-.", ":"))):

@@ -79,7 +79,7 @@ class PlotItem(Measurement):
         if not self.case.domain.is_image:
             in_steps = self.case.noise.step_size == 1 and not self.case.dynamics
             return r"$\sigma$" if in_steps and not self.case.wall.logistic else None
-        if self.case.domain.bounds[:, 0].any():  # contours have lengths of their own
+        if self.case.domain.bounds[:, 0].any():  # Contours are not measured in pixels.
             return None
         return "px" if np.all(np.equal(self.keys.get("domain.pixel_size", 1), 1)) else None
 
@@ -99,7 +99,9 @@ class PlotItem(Measurement):
         if centres := keys.pop("domain.obstacles.centers", None):
             keys["domain.obstacles.count"] = len(centres)
         for key in [key for key in keys if re.fullmatch(r"wall\.\w+\.\w+", key)]:
-            if keys[key] == keys.get(f"wall.{key.rpartition('.')[2]}"):  # it says nothing new
+            if keys[key] == keys.get(
+                f"wall.{key.rpartition('.')[2]}"
+            ):  # It repeats all walls' value.
                 del keys[key]
         if "wall.rule" in keys and keys["wall.rule"] not in self.case.wall.rules:
             del keys["wall.rule"]
@@ -178,7 +180,7 @@ class PlotGroup(Sequence[PlotItem]):
         keys = [key for key in self.physics if self.differ(key)]
         noises = [item.case.noise for item in self]
         strengths = [noise.step_size**2 / noise.dt**noise.alpha for noise in noises]
-        if math.isclose(min(strengths), max(strengths)):  # then σ only follows from α and dt
+        if math.isclose(min(strengths), max(strengths)):  # Then σ merely follows from α and dt.
             keys = [key for key in keys if key != "noise.sigma"]
         return keys
 

@@ -75,7 +75,7 @@ def axis_labels(group: PlotGroup, per: str | None = None) -> dict[str, str]:
 _PANELS_A_PAGE = 6
 _MOST_SNAPSHOTS = 12
 _PANEL = (4.5, 3.5)  # inches
-_LOG_ABOVE = 8  # the peak over the median
+_LOG_ABOVE = 8  # The axis is logarithmic if the peak is this many times the median.
 
 
 def windows(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
@@ -143,7 +143,7 @@ def snapshots(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
 def _spreads_freely(item: PlotItem) -> bool:
     """Return whether σ·t^(α/2) is the only length of the system, so that its snapshots collapse."""
     case = item.case
-    pushed = case.dynamics or case.force.varies or any(case.force.drift or ())
+    pushed: object = case.dynamics or case.force.varies or any(case.force.drift or ())
     pushed = pushed or case.system.interacts or item.view.quantities
     return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 
@@ -190,8 +190,8 @@ _LAWS = {
     r"$6/\alpha - 6$": lambda alpha: 3 * theory.kappa(alpha),
     r"$2/\alpha - 1$": lambda alpha: theory.kappa(alpha, absorbing=True),
 }
-_LARGEST_SLOPE_ERROR = 0.25  # a local slope with a larger error is left out
-_FAINT_PUSH = 1e-3  # of σ: where a soft wall's region is marked as ending
+_LARGEST_SLOPE_ERROR = 0.25  # A local slope with a larger error is left out.
+_FAINT_PUSH = 1e-3  # A soft wall's region is marked where its push falls to this share of σ.
 
 
 def power_laws(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
@@ -225,7 +225,7 @@ def log_log(group: PlotGroup, scaled: bool) -> style.ResultFigure:
         _mark_wall_region(ax, group)
     if panel:
         fitted.draw_panel(panel, group, fitted.exponent, r"exponent $\kappa$")
-        # A flat wall, and in a sector the right angle, frame the other angles.
+        # Against the angle, the levels of a flat wall and of a right angle are always drawn.
         reflecting = not any(item.case.wall.absorbs for item in group)
         frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
         fitted.draw_theory(panel, group, _LAWS, frames * reflecting)

@@ -223,7 +223,7 @@ def _heat_maps(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
             ax, group, plane, np.where(image == 0, low / widen / 2, image), norm, colours
         )
         _mark_cuts(ax, plane)
-        if plane.item.case.wall.soft:  # its line lies on the dark end of the scale
+        if plane.item.case.wall.soft:  # A soft wall's line lies among dark colours.
             for walls in (drawn for drawn in ax.collections if drawn is not shown):
                 walls.set_edgecolor("white")
     power = -planes[0].item.density_dimensions
@@ -336,8 +336,8 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
 
 _MOST_POINTS = 2**20  # in a panel; longer paths are thinned evenly
 _MOST_PATHS = 256
-_PIECE = 2000  # points; Agg overflows on one long tangled line
-_ZOOM = 60  # points
+_PIECE = 2000  # A path is drawn in pieces of this many points, or Matplotlib overflows.
+_ZOOM = 60  # the number of points in the close-up at a wall
 _PATH_PANELS_A_PAGE = 6
 _MOST_OVERLAID = 8
 

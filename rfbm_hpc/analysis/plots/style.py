@@ -31,7 +31,7 @@ SETTINGS: Any = {
     "axes.formatter.limits": (-3, 5),
 }
 COMPACT: Any = {**SETTINGS, "font.size": 8, "axes.titlesize": 7.5, "legend.fontsize": 7}
-_REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # journals refuse Type 3 fonts
+_REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # Journals refuse Type 3 fonts.
 # Okabe and Ito's colours without the yellow, which is faint on white, and one of Paul Tol's.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#777777")
 _MARKERS = "osD^vP<X>ph"
@@ -129,7 +129,7 @@ def points(
     x, y, error = x[shown], y[shown], np.nan_to_num(error[shown])
     # On a log axis a bar as long as its value would never end.
     below = np.minimum(error, 0.9 * y) if ax.get_yscale() == "log" else error
-    if len(x) > 400:  # bars would merge
+    if len(x) > 400:  # So many error bars would merge, so they become a band.
         ax.plot(x, y, color=look.colour, linewidth=0.9, label=label)
         ax.fill_between(x, y - below, y + error, color=look.colour, alpha=0.3, linewidth=0)
         return
@@ -211,7 +211,7 @@ def finish(
             ax.set(xscale="linear", yscale="linear", xticks=[], yticks=[])
             say_empty(ax)
         if ax.get_xscale() == "log" and ax.get_xlim()[1] >= 10 * ax.get_xlim()[0]:
-            ax.tick_params(axis="x", which="minor", labelbottom=False)  # they would overlap
+            ax.tick_params(axis="x", which="minor", labelbottom=False)  # They would overlap.
         if (own := ax.get_legend()) and options.compact:
             own.remove()
         if ax.get_legend() is None:

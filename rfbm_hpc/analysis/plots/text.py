@@ -63,7 +63,8 @@ def literal(text: str) -> str:
         c if c.isprintable() and font.get_char_index(ord(c)) else f"<{ord(c):X}>" for c in text
     )
     escaped = "".join(drawn).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped  # or a legend would leave it out
+    # A legend leaves out any label that begins with an underscore.
+    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
 def number(value: float) -> str:
