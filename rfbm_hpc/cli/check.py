@@ -33,7 +33,8 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice, needs
     from rfbm_hpc.deck.exponent import ExponentCase
-    from rfbm_hpc.engine.cost import seconds_per_step, solver_seconds
+    from rfbm_hpc.deck.sizing import STEPS, explained_choices
+    from rfbm_hpc.engine.cost import expected_seconds, seconds_per_step, solver_seconds
     from rfbm_hpc.memory import bytes_text, resident
     from rfbm_hpc.noise.table import STREAM_ABOVE
     from rfbm_hpc.store.output import open_deck
@@ -77,17 +78,28 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
                 trials[kind] = seconds_per_step(one) / one.domain.ndim
             per_step = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim
         hours = per_step * one.total_steps / 3600
+        if STEPS in one.chosen and one.system.leaving_steps:  # Most of its steps are never taken.
+            hours = expected_seconds(one) / 3600
         total += hours
         for description in one.decoded.descriptions:
             click.echo(f"  read             {description}")
-        click.echo(f"  crossover time   {_crossover(one)}")
+        for choice in explained_choices(one):
+            click.echo(f"  chose            {choice}")
+        if leaving := one.system.leaving_steps:
+            click.echo(f"  time to leave    {_leaving(one, leaving)}")
+        else:
+            click.echo(f"  crossover time   {_crossover(one)}")
         click.echo(f"  memory per rank  {_memory(one, read, reading)}")
         if trail := one.method.record_bytes:
             groups = one.run.particles // one.method.together
             click.echo(f"  groups           {groups:,}, each with a trail of {bytes_text(trail)}")
         click.echo(f"  file size        {bytes_text(needs.file_size(one))}")
-        click.echo(f"  cost             {_cost(hours)}")
-        if not one.adaptive and hours > 1 / 60 and index in indices[-_MOST_TRIALS:]:
+        click.echo(f"  cost             {_cost(hours)}{' for the first stage' * bool(one.targets)}")
+        if (
+            not (one.adaptive or STEPS in one.chosen)
+            and hours > 1 / 60
+            and index in indices[-_MOST_TRIALS:]
+        ):
             setting, words = _LONG_WALKS if one.run.steps > STREAM_ABOVE else _SHORT_WALKS
             other = open_deck(deck, [*settings, setting], output)
             _show_gain(other, index, per_step, patience, words)
@@ -179,6 +191,12 @@ def _crossover(case: "Case") -> str:
             f"result can show whether the density has settled"
         )
     return f"about {steps:.2g} steps; the run is {case.run.steps / steps:.2g} times that"
+
+
+def _leaving(case: "Case", steps: float) -> str:
+    if case.wall.only_absorbs and not case.force.varies:
+        return f"about {steps:.2g} steps from deep inside; the run is {case.run.steps / steps:.2g} times that"
+    return f"at least about {steps:.2g} steps, and far more through a narrow way out or against a force"
 
 
 def _cost(hours: float) -> str:

@@ -71,7 +71,7 @@ def build_case(
         noise = system.noise.model_copy(update={"method": "tree"}) if adaptive else system.noise
         system = replace(system, noise=noise.resolved(run.steps))
         scene = Scene(system, run.particles, run.steps, run.batches, "adaptive" in tables)
-        named = _default_measures(system) if named == {} else named
+        named = default_measures(system) if named == {} else named
     chosen = left_open(source.tables, named if isinstance(named, dict) else ())
     named = with_values({"measure": named}, of_measures)["measure"] if of_measures else named
     measures, plans = _measures(problems, named), {}
@@ -80,6 +80,7 @@ def build_case(
             if scene:
                 measures[name] = measure.resolved(scene)
                 plans[name] = measures[name].plan(scene, inputs)
+                measures[name].check_target(scene)
     if problems.lines:
         raise DeckError(*problems.lines)
     assert run and system
@@ -107,6 +108,11 @@ def with_choices(case: Case, choices: Choices) -> Case:
     domain = None if any(key[0] == "domain" for key in choices) else case.domain
     choices = {**earlier, **choices}
     return build_case(tables, inputs, choices, domain, name=case.name, values=case.values)
+
+
+def build_system(tables: Tables, inputs: Inputs, problems: Problems) -> System | None:
+    """Return the system of a case's tables, which needs no [run], and note their mistakes."""
+    return _with_interaction(tables, None, _system(tables, inputs, problems, None), problems)
 
 
 def _system(
@@ -196,7 +202,8 @@ def _walls_of(
     return wall
 
 
-def _default_measures(system: System) -> dict[str, Any]:
+def default_measures(system: System) -> dict[str, Any]:
+    """Return the measurements of a deck that names none, as [measure] tables by name."""
     measures = {"moments": {"kind": "moments"}, **system.domain.default_measures()}
     if system.cloud_radius and system.domain.ndim <= 2:
         measures.setdefault("grid", {"kind": "grid"})

@@ -48,9 +48,8 @@ TABLES = (
 )
 _STORED_TABLES = TABLES[: TABLES.index("exponent")]
 MOST_END_POSITIONS = 10**7
-MOST_REMEMBERED = (
-    2**28
-)  # bytes that measurements, or a method's records, keep of finished particles
+# The bytes that measurements, or a method's records, may keep of finished particles.
+MOST_REMEMBERED = 2**28
 
 
 class RunTable(Table):
@@ -60,6 +59,8 @@ class RunTable(Table):
     """The number of walks."""
     steps: Annotated[int, count(1, MAX_STEPS)]
     """The number of steps in each walk."""
+    most_particles: Annotated[int, count(1, MAX_PARTICLES)] | None = None
+    """Leave this out. A result records here the cap that `particles` gave to its targets."""
     seed: Seed = 1
     """The seed of all random numbers. Runs with different seeds share no noise, and can be merged."""
     batches: Batches = 32
@@ -143,6 +144,12 @@ class Case(OfSystem):
             By name, each measurement's sums over all the particles, which have all finished.
         """
         return None
+
+    @property
+    def targets(self) -> dict[str, float | str]:
+        """The `target_error` of each measurement that has one, by name."""
+        aims = {name: table.target_error for name, table in self.measures.items()}
+        return {name: aim for name, aim in aims.items() if aim is not None}
 
     @property
     def summary(self) -> str:

@@ -14,13 +14,15 @@ Choices = Mapping[KeyPath, Any]  # a value for each key; None leaves the key out
 
 # Add a key here when its default changes. The keys of measurements apply to each of them.
 _CHOSEN_KEYS: tuple[KeyPath, ...] = (
+    ("run", "steps"),
+    ("run", "particles"),
     ("noise", "method"),
     ("wall", "test"),
     ("start", "order"),
 )
 _CHOSEN_KEYS_OF_MEASUREMENTS = ("range", "spacing", "window", "batches")
 # A deck that names no measurement gets these too, but a run that began without them does not.
-_LATER_DEFAULT_MEASUREMENTS = ("exits",)
+_LATER_DEFAULT_MEASUREMENTS = ("exits", "radial")
 
 
 def left_open(tables: Tables, measurements: Iterable[str]) -> frozenset[KeyPath]:
@@ -37,11 +39,15 @@ def left_open(tables: Tables, measurements: Iterable[str]) -> frozenset[KeyPath]
         *_CHOSEN_KEYS,
         *(("measure", name, key) for name in measurements for key in _CHOSEN_KEYS_OF_MEASUREMENTS),
     ]
+    if str(value_at(tables, ("run", "steps"))).strip().lower() in ("none", "auto"):
+        keys.append(("adaptive",))
     if "adaptive" in tables:
         keys.append(("adaptive", "wall_shift"))
     if not tables.get("measure"):
         keys += [("measure", name) for name in _LATER_DEFAULT_MEASUREMENTS]
-    return frozenset(key for key in keys if str(value_at(tables, key)).lower() in ("none", "auto"))
+    return frozenset(
+        key for key in keys if str(value_at(tables, key)).strip().lower() in ("none", "auto")
+    )
 
 
 def described(choices: Choices) -> str:

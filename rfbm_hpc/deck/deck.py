@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from rfbm_hpc.deck import text
-from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.choices import left_open
 from rfbm_hpc.deck.pilot import check_time_step
 from rfbm_hpc.deck.problems import nearest_of
+from rfbm_hpc.deck.sizing import sized_case
 from rfbm_hpc.deck.sweep import KeyPath, file_stem, variants
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Inputs
@@ -110,7 +110,7 @@ class Deck:
         choices = {}
         if self._absorbs and "adaptive" not in tables and _NOISE_METHOD in left_open(tables, ()):
             choices[_NOISE_METHOD] = "stream"
-        return build_case(tables, inputs or self.inputs(index), choices, name=name, values=values)
+        return sized_case(tables, inputs or self.inputs(index), choices, name=name, values=values)
 
     @functools.cached_property
     def _absorbs(self) -> bool:

@@ -20,9 +20,9 @@ from typing import Annotated, Any
 
 from pydantic.fields import FieldInfo
 
-from rfbm_hpc.deck.case import RunTable
 from rfbm_hpc.deck.exponent import ExponentTable
 from rfbm_hpc.deck.problems import nearest_of
+from rfbm_hpc.deck.sizing import RunKeys
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.measures import KINDS
@@ -73,7 +73,7 @@ def deck_tables() -> tuple[Key, ...]:
     """Return the tables of a deck with all their keys, apart from [[case]] and [sweep]."""
     measure = Key(ANY_NAME, "", keys=_keys_of_each(KINDS, "kind"))
     return (
-        Key("run", "How much is simulated, and where it is written.", keys=_keys_of(RunTable)),
+        Key("run", "How much is simulated, and where it is written.", keys=_keys_of(RunKeys)),
         Key("noise", "The random steps.", keys=_keys_of(NoiseTable)),
         Key("domain", "The region that particles walk in.", keys=_keys_of_each(SHAPES, "shape")),
         Key("wall", "What happens to a step that ends outside.", keys=_keys_of(WallTable)),

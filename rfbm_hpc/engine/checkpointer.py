@@ -12,16 +12,20 @@ import sys
 import uuid
 from collections.abc import Iterator
 from importlib import metadata
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import h5py
 
 import rfbm_hpc
 from rfbm_hpc.deck import advice
+from rfbm_hpc.deck.build import with_choices
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.deck.choices import described
+from rfbm_hpc.deck.choices import Choices, described
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.needs import check_memory
 from rfbm_hpc.deck.pilot import piloted, with_bias
+from rfbm_hpc.deck.sizing import PARTICLES, explained_choices
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.world import World
@@ -34,6 +38,14 @@ from rfbm_hpc.store.layout import Provenance, checkpoint_size
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
 from rfbm_hpc.store.stored import Stored, remove_mark
+
+if TYPE_CHECKING:
+    from rfbm_hpc.engine.stages import Verdict
+
+
+def _chosen(case: Case) -> dict[str, Any]:
+    """Return the entry of the history that says what the program chose, if it chose anything."""
+    return {"chose": lines} if (lines := explained_choices(case)) else {}
 
 
 class Checkpointer:
@@ -56,6 +68,8 @@ class Checkpointer:
         self.provenance = Provenance("")
         self._lease: Lease | None = None
         self._stored: Stored | None = None
+        self._case: Case | None = None
+        self._loaded_from: Path | None = None  # until a newer checkpoint is published
         self.replacing = False
         self._known_file: tuple[int, ...] | None = None  # the version whose notes have been read
         self.origin: str | None = None
@@ -87,7 +101,8 @@ class Checkpointer:
             self.origin = self._stored.origin
             for doubt in self._stored.doubts:
                 self._reporter.warn(doubt)
-            if kept := self._stored.kept_choices(case):
+            choices = self._stored.kept_choices(case)
+            if kept := {key: value for key, value in choices.items() if key != PARTICLES}:
                 self._reporter.say(f"{output.path} keeps what it began with: {described(kept)}")
             case, history = with_bias(self._stored.as_begun(case)), self._stored.history
             if output.damage:
@@ -99,7 +114,7 @@ class Checkpointer:
         if not self._stored:
             case = piloted(case)
         self.provenance.deck, self.provenance.files = deck.text, inputs.contents
-        self.provenance.history = [*history, self._this_start(deck)]
+        self.provenance.history = [*history, self._this_start(deck) | _chosen(case)]
         if history and any(
             history[-1][key] != self.provenance.history[-1][key] for key in ("machine", "fftw")
         ):
@@ -111,8 +126,31 @@ class Checkpointer:
         output.check_room(checkpoint_size(case, self.provenance))
         for description in case.decoded.descriptions:
             self._reporter.say(f"read {description}")
+        for choice in explained_choices(case):
+            self._reporter.say(f"chose {choice}")
         for warning in advice.warnings(case):
             self._reporter.warn(warning)
+        return self._prepared(case)
+
+    def judge_stage(self) -> "Verdict":
+        """Return what the result asks for, now that the particles of its latest stage are done."""
+        from rfbm_hpc.engine.stages import judge  # Only a run with stages loads the analysis.
+
+        assert self._case
+        # A stage without a step of its own leaves the checkpoint that it was loaded from.
+        return judge(self._loaded_from or self.output.path, self._case)
+
+    def next_stage(self, choices: Choices) -> Case:
+        """Return the case with more particles or steps, ready to continue the latest checkpoint."""
+        assert self._case
+        case = with_choices(self._case, choices).on_noise_version(self._case.noise_version)
+        check_memory(case, self._world.ranks_on_node)
+        self.output.check_room(checkpoint_size(case, self.provenance))
+        self._stored = Stored(self._loaded_from or self.output.path)
+        return self._prepared(with_bias(case))
+
+    def _prepared(self, case: Case) -> Case:
+        self._case = case
         for plan in case.plans.values():
             plan.prepare()
         LocalEnsemble(case).load_kernels()  # into the cache, from which the other ranks load them
@@ -123,7 +161,7 @@ class Checkpointer:
         if self._stored is None:
             return [ParticleRange(0, ensemble.case.run.particles)]
         with self._stored as stored:
-            self._stored = None
+            self._stored, self._loaded_from = None, stored.path
             return continuation.load(stored, ensemble.case, ensemble.tallies)
 
     def confirm(self) -> None:
@@ -162,7 +200,7 @@ class Checkpointer:
             return
         self.output.publish(fallback=not complete and not self.replacing)
         self.replacing, self._known_file = False, self._file_version()
-        self.origin = self.provenance.origin
+        self.origin, self._loaded_from = self.provenance.origin, None
 
     def close(self) -> None:
         if self._stored:

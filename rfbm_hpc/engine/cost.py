@@ -10,8 +10,9 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.exponent import MEASUREMENT, ExponentCase
+from rfbm_hpc.deck.sizing import SECONDS_PER_STEP, cost_of_a_particle
 from rfbm_hpc.engine.local_ensemble import Walker
-from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.errors import BadKeyError, RfbmError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
 from rfbm_hpc.inputs import Inputs
@@ -103,6 +104,16 @@ def seconds_per_step(case: Case, patience: float = 1.0) -> float:
     return _fixed_seconds_per_step(small) + (
         _circulant_seconds_per_step(case) if small.noise != case.noise else 0.0
     )
+
+
+def expected_seconds(case: Case) -> float:
+    """Return the core-seconds of a run. Only a run that looks long is worth a timed trial."""
+    counted = case.run.particles * cost_of_a_particle(case) * SECONDS_PER_STEP
+    if counted < 60 or case.system.leaving_steps:  # A trial does not know when particles leave.
+        return counted
+    with contextlib.suppress(RfbmError):  # The run itself reports what goes wrong in a step.
+        return seconds_per_step(case, patience=0.2) * case.total_steps
+    return counted
 
 
 def solver_seconds(case: ExponentCase) -> float:

@@ -7,14 +7,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.deck import DeckSource, Setting
 from rfbm_hpc.deck.needs import check_memory
+from rfbm_hpc.deck.sizing import is_staged
+from rfbm_hpc.deck.sweep import KeyPath
 from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.clock import Clock
-from rfbm_hpc.engine.report import Reporter
+from rfbm_hpc.engine.cost import expected_seconds
+from rfbm_hpc.engine.report import Reporter, duration_text
 from rfbm_hpc.engine.rounds import CollectiveRun
 from rfbm_hpc.engine.signals import STOP_SIGNALS, StopSignals
 from rfbm_hpc.engine.world import World, unlink_mpich_memory
@@ -110,17 +115,33 @@ class _Job:
         """Take one case as far as time allows, and return whether it is complete."""
         world, request, path = self._world, self._request, checkpointer.output.path
         opened = world.only_on_root(lambda: checkpointer.open(self._deck, index, request.fresh))
+        if world.on_root(lambda: opened is None):
+            self._reporter.say(f"{prefix}{path} is already complete")
+            return True
+        heading: str | None = f"{prefix}{f'{path}: ' * request.is_kept}"
+        while isinstance(outcome := self._run_stage(checkpointer, opened, heading), dict):
+            self._signals.stop_at_once()  # The stage that has just ended is on disk.
+            opened, heading = world.only_on_root(partial(checkpointer.next_stage, outcome)), None
+        return outcome
+
+    def _run_stage(
+        self, checkpointer: Checkpointer, opened: Case | None, heading: str | None
+    ) -> bool | dict[KeyPath, Any]:
+        """Step the case that rank 0 has opened. Only the first stage has a heading.
+
+        Return the particles or steps of the next stage, or else whether the run is complete.
+        """
+        world, request, path = self._world, self._request, checkpointer.output.path
         with world.shared(opened) as case:
-            if case is None:
-                self._reporter.say(f"{prefix}{path} is already complete")
-                return True
-            self._reporter.say(
-                f"{prefix}{f'{path}: ' * request.is_kept}{case.summary}, on {world.size} "
-                f"rank{'s' * (world.size > 1)}"
-            )
+            assert case
+            if heading is not None:
+                ranks = f"{world.size} rank{'s' * (world.size > 1)}"
+                self._reporter.say(f"{heading}{case.summary}, on {ranks}")
             walltime = request.walltime or case.run.walltime
             deadline = world.only_on_root(lambda: self._clock.deadline(walltime))
             run = CollectiveRun(case, checkpointer, world, deadline, self._signals)
+            if heading is not None and not request.quiet:
+                world.only_on_root(lambda: self._say_cost(case, run.share_left))
             if not run.has_time():
                 if self._has_stepped:
                     return False
@@ -132,6 +153,10 @@ class _Job:
                 return False
             run.run(self._reporter)
             self._has_stepped = True
+            if is_staged(case) and run.has_finished_its_particles():
+                if choices := self._judged(checkpointer, run):
+                    return choices
+                run.conclude()
             state = "complete" if run.fraction == 1 else f"partial, {run.fraction:.1%}"
             if request.is_kept:
                 self._reporter.say(f"wrote {path} ({state}): {', '.join(case.plans)}")
@@ -139,6 +164,30 @@ class _Job:
                 for remark in world.on_root(lambda: remarks_on(path, case)):
                     self._reporter.say(f"  {remark}")
             return run.fraction == 1
+
+    def _say_cost(self, case: Case, share_left: float) -> None:
+        if case.grows or not share_left:
+            return
+        seconds = share_left * expected_seconds(case) / min(self._world.size, case.run.particles)
+        what = "the first stage" if case.targets else "this"
+        time_text = f"about {duration_text(seconds)}" if seconds > 5 else "a few seconds at most"
+        self._reporter.say(f"{what} should take {time_text}")
+
+    def _judged(self, checkpointer: Checkpointer, run: CollectiveRun) -> dict[KeyPath, Any]:
+        """Report on a finished stage, and return the particles or steps of the next, if any."""
+
+        def judge() -> dict[KeyPath, Any]:
+            verdict = checkpointer.judge_stage()
+            left = ""
+            if verdict.remaining and run.seconds_for_all:
+                left = f"; about {duration_text(verdict.remaining * run.seconds_for_all)} more"
+            for line in verdict.news:
+                self._reporter.say(line + left)
+            for line in verdict.warnings:
+                self._reporter.warn(line)
+            return dict(verdict.choices)
+
+        return self._world.on_root(judge)
 
     def _commit_to_stepping(self) -> bool:
         """Make signals wait for a checkpoint from now on. Return False if one has already come.

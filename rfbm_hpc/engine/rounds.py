@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.deck.case import Case
+from rfbm_hpc.deck.sizing import is_staged
 from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter, duration_text
@@ -59,6 +60,8 @@ class CollectiveRun:
         The share of the case's steps that the latest checkpoint holds.
     steps_taken : float
         The steps of all particles since this start.
+    seconds_for_all : float
+        After `run`, the time that all the case's particles would take at the speed that it saw.
     """
 
     def __init__(
@@ -73,10 +76,12 @@ class CollectiveRun:
         self._deadline = math.inf if deadline is None else deadline
         self._ensemble = ensemble = LocalEnsemble(case)
         self._error: RfbmError | None = None
+        self._is_final = not is_staged(case)
         self._together = case.method.together
         self._checkpoint_every = seconds(case.run.checkpoint_every)
         self._slowest_checkpoint, self._last_round = 0.0, 0.0
         self.fraction, self.steps_taken, self._work = 0.0, 0.0, 0.0
+        self.seconds_for_all = 0.0
         ranges = world.only_on_root(lambda: checkpointer.load(ensemble)) or []
         self._work_before = sum(len(part) * ensemble.effort(part.step) for part in ranges)
         # Finished particles are dealt out too, so that the ranks share the writing of their state.
@@ -91,6 +96,11 @@ class CollectiveRun:
     def case(self) -> Case:
         return self._ensemble.case
 
+    @property
+    def share_left(self) -> float:
+        """On rank 0, the share of the case's work that was not in the checkpoint."""
+        return max(1 - self._work_before / self.case.run.particles, 0)
+
     def has_time(self) -> bool:
         """Return whether there is time to step. Under a deadline, a checkpoint is timed first."""
         if self._world.on_root(lambda: math.isfinite(self._deadline) and not self._out_of_time()):
@@ -100,7 +110,7 @@ class CollectiveRun:
     def run(self, reporter: Reporter) -> None:
         """Step until all particles are done or it is time to stop, and leave a checkpoint."""
         self._began = self._saved = time.monotonic()
-        if self._work_before:
+        if self._work_before and self._is_final:
             reporter.say(f"continuing from {self._work_before / self.case.run.particles:.1%}")
         while True:
             is_stopped, news = self._step_particles(reporter), self._grow()
@@ -108,12 +118,23 @@ class CollectiveRun:
                 break
             reporter.say(news)
         elapsed = time.monotonic() - self._began
+        if self._work:
+            self.seconds_for_all = elapsed * self.case.run.particles / self._work
         self._checkpoint()
-        if self.steps_taken and not self.case.grows:  # whose steps differ too much to be counted
+        # The steps of a case that grows differ too much to be counted.
+        if self.steps_taken and self._is_final and not self.case.grows:
             rate = self.steps_taken / elapsed
             reporter.say(
                 f"{self.steps_taken:.3g} steps in {duration_text(elapsed)}, {rate:.3g} steps/s"
             )
+
+    def has_finished_its_particles(self) -> bool:
+        return not self._world.total(np.array([self._ensemble.unfinished]))[0]
+
+    def conclude(self) -> None:
+        """Write the last stage of a run that has stages once more, now as a complete result."""
+        self._is_final = True
+        self._checkpoint()
 
     def _step_particles(self, reporter: Reporter) -> bool:
         """Step the particles that the case has now. Return whether the run was told to stop."""
@@ -145,7 +166,7 @@ class CollectiveRun:
 
     def _may_grow(self) -> bool:
         """Whether the case is one that can ask for more particles, and all of its own are done."""
-        return self.case.grows and not self._world.total(np.array([self._ensemble.unfinished]))[0]
+        return self.case.grows and self.has_finished_its_particles()
 
     def _grow(self) -> str | None:
         """Add the particles that the case asks for, if any, and return what it says about them."""
@@ -224,6 +245,7 @@ class CollectiveRun:
             checkpointer.provenance,
             world,
             has_time=self._may_go_on,
+            is_final=self._is_final,
         )
         world.only_on_root(lambda: checkpointer.publish(self.fraction == 1, self.steps_taken > 0))
         self._slowest_checkpoint = max(self._slowest_checkpoint, time.monotonic() - began)

@@ -8,12 +8,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
+from pydantic import BeforeValidator
+
+from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.accessible import AccessibleRegion
 from rfbm_hpc.geometry.domain import Domain, Place
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import OfSystem
-from rfbm_hpc.schema import Table, count
+from rfbm_hpc.schema import Table, count, number, share
 
 
 class Law(Table):
@@ -130,11 +133,50 @@ class Scene(OfSystem):
         return self.system.cloud_radius
 
 
+_FEWEST_BATCHES_FOR_A_TARGET = 16
+
+
+def _target_error(value: Any) -> float | str:
+    if (part := share(value)) is not None and 0 < part < 1:
+        return str(value).strip()
+    if not isinstance(value, str) and number(value) > 0:
+        return float(value)
+    raise ValueError('must be a positive number such as 0.02, or a share below 100% such as "2%"')
+
+
 class Measure(Table, ABC):
     """A [measure.NAME] table. A new kind needs its keys and `plan`, and an entry in `KINDS`."""
 
     kind: str
     """What is measured. It may be left out if it is the table's name."""
+
+    target_error: Annotated[float | str, BeforeValidator(_target_error)] | None = None
+    """Particles are added until this is met. A number bounds the statistical error of the fitted
+    exponent. A share, such as `"2%"`, bounds the relative error of the main estimate."""
+
+    def has_exponent(self, run: OfSystem) -> bool:
+        """Return whether `fit` finds an exponent in this measurement without being given a range."""
+        law = self.view(run.domain).law
+        if not law or (law.of_losses and not run.wall.absorbs):
+            return False
+        return bool(getattr(self, "fit_range", None)) or not (law.on_request or run.force.formula)
+
+    def check_target(self, scene: Scene) -> None:
+        """Raise BadKeyError if the measurement can never have the error that its target bounds."""
+        if self.target_error is None:
+            return
+        if self.view(scene.domain).form == "paths":
+            raise BadKeyError("target_error", "paths have no error; give it to another measurement")
+        if (getattr(self, "batches", None) or scene.batches) < _FEWEST_BATCHES_FOR_A_TARGET:
+            raise BadKeyError(
+                "target_error", f"needs errors from {_FEWEST_BATCHES_FOR_A_TARGET} batches or more"
+            )
+        if isinstance(self.target_error, float) and not self.has_exponent(scene):
+            raise BadKeyError(
+                "target_error",
+                "a number bounds the error of an exponent, and none is fitted here; give a share "
+                'such as "2%", or a fit_range',
+            )
 
     def resolved(self, scene: Scene) -> Self:
         """Return this table with those defaults filled in that depend on the run."""

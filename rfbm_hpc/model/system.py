@@ -84,6 +84,11 @@ class System:
         return bool(self.interaction and self.interaction.strength)
 
     @property
+    def group(self) -> int:
+        """The number of particles that make one independent sample."""
+        return self.interaction.group if self.interaction else 1
+
+    @property
     def langevin_scales(self) -> LangevinScales | None:
         """The time and length scales of the Langevin equation, or None for plain FBM."""
         return LangevinScales(self.dynamics, self.noise) if self.dynamics else None
@@ -178,6 +183,23 @@ class System:
         if self.wall.absorbs or unknown or math.isinf(self._stationary_width):
             return None
         return max(self.steps_to_cover(self._stationary_width), 1.0)
+
+    @property
+    def leaving_steps(self) -> float | None:
+        """The scale of the steps that a particle takes to be absorbed, or None if it is infinite.
+
+        If every wall absorbs, this is the time to reach one from deep inside. Otherwise it is the
+        time to cross the domain, and a narrow way out can make the true time far longer.
+        """
+        width = self._stationary_width
+        if not self.wall.absorbs or self.force.formula or math.isinf(width):
+            return None
+        if self.wall.only_absorbs and math.isfinite(self.domain.farthest):
+            return max(self.steps_to_cover(self.domain.largest_depth(None)), 1.0)
+        steps = self.steps_to_cover(width * math.sqrt(12))
+        if self.start.position and (drift := math.hypot(*self.force.drift or ())):
+            steps = max(steps, math.hypot(*self.start.position) / (drift * self.noise.dt))
+        return max(steps, 1.0)
 
     @property
     def has_bottlenecks(self) -> bool:

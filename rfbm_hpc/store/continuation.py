@@ -164,11 +164,14 @@ def _conflicts_with_more_steps(stored: Stored, case: Case, others: list[str]) ->
 def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
     """Return a test for the keys that may differ between two runs.
 
-    They are the given keys of [run], the fit ranges, which change no number, and the keys of
-    [exponent], which only say how far a run goes.
+    They are the given keys of [run], the fit ranges, which change no number, and the targets and
+    the keys of [exponent], which only say how far a run goes.
     """
-    keys = [("run", key) for key in run_keys]
-    return lambda path: path in keys or path[-1] == "fit_range" or path[0] == "exponent"
+    keys, of_measures = (
+        [("run", key) for key in (*run_keys, "most_particles")],
+        ("fit_range", "target_error"),
+    )
+    return lambda path: path in keys or path[-1] in of_measures or path[0] == "exponent"
 
 
 def differences(stored: Stored, case: Case, ignored: Callable[[KeyPath], bool]) -> list[str]:

@@ -109,7 +109,11 @@ def kept_choices(settings: Tables, chosen: Callable[[KeyPath], bool], case: Case
         The deck's case. A key that its deck gives is the user's, and is never replaced.
     """
     today = case.settings
-    stored = {key: value_at(settings, key) for key in sorted(case.chosen) if chosen(key)}
+    # A target goes on from the stored particles, whoever chose their number.
+    kept = [key for key in sorted(case.chosen) if chosen(key) or key == ("run", "particles")]
+    stored = {key: value_at(settings, key) for key in kept}
+    # Of a whole default measurement, only its absence is a choice.
+    stored = {k: v for k, v in stored.items() if v is None or (k[0], len(k)) != ("measure", 2)}
     return {key: value for key, value in stored.items() if value != value_at(today, key)}
 
 

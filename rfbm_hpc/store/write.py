@@ -27,6 +27,7 @@ def write_result(
     communicator: Communicator,
     fraction: float | None = None,
     has_time: Callable[[], bool] = lambda: True,
+    is_final: bool = True,
 ) -> float:
     """Write a new result file. Every rank must call this.
 
@@ -48,6 +49,8 @@ def write_result(
         The share of the run that is done, for a merged result, which has no particles.
     has_time : callable
         Compression is given up as soon as this returns False on rank 0.
+    is_final : bool
+        If not, more particles or steps may follow, and the file is partial in any case.
 
     Returns
     -------
@@ -58,7 +61,7 @@ def write_result(
     count = collective.count_particles(ranges, communicator)
     if fraction is None:
         done, total = count.steps, case.total_steps
-        fraction = 1.0 if done == total else min(done / total, 1 - 2.0**-53)
+        fraction = 1.0 if done == total and is_final else min(done / total, 1 - 2.0**-53)
     complete = fraction == 1
     samples = {name: communicator.total(tally.samples) for name, tally in tallies.items()}
     driver = collective.agree_on_driver(path, communicator)

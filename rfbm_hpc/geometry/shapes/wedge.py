@@ -41,6 +41,10 @@ def _length(across: Point) -> float:
     return abs(across[1]) if len(across) == 2 else math.sqrt(dot(across, across))
 
 
+# `radial` counts every sample near the tip, and so fixes its exponent better than a narrow `cut`.
+_AT_THE_TIP = {"radial": {"kind": "radial", "spacing": "log"}, "cut": {"kind": "cut"}}
+
+
 class WedgeShape(NamedTuple):
     """The points within `radius` of the origin and within the half angle of the axis."""
 
@@ -280,7 +284,7 @@ class Sector(Wedge):
         return "azimuth", self.half
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
-        return {kind: {"kind": kind} for kind in ("grid", "cut")}
+        return {"grid": {"kind": "grid"}, **_AT_THE_TIP}
 
 
 class Cone(Wedge):
@@ -309,7 +313,7 @@ class Cone(Wedge):
         return "polar", self.half
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
-        return {"cut": {"kind": "cut"}}
+        return dict(_AT_THE_TIP)
 
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         if self.half == 180 and tests_end_points:
