@@ -38,19 +38,18 @@ def test_a_deck_in_the_manual_runs(tmp_path, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if page.stem == "python" or page.stem == "README"],
-    ids=lambda page: page.stem,
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_the_snippets_run(tmp_path, page):
     script = "\n".join(blocks(page, "python"))
-    assert script
     subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=280
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "input_decks/README.md"], ids=lambda page: page.stem
+)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page

@@ -1,4 +1,4 @@
-"""The tutorial's commands, and the decks of brains that are not shipped."""
+"""The tutorials' commands, and the decks of brains that are not shipped."""
 
 import json
 import re
@@ -13,10 +13,9 @@ from PIL import Image
 
 from rfbm_hpc.deck.deck import Deck
 from saved_images import write_folder, zipped
-from support import ROOT, cli
+from support import ROOT, assert_within_errors, cli
 
 DECKS = ROOT / "input_decks"
-PAGE = ROOT / "docs/tutorials/atlas.md"
 
 
 def test_the_shipped_atlas_is_what_its_script_draws():
@@ -27,15 +26,32 @@ def test_the_shipped_atlas_is_what_its_script_draws():
     )
 
 
+def commands(page):
+    """The arguments of each command in a tutorial."""
+    text = (ROOT / "docs/tutorials" / page).read_text()
+    script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    return [shlex.split(line)[1:] for line in script.splitlines()]
+
+
 @pytest.mark.slow
-def test_the_three_commands(tmp_path):
-    (tmp_path / "input_decks").symlink_to(DECKS)
-    script = re.search(r"```sh\n(.*?)```", PAGE.read_text(), re.DOTALL)[1]
-    run, compare, export = (shlex.split(line)[1:] for line in script.splitlines())
-    cli(*run, cwd=tmp_path)
-    found = json.loads(cli(*compare, "--json", cwd=tmp_path).stdout)
-    assert found["spearman"] > 4.5 * found["spearman_error"]
-    cli(*export, cwd=tmp_path)
+def test_the_first_tutorial_finds_the_exponent(tmp_path):
+    for arguments in commands("exponent.md"):
+        if arguments[0] not in ("fit", "exponent"):
+            cli(*arguments, cwd=tmp_path)
+            continue
+        (found,) = json.loads(cli(*arguments, "--json", cwd=tmp_path).stdout)
+        assert_within_errors(found["exponent"], 2 / 1.6 - 2, found["combined_error"])
+    assert (tmp_path / "figures/interval_wall_distance.png").exists()
+
+
+@pytest.mark.slow
+def test_the_second_tutorial_matches_the_stain_and_overlays_the_atlas(tmp_path):
+    for arguments in commands("atlas.md"):
+        if arguments[0] != "compare":
+            cli(*arguments, cwd=tmp_path)
+            continue
+        found = json.loads(cli(*arguments, "--json", cwd=tmp_path).stdout)
+        assert found["spearman"] > 4.5 * found["spearman_error"]
     density, labels = (
         nrrd.read(str(path))[0]
         for path in (tmp_path / "atlas_grid.nrrd", DECKS / "section/atlas.nrrd")

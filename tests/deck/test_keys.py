@@ -9,7 +9,7 @@ import pytest
 
 from rfbm_hpc import InputError
 from rfbm_hpc.deck.case import TABLES
-from rfbm_hpc.deck.keys import deck_tables, describe, json_schema
+from rfbm_hpc.deck.keys import ANY_NAME, deck_tables, describe, json_schema
 from support import ROOT, cli
 
 DECKS = [*(ROOT / "input_decks").rglob("*.toml"), *(ROOT / "tests/reference").glob("*.toml")]
@@ -22,6 +22,21 @@ def validator():
 
 def test_every_table_is_described():
     assert {table.name for table in deck_tables()} | {"case", "sweep"} == set(TABLES)
+
+
+def test_every_key_has_a_description():
+    def undescribed(keys, above):
+        for key in keys:
+            if not key.meaning and key.name != ANY_NAME:
+                yield above + key.name
+            yield from undescribed(key.keys, f"{above}{key.name}.")
+
+    assert list(undescribed(deck_tables(), "")) == []
+
+
+def test_the_reference_page_is_current():
+    page = (ROOT / "docs/reference/keys.md").read_text(encoding="utf-8")
+    assert page == describe() + "\n", "run: rfbm-hpc keys > docs/reference/keys.md"
 
 
 @pytest.mark.parametrize(
