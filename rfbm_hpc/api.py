@@ -245,6 +245,7 @@ def exponent(
     error: float = 0.01,
     seed: int = 1,
     output: str | os.PathLike[str] | None = None,
+    fresh: bool = False,
     quiet: bool = True,
 ) -> "Fit":
     """Find the exponent at a wall, a corner or a tip, in the limit of continuous time.
@@ -272,6 +273,8 @@ def exponent(
     output : path, optional
         A result file that keeps the run, so that it can be continued, refined or plotted.
         Without it no file is left.
+    fresh : bool
+        Replace what `output` holds instead of continuing it.
     quiet : bool
         If False, print the progress.
 
@@ -317,7 +320,7 @@ def exponent(
         raise InputError("\n".join(lines)) from None
     with tempfile.TemporaryDirectory() if output is None else contextlib.nullcontext() as folder:
         path = Path(folder, "exponent.h5") if folder else output
-        request = Request(deck, path, quiet=quiet, is_kept=not folder)
+        request = Request(deck, path, fresh=fresh, quiet=quiet, is_kept=not folder)
         outcome = run_job(request, Clock(), for_a_run())
         if outcome.signal:
             raise exception_for(outcome.signal)

@@ -176,6 +176,7 @@ def test_a_smaller_error_continues_the_run_and_another_place_does_not(tmp_path):
         run(solver(domain=sector(71)), path)
     with pytest.raises(InputError, match="no range"):
         rfbm_hpc.fit(path, range=[1, 10])
+    assert rfbm_hpc.exponent(1, output=path, fresh=True).theory == 0
     with pytest.raises(InputError, match="no paths"):
         rfbm_hpc.paths(solver())
 

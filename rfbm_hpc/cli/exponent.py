@@ -19,6 +19,7 @@ from rfbm_hpc.errors import EXIT_CONTINUE
 @click.option("--error", default=0.01, show_default=True, help="A bound on both errors together.")
 @click.option("--seed", default=1, show_default=True, help="Of the random numbers.")
 @click.option("--output", "-o", metavar="PATH", help="Keep the run in this file, and continue it.")
+@click.option("--fresh", is_flag=True, help="Replace that file instead of continuing it.")
 @click.option("--quiet", "-q", is_flag=True, help="Print no progress.")
 @options.as_json
 def command(
@@ -31,6 +32,7 @@ def command(
     error: float,
     seed: int,
     output: str | None,
+    fresh: bool,
     quiet: bool,
     as_json: bool,
 ) -> int:
@@ -53,6 +55,7 @@ def command(
             error=error,
             seed=seed,
             output=output,
+            fresh=fresh,
             quiet=quiet,
         )
     except KeyboardInterrupt:  # the run has said why it stopped
