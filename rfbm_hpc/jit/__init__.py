@@ -150,8 +150,14 @@ def trailing_zeros(number: int) -> int:
     return (number & -number).bit_length() - 1 if number else 64
 
 
+def prefetch(array: np.ndarray, index: int) -> None:
+    """Have the processor begin to fetch array[index], which is soon to be written."""
+
+
 def _register_primitives(extending: Any) -> None:
-    from numba import float32
+    from llvmlite import ir
+    from numba import float32, none
+    from numba.core import cgutils
     from numba.cpython.unsafe import numbers
     from numba.cpython.unsafe.tuple import tuple_setitem
 
@@ -160,11 +166,24 @@ def _register_primitives(extending: Any) -> None:
         signature = float32(float32, float32, float32)
         return signature, lambda _context, builder, _signature, values: builder.fma(*values)
 
+    @extending.intrinsic
+    def fetched(context: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            data = context.make_array(array)(context, builder, values[0]).data
+            address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+            builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])  # write, keep, data
+            return context.get_dummy_value()
+
+        return none(array, index), emit
+
     overload = functools.partial(extending.overload, jit_options=_INLINE, strict=False)
     overload(put)(
         lambda point, axis, value: lambda point, axis, value: tuple_setitem(point, axis, value)
     )
     overload(trailing_zeros)(lambda number: lambda number: numbers.trailing_zeros(number))
+    overload(prefetch)(lambda array, index: lambda array, index: fetched(array, index))
     overload(fma)(lambda a, b, c: lambda a, b, c: fused(a, b, c))
 
 

@@ -21,14 +21,16 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.splines import REACH, SplineVolumes
 from rfbm_hpc.geometry.vectors import row_of
-from rfbm_hpc.jit import Point, inlined, jitted, kernel, put
+from rfbm_hpc.jit import Point, inlined, jitted, kernel, prefetch, put
 
 U64 = np.uint64
 SPACING_PER_WIDTH = math.sqrt(2)
 TILE_BITS = (0, 7, 3, 2)  # By dimension, a tile has 2^this nodes along each axis.
 _HASH_FACTOR = U64(0x9E3779B97F4A7C15)
+_PROBE_STRIDE = 67  # slots; it is odd, and leads out of a block's own
 _NO_WINDOW = 2**60
 _LEAST_VOLUME = 1e-12  # A node with less lies outside the domain, and takes no trail.
+_TILES_AT_ONCE = 4096
 _USED, _READY = range(2)
 
 Triple = tuple[float, float, float]
@@ -38,9 +40,10 @@ class Tiles(NamedTuple):
     """The arrays of a trail, as the kernels see them. A place is an index into `values`."""
 
     values: np.ndarray  # the nodes of one tile after another, with x running fastest
-    gains: np.ndarray  # 1/V_c at the same places; empty in free space
+    gains: np.ndarray  # 1/V_c, for a tile of ones and then each tile at a wall; empty in free space
+    to_gains: np.ndarray  # for each tile, what to add to its places to find their gains
     corners: np.ndarray  # tile × axis: the lowest node of each tile
-    table: np.ndarray  # the hash table, which holds the number of a tile, or −1
+    table: np.ndarray  # the hash table, with −1, or a tile's number under the top bits of its hash
     counts: np.ndarray  # how many tiles are in use, and how many of those have their gains
     per_length: float  # 1/spacing
     window_corner: np.ndarray  # walker × axis: the lowest node of its window
@@ -49,32 +52,37 @@ class Tiles(NamedTuple):
     offsets: np.ndarray  # walker × axis: how far it is from the middle one of those, from −½ to ½
 
 
-@jitted
-def _tile_at(tiles: Tiles, corner: tuple[int, int, int]) -> int:
+@inlined
+def _tile_at(tiles: Tiles, corner: tuple[int, int, int], axes: int) -> int:
     """Return the number of the tile with this lowest node. If there is none, take the next free one."""
-    axes, mixed, mask = tiles.corners.shape[1], U64(0), U64(len(tiles.table) - 1)
+    mixed, nearby, mask = U64(0), 0, len(tiles.table) - 1
     for axis in range(axes):
-        mixed = (mixed + U64(corner[axis])) * _HASH_FACTOR
+        # A block of four tiles along each axis has neighbouring slots, which spares misses of the cache.
+        number = corner[axis] >> TILE_BITS[axes]
+        mixed, nearby = (mixed + U64(number >> 2)) * _HASH_FACTOR, 4 * nearby + (number & 3)
         mixed ^= mixed >> U64(32)
-    slot = (mixed * _HASH_FACTOR >> U64(32)) & mask
-    while tiles.table[slot] >= 0:
-        tile, same = tiles.table[slot], True
-        for axis in range(axes):
-            same &= tiles.corners[tile, axis] == corner[axis]
-        if same:
-            return int(tile)
-        slot = (slot + U64(1)) & mask
-    tile = tiles.table[slot] = tiles.counts[_USED]
+    hashed = int(np.int64(mixed * _HASH_FACTOR >> U64(33))) ^ nearby
+    slot, tag = hashed & mask, hashed & ~mask
+    while tiles.table[U64(slot)] >= 0:
+        entry = tiles.table[U64(slot)]
+        if entry & ~mask == tag:
+            tile, same = entry & mask, True
+            for axis in range(axes):
+                same &= tiles.corners[U64(tile), axis] == corner[axis]
+            if same:
+                return int(tile)
+        slot = (slot + _PROBE_STRIDE) & mask
+    tile = tiles.counts[_USED]
+    tiles.table[U64(slot)] = tile | tag
     tiles.counts[_USED] += 1
     for axis in range(axes):
         tiles.corners[tile, axis] = corner[axis]
     return int(tile)
 
 
-@jitted
-def _centre_window(tiles: Tiles, row: int, first: tuple[int, int, int]) -> None:
+@inlined
+def _centre_window(tiles: Tiles, row: int, first: tuple[int, int, int], axes: int) -> None:
     """Give a walker the window whose middle is nearest to the three nodes from `first` on."""
-    axes = tiles.corners.shape[1]
     bits = TILE_BITS[axes]
     for axis in range(axes):
         tiles.window_corner[row, axis] = (first[axis] + 1 - (1 << bits - 1)) >> bits << bits
@@ -83,7 +91,7 @@ def _centre_window(tiles: Tiles, row: int, first: tuple[int, int, int]) -> None:
         for axis in range(axes):
             lowest = tiles.window_corner[row, axis] + ((which >> axis & 1) << bits)
             corner = put(corner, axis, lowest)  # type: ignore[assignment]
-        tiles.window_places[row, which] = _tile_at(tiles, corner) << bits * axes
+        tiles.window_places[row, which] = _tile_at(tiles, corner, axes) << bits * axes
 
 
 @inlined
@@ -104,7 +112,7 @@ def locate(tiles: Tiles, row: int, x: Point) -> None:
         first = put(first, axis, int(middle) - 1)  # type: ignore[assignment]
         within &= U64(first[axis] - tiles.window_corner[walker, axis]) < U64(2 * last)
     if not within:
-        _centre_window(tiles, row, first)
+        _centre_window(tiles, row, first, len(x))
     for axis in range(len(x)):
         in_window = first[axis] - tiles.window_corner[walker, axis]
         first = put(first, axis, in_window)  # type: ignore[assignment]
@@ -115,7 +123,10 @@ def locate(tiles: Tiles, row: int, x: Point) -> None:
             for i in range(3):
                 u = first[0] + i
                 tile = tiles.window_places[walker, U64(which + (u >> bits))]
-                tiles.places[walker, 9 * k + 3 * j + i] = tile + (line << bits) + (u & last)
+                place = tile + (line << bits) + (u & last)
+                tiles.places[walker, 9 * k + 3 * j + i] = place
+                if i != 1 and len(x) > 1:  # It arrives while the other walkers move.
+                    prefetch(tiles.values, place)
 
 
 @inlined
@@ -160,8 +171,11 @@ def _lay_one(tiles: Tiles, row: int, x: Point, amount: float, walled: bool) -> N
         for j in range(_nodes_along(1, x)):
             share = amount * along_y[j] * along_z[k]
             for i in range(3):
-                place = U64(tiles.places[U64(row), 9 * k + 3 * j + i])
-                tiles.values[place] += share * along_x[i] * (tiles.gains[place] if walled else 1.0)
+                place, gain = tiles.places[U64(row), 9 * k + 3 * j + i], 1.0
+                if walled:
+                    tile = U64(place >> TILE_BITS[len(x)] * len(x))
+                    gain = tiles.gains[U64(place + tiles.to_gains[tile])]
+                tiles.values[U64(place)] += share * along_x[i] * gain
 
 
 @jitted
@@ -200,8 +214,7 @@ def has_gains(tiles: Tiles, shape: Shape, zero_point: Point) -> bool:
             centre = put(centre, axis, node / tiles.per_length)
         if not shape.clearance(centre) * tiles.per_length > _tile_radius(axes):
             return False
-        for place in range(tile << bits * axes, tile + 1 << bits * axes):
-            tiles.gains[place] = 1.0
+        tiles.to_gains[tile] = -(tile << bits * axes)
         tiles.counts[_READY] += 1
     return True
 
@@ -212,7 +225,7 @@ def _enter(tiles: Tiles, corners: np.ndarray) -> None:
         corner = (0, 0, 0)
         for axis in range(corners.shape[1]):
             corner = put(corner, axis, corners[tile, axis])  # type: ignore[assignment]
-        _tile_at(tiles, corner)
+        _tile_at(tiles, corner, corners.shape[1])
 
 
 @kernel
@@ -226,17 +239,31 @@ def locate_all(tiles: Tiles, positions: np.ndarray, zero_point: Point) -> None:
 class Trail:
     """Owns the arrays of a trail, and does what kernels cannot: it allocates, and integrates.
 
+    Parameters
+    ----------
+    domain, width, walkers
+        The domain, the kernel's width w, and the size of a group.
+    expected_bytes : int
+        So much is set aside for the values, which then seldom have to move. It takes no memory
+        until it is written.
+
     Attributes
     ----------
     tiles : Tiles
-        The arrays. `load` and `make_room` replace them.
+        The arrays. The methods may replace them.
     """
 
-    def __init__(self, domain: Domain, width: float, walkers: int) -> None:
+    def __init__(self, domain: Domain, width: float, walkers: int, expected_bytes: int) -> None:
         self._domain, self._spacing, axes = domain, SPACING_PER_WIDTH * width, domain.ndim
         self._side, self._nodes = 1 << TILE_BITS[axes], 1 << TILE_BITS[axes] * axes
         self._volumes = SplineVolumes(domain, self._spacing) if domain.has_walls else None
-        self._gains_at_walls: dict[bytes, np.ndarray] = {}  # by corner; all groups share them
+        self._values = np.zeros((expected_bytes // 8 // self._nodes, self._nodes))
+        self._counts = np.zeros(2, np.int64)
+        # All groups share the gains. The dictionary has the row of each tile at a wall, by its corner.
+        self._gains, self._gain_rows = (
+            np.ones((int(domain.has_walls), self._nodes)),
+            dict[bytes, int](),
+        )
         self._of_walkers = (
             np.zeros((walkers, axes), np.int64),
             np.zeros((walkers, 2**axes), np.int64),
@@ -250,67 +277,79 @@ class Trail:
 
         The tiles are sorted, so the numbers do not depend on restarts.
         """
-        used, axes = self.tiles.counts[_USED], self._domain.ndim
-        corners, values = self.tiles.corners[:used], self.tiles.values.reshape(-1, self._nodes)
-        order = np.lexsort(corners.T)
-        order = order[values[:used].any(axis=1)[order]]
+        used, axes = self._counts[_USED], self._domain.ndim
+        order = np.lexsort(self.tiles.corners[:used].T)
+        order = order[self._values[:used].any(axis=1)[order]]
         numbers = np.empty((len(order), axes + self._nodes))
-        numbers[:, :axes] = corners[order]
-        for first in range(0, len(order), 4096):  # in parts, to spare a second copy
-            numbers[first : first + 4096, axes:] = values[order[first : first + 4096]]
+        numbers[:, :axes] = self.tiles.corners[order]
+        for first in range(0, len(order), _TILES_AT_ONCE):  # in parts, to spare a second copy
+            part = slice(first, first + _TILES_AT_ONCE)
+            numbers[part, axes:] = self._values[order[part]]
         return numbers.ravel()
 
     def load(self, saved: np.ndarray) -> None:
         """Replace the trail by one that was `saved`. The walkers must then be located anew."""
         axes = self._domain.ndim
         numbers = saved.reshape(-1, axes + self._nodes)
-        self._allocate(numbers[:, :axes].astype(np.int64), numbers[:, axes:], np.zeros(0))
+        self._values[: self._counts[_USED]], self._counts[:] = 0, 0
+        self._rebuild(numbers[:, :axes].astype(np.int64))
+        self._values[: len(numbers)] = numbers[:, axes:]
         self.tiles.window_corner[:] = _NO_WINDOW
 
     def fade(self, factor: float, least: float) -> None:
         """Multiply the trail by a factor, and forget values below `least`. Then as for `load`."""
-        values = self.tiles.values[: self.tiles.counts[_USED] * self._nodes]
+        values = self._values[: self._counts[_USED]]
         values *= factor
         values[values < least] = 0
         self.load(self.saved())
 
     def make_room(self) -> None:
         """Enlarge the arrays if the next step could need more tiles than are free."""
-        if not has_room(tiles := self.tiles):
-            used, ready = tiles.counts
-            values = tiles.values.reshape(-1, self._nodes)[:used]
-            self._allocate(tiles.corners[:used], values, tiles.gains[: ready * self._nodes])
+        if not has_room(old := self.tiles):
+            self._rebuild(old.corners[: self._counts[_USED]])
+            self.tiles.to_gains[: len(old.to_gains)] = old.to_gains
 
-    def _allocate(self, corners: np.ndarray, values: np.ndarray, gains: np.ndarray) -> None:
-        """Make arrays that hold these tiles and as many again. Zeros take no memory until written."""
-        room = 2 * (len(corners) + self._of_walkers[1].size) + 64
-        self.tiles = tiles = Tiles(
-            np.zeros(room * self._nodes),
-            np.zeros(room * self._nodes if self._volumes else 0),
+    def _rebuild(self, corners: np.ndarray) -> None:
+        """Make a table of these tiles, with room for up to as many again. The values stay."""
+        needed, kept = len(corners) + self._of_walkers[1].size + 32, self._counts[_USED]
+        if len(self._values) < needed:
+            self._values, old = np.zeros((2 * needed, self._nodes)), self._values
+            self._values[:kept] = old[:kept]
+        room, self._counts[_USED] = min(2 * needed, len(self._values)), 0
+        self.tiles = Tiles(
+            self._values.ravel(),
+            self._gains.ravel(),
+            np.zeros(room * bool(self._volumes), np.int64),
             np.zeros((room, self._domain.ndim), np.int64),
             np.full(2 << room.bit_length(), -1, np.int32),
-            np.array([0, len(gains) // self._nodes]),
+            self._counts,
             1 / self._spacing,
             *self._of_walkers,
         )
-        tiles.values.reshape(room, -1)[: len(values)] = values
-        tiles.gains[: len(gains)] = gains
-        _enter(tiles, np.ascontiguousarray(corners))
+        _enter(self.tiles, corners)
 
     def find_gains(self) -> None:
         """Give their gains to the tiles that lack them."""
-        (used, ready), domain = self.tiles.counts, self._domain
+        (used, ready), domain = self._counts, self._domain
         if self._volumes is None or used == ready:
             return
         corners = self.tiles.corners[ready:used]
-        gains = self.tiles.gains.reshape(-1, self._nodes)[ready:used]
-        depths = domain.depths((corners + (self._side - 1) / 2) * self._spacing)
-        clear = depths - domain.depth_error > _tile_radius(domain.ndim) * self._spacing
-        gains[clear] = 1.0
-        for tile in np.flatnonzero(~clear):
-            if (key := corners[tile].tobytes()) not in self._gains_at_walls:
-                volumes = self._volumes.of_block(corners[tile], self._side).T.ravel()
-                volumes[volumes > 1 - 1e-9] = 1.0  # as if the kernel had found the tile clear
-                self._gains_at_walls[key] = 1 / np.where(volumes > _LEAST_VOLUME, volumes, np.inf)
-            gains[tile] = self._gains_at_walls[key]
-        self.tiles.counts[_READY] = used
+        rows = np.array([self._gain_rows.get(corner.tobytes(), 0) for corner in corners])
+        if (unknown := np.flatnonzero(rows == 0)).size:
+            depths = domain.depths((corners[unknown] + (self._side - 1) / 2) * self._spacing)
+            reach = _tile_radius(domain.ndim) * self._spacing + domain.depth_error
+            for tile in unknown[~(depths > reach)]:
+                volumes = self._volumes.of_block(corners[tile], self._side)
+                rows[tile] = self._keep_gains(corners[tile], volumes.T.ravel())
+        self.tiles.to_gains[ready:used] = (rows - np.arange(ready, used)) * self._nodes
+        self._counts[_READY] = used
+
+    def _keep_gains(self, corner: np.ndarray, volumes: np.ndarray) -> int:
+        """Store the gains of the tile whose splines have these volumes, and return their row."""
+        row = self._gain_rows[corner.tobytes()] = len(self._gain_rows) + 1
+        if row == len(self._gains):
+            self._gains = np.vstack([self._gains, self._gains])
+            self.tiles = self.tiles._replace(gains=self._gains.ravel())
+        volumes[volumes > 1 - 1e-9] = 1.0  # to the bit, as if the kernel had found the tile clear
+        self._gains[row] = 1 / np.where(volumes > _LEAST_VOLUME, volumes, np.inf)
+        return row

@@ -45,6 +45,7 @@ U64 = np.uint64
 _NUMBERS_IN_A_STRETCH = (
     2**15
 )  # coordinates of all walkers, which then stay in the processor's cache
+_MOST_SET_ASIDE = 2**33  # bytes
 _FARTHEST = 2.0**50  # spacings; the grid cannot number its nodes much further
 # Rather than fade the old trail, each step lays more than the one before. After this many memory
 # times the trail is scaled back, and what has faded below _FORGOTTEN of a step's trail is dropped.
@@ -179,16 +180,22 @@ class GroupWalk:
         A system with an interaction.
     paths : Paths
         The buffers, with a row for each walker of the group.
+    steps : int
+        How many steps a group will take.
     parts, sigma
         The pilot cuts each step into so many parts, with noise of this size, which the walls see
         one by one. The forces are evaluated only once.
     """
 
-    def __init__(self, system: System, paths: Paths, parts: int = 1, sigma: float = 0.0) -> None:
+    def __init__(
+        self, system: System, paths: Paths, steps: int, parts: int = 1, sigma: float = 0.0
+    ) -> None:
         table, domain, dt = system.interaction, system.domain, system.noise.dt
         assert table
         walkers, sigma = len(paths.alive), sigma or system.noise.step_size
-        self.trail, self._paths = Trail(domain, table.width, walkers), paths
+        expected = trail_bytes(system, table.model_copy(update={"group": walkers}), steps)
+        self.trail = Trail(domain, table.width, walkers, min(expected, _MOST_SET_ASIDE))
+        self._paths = paths
         self._origin, self._balls = domain.origin, np.zeros((walkers, domain.ndim + 1))
         self._fading = min(dt / (table.memory or math.inf), _FASTEST_FADING)
         self._period = int(min(_RESCALED_AFTER / self._fading, 2**62)) if self._fading else 2**62
@@ -275,8 +282,7 @@ class InteractingMethod(Method):
         return trail_bytes(self.system, self.table, self.steps)
 
     def memory_parts(self) -> dict[str, int]:
-        # A checkpoint makes a copy of the trail and sends another, and walls double the original.
-        copies = 3 + self.domain.has_walls
+        copies = 3  # A checkpoint makes a copy of the trail, and may send another.
         noise = memory_per_particle(self.noise, self.steps, self.domain.ndim)
         cure = "raise it, set interaction.memory, or use smaller groups or fewer steps"
         return {
@@ -297,7 +303,7 @@ class _InteractingStepper(Stepper):
         window = min(window, 8 * (max(_NUMBERS_IN_A_STRETCH // (8 * walkers * axes), 4) | 1))
         self.paths, self.state = new_paths(walkers, axes, window, True), method.new_state(walkers)
         self._noise = np.zeros((walkers, axes, window), np.float32)
-        self._group = GroupWalk(method.system, self.paths)
+        self._group = GroupWalk(method.system, self.paths, method.steps)
         self.paths.position[:] = method.start.points(method.domain, seed, 0, 1)
         self._group.start()  # This loads its kernels.
 

@@ -178,7 +178,7 @@ def _walk_groups(
     # Groups of a power of two divide the pilot's particles evenly.
     size = min(1 << table.group.bit_length() - 1, particles)
     paths, kept = new_paths(size, axes, steps // hold, True), every // hold
-    walk = GroupWalk(system, paths, hold, sigma)
+    walk = GroupWalk(system, paths, steps // hold, hold, sigma)
     positions, fate = np.full((particles, 1 + steps // every, axes), np.nan), ALIVE
     positions[:, 0] = starts
     for first in range(0, particles, size):

@@ -10,12 +10,14 @@ from scipy.interpolate import BSpline
 import rfbm_hpc
 from restarts import assert_as_if_at_once, interrupted, run
 from rfbm_hpc import InputError
+from rfbm_hpc.analysis.export import Request, export
 from rfbm_hpc.deck import needs
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.geometry.splines import SplineVolumes
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.merge import merge
+from rfbm_hpc.store.stored import Stored
 from support import ROOT, assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 LINE, PLANE, SPACE = ({"shape": "free", "dimensions": d} for d in (1, 2, 3))
@@ -205,7 +207,7 @@ def test_runs_merge_and_the_trail_is_drawn_and_exported(tmp_path):
     mean = sum(part["trail"].density.values for part in parts) / 2
     assert merged["trail"].density.values == pytest.approx(mean)
     assert rfbm_hpc.plot(merged)["trail"].axes[0].get_ylabel().startswith("trail")
-    (table,) = rfbm_hpc.export(merged, format="csv", output=tmp_path)
+    (table,) = export(Stored(merged.path), Request("csv"), tmp_path, print)
     assert np.genfromtxt(table, delimiter=",", names=True)["density"] == pytest.approx(mean)
 
 
