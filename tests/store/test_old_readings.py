@@ -114,4 +114,4 @@ def test_a_result_keeps_its_labels_and_points_and_says_what_it_read(tmp_path, mo
     with Stored("both.h5") as stored:
         np.testing.assert_array_equal(stored.file["mask/labels"][()].T, labels)
         assert stored.file["start/points"][()].tolist() == [[4, 6], [10, 8]]
-        assert stored.case.plans["regions"].scales()["label"].tolist() == [3, 6]
+        assert stored.case.plans["regions"].layout.scales["label"].tolist() == [3, 6]
