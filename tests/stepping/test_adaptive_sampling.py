@@ -59,7 +59,7 @@ def test_ordinary_diffusion_is_flat_over_three_decades(adaptive, length, steps):
 
 @pytest.mark.slow
 def test_blocks_that_are_projected_too_boldly_are_noticed():
-    density, error = flat_density({"tolerance": 0.5}, 10**8, 2**58)
+    density, error = flat_density({"tolerance": 0.5, "wall_shift": False}, 10**8, 2**58)
     assert (np.abs(density - 1) / error).max() > 4.5
 
 

@@ -70,14 +70,24 @@ def test_it_removes_the_bias_of_a_tolerance(alpha, domain, steps):
 
 
 @pytest.mark.slow
-def test_a_histogram_of_angles_beside_one_of_radii_still_reaches_the_walls():
-    """At α = 1 the density is even. The radii alone would allow blocks of a fifth of the radius."""
+def test_fine_bins_of_the_angle_beside_bins_of_the_radius_still_reach_the_walls():
+    """At α = 1 the density is even. The radii alone would allow a wall shift of several degrees."""
     domain = {"shape": "sector", "radius": 1e6, "opening_angle": 90}
-    measure = {"radial": {}, "angular": {"bins": 15}}
-    tables = deck(32, 2**41, 1, domain, wall=STUCK, measure=measure, adaptive={"tolerance": 0.2})
+    measure = {"radial": {}, "angular": {"bins": 360}}
+    tables = deck(32, 2**44, 1, domain, wall=STUCK, measure=measure, adaptive={"tolerance": 0.2})
     found = simulate(tables)["angular"]
-    assert_within_errors(found.density, found.density.mean(), found.density_error)
-    assert (found.density_error < 0.1 * found.density).all()
+    density, error = (part.values[[0, 1, -2, -1]] for part in (found.density, found.density_error))
+    assert_within_errors(density, 1 / build(domain).volume, error)
+    assert (error < 0.2 * density).all()
+
+
+@pytest.mark.slow
+def test_a_block_may_be_refused_at_every_level_beside_a_tip():
+    """Here the tip is sampled at every step, and rule 3 offers blocks that would skip samples."""
+    domain = {"shape": "sector", "radius": 300, "opening_angle": 90}
+    tables = deck(8, 2**26, 0.6, domain, wall=STUCK, measure={"radial": {}})
+    found = simulate({**tables, "adaptive": {"tolerance": 0.5, "wall_shift": False}})["radial"]
+    assert found.probability.sum() == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.slow

@@ -73,6 +73,7 @@ class Projection(NamedTuple):
     tolerance: float  # also the most stride, as a share of the size of a barrier or hollow bend
     per_step_to_go: float  # rule 2: a block may have this share of the steps to the next sample
     per_distance: float  # rule 3: its stride may be this share of the distance from the point
+    refines_far_samples: bool  # whether rule 3 yields to rule 2 before each sample of the top level
     highest_in_a_row: int  # up to this level, blocks can be taken in rows, as single steps are
 
 
@@ -95,7 +96,7 @@ def projection_of(
     shifts = wall_shift * overshoot(alpha) * free.sigma * (sizes(alpha) - 1)
     share = tolerance ** (2 / alpha)
     in_a_row = 0 if whole_path else int(_SHORT_BITS / (alpha / 2))
-    return Projection(stride, shifts, tolerance, share / (1 + share), 0.0, in_a_row)
+    return Projection(stride, shifts, tolerance, share / (1 + share), 0.0, False, in_a_row)
 
 
 @inlined

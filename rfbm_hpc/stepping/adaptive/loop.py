@@ -226,8 +226,12 @@ def _longest_projected(
     """
     if projection is None:
         return 0, 0
-    to_go = min(levels.limit - now.step, (1 << levels.floor) - (now.step & (1 << levels.floor) - 1))
+    to_go = _steps_to_sample(levels, now.step, levels.floor)
     most_steps = to_go * projection.per_step_to_go
+    if projection.refines_far_samples:
+        to_far_sample = _steps_to_sample(levels, now.step, min(levels.cap, TOP))
+        while level > 0 and (1 << level) > to_far_sample * projection.per_step_to_go:
+            level -= 1
     longest = projection.per_distance * now.from_points
     smooth = projection.tolerance * shape.convex_within(now.x)
     level = min(level, levels.wall_floor)
@@ -239,6 +243,12 @@ def _longest_projected(
     alike = smooth == now.from_points == math.inf and level <= projection.highest_in_a_row
     at_the_end = (to_go - (1 << min(level + IN_A_ROW, TOP))) * projection.per_step_to_go
     return level, level + IN_A_ROW if alike and (1 << level) <= at_the_end else 0
+
+
+@inlined
+def _steps_to_sample(levels: Levels, step: int, level: int) -> int:
+    """Return the steps up to the next multiple of 2^level, or up to the limit if that is nearer."""
+    return min(levels.limit - step, (1 << level) - (step & (1 << level) - 1))
 
 
 # Rows of single steps or of the shortest blocks, where most of the time goes

@@ -82,11 +82,16 @@ class AdaptiveMethod(Method):
         )
         if not (sampled and self._only_points):
             return rules
-        if self.wall_shift:
-            # Under rule 3 a sample may be the end of a block, which is never within the wall shift
-            # of a wall. So blocks must fit the bins, at least to second order in the tolerance.
-            tolerance *= np.clip(self._resolution / self.tolerance, self.tolerance, 1)
-        return rules._replace(per_distance=float(tolerance))
+        if not self.wall_shift:
+            return rules._replace(per_distance=tolerance)
+        # Under rule 3 a sample may be the end of a block, which is never within the wall shift of a
+        # wall. So blocks must fit the bins. Where that would take blocks below the square of the
+        # tolerance, as on a grid, the walk is refined before the samples far from the point instead.
+        share = self._resolution / self.tolerance
+        return rules._replace(
+            per_distance=tolerance * min(max(share, self.tolerance), 1.0),
+            refines_far_samples=share < self.tolerance,
+        )
 
     @property
     def _only_points(self) -> bool:
