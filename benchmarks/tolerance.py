@@ -2,7 +2,8 @@
 
     python benchmarks/tolerance.py [WORD ...]
 
-It prints the table of docs/method/adaptive.md, or only the rows whose names hold all the words.
+It takes about ten minutes, and prints the figures of docs/method/adaptive.md. With words, it
+runs only the rows whose names hold them all.
 """
 
 import math
