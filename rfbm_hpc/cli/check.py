@@ -32,84 +32,122 @@ _SHORT_WALKS = (
 def command(deck: Path, output: str | None, case: str | None, settings: tuple[str, ...]) -> None:
     """Validate a deck, and say what it will do and cost."""
     from rfbm_hpc.deck import advice, needs
-    from rfbm_hpc.deck.exponent import ExponentCase
-    from rfbm_hpc.deck.sizing import STEPS, explained_choices
-    from rfbm_hpc.engine.cost import expected_seconds, seconds_per_step, solver_seconds
-    from rfbm_hpc.memory import bytes_text, resident
-    from rfbm_hpc.noise.table import STREAM_ABOVE
+    from rfbm_hpc.memory import resident
     from rfbm_hpc.store.output import open_deck
 
     found = open_deck(deck, settings, output)
     indices = found.select(case)
     before = resident()[0]
     found.validate(indices, needs.check_memory)
-    read, reading = (resident() - before).tolist()  # rank 0 will do just the same
-    trials: dict[tuple[Any, ...], float] = {}
+    held, peak = (resident() - before).tolist()  # rank 0 of the run will read the same files
+    trials, total_hours = _Trials(len(indices)), 0.0
     warned: set[str] = set()
     previews: dict[str, Path] = {}
-    total, patience = 0.0, min(max(_ALL_TRIALS_SECONDS / len(indices), 0.05), 1.0)
     for index in indices:
-        one = _as_it_will_run(found, index)
+        one, result = _as_it_will_run(found, index), found.output_of(index)
         if index == indices[0]:
             _show_settings(one)
-        click.echo(
-            f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {found.output_of(index)}"
-        )
-        if isinstance(one, ExponentCase):
-            total += (hours := solver_seconds(one) / 3600)
-            click.echo(f"  finds            {one.summary}")
-            click.echo(f"  cost             {_cost(hours)}, or more if it must refine its step")
-            continue
-        # Cases of one kind share a trial, and a deck of very many kinds reuses the last.
-        kind = (
-            one.domain.shape,
-            one.domain.ndim,
-            one.wall.rules,
-            one.domain.obstacles is None,
-            one.noise.method,
-            one.dynamics and one.system.thermal,
-            one.system.interacts and one.method.together.bit_length(),
-            one.run.steps.bit_length() // 3,
-        )
-        if one.adaptive:  # its cost depends on every size
-            per_step = seconds_per_step(one, patience)
-        else:
-            if kind not in trials and len(trials) < _MOST_TRIALS:
-                trials[kind] = seconds_per_step(one) / one.domain.ndim
-            per_step = trials.get(kind, [*trials.values()][-1]) * one.domain.ndim
-        hours = per_step * one.total_steps / 3600
-        if STEPS in one.chosen and one.system.leaving_steps:  # Most of its steps are never taken.
-            hours = expected_seconds(one) / 3600
-        total += hours
-        for description in one.decoded.descriptions:
-            click.echo(f"  read             {description}")
-        for choice in explained_choices(one):
-            click.echo(f"  chose            {choice}")
-        if leaving := one.system.leaving_steps:
-            click.echo(f"  time to leave    {_leaving(one, leaving)}")
-        else:
-            click.echo(f"  crossover time   {_crossover(one)}")
-        click.echo(f"  memory per rank  {_memory(one, read, reading)}")
-        if trail := one.method.record_bytes:
-            groups = one.run.particles // one.method.together
-            click.echo(f"  groups           {groups:,}, each with a trail of {bytes_text(trail)}")
-        click.echo(f"  file size        {bytes_text(needs.file_size(one))}")
-        click.echo(f"  cost             {_cost(hours)}{' for the first stage' * bool(one.targets)}")
-        if (
-            not (one.adaptive or STEPS in one.chosen)
-            and hours > 1 / 60
-            and index in indices[-_MOST_TRIALS:]
-        ):
-            setting, words = _LONG_WALKS if one.run.steps > STREAM_ABOVE else _SHORT_WALKS
-            other = open_deck(deck, [*settings, setting], output)
-            _show_gain(other, index, per_step, patience, words)
-        _show_mask(one, deck, found.output_of(index), previews)
-        for warning in advice.warnings(one):
-            if warning not in warned:
-                warned.add(warning)
-                click.echo(f"warning: {warning}", err=True)
+        click.echo(f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {result}")
+        if (hours := _show_solver(one)) is None:
+            _show_scales_and_sizes(one, held, peak)
+            hours, per_step = _show_cost(one, trials)
+            if index in indices[-_MOST_TRIALS:] and (faster := _faster_setting(one, hours)):
+                other = open_deck(deck, [*settings, faster[0]], output)
+                _show_gain(other, index, per_step, trials.patience, faster[1])
+            _show_mask(one, deck, result, previews)
+            for warning in advice.warnings(one):
+                if warning not in warned:
+                    warned.add(warning)
+                    click.echo(f"warning: {warning}", err=True)
+        total_hours += hours
     if len(indices) > 1:
-        click.echo(f"\n{len(indices)} cases: {_cost(total)}")
+        click.echo(f"\n{len(indices)} cases: {_cost(total_hours)}")
+
+
+class _Trials:
+    """Times the steps of a deck's cases, in a few seconds however many there are."""
+
+    def __init__(self, cases: int) -> None:
+        self.patience = min(max(_ALL_TRIALS_SECONDS / cases, 0.05), 1.0)
+        self._per_axis: dict[tuple[Any, ...], float] = {}
+
+    def seconds_per_step(self, case: "Case") -> float:
+        """Cases of one kind share a trial, and a deck of very many kinds reuses the last."""
+        from rfbm_hpc.engine.cost import seconds_per_step
+
+        if case.adaptive:  # its cost depends on every size
+            return seconds_per_step(case, self.patience)
+        kind = (
+            case.domain.shape,
+            case.domain.ndim,
+            case.wall.rules,
+            case.domain.obstacles is None,
+            case.noise.method,
+            case.dynamics and case.system.thermal,
+            case.system.interacts and case.method.together.bit_length(),
+            case.run.steps.bit_length() // 3,
+        )
+        known = self._per_axis
+        if kind not in known and len(known) < _MOST_TRIALS:
+            known[kind] = seconds_per_step(case) / case.domain.ndim
+        return known.get(kind, [*known.values()][-1]) * case.domain.ndim
+
+
+def _show_solver(case: "Case") -> float | None:
+    """Describe a case of the exponent solver and return its core-hours, or None for any other."""
+    from rfbm_hpc.deck.exponent import ExponentCase
+    from rfbm_hpc.engine.cost import solver_seconds
+
+    if not isinstance(case, ExponentCase):
+        return None
+    hours = solver_seconds(case) / 3600
+    click.echo(f"  finds            {case.summary}")
+    click.echo(f"  cost             {_cost(hours)}, or more if it must refine its step")
+    return hours
+
+
+def _show_scales_and_sizes(case: "Case", held: int, peak: int) -> None:
+    """`held` and `peak` are the bytes that reading the deck's files left in use, and took at most."""
+    from rfbm_hpc.deck.needs import file_size
+    from rfbm_hpc.deck.sizing import explained_choices
+    from rfbm_hpc.memory import bytes_text
+
+    for description in case.decoded.descriptions:
+        click.echo(f"  read             {description}")
+    for choice in explained_choices(case):
+        click.echo(f"  chose            {choice}")
+    if leaving := case.system.leaving_steps:
+        click.echo(f"  time to leave    {_leaving(case, leaving)}")
+    else:
+        click.echo(f"  crossover time   {_crossover(case)}")
+    click.echo(f"  memory per rank  {_memory(case, held, peak)}")
+    if trail := case.method.record_bytes:
+        groups = case.run.particles // case.method.together
+        click.echo(f"  groups           {groups:,}, each with a trail of {bytes_text(trail)}")
+    click.echo(f"  file size        {bytes_text(file_size(case))}")
+
+
+def _show_cost(case: "Case", trials: _Trials) -> tuple[float, float]:
+    """Print the cost, and return it in core-hours with the seconds of one step."""
+    from rfbm_hpc.deck.sizing import STEPS
+    from rfbm_hpc.engine.cost import expected_seconds
+
+    per_step = trials.seconds_per_step(case)
+    hours = per_step * case.total_steps / 3600
+    if STEPS in case.chosen and case.system.leaving_steps:  # Most of its steps are never taken.
+        hours = expected_seconds(case) / 3600
+    click.echo(f"  cost             {_cost(hours)}{' for the first stage' * bool(case.targets)}")
+    return hours, per_step
+
+
+def _faster_setting(case: "Case", hours: float) -> tuple[tuple[str, Any], str] | None:
+    """Return a setting that is worth a trial of its speed, with the words that describe it."""
+    from rfbm_hpc.deck.sizing import STEPS
+    from rfbm_hpc.noise.table import STREAM_ABOVE
+
+    if case.adaptive or STEPS in case.chosen or hours <= 1 / 60:
+        return None
+    return _LONG_WALKS if case.run.steps > STREAM_ABOVE else _SHORT_WALKS
 
 
 def _as_it_will_run(deck: "Deck", index: int) -> "Case":
@@ -149,7 +187,7 @@ def _show_gain(other: "Deck", index: int, per_step: float, patience: float, word
 
 
 def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]) -> None:
-    """Cases with one mask and one start share a preview, which goes beside the first's result."""
+    """Draw a mask beside the case's result. Cases with the same mask and starts share a picture."""
     from rfbm_hpc.analysis.mask_preview import write_preview
     from rfbm_hpc.geometry.shapes.mask.domain import Mask
 

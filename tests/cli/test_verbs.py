@@ -52,7 +52,7 @@ def test_check_says_what_a_deck_will_do_and_writes_no_result(tmp_path):
         (["deck.toml", "--output", "."], "is not a file"),
         (["deck.toml", "--output", "results/"], "results/deck.h5"),
         (["deck.toml", "--set", "run.output=results/"], "results/deck.h5"),
-        (["stats", "deck.toml"], "nor one of run, check, status"),
+        (["stats", "deck.toml"], "nor one of run, exponent, check"),
         (["status", "absent.h5"], "absent.h5"),
     ],
 )
