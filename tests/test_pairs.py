@@ -32,7 +32,7 @@ RULES = {
 }
 KEYS = {
     "average": {"formula": "x > 0"},
-    "grid": {"bins": 4, "range": [-8, 8]},
+    **{kind: {"bins": 4, "range": [-8, 8]} for kind in ("grid", "trail")},
     **{kind: {"bins": 4} for kind in ("radial", "wall_distance", "cut", "angular")},
 }
 # By family, each feature's tables. Two of one family cannot be written together.
@@ -42,6 +42,7 @@ FAMILIES = {
         "memory": {"dynamics": {"kind": "langevin"}},
         "friction": {"dynamics": {"kind": "langevin", "friction": 1}},
     },
+    "interaction": {"interaction": {"interaction": {"strength": 0.1, "width": 0.5, "group": 2}}},
     "shape": {name: {"domain": table} for name, table in DOMAINS.items()},
     "rule": {name: {"wall": table} for name, table in RULES.items()},
     "test": {"path": {"wall": {"test": "path"}}},
@@ -106,6 +107,7 @@ def refusal(features):
 
 
 def completions(pair):
+    pair = (*pair, "interaction") if "trail" in pair else pair
     given = set(map(FAMILY.get, pair))
     for setting in SETTINGS:
         yield frozenset([*pair, *(name for name in setting if name and FAMILY[name] not in given)])
@@ -124,6 +126,8 @@ def runs():
     by_shape = defaultdict(list)
     for system, measured in kinds.items():
         (shape,) = system & set(DOMAINS)
+        if "interaction" in system and shape not in ("free", "interval", "mask"):
+            continue  # Its loop asks the same of every shape, and is slow to compile for each.
         by_shape[shape].append(sorted(system | measured))
     return by_shape
 

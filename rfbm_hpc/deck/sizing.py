@@ -19,6 +19,7 @@ from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.deck.sweep import KeyPath, Tables
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.histogram import Histogram
+from rfbm_hpc.measures.trail import Trail
 from rfbm_hpc.model.system import System
 from rfbm_hpc.schema import MAX_FIXED_STEPS, MAX_PARTICLES, MAX_STEPS, count, spelling
 
@@ -270,6 +271,7 @@ def _with_windows(case: Case) -> Case:
         name
         for name, table in case.measures.items()
         if isinstance(table, Histogram)
+        and not isinstance(table, Trail)
         and not table.given("window", "times")
         and case.plans[name].rows.start[0] > first
     ]

@@ -99,8 +99,8 @@ class Trail(Grid):
         return super().view(domain).model_copy(update={"law": None, "quantities": label})
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
-        if (table := scene.interaction) is None:
-            raise BadKeyError("kind", 'needs an [interaction] table; add one, or use "grid"')
+        if (table := scene.interaction) is None or scene.adaptive:
+            raise BadKeyError("kind", 'needs [interaction], without [adaptive]; or else use "grid"')
         plain = super().plan(scene, inputs)
         ends, dt = plain.rows.stop, scene.noise.dt
         if not ends[0]:

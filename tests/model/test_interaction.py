@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.interpolate import BSpline
 
 import rfbm_hpc
@@ -154,15 +155,23 @@ def test_a_strong_interaction_leaves_an_even_density_even_at_the_walls():
 
 
 @slow
-def test_no_trail_is_felt_across_a_barrier():
-    def left_path(others):
-        corners = [[-9, 0], [9, 0], [9, 40], [1.1, 40], [1.1, 1], [-1.1, 1], [-1.1, 40], [-9, 40]]
-        start = {"positions": [[-1.2, 35], others], "order": "listed"}
-        domain, keys = {"shape": "polygon", "vertices": corners}, {"group": 2}
-        return paths_of(avoiding(2, 30, 0.5, domain, keys=keys, start=start))[0]
+def test_no_trail_is_felt_across_a_barrier(tmp_path):
+    picture = np.zeros((202, 92), np.uint8)
+    picture[1:-1, 1:-1], picture[9:-9, 41:52] = 255, 0  # a barrier of 4.4 widths
+    Image.fromarray(picture).save(tmp_path / "slot.png")
+    domain = {"shape": "mask", "file": str(tmp_path / "slot.png"), "pixel_size": 0.2}
+    low, high = Deck(deck(domain=domain)).case(0).domain.bounds.T
+    middle = np.array([low[0] + 9.1, (low[1] + high[1]) / 2])
 
-    assert (left_path([1.2, 35]) == left_path([8, 20])).all()
-    assert (left_path([-2.2, 35]) != left_path([8, 20])).any()
+    def left_path(other):
+        start = {
+            "positions": [middle + np.array(at) for at in ([-1.15, 0], other)],
+            "order": "listed",
+        }
+        return paths_of(avoiding(2, 30, 0.5, domain, keys={"group": 2}, start=start))[0]
+
+    assert (left_path([1.15, 0]) == left_path([8, 12])).all()
+    assert (left_path([-2.2, 0]) != left_path([8, 12])).any()
 
 
 @pytest.mark.parametrize("memory", [None, 4])
@@ -251,14 +260,32 @@ def test_the_size_of_the_trail_is_foretold(domain, alpha):
     assert used < case.method.record_bytes < 10 * used
 
 
+def free_growth(domain, alpha, sigma, steps, **keys):
+    return simulate(
+        avoiding(1024, steps, alpha, domain, keys=keys, noise={"dt": 1, "sigma": sigma})
+    )
+
+
 @slow
 @pytest.mark.parametrize(
-    ("domain", "alpha", "expected"),
-    [(LINE, 0.7, 4 / 3), (LINE, 1.8, 1.8), (PLANE, 0.4, 1), (SPACE, 0.2, 0.8)],
+    ("domain", "alpha", "strength", "exponent", "mean_square"),
+    [
+        (LINE, 0.7, 0.1, 4 / 3, 7 / 15 * (9 * 0.1 * 2**28 / 4) ** (2 / 3)),
+        (LINE, 1.8, 0.1, 1.8, 0.25 * 2 ** (14 * 1.8)),
+        (PLANE, 0.4, 0.5, 1, 2 / 3 * math.sqrt(8 * 0.5 * 2**28 / math.pi)),
+    ],
 )
-def test_the_growth_exponents(domain, alpha, expected):
-    keys = {"strength": 0.1 * 5 ** (domain["dimensions"] - 1), "width": 1, "group": 64}
-    tables = avoiding(1024, 2**14, alpha, domain, keys=keys, noise={"dt": 1, "sigma": 0.5})
-    (fit,) = rfbm_hpc.fit(simulate(tables))
-    assert fit.theory == pytest.approx(expected)
-    assert fit.exponent == pytest.approx(expected, abs=0.03)
+def test_the_laws_of_growth(domain, alpha, strength, exponent, mean_square):
+    result = free_growth(domain, alpha, 0.5, 2**14, strength=strength, width=1, group=64)
+    (fit,), last = rfbm_hpc.fit(result), result["moments"].isel(step=-1)
+    assert fit.theory == pytest.approx(exponent)
+    assert fit.exponent == pytest.approx(exponent, abs=0.03)
+    assert_within_errors(last.mean_square, mean_square, last.mean_square_error)
+
+
+@slow
+def test_the_growth_in_three_dimensions():
+    """The law needs a large group, and noise that keeps a walker from riding on its own trail."""
+    (fit,) = rfbm_hpc.fit(free_growth(SPACE, 0.6, 1, 2**15, strength=20, width=2, group=1024))
+    assert fit.theory == pytest.approx(0.8)
+    assert fit.exponent == pytest.approx(0.8, abs=0.03)
