@@ -19,7 +19,6 @@ from rfbm_hpc.deck.case import Case, RunTable
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.obstacles import with_obstacles
-from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Law, View
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.model.forces import ForceTable
@@ -31,6 +30,7 @@ from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
+from rfbm_hpc.store import migrations
 from rfbm_hpc.store.stored import Stored
 
 
@@ -77,7 +77,7 @@ class Measurement:
         """The form of the measurement's figure, and its power law."""
         if "view" in self.group.attrs:
             return View.model_validate_json(self.group.attrs["view"])
-        return KINDS[self.table["kind"]](**self.table).view(self.case.domain)  # format 1
+        return migrations.format_1_view(self.table, self.case.domain)
 
     @property
     def axes(self) -> tuple[str, ...]:

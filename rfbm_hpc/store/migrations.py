@@ -30,11 +30,14 @@ from rfbm_hpc.deck.choices import Choices, value_at, with_values
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.deck.sweep import KeyPath, Tables, file_stem
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.geometry.shapes.mask.calibration import calibrated
 from rfbm_hpc.geometry.shapes.mask.domain import Mask, as_json
 from rfbm_hpc.geometry.shapes.mask.reading import load_image, load_pixels
 from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures import KINDS
+from rfbm_hpc.measures.base import View
 from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, UNCLASSIFIED
 from rfbm_hpc.measures.exits import is_settled
 from rfbm_hpc.measures.histogram import MANY_BINS, TOO_MANY_BINS
@@ -315,6 +318,11 @@ def left_out_of_merge(cases: list[Case]) -> list[str]:
     """Return the default measurements that only the later of these runs can have taken."""
     having = sum("exits" in case.plans for case in cases)
     return ["exits"] if 0 < having < len(cases) else []
+
+
+def format_1_view(table: Tables, domain: Domain) -> View:
+    """Return what a measurement declares itself to be, which format 1 does not store."""
+    return KINDS[table["kind"]](**table).view(domain)
 
 
 def format_1_owns(group: h5py.Group, name: str) -> bool:

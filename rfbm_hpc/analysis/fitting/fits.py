@@ -270,7 +270,7 @@ def _density_doubts(item: Measurement, fit: Fit) -> Iterator[_Doubt]:
     if transient := stationary.transient(item):
         first, last = item.window(item.last_row)
         cure = transient.advice
-        if 2 * first + 1 < last:
+        if 2 * first + 1 < last and not item.case.wall.absorbs:
             cure += ', with window = ["50%", "100%"]'
         yield _Doubt(
             f"not stationary yet: {transient.reason}; {cure}, or a smaller domain",

@@ -51,6 +51,10 @@ def transient(item: Measurement) -> Transient | None:
     settled = item.case.system.stationary_step
     if settled is None:
         settled = _arrival_step(item.case)
+    if item.case.wall.absorbs:
+        # Before the particles arrive, a window gains almost no samples near the wall, and after it
+        # they have the power law. So only a window that ends too early is biased.
+        first = max(first, last // 2)
     found = [_predicted(settled, first, last)]
     if may_settle(item.case):
         found.append(_measured(item, max(first, settled), last))
