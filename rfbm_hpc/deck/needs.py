@@ -29,8 +29,12 @@ class Needs(NamedTuple):
 def end_state(case: Case) -> int:
     """Return the bytes of particle state that are kept so that the run can be made longer."""
     each = sum(part.nbytes for part in case.new_state(1).values())
-    records = case.method.record_bytes * (case.run.particles // case.method.together)
-    return (each * case.run.particles + records) * case.keeps_end_positions
+    return each * case.run.particles * case.keeps_end_positions + _end_records(case)
+
+
+def _end_records(case: Case) -> int:
+    groups = case.run.particles // case.method.together
+    return case.method.record_bytes * groups * case.keeps_end_positions
 
 
 def memory_parts(case: Case) -> dict[str, int]:
@@ -42,7 +46,7 @@ def memory_parts(case: Case) -> dict[str, int]:
     circulant = memory_needed(case.noise, case.run.steps, case.domain.ndim)
     parts['noise.method: use "stream", which needs constant memory'] = circulant
     parts |= case.method.memory_parts()
-    ends = 2 * end_state(case)
+    ends = 2 * end_state(case) - _end_records(case)  # Joining ranges copies all but their records.
     return {**parts, "run.particles: use fewer, and merge the runs": ends}
 
 

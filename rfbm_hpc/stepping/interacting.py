@@ -282,7 +282,7 @@ class InteractingMethod(Method):
         return trail_bytes(self.system, self.table, self.steps)
 
     def memory_parts(self) -> dict[str, int]:
-        copies = 3  # A checkpoint makes a copy of the trail, and may send another.
+        copies = 2  # A checkpoint makes a copy of the trail.
         noise = memory_per_particle(self.noise, self.steps, self.domain.ndim)
         cure = "raise it, set interaction.memory, or use smaller groups or fewer steps"
         return {

@@ -198,7 +198,7 @@ def test_a_run_restarts_and_grows_with_the_same_bits(tmp_path):
     assert_same_bits(path, tmp_path / "at_once.h5", "restart")
 
 
-@pytest.mark.mpi
+@slow
 @pytest.mark.parametrize("method", ["stream", "circulant"])
 def test_ranks_take_whole_groups_with_their_trails(tmp_path, method):
     tables = avoiding(20, 2000, noise={"method": method})
