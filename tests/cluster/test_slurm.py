@@ -277,3 +277,16 @@ def test_a_sweep_of_the_exponent_solver_runs_as_an_array(wheels, tmp_path):
     for name in ("alpha=0.8.h5", "alpha=1.6.h5"):
         assert starts(tmp_path / "d" / name) == [2]
         assert_same_bits(tmp_path / "d" / name, tmp_path / "once" / name)
+
+
+@works
+def test_runs_to_a_target_error_take_the_same_stages_as_an_array(wheels, tmp_path):
+    tables = {**deck(10**5, 2**10), "measure": {"moments": {"target_error": "2%"}}}
+    save({**tables, "sweep": {"noise.alpha": [0.8, 1.6]}}, tmp_path / "d.toml")
+    wheels("d.toml", "-o", "once", cwd=tmp_path)
+    job = submit(wheels, "d.toml", "--time=10m", cwd=tmp_path)
+    assert [state for state, _ in ended(job)] == ["COMPLETED"] * 2, logs(tmp_path)
+    assert logs(tmp_path).count("holds the run up") >= 2
+    for name in ("alpha=0.8.h5", "alpha=1.6.h5"):
+        assert_same_bits(tmp_path / "d" / name, tmp_path / "once" / name)
+    assert "nothing to submit" in wheels("submit", "d.toml", cwd=tmp_path).stderr
