@@ -224,7 +224,7 @@ def cost_of_a_particle(case: Case, lifetime: float | None = None) -> float:
     if case.adaptive:
         steps /= adaptive_gain(case.system)
     start = _STARTING_A_STREAM if case.noise.method != "circulant" else 0
-    return (steps * (4 if case.dynamics else 1) + start) * case.domain.ndim
+    return (steps * (4 if case.dynamics or case.system.interacts else 1) + start) * case.domain.ndim
 
 
 def _check_budget(case: Case) -> None:
