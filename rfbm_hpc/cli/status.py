@@ -39,6 +39,7 @@ def command(
 
 def _row(path: Path, case: Any) -> dict[str, Any]:
     """Return the state of one result. Given a deck's case, progress counts towards what it asks now."""
+    from rfbm_hpc.deck.sizing import is_staged
     from rfbm_hpc.errors import InputError
     from rfbm_hpc.store import continuation
     from rfbm_hpc.store.output import Output
@@ -64,7 +65,7 @@ def _row(path: Path, case: Any) -> dict[str, Any]:
         fraction, run = stored.fraction, stored.settings["run"]
     if output.damage:
         click.echo(f"warning: {output.damage}; showing {output.previous}", err=True)
-    if case is not None and case.grows:  # how far it will go is not known before it ends
+    if case is not None and (case.grows or is_staged(case)):  # its end is not known in advance
         fraction = 1.0 if continuation.finished(output, case) else min(fraction, 0.99)
     elif case is not None:
         fraction *= run["particles"] * run["steps"] / case.total_steps

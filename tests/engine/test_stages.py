@@ -203,6 +203,7 @@ def test_the_stages_are_the_same_on_any_ranks_and_after_a_kill(tmp_path):
         next(line for line in process.stderr if "holds the run up" in line)
         time.sleep(0.3)
         process.send_signal(signal.SIGKILL)
-    assert rfbm_hpc.open_result("deck.h5").state == "partial"
+    assert cli("status", deck, cwd=tmp_path).stdout.startswith("partial")
     cli(deck, cwd=tmp_path, ranks=3)
+    assert cli("status", deck, cwd=tmp_path).stdout.startswith("complete")
     assert_same_bits(tmp_path / "one.h5", tmp_path / "deck.h5")
