@@ -50,6 +50,7 @@ def test_a_deck_runs_and_fits_at_a_tiny_size(path, tmp_path):
     for index, case in enumerate(cases(path)):
         paths = [name for name, table in case.measures.items() if table.kind == "trajectories"]
         tiny = ["run.particles=2", "run.steps=256"]
+        tiny += ["interaction.group=2"] * bool(case.interaction)
         tiny += [f"measure.{name}.window=[0, 256]" for name in paths]
         source, number = path, index
         if case.grows:  # the exponent solver has no size to make tiny; see test_exponent.py
