@@ -110,7 +110,7 @@ def locate(tiles: Tiles, row: int, x: Point) -> None:
         middle = np.rint(at)
         tiles.offsets[walker, axis] = at - middle
         first = put(first, axis, int(middle) - 1)  # type: ignore[assignment]
-        within &= U64(first[axis] - tiles.window_corner[walker, axis]) < U64(2 * last)
+        within &= bool(U64(first[axis] - tiles.window_corner[walker, axis]) < U64(2 * last))
     if not within:
         _centre_window(tiles, row, first, len(x))
     for axis in range(len(x)):
@@ -279,7 +279,7 @@ class Trail:
         """
         used, axes = self._counts[_USED], self._domain.ndim
         order = np.lexsort(self.tiles.corners[:used].T)
-        order = order[self._values[:used].any(axis=1)[order]]
+        order = order[np.any(self._values[:used], axis=1).take(order)]
         numbers = np.empty((len(order), axes + self._nodes))
         numbers[:, :axes] = self.tiles.corners[order]
         for first in range(0, len(order), _TILES_AT_ONCE):  # in parts, to spare a second copy
