@@ -22,7 +22,7 @@ _CHOSEN_KEYS: tuple[KeyPath, ...] = (
 )
 _CHOSEN_KEYS_OF_MEASUREMENTS = ("range", "spacing", "window", "batches")
 # A deck that names no measurement gets these too, but a run that began without them does not.
-_LATER_DEFAULT_MEASUREMENTS = ("exits", "radial")
+LATER_DEFAULT_MEASUREMENTS = ("exits", "radial")
 
 
 def left_open(tables: Tables, measurements: Iterable[str]) -> frozenset[KeyPath]:
@@ -44,7 +44,7 @@ def left_open(tables: Tables, measurements: Iterable[str]) -> frozenset[KeyPath]
     if "adaptive" in tables:
         keys.append(("adaptive", "wall_shift"))
     if not tables.get("measure"):
-        keys += [("measure", name) for name in _LATER_DEFAULT_MEASUREMENTS]
+        keys += [("measure", name) for name in LATER_DEFAULT_MEASUREMENTS]
     return frozenset(
         key for key in keys if str(value_at(tables, key)).strip().lower() in ("none", "auto")
     )

@@ -26,7 +26,7 @@ import numpy as np
 
 from rfbm_hpc.deck.build import with_choices
 from rfbm_hpc.deck.case import Case, DeckError
-from rfbm_hpc.deck.choices import Choices, value_at, with_values
+from rfbm_hpc.deck.choices import LATER_DEFAULT_MEASUREMENTS, Choices, value_at, with_values
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.deck.sweep import KeyPath, Tables, file_stem
 from rfbm_hpc.errors import BadKeyError
@@ -316,8 +316,10 @@ def outputs_with_long_names(deck: Deck) -> dict[int, Path]:
 
 def left_out_of_merge(cases: list[Case]) -> list[str]:
     """Return the default measurements that only the later of these runs can have taken."""
-    having = sum("exits" in case.plans for case in cases)
-    return ["exits"] if 0 < having < len(cases) else []
+    having = {
+        name: sum(name in case.plans for case in cases) for name in LATER_DEFAULT_MEASUREMENTS
+    }
+    return [name for name, count in having.items() if 0 < count < len(cases)]
 
 
 def format_1_view(table: Tables, domain: Domain) -> View:
