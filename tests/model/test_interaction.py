@@ -161,7 +161,7 @@ def test_no_trail_is_felt_across_a_barrier(tmp_path):
     Image.fromarray(picture).save(tmp_path / "slot.png")
     domain = {"shape": "mask", "file": str(tmp_path / "slot.png"), "pixel_size": 0.2}
     low, high = Deck(deck(domain=domain)).case(0).domain.bounds.T
-    middle = np.array([low[0] + 9.1, (low[1] + high[1]) / 2])
+    middle = np.array([low[0] + 9.3, (low[1] + high[1]) / 2])
 
     def left_path(other):
         start = {
