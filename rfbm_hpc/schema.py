@@ -222,6 +222,6 @@ Positive = Annotated[float, Parser(positive, accepts={"type": "number", "exclusi
 Seed = Annotated[int, count(0, 2**63 - 1)]
 Vector = Annotated[tuple[float, ...], BeforeValidator(lambda value: list_of(number, value))]
 Axes = Annotated[tuple[int, ...], BeforeValidator(lambda value: list_of(axis_number, value))]
-Duration = Annotated[str, BeforeValidator(_duration)]
-Text = Annotated[str, BeforeValidator(_text)]
+Duration = Annotated[str, Parser(_duration, accepts={"type": "string"})]
+Text = Annotated[str, Parser(_text, accepts={"type": "string"})]
 Flag = Annotated[bool, BeforeValidator(_flag)]

@@ -20,7 +20,7 @@ DECKS = {
     f"{page.stem}-{n}": text
     for page in PAGES
     for n, text in enumerate(blocks(page, "toml"))
-    if "[run]" in text
+    if "[run]" in text and "[domain]" in text
 }
 
 

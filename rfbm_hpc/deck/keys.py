@@ -11,6 +11,7 @@ import inspect
 import itertools
 import json
 import re
+import sys
 import textwrap
 import types
 import typing
@@ -148,8 +149,10 @@ def _meaning(table: type[Table], field: str) -> str:
 
 @functools.cache
 def _docstrings(table: type[Table]) -> dict[str, str]:
-    module = ast.parse(inspect.getsource(inspect.getmodule(table)))  # type: ignore[arg-type]
-    (body,) = (node.body for node in module.body if getattr(node, "name", "") == table.__name__)  # type: ignore[attr-defined]
+    """Return the string after each field of this class itself, by the field's name."""
+    module = ast.parse(inspect.getsource(sys.modules[table.__module__]))
+    classes = (node for node in module.body if isinstance(node, ast.ClassDef))
+    (body,) = (node.body for node in classes if node.name == table.__name__)
     found = {}
     for pair in itertools.pairwise(body):
         match pair:
@@ -177,7 +180,13 @@ def _accepted(annotation: Any) -> JsonSchema:
         return {"type": "object", "additionalProperties": _accepted(arguments[1])}
     if origin in (typing.Union, types.UnionType):
         return _any_of([_accepted(option) for option in _alternatives(annotation)])
-    plain = {int: ["integer", "string"], float: "number", str: "string", bool: "boolean"}
+    # An axis may be typed as "x", and a formula or a label as a number.
+    plain = {
+        int: ["integer", "string"],
+        float: "number",
+        str: ["string", "number"],
+        bool: "boolean",
+    }
     return {"type": plain[annotation]}
 
 
@@ -249,8 +258,9 @@ def _entries(key: Key, indent: str = "") -> Iterator[str]:
 
 
 def _wrapped(text: str, bullet: str = "") -> str:
-    indents = {"initial_indent": bullet, "subsequent_indent": " " * len(bullet)}
-    return textwrap.fill(text, 100, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    return textwrap.fill(
+        bullet + text, 100, subsequent_indent=" " * len(bullet), break_on_hyphens=False
+    )
 
 
 # The JSON Schema for editors

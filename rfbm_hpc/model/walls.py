@@ -40,11 +40,12 @@ class Rule(Table):
     rule: Annotated[str, keyword(*RULES)] = "inelastic"
     """What a step does at the wall. `inelastic` refuses a step that would leave, `elastic`
     mirrors it, `stuck` ends it on the wall and `absorbing` removes the particle. `soft` pushes
-    particles back from a distance. `logistic`, on a half-line, makes e^−x a population.
+    particles back from a distance. `logistic`, on a half-line, makes e^−x a population. With
+    `[dynamics]` the default is `elastic`.
     """
     test: Test = "endpoint"
     """Whether a hard wall tests only the `endpoint` of a step or its whole `path`, so that no
-    step jumps a thin barrier. The default is `path` in a domain that is not convex.
+    step jumps a thin barrier. In a domain that is not convex the default is `path` instead.
     """
     amplitude: Positive | None = None
     """F₀ in a soft wall's push per step, F₀·exp(−λd), at the distance d from it."""

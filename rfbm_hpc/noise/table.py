@@ -59,8 +59,9 @@ class NoiseTable(Table):
     dt: Positive = 1.0
     """The time that one step takes."""
     method: Annotated[str, keyword("auto", "circulant", "stream", "tree")] = "auto"
-    """The generator: "circulant", "stream" or "tree". "auto" takes the first up to 2^16 steps,
-    the second above, and the tree with [adaptive]. A circulant run cannot be made longer.
+    """The generator: "circulant", "stream" or "tree". "auto" takes the tree with [adaptive], and
+    otherwise the stream, unless the deck gives up to 2^16 steps and no wall absorbs. A circulant
+    run cannot be made longer.
     """
     distribution: Annotated[str, keyword("gaussian", "binary", "uniform")] = "gaussian"
     """The distribution of one step: "gaussian", "binary", which is ±σ, or "uniform", which is

@@ -86,6 +86,8 @@ def test_the_schema_accepts_the_sample_decks_and_those_of_the_manual(validator):
         ("1.6", '"1.6"', "[noise]\nalpha = {}"),
         ('"2^22"', '"many"', "[run]\nparticles = {}"),
         ("1e6", "1.5", "[run]\nparticles = {}"),
+        ('"90s"', "90", "[run]\nwalltime = {}"),
+        ("0", "true", '[force]\nformula = ["-x", {}]'),
         ("disk", "disc", '[domain]\nshape = "{}"'),
         ("time", "tau", "[noise]\ntempering = {{{} = 1}}"),
         ("window", "windw", '[measure.mine]\n{} = ["80%", "100%"]'),

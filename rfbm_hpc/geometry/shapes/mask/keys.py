@@ -153,7 +153,7 @@ class MaskKeys(Table):
     """
     orientation: Annotated[str, BeforeValidator(_orientation)] | None = None
     """Where x, y and z grow to, as in "RAS", for a file that does not say or is wrong. It turns
-    figures and exports, and moves no coordinate. Without it the file's own is used.
+    figures, and moves no coordinate. Without it the file's own is used.
     """
     section_spacing: Positive | None = None
     """The distance between the sections of a stack of contours, in the deck's unit. Without it, 12."""
