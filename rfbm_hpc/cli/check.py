@@ -153,11 +153,13 @@ def _faster_setting(case: "Case", hours: float) -> tuple[tuple[str, Any], str] |
 def _as_it_will_run(deck: "Deck", index: int) -> "Case":
     """Return the case with the choices of the run that it continues, or else with the pilot's."""
     from rfbm_hpc.deck.pilot import piloted
+    from rfbm_hpc.store.continuation import conflicts
     from rfbm_hpc.store.stored import Stored
 
     case = deck.case(index)
     with contextlib.suppress(InputError), Stored(deck.output_of(index), sealed=False) as stored:
-        return stored.as_begun(case)
+        if not conflicts(stored, case):
+            return stored.as_begun(case)
     return piloted(case)
 
 
