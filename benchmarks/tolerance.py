@@ -40,6 +40,8 @@ RUNS = [  # the place, α, the domain, the measurement, log₂ of the steps, and
     ("flat wall †", 0.8, {"shape": "interval", "length": 1e5}, WALL, 44, 64),
     ("disk †", 0.8, {"shape": "disk", "radius": 1e4}, WALL, 39, 64),
     ("90° tip †", 0.8, sector(90, 3e4), TIP, 47, 64),
+    ("15° tip †", 1.6, sector(15, 1e10), TIP, 49, 64),
+    ("90° tip †", 1.6, sector(90, 1e8), TIP, 43, 64),
     ("270° tip †", 1.6, sector(270, 1e7), TIP, 40, 64),
 ]
 

@@ -1,4 +1,4 @@
-"""Runs the continuum decks, then writes the table of validation.md and the figures in images/.
+"""Runs the continuum decks, then writes the table of validation.md and the README's figure.
 
     python docs/validate.py FOLDER
 
@@ -73,34 +73,14 @@ def row(name, fit):
     ]
 
 
+def alpha_of(fit):
+    return fit.values["noise.alpha"]
+
+
 def table(fits):
     header = ["deck", "α", "theory", "measured", "systematic", "target", "verdict"]
-    rows = [row(name, fit) for name in TARGETS for fit in fits[name]]
+    rows = [row(name, fit) for name in TARGETS for fit in sorted(fits[name], key=alpha_of)]
     return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, ["---"] * len(header), *rows])
-
-
-def kappa_against_angle(fits):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6, 3.8), layout="constrained")
-    ax = figure.add_subplot(xlabel="full opening angle  [degrees]", ylabel=r"$\kappa$ at the tip")
-    shapes = (
-        ("sector", "domain.opening_angle", 1, "o", "#0072B2"),
-        ("cone", "domain.half_angle", 2, "s", "#D55E00"),
-    )
-    for shape, key, factor, marker, colour in shapes:
-        chosen = [fit for fit in fits[f"{shape}_tips"] if fit.values["noise.alpha"] == 1.6]
-        points = [
-            (factor * fit.values[key], fit.exponent, math.hypot(fit.error, fit.systematic))
-            for fit in chosen
-        ]
-        ax.errorbar(
-            *zip(*points, strict=True), fmt=f"{marker}-", c=colour, lw=0.8, ms=4, label=shape
-        )
-    ax.plot([90, 180], [-1.5, -0.75], "k+", ms=13, zorder=1, label="conjectured")
-    ax.set(xticks=range(0, 361, 45), title=r"$\alpha = 1.6$")
-    ax.legend(frameon=False, loc="lower right")
-    return figure
 
 
 def save(figure, name):
@@ -122,7 +102,6 @@ def main():
         return rfbm_hpc.run(path, output=folder / Deck(path).output)
 
     fits = {name: rfbm_hpc.fit(run(f"continuum/{name}")) for name in TARGETS}
-    save(kappa_against_angle(fits), "kappa_against_angle.png")
     save(rfbm_hpc.plot(run("decades"))["wall"], "decades.png")
     page = DOCS / "method/validation.md"
     head, _, rest = page.read_text(encoding="utf-8").partition(BEGIN)

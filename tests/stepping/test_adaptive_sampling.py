@@ -117,7 +117,7 @@ def test_a_tolerance_moves_samples_by_about_that_share(name):
         1.6,
         EXAMPLES[name],
         noise={"sigma": 1e-4},
-        wall=STUCK,
+        wall={**STUCK, "test": "endpoint"},
         start=start,
         measure=measure,
     )

@@ -227,8 +227,12 @@ def _tolerance_bias(case: Case, law: Law, mass_exponent: float) -> Bias:
     if not (case.adaptive and law.place):
         return Bias(0.0, 0.0)
     tolerance = case.adaptive.tolerance
-    term = 0.03 * tolerance**2 if case.adaptive.wall_shift else 0.3 * tolerance
-    return Bias(term, mass_exponent**1.5 * term)
+    if not case.adaptive.wall_shift:
+        return Bias(0.3 * tolerance, 0.3 * tolerance * mass_exponent**1.5)
+    # A block in a narrow tip meets both sides, which the shift makes up for less well.
+    narrow = 1 - math.sqrt(2) * math.sin(math.radians(min(law.place.half_angle or 45, 45)))
+    term = 0.03 * tolerance**2
+    return Bias(term, term * (mass_exponent**1.5 + 7 * narrow * max(mass_exponent, 1)))
 
 
 def _bias(
