@@ -67,7 +67,10 @@ def test_single_fits(tmp_path, decks, widest):
     fits = []
     for seed, source in enumerate(source for alpha in ALPHAS for source in decks(alpha)):
         source["run"]["seed"] = seed
-        fits += rfbm_hpc.fit(simulate(source, tmp_path / f"{seed}.h5"))
+        (fit,) = rfbm_hpc.fit(result := simulate(source, tmp_path / f"{seed}.h5"))
+        if fit.withheld.startswith("too few particles"):  # The errors must hold on request too.
+            (fit,) = rfbm_hpc.fit(result, range=fit.range)
+        fits.append(fit)
     off = assert_covered(fits, widest)
     if decks is fixed:  # the statistical error alone does not do it
         assert np.mean(off < 2 * np.array([fit.error for fit in fits])) < 0.7

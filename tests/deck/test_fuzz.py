@@ -13,6 +13,8 @@ from rfbm_hpc.deck.advice import warnings
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.deck.needs import check_memory
+from rfbm_hpc.deck.pilot import piloted
+from rfbm_hpc.deck.time_step import needs_check
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
@@ -56,6 +58,8 @@ WORDS = [
     "-5%",
     "1e9%",
     "2^3",
+    "auto",
+    "3 crossovers",
     "2^99",
     "x",
     "y",
@@ -142,11 +146,11 @@ def edited_decks(draw, domains=DOMAINS):
     return tables
 
 
-def first_case(source):
-    """None if the deck is refused."""
+def first_case(source, pilot=False):
+    """None if the deck is refused. The pilot would compile a walk for each shape and force."""
     with contextlib.suppress(InputError):
         found = Deck(source)
-        found.validate(found.select(), check_memory)
+        found.validate(found.select(), check_memory, pilot)
         return found.case(0)
 
 
@@ -155,7 +159,8 @@ def first_case(source):
 @given(edited_decks())
 def test_an_edited_deck_is_refused_or_resolves_to_itself(tables):
     if case := first_case(tables):
-        warnings(case)
+        if not needs_check(case.system):
+            warnings(case)
         stored = json.loads(json.dumps(case.settings))
         assert build_case(stored, Inputs(None)).settings == stored
 
@@ -168,6 +173,19 @@ def test_an_edited_deck_is_refused_or_runs(tables):
     if (case := first_case(tables)) and case.total_steps < 10**5:
         with contextlib.suppress(InputError):
             assert simulate(tables).state == "complete"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=150)
+@given(NUMBERS, NUMBERS, st.sampled_from([2, 4]), st.sampled_from([0.01, 1, 1.999]), st.booleans())
+def test_the_pilot_refuses_or_accepts_any_well(stiffness, dt, power, alpha, has_inertia):
+    force = {"potential": {"stiffness": stiffness, "power": power}}
+    tables = deck(5, 20, alpha, noise={"dt": dt}, force=force)
+    if case := first_case(
+        tables | {"dynamics": {"kind": "langevin"}} if has_inertia else tables, True
+    ):
+        assert piloted(case).time_step_bias > -1
 
 
 @pytest.mark.parametrize(
@@ -197,5 +215,5 @@ def test_a_deck_with_damaged_bytes_is_refused_or_read(tmp_path, at, cut, inserte
 def test_the_outcome_is_the_same_under_mpirun(tmp_path, tables):
     path = save(tables, tmp_path / "deck.toml")
     done = cli(path, "--fresh", cwd=tmp_path, ranks=2, status=None)
-    assert done.returncode in ((0, 2) if first_case(path) else (2,))
+    assert done.returncode in ((0, 2) if first_case(path, pilot=True) else (2,))
     assert done.stderr.count("error: ") == (done.returncode == 2)
