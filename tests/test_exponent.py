@@ -182,7 +182,7 @@ def test_a_smaller_error_continues_the_run_and_another_place_does_not(tmp_path):
 
 
 def test_an_error_that_is_out_of_reach_ends_with_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr("rfbm_hpc.measures.stages.LEVELS", range(3, 8))
+    monkeypatch.setattr("rfbm_hpc.measures.solver_stages.LEVELS", range(3, 8))
     (fit,) = rfbm_hpc.fit(run(solver(1, 0.01, sector(15)), tmp_path / "run.h5"))
     assert "out of reach, because of the solver's finest step" in fit.warnings[0]
     assert fit.combined_error > 0.01

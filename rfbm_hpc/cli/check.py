@@ -40,7 +40,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     before = resident()[0]
     found.validate(indices, needs.check_memory)
     held, peak = (resident() - before).tolist()  # rank 0 of the run will read the same files
-    trials, total_hours = _Trials(len(indices)), 0.0
+    trials, total_hours, has_targets = _Trials(len(indices)), 0.0, False
     warned: set[str] = set()
     previews: dict[str, Path] = {}
     for index in indices:
@@ -59,9 +59,10 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
                 if warning not in warned:
                     warned.add(warning)
                     click.echo(f"warning: {warning}", err=True)
-        total_hours += hours
+        total_hours, has_targets = total_hours + hours, has_targets or bool(one.targets)
     if len(indices) > 1:
-        click.echo(f"\n{len(indices)} cases: {_cost(total_hours)}")
+        more = " for their first stages; each then goes on to its target or its cap" * has_targets
+        click.echo(f"\n{len(indices)} cases: {_cost(total_hours)}{more}")
 
 
 class _Trials:

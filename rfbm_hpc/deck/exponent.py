@@ -19,7 +19,7 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.measures.base import Scene
 from rfbm_hpc.measures.decay import Decay, Rates
-from rfbm_hpc.measures.stages import first_level, first_stage, next_stage
+from rfbm_hpc.measures.solver_stages import first_level, first_stage, next_stage
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.system import System

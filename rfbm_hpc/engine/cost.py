@@ -21,7 +21,7 @@ from rfbm_hpc.measures.decay import Rates
 from rfbm_hpc.measures.grid import Grid
 from rfbm_hpc.measures.histogram import HistogramPlan
 from rfbm_hpc.measures.plan import Plan
-from rfbm_hpc.measures.stages import least_cost
+from rfbm_hpc.measures.solver_stages import least_cost
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.noise.source import NoiseSource

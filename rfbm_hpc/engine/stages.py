@@ -6,6 +6,7 @@ stages are the same on any number of ranks and after any interruption.
 """
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ from rfbm_hpc.store.stored import Stored
 # creeping up to it, and stopping at just the stage whose error happens to look small.
 _SAFETY = 1.25
 _MOST_GROWTH, _BLIND_GROWTH = 8, 4  # of the particles in one stage, with and without an error
+_NOISY = 0.15  # the relative error from which a map is remarked on
 # The first of these that a measurement has is its main estimate.
 _MAIN_ESTIMATES = (
     "mean_time_so_far",
@@ -84,11 +86,23 @@ def judge(path: Path, case: Case) -> Verdict:
                 f"set run.steps = {2 * case.run.steps} or more to go on"
             )
         found = [_precision(items[name], aim, case) for name, aim in case.targets.items()]
-    worst = max(found, key=lambda one: one.needed, default=None)
-    if worst is None or worst.needed <= 1:
+        worst = max(found, key=lambda one: one.needed, default=None)
+        if worst and worst.needed > 1:
+            return _with_more_particles(case, worst, lifetime, warnings)
         warnings += [f"{one.name}: {one.warning}" for one in found if one.warning]
-        return Verdict({}, [f"{one.name}: {one.text}" for one in found if one.text], warnings)
-    return _with_more_particles(case, worst, lifetime, warnings)
+        news = [f"{one.name}: {one.text}" for one in found if one.text]
+        return Verdict({}, [*news, *(_noisy_maps(items, case) if found else ())], warnings)
+
+
+def _noisy_maps(items: dict[str, Measurement], case: Case) -> Iterator[str]:
+    """Yield a line for each map that is far from good, since the targets were for something else."""
+    for name, item in items.items():
+        is_map = item.view.form == "map" and name not in case.targets
+        if is_map and (error := _relative_error(item)) > _NOISY:
+            yield (
+                f"{name}: its bins are good only to ± {error:.0%}; for a smooth map, go on with "
+                f"--set measure.{name}.target_error=10%"
+            )
 
 
 def _with_more_particles(
@@ -108,7 +122,7 @@ def _with_more_particles(
         )
         return Verdict({}, [], [*warnings, warning])
     particles = min(math.ceil(run.particles * growth / unit) * unit, most)
-    news = f"{worst.name} holds the run up with {worst.text}; going on to {particles:,} particles"
+    news = f"{worst.name} holds the run up, as it has {worst.text}; going on to {particles:,} particles"
     in_all = min(max(_SAFETY * worst.needed, growth) if known else growth, most / run.particles)
     return Verdict({PARTICLES: particles}, [news], [], in_all - 1)
 

@@ -147,6 +147,7 @@ def test_warnings(fitted, source, name, words):
 
 def test_everyone_absorbed_at_once(fitted):
     fits = fitted(deck(8, 64, domain=interval(0.001), wall={"rule": "absorbing"}))
+    assert fits.pop("exits").mean_time == 1
     assert set(fits) == {"moments", "wall_distance", "survival"}
     assert all(math.isnan(fit.exponent) and fit.warnings for fit in fits.values())
 

@@ -32,6 +32,7 @@ _UNREMARKABLE = {
     "dynamics.temperature": 1,
     "noise.distribution": "gaussian",
     "wall.test": "endpoint",
+    "adaptive.tolerance": 0,
     "adaptive.wall_shift": True,
     "domain.dimensions": 1,
 }

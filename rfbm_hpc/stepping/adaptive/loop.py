@@ -65,7 +65,7 @@ class Particle(NamedTuple):
     from_points: float  # the distance from the nearest point that is a focus, or inf
 
 
-class Row(NamedTuple):
+class BlockRun(NamedTuple):
     """Consecutive blocks of one level, which lie in one chunk of the noise tree."""
 
     nodes: np.ndarray  # their noise
@@ -128,7 +128,7 @@ def walk_blocks(
                 if levels.cap == 0:  # every step is a sample
                     count = min(CHUNK - (n & CHUNK - 1), levels.limit - n)
                 nodes = tree.sums[find_node(tree, level, n >> level) :]
-                row = Row(nodes, max(level, walk.finest), count, path)
+                row = BlockRun(nodes, max(level, walk.finest), count, path)
                 at, x, count, fate = _take_row(walk, walk.projection, row, samples, now)
                 if levels.cap == 0:
                     for k in range(count):
@@ -256,7 +256,7 @@ def _steps_to_sample(levels: Levels, step: int, level: int) -> int:
 
 @inlined
 def _take_row(
-    walk: BlockWalk, projection: Projection | None, row: Row, first: int, now: Particle
+    walk: BlockWalk, projection: Projection | None, row: BlockRun, first: int, now: Particle
 ) -> tuple[Position, Point, int, int]:
     """Take a row, and write the ends of single steps into its path from the sample `first` on.
 
@@ -287,7 +287,7 @@ def _simple_steps(
     shape: Shape,
     free: FreeStep,
     simple: tuple[bool, bool],
-    row: Row,
+    row: BlockRun,
     first: int,
     at: Position,
     x: Point,
@@ -315,7 +315,7 @@ def _simple_steps(
 
 @jitted
 def _shifted_blocks(
-    shape: Shape, free: FreeStep, row: Row, at: Position, shift: float
+    shape: Shape, free: FreeStep, row: BlockRun, at: Position, shift: float
 ) -> tuple[Position, Point]:
     """Take a row of blocks in a convex domain whose walls are moved inwards by `shift`."""
     x = at.anchor
