@@ -32,7 +32,6 @@ _UNREMARKABLE = {
     "dynamics.temperature": 1,
     "noise.distribution": "gaussian",
     "wall.test": "endpoint",
-    "adaptive.tolerance": 0,
     "adaptive.wall_shift": True,
     "domain.dimensions": 1,
 }
@@ -324,6 +323,8 @@ def _worth_saying(item: PlotItem, key: str, differs: bool) -> bool:
     value = item.keys.get(key)
     if value is None or value is False or key in ("domain.vertices", "domain.holes"):
         return False
+    if key.startswith("adaptive.") and not item.keys.get("adaptive.tolerance"):
+        return key in item.case.values  # The exact adaptive walk is the same physics as the fixed.
     if differs:
         return True
     if item.case.domain.is_image and key.startswith("domain."):
