@@ -27,7 +27,14 @@ INTERVAL = {"shape": "interval", "length": 100}
 
 
 def deck(particles=64, steps=256, alpha=1.6, domain=INTERVAL, *, run=(), noise=(), **tables):
-    """A deck as a dict. `run` and `noise` add keys to those tables."""
+    """A deck as a dict. `run` and `noise` add keys to those tables.
+
+    Very many short walks between absorbing walls get circulant noise, which starts far quicker
+    than their default.
+    """
+    many_and_short = isinstance(particles, int) and particles >= 2000 and steps in range(2**14 + 1)
+    if many_and_short and "absorbing" in str(tables.get("wall")) and "adaptive" not in tables:
+        noise = {"method": "circulant", **dict(noise)}
     return {
         "run": {"particles": particles, "steps": steps, **dict(run)},
         "noise": {"alpha": alpha, **dict(noise)},

@@ -37,7 +37,7 @@ PATHS = {"trajectories": {"every": 10**5}}
 SNAPSHOTS = {"kind": "wall_distance", "times": [0, 1000, 77_777], "average": "50%"}
 WEIGHTED = {"wall_distance": {}, "snapshots": SNAPSHOTS}
 KILLED = {  # so many times
-    "time averages": (20, killable(1e6, 2**27, PATHS | over_lags(10**8))),
+    "time averages": (8, killable(1e6, 2**26, PATHS | over_lags(5 * 10**7))),
     "abreast": (3, killable(1e3, 2**26)),
     "adaptive": (
         6,

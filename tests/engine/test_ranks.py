@@ -20,7 +20,14 @@ MEASURE = {
     "trajectories": {"every": 50},
 }
 DECKS = {
-    "short": deck(3001, 1000, domain=DISK, start={"uniform": True}, measure=MEASURE),
+    "short": deck(
+        3001,
+        1000,
+        domain=DISK,
+        noise={"method": "circulant"},
+        start={"uniform": True},
+        measure=MEASURE,
+    ),
     "few": deck(5, 200_000, domain=DISK, wall={"rule": "elastic"}, measure=MEASURE),
     "absorbed": deck(
         200, 100_000, 0.9, DISK, wall={"rule": "absorbing"}, noise={"distribution": "binary"}

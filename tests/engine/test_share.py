@@ -3,6 +3,7 @@ import pytest
 
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from rfbm_hpc.measures.counting import ALL
 from rfbm_hpc.stepping.particles import ParticleRange
 from support import assert_same_bits, deck, simulate
 
@@ -32,7 +33,8 @@ def test_an_absorbed_particle_takes_no_more_windows():
         ensemble.advance()
         windows += 1
     assert windows == 6
-    assert ensemble.tallies["grid"].samples.sum() == 3 * 2**39
+    window = case.plans["grid"].rows
+    assert ensemble.tallies["grid"].samples[..., ALL].sum() == 3 * (window.stop - window.start)
 
 
 def test_counts_go_past_32_bits():
