@@ -33,8 +33,8 @@ def jumps(found):
 @pytest.mark.parametrize("domain", [SLIT, WALLED], ids=["slit", "polygon"])
 @pytest.mark.parametrize("rule", ["inelastic", "elastic", "stuck", "absorbing"])
 def test_only_the_path_test_stops_steps_at_a_thin_barrier(domain, rule):
-    assert jumps(paths(domain, [-3, 1], rule=rule)) > 0
-    found = paths(domain, [-3, 1], rule=rule, test="path")
+    assert jumps(paths(domain, [-3, 1], rule=rule, test="endpoint")) > 0
+    found = paths(domain, [-3, 1], rule=rule)
     assert jumps(found) == 0
     assert rule == "absorbing" or (found[..., 1] < 0).mean() > 0.2  # they go round it
 
@@ -56,7 +56,7 @@ def test_the_path_test_refuses_just_the_steps_that_shapely_sees_leave():
 @pytest.mark.slow
 def test_without_the_path_test_a_full_sector_is_a_disk():
     disk = paths({"shape": "disk", "radius": 6}, [0, 0])
-    np.testing.assert_array_equal(paths(SLIT, [0, 0]), disk)
+    np.testing.assert_array_equal(paths(SLIT, [0, 0], test="endpoint"), disk)
 
 
 @pytest.mark.slow
@@ -75,7 +75,7 @@ def test_no_step_passes_through_the_gap_of_a_nearly_full_cone():
         return build(table).inside(along.reshape(-1, 3)).all()
 
     assert always_inside(paths(table, [0, 0, 0], 1000, test="path"))
-    assert not always_inside(paths(table, [0, 0, 0], 1000))
+    assert not always_inside(paths(table, [0, 0, 0], 1000, test="endpoint"))
 
 
 @pytest.mark.slow

@@ -54,7 +54,15 @@ def histograms(domain):
 
 def paths(table, *, steps=200, alpha=1.2, sigma=1.0, **tables):
     tables = {"start": start_inside(build(table)), **tables}
-    source = deck(32, steps, alpha, table, noise={"sigma": sigma}, measure=PATHS, **tables)
+    source = deck(
+        32,
+        steps,
+        alpha,
+        table,
+        noise={"sigma": sigma, "method": "circulant"},
+        measure=PATHS,
+        **tables,
+    )
     return simulate(source)["trajectories"].position.values
 
 
@@ -105,7 +113,7 @@ def test_hard_walls_keep_every_position_inside(name):
 @each(WALLED)
 def test_a_particle_is_absorbed_by_its_first_step_outside(name):
     domain = build(EXAMPLES[name])
-    found = paths(EXAMPLES[name], wall={"rule": "absorbing"})
+    found = paths(EXAMPLES[name], wall={"rule": "absorbing", "test": "endpoint"})
     free = found[:, :1] + noise(domain.ndim).cumsum(axis=1)
     inside = domain.inside(free.reshape(-1, domain.ndim)).reshape(free.shape[:2])
     alive = inside.cumprod(axis=1)[..., np.newaxis]

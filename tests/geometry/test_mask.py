@@ -180,7 +180,11 @@ def test_ordinary_diffusion_is_flat_in_every_histogram(rows):
 @pytest.mark.slow
 def test_samples_counted_without_a_look_are_in_their_own_bins():
     """Steps are tiny against the pixels here, so most samples are skipped."""
-    measures = {"grid": {}, "wall_distance": {}, "trajectories": {"particles": 64}}
+    measures = {
+        "grid": {},
+        "wall_distance": {"window": [0, "100%"]},
+        "trajectories": {"particles": 64},
+    }
     source = deck(64, 4096, 1.6, mask(pixel_size=[300, 500]), measure=measures)
     result, domain = simulate(source), Deck(source).case(0).domain
     points = result["trajectories"].position.values[:, 1:].reshape(-1, 2)

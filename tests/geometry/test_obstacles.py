@@ -66,7 +66,9 @@ def test_the_nearest_point_is_free_and_no_free_point_is_nearer(table):
 def test_steps_among_obstacles_follow_their_definition(test):
     wall = {"test": test, "x_high": {"rule": "absorbing"}}
     measure = {"trajectories": {"particles": 8}, "exits": {}}
-    result = simulate(deck(8, 1500, 1.2, RANDOM, wall=wall, measure=measure))
+    result = simulate(
+        deck(8, 1500, 1.2, RANDOM, noise={"method": "circulant"}, wall=wall, measure=measure)
+    )
     domain, paths = built(RANDOM), result["trajectories"].position.values
     noise = np.stack([fgn(1500, alpha=1.2, particles=8, axis=axis) for axis in (0, 1)], axis=-1)
     x, noise, ends = (

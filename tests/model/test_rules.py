@@ -29,9 +29,9 @@ def plain_step(x, trial, half, rule):
 @pytest.mark.parametrize("length", [0.1, 30, 3000])
 def test_each_rule_follows_its_definition(wall, length):
     domain = {"shape": "interval", "length": length}
-    ours = simulate(deck(3, 30000, 1.6, domain, wall=wall, measure=PATHS))[
-        "trajectories"
-    ].position.values[..., 0]
+    ours = simulate(
+        deck(3, 30000, 1.6, domain, noise={"method": "circulant"}, wall=wall, measure=PATHS)
+    )["trajectories"].position.values[..., 0]
     for path, noise in zip(ours, fgn(30000, alpha=1.6, particles=3), strict=True):
         expected = [
             plain_step(x, x + step, length / 2, wall["rule"])

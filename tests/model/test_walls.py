@@ -44,7 +44,10 @@ def test_each_end_of_an_interval_follows_its_own_rule(left, right):
     absorbs = ABSORBING in (left, right)
     measure = {"trajectories": {"particles": 6}, **({"exits": {}} if absorbs else {})}
     wall = {"right": right, "left": left}
-    result = simulate(deck(6, 400, 1.3, interval(3), wall=wall, measure=measure), window=7)
+    result = simulate(
+        deck(6, 400, 1.3, interval(3), noise={"method": "circulant"}, wall=wall, measure=measure),
+        window=7,
+    )
     paths, ended = result["trajectories"].position.values[..., 0], 0
     for particle, noise in enumerate(fgn(400, alpha=1.3, particles=6)):
         for n, x in enumerate(paths[particle, :-1]):
@@ -62,9 +65,11 @@ def test_each_end_of_an_interval_follows_its_own_rule(left, right):
 @pytest.mark.slow
 @pytest.mark.parametrize("inner", ["stuck", "inelastic"])
 def test_a_pore_in_a_ring_follows_its_definition(inner):
-    wall = {"rule": "elastic", "inner": {"rule": inner}, "patch": [PORE]}
+    wall = {"rule": "elastic", "test": "endpoint", "inner": {"rule": inner}, "patch": [PORE]}
     measure = {"trajectories": {"particles": 20}, "exits": {}}
-    result = simulate(deck(20, 300, 1.2, RING, wall=wall, measure=measure))
+    result = simulate(
+        deck(20, 300, 1.2, RING, noise={"method": "circulant"}, wall=wall, measure=measure)
+    )
     noise = np.stack([fgn(300, alpha=1.2, particles=20, axis=axis) for axis in (0, 1)], axis=-1)
     exits, steps = result["exits"], np.full(20, -1)
     for particle, path in enumerate(result["trajectories"].position.values):
