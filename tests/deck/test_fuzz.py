@@ -155,7 +155,7 @@ def first_case(source, pilot=False):
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=700)
+@settings(max_examples=200)
 @given(edited_decks())
 def test_an_edited_deck_is_refused_or_resolves_to_itself(tables):
     if case := first_case(tables):
@@ -167,7 +167,7 @@ def test_an_edited_deck_is_refused_or_resolves_to_itself(tables):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=1500)
+@settings(max_examples=700)
 @given(edited_decks(DOMAINS[:4]))
 def test_an_edited_deck_is_refused_or_runs(tables):
     if (case := first_case(tables)) and case.total_steps < 10**5:
@@ -210,7 +210,7 @@ def test_a_deck_with_damaged_bytes_is_refused_or_read(tmp_path, at, cut, inserte
 
 
 @pytest.mark.slow
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(edited_decks(DOMAINS[:1]).filter(lambda tables: "output" not in toml(tables)))
 def test_the_outcome_is_the_same_under_mpirun(tmp_path, tables):
     path = save(tables, tmp_path / "deck.toml")

@@ -11,6 +11,8 @@ from rfbm_hpc import InputError, fgn
 from rfbm_hpc.analysis.export import Request, export
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.store.merge import merge
+from rfbm_hpc.store.migrations import was_chosen
+from rfbm_hpc.store.stored import Stored
 from rfbm_hpc.store.stored import Stored
 from support import assert_same_bits, assert_within_errors, cli, datasets, deck, save, simulate
 
@@ -148,7 +150,8 @@ def test_a_masks_holes_can_absorb_while_its_rim_is_soft(tmp_path):
     tissue[4:20, 4:20], tissue[10:14, 10:14] = 255, 0
     np.save(tmp_path / "mask.npy", tissue)
     mask, measure = {"shape": "mask", "file": str(tmp_path / "mask.npy")}, {"exits": {}, "grid": {}}
-    result = simulate(deck(200, 200, 1, mask, wall={**SOFT, "inner": ABSORBING}, measure=measure))
+    wall = {**SOFT, "test": "endpoint", "inner": ABSORBING}
+    result = simulate(deck(200, 200, 1, mask, wall=wall, measure=measure))
     exits, grid = result["exits"], result["grid"]
     assert exits.share[0] == 0 < exits.share[1]
     ends = exits.exit_position.values[exits.exit_step > 0]
@@ -197,11 +200,13 @@ def test_exits_merge_export_and_are_drawn(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_begun_before_exits_were_a_default_goes_on_and_merges(tmp_path):
+def test_a_run_begun_before_exits_were_a_default_goes_on_and_merges(tmp_path, monkeypatch):
     tables = {**ESCAPE, "wall": ABSORBING}
     measures = Deck(tables).case(0).settings["measure"]
     old = {**tables, "measure": {name: keys for name, keys in measures.items() if name != "exits"}}
     run(old, tmp_path / "old.h5", particles=30)
+    # The files of that time do not say which keys their decks left to the program.
+    monkeypatch.setattr(Stored, "was_chosen", lambda run, key: was_chosen(key, run.settings))
     assert "exits" not in run(tables, tmp_path / "old.h5")
     run(tables, tmp_path / "new.h5")
     new = datasets(tmp_path / "new.h5")

@@ -195,7 +195,11 @@ def test_weights_add_up_exactly_beyond_64_bits():
         ({"adaptive": COARSE}, 'adaptive.tolerance .*wall.rule = "stuck"'),
         ({"adaptive": COARSE, "wall": STUCK, "domain": EXAMPLES["star"]}, "barrier of this star"),
         (
-            {"adaptive": COARSE, "wall": STUCK, "domain": EXAMPLES["sector_360"]},
+            {
+                "adaptive": COARSE,
+                "wall": {**STUCK, "test": "endpoint"},
+                "domain": EXAMPLES["sector_360"],
+            },
             'wall.test = "path"',
         ),
         ({"adaptive": {"tolerance": -1}}, "adaptive.tolerance = -1: must be from 0"),

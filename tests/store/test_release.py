@@ -51,12 +51,18 @@ def copied(path, folder):
     return folder / path.name
 
 
+def name_today(key, keys):
+    """Formats 1 and 2 meant by `mean_time` what is now called `mean_time_so_far`."""
+    is_old = not any("mean_time_so_far" in other for other in keys)
+    return key.replace("mean_time", "mean_time_so_far") if is_old else key
+
+
 def assert_as_released(path, expected, exact=True):
     """Sums bit for bit. Where libraries round otherwise, the walks drift apart by a little."""
     for ours, theirs in zip(files(path), files(expected), strict=True):
-        found = datasets(ours)
-        for key, values in datasets(theirs).items():
-            key = key.replace("mean_time", "mean_time_so_far")  # what formats 1 and 2 meant by it
+        found, stored = datasets(ours), datasets(theirs)
+        for key, values in stored.items():
+            key = name_today(key, stored)
             leaf = key.rpartition("/")[2]
             if values.dtype.kind == "O":
                 assert found[key].tolist() == values.tolist(), key
@@ -82,7 +88,7 @@ def test_a_stored_file_opens_whole(release, stage, name):
                 found = result[measure]
                 for key, dataset in group.items():
                     values = dataset.asstr()[()] if dataset.dtype.kind == "O" else dataset[()]
-                    np.testing.assert_array_equal(found[key], values)
+                    np.testing.assert_array_equal(found[name_today(key, group)], values)
 
 
 @pytest.mark.slow

@@ -203,7 +203,11 @@ def _take_block(
             if allowed:
                 if projection is not None:
                     y, shift = end.x, projection.wall_shift[U64(level)]
-                    if clear <= 0:
+                    # Where rows of blocks may be taken, one block must end to the bit as in a row.
+                    in_rows = (
+                        shift > 0 and shape.convex_within(now.x) == now.from_points == math.inf
+                    )
+                    if clear <= 0 and not in_rows:
                         y = projected(shape, now.x, y)
                     if shift > 0 and clear < shift:
                         y = shape.inset(y, shift)
