@@ -13,7 +13,6 @@ from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.migrations import was_chosen
 from rfbm_hpc.store.stored import Stored
-from rfbm_hpc.store.stored import Stored
 from support import assert_same_bits, assert_within_errors, cli, datasets, deck, save, simulate
 
 SOFT = {"rule": "soft", "amplitude": 0.5, "decay": 0.5}

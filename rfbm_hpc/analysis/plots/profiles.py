@@ -203,7 +203,7 @@ def power_laws(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     for part in parts:
         which = [f"alpha={part[0].case.noise.alpha:g}"] * (len(parts) > 1)
         yield "_".join(which), log_log(part, scaled=False)
-        if len({item.case.domain.size for item in part}) > 1 and part.size_symbol:
+        if len(part) > 1 and part.size_symbol:
             yield "_".join([*which, "scaled"]), log_log(part, scaled=True)
         if any(map(fitted.power_law, part)):
             yield "_".join([*which, "slope"]), _local_slopes(part)
