@@ -165,7 +165,7 @@ class CollectiveRun:
         self._ensemble.add(deal(self._world, ranges, self._together))
 
     def _may_grow(self) -> bool:
-        """Whether the case is one that can ask for more particles, and all of its own are done."""
+        """Return whether the run may add particles, and has finished all that it has so far."""
         return self.case.grows and self.has_finished_its_particles()
 
     def _grow(self) -> str | None:

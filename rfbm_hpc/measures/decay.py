@@ -225,7 +225,7 @@ class DecayPlan(Plan):
 
 
 class Decay(Measure):
-    """The only measurement of a deck with an [exponent] table. No deck names it."""
+    """The exponent solver's measurement, which the program adds to a deck with [exponent]."""
 
     def view(self, domain: Domain) -> View:
         return View(form="exponent")

@@ -24,7 +24,7 @@ CROSSOVER = 0.36  # where a level's band ends, in its own cycles per sample
 
 
 class FilterBank(NamedTuple):
-    """The filters that give the stream one correlation."""
+    """The filters that turn white noise into stream noise with a given correlation."""
 
     gains: np.ndarray  # (levels, BLOCK): the filter of each band, by frequency in FFT order
     interpolator: np.ndarray  # (BLOCK,): the filter that interpolates the level above

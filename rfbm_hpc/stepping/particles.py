@@ -1,4 +1,4 @@
-"""The state of the particles, as checkpoints keep it and ranks hand it on. None is keyed by rank."""
+"""The state of the particles, kept by particle number so that any rank can continue any walk."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
