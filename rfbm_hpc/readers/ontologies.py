@@ -1,6 +1,7 @@
 """An atlas's tree of structures, from a table, ITK-SNAP's labels, or Allen's or BrainGlobe's JSON."""
 
 import difflib
+import functools
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ _COLUMN_NAMES = {
     "id": ("id", "structureid", "regionid", "labelid", "identifier", "idx"),
     "parent": ("parent", "parentid", "parentstructureid", "parentregionid", "parentidentifier"),
     "acronym": ("acronym", "abbreviation", "abbrev", "structureacronym"),
+    "name": ("name", "structurename", "regionname", "fullname", "safename"),
     "colour": ("colorhextriplet", "color", "colour"),
 }
 _ITK_SNAP_HEADING = ["idx", "r", "g", "b", "a", "vis", "msh", "name"]
@@ -29,24 +31,65 @@ class Ontology:
     children: dict[int, list[int]] = field(default_factory=dict)
     is_whole: bool = False  # it comes from an ontology file, and so should know every label
     colours: dict[int, int] = field(default_factory=dict)  # as 0xRRGGBB
+    full_names: dict[int, str] = field(default_factory=dict)
+
+    @functools.cached_property
+    def parents(self) -> dict[int, int]:
+        """The parent of each structure that has one in the ontology."""
+        known = [(up, below) for up, below in self.children.items() if up in self.acronyms]
+        return {child: up for up, below in known for child in below if child != up}
+
+    @functools.cached_property
+    def depths(self) -> dict[int, int]:
+        """The number of ancestors of each structure, with parents before their children."""
+        waiting = [n for n in self.acronyms if n not in self.parents]
+        depths = dict.fromkeys(waiting, 0)
+        for parent in waiting:  # The list grows while it is read.
+            below = [child for child in self.children.get(parent, ()) if child not in depths]
+            depths |= dict.fromkeys(below, depths[parent] + 1)
+            waiting += below
+        return depths
+
+    def ancestors_at(self, depth: int) -> dict[int, int]:
+        """Return the ancestor at this depth of each structure that lies deeper."""
+        found: dict[int, int] = {}
+        for number, own in self.depths.items():
+            if own > depth:
+                found[number] = found.get(self.parents[number], self.parents[number])
+        return found
+
+    @functools.cached_property
+    def _ids_by_name(self) -> list[dict[str, list[int]]]:
+        """The ids by acronym, by acronym in lower case, and by the words of the full name."""
+        tables: list[dict[str, list[int]]] = [{}, {}, {}]
+        for number, acronym in self.acronyms.items():
+            keys = acronym, acronym.casefold(), _words(self.full_names.get(number, ""))
+            for table, key in zip(tables, keys, strict=True):
+                table.setdefault(key, []).append(number)
+        tables[2].pop("", None)
+        return tables
+
+    def ids_named(self, name: str) -> list[int]:
+        """Return the ids of the structures with this acronym or, failing that, this full name."""
+        # Atlases tell CM from cm, so another case counts only where it is not ambiguous.
+        exact, any_case, in_full = self._ids_by_name
+        return exact.get(name) or any_case.get(name.casefold()) or in_full.get(_words(name), [])
 
     def id_of(self, label: int | str) -> int:
-        """Return the id of a label, which is an id or an acronym."""
+        """Return the id of a label, which is an id, an acronym or a full name."""
         if isinstance(label, int):
             return label
         if not self.acronyms:
             raise ReadError(
                 f'has the name "{label}", which needs domain.ontology; or give a number'
             )
-        # Atlases tell CM from cm, so another case counts only where it is not ambiguous.
-        found = [n for n, name in self.acronyms.items() if name == label] or [
-            n for n, name in self.acronyms.items() if name.casefold() == label.casefold()
-        ]
+        found = self.ids_named(label)
         if len(found) == 1:
             return found[0]
         if found:
             raise ReadError(f'has "{label}", which may be any of the ids {found}; give the id')
-        close = difflib.get_close_matches(label, list(self.acronyms.values()), 1)
+        names = [*self.acronyms.values(), *self.full_names.values()]
+        close = difflib.get_close_matches(label, names, 1)
         hint = f'did you mean "{close[0]}"?' if close else "give one of its acronyms, or an id"
         raise ReadError(f'has "{label}", which is not in the ontology; {hint}')
 
@@ -77,6 +120,11 @@ class Ontology:
         ]
 
 
+def _words(name: str) -> str:
+    """Drop a name's case and commas, in which the editions of an atlas differ."""
+    return " ".join(name.casefold().replace(",", " ").split())
+
+
 def _listed(ids: list[int]) -> str:
     return ", ".join(map(str, ids[:20])) + f" and {len(ids) - 20:,} more" * (len(ids) > 20)
 
@@ -89,6 +137,7 @@ class _Structure(NamedTuple):
     parent: str
     acronym: str
     colour: str = ""  # six hexadecimal digits
+    name: str = ""
 
 
 def read_ontology(content: bytes) -> Ontology:
@@ -109,11 +158,13 @@ def read_ontology(content: bytes) -> Ontology:
                 f"has the id {number} in {where}s {first.place} and {one.place}; keep one"
             )
         ontology.acronyms[number] = one.acronym
+        if one.name:
+            ontology.full_names[number] = one.name
         if colour := re.fullmatch("#?([0-9a-fA-F]{6})", one.colour):
             ontology.colours[number] = int(colour[1], 16)
     children, counts = defaultdict(list), Counter(ontology.acronyms.values())
     named = {name: number for number, name in ontology.acronyms.items() if counts[name] == 1}
-    for number, (place, _, parent, _, _) in by_id.items():
+    for number, (place, _, parent, *_) in by_id.items():
         if parent.lower() in _NO_PARENT:
             continue
         if (above := _whole(parent)) is None:
@@ -157,7 +208,8 @@ def _from_json(content: bytes) -> list[_Structure]:
         if parent is None:
             parent = item.get("parent_structure_id", path[-2] if path[1:] else None)
         colour = item.get("color_hex_triplet") or _hexadecimal(_as_list(item.get("rgb_triplet")))
-        cells = (str(value).strip() for value in (item["id"], parent, item["acronym"], colour))
+        values = item["id"], parent, item["acronym"], colour, item.get("name") or ""
+        cells = (str(value).strip() for value in values)
         found.append(_Structure(len(found) + 1, *cells))
         waiting += [(child, item["id"]) for child in reversed(_as_list(item.get("children")))]
     return found
@@ -202,4 +254,5 @@ def _structure(row: Row, columns: dict[str, int], width: int) -> _Structure:
         )
     cells = {key: "".join(row.cells[at : at + 1]) for key, at in columns.items()}
     colour = cells.get("colour") or _hexadecimal([cells.get(letter) for letter in "rgb"])
-    return _Structure(row.line, cells["id"], cells["parent"], cells["acronym"], colour)
+    name = cells.get("name", "")
+    return _Structure(row.line, cells["id"], cells["parent"], cells["acronym"], colour, name)
