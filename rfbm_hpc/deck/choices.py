@@ -20,7 +20,7 @@ _CHOSEN_KEYS: tuple[KeyPath, ...] = (
     ("wall", "test"),
     ("start", "order"),
 )
-_CHOSEN_KEYS_OF_MEASUREMENTS = ("range", "spacing", "window", "batches")
+_CHOSEN_KEYS_OF_MEASUREMENTS = ("range", "spacing", "window", "batches", "hemispheres")
 # A deck that names no measurement gets these too, but a run that began without them does not.
 LATER_DEFAULT_MEASUREMENTS = ("exits", "radial")
 

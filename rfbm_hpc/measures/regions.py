@@ -4,9 +4,10 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
@@ -20,11 +21,15 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.bin_search import OUTSIDE
 from rfbm_hpc.measures.binners import pixel_number
-from rfbm_hpc.measures.histogram import Bins, Histogram
+from rfbm_hpc.measures.hemispheres import HemisphereBins, Midline, by_hemisphere, midline_of
+from rfbm_hpc.measures.histogram import Bins, Histogram, HistogramPlan
+from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.readers.labels import among, as_stored, distinct, true_ids
 from rfbm_hpc.readers.ontologies import Ontology
-from rfbm_hpc.schema import Text
+from rfbm_hpc.schema import Flag, Number, Text, count
 
+MOST_DEPTH = 1000
+UNASSIGNED = " (unassigned)"
 _MOST_REGIONS = 2**16 - 1
 _MAY_MERGE = (
     "holds labels above 2^24 as 32-bit floats, so regions with close ids may have merged; give "
@@ -56,40 +61,71 @@ class RegionMap:
     ids: list[int]  # the label that names each region
     names: list[str]
     clipped: bool  # Only tissue counts towards a volume. This is false with soft walls.
+    midline: Midline | None = None  # With it, each region has a number for each hemisphere.
+
+    @property
+    def _sides(self) -> int:
+        return 2 if self.midline else 1
 
     @functools.cached_property
     def numbers(self) -> np.ndarray:
-        """The region of each pixel, counted from 1, or 0 if it is in none."""
+        """The region of each pixel, counted from 1, or 0 if it is in none.
+
+        With a midline, the region r has the number 2r − 1 on the left and 2r on the right.
+        """
         ids, regions = np.array(sorted(self.region_of.items())).T
         ids = as_stored(ids, self.labels.dtype)
         numbers = np.zeros(self.labels.shape, np.uint16)
         for part in _slabs(self.labels):
             found = ids.searchsorted(self.labels[part]).clip(max=len(ids) - 1)
             numbers[part] = np.where(ids[found] == self.labels[part], regions[found], 0)
+        if self.midline:
+            is_left = np.broadcast_to(~self.midline.is_right(self.mask), numbers.shape)
+            for part in _slabs(numbers):
+                numbers[part] = 2 * numbers[part] - (is_left[part] & (numbers[part] > 0))
         return numbers
 
     def binner(self) -> RegionBinner:
         return RegionBinner(self.mask.bare.geometry(), self.numbers.reshape(-1))
 
-    def volumes(self) -> np.ndarray:
-        """Return the volume of each region, from its whole pixels."""
-        pixels, counts = self.mask.pixels, np.zeros(len(self.ids) + 1)
+    @functools.cached_property
+    def _pixel_counts(self) -> np.ndarray:
+        counts = np.zeros(self._sides * len(self.ids) + 1)
         for part in _slabs(self.labels):
-            numbers = self.numbers[part][pixels.tissue[part] | (not self.clipped)]
+            numbers = self.numbers[part][self.mask.pixels.tissue[part] | (not self.clipped)]
             counts += np.bincount(numbers, minlength=len(counts))
-        return counts[1:] * math.prod(pixels.pixel)
+        return counts[1:].reshape(-1, self._sides)
 
-    def volumes_in(self, accessible: Domain) -> np.ndarray:
-        """Return the volume of each region within a domain that may cut pixels, as obstacles do."""
+    def volumes(self, accessible: Domain | None = None, apart: bool = False) -> np.ndarray:
+        """Return the volume of each region.
+
+        Parameters
+        ----------
+        accessible
+            A domain that may cut pixels, as obstacles do. By default whole pixels count.
+        apart
+            Whether to give each hemisphere's volume, in the shape (region, hemisphere).
+        """
+        if accessible is None:
+            counts = self._pixel_counts if apart else self._pixel_counts.sum(axis=1)
+            return np.asarray(counts * math.prod(self.mask.pixels.pixel))
         edges = {axis: self.mask.pixels.edges(axis) for axis in range(self.mask.ndim)}
-        volumes = cell_volumes(accessible, edges, {}, False).ravel()
-        return np.bincount(self.numbers.ravel(), volumes, len(self.ids) + 1)[1:]
+        volumes, numbers = cell_volumes(accessible, edges, {}, False).ravel(), self.numbers.ravel()
+        if apart:
+            return np.bincount(numbers, volumes, 2 * len(self.ids) + 1)[1:].reshape(-1, 2)
+        regions = (numbers + 1) // 2 if self.midline else numbers
+        return np.bincount(regions, volumes, len(self.ids) + 1)[1:]
 
 
 def _slabs(values: np.ndarray) -> Iterator[slice]:
     """Yield slices of the first axis that are small enough to work on at once."""
     rows = max(2**21 * len(values) // values.size, 1)
     return (slice(start, start + rows) for start in range(0, len(values), rows))
+
+
+def ids_of(values: np.ndarray, ontology: Ontology) -> list[int]:
+    """Return the ids that the distinct values of a label image stand for, without 0."""
+    return [label for label in true_ids(values, ontology.acronyms, strict=False) if label]
 
 
 class Regions(Histogram):
@@ -100,10 +136,25 @@ class Regions(Histogram):
     in the tissue is a region, and the voxels of a structure that belong to none of its parts are
     called "NAME (unassigned)".
     """
+    depth: Annotated[int, count(0, MOST_DEPTH)] | None = None
+    """The regions are all structures at this depth of the ontology, whose root has depth 0. Without
+    this and `labels`, a finished result can be summed to any depth.
+    """
     file: Text | None = None
     """Another image of the mask's size from which to take the labels. By default they are the mask's."""
     channel: Channel | None = None
     """The channel of `file` to read, if it has several."""
+    hemispheres: Flag | None = None
+    """Whether left and right are counted apart. By default they are, if the mask's frame tells them."""
+    midline: Number | None = None
+    """The coordinate between the hemispheres. By default it is 0 or the middle of the image."""
+
+    @model_validator(mode="after")
+    def _check_regions(self) -> Self:
+        self.at_most_one_of("labels", "depth")
+        if self.hemispheres is False and self.midline is not None:
+            raise BadKeyError("midline", "does not apply with hemispheres = false; remove it")
+        return self
 
     def view(self, domain: Domain) -> View:
         return View(form="bars")
@@ -112,15 +163,45 @@ class Regions(Histogram):
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("kind", 'needs shape = "mask"')
         regions = self.region_map(scene.domain, inputs, not scene.wall.soft)
+        regions.midline = self._midline(scene.domain, len(regions.ids))
         whole = scene.accessible is scene.domain.bare or scene.wall.only_soft
-        return Bins(
+        volumes = functools.partial(regions.volumes, None if whole else scene.accessible)
+        bins = Bins(
             {"label": np.array(regions.ids)},
             {},
             regions.binner,
-            regions.volumes if whole else functools.partial(regions.volumes_in, scene.accessible),
+            volumes,
+            {"midline": regions.midline.position} if regions.midline else {},
             labels={"name": (("label",), np.array(regions.names, object))},
             compares_halves=self.times is None,
         )
+        apart = functools.partial(volumes, apart=True)
+        return HemisphereBins(**vars(bins), hemisphere_volumes=apart) if regions.midline else bins
+
+    def plan(self, scene: Scene, inputs: Inputs) -> Plan:
+        plan = super().plan(scene, inputs)
+        assert isinstance(plan, HistogramPlan)
+        return by_hemisphere(plan) if isinstance(plan.bins, HemisphereBins) else plan
+
+    def _midline(self, mask: Mask, regions: int) -> Midline | None:
+        """Return the plane between the hemispheres, or None if they are counted together."""
+        if self.hemispheres is False:
+            return None
+        found = midline_of(mask, self.midline)
+        if not (asked := self.given("midline", "hemispheres")):
+            return found if 2 * regions < _MOST_REGIONS else None
+        if found is None:
+            raise BadKeyError(
+                asked[0],
+                'needs an axis that runs between left and right; set domain.frame = "file", and '
+                "domain.orientation if the file has none",
+            )
+        low, high = mask.bounds[found.axis]
+        if not low <= found.position <= high:
+            raise BadKeyError("midline", f"must lie in the image, from {low:g} to {high:g}")
+        if 2 * regions >= _MOST_REGIONS:
+            raise BadKeyError(asked[0], f"can divide up to {_MOST_REGIONS // 2:,} regions")
+        return found
 
     def remarks(self, datasets: Any) -> list[str]:
         remarks = self._remark_on_soft_walls(datasets)
@@ -136,31 +217,36 @@ class Regions(Histogram):
 
     def region_map(self, mask: Mask, inputs: Inputs, clipped: bool = True) -> RegionMap:
         """Return the regions of this mask. With `clipped`, only tissue counts towards their volumes."""
-        image, ontology = self._image(mask, inputs)
-        present = distinct(image[mask.pixels.tissue])
+        image, ontology = self.label_image(mask, inputs)
+        values = distinct(image[mask.pixels.tissue])
         if self.labels is None:
-            ids = [label for label in true_ids(present, ontology.acronyms, strict=False) if label]
-            region_of = {label: number for number, label in enumerate(ids, 1)}
+            present = ids_of(values, ontology)
+            if self.depth is not None and not ontology.parents:
+                raise BadKeyError("depth", "needs a tree of structures; give domain.ontology")
+            above = {} if self.depth is None else ontology.ancestors_at(self.depth)
+            ids = sorted({above.get(label, label) for label in present})
+            numbers = {label: number for number, label in enumerate(ids, 1)}
+            region_of = {label: numbers[above.get(label, label)] for label in present}
         else:
             with blaming("labels"):
                 ids = [ontology.id_of(label) for label in self.labels]
             region_of = _families(self.labels, ontology)
-        if not among(present, set(region_of)).any():
+        if not among(values, set(region_of)).any():
             raise BadKeyError(
                 "labels", "finds no label in the tissue; check the labels and the file"
             )
         if len(ids) > _MOST_REGIONS:
             raise BadKeyError("labels", f"makes {len(ids):,} regions; name up to {_MOST_REGIONS:,}")
         names = [ontology.acronyms.get(n) or str(n) for n in ids]
-        if self.labels is None:  # Each label is a region of its own, without its parts.
+        if self.labels is None:  # A structure whose parts are regions keeps only its own voxels.
             found = set(ids)
             names = [
-                f"{name} (unassigned)" if len(ontology.family(n) & found) > 1 else name
+                name + UNASSIGNED * (len(ontology.family(n) & found) > 1)
                 for n, name in zip(ids, names, strict=True)
             ]
         return RegionMap(mask, image, region_of, ids, names, clipped)
 
-    def _image(self, mask: Mask, inputs: Inputs) -> tuple[np.ndarray, Ontology]:
+    def label_image(self, mask: Mask, inputs: Inputs) -> tuple[np.ndarray, Ontology]:
         """Return the image of labels, and the ontology that names them."""
         labels, ontology = mask.pixels.labels, mask.pixels.ontology
         if self.file is not None:
@@ -181,9 +267,9 @@ class Regions(Histogram):
 def _families(labels: tuple[Label, ...], ontology: Ontology) -> dict[int, int]:
     """Return the number of the region, from 1, for each label and each of its descendants."""
     region_of: dict[int, int] = {}
-    for number, label in enumerate(labels, 1):
+    for region, label in enumerate(labels, 1):
         for member in ontology.family(label):
-            if (other := region_of.setdefault(member, number)) != number:
+            if (other := region_of.setdefault(member, region)) != region:
                 raise BadKeyError(
                     "labels",
                     f"has {labels[other - 1]} and {label}, which overlap; put them in two measurements",

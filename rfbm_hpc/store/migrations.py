@@ -137,6 +137,8 @@ def _sampling_of_format_2(settings: Tables, file: h5py.File) -> Choices:
         in_mask = table["kind"] == "wall_distance" and settings["domain"]["shape"] == "mask"
         if in_mask and not table.keys() & {"window", "times"}:
             old["measure", name, "window"] = ["0%", "100%"]
+        if table["kind"] == "regions" and "frame" in settings["domain"]:
+            old["measure", name, "hemispheres"] = False
         volumes = file.get(f"measure/{name}/volume")
         if volumes and MANY_BINS < volumes.size <= TOO_MANY_BINS and "batches" not in table:
             old["measure", name, "batches"] = 1

@@ -37,6 +37,11 @@ def _from_json(kind: type[Record], dataset: Any) -> Record:
     return TypeAdapter(kind).validate_python(json.loads(dataset[()].tobytes()))
 
 
+def stored_ontology(datasets: Mapping[str, Any]) -> Ontology:
+    """Return the ontology of a result's mask, without reading its labels."""
+    return _from_json(Ontology, datasets["mask/ontology_json"])
+
+
 class Mask(MaskKeys, Domain):
     """Tissue drawn in an image or a volume. Its walls are `outer` and, if it has holes, `inner`."""
 
@@ -246,7 +251,7 @@ class Mask(MaskKeys, Domain):
         copy = self.restored(datasets)
         copy.pixels.labels = datasets["mask/labels"][()] if "mask/labels" in datasets else None
         copy.pixels.placement = _from_json(Placement, datasets["mask/placement_json"])
-        copy.pixels.ontology = _from_json(Ontology, datasets["mask/ontology_json"])
+        copy.pixels.ontology = stored_ontology(datasets)
         return copy
 
     def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:

@@ -1,0 +1,428 @@
+"""Sums the regions of a finished run to any depth of the ontology, or to any list of structures.
+
+The counts are added up within each batch, and the errors come from the scatter of those sums. The
+parts of a structure are visited by the same fibres, so their errors must not be added instead.
+
+>>> regions = measured_regions(stored)  # doctest: +SKIP
+>>> sums = regions.sums([regions.find("CTX"), regions.find("Thalamus", "left")])  # doctest: +SKIP
+>>> sums.density, sums.covariance  # doctest: +SKIP
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from scipy import sparse
+
+from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.errors import BadKeyError, InputError
+from rfbm_hpc.geometry.shapes.mask.domain import Mask, stored_ontology
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.measures import counting, halves, hemispheres, weighted
+from rfbm_hpc.measures.hemispheres import HEMISPHERES
+from rfbm_hpc.measures.plan import COUNTERS
+from rfbm_hpc.measures.regions import UNASSIGNED, Regions, ids_of
+from rfbm_hpc.measures.sums import ratio
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.labels import distinct
+from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.store.result import dims_of
+from rfbm_hpc.store.stored import Stored
+
+BOTH = "both"
+_SIDES = {"l": "left", "lh": "left", "r": "right", "rh": "right", "": BOTH, "bilateral": BOTH}
+_MOST_ASYMMETRY = 0.2  # of the regions' volumes, about a midline that the deck did not give
+_KEEP_ALL = "measure regions without labels or depth, which can be summed to anything"
+
+
+class Structure(NamedTuple):
+    """A structure of the ontology, or just a label if there is no ontology.
+
+    Attributes
+    ----------
+    label
+        Its id.
+    hemisphere
+        "left", "right" or "both".
+    with_parts
+        If false, it is only the voxels that belong to none of its parts.
+    """
+
+    label: int
+    hemisphere: str = BOTH
+    with_parts: bool = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RegionSums:
+    """The samples in some structures, which may overlap. A structure without volume has no density.
+
+    Attributes
+    ----------
+    volume
+        The volume of each structure, or its area in a section.
+    batch_counts
+        The samples in each structure, of shape (batch, structure).
+    batch_samples, batch_in_tissue
+        All samples of each batch, and those of them that lay in the tissue.
+    tissue_volume
+        The volume of all the tissue.
+    """
+
+    volume: np.ndarray
+    batch_counts: np.ndarray
+    batch_samples: np.ndarray
+    batch_in_tissue: np.ndarray
+    tissue_volume: float
+
+    @property
+    def _divisor(self) -> np.ndarray:
+        return np.where(self.volume > 0, self.volume, np.nan)
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """`probability`, `density` and `relative_density`, each with its `_error`.
+
+        The relative density is the density divided by its mean over all the tissue.
+        """
+        share = np.array(ratio(self.batch_counts, self.batch_samples))
+        of_tissue = np.array(ratio(self.batch_counts, self.batch_in_tissue))
+        pairs = {
+            "probability": share,
+            "density": share / self._divisor,
+            "relative_density": of_tissue * self.tissue_volume / self._divisor,
+        }
+        return {
+            name + end: values
+            for name, pair in pairs.items()
+            for end, values in zip(("", "_error"), pair, strict=True)
+        }
+
+    @property
+    def density(self) -> np.ndarray:
+        return self.estimates["density"]
+
+    @property
+    def batch_density(self) -> np.ndarray:
+        """The density in each batch that has samples, of shape (batch, structure)."""
+        used = self.batch_samples > 0
+        return self.batch_counts[used] / self.batch_samples[used, np.newaxis] / self._divisor
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of `density`, of shape (structure, structure). It is NaN with one batch."""
+        samples = self.batch_samples[self.batch_samples > 0, np.newaxis]
+        residuals = (self.batch_density - self.density) * samples / samples.sum()
+        batches = len(samples)
+        return residuals.T @ residuals * (batches / (batches - 1) if batches > 1 else math.nan)
+
+
+class MeasuredRegions:
+    """The regions that one measurement of a result has counted, to be summed to structures.
+
+    Attributes
+    ----------
+    item, mask
+        The measurement, and the tissue that it was walked in.
+    labels
+        The id of each region that was counted.
+    """
+
+    def __init__(self, item: Measurement) -> None:
+        self.item, self.mask = item, cast(Mask, item.case.domain.bare)
+        self.labels: list[int] = item["label"].tolist()
+        self._keys = Regions(**item.table)
+        self._place = {label: place for place, label in enumerate(self.labels)}
+
+    @functools.cached_property
+    def _image(self) -> tuple[np.ndarray, Ontology] | None:
+        """The image of labels with its ontology, unless an earlier release has read it otherwise."""
+        stored = self.item.stored
+        with contextlib.suppress(BadKeyError):
+            assert stored.mask
+            inputs = Inputs(None, stored.input_file, stored=stored.decoded)
+            return self._keys.label_image(stored.mask, inputs)
+        return None
+
+    @functools.cached_property
+    def ontology(self) -> Ontology:
+        """The tree and the names of the structures. It is empty if the labels are only numbers."""
+        own = stored_ontology(self.item.stored.decoded)
+        return self._image[1] if self._keys.file and not own.is_whole and self._image else own
+
+    def _has_its_parts(self, label: int) -> bool:
+        """Return whether a counted region includes its descendants."""
+        depth = self._keys.depth
+        at_depth = depth is not None and self.ontology.depths.get(label) == depth
+        return at_depth or self._keys.labels is not None
+
+    @functools.cached_property
+    def _counted_within(self) -> dict[int, int]:
+        """For each structure that was counted only as a part of a larger region, that region."""
+        whole = filter(self._has_its_parts, self.labels)
+        return {part: n for n in whole for part in self.ontology.family(n) if part != n}
+
+    @functools.cached_property
+    def _uncounted(self) -> set[int]:
+        """The labels in the tissue that are in no region."""
+        if self._keys.labels is None:
+            return set()
+        present = list(self.ontology.acronyms)
+        if self._image:
+            present = ids_of(distinct(self._image[0][self.mask.pixels.tissue]), self.ontology)
+        return set(present).difference(self.labels, self._counted_within)
+
+    def structures(self, depth: int | None = None) -> list[Structure]:
+        """Return the regions as they were counted, or the structures at a depth of the ontology.
+
+        The root has depth 0. A branch that ends earlier is listed by its last structure, and voxels
+        of a shallower structure that belong to none of its parts are listed as unassigned.
+        """
+        ontology, above = self.ontology, {}
+        if depth is not None:
+            if not ontology.parents:
+                raise InputError(
+                    f"--depth: {self.item.stored.path} has no tree of structures; its deck needs "
+                    f"domain.ontology"
+                )
+            above = ontology.ancestors_at(depth)
+            for label in set(self._counted_within.values()):
+                if ontology.depths.get(label, depth) < depth:
+                    raise self._refusal(f"only as a whole, so not to depth {depth}", label)
+        labels = dict.fromkeys(above.get(label, label) for label in self.labels)
+        found = [Structure(n, BOTH, len(ontology.family(n) & labels.keys()) == 1) for n in labels]
+        return found if depth is None or self._keys.labels else sorted(found)
+
+    def find(self, name: str | int, hemisphere: str | None = None) -> Structure:
+        """Return a structure, or raise InputError if it is unknown or cannot be summed.
+
+        Parameters
+        ----------
+        name
+            Its id, acronym or full name. "NAME (unassigned)" is its voxels that are in none of its
+            parts. A name may begin or end with its hemisphere, as in "left CTX".
+        hemisphere
+            "left" or "right", or "L" or "R". By default it is both together.
+        """
+        words = str(name).strip()
+        word = (hemisphere or "").strip().lower()
+        if (side := _SIDES.get(word, word)) not in (*HEMISPHERES, BOTH):
+            raise InputError(
+                f'the hemisphere of {words} is "{hemisphere}"; write left, right or both'
+            )
+        sided = re.fullmatch(r"(?i)(left|right)[\s,:_]+(.+)|(.+?)[\s,:_]+\(?(left|right)\)?", words)
+        if sided and not self.ontology.ids_named(words):
+            words, side = sided[2] or sided[3], (sided[1] or sided[4]).lower()
+        whole = words if self.ontology.ids_named(words) else words.removesuffix(UNASSIGNED)
+        structure = Structure(self._label_of(whole), side, whole == words)
+        self._members(structure)
+        if side != BOTH:
+            self._check_hemispheres()
+        return structure
+
+    def _label_of(self, name: str) -> int:
+        if number := re.fullmatch(r"(-?\d{1,18})(\.0*)?", name):
+            if (label := int(number[1])) in self._place or label in self.ontology.acronyms:
+                return label
+            if not self.ontology.ids_named(name):
+                raise InputError(f"{self.item.stored.path} has no structure with the id {label}")
+        try:
+            return self.ontology.id_of(name)
+        except ReadError as error:
+            raise InputError(f"the list of structures {error}") from None
+
+    def _members(self, structure: Structure) -> list[int]:
+        """Return the places of the counted regions that make up a structure, or raise InputError."""
+        label = structure.label
+        if label in self._counted_within:
+            whole = self.name_of(Structure(self._counted_within[label]))
+            raise self._refusal(f"only as a part of {whole}", label)
+        family = self.ontology.family(label)
+        if label in self._place and self._has_its_parts(label):
+            if not structure.with_parts and len(family) > 1:
+                raise self._refusal("only together with its parts", label)
+            return [self._place[label]]
+        family = family if structure.with_parts else {label}
+        members = [self._place[part] for part in family if part in self._place]
+        if not self._uncounted.isdisjoint(family):
+            raise self._refusal("only in part" if members else "nowhere", label)
+        return members
+
+    def _refusal(self, how: str, label: int) -> InputError:
+        name, item = self.name_of(Structure(label)), self.item
+        return InputError(
+            f"{item.name} of {item.stored.path} has counted {name} {how}; {_KEEP_ALL}"
+        )
+
+    def _check_hemispheres(self) -> None:
+        if self._why_no_hemispheres:
+            raise InputError(
+                f"{self.item.name} of {self.item.stored.path} cannot tell left from right: "
+                f"{self._why_no_hemispheres}"
+            )
+
+    @functools.cached_property
+    def _why_no_hemispheres(self) -> str | None:
+        if self._volumes.shape[1] == 1:
+            if hemispheres.midline_of(self.mask, None):
+                return "it has counted both together; run it anew, with hemispheres = true"
+            return (
+                'no axis is known to run between them; that needs frame = "file" and an orientation'
+            )
+        left, right = self._volumes.T
+        uneven = np.abs(left - right).sum() > _MOST_ASYMMETRY * self._volumes.sum()
+        if uneven and self._keys.midline is None:
+            return (
+                "its regions are no mirror images about the middle of the image; check "
+                f"domain.orientation, or run it with measure.{self.item.name}.midline"
+            )
+        return None
+
+    def name_of(self, structure: Structure) -> str:
+        """Return a structure's acronym, or else its id, without its hemisphere."""
+        name = self.ontology.acronyms.get(structure.label) or str(structure.label)
+        return name + UNASSIGNED * (not structure.with_parts)
+
+    @functools.cached_property
+    def _volumes(self) -> np.ndarray:
+        """The volumes, of shape (region, side). There is one side if the hemispheres are together."""
+        name = hemispheres.VOLUMES if hemispheres.VOLUMES in self.item.group else "volume"
+        return self.item[name].reshape(len(self.labels), -1)
+
+    def _read(self, name: str, row: int) -> np.ndarray:
+        """Read one snapshot of a dataset of batches, with the shape (batch, half of the window, ...).
+
+        There is one "half" unless the measurement compares two.
+        """
+        dataset, found = self.item.group[name], []
+        dims, split = dims_of(dataset), []
+        if "part" in dims:
+            split = [self.item["part"].searchsorted(self.item.group.attrs["first_half_ends"]) + 1]
+        for batch in range(len(dataset)):
+            values = dataset[batch, row] if "step" in dims else dataset[batch]
+            values = weighted.to_float(values) if "digit" in dims else np.asarray(values)
+            parts = np.split(values, split) if split else [values[np.newaxis]]
+            found.append([half.sum(axis=0) for half in parts])
+        return np.array(found)
+
+    def _counts(self, row: int) -> np.ndarray:
+        """Return the counts, of shape (batch, half of the window, region × side)."""
+        names = hemispheres.SUMS, "batch_part_counts", "batch_counts"
+        counts = self._read(next(name for name in names if name in self.item.group), row)
+        return counts.reshape(*counts.shape[:2], -1)
+
+    def _in_tissue(self, counts: np.ndarray, row: int) -> np.ndarray:
+        """Return each batch's samples in the tissue, or NaN if an earlier release did not keep them."""
+        item, wall = self.item, self.item.case.wall
+        if not (wall.soft or wall.absorbs):
+            return item.stored.samples(item.name)[:, row]
+        if math.isclose(self._volumes.sum(), item.case.domain.volume, rel_tol=1e-9):
+            return np.asarray(counts.sum(axis=(1, 2)))
+        if COUNTERS in item.group:
+            counters = self._read(COUNTERS, row).sum(axis=1).T
+            if not counters[counting.UNCLASSIFIED].any():
+                beyond = counters[counting.BEYOND_WALL] / np.maximum(counters[counting.TESTED], 1)
+                return np.asarray(counters[counting.SELECTED] * (1 - beyond))
+        return np.full(len(counts), np.nan)
+
+    def _summing(self, structures: Sequence[Structure]) -> sparse.csr_array:
+        """Return the matrix of zeros and ones that adds regions and sides up to structures."""
+        sides, cells = self._volumes.shape[1], []
+        for structure in structures:
+            chosen: Any = range(sides)
+            if structure.hemisphere != BOTH:
+                self._check_hemispheres()
+                chosen = [HEMISPHERES.index(structure.hemisphere)]
+            cells.append([sides * at + side for at in self._members(structure) for side in chosen])
+        columns = np.array([cell for row in cells for cell in sorted(row)], np.int64)
+        ones, bounds = np.ones_like(columns), np.cumsum([0, *map(len, cells)])
+        return sparse.csr_array((ones, columns, bounds), shape=(len(cells), self._volumes.size))
+
+    def sums(self, structures: Sequence[Structure], row: int | None = None) -> RegionSums:
+        """Add up the samples in each of these structures.
+
+        Parameters
+        ----------
+        structures
+            From `find` or `structures`.
+        row
+            The index of a snapshot. By default it is the latest that has samples.
+        """
+        item, summing = self.item, self._summing(structures)
+        row = item.last_row if row is None else row
+        counts = self._counts(row)
+        return RegionSums(
+            summing @ self._volumes.ravel(),
+            (summing @ counts.sum(axis=1).T).T,
+            item.stored.samples(item.name)[:, row],
+            self._in_tissue(counts, row),
+            item.case.domain.volume,
+        )
+
+    def _halves(self, structures: Sequence[Structure]) -> dict[str, np.ndarray]:
+        """Return the comparison of the two halves of the window, if the measurement has one."""
+        if "halves_agree" not in self.item.group:
+            return {}
+        summing, counters = self._summing(structures), self._read(COUNTERS, 0)
+        counts = [(summing @ half.T).T[:, np.newaxis] for half in self._counts(0).swapaxes(0, 1)]
+        samples = [half[:, [counting.ALL]] for half in counters.swapaxes(0, 1)]
+        known = not counters[..., counting.UNCLASSIFIED].any()
+        found = halves.compare(counts, samples, len(structures))
+        return {name: np.where(known, values[0], np.nan) for name, values in found.items()}
+
+    def table(
+        self, structures: Sequence[Structure], row: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Return the columns of a table with a line for each structure. The arguments are as for `sums`."""
+        ontology, sums = self.ontology, self.sums(structures, row)
+        parents = [ontology.parents.get(s.label) for s in structures]
+        unit, power = self.mask.unit, self.mask.ndim
+        unit = unit or ("pixel" if set(self.mask.pixels.pixel) == {1} else "unit")
+        words = {
+            "name": [self.name_of(s) for s in structures],
+            "full_name": [ontology.full_names.get(s.label, "") for s in structures],
+            "parent": ["" if up is None else self.name_of(Structure(up)) for up in parents],
+            "hemisphere": [s.hemisphere for s in structures],
+            "volume_unit": [f"{unit}^{power}"] * len(structures),
+            "density_unit": [f"{unit}^-{power}"] * len(structures),
+        }
+        return {
+            "label": np.array([s.label for s in structures]),
+            **{key: np.array(values, object) for key, values in words.items()},
+            "depth": np.array([ontology.depths.get(s.label, 0) for s in structures]),
+            "volume": sums.volume,
+            "counts": sums.batch_counts.sum(axis=0),
+            **sums.estimates,
+            **self._halves(structures),
+        }
+
+
+def measured_regions(stored: Stored, name: str | None = None) -> MeasuredRegions:
+    """Return the regions that a result has counted, or raise InputError if it has none.
+
+    Parameters
+    ----------
+    stored
+        The open result.
+    name
+        The measurement to sum. By default it is the one that has kept the most.
+    """
+    items = [item for item in measurements(stored).values() if item.table["kind"] == "regions"]
+    if name is not None and name not in (names := [item.name for item in items]):
+        raise InputError(
+            f"--measure {name}: {stored.path} has no such regions; it has {', '.join(names) or 'none'}"
+        )
+    if not items:
+        raise InputError(f"{stored.path} has counted no regions; add [measure.regions] to its deck")
+    items = [item for item in items if name in (None, item.name)]
+    return MeasuredRegions(max(items, key=_detail))
+
+
+def _detail(item: Measurement) -> tuple[bool, bool, float]:
+    table = item.table
+    return "labels" not in table, "file" not in table, table.get("depth", math.inf)
