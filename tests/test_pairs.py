@@ -43,6 +43,7 @@ FAMILIES = {
         "friction": {"dynamics": {"kind": "langevin", "friction": 1}},
     },
     "interaction": {"interaction": {"interaction": {"strength": 0.1, "width": 0.5, "group": 2}}},
+    "reset": {name: {"reset": {"rate": 0.1, "memory": name}} for name in ("forget", "keep")},
     "shape": {name: {"domain": table} for name, table in DOMAINS.items()},
     "rule": {name: {"wall": table} for name, table in RULES.items()},
     "test": {"path": {"wall": {"test": "path"}}},
@@ -128,6 +129,14 @@ def runs():
         (shape,) = system & set(DOMAINS)
         if "interaction" in system and shape not in ("free", "interval", "mask"):
             continue  # Its loop asks the same of every shape, and is slow to compile for each.
+        if system & {"forget", "keep"} and shape not in (
+            "free",
+            "half_line",
+            "interval",
+            "disk",
+            "mask",
+        ):
+            continue  # The same holds for resets.
         by_shape[shape].append(sorted(system | measured))
     return by_shape
 

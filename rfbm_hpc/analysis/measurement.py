@@ -23,9 +23,8 @@ from rfbm_hpc.measures.base import Law, View
 from rfbm_hpc.measures.timing import snapshots
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.interaction import InteractionTable
-from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
-from rfbm_hpc.model.system import System
+from rfbm_hpc.model.system import MODELS, System
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
@@ -132,9 +131,9 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     kinds: dict[str, Any] = {"run": RunTable, "noise": NoiseTable, "start": StartTable}
     kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
     kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}
-    kinds |= {"dynamics": DynamicsTable} if "dynamics" in settings else {}
     kinds |= {"interaction": InteractionTable} if "interaction" in settings else {}
     tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
+    tables["model"] = next((MODELS[n](**settings[n]) for n in MODELS if n in settings), None)
     tables["domain"] = with_obstacles(tables["domain"].restored(stored.file), stored.file)
     run, adaptive = tables.pop("run"), tables.pop("adaptive", None)
     case = Case(System(**tables), run, {}, {}, {}, adaptive=adaptive, **stored.identity)

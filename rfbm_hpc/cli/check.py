@@ -84,7 +84,7 @@ class _Trials:
             case.wall.rules,
             case.domain.obstacles is None,
             case.noise.method,
-            case.dynamics and case.system.thermal,
+            case.system.has_own_rule and (case.system.thermal, type(case.system.model)),
             case.system.interacts and case.method.together.bit_length(),
             case.run.steps.bit_length() // 3,
         )
@@ -235,7 +235,7 @@ def _crossover(case: "Case") -> str:
 
 
 def _leaving(case: "Case", steps: float) -> str:
-    if case.wall.only_absorbs and not case.force.varies:
+    if case.wall.only_absorbs and not (case.force.varies or case.system.resets):
         return f"about {steps:.2g} steps from deep inside; the run is {case.run.steps / steps:.2g} times that"
     return f"at least about {steps:.2g} steps, and far more through a narrow way out or against a force"
 

@@ -16,9 +16,9 @@ from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import Measure, Scene
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.interaction import InteractionTable
-from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
-from rfbm_hpc.model.system import System
+from rfbm_hpc.model.step_rule import Model
+from rfbm_hpc.model.system import MODELS, System
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import (
@@ -121,10 +121,9 @@ def _system(
     """Return the system, or None if mistakes in its tables leave too little to go on with."""
     noise = problems.valid(NoiseTable, tables.get("noise", {}), "noise")
     shape = problems.chosen(SHAPES, "shape", tables.get("domain", {}), "domain")
-    dynamics, rules = None, tables.get("wall", {})
-    if "dynamics" in tables:
-        dynamics = problems.valid(DynamicsTable, tables["dynamics"], "dynamics")
-        rules = {"rule": DynamicsTable.default_rule, **rules} if isinstance(rules, dict) else rules
+    model, rules = _model(tables, problems), tables.get("wall", {})
+    for name in (name for name in MODELS if name in tables and isinstance(rules, dict)):
+        rules = {"rule": MODELS[name].default_rule, **rules}
     wall = problems.valid(WallTable, rules, "wall")
     force = problems.valid(ForceTable, tables.get("force", {}), "force")
     start = problems.valid(StartTable, tables.get("start", {}), "start")
@@ -144,9 +143,26 @@ def _system(
         start = start and start.resolved(domain, inputs)
     if not (noise and wall and force):
         return None
-    for key, reason in dynamics.conflicts(noise, wall) if dynamics else ():
+    for key, reason in model.conflicts(noise, wall) if model else ():
         problems.add(key, reason)
-    return System(domain, noise, wall, force, start or StartTable(), dynamics)
+    if model and model.acts and model.renewals(noise, 0):
+        if noise.method not in ("auto", "stream"):
+            reason = f"[{model.table_name}] begins the noise afresh, so that is made piece by piece"
+            problems.add(("noise", "method"), f"cannot be chosen: {reason}; remove the key")
+        noise = noise.model_copy(update={"method": "stream"})
+    return System(domain, noise, wall, force, start or StartTable(), model)
+
+
+def _model(tables: Tables, problems: Problems) -> Model | None:
+    """Return the deck's model, if it has a valid one, and note the tables that cannot go with it."""
+    model, earlier = None, dict[str, str]()
+    for name in (name for name in MODELS if name in tables):
+        model = problems.valid(MODELS[name], tables[name], name)
+        for other, reason in (earlier | MODELS[name].excluded_tables).items():
+            if other in tables:
+                problems.add((other,), f"cannot go with [{name}], because {reason}; remove one")
+        earlier[name] = "a deck has only one model"
+    return model
 
 
 def _with_interaction(

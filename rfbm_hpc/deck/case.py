@@ -13,7 +13,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.inputs import Decoded, Inputs
 from rfbm_hpc.measures.base import Batches, Measure
 from rfbm_hpc.measures.plan import Plan
-from rfbm_hpc.model.system import OfSystem
+from rfbm_hpc.model.system import MODELS, OfSystem
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.schema import (
     MAX_PARTICLES,
@@ -39,7 +39,7 @@ TABLES = (
     "force",
     "start",
     "adaptive",
-    "dynamics",
+    *MODELS,
     "interaction",
     "exponent",
     "measure",
@@ -176,8 +176,8 @@ class Case(OfSystem):
     @property
     def method(self) -> Method:
         """The method of stepping that the deck's tables select."""
-        if self.dynamics:
-            return RuleMethod(self.system, self.run.steps, self.dynamics)
+        if self.system.model and self.system.has_own_rule:
+            return RuleMethod(self.system, self.run.steps, self.system.model)
         if self.interaction and self.system.interacts:
             return InteractingMethod(self.system, self.run.steps, self.interaction)
         if self.adaptive is None:
@@ -217,7 +217,11 @@ class Case(OfSystem):
     def settings(self) -> dict[str, Any]:
         """The deck of this case alone, with every default spelt out."""
         names = [name for name in _STORED_TABLES if name != "wall" or self.domain.walls]
-        settings = {name: _dumped(getattr(self, name)) for name in names if getattr(self, name)}
+        models = {self.system.model.table_name: self.system.model} if self.system.model else {}
+        tables = {
+            name: models.get(name) if name in MODELS else getattr(self, name) for name in names
+        }
+        settings = {name: _dumped(table) for name, table in tables.items() if table}
         return {
             **settings,
             "measure": {name: _dumped(table) for name, table in self.measures.items()},

@@ -22,7 +22,7 @@ from rfbm_hpc.measures.decay import Decay, Rates
 from rfbm_hpc.measures.solver_stages import first_level, first_stage, next_stage
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.start import StartTable
-from rfbm_hpc.model.system import System
+from rfbm_hpc.model.system import MODELS, System
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import MAX_DIMENSIONS, Table, count, keyword, number, spelling
@@ -153,7 +153,7 @@ def build_exponent_case(source: Source, problems: Problems, **identity: Any) -> 
     table = problems.valid(ExponentTable, tables["exponent"], "exponent")
     # The settings of a stored run also spell out what followed from its populations.
     stored = bool(table and table.populations)
-    others = "force", "start", "adaptive", "dynamics", "interaction"
+    others = "force", "start", "adaptive", *MODELS, "interaction"
     for name in (*others, *(() if stored else ("measure",))):
         if name in tables:
             problems.add((name,), "cannot go with [exponent], which solves plain FBM; remove one")

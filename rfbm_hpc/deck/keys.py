@@ -29,8 +29,8 @@ from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.interaction import InteractionTable
-from rfbm_hpc.model.langevin import DynamicsTable
 from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.system import MODELS
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Parser, Table, spelling
@@ -81,7 +81,7 @@ def deck_tables() -> tuple[Key, ...]:
         Key("force", "Forces, which add up.", keys=_keys_of(ForceTable)),
         Key("start", "Where the particles begin.", keys=_keys_of(StartTable)),
         Key("adaptive", "Selects the adaptive walk, even if empty.", keys=_keys_of(AdaptiveTable)),
-        Key("dynamics", "Gives the particles a mass and a friction.", keys=_keys_of(DynamicsTable)),
+        *(Key(name, model.summary, keys=_keys_of(model)) for name, model in MODELS.items()),
         Key("interaction", "Makes walkers avoid their trails.", keys=_keys_of(InteractionTable)),
         Key(
             "exponent", "Selects the exponent solver, even if empty.", keys=_keys_of(ExponentTable)

@@ -159,6 +159,9 @@ def _enough_steps(system: System, problems: Problems) -> int:
     if (settled := system.stationary_step) is not None:
         # The default window is the second half, and a plateau must be seen to be level before it.
         steps = 6 * max(settled, system.crossover_steps or 0) * (2 if system.has_bottlenecks else 1)
+        if system.resets and not system.resets.random:
+            # The density repeats itself, and the odd part of an interval must not count in a window.
+            steps = max(steps, 4 * system.resets.interval, 256 * settled)
     elif (leaving := system.leaving_steps) is not None:
         steps = 64 * leaving  # Steps after the last particle has gone cost nothing.
     else:
@@ -224,7 +227,9 @@ def cost_of_a_particle(case: Case, lifetime: float | None = None) -> float:
     if case.adaptive:
         steps /= adaptive_gain(case.system)
     start = _STARTING_A_STREAM if case.noise.method != "circulant" else 0
-    return (steps * (4 if case.dynamics or case.system.interacts else 1) + start) * case.domain.ndim
+    return (
+        steps * (4 if case.system.has_own_rule or case.system.interacts else 1) + start
+    ) * case.domain.ndim
 
 
 def _check_budget(case: Case) -> None:
@@ -253,7 +258,7 @@ def _default_target(case: Case) -> tuple[str, float | str]:
         is_tip = bool(law.place and law.place.half_angle)
         return law.of_losses, is_tip, is_tip and kinds[name] == "radial", bool(law.place)
 
-    if fitted and not (case.force.varies and not case.domain.walls):
+    if fitted and not (case.system.resets or (case.force.varies and not case.domain.walls)):
         return max(fitted, key=rank), DEFAULT_TARGET
     if averaged := [name for name in kinds if kinds[name] != "trajectories"]:
         return max(averaged, key=lambda name: kinds[name] != "moments"), DEFAULT_SHARE

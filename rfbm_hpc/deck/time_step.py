@@ -225,6 +225,6 @@ def _exit_time_bias(system: System, starts: np.ndarray, steps: int) -> float | N
         return bias
     # Steps miss some visits to any absorbing wall, as if it lay up to a step further out. That
     # lengthens a journey to it by this share, however wide the way is.
-    journey = spread(system.noise, float(times[left].mean()))
+    journey = min(spread(system.noise, float(times[left].mean())), system.reset_length)
     at_any_wall = np.float64(1 + system.noise.step_size / journey) ** (2 / system.noise.alpha) - 1
     return bias if abs(bias) > at_any_wall else 0.0

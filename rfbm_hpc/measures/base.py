@@ -103,7 +103,7 @@ class Scene(OfSystem):
     @property
     def quantities(self) -> tuple[str, ...]:
         """The names of the quantities that the step rule hands over in `Paths.extras`."""
-        return self.dynamics.quantities if self.dynamics else ()
+        return self.system.model.quantities if self.system.model else ()
 
     @property
     def sigma(self) -> float:
@@ -129,7 +129,7 @@ class Scene(OfSystem):
 
     @property
     def cloud(self) -> float | None:
-        """The radius within which a potential keeps nearly all particles, or None."""
+        """The radius within which nearly all particles would stay even without walls, or None."""
         return self.system.cloud_radius
 
 

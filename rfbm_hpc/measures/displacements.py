@@ -221,7 +221,11 @@ class Displacements(OverLags, BinKeys):
         """Return the edges, which do not depend on the run's length. Log bins are mirrored about 0."""
         if self.edges is not None:
             return np.array(self.edges)
-        narrow = self.lags and not scene.dynamics and self.lags[-1] <= _LINEAR_UP_TO * self.lags[0]
+        narrow = (
+            self.lags
+            and not scene.system.has_own_rule
+            and self.lags[-1] <= _LINEAR_UP_TO * self.lags[0]
+        )
         spacing = self.spacing or ("linear" if self.range or narrow else "log")
         if self.range is not None:
             low, high = lengths("range", self.range, scene.domain.size)
@@ -238,7 +242,7 @@ class Displacements(OverLags, BinKeys):
     def _reach(self, scene: Scene) -> float:
         """Return how large a displacement is expected to get, or infinity if nothing bounds it."""
         noise, width = scene.noise, float(np.ptp(scene.domain.bounds[self.axis]))
-        lag = self.lags[-1] if self.lags and not scene.dynamics else math.inf
+        lag = self.lags[-1] if self.lags and not scene.system.has_own_rule else math.inf
         alpha = noise.alpha if is_plain(scene) else max(noise.alpha, 1)
         speed = abs((scene.force.drift or scene.domain.origin)[self.axis]) * noise.dt
         free = _DEVIATIONS * scene.sigma * lag ** (alpha / 2) + (speed and speed * lag)

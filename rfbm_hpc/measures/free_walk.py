@@ -15,7 +15,7 @@ _SUMMED = 512  # So many terms of a series are summed, and the rest is integrate
 def is_plain(scene: Scene) -> bool:
     """Return whether the run's noise is the one that these formulas describe."""
     noise = scene.noise
-    return noise.distribution == "gaussian" and not (noise.tempering or scene.dynamics)
+    return noise.distribution == "gaussian" and not (noise.tempering or scene.system.has_own_rule)
 
 
 def correlation(alpha: float, apart: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import ForceTable, Potential
 from rfbm_hpc.model.friction import SUMS, Kernel, forgetful, kernel_of, remembered
-from rfbm_hpc.model.step_rule import CarriedState, Environment, OpenSpace, is_open
+from rfbm_hpc.model.step_rule import CarriedState, Environment, Model, OpenSpace, is_open
 from rfbm_hpc.model.walls import (
     ABSORBED,
     ABSORBING,
@@ -47,7 +47,7 @@ from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.philox import VELOCITY, stream_number
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.noise.white import new_scratch, normals
-from rfbm_hpc.schema import MAX_DIMENSIONS, Positive, Table, keyword, positive, spelling
+from rfbm_hpc.schema import MAX_DIMENSIONS, Positive, keyword, positive, spelling
 
 MOST_BOUNCES = 32
 _JUST_BEYOND = 2.0**-20  # of a step
@@ -216,8 +216,8 @@ def _friction(value: Any) -> str | float:
     return positive(value)
 
 
-class DynamicsTable(Table):
-    """The deck's [dynamics] table, which is a Model in the sense of `step_rule.py`."""
+class DynamicsTable(Model):
+    """The deck's [dynamics] table."""
 
     kind: Annotated[str, keyword("langevin")]
     """The equation of motion. With `langevin` the noise is a random force on a particle with a
@@ -232,6 +232,8 @@ class DynamicsTable(Table):
     leads to Boltzmann's state. A number γ gives the ordinary friction −γv, which does not.
     """
 
+    table_name: ClassVar[str] = "dynamics"
+    summary: ClassVar[str] = "Gives the particles a mass and a friction."
     default_rule: ClassVar[str] = "elastic"
     quantities: ClassVar[tuple[str, ...]] = ("velocity_square",)  # in `record_quantities`'s order
 
@@ -274,14 +276,21 @@ class DynamicsTable(Table):
             state["sums"] = aligned((particles, axes, SUMS), np.float64)
         return state
 
-    def begin(self, state: dict[str, np.ndarray], seed: int, first: int) -> None:
+    def begin(
+        self, state: dict[str, np.ndarray], seed: int, first: int, starts: np.ndarray
+    ) -> None:
         """Give the particles from number `first` on their initial velocities."""
         drawn, stream = np.empty(MAX_DIMENSIONS, np.float32), stream_number(VELOCITY, 0)
         speed = math.sqrt(self.temperature / self.mass)
         draw_velocities(state["velocity"], speed, seed, first, stream, drawn, new_scratch())
 
     def compiled(
-        self, noise: NoiseTable, wall: WallTable, force: ForceTable, state: dict[str, np.ndarray]
+        self,
+        noise: NoiseTable,
+        wall: WallTable,
+        force: ForceTable,
+        state: dict[str, np.ndarray],
+        seed: int,
     ) -> tuple[Langevin, WallRules, Any]:
         """Return the StepRule, which works on this state, and the compiled walls and force."""
         friction, dt, axes = self.kernel(noise), noise.dt, state["velocity"].shape[1]

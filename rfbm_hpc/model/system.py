@@ -6,16 +6,22 @@ these scales. All of them are predictions from the deck's numbers, and none need
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.interaction import InteractionTable
 from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
+from rfbm_hpc.model.resetting import Resets, ResetTable
 from rfbm_hpc.model.start import StartTable
+from rfbm_hpc.model.step_rule import Model
 from rfbm_hpc.model.walls import WallTable
 from rfbm_hpc.noise.table import NoiseTable
+
+MODELS: dict[str, type[Model]] = {model.table_name: model for model in (DynamicsTable, ResetTable)}
 
 _HARMLESS_SHARE = 0.01  # so much of a window may lie before the stationary state
 
@@ -64,8 +70,8 @@ class System:
     ----------
     domain, noise, wall, force, start
         The deck's tables of these names, with their defaults filled in.
-    dynamics
-        The deck's [dynamics] table, or None for plain FBM, whose noise moves the particle directly.
+    model
+        The deck's table from among the `MODELS`, or None for plain FBM.
     interaction
         The deck's [interaction] table, or None.
     """
@@ -75,8 +81,34 @@ class System:
     wall: WallTable
     force: ForceTable
     start: StartTable
-    dynamics: DynamicsTable | None = None
+    model: Model | None = None
     interaction: InteractionTable | None = None
+
+    @property
+    def has_own_rule(self) -> bool:
+        """Whether a model takes the steps, so that the formulas of plain FBM do not hold."""
+        return bool(self.model and self.model.acts)
+
+    @property
+    def dynamics(self) -> DynamicsTable | None:
+        """The deck's [dynamics] table, or None if the noise moves the particle directly."""
+        return self.model if isinstance(self.model, DynamicsTable) else None
+
+    @property
+    def resets(self) -> Resets | None:
+        """The times at which the particles return to their starts, or None if they never do."""
+        if isinstance(self.model, ResetTable) and self.model.acts:
+            return self.model.in_steps(self.noise.dt)
+        return None
+
+    @property
+    def reset_length(self) -> float:
+        """How far a free walk spreads between two resets, or infinity if there are none."""
+        return spread(self.noise, self.resets.interval) if self.resets else math.inf
+
+    @property
+    def _drift_per_step(self) -> float:
+        return math.hypot(*self.force.drift or ()) * self.noise.dt
 
     @property
     def interacts(self) -> bool:
@@ -117,7 +149,17 @@ class System:
 
     @property
     def cloud_radius(self) -> float | None:
-        """The radius within which the potential alone would keep nearly all particles, if it does."""
+        """The radius within which a potential or the resets keep nearly all particles, if they do."""
+        if not self.resets:
+            return self._potential_cloud
+        free = partial(spread, self.noise)
+        around = self.resets.cloud(free, self._drift_per_step, self.domain.ndim)
+        radius = math.hypot(*self.start.reach) + min(around, self._potential_cloud or math.inf)
+        # The later digits may differ between platforms.
+        return min(float(f"{radius + self.reset_length / 2:.3g}"), 1e30)
+
+    @property
+    def _potential_cloud(self) -> float | None:
         if self.langevin_scales:
             return self.langevin_scales.cloud(self.force)
         extent = self.force.extent(self.noise.alpha, self.step_size, self.noise.dt)
@@ -179,20 +221,46 @@ class System:
         It is None if the density never settles, and for a formula or an interaction, of which nothing
         is predicted. Where `has_bottlenecks`, it is only a lower bound.
         """
-        unknown = self.force.formula or self.interacts
-        if self.wall.absorbs or unknown or math.isinf(self._stationary_width):
+        if self.wall.absorbs or self.force.formula or self.interacts:
             return None
-        return max(self.steps_to_cover(self._stationary_width), 1.0)
+        confined = self._steps_to_fill
+        return min(confined or math.inf, self.resets.interval) if self.resets else confined
+
+    @property
+    def _steps_to_fill(self) -> float | None:
+        width = self._stationary_width
+        return None if math.isinf(width) else max(self.steps_to_cover(width), 1.0)
 
     @property
     def leaving_steps(self) -> float | None:
         """The scale of the steps that a particle takes to be absorbed, or None if it is infinite.
 
         If every wall absorbs, this is the time to reach one from deep inside. Otherwise it is the
-        time to cross the domain, and a narrow way out can make the true time far longer.
+        time to cross the domain, and a narrow way out can make the true time far longer. Resets
+        make it finite in any domain.
         """
-        width = self._stationary_width
-        if not self.wall.absorbs or self.force.formula or math.isinf(width):
+        if not self.wall.absorbs or self.force.formula:
+            return None
+        steps, resets = self._steps_to_leave_without_resets, self.resets
+        if not resets or (steps and steps < resets.interval):
+            return steps
+        free = partial(spread, self.noise)
+        return resets.steps_to_reach(self._way_out, free, self._drift_per_step)
+
+    @property
+    def _way_out(self) -> float:
+        """How far a start can be from all that absorbs, or 0 where the deck does not tell."""
+        domain, start = self.domain, self.start.position
+        if start is None:
+            return domain.largest_depth(None) if self.start.uniform and domain.convex else 0.0
+        shape, walls = with_defaults(domain.geometry()), enumerate(domain.walls)
+        ways = [shape.distance(start, wall) for wall, name in walls if self.wall.of(name).absorbs]
+        pores = (patch for patch in self.wall.patch or () if patch.rule == "absorbing")
+        return float(min(ways + [math.dist(start, pore.center) - pore.radius for pore in pores]))
+
+    @property
+    def _steps_to_leave_without_resets(self) -> float | None:
+        if math.isinf(width := self._stationary_width):
             return None
         if self.wall.only_absorbs and math.isfinite(self.domain.farthest):
             return max(self.steps_to_cover(self.domain.largest_depth(None)), 1.0)
@@ -216,6 +284,8 @@ class System:
         """
         if (crossover := self.crossover_steps) is None:
             return None
+        if self.resets and crossover == self.resets.interval:
+            return self.resets.settled
         noise, scales, drifts = self.noise, self.langevin_scales, any(self.force.drift or ())
         if scales and scales.thermal:
             forced = self.force.varies or drifts
@@ -249,7 +319,8 @@ class System:
     def why_unconfined(self) -> str | None:
         """Return the reason why the potential does not hold the walk, or None if it does."""
         potential, bounds = self.force.potential, self.domain.bounds
-        if potential is None or self.force.formula or math.isfinite(self.domain.volume):
+        held = self.resets or math.isfinite(self.domain.volume)
+        if potential is None or self.force.formula or held:
             return None
         alpha, drift = late_alpha(self.noise), np.array(self.force.drift or self.domain.origin)
         escapes = np.isinf(np.where(drift > 0, bounds[:, 1], bounds[:, 0]))

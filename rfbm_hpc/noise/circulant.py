@@ -82,11 +82,16 @@ def _join(samples: np.ndarray, twiddles: np.ndarray, out: np.ndarray, axis: int)
 
 
 class Circulant:
-    """The generator that makes all the noise of a group of particles as one window."""
+    """The generator that makes all the noise of a group of particles as one window.
 
-    def __init__(self, correlation: Correlation, seed: int, steps: int) -> None:
-        size = embedding_size(steps)
-        pairs, pieces = max(_POINTS_PER_GROUP // size, 1), 4 if size in _FOUR_PIECES else 1
+    A group's transforms have about `points` points together. The attribute `seed` may be changed.
+    """
+
+    def __init__(
+        self, correlation: Correlation, seed: int, steps: int, points: int = _POINTS_PER_GROUP
+    ) -> None:
+        self.seed, size = seed, embedding_size(steps)
+        pairs, pieces = max(points // size, 1), 4 if size in _FOUR_PIECES else 1
         self.group, self.length = 2 * pairs, steps
         amplitude = fftw.aligned((size, 2), np.float32)
         amplitude.T[:] = (
@@ -95,7 +100,7 @@ class Circulant:
         bins, samples = (fftw.aligned((pairs * pieces, size // pieces)) for _ in range(2))
         self._transform = fftw.plan(bins, samples)
         bins, samples = (array.reshape(pairs, size).view(np.float32) for array in (bins, samples))
-        self._draw = bound(_draw, bins, amplitude.ravel(), new_scratch(), seed, later=(0, 0))
+        self._draw = bound(_draw, bins, amplitude.ravel(), new_scratch(), later=(0, 0, 0))
         out_and_axis = np.empty((1, 1, 1), np.float32), 0
         if pieces == 1:
             self._unpack = bound(_unpack, samples, later=out_and_axis)
@@ -106,6 +111,6 @@ class Circulant:
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
         """Fill out[:, axis], of shape (particles of a group, steps). There is only window 0."""
-        self._draw(group, philox.stream_number(philox.CIRCULANT, axis))
+        self._draw(self.seed, group, philox.stream_number(philox.CIRCULANT, axis))
         self._transform()
         self._unpack(out, axis)

@@ -10,6 +10,7 @@ from rfbm_hpc.jit import kernel
 from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
 from rfbm_hpc.noise.filters import LEVELS, window_length
+from rfbm_hpc.noise.pieces import Pieces, Renewals
 from rfbm_hpc.noise.stream import Stream
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
 from rfbm_hpc.noise.tree import TreeSteps
@@ -79,6 +80,8 @@ class NoiseSource:
     streams
         The size of a group for the streaming generator, which makes particles one by one. The
         other generators fix their own.
+    renewals
+        If it is given, the noise begins afresh at these steps; see `noise/pieces.py`.
 
     Attributes
     ----------
@@ -96,13 +99,16 @@ class NoiseSource:
         dimensions: int,
         version: int = NOISE_VERSION,
         streams: int = 1,
+        renewals: Renewals | None = None,
     ) -> None:
-        generators: dict[str, Callable[[], Stream | Circulant | TreeSteps]] = {
+        generators: dict[str, Callable[[], Stream | Circulant | TreeSteps | Pieces]] = {
             "stream": lambda: Stream(table.correlation, seed, version, streams),
             "circulant": lambda: Circulant(table.correlation, seed, steps),
             "tree": lambda: TreeSteps(table.alpha, seed, dimensions),
         }
         method = table.resolved(steps).method
+        if renewals:
+            generators[method] = lambda: Pieces(table.correlation, seed, steps, version, renewals)
         self._generator = generators[method]()
         self.group = streams if method == "stream" else self._generator.group
         self.length = self._generator.length

@@ -88,7 +88,7 @@ class _Workspace:
     The kernels see a complex array as pairs of real numbers.
     """
 
-    def __init__(self, blocks: int, interpolator: np.ndarray, seed: int) -> None:
+    def __init__(self, blocks: int, interpolator: np.ndarray) -> None:
         samples, bins = fftw.aligned((blocks, BLOCK)), fftw.aligned((blocks, BLOCK))
         coarse, coarse_bins = fftw.aligned((blocks, COARSE)), fftw.aligned((blocks, COARSE))
         white = samples.reshape(-1)[: blocks * VALID + 2 * PAD]
@@ -101,7 +101,7 @@ class _Workspace:
         )
         vector = (np.empty(1, np.float32),)
         self.deal = bound(_deal, coarse, later=vector)
-        self.draw = bound(_draw, white, new_scratch(), seed, later=(0, 0, 0))
+        self.draw = bound(_draw, white, new_scratch(), later=(0, 0, 0, 0))
         self.filter = bound(_filter, bins, coarse_bins, interpolator, later=vector)
         self.unpack = bound(_unpack, samples, later=vector)
 
@@ -110,7 +110,8 @@ class Stream:
     """The generator that makes the noise of one particle a window at a time.
 
     It keeps the coarse windows that the next window will need. It does so for `particles`
-    consecutive particles, which may then take turns without losing any.
+    consecutive particles, which may then take turns without losing any. The attribute `seed` may be
+    changed.
     """
 
     group = 1
@@ -125,23 +126,23 @@ class Stream:
         self._gains = list(gains)
         interpolator = fftw.aligned((2 * BLOCK,), np.float32)
         interpolator[:] = np.repeat(bank.interpolator / COARSE, 2)
-        self._constant_scale, self._seed = math.sqrt(bank.rest), seed
+        self._constant_scale, self.seed = math.sqrt(bank.rest), seed
         sizes = [blocks_per_lane(level) for level in range(LEVELS)]
-        by_size = {size: _Workspace(size, interpolator, seed) for size in set(sizes)}
+        by_size = {size: _Workspace(size, interpolator) for size in set(sizes)}
         self._workspaces = [by_size[size] for size in sizes]
         self._starts = [window_start(level, 0) for level in range(LEVELS)]
         self._lengths = [window_length(level) for level in range(LEVELS)]
         self._scratch = new_scratch()
         self._particle = -1
         self._kept: _Kept = {}
-        self._turns: list[tuple[int, _Kept]] = [(-1, {})] * particles
+        self._turns: list[tuple[int, int, _Kept]] = [(seed, -1, {})] * particles
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
         """Fill out[0, axis] with one window of the noise of the particle `group`."""
         turn = group % len(self._turns)
-        if self._turns[turn][0] != group:
-            self._turns[turn] = group, {}
-        self._particle, self._kept = self._turns[turn]
+        if self._turns[turn][:2] != (self.seed, group):
+            self._turns[turn] = self.seed, group, {}
+        _, self._particle, self._kept = self._turns[turn]
         self._make(out[0, axis], axis, 0, window)
 
     def _make(self, out: np.ndarray, axis: int, level: int, window: int) -> None:
@@ -151,7 +152,8 @@ class Stream:
         space = self._workspaces[level]
         space.deal(coarse)
         space.forward_coarse()
-        space.draw(window, self._particle, philox.stream_number(philox.CASCADE, axis, level))
+        stream = philox.stream_number(philox.CASCADE, axis, level)
+        space.draw(self.seed, window, self._particle, stream)
         space.forward()
         space.filter(self._gains[level])
         space.inverse()
@@ -161,7 +163,7 @@ class Stream:
         """Return `count` samples of a coarse level, and make those of its windows that are not kept."""
         if level == LEVELS:
             normal, stream = np.empty(8, np.float32), philox.stream_number(philox.CONSTANT, axis)
-            fill_normal(normal, 0, self._seed, self._particle, stream, self._scratch)
+            fill_normal(normal, 0, self.seed, self._particle, stream, self._scratch)
             return np.full(count, self._constant_scale * float(normal[0]), np.float32)
         kept, length = self._kept.setdefault((axis, level), {}), self._lengths[level]
         window, at = divmod(first - self._starts[level], length)

@@ -36,6 +36,7 @@ from rfbm_hpc.model.walls import (
     free_room,
     meet_walls,
 )
+from rfbm_hpc.noise.pieces import Renewals
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.stepping.method import Method, Paths, Stepper, new_paths
 
@@ -358,9 +359,12 @@ class EveryStep(Stepper):
         window: int,
         quantities: int = 0,
         streams: int = 1,
+        renewals: Renewals | None = None,
     ) -> None:
         self._method, axes = method, method.domain.ndim
-        self._noise = NoiseSource(method.noise, seed, method.steps, axes, noise_version, streams)
+        self._noise = NoiseSource(
+            method.noise, seed, method.steps, axes, noise_version, streams, renewals
+        )
         self._noise.load(0, 0)
         self._window, group = min(window, self._noise.length), self._noise.group
         self.paths = new_paths(group, axes, self._window, True, quantities)

@@ -5,19 +5,19 @@ particles or ranks. `deck/time_step.py` and `deck/ranges.py` draw the conclusion
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfbm_hpc.geometry.vectors import moved, row_of, scaled
 from rfbm_hpc.jit import Point, kernel
-from rfbm_hpc.model.forces import Force, ForceTable
-from rfbm_hpc.model.step_rule import CarriedState, Environment, Model, OpenSpace, is_open
+from rfbm_hpc.model.forces import Force
+from rfbm_hpc.model.resetting import ResetTable
+from rfbm_hpc.model.step_rule import CarriedState, Environment, OpenSpace, is_open
 from rfbm_hpc.model.system import System, spread, step_length
-from rfbm_hpc.model.walls import ALIVE, WallRules, WallTable, meet_walls
+from rfbm_hpc.model.walls import ALIVE, meet_walls
 from rfbm_hpc.noise.source import NoiseSource
-from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.stepping.interacting import GroupWalk
 from rfbm_hpc.stepping.method import new_paths
 from rfbm_hpc.stepping.with_rule import walk_with_rule
@@ -35,6 +35,8 @@ class HeldForceRule(NamedTuple):
     """
 
     hold: int
+    starts: np.ndarray  # row × axis
+    returns: np.ndarray  # row × step: whether the step ends with a return to the start
 
     def take_step(
         self,
@@ -50,32 +52,10 @@ class HeldForceRule(NamedTuple):
         if step % self.hold == 0:
             carried = scaled(force.pushed(x, scaled(x, 0.0), step // self.hold), 1 / self.hold)
         trial = moved(moved(x, noise, 1.0), carried, 1.0)
-        if is_open(space, trial):
-            return trial, carried, ALIVE
-        end, fate = meet_walls(shape, walls, x, trial)
+        end, fate = (trial, ALIVE) if is_open(space, trial) else meet_walls(shape, walls, x, trial)
+        if fate == ALIVE and self.returns[row, step]:
+            end = row_of(self.starts, row, x)
         return end, carried, fate
-
-
-@dataclass(frozen=True)
-class _PlainFbm:
-    """Plain FBM as a Model. A soft wall's push is given per step, so it is scaled with the step."""
-
-    hold: int
-    soft_wall_factor: float
-    quantities: ClassVar[tuple[str, ...]] = ()
-
-    def new_state(self, noise: NoiseTable, particles: int, axes: int) -> dict[str, np.ndarray]:
-        return {"unused": np.zeros((particles, axes))}
-
-    def begin(self, state: dict[str, np.ndarray], seed: int, first: int) -> None:
-        pass
-
-    def compiled(
-        self, noise: NoiseTable, wall: WallTable, force: ForceTable, state: dict[str, np.ndarray]
-    ) -> tuple[Any, WallRules, Any]:
-        walls = wall.compiled(noise.step_size, self.soft_wall_factor)
-        axes = state["unused"].shape[1]
-        return HeldForceRule(self.hold), walls, force.compiled(axes, noise.dt * self.hold)
 
 
 class PilotPaths(NamedTuple):
@@ -131,17 +111,25 @@ def pilot_walk(
     """
     if system.interacts:
         return _walk_groups(system, starts, noise, factor, hold, every)
-    system, (particles, axes, steps) = with_time_step(system, factor), noise.shape
-    model: Model = system.dynamics or _PlainFbm(hold, factor)
+    particles, axes, steps = noise.shape
+    returns, system = _returns(system, particles, steps, factor), with_time_step(system, factor)
+    quantities = len(system.dynamics.quantities) if system.dynamics else 0
     positions = np.full((particles, 1 + steps // every, axes), np.nan)
-    extras = np.full((particles, steps // every, len(model.quantities)), np.nan)
+    extras = np.full((particles, steps // every, quantities), np.nan)
     positions[:, 0], kept = starts, slice(every - 1, None, every)
     for first in range(0, particles, _AT_A_TIME):
         rows, count = slice(first, first + _AT_A_TIME), min(_AT_A_TIME, particles - first)
-        state = model.new_state(system.noise, count, axes)
-        model.begin(state, SEED, first)
-        rule, walls, force = model.compiled(system.noise, system.wall, system.force, state)
-        paths = new_paths(count, axes, steps, True, len(model.quantities))
+        rule: Any = HeldForceRule(hold, np.array(starts[rows], order="C"), returns[rows])
+        if model := system.dynamics:
+            state = model.new_state(system.noise, count, axes)
+            model.begin(state, SEED, first, starts[rows])
+            rule, walls, force = model.compiled(
+                system.noise, system.wall, system.force, state, SEED
+            )
+        else:  # A soft wall's push is given per step, so it is scaled with the step.
+            walls = system.wall.compiled(system.noise.step_size, factor)
+            force = system.force.compiled(axes, system.noise.dt * hold)
+        paths = new_paths(count, axes, steps, True, quantities)
         paths.position[:], paths.path[:], paths.extras[:] = starts[rows], np.nan, np.nan
         environment = Environment(system.domain.geometry(), walls, force)
         scales = system.noise.step_size, system.domain.origin
@@ -155,6 +143,21 @@ def pilot_walk(
         if fate != ALIVE:
             return PilotPaths(positions, extras, fate)
     return PilotPaths(positions, extras, ALIVE)
+
+
+def _returns(system: System, particles: int, steps: int, factor: float) -> np.ndarray:
+    """Return whether each step of a pilot walk ends in a reset, as particle × step.
+
+    Shorter steps than the deck's get the deck's own resets, which are part of the model and no bias.
+    The noise always goes on, since forgetting it changes no density between reflecting walls.
+    """
+    returns, parts = np.zeros((particles, steps), bool), max(round(1 / factor), 1)
+    if system.resets and isinstance(system.model, ResetTable):
+        listed = system.model.in_steps(system.noise.dt * max(factor, 1)).listed(SEED)
+        for particle in range(particles):
+            ends = listed(particle, 0, steps // parts + 1)[1:-1] * parts
+            returns[particle, ends - 1] = True
+    return returns
 
 
 def _walk_groups(

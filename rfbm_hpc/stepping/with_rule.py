@@ -1,4 +1,4 @@
-"""The loop that takes every step of a model with a rule of its own, such as Langevin dynamics."""
+"""The loop that takes every step of a model with a rule of its own; see `model/step_rule.py`."""
 
 import math
 from collections.abc import Callable
@@ -91,9 +91,12 @@ class RuleMethod(Method):
 class _RuleStepper(EveryStep):
     def __init__(self, method: RuleMethod, seed: int, noise_version: int, window: int) -> None:
         model, domain = method.model, method.domain
-        super().__init__(method, seed, noise_version, window, len(model.quantities))
+        quantities, renewals = len(model.quantities), model.renewals(method.noise, seed)
+        super().__init__(method, seed, noise_version, window, quantities, renewals=renewals)
         self._model, self._seed = model, seed
-        rule, walls, force = model.compiled(method.noise, method.wall, method.force, self.state)
+        rule, walls, force = model.compiled(
+            method.noise, method.wall, method.force, self.state, seed
+        )
         self._walk = self._bound(walk_with_rule, rule, Environment(domain.geometry(), walls, force))
         self._record = bound(_record_starts, rule, domain.origin, self.paths.extras, later=(0, 0))
         self.begin(0, slice(0, 0))  # This loads its kernels.
@@ -103,5 +106,5 @@ class _RuleStepper(EveryStep):
 
     def begin(self, base: int, rows: slice) -> None:
         state = {name: values[rows] for name, values in self.state.items()}
-        self._model.begin(state, self._seed, base + rows.start)
+        self._model.begin(state, self._seed, base + rows.start, self.paths.origin[rows])
         self._record(rows.start, rows.stop)

@@ -39,6 +39,7 @@ KEYS = {
     "start": ["position", "uniform", "region", "positions", "spread", "box"],
     "adaptive": ["tolerance"],
     "dynamics": ["kind", "mass", "temperature", "friction"],
+    "reset": ["rate", "every", "memory"],
     "sweep": ["noise.alpha", "run", "domain.shape", ""],
 }
 # A deck begins with one of these, so that an edit seldom is its only mistake.
@@ -50,6 +51,8 @@ FEATURES = [
     {"adaptive": {}},
     {"dynamics": {"kind": "langevin"}},
     {"dynamics": {"kind": "langevin", "friction": 1}},
+    {"reset": {"rate": 0.2}},
+    {"reset": {"every": 3, "memory": "keep"}, "wall": {"rule": "absorbing"}},
 ]
 WORDS = [
     "",

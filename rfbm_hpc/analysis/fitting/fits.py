@@ -148,6 +148,7 @@ def _exits(item: Measurement) -> Fit:
         withheld=withheld,
         values=item.swept,
         walls=walls,
+        mean_time_theory=theory.normal_mean_time(item.case),
         **totals,
     )
 
@@ -283,8 +284,9 @@ def _time_doubts(item: Measurement, law: Law, fit: Fit, by_default: bool) -> Ite
     last = min(fit.range[1] / case.noise.dt * (1 + 1e-9), item.window(item.last_row)[1])
     if last > (free := theory.last_free_step(case)):
         then = "falls exponentially" if law.of_losses else "leaves it"
+        felt = "the resets" if case.system.resets else "the far walls or the force"
         yield _Doubt(
-            f"no power law: from about step {free:.2g} the far walls or the force are felt, and the "
+            f"no power law: from about step {free:.2g} {felt} are felt, and the "
             f"curve {then}; end the range before that",
             by_default,
         )
@@ -330,3 +332,5 @@ def _range_doubts(
         yield _Doubt("the default range does not allow for force.formula; give a range", True)
     if item.case.system.interacts and by_default and fit.theory is None:
         yield _Doubt("no power law is known here with [interaction]; give a range", True)
+    if item.case.system.resets and by_default and fit.against == "distance":
+        yield _Doubt("no power law is known here with [reset]; give a range", True)

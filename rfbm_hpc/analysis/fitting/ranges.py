@@ -52,6 +52,7 @@ def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     return min(
         (case.domain.size, "use a larger domain" + " or a smaller sigma" * (not case.dynamics)),
         (case.system.force_length, "use a weaker force"),
+        (case.system.reset_length, "reset less often"),
         (min(radii), "use larger obstacles"),
         (spread(noise, memory), "use a longer tempering time"),
         (spread(noise, last_step), "run more steps"),

@@ -42,6 +42,8 @@ class Fit:
         The warning because of which the exponent is not given; otherwise empty.
     plateau, plateau_error, plateau_start
         The stationary ⟨|x|²⟩ of `moments`, its error, and the time from which it is averaged.
+    plateau_theory, mean_time_theory
+        What theory gives for the plateau and for the mean time to leave, if they are known.
     scaled_plateau, scaled_plateau_error
         The plateau over the square of the domain's length or radius, which the paper calls A.
     crossover_time
@@ -89,6 +91,8 @@ class Fit:
     survivors: float | None = None
     survivors_error: float | None = None
     walls: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict, hash=False)
+    plateau_theory: float | None = None
+    mean_time_theory: float | None = None
 
     @property
     def where(self) -> str:
@@ -175,7 +179,7 @@ def described(fits: Sequence[Fit]) -> str:
             share, time = cells[f"{wall}: share"], cells[f"{wall}: mean time"]
             lines.append(f"  {'':{width}}  {wall}: share {share}; mean time {time}")
         if fit.plateau is not None:
-            parts = [f"{key} = {cells[key]}" for key in ("plateau", "A") if cells[key]]
+            parts = [f"{key} = {cells[key]}" for key in ("plateau", "in theory", "A") if cells[key]]
             lines.append(f"  {'':{width}}  {'; '.join(parts)}; crossover time {cells['crossover']}")
     return "\n".join(lines)
 
@@ -264,10 +268,13 @@ def _cells(fit: Fit) -> dict[str, str]:
         "theory": f"{fit.theory:.3f}" if found and fit.theory is not None else "",
         "range": "{} {:.3g} to {:.3g}".format(fit.against, *fit.range) * (found and ranged),
         "plateau": estimate(fit.plateau, fit.plateau_error),
+        "in theory": "" if fit.plateau_theory is None else f"{fit.plateau_theory:.5g}",
         "A": estimate(fit.scaled_plateau, fit.scaled_plateau_error),
         "crossover": "" if fit.crossover_time is None else f"{fit.crossover_time:.3g}",
         "survivors": f"{100 * fit.survivors:.3g}%" if fit.survivors else "",
     }
+    if fit.mean_time_theory is not None:
+        cells["theory"] = f"{fit.mean_time_theory:.4g}"
     if fit.survivors is not None:
         time = _mean_time(vars(fit))
         cells["fit"] = (

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.analysis.fitting import resetting
 from rfbm_hpc.analysis.fitting.power_law import FEWEST_BATCHES, Series, jackknife
 from rfbm_hpc.analysis.measurement import Measurement, time_series
 from rfbm_hpc.deck.case import Case
@@ -74,6 +75,8 @@ def is_too_early(item: Measurement) -> bool:
 
 def may_settle(case: Case) -> bool:
     """Return whether a stationary state exists, or a formula or an interaction may give one."""
+    if (resets := case.system.resets) and not resets.random:
+        return False  # The density repeats itself instead.
     if case.system.interacts:
         return math.isfinite(case.domain.volume) and not case.wall.absorbs
     if case.force.formula and not case.wall.absorbs:
@@ -167,6 +170,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
         "plateau": level,
         "plateau_error": error,
         "plateau_start": start,
+        "plateau_theory": resetting.plateau(case),
         "crossover_time": case.system.steps_to_cover(per_axis) * dt,
     }
     if math.isfinite(size := case.domain.size) and not case.domain.arbitrary_origin:

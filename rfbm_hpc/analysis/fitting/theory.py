@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import repulsion
+from rfbm_hpc.analysis.fitting import repulsion, resetting
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.domain import Place
@@ -43,10 +43,9 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
 
 
 def last_free_step(case: Case) -> float:
-    """Return the step after which the far walls or a force end any power law in time."""
-    return steps_to_spread(
-        case.system.equivalent_noise, min(case.domain.size, case.system.force_length) / 5
-    )
+    """Return the step after which the far walls, a force or the resets end any power law in time."""
+    length = min(case.domain.size, case.system.force_length, case.system.reset_length)
+    return steps_to_spread(case.system.equivalent_noise, length / 5)
 
 
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
@@ -79,6 +78,8 @@ def density_exponent(
         return 0.0  # The density is flat in equilibrium.
     if case.force.formula or case.system.interacts:  # Their range is unknown.
         return None
+    if case.system.resets:  # The density has a cusp at each start.
+        return None
     if case.dynamics and near < case.system.inner_length:
         return None
     if absorbing and (case.wall.patch or not case.wall.of(wall).only_absorbs):
@@ -91,14 +92,15 @@ def density_exponent(
 
 # Gaussian steps overshoot a wall, as if it stood −ζ(1/2)/√(2π) times σ further out.
 _OVERSHOOT = 0.5826
+_FEW_STEPS = 3  # That holds for a start which is at least so many times σ from the wall.
 _TERMS = 2000
 
 
-def _is_plain(case: Case) -> bool:
+def _is_plain(case: Case, with_resets: bool = False) -> bool:
     """Return whether the case is untempered Gaussian FBM on a line, from one point, with no force."""
     noise, force = case.noise, case.force
-    extras: object = noise.tempering or case.dynamics or force.model_dump(exclude_none=True)
-    extras = extras or case.system.interacts
+    extras: object = noise.tempering or force.model_dump(exclude_none=True)
+    extras = extras or case.system.interacts or (case.system.has_own_rule and not with_resets)
     from_point = case.start.position is not None and not case.start.given("spread")
     return case.domain.ndim == 1 and noise.distribution == "gaussian" and from_point and not extras
 
@@ -132,7 +134,18 @@ _SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per st
 
 
 def normal_mean_time(case: Case) -> float | None:
-    """Return the mean time to leave an interval at α = 1, which is x·(L − x)/σ² steps."""
+    """Return the mean time to leave an interval at α = 1, which is x·(L − x)/σ² steps.
+
+    With resets it is known on a half-line too.
+    """
+    if resets := case.system.resets:
+        known = case.noise.alpha == 1 and case.wall.only_absorbs and not case.wall.patch
+        if not (known and _is_plain(case, with_resets=True) and case.start.position):
+            return None
+        distances = np.abs(case.domain.bounds[0] - case.start.position[0]) / case.noise.step_size
+        near, far = (np.sort(distances) + _OVERSHOOT).tolist()
+        steps = resetting.normal_mean_steps(resets, near, far) if near >= _FEW_STEPS else None
+        return steps and steps * case.noise.dt
     if (left := normal_survival(case, np.zeros(1))) is None:
         return None
     length = case.domain.size / case.noise.step_size + 2 * _OVERSHOOT
@@ -151,7 +164,7 @@ def harmonic_variance(case: Case) -> float | None:
     potential, noise = case.force.potential, case.noise
     if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
         return None
-    if case.force.formula or case.system.interacts:
+    if case.force.formula or case.system.interacts or case.system.resets:
         return None
     if scales := case.system.langevin_scales:
         return scales.energy / potential.stiffness if scales.equilibrates else None
@@ -181,6 +194,8 @@ def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None
         return _driven_by_trail(item, first, last, x)
     if first < 0:
         return None
+    if case.system.resets:
+        return _reset_density(item, first, last, x)
     if (free := _free_density(item, np.linspace(first + 1, last, 65), x)) is not None:
         return ClosedForm("free Gaussian", free)
     if case.force.formula and along == "axis" and row == item.last_row and not case.wall.absorbs:
@@ -207,6 +222,20 @@ def _driven_by_trail(item: Measurement, first: int, last: int, x: np.ndarray) ->
         return ClosedForm("mean field", case.interaction.trail(d, time, radii))
     times = np.linspace(first + 1, last, 257)[:, np.newaxis] * case.noise.dt
     return ClosedForm("mean field", case.interaction.density(d, times, radii).mean(axis=0))
+
+
+def _reset_density(item: Measurement, first: int, last: int, x: np.ndarray) -> ClosedForm | None:
+    """Return the density of free walkers that are reset, which is a Gaussian for each age."""
+    if (parts := resetting.gaussians(item.case, first, last)) is None or not parts[0].size:
+        return None
+    shares, means, variances = parts
+    if item.view.along == "axis":
+        each = _gaussian(x, means[:, [AXIS_NAMES.index(item.axes[0])]], variances, 1)
+    elif means.any():
+        return None
+    else:
+        each = _gaussian(x, 0.0, variances, item.case.domain.ndim)
+    return ClosedForm("free, with resets", shares @ each)
 
 
 def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting import repulsion, theory
+from rfbm_hpc.analysis.fitting import repulsion, resetting, theory
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots import fitted, style, text
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
@@ -146,6 +146,16 @@ def _driven_squares(ax: Axes, group: PlotGroup) -> None:
             style.guide(ax, x, y, "mean field", linestyle=":", linewidth=0.9)
 
 
+def _reset_squares(ax: Axes, group: PlotGroup) -> None:
+    """Draw the exact mean square of free walkers that are reset."""
+    for item in group:
+        steps = item["step"][item["step"] > 0]
+        squares = [resetting.mean_square(item.case, step - 1, step) for step in steps.tolist()]
+        if squares and None not in squares:
+            x, y = steps * item.case.noise.dt, np.array([square or np.nan for square in squares])
+            style.guide(ax, x, y, "free, with resets", linestyle=":", linewidth=0.9)
+
+
 def _crossover_scale(item: PlotItem) -> tuple[float, float]:
     """Return the factors that measure time in crossover times, and lengths in the domain's size."""
     noise, size = item.case.noise, item.case.domain.size
@@ -176,11 +186,13 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     if scaled:
         xlabel = rf"$(t / \Delta t)\, (\sigma / {size})^{{2/\alpha}}$"
         ax.set(xlabel=xlabel, ylabel=f"${quantity} / {size}^2$")
-    intervals = bool(size) and group[0].case.domain.ndim == 1
+    reset = any(item.case.system.resets for item in group)
+    intervals = bool(size) and group[0].case.domain.ndim == 1 and not reset
     if from_origin and intervals:
         _interval_levels(ax, group, scaled)
     _free_squares(ax, group)
     _driven_squares(ax, group)
+    _reset_squares(ax, group)
     for item, variance in _harmonic_variances(group).items() if from_origin else ():
         name = "$T/k$ per axis" if item.case.dynamics else _HARMONIC
         ax.axhline(variance, label=name, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
@@ -233,7 +245,8 @@ def _known_plateaus(panel: Axes, group: PlotGroup, intervals: bool) -> None:
     elif intervals and group.swept == "noise.alpha":
         name, known = "limits, and 1/12", [(0.0, 0.0), (1, 1 / 12), (2, 1 / 4)]
     else:
-        variances = _harmonic_variances(group).items()
+        plateaus = {item: resetting.plateau(item.case) for item in group}
+        variances = (_harmonic_variances(group) | {i: v for i, v in plateaus.items() if v}).items()
         name, known = (
             "theory",
             [(i.numbers[k], v) for i, v in variances if (k := group.swept) in i.numbers],

@@ -22,8 +22,9 @@ from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.sweeps import given_name
 from rfbm_hpc.deck.sweep import leaves
+from rfbm_hpc.model.system import MODELS
 
-_PHYSICS = ("domain", "noise", "wall", "force", "start", "dynamics", "interaction", "adaptive")
+_PHYSICS = ("domain", "noise", "wall", "force", "start", *MODELS, "interaction", "adaptive")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
 _UNREMARKABLE = {
     "noise.sigma": 1,

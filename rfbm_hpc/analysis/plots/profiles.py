@@ -143,7 +143,7 @@ def snapshots(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
 def _spreads_freely(item: PlotItem) -> bool:
     """Return whether σ·t^(α/2) is the only length of the system, so that its snapshots collapse."""
     case = item.case
-    pushed: object = case.dynamics or case.force.varies or any(case.force.drift or ())
+    pushed: object = case.system.has_own_rule or case.force.varies or any(case.force.drift or ())
     pushed = pushed or case.system.interacts or item.view.quantities
     return math.isinf(case.domain.size) and not pushed and item.view.along != "angle"
 

@@ -32,6 +32,8 @@ _SYMBOLS = {
     "interaction.width": "w",
     "interaction.group": "N",
     "interaction.memory": r"\tau_C",
+    "reset.rate": "r",
+    "reset.every": r"T_\mathrm{reset}",
     "dynamics.mass": "m",
     "dynamics.temperature": "T",
     "dynamics.friction": r"\gamma",
@@ -40,6 +42,7 @@ _FULL_NAMES = {"free": "free space", "langevin": "Langevin"}
 _PHRASES = {
     "domain.shape": "{}",
     "dynamics.kind": "{}",
+    "reset.memory": "resets {} the noise",
     "wall.rule": "{} wall",
     "wall.test": "{} test",
     "noise.distribution": "{} steps",
