@@ -50,9 +50,10 @@ class Pieces:
         self._made = [aligned((one.group, 1, one.length), np.float32) for one in self._circulants]
         self._stream = Stream(correlation, seed, version)
         self._streamed = aligned((1, 1, self.length), np.float32)
-        # These two calls load the kernels that the first window may happen not to need.
+        # The rest loads the kernels that the first window may happen not to need.
         self._stream.fill(self._streamed, 0, 0, 0)
-        _place(self._streamed, *np.zeros((2, 1), np.int64), self._streamed[0, 0])
+        none = np.zeros(0, np.int64)
+        _place(self._streamed, none, none, self._streamed[0, 0])
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
         """Fill out[0] with one window of the noise of the particle `group`.
