@@ -50,7 +50,8 @@ def interrupted(tables, path, windows=7, window=333):
     ensemble.add([ParticleRange(0, case.run.particles)])
     for _ in range(windows):
         ensemble.advance()
-    write_result(path, case, ensemble.tallies, ensemble.particles(), Provenance(""), Communicator())
+    provenance = Provenance("", case.source.inputs.contents)
+    write_result(path, case, ensemble.tallies, ensemble.particles(), provenance, Communicator())
 
 
 def assert_as_if_at_once(path, tables, **overrides):

@@ -26,11 +26,11 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import counting, halves, hemispheres, weighted
 from rfbm_hpc.measures.hemispheres import HEMISPHERES
 from rfbm_hpc.measures.plan import COUNTERS
-from rfbm_hpc.measures.regions import UNASSIGNED, Regions, ids_of
+from rfbm_hpc.measures.regions import Regions, ids_of
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.labels import distinct
-from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.ontologies import UNASSIGNED, Ontology
 from rfbm_hpc.store.result import dims_of
 from rfbm_hpc.store.stored import Stored
 
@@ -159,7 +159,13 @@ class MeasuredRegions:
         """Return whether a counted region includes its descendants."""
         depth = self._keys.depth
         at_depth = depth is not None and self.ontology.depths.get(label) == depth
-        return at_depth or self._keys.labels is not None
+        return at_depth or (self._keys.labels is not None and label not in self._without_parts)
+
+    @functools.cached_property
+    def _without_parts(self) -> set[int]:
+        """The structures of which the deck named only the unassigned voxels."""
+        named = filter(self.ontology.means_unassigned, self._keys.labels or ())
+        return set(map(self.ontology.id_of, named))
 
     @functools.cached_property
     def _counted_within(self) -> dict[int, int]:

@@ -183,6 +183,11 @@ class Domain(Table, ABC):
         return bool(math.isinf(with_defaults(self.geometry()).convex_within(self.origin)))
 
     @property
+    def has_barriers(self) -> bool:
+        """Whether `Shape.barred` can be true."""
+        return False
+
+    @property
     def has_walls(self) -> bool:
         return bool(np.isfinite(self.bounds).any())
 

@@ -65,6 +65,15 @@ class Shape(Protocol):
         return True
 
     @compiled
+    def barred(self, x: Point, y: Point) -> bool:
+        """Return whether a barrier without thickness lies between x and y, which may be anywhere.
+
+        Such a step is refused, whatever the walls' rules are. `clearance` must stop at a barrier,
+        and the other methods ignore it.
+        """
+        return False
+
+    @compiled
     def depth(self, x: Point) -> float:
         """Return the signed distance from the nearest wall. Outside, its size may be too small."""
         least = math.inf

@@ -24,12 +24,11 @@ from rfbm_hpc.measures.binners import pixel_number
 from rfbm_hpc.measures.hemispheres import HemisphereBins, Midline, by_hemisphere, midline_of
 from rfbm_hpc.measures.histogram import Bins, Histogram, HistogramPlan
 from rfbm_hpc.measures.plan import Plan
-from rfbm_hpc.readers.labels import among, as_stored, distinct, true_ids
-from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.labels import among, as_stored, true_ids
+from rfbm_hpc.readers.ontologies import UNASSIGNED, Ontology
 from rfbm_hpc.schema import Flag, Number, Text, count
 
 MOST_DEPTH = 1000
-UNASSIGNED = " (unassigned)"
 _MOST_REGIONS = 2**16 - 1
 _MAY_MERGE = (
     "holds labels above 2^24 as 32-bit floats, so regions with close ids may have merged; give "
@@ -75,10 +74,9 @@ class RegionMap:
         """
         ids, regions = np.array(sorted(self.region_of.items())).T
         ids = as_stored(ids, self.labels.dtype)
-        numbers = np.zeros(self.labels.shape, np.uint16)
-        for part in _slabs(self.labels):
-            found = ids.searchsorted(self.labels[part]).clip(max=len(ids) - 1)
-            numbers[part] = np.where(ids[found] == self.labels[part], regions[found], 0)
+        index = self.mask.pixels.index_of(self.labels)
+        found = ids.searchsorted(index.values).clip(max=len(ids) - 1)
+        numbers = index.mapped((regions[found] * (ids[found] == index.values)).astype(np.uint16))
         if self.midline:
             is_left = np.broadcast_to(~self.midline.is_right(self.mask), numbers.shape)
             for part in _slabs(numbers):
@@ -218,7 +216,7 @@ class Regions(Histogram):
     def region_map(self, mask: Mask, inputs: Inputs, clipped: bool = True) -> RegionMap:
         """Return the regions of this mask. With `clipped`, only tissue counts towards their volumes."""
         image, ontology = self.label_image(mask, inputs)
-        values = distinct(image[mask.pixels.tissue])
+        values = mask.pixels.index_of(image).present_in(mask.pixels.tissue)
         if self.labels is None:
             present = ids_of(values, ontology)
             if self.depth is not None and not ontology.parents:
@@ -244,6 +242,9 @@ class Regions(Histogram):
                 name + UNASSIGNED * (len(ontology.family(n) & found) > 1)
                 for n, name in zip(ids, names, strict=True)
             ]
+        else:
+            alone = map(ontology.means_unassigned, self.labels)
+            names = [name + UNASSIGNED * own for name, own in zip(names, alone, strict=True)]
         return RegionMap(mask, image, region_of, ids, names, clipped)
 
     def label_image(self, mask: Mask, inputs: Inputs) -> tuple[np.ndarray, Ontology]:
@@ -256,7 +257,8 @@ class Regions(Histogram):
         if labels is None:
             raise BadKeyError("file", "must name an image of whole numbers, and not a JPEG")
         with blaming("file" if self.file else "labels"):
-            notes = checked_labels(labels, ontology, list(self.labels or ()))
+            present = mask.pixels.index_of(labels).present
+            notes = checked_labels(present, ontology, list(self.labels or ()))
         if self.file:
             mask.note(self.file, notes)
         if labels.dtype == np.float32 and not ontology.is_whole and np.nanmax(labels) > 2**24:

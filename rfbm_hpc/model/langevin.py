@@ -81,9 +81,12 @@ def flown(
     """Return the end, the velocity and the fate after a straight flight that may meet hard walls."""
     if not dot(end, end) < FARTHEST * FARTHEST:
         return start, velocity, THROWN_BY_FORCE
-    if _unhindered(shape, walls, start, end):
-        return end, velocity, ALIVE
-    return _bounced(shape, walls, start, end, velocity)
+    turned, fate = velocity, ALIVE
+    if not _unhindered(shape, walls, start, end):
+        end, turned, fate = _bounced(shape, walls, start, end, velocity)
+    if shape.barred(start, end):  # Turning back on the spot keeps the energy and an even density.
+        return start, scaled(velocity, -1.0), ALIVE
+    return end, turned, fate
 
 
 @jitted

@@ -6,6 +6,7 @@ ranks, and it stays the same when more particles are added to a run.
 
 import functools
 import math
+from fractions import Fraction
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -27,12 +28,15 @@ from rfbm_hpc.geometry.shapes.mask.reading import checked_labels, read_file
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.model.start_points import Listed, gaussian_about, listed_points, parse_listed
 from rfbm_hpc.noise.philox import START, fill_uniform
-from rfbm_hpc.readers.labels import absent, among
+from rfbm_hpc.readers.labels import absent, is_among
 from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.points import MOST_POINTS
 from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword, list_of, number
 
 _MOST_ATTEMPTS = 10**5
 _BOX_TRIALS = 2000
+_MOST_WEIGHTED_REGIONS = 2000
+_LONG_ROUND = 2**16  # particles, among which any weights are shared out finely enough
 
 
 class RegionFile(Table):
@@ -59,6 +63,15 @@ def _box(value: Any) -> tuple[tuple[float, ...], ...]:
     return box
 
 
+def _weights(value: Any) -> tuple[float, ...]:
+    if not isinstance(value, list | tuple) or not 0 < len(value) <= MOST_POINTS:
+        raise ValueError(f"must be a list of 1 to {MOST_POINTS:,} numbers, as in [0.7, 0.3]")
+    weights = list_of(number, value)
+    if min(weights) < 0 or not any(weights):
+        raise ValueError("must not be negative, nor all 0")
+    return weights
+
+
 class StartTable(Table):
     """Where the particles begin."""
 
@@ -76,6 +89,10 @@ class StartTable(Table):
     """Up to 10^6 start points, as a list or the name of a table. Each round of as many particles as
     there are points uses every point once.
     """
+    weights: Annotated[tuple[float, ...], BeforeValidator(_weights)] | None = None
+    """For each label of `region` or each of `positions`, its share of the particles. They need not
+    add up to 1. Without them regions share by volume, and positions equally.
+    """
     order: Annotated[str, keyword("shuffled", "listed")] | None = None
     """The order in which the particles take `positions`. By default the seed shuffles it, so that any
     number of particles is a fair sample. With "listed", particle p takes point p, in a cycle.
@@ -89,6 +106,8 @@ class StartTable(Table):
     """
     _region: PixelRuns | None = PrivateAttr(None)
     _listed: np.ndarray | None = PrivateAttr(None)
+    # The particles come in rounds. This has the number of a point or region for each one in a round.
+    _round: np.ndarray | None = PrivateAttr(None)
 
     @field_validator("region", mode="wrap")
     @classmethod
@@ -111,7 +130,24 @@ class StartTable(Table):
             raise BadKeyError("order", "applies only to positions; remove it")
         if (self.spread or 0) < 0:
             raise BadKeyError("spread", "must not be negative")
+        if self.weights and not (self.positions or self.labels):
+            raise BadKeyError("weights", "applies only to positions, and to the labels of a region")
+        if self.weights and self.order == "listed":
+            raise BadKeyError("weights", 'cannot go with order = "listed"; remove one of them')
+        if self.weights and len(self.labels) > _MOST_WEIGHTED_REGIONS:
+            raise BadKeyError("weights", f"can go with up to {_MOST_WEIGHTED_REGIONS:,} regions")
+        if self.labels:
+            self._check_weights(len(self.labels), "labels of the region")
         return self
+
+    def _check_weights(self, count: int, what: str) -> None:
+        if self.weights and len(self.weights) != count:
+            raise BadKeyError("weights", f"must have one number for each of the {count:,} {what}")
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        """The labels that make up the start region, if it is given by any."""
+        return (self.region.labels if isinstance(self.region, RegionFile) else self.region) or ()
 
     @property
     def point(self) -> tuple[float, ...] | None:
@@ -125,15 +161,15 @@ class StartTable(Table):
 
     @property
     def balanced_points(self) -> int:
-        """How many listed points the batches are to share evenly; see `measures.plan.batch_of`."""
-        return len(self._listed) if self._listed is not None and self.order == "shuffled" else 1
+        """The length of the rounds that batches are to share evenly; see `measures.plan.batch_of`."""
+        return len(self._round) if self._round is not None and self.order != "listed" else 1
 
     def overstates_errors(self, particles: int, batches: int) -> bool:
-        """Return whether batches may differ in their listed starts.
+        """Return whether batches may differ in their listed starts or weighted regions.
 
         That difference is then taken for scatter, and the errors come out too large.
         """
-        points = 1 if self._listed is None else len(self._listed)
+        points = 1 if self._round is None else len(self._round)
         if points == 1 or batches == 1:
             return False
         if self.order == "listed":
@@ -142,9 +178,17 @@ class StartTable(Table):
 
     def order_of_points(self, seed: int) -> np.ndarray:
         """Return the array `order` for which particle p starts at listed[order[p mod len(order)]]."""
-        assert self._listed is not None
-        count = len(self._listed)
-        return np.arange(count) if self.order == "listed" else _shuffled(count, seed)
+        assert self._round is not None
+        return self._taken(seed, np.arange(len(self._round)))
+
+    def _taken(self, seed: int, particles: np.ndarray) -> np.ndarray:
+        """Return the number of the listed point or the weighted region that each particle takes."""
+        if self._round is None:
+            return np.zeros_like(particles)
+        places = particles % len(self._round)
+        if self.order != "listed":
+            places = _shuffled(len(self._round), seed)[places]
+        return np.asarray(self._round[places])
 
     @property
     def reach(self) -> tuple[float, ...]:
@@ -159,11 +203,14 @@ class StartTable(Table):
             if not isinstance(domain, Mask):
                 raise BadKeyError("region", 'needs shape = "mask"; give a position')
             copy = self.model_copy()
-            copy._region = PixelRuns(_region(self.region, domain, inputs), domain.pixels)
+            copy._region = PixelRuns(_region(self, domain, inputs), domain.pixels)
+            copy._round = _round_of(self.weights) if self.weights else None
             return copy
         if self.positions is not None:
             copy = self.model_copy(update={"order": self.order or "shuffled"})
             copy._listed = listed_points(self.positions, self.columns, domain, inputs)
+            self._check_weights(count := len(copy._listed), "positions")
+            copy._round = _round_of(self.weights) if self.weights else np.arange(count)
             return copy
         if self.box is not None:
             if len(self.box) != domain.ndim:
@@ -196,10 +243,12 @@ class StartTable(Table):
         (low, high), (least, most) = np.array(self.box).T, domain.bounds.T
         return np.column_stack([np.maximum(low, least), np.minimum(high, most)])
 
-    def _evenly(self, domain: Domain, uniform: np.ndarray) -> np.ndarray:
-        """Map rows of uniform random numbers evenly onto the box, the region or the domain's cover."""
+    def _evenly(self, domain: Domain, uniform: np.ndarray, regions: Any = 0) -> np.ndarray:
+        """Map rows of uniform random numbers evenly onto the box, the regions or the domain's cover."""
+        if self._region:
+            return self._region.uniform_points(uniform, regions)
         if self.box is None:
-            return (self._region or domain).uniform_points(uniform)
+            return domain.uniform_points(uniform)
         low, high = self._clipped_box(domain).T
         return low + uniform[:, : domain.ndim] * (high - low)
 
@@ -223,9 +272,9 @@ class StartTable(Table):
             The points, with the shape (count, axis).
         """
         centres = None if self.position is None else np.full((count, domain.ndim), self.position)
+        taken = self._taken(seed, first + np.arange(count))
         if self._listed is not None:
-            order = self.order_of_points(seed)
-            centres = self._listed[order[(first + np.arange(count)) % len(order)]]
+            centres = self._listed[taken]
         if centres is not None and not self.spread:
             return centres
         points, waiting = np.empty((count, domain.ndim)), np.arange(count)
@@ -235,7 +284,7 @@ class StartTable(Table):
             if centres is not None and self.spread:
                 drawn = gaussian_about(centres[waiting], self.spread, domain.bounds, uniform)
             else:
-                drawn = self._evenly(domain, uniform)
+                drawn = self._evenly(domain, uniform, taken[waiting])
             points[waiting] = drawn
             waiting = waiting[~domain.inside(points[waiting])]
             if not waiting.size:
@@ -250,36 +299,66 @@ def _shuffled(count: int, seed: int) -> np.ndarray:
     return np.random.PCG64([seed, START]).random_raw(count).argsort(kind="stable")
 
 
-def _region(region: RegionFile | tuple[Label, ...], mask: Mask, inputs: Inputs) -> np.ndarray:
-    """Return which of the mask's pixels are tissue within the region."""
+def _round_of(weights: tuple[float, ...]) -> np.ndarray:
+    """Return the shortest list in which each number i has the share of weights[i].
+
+    The weights 0.75 and 0.25 give [0, 0, 0, 1]. Shares that are no simple fractions are rounded.
+    """
+    shares, length = np.divide(weights, math.fsum(weights)), 1
+    longest = max(_LONG_ROUND, 4 * len(shares))
+    for share in np.unique(shares).tolist():
+        length = math.lcm(length, Fraction(share).limit_denominator(longest).denominator)
+        if length > longest:
+            break
+    ends = (shares.cumsum() * min(length, longest)).round().astype(np.int64)
+    return np.repeat(np.arange(len(shares)), np.diff(ends, prepend=0))
+
+
+def _region(start: StartTable, mask: Mask, inputs: Inputs) -> np.ndarray:
+    """Return 1 for the tissue in the start region, or with weights the number of its label, from 1."""
+    region = start.region
     if isinstance(region, RegionFile):
         read_file(inputs, "region.file", region.file)
 
     def find() -> np.ndarray:
         if not isinstance(region, RegionFile):
-            chosen = _labelled(mask.pixels.labels, mask.pixels.ontology, region)
-        elif region.labels is None:
-            how = region.channel, region.inside == "dark", region.threshold
-            chosen = mask.tissue_in(inputs, "region.file", region.file, *how)
-        else:
-            labels, ontology = mask.labels_in(inputs, "region.file", region.file, region.channel)
-            chosen = _labelled(labels, ontology, region.labels)
-        return (chosen & mask.pixels.tissue).view(np.uint8)
+            return _labelled(start, mask, mask.pixels.labels, mask.pixels.ontology)
+        if region.labels:
+            second = mask.labels_in(inputs, "region.file", region.file, region.channel)
+            return _labelled(start, mask, *second)
+        how = region.channel, region.inside == "dark", region.threshold
+        marked = mask.tissue_in(inputs, "region.file", region.file, *how)
+        return (mask.pixels.tissue & marked).view(np.uint8)
 
-    if not (chosen := inputs.array("start/region", find)).any():
+    if not np.count_nonzero(chosen := inputs.array("start/region", find)):
         raise BadKeyError("region", "has no pixel in the tissue; choose one that has")
-    return chosen.view(bool)
+    return chosen
 
 
 def _labelled(
-    image: np.ndarray | None, ontology: Ontology, labels: tuple[Label, ...]
+    start: StartTable, mask: Mask, image: np.ndarray | None, ontology: Ontology
 ) -> np.ndarray:
     if image is None:
         raise BadKeyError("region", 'needs a label image; or give a second mask, {file = "..."}')
+    index, labels = mask.pixels.index_of(image), start.labels
     with blaming("region"):
         families = {label: ontology.family(label) for label in labels}
-        checked_labels(image, ontology, list(labels))
-    chosen = among(image, set().union(*families.values()))
-    if missing := absent(families, image[chosen]):
+        checked_labels(index.present, ontology, list(labels))
+    if missing := absent(families, index.present):
         raise BadKeyError("region", f"has {missing}, which no pixel has; remove or correct it")
+    if not start.weights:
+        numbers = is_among(index.values, set().union(*families.values())).view(np.uint8)
+    elif missing := absent(families, index.present_in(mask.pixels.tissue)):
+        raise BadKeyError("region", f"has {missing}, which is not tissue; remove it and its weight")
+    else:
+        numbers = np.zeros(len(index.values), np.min_scalar_type(len(labels)))
+        for place, label in enumerate(labels, 1):
+            if other := int(numbers[members := is_among(index.values, families[label])].max()):
+                problem = (
+                    f"has {labels[other - 1]} and {label}, which overlap; with weights none may"
+                )
+                raise BadKeyError("region", problem)
+            numbers[members] = place
+    chosen = index.mapped(numbers)
+    chosen *= mask.pixels.tissue
     return chosen

@@ -267,7 +267,7 @@ def hard_wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[P
     return met, SOFT if row < 0 else int(walls.table[row, _RULE])
 
 
-@jitted
+@inlined
 def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
     """Apply the walls' rules to one step.
 
@@ -281,8 +281,14 @@ def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[
     Returns
     -------
     tuple
-        Where the step ends, and the particle's fate.
+        Where the step ends, and the particle's fate. If a barrier lies before that end, it is x.
     """
+    end, fate = _by_the_rules(shape, walls, x, trial)
+    return (x, ALIVE) if shape.barred(x, end) else (end, fate)
+
+
+@jitted
+def _by_the_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
     rule, alike = walls.table[0, _RULE], len(walls.table) == 1

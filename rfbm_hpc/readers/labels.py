@@ -9,6 +9,7 @@ import numpy as np
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.images import Image
 from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.runs import Runs, c_ordered
 
 _FEW_LEVELS = 100  # no picture's white is as low as this
 _BLACK, _WHITE = 0x000000, 0xFFFFFF
@@ -16,7 +17,7 @@ _BLACK, _WHITE = 0x000000, 0xFFFFFF
 
 def _slabs(values: np.ndarray) -> Iterator[tuple[slice, ...]]:
     """Yield parts of an array that are compact in memory, for work that makes several wide copies."""
-    axis = 0 if values.flags.c_contiguous else values.ndim - 1
+    axis = int(np.abs(np.multiply(values.strides, np.greater(values.shape, 1))).argmax())
     rows = max(2**20 * values.shape[axis] // max(values.size, 1), 1)
     for start in range(0, values.shape[axis], rows):
         yield (*[slice(None)] * axis, slice(start, start + rows))
@@ -129,18 +130,60 @@ def _ids_of_colours(colours: np.ndarray, ontology: Ontology) -> np.ndarray:
     return np.asarray(ids.astype(np.min_scalar_type(ids.max()))[present.searchsorted(colours)])
 
 
+def is_among(values: np.ndarray, ids: set[int]) -> np.ndarray:
+    """Return which of an image's values stand for one of these ids."""
+    return np.isin(values, as_stored(sorted(ids), values.dtype))
+
+
 def among(labels: np.ndarray, ids: set[int]) -> np.ndarray:
-    """Return which pixels have one of these ids."""
-    wanted, found = as_stored(sorted(ids), labels.dtype), np.empty_like(labels, bool)
+    """Return which pixels have one of these ids. Unlike `is_among`, it needs little memory."""
+    found = np.empty_like(labels, bool)
     for part in _slabs(labels):
-        found[part] = np.isin(labels[part], wanted)
+        found[part] = is_among(labels[part], ids)
     return found
 
 
-def absent(families: dict[int | str, set[int]], labels: np.ndarray) -> str:
-    """Return the names of the families of ids that no pixel has, as a text."""
-    found = distinct(labels)
-    return ", ".join(str(name) for name, ids in families.items() if not among(found, ids).any())
+def absent(families: dict[int | str, set[int]], present: np.ndarray) -> str:
+    """Return the names of the families of ids that none of the `present` values has, as a text."""
+    return ", ".join(
+        str(name) for name, ids in families.items() if not is_among(present, ids).any()
+    )
+
+
+class LabelIndex:
+    """A label image, prepared so that questions about its labels need no look at every pixel.
+
+    Attributes
+    ----------
+    values : ndarray
+        The image's distinct values, in order.
+    present : ndarray
+        Those of them that are finite.
+    """
+
+    def __init__(self, labels: np.ndarray) -> None:
+        runs = Runs.of(c_ordered(labels))
+        self.values = np.unique(runs.values)
+        self.present = self.values[np.isfinite(self.values)]
+        numbers = self.values.searchsorted(runs.values)
+        self._runs = runs._replace(values=numbers.astype(np.min_scalar_type(len(self.values))))
+
+    def mapped(self, table: np.ndarray) -> np.ndarray:
+        """Return the image with table[i] in place of values[i]."""
+        return self._runs.painted(table[self._runs.values])
+
+    def among(self, ids: set[int]) -> np.ndarray:
+        """Return which pixels have one of these ids."""
+        return self.mapped(is_among(self.values, ids))
+
+    def present_in(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the distinct finite values of the pixels that are marked in `chosen`."""
+        runs, seen = Runs.of(chosen), np.zeros(len(self.values), bool)
+        starts = runs.starts[runs.values]
+        # Two runs overlap if one begins within the other.
+        seen[self._runs.values[self._runs.starts.searchsorted(starts, "right") - 1]] = True
+        seen[self._runs.values[chosen.reshape(-1)[self._runs.starts]]] = True
+        return self.values[seen & np.isfinite(self.values)]
 
 
 def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[str]) -> np.ndarray:

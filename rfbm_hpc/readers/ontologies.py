@@ -12,6 +12,8 @@ from rfbm_hpc.readers.files import ReadError, check_values, is_json, parsed_json
 from rfbm_hpc.readers.tables import Row, TextTable
 
 MOST_STRUCTURES = 200_000
+# After the name of a structure, this means the voxels that belong to none of its parts.
+UNASSIGNED = " (unassigned)"
 _COLUMN_NAMES = {
     "id": ("id", "structureid", "regionid", "labelid", "identifier", "idx"),
     "parent": ("parent", "parentid", "parentstructureid", "parentregionid", "parentidentifier"),
@@ -75,10 +77,17 @@ class Ontology:
         exact, any_case, in_full = self._ids_by_name
         return exact.get(name) or any_case.get(name.casefold()) or in_full.get(_words(name), [])
 
+    def means_unassigned(self, label: int | str) -> bool:
+        """Return whether a label such as "root (unassigned)" means a structure without its parts."""
+        return str(label).lower().endswith(UNASSIGNED) and not self.ids_named(str(label))
+
     def id_of(self, label: int | str) -> int:
         """Return the id of a label, which is an id, an acronym or a full name."""
         if isinstance(label, int):
             return label
+        if self.means_unassigned(label):
+            name = label[: -len(UNASSIGNED)].strip()[:1000]
+            return int(name) if re.fullmatch(r"\d{1,18}", name) else self.id_of(name)
         if not self.acronyms:
             raise ReadError(
                 f'has the name "{label}", which needs domain.ontology; or give a number'
@@ -94,7 +103,9 @@ class Ontology:
         raise ReadError(f'has "{label}", which is not in the ontology; {hint}')
 
     def family(self, label: int | str) -> set[int]:
-        """Return the label's id and those of all its descendants."""
+        """Return the label's id and those of all its descendants, unless it `means_unassigned`."""
+        if self.means_unassigned(label):
+            return {self.id_of(label)}
         found, waiting = set(), [self.id_of(label)]
         while waiting:
             found.add(parent := waiting.pop())

@@ -178,7 +178,7 @@ def _near_walls(
         inside = False
         while n < until:
             trial = trial_point(track, x, n)
-            inside = hard and shape.contains(trial)
+            inside = hard and shape.contains(trial) and not shape.barred(x, trial)
             if not inside or (walls.whole_path and shape.may_leave(x, trial)):
                 break
             x, n = stored(track, trial, n)

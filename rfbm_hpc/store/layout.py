@@ -149,7 +149,9 @@ def header_size(case: Case, provenance: Provenance) -> int:
     size = 2**18 + 4 * len(provenance.deck)
     size += sum(len(content) + 2**10 for content in provenance.files.values())
     size += 2 * len(provenance.notes.image) if provenance.notes else 0
-    size += 8 * len(case.start.listed) if case.start.listed is not None else 0
+    size += 8 * max(
+        case.start.balanced_points, 0 if case.start.listed is None else len(case.start.listed)
+    )
     size += 8 * case.run.particles if case.method.record_bytes and case.keeps_end_positions else 0
     for plan in case.plans.values():
         samples = math.prod(plan.layout.sample_dims.values())

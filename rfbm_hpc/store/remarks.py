@@ -21,8 +21,9 @@ def remarks_on(path: Path, case: Case) -> list[str]:
         cure = f"from {max(uneven) * case.start.balanced_points:,} particles on, in each run"
         if case.start.order == "listed":
             cure = 'only in a run with start.order = "shuffled"'
+        key = "region" if case.start.region else "positions"
         remarks.append(
-            f"the errors may be too large, because the batches differ in their start.positions. "
+            f"the errors may be too large, because the batches differ in their start.{key}. "
             f"Every batch holds every start {cure}"
         )
     return remarks

@@ -55,6 +55,9 @@ class ObstructedShape(NamedTuple):
     def quick_to_test(self) -> bool:
         return True
 
+    def barred(self, x: Point, y: Point) -> bool:
+        return self.bare.barred(x, y)
+
     def wall_count(self) -> int:
         return self.bare.wall_count() + 1
 

@@ -45,7 +45,7 @@ class BlockWalk(NamedTuple):
 
     shape: Shape
     walls: WallRules
-    all_stuck: bool  # whether every wall has the stuck rule
+    all_stuck: bool  # whether every wall has the stuck rule, and there is no barrier
     free: FreeStep
     lengths: BlockLengths
     projection: Projection | None  # None at tolerance 0
@@ -306,7 +306,7 @@ def _simple_steps(
     for n in range(done, row.blocks):
         ahead = after_short_block(at, row.nodes, n, row.level)
         y = point_of(ahead, free)
-        if shape.contains(y):
+        if shape.contains(y) and not shape.barred(x, y):
             at, x = ahead, y
         elif all_stuck:
             x = shape.nearest(y)

@@ -217,7 +217,7 @@ class AdaptiveStepper(Stepper):
         constants = BlockWalk(
             shape=method.domain.geometry(),
             walls=method.wall.compiled(sigma),
-            all_stuck=method.wall.projects,
+            all_stuck=method.wall.projects and not method.domain.has_barriers,
             free=method.free_step,
             lengths=block_lengths(method.domain, method.noise.alpha, sigma),
             projection=method.projection(sampled=walk == _SAMPLED),

@@ -14,7 +14,13 @@ from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Do
 from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys, blaming
 from rfbm_hpc.geometry.shapes.mask.pieces import border_share
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, outline_of
-from rfbm_hpc.geometry.shapes.mask.reading import aligned, load_image, load_pixels, read_file
+from rfbm_hpc.geometry.shapes.mask.reading import (
+    aligned,
+    barrier_sides,
+    load_image,
+    load_pixels,
+    read_file,
+)
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes, wall_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.table import NoiseTable
@@ -146,6 +152,10 @@ class Mask(MaskKeys, Domain):
         return self.pixels.geometry()
 
     @property
+    def has_barriers(self) -> bool:
+        return bool(self.barriers)
+
+    @property
     def walls(self) -> tuple[str, ...]:
         return ("outer", "inner") if self.pixels.holes else ("outer",)
 
@@ -211,14 +221,19 @@ class Mask(MaskKeys, Domain):
         return sum(array.nbytes for array in arrays if array is not None) + pixels.distance_bytes
 
     def coarser(self, most: int) -> "Mask":
-        """Return the same tissue in about `most` pixels or fewer, with no labels, for a quick trial."""
+        """Return the same tissue in about `most` pixels or fewer, for a quick trial."""
         pixels, copy = self.pixels, self.model_copy()
         every = math.ceil((pixels.tissue.size / most) ** (1 / self.ndim))
         # Through a pixel of tissue, so that some is left.
         through = np.unravel_index(pixels.tissue.argmax(), pixels.tissue.shape)
-        tissue = pixels.tissue[tuple(slice(at % every, None, every) for at in through)].copy()
+        kept = tuple(slice(at % every, None, every) for at in through)
         copy._pixels = Pixels(
-            tissue, None, tuple(side * every for side in pixels.pixel), pixels.low
+            pixels.tissue[kept].copy(),
+            None if pixels.labels is None else pixels.labels[kept].copy(),
+            tuple(side * every for side in pixels.pixel),
+            pixels.low,
+            ontology=pixels.ontology,
+            barriers=pixels.barriers,
         )
         return copy
 
@@ -252,6 +267,7 @@ class Mask(MaskKeys, Domain):
         copy.pixels.labels = datasets["mask/labels"][()] if "mask/labels" in datasets else None
         copy.pixels.placement = _from_json(Placement, datasets["mask/placement_json"])
         copy.pixels.ontology = stored_ontology(datasets)
+        copy.pixels.barriers = barrier_sides(self, copy.pixels.ontology)
         return copy
 
     def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
@@ -278,13 +294,20 @@ class Mask(MaskKeys, Domain):
             )
         if border:
             found.append("has tissue that touches the border of the image, which acts as a wall")
+        if self.barriers and (idle := [self.barriers[number] for number in pixels.idle_barriers]):
+            pairs = "; ".join(f"{first} and {second}" for first, second in idle[:10])
+            found.append(
+                f"has no place where these structures of domain.barriers touch: {pairs}"
+                f"{f'; and {len(idle) - 10:,} more pairs' * (len(idle) > 10)}"
+            )
         if len(sizes := pixels.islands) > 1:
             found.append(
                 f"has {len(sizes):,} separate islands of tissue, from {sizes[-1]:,} to {sizes[0]:,} "
-                f"pixels; a uniform start puts particles in all of them"
+                f"pixels{', counting what barriers cut off' * self.has_barriers}; a uniform start "
+                f"puts particles in all of them"
             )
-        if tests_end_points and (barrier := pixels.barrier(JUMPED_BELOW * sigma)):
-            width, place = barrier[0], barrier[1] + pixels.low
+        if tests_end_points and (gap := pixels.thinnest_gap(JUMPED_BELOW * sigma)):
+            width, place = gap[0], gap[1] + pixels.low
             found.append(
                 f"has a barrier only {width:g}{unit} wide, at ({', '.join(f'{x:g}' for x in place)}): "
                 f"it is thinner than a long step with sigma = {sigma:g}{unit}, so particles jump it. "

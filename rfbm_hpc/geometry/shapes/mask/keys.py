@@ -25,6 +25,7 @@ from rfbm_hpc.schema import (
 )
 
 Label = int | str
+MOST_BARRIERS = 1000
 
 
 def _label(value: Any) -> Label:
@@ -38,6 +39,15 @@ def _label(value: Any) -> Label:
 
 def parse_labels(value: Any) -> tuple[Label, ...]:
     return list_of(_label, value)
+
+
+def _barriers(value: Any) -> tuple[tuple[Label, ...], ...]:
+    is_list = isinstance(value, list | tuple)
+    if not is_list or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in value):
+        raise ValueError('must be a list of pairs of structures, as in [["CTX", "BS"], [512, 688]]')
+    if len(value) > MOST_BARRIERS:
+        raise ValueError(f"must be at most {MOST_BARRIERS:,} pairs; name larger structures")
+    return tuple(map(parse_labels, value))
 
 
 def _pixel_size(value: Any) -> tuple[float, ...] | str:
@@ -138,7 +148,13 @@ class MaskKeys(Table):
     labels: Labels | None = None
     """The labels that are tissue, by id or by acronym. Without it all but 0 are."""
     exclude_labels: Labels | None = None
-    """The labels that are not tissue, by id or by acronym."""
+    """The labels that are not tissue, by id or by acronym. Here as elsewhere, "root (unassigned)"
+    means the voxels of a structure that belong to none of its parts.
+    """
+    barriers: Annotated[tuple[tuple[Label, ...], ...], BeforeValidator(_barriers)] | None = None
+    """Up to 1,000 pairs of structures, as in [["CTX", "BS"]]. Wherever the two touch, a step that
+    would cross is refused, whatever the wall's rule and test are.
+    """
     ontology: Text | None = None
     """A file with the tree of structures. Labels may then be acronyms, and include their
     descendants. Without it, the names that the image or atlas brings are used.

@@ -14,7 +14,7 @@ from rfbm_hpc.geometry.shapes.mask.keys import Label, blaming
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
 from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, TOUCHING
 from rfbm_hpc.geometry.shapes.mask.volumes import wall_volumes
-from rfbm_hpc.readers.labels import absent, among
+from rfbm_hpc.readers.labels import absent
 
 WALL = 1  # the labels are the one hole of a world without an outside
 
@@ -32,11 +32,11 @@ class LabelBorder:
     @classmethod
     def of(cls, mask: Mask, labels: tuple[Label, ...]) -> "LabelBorder":
         """Return the border of these labels and their descendants, or refuse them under `labels`."""
-        if (image := mask.pixels.labels) is None:
+        if mask.pixels.labels is None:
             raise BadKeyError("labels", f"needs a label image, and {mask.file} is a picture")
         with blaming("labels"):
             families = {label: mask.pixels.ontology.family(label) for label in labels}
-        if missing := absent(families, image):
+        if missing := absent(families, mask.pixels.index.present):
             raise BadKeyError("labels", f"has {missing}, which no pixel has; remove or correct it")
         found = cls(mask.pixels, set().union(*families.values()))
         if not (mask.pixels.tissue & ~found._chosen()).any():
@@ -44,8 +44,7 @@ class LabelBorder:
         return found
 
     def _chosen(self) -> np.ndarray:
-        assert self.pixels.labels is not None
-        return among(self.pixels.labels, self.ids)
+        return self.pixels.index.among(self.ids)
 
     @functools.cached_property
     def is_wall(self) -> bool:
@@ -54,7 +53,7 @@ class LabelBorder:
 
     @functools.cached_property
     def _fields(self) -> tuple[np.ndarray, np.ndarray]:
-        beyond = np.pad(np.ascontiguousarray(self._chosen()), MARGIN)
+        beyond = np.pad(self._chosen(), MARGIN)
         codes, distances = beyond * np.uint8(HOLE), np.empty((1, *beyond.shape), np.float32)
         fill_distances(distances[0], beyond, self.pixels.pixel)
         codes[with_a_corner(distances[0] == 0)] |= HOLE << TOUCHING

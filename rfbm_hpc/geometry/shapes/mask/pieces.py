@@ -1,86 +1,90 @@
-"""The connected pieces of a set of pixels, and from them a mask's islands and thin barriers.
+"""The connected pieces of a set of pixels, and from them a mask's islands and thin gaps.
 
-Pieces are found slab by slab, because numbering those of a whole atlas would take 4 bytes a voxel.
+Pieces are joined from runs of pixels, because numbering each voxel of an atlas is slow, and takes
+4 bytes a voxel.
 """
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
-SLAB_PIXELS = 2**21
+from rfbm_hpc.readers.runs import Runs
 
 
 class Pieces:
-    """The connected pieces of a set of pixels, numbered from 1. Other pixels have the number 0.
+    """The connected pieces of an image's pixels that are not 0, numbered from 1 in flat order.
 
     Parameters
     ----------
-    chosen : callable
-        Given a slice of the first axis, returns which of its pixels are in the set.
-    shape : tuple of int
-        Of the whole image.
+    image : ndarray
+        Booleans, or small whole numbers.
     corners_join : bool
         Whether pixels that meet only at a corner or an edge are connected.
+    apart : ndarray, optional
+        apart[a, b] is true if a pixel with the value a is not connected to a neighbour with b.
 
     Attributes
     ----------
+    runs : Runs
+        Those of the image.
+    of_runs : ndarray
+        The piece of each run, or 0.
     sizes : ndarray
         The number of pixels in each piece.
+    parted : ndarray or None
+        Like `apart`, but true only for values that are neighbours somewhere.
     """
 
     def __init__(
-        self, chosen: Callable[[slice], np.ndarray], shape: tuple[int, ...], corners_join: bool
+        self, image: np.ndarray, corners_join: bool, apart: np.ndarray | None = None
     ) -> None:
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
-        self._chosen = chosen
-        self._structure = np.ones((3,) * len(shape)) if corners_join else None
-        rows = max(SLAB_PIXELS // int(np.prod(shape[1:])), 1)
-        self._parts = [slice(at, min(at + rows, shape[0])) for at in range(0, shape[0], rows)]
-        sizes: list[np.ndarray] = [np.zeros(1)]
-        links, shared = [np.zeros((2, 1), np.int64)], None
-        for part, numbers, before, count in self._numbered():
-            if shared is not None:
-                pairs = np.array([shared.ravel(), numbers[0].ravel() + before])[
-                    :, shared.ravel() > 0
-                ]
-                links.append(pairs[:, np.diff(pairs, prepend=0).any(axis=0)])
-            shared = np.where(numbers[-1], numbers[-1] + before, 0)
-            own = numbers[: part.stop - part.start].ravel()
-            sizes.append(np.bincount(own, minlength=count + 1)[1:])
-        ends, size = np.concatenate(links, axis=1), np.concatenate(sizes)
-        graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(size),) * 2)
-        self._piece_of = connected_components(graph, directed=False)[1]
-        self.sizes = np.bincount(self._piece_of, size)[1:].astype(np.int64)
-
-    def _numbered(self) -> Iterator[tuple[slice, np.ndarray, np.int64, int]]:
-        """Number the pieces of each slab on its own, together with the first plane of the next slab.
-
-        Yield the slab, its pixels' numbers, how many the earlier slabs have used, and how many it uses.
-        """
-        from scipy import ndimage
-
-        before = np.int64(0)
-        for part in self._parts:
-            marked = self._chosen(slice(part.start, part.stop + 1))
-            numbers, count = ndimage.label(marked, self._structure)
-            yield part, numbers, before, count
-            before += count
-
-    def slabs(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield each slab, and the piece of each of its pixels."""
-        for part, numbers, before, count in self._numbered():
-            pieces = np.insert(self._piece_of[before + 1 : before + 1 + count], 0, 0)
-            yield part, pieces[numbers[: part.stop - part.start]]
+        self.runs = Runs.of(image)
+        self.parted = None if apart is None else np.zeros_like(apart)
+        kept = np.flatnonzero(self.runs.values)
+        lengths, values = self.runs.lengths[kept], self.runs.values[kept]
+        count, piece = len(kept), np.arange(len(kept))
+        for one, other in _neighbours(self.runs.starts[kept], lengths, image.shape, corners_join):
+            if apart is not None and self.parted is not None:
+                barred = apart[values[one], values[other]]
+                self.parted[values[one[barred]], values[other[barred]]] = True
+                self.parted |= self.parted.T
+                one, other = one[~barred], other[~barred]
+            if len(one):
+                links = np.ones(len(one), bool), (piece[one], piece[other])
+                count, joined = connected_components(sparse.coo_array(links, (count, count)), False)
+                piece = joined[piece]
+        self.of_runs = np.zeros(len(self.runs.starts), np.int64)
+        self.of_runs[kept] = piece + 1
+        self.sizes = np.bincount(piece, lengths).astype(np.int64)
 
     def at(self, cells: np.ndarray) -> np.ndarray:
         """Return the pieces of the pixels whose indices are the rows of `cells`."""
-        found = np.zeros(len(cells), np.int64)
-        for part, pieces in self.slabs():
-            here = (cells[:, 0] >= part.start) & (cells[:, 0] < part.stop)
-            found[here] = pieces[(cells[here, 0] - part.start, *cells[here, 1:].T)]
-        return found
+        flat = np.ravel_multi_index(tuple(cells.T), self.runs.shape)
+        return self.of_runs[self.runs.starts.searchsorted(flat, "right") - 1]
+
+
+def _neighbours(
+    starts: np.ndarray, lengths: np.ndarray, shape: tuple[int, ...], corners_join: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the pairs of runs that touch as two arrays of their numbers, for each direction in turn."""
+    # In an image that is one pixel larger, no neighbour wraps round to another line.
+    larger = np.add(shape, 1)
+    starts = np.ravel_multi_index(np.unravel_index(starts, shape), tuple(larger))
+    stops = starts + lengths
+    followed = np.flatnonzero(stops[:-1] == starts[1:])
+    yield followed, followed + 1
+    strides = np.cumprod(larger[:0:-1])[::-1]
+    for direction in itertools.product((-1, 0, 1), repeat=len(shape) - 1):
+        if direction > (0,) * len(direction) and (corners_join or np.abs(direction).sum() == 1):
+            offset = int(strides @ direction)
+            first = stops.searchsorted(starts + (offset - corners_join), "right")
+            counts = starts.searchsorted(stops + (offset + corners_join)) - first
+            one = np.repeat(np.arange(len(starts)), counts)
+            yield one, np.arange(len(one)) + (first + counts - counts.cumsum())[one]
 
 
 def border_share(tissue: np.ndarray) -> float:
@@ -89,18 +93,13 @@ def border_share(tissue: np.ndarray) -> float:
     return sum(map(np.count_nonzero, faces)) / sum(face.size for face in faces)
 
 
-def island_sizes(tissue: np.ndarray) -> np.ndarray:
-    """Return the pixels in each island, the largest first. Pixels that meet at a corner are apart."""
-    return np.sort(Pieces(tissue.__getitem__, tissue.shape, corners_join=False).sizes)[::-1]
-
-
-def thinnest_barrier(
+def thinnest_gap(
     tissue: np.ndarray, pixel: tuple[float, ...], below: float
 ) -> tuple[float, np.ndarray] | None:
-    """Return the width and a point of the thinnest barrier, or None if none is thinner than `below`.
+    """Return the width and a point of the thinnest gap, or None if none is thinner than `below`.
 
-    A barrier is a gap in the tissue that is long for its width. The rim of every round hole has short
-    gaps along an axis too, and those are no barriers.
+    Only a gap in the tissue that is long for its width counts. The rim of every round hole has short
+    gaps along an axis too.
     """
     ndim, found = tissue.ndim, []
     for axis, side in enumerate(pixel):
@@ -118,11 +117,11 @@ def thinnest_barrier(
         for step in range(widths.max(), 0, -1):
             cells = before[widths >= step] + step * np.eye(ndim, dtype=int)[-1]
             marked[tuple(cells.T)] = True
-        gaps = Pieces(marked.__getitem__, marked.shape, corners_join=True).at(cells)
+        gaps = Pieces(marked, corners_join=True).at(cells)
         # A gap's lines across it count its length, or in a volume its area.
         long = np.bincount(gaps)[gaps] >= np.maximum(2 * widths, 4) ** (ndim - 1)
         if long.any():
             at = np.flatnonzero(long)[widths[long].argmin()]
             cell = np.insert(cells[at, :-1], axis, cells[at, -1])
             found.append((float(widths[at] * side), (cell + 0.5) * pixel))
-    return min(found, key=lambda barrier: barrier[0], default=None)
+    return min(found, key=lambda gap: gap[0], default=None)

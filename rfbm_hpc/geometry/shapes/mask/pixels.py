@@ -7,28 +7,38 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.geometry.shapes.mask.barriers import BarredMaskShape, Sides, Zones, barred_codes
 from rfbm_hpc.geometry.shapes.mask.distance_field import fill_distances, with_a_corner
-from rfbm_hpc.geometry.shapes.mask.pieces import Pieces, island_sizes, thinnest_barrier
+from rfbm_hpc.geometry.shapes.mask.pieces import Pieces, thinnest_gap
 from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING, MaskShape
 from rfbm_hpc.readers.frames import Placement
+from rfbm_hpc.readers.labels import LabelIndex
 from rfbm_hpc.readers.ontologies import Ontology
+from rfbm_hpc.readers.runs import Runs
 
 
 class PixelRuns:
-    """A set of pixels, held as runs along the last axis, from which points are drawn evenly."""
+    """A set of pixels, held as runs along the last axis, from which points are drawn evenly.
+
+    `chosen` marks the pixels. If it holds numbers, it divides the set into parts, from 1 on.
+    """
 
     def __init__(self, chosen: np.ndarray, pixels: "Pixels") -> None:
-        flat = np.concatenate([[False], chosen.reshape(-1), [False]])
-        self._starts, stops = np.flatnonzero(flat[1:] != flat[:-1]).reshape(-1, 2).T.copy()
-        self._before = np.append(0, np.cumsum(stops - self._starts))
+        runs = Runs.of(chosen)
+        kept = np.flatnonzero(runs.values)
+        kept = kept[runs.values[kept].argsort(kind="stable")]
+        self._starts, self._before = runs.starts[kept], np.append(0, runs.lengths[kept].cumsum())
+        self._before_part = self._before[np.bincount(runs.values[kept], minlength=2).cumsum()]
         self._shape, self._pixel, self._low = chosen.shape, pixels.pixel, pixels.low
 
-    def uniform_points(self, uniform: np.ndarray) -> np.ndarray:
+    def uniform_points(self, uniform: np.ndarray, parts: np.ndarray | int = 0) -> np.ndarray:
         """Turn uniform random numbers of shape (points, axes + 1) into points of shape (points, axes).
 
-        The last number of each row chooses the pixel, and the others the place in it.
+        The last number of each row chooses the pixel, and the others the place in it. `parts` has
+        the part that each point is drawn in, counted from 0.
         """
-        number = (uniform[:, -1] * self._before[-1]).astype(np.int64)
+        first, stop = self._before_part[parts], self._before_part[parts + 1]
+        number = first + (uniform[:, -1] * (stop - first)).astype(np.int64)
         run = self._before.searchsorted(number, "right") - 1
         cells = np.unravel_index(self._starts[run] + number - self._before[run], self._shape)
         return (np.column_stack(cells) + uniform[:, :-1]) * self._pixel + self._low
@@ -46,7 +56,8 @@ class Pixels:
     ontology: Ontology = field(default_factory=Ontology)
     notes: list[str] = field(default_factory=list)  # each a sentence about the file
     adjustments: list[str] = field(default_factory=list)  # see `Image.adjustments`
-    _barriers: dict[float, tuple[float, np.ndarray] | None] = field(default_factory=dict)
+    barriers: list[Sides] = field(default_factory=list)
+    _gaps: dict[float, tuple[float, np.ndarray] | None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.low = self.low or (0.0,) * self.tissue.ndim
@@ -68,15 +79,46 @@ class Pixels:
         return self.low[axis] + np.arange(self.tissue.shape[axis] + 1) * self.pixel[axis]
 
     @functools.cached_property
-    def islands(self) -> np.ndarray:
-        """The number of pixels in each separate piece of tissue, the largest first."""
-        return island_sizes(self.tissue)
+    def index(self) -> LabelIndex:
+        """The labels, in the form that answers questions about them quickly."""
+        assert self.labels is not None
+        return LabelIndex(self.labels)
 
-    def barrier(self, below: float) -> tuple[float, np.ndarray] | None:
-        """Return the width and a point of the thinnest barrier, if one is thinner than `below`."""
-        if below not in self._barriers:
-            self._barriers[below] = thinnest_barrier(self.tissue, self.pixel, below)
-        return self._barriers[below]
+    def index_of(self, labels: np.ndarray) -> LabelIndex:
+        """Return the index of some labels on these pixels, which may be those of a second image."""
+        return self.index if labels is self.labels else LabelIndex(labels)
+
+    def _zones(self) -> Zones:
+        return Zones.of(self.index, self.tissue, self.barriers)
+
+    @functools.cached_property
+    def _islands_and_idle_barriers(self) -> tuple[np.ndarray, list[int]]:
+        if not self.barriers:
+            return Pieces(self.tissue, corners_join=False).sizes, []
+        zones = self._zones()
+        pieces = Pieces(zones.numbers, corners_join=False, apart=zones.apart)
+        assert pieces.parted is not None
+        acts = [pieces.parted[np.ix_(*sides)].any() for sides in zones.sides]
+        return pieces.sizes, np.flatnonzero(np.logical_not(acts)).tolist()
+
+    @property
+    def islands(self) -> np.ndarray:
+        """The pixels in each piece of tissue that gaps or barriers cut off, the largest first.
+
+        Pixels that meet only at a corner are apart.
+        """
+        return np.sort(self._islands_and_idle_barriers[0])[::-1]
+
+    @property
+    def idle_barriers(self) -> list[int]:
+        """The numbers of the barriers whose two structures touch nowhere in the tissue."""
+        return self._islands_and_idle_barriers[1]
+
+    def thinnest_gap(self, below: float) -> tuple[float, np.ndarray] | None:
+        """Return the width and a point of the thinnest gap, if one is thinner than `below`."""
+        if below not in self._gaps:
+            self._gaps[below] = thinnest_gap(self.tissue, self.pixel, below)
+        return self._gaps[below]
 
     @functools.cached_property
     def runs(self) -> PixelRuns:
@@ -85,13 +127,9 @@ class Pixels:
     @functools.cached_property
     def _codes_and_holes(self) -> tuple[np.ndarray, int]:
         """Gaps that meet at a corner are one gap, since no fibre passes between them."""
-        codes = np.full([n + 2 * MARGIN for n in self.tissue.shape], OUTSIDE, np.uint8)
-        np.copyto(codes[(slice(MARGIN, -MARGIN),) * codes.ndim], TISSUE, where=self.tissue)
-        gaps = Pieces(lambda part: codes[part] != TISSUE, codes.shape, corners_join=True)
-        if holes := len(gaps.sizes) - 1:
-            for part, pieces in gaps.slabs():
-                codes[part][pieces > 1] = HOLE  # the first has the margin
-        return codes, holes
+        gaps = Pieces(np.pad(~self.tissue, MARGIN, constant_values=True), corners_join=True)
+        codes = np.array([TISSUE, OUTSIDE, HOLE], np.uint8)  # The first gap has the margin.
+        return gaps.runs.painted(codes.take(gaps.of_runs, mode="clip")), len(gaps.sizes) - 1
 
     @property
     def codes(self) -> np.ndarray:
@@ -114,13 +152,21 @@ class Pixels:
             self.codes[with_a_corner(out == 0)] |= code << TOUCHING
         return distances
 
+    @functools.cached_property
+    def _barred_codes(self) -> np.ndarray:
+        self.distances  # noqa: B018  (This completes the codes.)
+        return barred_codes(self.codes, self._zones(), self.pixel)
+
     @property
     def distance_bytes(self) -> int:
-        """The memory that `distances` takes, found without computing them."""
-        return 4 * self.codes.size * (2 if self.holes else 1)
+        """The memory of the distances from walls and barriers, found without computing them."""
+        return self.codes.size * (4 * (2 if self.holes else 1) + 2 * bool(self.barriers))
 
     def geometry(self) -> Any:
-        return self.shape_of(self.codes, self.distances)
+        shape = self.shape_of(self.codes, self.distances)
+        if self.barriers:
+            return BarredMaskShape(*shape._replace(codes=self._barred_codes.reshape(-1)))
+        return shape
 
     def shape_of(self, codes: np.ndarray, distances: np.ndarray) -> Any:
         """Return the compiled shape for these codes and distances, which may be of other walls."""

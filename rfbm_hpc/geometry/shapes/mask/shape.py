@@ -18,6 +18,7 @@ from rfbm_hpc.geometry.vectors import dot, minus, moved, scaled
 from rfbm_hpc.jit import Point, inlined, jitted, put
 
 # A pixel's code has bit w set if it is beyond wall w, and bit w + TOUCHING if it touches that wall.
+# Its four highest bits belong to `barriers.py`.
 TISSUE, OUTSIDE, HOLE = 0, 1, 2
 BEYOND = OUTSIDE | HOLE
 TOUCHING = 2
@@ -145,15 +146,15 @@ def corner_distance(shape: "MaskShape", index: int, wall: int) -> float:
 
 
 @inlined
-def at_nearest_corner(shape: "MaskShape", x: Point) -> tuple[float, float]:
-    """Return the depth at the pixel corner that is nearest to x, and how far that corner is from x."""
+def nearest_corner(shape: "MaskShape", x: Point) -> tuple[int, float]:
+    """Return the index of the pixel corner that is nearest to x, and how far that corner is from x."""
     corner, square = x, 0.0
     for axis in range(len(x)):
         along = np.floor(in_pixels(shape, x[axis], axis) + 0.5)
         along = min(along, shape.counts[axis]) if along > 0 else 0.0
         corner = put(corner, axis, along)
         square += (x[axis] - shape.low[axis] - along * shape.pixel[axis]) ** 2
-    return corner_distance(shape, index_of(shape, corner), NEAREST), math.sqrt(square)
+    return index_of(shape, corner), math.sqrt(square)
 
 
 @inlined
@@ -340,8 +341,8 @@ class MaskShape(NamedTuple):
         return min(change / math.sqrt(len(x)), max(to_pixel_border(self, x), untouched))
 
     def clearance(self, x: Point) -> float:
-        depth, away = at_nearest_corner(self, x)
-        return depth * (1 - 1e-6) - away
+        index, away = nearest_corner(self, x)
+        return corner_distance(self, index, NEAREST) * (1 - 1e-6) - away
 
     def nearest(self, y: Point) -> Point:
         return _nearest(self, y)
@@ -407,7 +408,8 @@ def _nearest(shape: MaskShape, y: Point) -> Point:
     """
     if shape.contains(y):
         return y
-    depth, away = at_nearest_corner(shape, y)
+    corner, away = nearest_corner(shape, y)
+    depth = corner_distance(shape, corner, NEAREST)
     reach = (away + max(-depth, 0.0) + 1e-3 * shape.finest) * (1 + 1e-6)
     last, lines = len(y) - 1, 1
     for axis in range(last):
