@@ -16,8 +16,9 @@ from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.stepping.particles import ParticleRange
-from rfbm_hpc.store.collective import driver_for, write_result
+from rfbm_hpc.store.collective import driver_for
 from rfbm_hpc.store.layout import Provenance
+from rfbm_hpc.store.write import write_result
 
 DECK = {
     "run": {"particles": 10**6, "steps": 2**20},
@@ -30,13 +31,9 @@ DECK = {
 class CountingWorld(World):
     sent = 0
 
-    def total_on_root(self, values):
+    def total_on(self, rank, values):
         self.sent += values.nbytes
-        return super().total_on_root(values)
-
-    def total_in_shares(self, values):
-        self.sent += values.nbytes
-        return super().total_in_shares(values)
+        return super().total_on(rank, values)
 
 
 def main():

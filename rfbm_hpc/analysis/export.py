@@ -18,6 +18,7 @@ from rfbm_hpc.analysis.output import as_cell, source_of, write_safely
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.store import packing
 from rfbm_hpc.store.result import decoded, dims_of
 from rfbm_hpc.store.stored import Stored
 
@@ -203,7 +204,7 @@ def _write_image(path: Path, stored: Stored, group: h5py.Group, request: Request
         beta = request.beta or attenuation(probability, None)
         values = np.exp(-beta * probability).astype(np.float32)
     else:
-        values = group[request.quantity].astype(np.float32)[()]
+        values = packing.read(group[request.quantity], np.float32)
     images.WRITERS[request.format](path, ImageGrid(stored, group), values)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.analysis.nrrd_file import save_nrrd
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.measures.bins import lengths
@@ -200,8 +201,6 @@ def write_nifti(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
 
 def write_nrrd(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
     """Write values on a grid as NRRD, in the space of the mask's file if NRRD has that space."""
-    import nrrd
-
     frame, unit = grid.placement.frame, grid.placement.frame_unit
     (affine, towards), ndim = _place_in_itk(grid), frame.dimensions
     if frame.nifti_forms and frame.header and frame.header.unit in _NIFTI_UNITS:
@@ -218,7 +217,7 @@ def write_nrrd(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
     header["kinds"] = ["domain"] * ndim + ["list"] * timed
     if unit:
         header["space units"] = [unit] * ndim
-    nrrd.write(str(path), _voxels(grid, values, ndim == 3), header, compression_level=1)
+    save_nrrd(path, _voxels(grid, values, ndim == 3), header)
 
 
 def _voxels(grid: ImageGrid, values: np.ndarray, solid: bool) -> np.ndarray:

@@ -125,7 +125,7 @@ def _show_scales_and_sizes(case: "Case", held: int, peak: int) -> None:
     if trail := case.method.record_bytes:
         groups = case.run.particles // case.method.together
         click.echo(f"  groups           {groups:,}, each with a trail of {bytes_text(trail)}")
-    click.echo(f"  file size        {bytes_text(file_size(case))}")
+    click.echo(f"  file size        {bytes_text(file_size(case))} before compression")
 
 
 def _show_cost(case: "Case", trials: _Trials) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import FormulaError, RfbmError
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.stepping.particles import ParticleRange, joined
+from rfbm_hpc.store.layout import compression_seconds
 from rfbm_hpc.store.write import write_result
 
 # A signal that reaches only one rank can take two rounds to reach the others.
@@ -80,6 +81,7 @@ class CollectiveRun:
         self._together = case.method.together
         self._checkpoint_every = seconds(case.run.checkpoint_every)
         self._slowest_checkpoint, self._last_round = 0.0, 0.0
+        self._compression_seconds = compression_seconds(case, world.size)
         self.fraction, self.steps_taken, self._work = 0.0, 0.0, 0.0
         self.seconds_for_all = 0.0
         ranges = world.only_on_root(lambda: checkpointer.load(ensemble)) or []
@@ -229,7 +231,8 @@ class CollectiveRun:
 
     def _out_of_time(self) -> bool:
         """Whether one more round and a checkpoint, at twice their usual time, would be too late."""
-        return time.monotonic() + 2 * (self._last_round + self._slowest_checkpoint) > self._deadline
+        needed = 2 * (self._last_round + self._slowest_checkpoint) + self._compression_seconds
+        return time.monotonic() + needed > self._deadline
 
     def _may_go_on(self) -> bool:
         return self._signals.received is None and not self._out_of_time()
@@ -244,7 +247,6 @@ class CollectiveRun:
             self._ensemble.particles(),
             checkpointer.provenance,
             world,
-            has_time=self._may_go_on,
             is_final=self._is_final,
         )
         world.only_on_root(lambda: checkpointer.publish(self.fraction == 1, self.steps_taken > 0))

@@ -216,19 +216,13 @@ class World(Communicator):
         self.comm.Exscan(values, total)
         return total if self.rank else np.zeros_like(values)
 
-    def total_on_root(self, values: np.ndarray) -> np.ndarray:
+    def total_on(self, rank: int, values: np.ndarray) -> np.ndarray:
+        if self.size == 1:
+            return values
         values = np.ascontiguousarray(values)
-        total = np.empty_like(values) if self.rank == 0 else None
-        self.comm.Reduce(values, total)
+        total = np.empty_like(values) if self.rank == rank else None
+        self.comm.Reduce(values, total, root=rank)
         return values if total is None else total
-
-    def total_in_shares(self, values: np.ndarray) -> np.ndarray:
-        rows = np.diff(self.share_start(len(values), np.arange(self.size + 1)))
-        mine = np.empty((rows[self.rank], *values.shape[1:]), values.dtype)
-        self.comm.Reduce_scatter(
-            np.ascontiguousarray(values), mine, (rows * values[0].size).tolist()
-        )
-        return mine
 
     def each_on_root(self, item: Value) -> Iterator[Value]:
         if self.rank:

@@ -161,18 +161,21 @@ class HistogramPlan(Plan):
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         counts = self._numbers(self._whole_window(sums))
         counters = self._numbers(self._whole_window(samples))
-        probability, error = ratio(counts, counters[..., counting.ALL])
         first_axis = next(iter(self.bins.centres))
         volume = np.asarray(self.volumes[slab.get(first_axis, slice(None))], float)
         divisor = np.where(volume > 0, volume, np.nan)
-        values = {
-            "batch_counts": counts,
-            "counts": counts.sum(axis=0),
-            "probability": probability,
-            "probability_error": error,
-            "density": probability / divisor,
-            "density_error": error / divisor,
-        }
+        values = {"batch_counts": counts}
+        if self.batches == 1:  # There are no errors, which saves half the work on a large grid.
+            total = counters[0, :, counting.ALL].reshape(-1, *[1] * volume.ndim)
+            values["counts"], probability = (
+                counts[0],
+                counts[0] / np.where(total > 0, total, np.nan),
+            )
+        else:
+            probability, error = ratio(counts, counters[..., counting.ALL])
+            values["counts"] = counts.sum(axis=0)
+            values |= {"probability_error": error, "density_error": error / divisor}
+        values |= {"probability": probability, "density": probability / divisor}
         if parts := self._parts:
             values |= {"batch_part_counts": sums, **self._halves(sums, samples, parts)}
         return {**values, "volume": volume} if slab["step"].start == 0 else values

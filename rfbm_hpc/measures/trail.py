@@ -78,7 +78,7 @@ class TrailPlan(HistogramPlan):
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         values = super().estimate(sums, samples, slab)
         laid = self.laid[slab["step"]].reshape(-1, *[1] * len(self.bins.centres))
-        return values | {key: values[key] * laid for key in ("density", "density_error")}
+        return values | {key: values[key] * laid for key in values if key.startswith("density")}
 
 
 class Trail(Grid):

@@ -1,11 +1,12 @@
 """Fills a result file with the sums and particles of all ranks. Every function is collective.
 
-The sums are added up and written slab by slab, so that memory stays bounded. With a parallel
-h5py each rank receives a share of every slab and writes it through MPI-IO. With a serial h5py all
-the sums go to rank 0, which writes the same bytes.
+The sums are added up slab by slab, so that memory stays bounded. The ranks take the slabs in turn,
+and each works out the estimates of its own. With a parallel h5py it then writes them through MPI-IO.
+With a serial h5py it compresses them and sends them to rank 0, which writes the same values.
 """
 
 import contextlib
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,14 +17,16 @@ import numpy as np
 
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import RfbmError
-from rfbm_hpc.measures.plan import Slab
 from rfbm_hpc.measures.tally import Tally
 from rfbm_hpc.stepping.particles import ParticleRange, stacked
-from rfbm_hpc.store import layout
+from rfbm_hpc.store import layout, packing
 from rfbm_hpc.store.communicator import Communicator
-from rfbm_hpc.store.disk import file_system, reporting_failure
+from rfbm_hpc.store.disk import claim_space, file_system, reporting_failure
+from rfbm_hpc.store.integrity import Crcs
+from rfbm_hpc.store.packing import Box
 
-Box = tuple[slice, ...]
+_FIRST_TO_COMPRESS_IN_PARALLEL = (1, 14)  # In earlier versions of HDF5 that is not reliable.
+_CHUNK_CACHE_BYTES = 2**28  # so that a chunk with particles of many ranks is compressed only once
 
 
 def driver_for(path: Path, communicator: Communicator) -> str:
@@ -41,10 +44,38 @@ def driver_for(path: Path, communicator: Communicator) -> str:
     return "mpio" if wanted == "mpio" or not file_system(path).startswith("nfs") else "serial"
 
 
-def agree_on_driver(path: Path, communicator: Communicator) -> str:
-    """Return the HDF5 driver with which all ranks will write this file. Collective."""
+def agree_on_driver(path: Path, communicator: Communicator, compresses: bool) -> str:
+    """Return the HDF5 driver with which all ranks will write this file. Collective.
+
+    `compresses` says whether any dataset that the ranks write is large enough to be compressed.
+    """
+    if compresses and h5py.version.hdf5_version_tuple < _FIRST_TO_COMPRESS_IN_PARALLEL:
+        return "serial"
     driver = communicator.on_root(lambda: driver_for(path, communicator))
     return "mpio" if driver == "mpio" and _all_ranks_see(path, communicator) else "serial"
+
+
+def room_for_chunks(file: h5py.File) -> int:
+    """Return the most bytes that the compressed datasets which are still empty can take."""
+    sizes = []
+
+    def add(_: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset) and item.chunks and not item.id.get_storage_size():
+            sizes.append(_most_bytes(item))
+
+    file.visititems(add)
+    return sum(sizes)
+
+
+def _most_bytes(dataset: h5py.Dataset) -> int:
+    """Return the size of a chunked dataset and its index, if its values cannot be compressed."""
+    count = math.prod(-(-n // side) for n, side in zip(dataset.shape, dataset.chunks, strict=True))
+    each = math.prod(dataset.chunks) * dataset.dtype.itemsize
+    return int(count * (each + each // 256) + _index_bytes(count))
+
+
+def _index_bytes(chunks: int) -> int:
+    return 2**14 + 2**9 * chunks
 
 
 def _all_ranks_see(path: Path, communicator: Communicator) -> bool:
@@ -66,24 +97,44 @@ def _all_ranks_see(path: Path, communicator: Communicator) -> bool:
     return bool(communicator.total(np.array([seen], np.int64))[0] == communicator.size)
 
 
+class Write(NamedTuple):
+    """Values that belong in some boxes of a dataset, in the dataset's own order."""
+
+    path: str
+    boxes: list[Box]
+    values: Any
+    chunks: packing.Shape | None = None  # their shape, if there is one box and it has whole chunks
+
+
 class DatasetWriter:
     """Writes values into the datasets of a file that already has its layout.
 
-    If `parallel`, all ranks open the file. Otherwise only rank 0 does. It then keeps any error in
-    `failure` instead of raising it, so that no rank is left waiting for the rest of the sums.
+    If `parallel`, all ranks open the file, which must already have room for all that is to come.
+    Otherwise only rank 0 opens it, and reserves room as the compressed datasets grow.
+
+    Attributes
+    ----------
+    failure : RfbmError or None
+        The first error of a serial write. Rank 0 keeps it here instead of raising it, so that no
+        rank is left waiting with the rest of the sums.
+    crcs : dict
+        On rank 0, the checksums of the chunks that have passed through it, by the dataset's path.
     """
 
     def __init__(self, path: Path, communicator: Communicator, parallel: bool) -> None:
         self.communicator, self.parallel, self._path = communicator, parallel, path
         self._file: Any = None
+        self._open_datasets: dict[str, h5py.Dataset] = {}  # Each keeps its cache of chunks.
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
         self.failure: RfbmError | None = None
+        self.crcs: dict[str, Crcs] = {}
+        access: dict[str, Any] = {"rdcc_nbytes": _CHUNK_CACHE_BYTES}
         if parallel:
             self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+            access = {"driver": "mpio", "comm": communicator.comm}
         if parallel or communicator.rank == 0:
             with self._guard():
-                access = {"driver": "mpio", "comm": communicator.comm} if parallel else {}
-                self._file = h5py.File(path, "r+", locking=False, **access)
+                self._file = h5py.File(path, "r+", libver=layout.LIBVER, locking=False, **access)
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:
@@ -102,15 +153,52 @@ class DatasetWriter:
         except RfbmError as error:
             self.failure = self.failure or error
 
+    def write(self, writes: list[Write]) -> None:
+        """Write this rank's values. Collective: every rank names the same datasets, in order."""
+        if self.parallel:
+            for write in writes:
+                self.put(write.path, write.boxes, write.values)
+            return
+        compressor, plain, packed = packing.Compressor(), [], []
+        for path, boxes, values, chunks in writes:
+            if boxes and chunks:
+                packed.append(
+                    (path, compressor.chunks(values, packing.corner_of(boxes[0]), chunks))
+                )
+            elif boxes:
+                plain.append((path, boxes, values))
+        for their_plain, their_packed in self.communicator.each_on_root((plain, packed)):
+            for arguments in their_plain:
+                self.put(*arguments)
+            for path, their_chunks in their_packed:
+                self._put_chunks(path, their_chunks)
+
+    def _put_chunks(self, path: str, chunks: list[packing.Chunk]) -> None:
+        if self.failure:
+            return
+        with self._guard():
+            self._claim(sum(len(chunk.data) for chunk in chunks) + _index_bytes(len(chunks)))
+            dataset = self._file[path]
+            for corner, data, crc in chunks:
+                dataset.id.write_direct_chunk(corner, data)
+                self.crcs.setdefault(path, {})[corner] = crc
+
+    def _claim(self, size: int) -> None:
+        """Reserve more of the disk at the end of the file."""
+        claim_space(self._path, size, start=self._path.stat().st_size)
+
     def put(self, name: str, boxes: list[Box], values: np.ndarray | None) -> None:
         """Write `values` into these boxes of a dataset, in the dataset's own order.
 
         A parallel write needs every rank, so one with nothing to write gives no boxes.
         """
-        if self._file is None or self.failure:
+        if self.failure:
             return
         with self._guard():
             dataset = self._file[name]
+            if dataset.chunks and not self.parallel and name not in self._open_datasets:
+                self._claim(_most_bytes(dataset))
+                self._open_datasets[name] = dataset
             if not dataset.size:
                 return
             target, values = (
@@ -146,26 +234,27 @@ def write_measure(writer: DatasetWriter, group: str, tally: Tally, samples: np.n
 
     `samples` is `tally.samples`, already added up over the ranks.
     """
-    plan, communicator, lengths = tally.plan, writer.communicator, tally.plan.layout.lengths
-    for slab, dim in layout.slabs(plan):
-        axis, sums = list(plan.layout.dims).index(dim), tally.read(slab)
-        mine: Slab | None
-        if writer.parallel:
-            share = communicator.my_share(sums.shape[axis])
-            sums = np.moveaxis(communicator.total_in_shares(np.moveaxis(sums, axis, 0)), 0, axis)
-            part = slice(slab[dim].start + share.start, slab[dim].start + share.stop)
-            mine = {**slab, dim: part} if share else None
-        else:
-            sums, mine = communicator.total_on_root(sums), slab if communicator.rank == 0 else None
-        values = plan.estimate(sums, samples[:, mine["step"]], mine) if mine else {}
-        for key, field in plan.layout.fields.items():
-            if not field.blank:
-                dims = layout.stored_dims(plan, field.dims)
-                box = tuple((mine or {}).get(d, slice(0, lengths[d])) for d in dims)
-                shaped = (
-                    values[key].reshape([p.stop - p.start for p in box]) if key in values else None
-                )
-                writer.put(f"{group}/{key}", [box] if key in values else [], shaped)
+    plan, communicator, slabs = tally.plan, writer.communicator, list(layout.slabs(tally.plan))
+    fields = {key: field for key, field in plan.layout.fields.items() if not field.blank}
+    chunks = {
+        key: layout.compression_of(plan, field).get("chunks") for key, field in fields.items()
+    }
+    for first in range(0, len(slabs), communicator.size):
+        mine = None
+        for rank, slab in enumerate(slabs[first : first + communicator.size]):
+            sums = communicator.total_on(rank, tally.read(slab))
+            if rank == communicator.rank:
+                mine = slab, sums
+        writes = {key: Write(f"{group}/{key}", [], None) for key in fields}
+        if mine:
+            slab, sums = mine
+            for key, values in plan.estimate(sums, samples[:, slab["step"]], slab).items():
+                if key in fields:
+                    box = layout.box_of(plan, fields[key].dims, slab)
+                    shape = [part.stop - part.start for part in box]
+                    values = np.asarray(values, fields[key].dtype).reshape(shape)
+                    writes[key] = Write(f"{group}/{key}", [box], values, chunks[key])
+        writer.write(list(writes.values()))
 
 
 class ParticleCount(NamedTuple):
@@ -238,8 +327,8 @@ def write_particles(
     if complete:
         everyone = [0, case.run.particles, case.run.steps, 0 if case.keeps_end_positions else -1]
         first_row, rows = 0, [everyone] if writer.communicator.rank == 0 else []
-    table = [(slice(first_row, first_row + len(rows)), slice(0, 4))] if rows else []
-    mine: list[tuple[str, Any, Any]] = [("restart/lots", table, np.array(rows))]
+    table: list[Box] = [(slice(first_row, first_row + len(rows)), slice(0, 4))] if rows else []
+    mine = [Write("restart/lots", table, np.array(rows))]
     state = stacked(ranges)
     for name, empty in case.new_state(0).items():
         boxes = [(span, *(slice(0, n) for n in empty.shape[1:])) for span in spans]
@@ -249,7 +338,5 @@ def write_particles(
             boxes = [(slice(start, stop),) for start, stop in ends if start < stop]
             filled = [record for record in values if len(record)]
             values = filled[0] if len(filled) == 1 else np.concatenate(list(values))
-        mine.append((f"restart/{name}", boxes, values))
-    for writes in [mine] if writer.parallel else writer.communicator.each_on_root(mine):
-        for write in writes:
-            writer.put(*write)
+        mine.append(Write(f"restart/{name}", boxes, values))
+    writer.write(mine)

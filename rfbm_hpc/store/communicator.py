@@ -26,12 +26,8 @@ class Communicator:
         """Return the sum of an array over the ranks below this one."""
         return np.zeros_like(values)
 
-    def total_on_root(self, values: np.ndarray) -> np.ndarray:
-        """Return the sum of an array over the ranks on rank 0. Elsewhere the result means nothing."""
-        return values
-
-    def total_in_shares(self, values: np.ndarray) -> np.ndarray:
-        """Return the rows `my_share(len(values))` of the sum of an array over the ranks."""
+    def total_on(self, rank: int, values: np.ndarray) -> np.ndarray:
+        """Return the sum of an array over the ranks on one of them. Elsewhere it means nothing."""
         return values
 
     def each_on_root(self, item: Value) -> Iterator[Value]:

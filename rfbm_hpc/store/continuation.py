@@ -300,7 +300,7 @@ def load(stored: Stored, case: Case, tallies: Mapping[str, Tally]) -> list[Parti
         if tally.plan.layout.concludes:
             sources[tally.plan.rows.stop > old.run.steps] = -1
         tally.load_samples(sources >= 0, stored.exact_samples(name)[:, sources[sources >= 0]])
-        for slab, _ in layout.slabs(old.plans[name]):
+        for slab in layout.slabs(old.plans[name]):
             rows = np.flatnonzero((sources >= slab["step"].start) & (sources < slab["step"].stop))
             if rows.size:
                 sums = stored.sums(name, slab)

@@ -25,14 +25,14 @@ def reporting_failure(path: Path) -> Iterator[None]:
         ) from None
 
 
-def claim_space(path: Path, size: int) -> None:
-    """Reserve the first `size` bytes of a file, creating it if need be.
+def claim_space(path: Path, size: int, start: int = 0) -> None:
+    """Reserve `size` bytes of a file from `start` on, creating the file if need be.
 
     A full disk is then met here, and not inside HDF5 or a collective write, which do not recover.
     """
     path.touch()
     with path.open("r+b") as file:
-        _allocate(file, size)
+        _allocate(file, size, start)
 
 
 def try_room(folder: Path, total: int, file_size: int) -> None:
@@ -47,10 +47,10 @@ def try_room(folder: Path, total: int, file_size: int) -> None:
             _allocate(file, min(file_size, total - taken))
 
 
-def _allocate(file: IO[bytes], size: int) -> None:
+def _allocate(file: IO[bytes], size: int, start: int = 0) -> None:
     try:
         if hasattr(os, "posix_fallocate"):  # where the file system cannot, glibc writes each block
-            os.posix_fallocate(file.fileno(), 0, size)
+            os.posix_fallocate(file.fileno(), start, size)
     except OSError as error:
         if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
             raise

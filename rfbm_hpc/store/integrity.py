@@ -6,6 +6,9 @@ too, and is checked before the HDF5 library sees a byte.
 HDF5 cuts the seal off when another program writes to the file. The dataset `checksums` then takes
 its place. It lists each of our datasets and attributes with a SHA-256 of its values, regardless
 of their place, chunks or filters. Whatever it does not list is the other program's.
+
+For a large dataset the SHA-256 is not of the values, but of the CRC-32 of each block of them. The
+ranks work those out side by side, as they compress the blocks.
 """
 
 import errno
@@ -13,12 +16,14 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
+
+from rfbm_hpc.store import packing
 
 _MARK = b"rfbm_hpc sha256\n"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
@@ -26,7 +31,13 @@ CHECKSUMS = "checksums"
 # HDF5 and netCDF keep their dimensions in these, and rewrite them when a dataset is added.
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_NCProperties")
 _CELLS_AT_ONCE = 2**21
-Listing = dict[str, dict[str, Any]]  # by path: "attributes" by name and, for a dataset, "data"
+
+Listing = dict[str, dict[str, Any]]
+"""For each path, the checksums of its "attributes" by name and, for a dataset, that of its "data".
+A large dataset also has the shape of its "blocks"."""
+
+Crcs = dict[packing.Shape, int]
+"""The CRC-32 of blocks of one dataset, by the index at which each begins."""
 
 
 def seal(path: Path) -> None:
@@ -70,19 +81,27 @@ def reserve_checksums(file: h5py.File) -> None:
     blank, listing = hashlib.sha256().hexdigest(), {}
 
     def add(path: str, item: h5py.HLObject) -> None:
-        listing[f"/{path}"] = {
-            "attributes": dict.fromkeys(attribute_names(item), blank),
-            **({"data": blank} if isinstance(item, h5py.Dataset) else {}),
-        }
+        entry: dict[str, Any] = {"attributes": dict.fromkeys(attribute_names(item), blank)}
+        if isinstance(item, h5py.Dataset):
+            entry["data"] = blank
+            if item.chunks and packing.is_large(item.shape, item.dtype):
+                entry["blocks"] = list(item.chunks)
+        listing[f"/{path}"] = entry
 
     add("", file)
     file.visititems(add)
     file[CHECKSUMS] = np.bytes_(json.dumps(listing))
 
 
-def fill_checksums(file: h5py.File) -> None:
-    """Work out the checksums that `reserve_checksums` left blank."""
-    listing = {path: _entry(file[path], entry) for path, entry in read_checksums(file).items()}
+def fill_checksums(file: h5py.File, known: Mapping[str, Crcs]) -> None:
+    """Work out the checksums that `reserve_checksums` left blank.
+
+    The blocks that are `known`, by the path of their dataset, are not read again.
+    """
+    listing = {
+        path: _entry(file[path], entry, known.get(path[1:], {}))
+        for path, entry in read_checksums(file).items()
+    }
     file[CHECKSUMS][()] = np.bytes_(json.dumps(listing))
 
 
@@ -96,15 +115,30 @@ def faults(file: h5py.File) -> tuple[list[str], list[str]]:
     for path, entry in read_checksums(file).items():
         if path not in file:
             missing.append(path)
-        elif _entry(file[path], entry) != entry:
+        elif _entry(file[path], entry, {}) != entry:
             changed.append(path)
     return missing, changed
 
 
-def _entry(item: h5py.HLObject, listed: dict[str, Any]) -> dict[str, Any]:
+def _entry(item: h5py.HLObject, listed: dict[str, Any], known: Crcs) -> dict[str, Any]:
+    """Return an item's entry in the listing, with the checksums of its present contents."""
     names = [name for name in listed["attributes"] if name in item.attrs]
     entry: dict[str, Any] = {"attributes": {n: _digest(np.asarray(item.attrs[n])) for n in names}}
-    return {**entry, "data": _digest(item)} if isinstance(item, h5py.Dataset) else entry
+    if not isinstance(item, h5py.Dataset):
+        return entry
+    if blocks := listed.get("blocks"):
+        return {**entry, "data": _digest_of_blocks(item, blocks, known), "blocks": blocks}
+    return {**entry, "data": _digest(item)}
+
+
+def _digest_of_blocks(dataset: h5py.Dataset, blocks: list[int], known: Crcs) -> str:
+    digest = hashlib.sha256(f"{dataset.dtype.newbyteorder('<').str} {list(dataset.shape)}".encode())
+    if dataset.ndim == len(blocks) and dataset.dtype.kind in "iuf":  # or else it was replaced
+        for box in packing.chunk_boxes(dataset.shape, blocks):
+            corner = packing.corner_of(box)
+            crc = known[corner] if corner in known else packing.crc_of(dataset[box])
+            digest.update(crc.to_bytes(4, "little"))
+    return digest.hexdigest()
 
 
 def _digest(values: h5py.Dataset | np.ndarray) -> str:

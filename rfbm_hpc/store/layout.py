@@ -11,13 +11,18 @@ import numpy as np
 
 import rfbm_hpc
 from rfbm_hpc.deck.case import Case
-from rfbm_hpc.deck.needs import file_size
-from rfbm_hpc.measures.plan import Plan, Slab
+from rfbm_hpc.deck.needs import end_state, file_size
+from rfbm_hpc.measures.plan import Field, Plan, Slab
 from rfbm_hpc.noise.splitting import variance_bound
+from rfbm_hpc.store import packing
 from rfbm_hpc.store.notes import Notes
 
 FORMAT_VERSION = 3
 SLAB_CELLS = 2**20
+LIBVER = ("v108", "v110")  # the oldest and newest versions of HDF5 whose structures are used
+
+Later = dict[str, np.ndarray]
+"""The values of large datasets that have been created but are still to be written, by path."""
 
 
 @dataclass
@@ -41,28 +46,51 @@ def stored_dims(plan: Plan, dims: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(dim for dim in dims if dim != "step" or plan.layout.has_step_axis)
 
 
-def slabs(plan: Plan) -> Iterator[tuple[Slab, str]]:
-    """Cut a measurement into slabs of about SLAB_CELLS cells.
-
-    Each comes with the name of the dimension along which the ranks share it out.
-    """
+def slabs(plan: Plan) -> Iterator[Slab]:
+    """Cut a measurement into slabs of up to about SLAB_CELLS cells."""
     lengths, cells = plan.layout.dims, math.prod(plan.layout.dims.values())
     rows = lengths["step"]
     if (inner := plan.layout.split_dim) is None or (rows > 1 and cells // rows <= SLAB_CELLS):
-        yield from (({"step": part}, "step") for part in _parts(rows, cells))
+        yield from ({"step": part} for part in _parts(rows, cells))
         return
     for row in range(rows):
         for part in _parts(lengths[inner], cells // rows):
-            yield {"step": slice(row, row + 1), inner: part}, inner
+            yield {"step": slice(row, row + 1), inner: part}
 
 
 def _parts(length: int, cells: int) -> list[slice]:
-    width = max(SLAB_CELLS * length // cells, 1)
+    """Cut one dimension. The width is a power of two, so that whole chunks fill each part."""
+    most = max(SLAB_CELLS * length // cells, 1)
+    width = length if most >= length else 1 << (most.bit_length() - 1)
     return [slice(start, min(start + width, length)) for start in range(0, length, width)]
 
 
+def box_of(plan: Plan, dims: tuple[str, ...], slab: Slab) -> packing.Box:
+    """Return the index of a slab in the dataset of a field that has these dimensions."""
+    lengths = plan.layout.lengths
+    return tuple(slab.get(dim, slice(0, lengths[dim])) for dim in stored_dims(plan, dims))
+
+
+def compression_of(plan: Plan, field: Field) -> dict[str, Any]:
+    """Return `packing.options` for the dataset of a field, which is written slab by slab."""
+    whole, first = (box_of(plan, field.dims, slab) for slab in ({}, next(slabs(plan))))
+    return packing.options([s.stop for s in whole], field.dtype, [s.stop for s in first])
+
+
+def compresses(case: Case, complete: bool) -> bool:
+    """Return whether any of the sums, estimates or particles may be written in compressed chunks."""
+    fields = ((plan, f) for plan in case.plans.values() for f in plan.layout.fields.values())
+    large_state = complete and packing.is_large([end_state(case)], np.uint8)
+    return large_state or any(compression_of(plan, f) for plan, f in fields if not f.blank)
+
+
 def write_header(
-    file: h5py.File, case: Case, provenance: Provenance, fraction: float, driver: str
+    file: h5py.File,
+    case: Case,
+    provenance: Provenance,
+    fraction: float,
+    driver: str,
+    later: Later,
 ) -> None:
     """Write the root's attributes, the deck and its files, the history and the domain."""
     file.attrs.update(
@@ -86,16 +114,21 @@ def write_header(
     if provenance.merged:
         file["merged"] = json.dumps(provenance.merged)
     for number, (name, content) in enumerate(provenance.files.items()):
-        dataset = file.create_dataset(f"inputs/{number}", data=np.frombuffer(content, np.uint8))
+        dataset = _store(file, f"inputs/{number}", np.frombuffer(content, np.uint8), later)
         dataset.attrs.update(name=name, sha256=case.files[name])
     if case.start.listed is not None and not provenance.merged:
-        file["start/order"] = case.start.order_of_points(case.run.seed)
+        _store(file, "start/order", case.start.order_of_points(case.run.seed), later)
     for name, values in case.datasets().items():
-        file.create_dataset(name, data=values, compression="gzip", compression_opts=1)
+        _store(file, name, values, later, compression="gzip", compression_opts=1)
 
 
 def create_measure(
-    file: h5py.File, case: Case, name: str, samples: np.ndarray, provenance: Provenance
+    file: h5py.File,
+    case: Case,
+    name: str,
+    samples: np.ndarray,
+    provenance: Provenance,
+    later: Later,
 ) -> None:
     """Create a measurement's group, complete but for the values of its fields."""
     plan, group = case.plans[name], file.create_group(f"measure/{name}")
@@ -108,40 +141,48 @@ def create_measure(
     numbered = {dim: np.arange(n) for dim, n in plan.layout.lengths.items() if dim not in scales}
     scales = {**numbered, **scales, "step": plan.rows.stop}
     for dim in stored_dims(plan, tuple(scales)):
-        group.create_dataset(dim, data=scales[dim]).make_scale(dim)
+        _store(group, dim, scales[dim], later).make_scale(dim)
     small = plan.small_datasets(samples)
     if plan.layout.has_step_axis:
         small["time"] = ("step",), plan.rows.stop * case.noise.dt
     for key, (dims, values) in small.items():
         shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
-        dtype = h5py.string_dtype() if values.dtype == object else values.dtype
-        dataset = group.create_dataset(key, data=values.reshape(shape), dtype=dtype)
-        _attach(dataset, stored_dims(plan, dims))
-    for key, (dims, dtype, blank) in plan.layout.fields.items():
-        shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
-        dataset = (
-            group.create_dataset(key, shape, dtype, fillvalue=np.nan)
-            if blank
-            else reserve(group, key, shape, dtype)
-        )
-        _attach(dataset, stored_dims(plan, dims))
+        _attach(_store(group, key, values.reshape(shape), later), stored_dims(plan, dims))
+    for key, described in plan.layout.fields.items():
+        dims = stored_dims(plan, described.dims)
+        shape = [len(scales[dim]) for dim in dims]
+        if described.blank:
+            dataset = group.create_dataset(key, shape, described.dtype, fillvalue=np.nan)
+        else:
+            dataset = _reserve(group, key, shape, described.dtype, compression_of(plan, described))
+        _attach(dataset, dims)
 
 
 def create_restart(
-    file: h5py.File, case: Case, range_rows: int, state_rows: int, records: dict[str, np.ndarray]
+    file: h5py.File,
+    case: Case,
+    range_rows: int,
+    state_rows: int,
+    records: dict[str, np.ndarray],
+    complete: bool,
+    later: Later,
 ) -> None:
     """Create the empty datasets for this many ranges of particles, and states of particles.
 
     The records of a state lie end to end. For each such state, `records` has the place at which
     each row's record begins, and then the end of the last. That is stored as NAME_bounds.
+
+    The states are compressed only if the run is `complete`. That is slow, and gains little until
+    particles have been absorbed.
     """
-    reserve(file, "restart/lots", (range_rows, 4), np.int64)
+    _reserve(file, "restart/lots", (range_rows, 4), np.int64, {})
     for name, empty in case.new_state(0).items():
+        shape, dtype = (state_rows, *empty.shape[1:]), empty.dtype.type
         if name in records:
-            file[f"restart/{name}_bounds"] = records[name]
-            reserve(file, f"restart/{name}", (records[name][-1],), np.float64)
-        else:
-            reserve(file, f"restart/{name}", (state_rows, *empty.shape[1:]), empty.dtype.type)
+            _store(file, f"restart/{name}_bounds", records[name], later)
+            shape, dtype = (int(records[name][-1]),), np.float64
+        compression = packing.options(shape, dtype) if complete else {}
+        _reserve(file, f"restart/{name}", shape, dtype, compression)
 
 
 def header_size(case: Case, provenance: Provenance) -> int:
@@ -160,12 +201,36 @@ def header_size(case: Case, provenance: Provenance) -> int:
 
 
 def checkpoint_size(case: Case, provenance: Provenance) -> int:
-    """Return about how many bytes a checkpoint takes. A finished result is often far smaller."""
+    """Return about how many bytes a checkpoint takes at most. Compression often leaves far fewer."""
     return header_size(case, provenance) + file_size(case)
 
 
-def reserve(group: h5py.Group, name: str, shape: Any, dtype: type) -> h5py.Dataset:
-    """Create a dataset whose place in the file is fixed, so that filling it changes no metadata."""
+def compression_seconds(case: Case, ranks: int) -> float:
+    """Return how much longer a checkpoint may take than one whose sums are all still zero.
+
+    It allows for compressing 100 MB a second on each rank, and for storing 500 MB a second.
+    """
+    return file_size(case) * (1 / (1e8 * ranks) + 1 / 5e8)
+
+
+def _store(
+    group: h5py.Group, name: str, values: np.ndarray, later: Later, **if_small: Any
+) -> h5py.Dataset:
+    """Create a dataset with these values. If it is large, they are left in `later` instead."""
+    if compression := packing.options(values.shape, values.dtype):
+        dataset = group.create_dataset(name, values.shape, values.dtype, **compression)
+        later[dataset.name[1:]] = values
+        return dataset
+    dtype = h5py.string_dtype() if values.dtype == object else values.dtype
+    return group.create_dataset(name, data=values, dtype=dtype, **if_small)
+
+
+def _reserve(
+    group: h5py.Group, name: str, shape: Any, dtype: type, compression: dict[str, Any]
+) -> h5py.Dataset:
+    """Create an empty dataset. Unless it is compressed, it has its place in the file at once."""
+    if compression:
+        return group.create_dataset(name, tuple(shape), dtype, **compression)
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return group.create_dataset(name, tuple(shape), dtype, dcpl=creation, fill_time="never")

@@ -125,6 +125,6 @@ def _added(parts: list[Stored], name: str, plan: Plan) -> Tally:
         raise InputError(f"measure.{name} would have over 2^63 samples; merge fewer runs")
     tally.samples[:] = sum(part.exact_samples(name) for part in parts)
     particles = [part.case.run.particles for part in parts]
-    for slab, _ in layout.slabs(plan):
+    for slab in layout.slabs(plan):
         tally.load(slab, plan.merged((part.sums(name, slab) for part in parts), particles))
     return tally

@@ -1,144 +1,163 @@
-"""Compresses a finished result.
+"""Compresses large datasets chunk by chunk, and reads them back.
 
-Ranks can write side by side only into datasets of fixed size. So they write as for any checkpoint,
-and rank 0 then copies the file with HDF5's standard filters, which every reader has.
+The chunks are in HDF5's standard gzip format, which every reader has. They are compressed here and
+not by HDF5, so that each rank can compress its own part, and with zlib-ng, which is several times
+faster than the zlib that HDF5 uses.
 """
 
-import io
+import itertools
 import math
-import os
+import struct
 import zlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from rfbm_hpc.store import integrity
-from rfbm_hpc.store.notes import Notes, add_notes, copy_attributes
+Shape = tuple[int, ...]
+Box = tuple[slice, ...]
 
 _LEAST_BYTES = 2**20  # a smaller dataset is not worth compressing
 _CHUNK_BYTES = 2**20  # the size of HDF5's cache of chunks
 _LEVEL = 2
-_TRIALS = 8  # chunks on which the shuffle filter is tried
 
 
-class _GivenUpError(Exception):
-    pass
+class Chunk(NamedTuple):
+    """One compressed chunk of a dataset."""
+
+    corner: Shape  # the index of its first value in the dataset
+    data: bytes
+    crc: int  # `crc_of` its values
 
 
-class _SilentFile(io.FileIO):
-    """A file that notes a failed write in `failed` instead of raising, which could crash HDF5."""
-
-    failed = False
-
-    def write(self, data: Any) -> int:
-        try:
-            self.failed = self.failed or super().write(data) != len(data)
-        except OSError:
-            self.failed = True
-        return len(data)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            super().truncate(size)
-        except OSError:
-            self.failed = True
-        return size or 0
+def is_large(shape: Sequence[int], dtype: Any) -> bool:
+    """Return whether a dataset of this shape and type is stored in compressed chunks."""
+    dtype = np.dtype(dtype)
+    return dtype.kind in "iuf" and math.prod(shape) * dtype.itemsize >= _LEAST_BYTES
 
 
-def scratch_of(path: Path) -> Path:
-    """Return where the compressed copy of a file is made."""
-    return Path(f"{path}2")
+def chunk_shape(shape: Sequence[int], dtype: Any) -> Shape:
+    """Return `shape` with its longest side halved again and again, until it fits into a chunk."""
+    sides = list(shape)
+    while math.prod(sides) * np.dtype(dtype).itemsize > _CHUNK_BYTES:
+        longest = sides.index(max(sides))
+        sides[longest] = math.ceil(sides[longest] / 2)
+    return tuple(sides)
 
 
-def pack(path: Path, notes: Notes | None, has_time: Callable[[], bool]) -> None:
-    """Replace a result by a compressed copy, unless time or the disk's room runs out.
+def options(shape: Sequence[int], dtype: Any, part: Sequence[int] | None = None) -> dict[str, Any]:
+    """Return the arguments of `create_dataset` that compress a dataset if it is large.
 
-    The copy has the same values and so the same checksums, but it has no seal yet.
+    If the dataset is written in parts of the shape `part`, no chunk lies in two of them. Each side
+    of a part must then be a power of two, or the dataset's whole side.
     """
-    scratch = scratch_of(path)
-    try:
-        with h5py.File(path, "r", locking=False) as source:
-            if not any(_is_large(source[name]) for name in integrity.read_checksums(source)):
-                return
-            with _SilentFile(scratch, "w+") as raw:
-                with h5py.File(raw, "w", libver=("v108", "v110")) as target:
-                    _copy(source, target, lambda: has_time() and not raw.failed)
-                    if notes:
-                        add_notes(target, notes)
-                os.fsync(raw.fileno())  # NFS tells of a full disk only now
-        if not raw.failed:
-            scratch.replace(path)
-    except (_GivenUpError, OSError, RuntimeError):
-        pass
-    finally:
-        scratch.unlink(missing_ok=True)
+    if not is_large(shape, dtype):
+        return {}
+    return {
+        "chunks": chunk_shape(part or shape, dtype),
+        "compression": "gzip",
+        "compression_opts": _LEVEL,
+        "shuffle": _is_shuffled(np.dtype(dtype)),
+    }
 
 
-def _is_large(item: h5py.HLObject) -> bool:
-    plain = isinstance(item, h5py.Dataset) and item.chunks is None and item.dtype.kind in "iuf"
-    return plain and item.id.get_storage_size() >= _LEAST_BYTES
+def _is_shuffled(dtype: np.dtype) -> bool:
+    """Counts compress best with their bytes sorted by significance. Labels and ratios do not."""
+    return dtype == np.dtype("<i8")
 
 
-def _copy(source: h5py.File, target: h5py.File, may_go_on: Callable[[], bool]) -> None:
-    listing = integrity.read_checksums(source)
-    for path, entry in listing.items():
-        item = source[path]
-        if isinstance(item, h5py.Group):
-            copy = target.require_group(path)
-        elif _is_large(item):
-            copy = _compressed(item, target, may_go_on)
-        else:
-            source.copy(item, target, path, without_attrs=True)
-            copy = target[path]
-        copy_attributes(item, copy, entry["attributes"])
-        if isinstance(item, h5py.Dataset) and item.is_scale:
-            copy.make_scale(path.rpartition("/")[2])
-    for path in listing:
-        if "DIMENSION_LIST" in source[path].attrs:
-            for ours, theirs in zip(target[path].dims, source[path].dims, strict=True):
-                ours.attach_scale(target[theirs[0].name])
-    target[integrity.CHECKSUMS] = np.bytes_(source[integrity.CHECKSUMS][()])
-
-
-def _compressed(
-    dataset: h5py.Dataset, target: h5py.File, may_go_on: Callable[[], bool]
-) -> h5py.Dataset:
-    """Copy a dataset in gzipped chunks, shuffling their bytes if a trial shows that this helps."""
-    room, chunk = _CHUNK_BYTES // dataset.dtype.itemsize, list[int]()
-    for length in reversed(dataset.shape):
-        chunk.insert(0, math.ceil(length / math.ceil(length / room)))
-        room = max(room // length, 1)
-    grid = [math.ceil(length / part) for length, part in zip(dataset.shape, chunk, strict=True)]
-    boxes = [
-        tuple(slice(n * part, (n + 1) * part) for n, part in zip(index, chunk, strict=True))
-        for index in np.ndindex(*grid)
-    ]
-    trials = [
-        dataset[boxes[n]]
-        for n in {len(boxes) * (2 * k + 1) // (2 * _TRIALS) for k in range(_TRIALS)}
-    ]
-    copy = target.create_dataset(
-        dataset.name,
-        dataset.shape,
-        dataset.dtype,
-        chunks=tuple(chunk),
-        compression="gzip",
-        compression_opts=_LEVEL,
-        shuffle=_size(trials, shuffled=True) < _size(trials, shuffled=False),
+def chunk_boxes(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[Box]:
+    """Yield the index of each chunk of an array, in order. Those at its far ends may be smaller."""
+    return itertools.product(
+        *(
+            [slice(start, min(start + side, length)) for start in range(0, length, side)]
+            for length, side in zip(shape, chunks, strict=True)
+        )
     )
+
+
+def corner_of(box: Box) -> Shape:
+    return tuple(part.start for part in box)
+
+
+def _zlib_ng(function: str, otherwise: Any) -> Any:
+    """Return a function of zlib-ng, or Python's own if imagecodecs was built without it."""
+    import imagecodecs
+
+    return getattr(imagecodecs, f"zlibng_{function}") if imagecodecs.ZLIBNG.available else otherwise
+
+
+def crc_of(values: np.ndarray) -> int:
+    """Return the CRC-32 of an array's values, as little-endian numbers in C order."""
+    plain = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    return int(_zlib_ng("crc32", zlib.crc32)(plain.reshape(-1).view(np.uint8)))
+
+
+class Compressor:
+    """Cuts arrays into compressed chunks.
+
+    A chunk that it has seen before is not compressed again. Empty space repeats, and so do the
+    counts of a histogram that has one batch.
+    """
+
+    def __init__(self) -> None:
+        self._seen: dict[tuple[Any, ...], tuple[np.ndarray, bytes]] = {}
+
+    def chunks(self, values: np.ndarray, corner: Shape, shape: Shape) -> list[Chunk]:
+        """Return the chunks of this `shape` for the part of a dataset that begins at `corner`."""
+        return [
+            Chunk(tuple(np.add(corner, corner_of(box)).tolist()), *self._chunk(values[box], shape))
+            for box in chunk_boxes(values.shape, shape)
+        ]
+
+    def _chunk(self, view: np.ndarray, shape: Shape) -> tuple[bytes, int]:
+        values = np.ascontiguousarray(view)
+        crc = crc_of(values)
+        if values.shape != shape:  # HDF5 stores a whole chunk even at the end of a dataset
+            padding = [(0, side - n) for side, n in zip(shape, values.shape, strict=True)]
+            view = values = np.pad(values, padding)
+        key = crc, values.dtype, values.size
+        if key not in self._seen or self._seen[key][0].tobytes() != values.tobytes():
+            plain = _shuffled(values) if _is_shuffled(values.dtype) else values
+            encode = _zlib_ng("encode", zlib.compress)
+            self._seen[key] = view, encode(plain.reshape(-1).view(np.uint8), level=_LEVEL)
+        return self._seen[key][1], crc
+
+
+def _shuffled(counts: np.ndarray) -> np.ndarray:
+    """Return the lowest byte of every count, then the next of every count, and so on."""
+    counts = counts.reshape(-1).view(np.uint64)
+    planes = np.zeros((8, len(counts)), np.uint8)
+    for byte in range(math.ceil(int(counts.max()).bit_length() / 8)):
+        planes[byte] = counts >> np.uint64(8 * byte) if byte else counts
+    return planes
+
+
+def gzipped(values: np.ndarray) -> bytes:
+    """Return the bytes of a C-ordered array as a gzip file."""
+    plain = values.reshape(-1).view(np.uint8)
+    # The zlib and gzip formats differ only in their first and last bytes (RFC 1950 and 1952).
+    deflated = _zlib_ng("encode", zlib.compress)(plain, level=_LEVEL)[2:-4]
+    trailer = struct.pack("<II", crc_of(plain), len(plain) % 2**32)
+    return b"".join([b"\x1f\x8b\x08\0\0\0\0\0\0\xff", deflated, trailer])
+
+
+def read(dataset: h5py.Dataset, dtype: Any = None) -> np.ndarray:
+    """Return all the values of a dataset of numbers, in its own type or in `dtype`."""
+    out = np.empty(dataset.shape, dtype or dataset.dtype)
+    filters = dataset.id.get_create_plist().get_nfilters()
+    gzip_only = dataset.compression == "gzip" and filters == 1
+    boxes = list(chunk_boxes(dataset.shape, dataset.chunks)) if gzip_only else []
+    if not boxes or dataset.id.get_num_chunks() != len(boxes):
+        dataset.read_direct(out)
+        return out
+    decode, stored, shape = _zlib_ng("decode", None), dataset.dtype, dataset.chunks
+    size = math.prod(shape) * stored.itemsize
     for box in boxes:
-        if not may_go_on():
-            raise _GivenUpError
-        copy[box] = dataset[box]
-    return copy
-
-
-def _size(chunks: list[np.ndarray], shuffled: bool) -> int:
-    """Return the compressed size of some chunks. Shuffling suits counts, but not their ratios."""
-    rows = (chunk.reshape(-1, 1).view(np.uint8) for chunk in chunks)
-    return sum(
-        len(zlib.compress((part.T if shuffled else part).tobytes(), _LEVEL)) for part in rows
-    )
+        skipped, data = dataset.id.read_direct_chunk(corner_of(box))
+        if not skipped:
+            data = decode(data, out=size) if decode else zlib.decompress(data)
+        chunk = np.frombuffer(data, stored).reshape(shape)
+        out[box] = chunk[tuple(slice(part.stop - part.start) for part in box)]
+    return out

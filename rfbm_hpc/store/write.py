@@ -1,11 +1,11 @@
 """Writes a result file, in three stages.
 
-Rank 0 creates the file with every dataset in its final place (`layout`), on space that it has
-reserved (`disk`). All ranks then fill in the sums and the particles (`collective`). Last, rank 0
-adds the checksums (`integrity`), and compresses a finished result (`packing`).
+Rank 0 creates the file with all its datasets (`layout`), on space that it has reserved (`disk`).
+All ranks then fill in the sums and the particles (`collective`), of which the large ones are
+compressed (`packing`). Last, rank 0 adds the checksums (`integrity`).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
@@ -26,7 +26,6 @@ def write_result(
     provenance: layout.Provenance,
     communicator: Communicator,
     fraction: float | None = None,
-    has_time: Callable[[], bool] = lambda: True,
     is_final: bool = True,
 ) -> float:
     """Write a new result file. Every rank must call this.
@@ -47,8 +46,6 @@ def write_result(
         The ranks.
     fraction : float, optional
         The share of the run that is done, for a merged result, which has no particles.
-    has_time : callable
-        Compression is given up as soon as this returns False on rank 0.
     is_final : bool
         If not, more particles or steps may follow, and the file is partial in any case.
 
@@ -64,27 +61,33 @@ def write_result(
         fraction = 1.0 if done == total and is_final else min(done / total, 1 - 2.0**-53)
     complete = fraction == 1
     samples = {name: communicator.total(tally.samples) for name, tally in tallies.items()}
-    driver = collective.agree_on_driver(path, communicator)
+    driver = collective.agree_on_driver(path, communicator, layout.compresses(case, complete))
     keeps_all = case.keeps_end_positions and count.ranges
     state_rows = case.run.particles if keeps_all else count.with_state
     records = collective.record_bounds(case, ranges, count, state_rows, communicator)
+    crcs: dict[str, integrity.Crcs] = {}
 
     def create() -> None:
         # A complete run has one range, so that its file does not show which rank had which.
         range_rows = min(count.ranges, 1) if complete else count.ranges
+        later: layout.Later = {}
         with disk.reporting_failure(path):
             path.unlink(missing_ok=True)
-            packing.scratch_of(path).unlink(missing_ok=True)  # a killed run may have left one
             disk.claim_space(path, layout.header_size(case, provenance))
-            with h5py.File(path, "w", libver=("v108", "v110"), locking=False) as file:
-                layout.write_header(file, case, provenance, fraction, driver)
+            with h5py.File(path, "w", libver=layout.LIBVER, locking=False) as file:
+                layout.write_header(file, case, provenance, fraction, driver, later)
                 for name in tallies:
-                    layout.create_measure(file, case, name, samples[name], provenance)
-                layout.create_restart(file, case, range_rows, state_rows, records)
+                    layout.create_measure(file, case, name, samples[name], provenance, later)
+                layout.create_restart(file, case, range_rows, state_rows, records, complete, later)
                 integrity.reserve_checksums(file)
                 if provenance.notes:
                     add_notes(file, provenance.notes)
             disk.claim_space(path, path.stat().st_size)
+            crcs.update(_write_on_root(path, later))
+            if driver == "mpio":
+                with h5py.File(path, "r", locking=False) as file:
+                    room = collective.room_for_chunks(file)
+                disk.claim_space(path, path.stat().st_size + room)
 
     communicator.on_root(create)
     writer = collective.DatasetWriter(path, communicator, parallel=driver == "mpio")
@@ -98,10 +101,23 @@ def write_result(
             raise writer.failure
         with disk.reporting_failure(path):
             with h5py.File(path, "r+", locking=False) as file:
-                integrity.fill_checksums(file)
-            if complete:
-                packing.pack(path, provenance.notes, has_time)
+                integrity.fill_checksums(file, crcs | writer.crcs)
             integrity.seal(path)
 
     communicator.on_root(finish)
     return fraction
+
+
+def _write_on_root(path: Path, arrays: layout.Later) -> dict[str, integrity.Crcs]:
+    """Write large arrays that rank 0 holds whole, and return the checksums of their chunks."""
+    if not arrays:
+        return {}
+    writer = collective.DatasetWriter(path, Communicator(), parallel=False)
+    for name, values in arrays.items():
+        box = tuple(slice(0, length) for length in values.shape)
+        chunks = packing.chunk_shape(values.shape, values.dtype)
+        writer.write([collective.Write(name, [box], values, chunks)])
+    writer.close()
+    if writer.failure:
+        raise writer.failure
+    return writer.crcs

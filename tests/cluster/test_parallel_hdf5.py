@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
+from rfbm_hpc.store import integrity
 from rfbm_hpc.store.layout import SLAB_CELLS
 from support import assert_same_bits, datasets, deck, save
 
@@ -106,6 +107,21 @@ def test_both_drivers_write_the_same_data(conda, tmp_path, name, rank_counts):
         assert attribute(path, "hdf5_driver") == "mpio"
         assert_same_bits(path, tmp_path / "d.h5")
         assert_same_bits(path, tmp_path / "d.h5", "restart")
+        # Both compress the large datasets, and give back the room that they had reserved.
+        assert path.stat().st_size < 1.3 * (tmp_path / "d.h5").stat().st_size
+
+
+@pytest.mark.parametrize("driver", ["mpio", "serial"])
+def test_every_form_of_dataset_can_be_compressed(conda, expected, tmp_path, driver):
+    save(SMALL, tmp_path / "d.toml")
+    tiny = with_fault("from rfbm_hpc.store import packing; packing._LEAST_BYTES = 100")
+    conda("d.toml", cwd=tmp_path, ranks=3, program=tiny, env={"RFBM_HPC_HDF5_DRIVER": driver})
+    with h5py.File(path := tmp_path / "d.h5") as file:
+        assert file.attrs["hdf5_driver"] == driver
+        assert file["restart/positions"].compression == "gzip"
+        assert integrity.faults(file) == ([], [])
+    assert_same_bits(path, expected)
+    assert_same_bits(path, expected, "restart")
 
 
 def test_each_driver_resumes_the_other(conda, expected, tmp_path):

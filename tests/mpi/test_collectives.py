@@ -21,12 +21,10 @@ def world():
         yield world
 
 
-@pytest.mark.parametrize("rows", [1, 2, 11])
-def test_shares_of_a_sum_cover_it_once(world, rows):
-    values = np.arange(rows * 4).reshape(rows, 4) << 40
-    mine = world.total_in_shares(values * (world.rank + 1))
-    whole = np.concatenate(world.comm.allgather(mine))
-    assert np.array_equal(whole, values * sum(range(world.size + 1)))
+def test_a_sum_reaches_the_rank_that_is_named(world):
+    values = np.arange(12).reshape(3, 4).T << 40
+    totals = [world.total_on(rank, values * (world.rank + 1)) for rank in range(world.size)]
+    assert np.array_equal(totals[world.rank], values * sum(range(world.size + 1)))
 
 
 @pytest.mark.parametrize("counts", [(100, 0, 0), (0, 1, 0), (3, 50, 1), (0, 0, 0)])

@@ -1,5 +1,6 @@
-"""A finished result is compressed, and is otherwise the file that was written."""
+"""Large datasets are compressed, and hold what they would hold uncompressed."""
 
+import gzip
 import resource
 import shutil
 
@@ -8,68 +9,145 @@ import numpy as np
 import pytest
 import xarray
 
-from rfbm_hpc.store import integrity, packing
-from rfbm_hpc.store.notes import notes_in
+import rfbm_hpc
+from rfbm_hpc.engine.rounds import CollectiveRun
+from rfbm_hpc.errors import InputError, RfbmError
+from rfbm_hpc.store import integrity, layout, packing
 from rfbm_hpc.store.stored import Stored
 from support import assert_same_bits, cli, datasets, deck, save, simulate
 
-GRID = {"kind": "grid", "bins": 2**17, "batches": 2}
+GRID = {"kind": "grid", "bins": 2**17 + 1, "batches": 2}
 MEASURES = {"grid": GRID, "alone": {**GRID, "batches": 1}, "moments": {}}
+
+
+def uncompressed(tables, path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(packing, "_LEAST_BYTES", 2**62)
+        return simulate(tables, path).path
 
 
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packing, "pack", lambda *_: None)
-        simulate(deck(measure=MEASURES), path := tmp_path_factory.mktemp("packing") / "plain.h5")
-    return path
+    return uncompressed(deck(measure=MEASURES), tmp_path_factory.mktemp("packing") / "plain.h5")
 
 
-def test_it_is_smaller_and_holds_the_same(plain, tmp_path):
-    simulate(deck(measure=MEASURES), path := tmp_path / "packed.h5")
-    assert path.stat().st_size < plain.stat().st_size / 4
-    assert [item.name for item in tmp_path.iterdir()] == ["packed.h5"]
-    assert_same_bits(plain, path)
-    with Stored(path) as stored:
+@pytest.fixture(scope="module")
+def packed(tmp_path_factory):
+    return simulate(deck(measure=MEASURES), tmp_path_factory.mktemp("packing") / "packed.h5").path
+
+
+def test_it_is_smaller_and_holds_the_same(plain, packed):
+    assert packed.stat().st_size < plain.stat().st_size / 4
+    assert_same_bits(plain, packed)
+    with Stored(packed) as stored:
         assert integrity.faults(stored.file) == ([], [])
     for name in MEASURES:
         with (
             xarray.open_dataset(plain, group=f"measure/{name}") as before,
-            xarray.open_dataset(path, group=f"measure/{name}") as after,
+            xarray.open_dataset(packed, group=f"measure/{name}") as after,
         ):
             xarray.testing.assert_identical(before, after)
 
 
-def test_notes_stay(plain, tmp_path):
-    with h5py.File(path := shutil.copy(plain, tmp_path / "noted.h5"), "r+") as file:
+def test_a_checkpoint_is_as_small_and_has_its_estimates(plain, tmp_path, monkeypatch):
+    path = tmp_path / "run.h5"
+    with monkeypatch.context() as patch:
+        patch.setattr(CollectiveRun, "_may_go_on", lambda _: False)
+        patch.setattr("rfbm_hpc.engine.rounds._SHORTEST_ROUND", 0)
+        tables = deck(10**5, measure=MEASURES)
+        assert rfbm_hpc.run(tables, output=path, quiet=True).state == "partial"
+    assert path.stat().st_size < plain.stat().st_size / 4
+    with xarray.open_dataset(path, group="measure/alone") as grid:
+        assert float((grid.density * grid.volume).sum()) == pytest.approx(1)
+
+
+def test_every_form_of_dataset_survives_tiny_chunks_and_slabs(tmp_path, monkeypatch):
+    measures = {
+        "moments": {},
+        "survival": {},
+        "trajectories": {"particles": 5},
+        "window": {"kind": "grid", "bins": 203},
+        "many": {"kind": "grid", "bins": 7, "times": list(range(1, 40))},
+        "wide": {"kind": "grid", "bins": 203, "times": [3, 256], "batches": 1},
+    }
+    tables = deck(measure=measures, noise={"method": "stream"})
+    expected = uncompressed(tables, tmp_path / "plain.h5")
+    monkeypatch.setattr(packing, "_LEAST_BYTES", 100)
+    monkeypatch.setattr(packing, "_CHUNK_BYTES", 1000)
+    monkeypatch.setattr(layout, "SLAB_CELLS", 200)
+    with Stored(path := simulate(tables, tmp_path / "tiny.h5").path) as stored:
+        assert stored.file["restart/positions"].compression == "gzip"
+        assert integrity.faults(stored.file) == ([], [])
+    assert_same_bits(path, expected)
+    assert_same_bits(path, expected, "restart")
+
+
+@pytest.mark.parametrize("dtype", ["<i8", ">i8", "<f8", "<u2", "u1"])
+@pytest.mark.parametrize("has_zlib_ng", [True, False])
+def test_hdf5_reads_our_chunks_and_we_read_its(tmp_path, monkeypatch, dtype, has_zlib_ng):
+    monkeypatch.setattr(packing, "_LEAST_BYTES", 1)
+    monkeypatch.setattr(packing, "_CHUNK_BYTES", 500)
+    if not has_zlib_ng:
+        monkeypatch.setattr(packing, "_zlib_ng", lambda _, otherwise: otherwise)
+    draw = np.random.default_rng(1).integers
+    values = (draw(-(2**62), 2**62, (9, 21, 13)) >> draw(63, size=(9, 1, 1))).astype(dtype).T[::-1]
+    values[:7] = np.abs(values[:7])
+    options = packing.options(values.shape, values.dtype)
+    with h5py.File(tmp_path / "chunks.h5", "w") as file:
+        ours = file.create_dataset("ours", values.shape, dtype, **options)
+        for corner, data, _ in packing.Compressor().chunks(values, (0, 0, 0), ours.chunks):
+            ours.id.write_direct_chunk(corner, data)
+        np.testing.assert_array_equal(ours[()], values)
+        theirs = file.create_dataset("theirs", data=values, **options)
+        np.testing.assert_array_equal(packing.read(theirs), values)
+        np.testing.assert_array_equal(packing.read(theirs, np.float32), values.astype(np.float32))
+    assert gzip.decompress(packing.gzipped(values.copy())) == values.tobytes()
+
+
+def test_chunks_with_the_same_crc_are_not_confused(monkeypatch):
+    monkeypatch.setattr(packing, "crc_of", lambda _: 0)
+    first, second = packing.Compressor().chunks(np.array([0.0, -0.0]), (0,), (1,))
+    assert first.data != second.data
+
+
+def test_a_large_dataset_may_be_stored_anew_but_not_changed(packed, tmp_path):
+    with h5py.File(path := shutil.copy(packed, tmp_path), "r+") as file:
+        values = file.pop(name := "measure/grid/batch_counts")[()]
+        file.create_dataset(name, data=values, dtype=">i8", chunks=(1, 5000))
+    Stored(path).close()
+    with h5py.File(path, "r+") as file:
+        file[name][-1, -1] += 1
+    with pytest.raises(InputError, match=f"damaged: /{name} "):
+        Stored(path)
+
+
+def test_notes_stay(packed, tmp_path):
+    with h5py.File(path := shutil.copy(packed, tmp_path), "r+") as file:
         file["measure/grid/density"].attrs["by"] = "me"
         file["measure/grid/mine"] = np.arange(3)
-        notes = notes_in(file)
-    packing.pack(path, notes, lambda: True)
+    rfbm_hpc.run(deck(65, measure=MEASURES), output=path, quiet=True)
     with Stored(path) as stored:
-        assert stored.file["measure/grid/density"].compression == "gzip"
         assert stored.file["measure/grid/density"].attrs["by"] == "me"
         assert stored.file["measure/grid/mine"][()].tolist() == [0, 1, 2]
 
 
-def test_without_time_the_file_stays_as_it_is(plain, tmp_path):
-    answers = iter([True, True, False])
-    packing.pack(path := shutil.copy(plain, tmp_path / "late.h5"), None, lambda: next(answers))
-    assert path.read_bytes() == plain.read_bytes()
-    assert list(tmp_path.iterdir()) == [path]
+def test_no_reserved_room_is_left_in_the_file(packed, tmp_path):
+    h5py.File(path := shutil.copy(packed, tmp_path / "copy.h5"), "r+").close()  # cuts off the seal
+    assert packed.stat().st_size - path.stat().st_size == integrity._LENGTH
 
 
-@pytest.mark.parametrize("room", [0, 3000, 10**5, 4 * 10**5])
-def test_without_room_the_file_stays_as_it_is(plain, tmp_path, room):
-    path = shutil.copy(plain, tmp_path / "full.h5")
+@pytest.mark.parametrize("share", [0.3, 0.9, 0.99])
+def test_a_disk_that_fills_up_among_the_chunks_is_a_clear_error(
+    packed, tmp_path, monkeypatch, share
+):
+    monkeypatch.setattr(layout, "header_size", lambda *_: 2**18)  # without the edges
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * packed.stat().st_size), limits[1]))
     try:
-        packing.pack(path, None, lambda: True)
+        with pytest.raises(RfbmError, match="File too large"):
+            simulate(deck(measure=MEASURES), tmp_path / "full.h5")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert path.read_bytes() == plain.read_bytes()
-    assert list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.slow
