@@ -28,6 +28,7 @@ DOMAINS = {
 }
 RULES = {
     **{rule: {"rule": rule} for rule in ("inelastic", "elastic", "stuck", "absorbing", "logistic")},
+    "partial": {"rule": "absorbing", "probability": 0.1},
     "soft": SOFT,
 }
 KEYS = {
@@ -47,7 +48,8 @@ FAMILIES = {
     "shape": {name: {"domain": table} for name, table in DOMAINS.items()},
     "rule": {name: {"wall": table} for name, table in RULES.items()},
     "test": {"path": {"wall": {"test": "path"}}},
-    "patch": {"patch": {}},  # the tables of these two depend on the shape
+    "patch": {"patch": {}},  # the tables of these three depend on the shape
+    "periodic": {"periodic": {}},
     "mixed": {"mixed": {}},
     "method": {name: {"noise": {"method": name}} for name in ("circulant", "stream", "tree")},
     "steps": {name: {"noise": {"distribution": name}} for name in ("binary", "uniform")},
@@ -90,6 +92,9 @@ def tables_of(features):
     if "mixed" in features:
         own = RULES["elastic" if "soft" in features else "soft"]
         tables["wall"][(*domain_of(shape).walls, "outer")[0]] = own
+    if "periodic" in features:  # along the last axis
+        for name in domain_of(shape).bare.walls[-2:] or ["outer"]:
+            tables["wall"][name] = {"rule": "periodic"}
     if "patch" in features:
         rule = "stuck" if "stuck" in features else "absorbing"
         centre = list(map(float, point_on_a_wall(shape)))
@@ -110,7 +115,8 @@ def refusal(features):
 def completions(pair):
     pair = (*pair, "interaction") if "trail" in pair else pair
     given = set(map(FAMILY.get, pair))
-    for setting in SETTINGS:
+    for shape, rule in SETTINGS:
+        setting = "box" if "periodic" in pair else shape, rule
         yield frozenset([*pair, *(name for name in setting if name and FAMILY[name] not in given)])
 
 
@@ -127,8 +133,8 @@ def runs():
     by_shape = defaultdict(list)
     for system, measured in kinds.items():
         (shape,) = system & set(DOMAINS)
-        if "interaction" in system and shape not in ("free", "interval", "mask"):
-            continue  # Its loop asks the same of every shape, and is slow to compile for each.
+        if system & {"interaction", "partial"} and shape not in ("free", "interval", "mask"):
+            continue  # Their loops ask the same of every shape, and are slow to compile for each.
         if system & {"forget", "keep"} and shape not in (
             "free",
             "half_line",

@@ -134,7 +134,9 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     kinds |= {"interaction": InteractionTable} if "interaction" in settings else {}
     tables: Any = {name: kind(**settings.get(name, {})) for name, kind in kinds.items()}
     tables["model"] = next((MODELS[n](**settings[n]) for n in MODELS if n in settings), None)
-    tables["domain"] = with_obstacles(tables["domain"].restored(stored.file), stored.file)
+    bare = tables["domain"].restored(stored.file)
+    bare = bare.made_periodic(tables["wall"].periodic_axes(bare))
+    tables["domain"] = with_obstacles(bare, stored.file)
     run, adaptive = tables.pop("run"), tables.pop("adaptive", None)
     case = Case(System(**tables), run, {}, {}, {}, adaptive=adaptive, **stored.identity)
     return {name: Measurement(stored, case, name) for name in settings["measure"]}

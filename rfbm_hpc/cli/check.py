@@ -82,6 +82,7 @@ class _Trials:
             case.domain.shape,
             case.domain.ndim,
             case.wall.rules,
+            case.domain.periodic_axes,
             case.domain.obstacles is None,
             case.noise.method,
             case.system.has_own_rule and (case.system.thermal, type(case.system.model)),
@@ -235,7 +236,14 @@ def _crossover(case: "Case") -> str:
 
 
 def _leaving(case: "Case", steps: float) -> str:
-    if case.wall.only_absorbs and not (case.force.varies or case.system.resets):
+    pushed, waiting = case.force.varies or case.system.resets, case.system.waiting_steps
+    if waiting > steps / 2 and not pushed:
+        return (
+            f"about {steps:.2g} steps, of which {waiting:.2g} because the walls absorb only partly; "
+            f"the run is {case.run.steps / steps:.2g} times that"
+        )
+    # In a periodic box, a few small obstacles that absorb are as hard to find as a narrow way out.
+    if case.wall.absorbs_everywhere and case.domain.bare.has_walls and not pushed:
         return f"about {steps:.2g} steps from deep inside; the run is {case.run.steps / steps:.2g} times that"
     return f"at least about {steps:.2g} steps, and far more through a narrow way out or against a force"
 

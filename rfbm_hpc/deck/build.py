@@ -70,6 +70,8 @@ def build_case(
     if run and system:
         noise = system.noise.model_copy(update={"method": "tree"}) if adaptive else system.noise
         system = replace(system, noise=noise.resolved(run.steps))
+        for key, reason in system.periodic_conflicts(run.steps):
+            problems.add(key, reason)
         scene = Scene(system, run.particles, run.steps, run.batches, "adaptive" in tables)
         named = default_measures(system) if named == {} else named
     chosen = left_open(source.tables, named if isinstance(named, dict) else ())
@@ -128,14 +130,13 @@ def _system(
     force = problems.valid(ForceTable, tables.get("force", {}), "force")
     start = problems.valid(StartTable, tables.get("start", {}), "start")
     if shape and not domain:
-        with problems.within("domain"):
-            # Without a valid [noise] the domain is still worth checking.
-            domain = with_obstacles(shape.loaded(inputs, noise or NoiseTable(alpha=1, sigma=1)))
+        # Without a valid [noise] the domain is still worth checking.
+        domain = _domain(shape, wall, noise or NoiseTable(alpha=1, sigma=1), inputs, problems)
     if not domain:
         return None
     if wall and not (wall.only_soft or "test" in rules or domain.convex):
         wall = problems.valid(WallTable, {**rules, "test": "path"}, "wall")
-    wall = _walls_of(domain, wall, problems, given=bool(tables.get("wall")))
+    wall = _walls_of(domain, wall, problems, bool(tables.get("wall")), model)
     with problems.within("force"):
         if force:
             force.check(domain.ndim)
@@ -150,6 +151,7 @@ def _system(
             reason = f"[{model.table_name}] begins the noise afresh, so that is made piece by piece"
             problems.add(("noise", "method"), f"cannot be chosen: {reason}; remove the key")
         noise = noise.model_copy(update={"method": "stream"})
+    force = force.repeating(domain.periods)
     return System(domain, noise, wall, force, start or StartTable(), model)
 
 
@@ -163,6 +165,21 @@ def _model(tables: Tables, problems: Problems) -> Model | None:
                 problems.add((other,), f"cannot go with [{name}], because {reason}; remove one")
         earlier[name] = "a deck has only one model"
     return model
+
+
+def _domain(
+    shape: Domain, wall: WallTable | None, noise: NoiseTable, inputs: Inputs, problems: Problems
+) -> Domain | None:
+    """Return the shape with its files read, its periodic axes and its obstacles."""
+    bare = axes = None
+    with problems.within("domain"):
+        bare = shape.loaded(inputs, noise)
+    with problems.within("wall"):
+        axes = wall.periodic_axes(bare) if wall and bare else ()
+    with problems.within("domain"):
+        if bare and axes is not None:
+            return with_obstacles(bare.made_periodic(axes))
+    return None
 
 
 def _with_interaction(
@@ -204,14 +221,18 @@ def _adaptive(
 
 
 def _walls_of(
-    domain: Domain, wall: WallTable | None, problems: Problems, given: bool
+    domain: Domain,
+    wall: WallTable | None,
+    problems: Problems,
+    given: bool,
+    model: Model | None,
 ) -> WallTable | None:
     if given and not domain.walls:
         problems.add(("wall",), "free space has no walls; remove the table, or choose a shape")
     elif table := wall:
         with problems.within("wall"):
             wall = None
-            wall = table.resolved(domain)
+            wall = table.resolved(domain, (model or Model).default_rule)
     if wall and domain.walls and wall.logistic and (domain.shape != "half_line" or wall.patch):
         cure = "remove the patch" if domain.shape == "half_line" else "use that"
         problems.add(("wall", "rule"), f'needs shape = "half_line", where x is −ln ρ; {cure}')

@@ -151,7 +151,7 @@ def _displacements(case: Case, name: str, levels: list[_Level]) -> dict[str, Any
         if stride <= longest:
             for lag in {reach, *(2**power for power in range(reach.bit_length()))}:
                 sizes.append(_present(np.abs(x[:, lag:] - x[:, :-lag])[..., None])[:, 0])
-    needed = min(_span(iter(sizes), _NEEDED)[1], np.ptp(case.domain.bounds[table.axis]))
+    needed = min(_span(iter(sizes), _NEEDED)[1], np.ptp(case.domain.unwrapped_bounds[table.axis]))
     return _reaching(case, name, needed, _span(iter(sizes), _CHOSEN)[1])
 
 

@@ -212,8 +212,11 @@ def adaptive_gain(system: System) -> float:
     steps was measured on intervals: 125 each at α = 0.8, and 2.7 at α = 1.6.
     """
     steps, alpha = system.crossover_steps or system.leaving_steps or 1.0, system.noise.alpha
-    if system.wall.only_absorbs:  # No particle stays at a wall, so the samples are the cost.
+    if system.wall.only_absorbs or not system.domain.has_walls:
+        # No particle stays at a wall, so the samples are the cost.
         return max(steps / 2**15, 1.0)
+    if system.wall.probabilities:  # The wait to be absorbed is spent in many crossover times.
+        steps = system.steps_to_cover(min(system.domain.largest_depth(None), system.force_length))
     each = max(125 * (2.7 / 125) ** (alpha / 0.8 - 1), 2.7)
     return max(min(steps, 1e100) ** (1 - alpha / 2) / each, 1.0)
 
@@ -258,7 +261,7 @@ def _default_target(case: Case) -> tuple[str, float | str]:
         is_tip = bool(law.place and law.place.half_angle)
         return law.of_losses, is_tip, is_tip and kinds[name] == "radial", bool(law.place)
 
-    if fitted and not (case.system.resets or (case.force.varies and not case.domain.walls)):
+    if fitted and not (case.system.resets or (case.force.varies and not case.domain.has_walls)):
         return max(fitted, key=rank), DEFAULT_TARGET
     if averaged := [name for name in kinds if kinds[name] != "trajectories"]:
         return max(averaged, key=lambda name: kinds[name] != "moments"), DEFAULT_SHARE

@@ -129,6 +129,7 @@ def _still_applying(base: Tables, override: Tables, above: KeyPath) -> list[str]
                 dropped |= base.keys() - classes[chosen].deck_keys().keys()
         if rule := _word(override, "rule"):
             dropped |= {"test"} if rule == "soft" else {"amplitude", "decay"}
+            dropped |= set() if rule == "absorbing" else {"probability", "otherwise"}
         if _word(override, "form") == "exponential":
             dropped.add("exponent")
     return [key for key in base if key not in dropped]

@@ -65,7 +65,9 @@ def _has_forces(system: System) -> bool:
 def _has_passages(system: System) -> bool:
     """Return whether particles may have to pass a pore or a channel in order to leave."""
     wall = system.wall
-    return wall.absorbs and not wall.only_absorbs and bool(wall.patch or system.has_bottlenecks)
+    return (
+        wall.absorbs and not wall.absorbs_everywhere and bool(wall.patch or system.has_bottlenecks)
+    )
 
 
 def examine_time_step(system: System, steps: float) -> Finding:
@@ -116,7 +118,7 @@ def _examine_forces(system: System, starts: np.ndarray, steps: int) -> Finding:
         undefined = bool(system.force.formula)
         return Finding(cause=cause, unstable=not undefined, undefined=undefined)
     fine = pilot_walk(system, starts, noise, 1 / _FINER, every=_FINER)
-    if system.domain.walls and not system.dynamics:
+    if system.domain.has_walls and not system.dynamics:
         # The walls see short steps in both walks, and only the force is given long ones.
         coarse = pilot_walk(system, starts, noise, 1 / _FINER, hold=_FINER, every=_FINER)
     findings = [Finding()]
@@ -200,7 +202,7 @@ def _bias(coarse: _Average, fine: _Average, order: float) -> float | None:
 def _examine_passages(system: System, starts: np.ndarray, steps: int) -> Finding:
     """Compare exit times, from the deck's starts or, if too few leave in time, from near a pore."""
     noise, cause = system.noise, "a channel on the way out"
-    pores = [patch for patch in system.wall.patch or () if patch.rule == "absorbing"]
+    pores = [patch for patch in system.wall.patch or () if patch.acting.rule == "absorbing"]
     pore = min(pores, key=lambda patch: patch.radius, default=None)
     bias = _exit_time_bias(system, starts, steps)
     if pore:

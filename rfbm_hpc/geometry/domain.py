@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.periodic import Periods
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
 from rfbm_hpc.geometry.shape import Shape as Shape
 from rfbm_hpc.geometry.vectors import arc
@@ -169,6 +170,53 @@ class Domain(Table, ABC):
         return self
 
     @property
+    def periodic_axes(self) -> tuple[int, ...]:
+        """The axes along which the domain repeats; see `geometry/periodic.py`.
+
+        `geometry` is then that of all the cells, and `bounds` and `volume` are those of one.
+        """
+        return ()
+
+    def made_periodic(self, axes: tuple[int, ...]) -> "Domain":
+        """Return this domain with these periodic axes. Only an interval or a box can have any."""
+        return self
+
+    @property
+    def periods(self) -> Periods | None:
+        """The periods for the kernels, or None if no axis is periodic."""
+        if not self.periodic_axes:
+            return None
+        sides = np.ptp(self.bounds, axis=1).tolist()
+        lengths = tuple(side * (axis in self.periodic_axes) for axis, side in enumerate(sides))
+        return Periods(lengths, tuple(length and 1 / length for length in lengths))
+
+    @property
+    def cell(self) -> "Domain":
+        """The region of the wrapped positions, as a domain that is not periodic."""
+        return self
+
+    @property
+    def unwrapped_bounds(self) -> np.ndarray:
+        """The bounds of the unwrapped positions, which are infinite along a periodic axis."""
+        bounds = np.array(self.bounds, float)
+        bounds[list(self.periodic_axes)] = -math.inf, math.inf
+        return bounds
+
+    @property
+    def real_walls(self) -> tuple[str, ...]:
+        """The `walls` without the periodic faces, which no step ever meets."""
+        return tuple(name for n, name in enumerate(self.walls) if n // 2 not in self.periodic_axes)
+
+    @property
+    def wall_spacing(self) -> float:
+        """How far apart the walls are. This is `size`, unless an axis is periodic."""
+        return 2 * self.largest_depth(None) if self.periodic_axes else self.size
+
+    def area_per_volume(self, wall: int) -> float:
+        """Return roughly a wall's area over the domain's volume. The default is exact for a ball."""
+        return self.ndim / self.largest_depth(None) / len(self.walls)
+
+    @property
     def ndim(self) -> int:
         return len(self.bounds)
 
@@ -189,7 +237,7 @@ class Domain(Table, ABC):
 
     @property
     def has_walls(self) -> bool:
-        return bool(np.isfinite(self.bounds).any())
+        return bool(self.real_walls)
 
     @property
     def origin(self) -> Point:

@@ -42,7 +42,7 @@ class Shape(Protocol):
     @compiled
     def nearest(self, y: Point) -> Point:
         """Return the point of the domain nearest to y. It passes `contains` in spite of rounding."""
-        return _projected(self, y)
+        return projected_inside(self, y)
 
     @compiled
     def crossing(self, x: Point, direction: Point, after: float) -> float:
@@ -166,7 +166,7 @@ def _with_defaults(kind: Any) -> Any:
 
 
 @jitted
-def _projected(shape: Any, y: Point) -> Point:
+def projected_inside(shape: Any, y: Point) -> Point:
     """Return the nearest point of a domain whose walls meet at right angles or not at all.
 
     y is projected past each wall that it violates, by a margin that doubles until it is inside.

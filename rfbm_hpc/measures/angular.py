@@ -84,6 +84,6 @@ class Angular(LineHistogram):
             raise BadKeyError(key, "must be degrees from -360 to 360, and span at most one turn")
         binner, volumes = (
             partial(off_walls, scene, partial(_binner, polar, edges)),
-            partial(angle_volumes, domain, polar, edges),
+            partial(angle_volumes, domain.cell, polar, edges),
         )
         return Bins.along("angle", edges, binner, volumes, angle_kind=angle)

@@ -119,12 +119,12 @@ class Scene(OfSystem):
     def accessible(self) -> Domain:
         """The region that bins are clipped to, unless all walls are soft."""
         if self.wall.only_soft or not self.wall.soft:
-            return self.domain
+            return self.domain.cell
         hard = tuple(
             wall for wall, name in enumerate(self.domain.walls) if not self.wall.of(name).soft
         )
         return AccessibleRegion(
-            shape=self.domain.shape, whole=self.domain, hard=hard, margin=self.overshoot
+            shape=self.domain.shape, whole=self.domain.cell, hard=hard, margin=self.overshoot
         )
 
     @property

@@ -1,4 +1,4 @@
-"""Binners that several histograms share: for samples on a wall, and for a mask's pixels.
+"""Binners that several histograms share: for samples on a wall, periodic cells and pixels.
 
 A sample that lies both on a wall and on the edge of a bin must count on the domain's side of that
 edge. Otherwise it could fall into a bin that has no volume.
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.periodic import Periods, to_border, wrapped
 from rfbm_hpc.geometry.shape import MOST_NUDGES, Shape, with_defaults
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.shape import (
@@ -54,7 +55,7 @@ def _nudge(smallest: float, x: Point) -> float:
 
 def off_walls(scene: Scene, make: Callable[[], Any]) -> Any:
     """Return the binner `make()`, in an `OffWallBinner` if this run can put samples on a wall."""
-    bins, shape, start = make(), scene.domain.bare.geometry(), scene.start.point
+    bins, shape, start = make(), scene.domain.bare.cell.geometry(), scene.start.point
     if scene.wall.only_soft or not scene.domain.walls:
         return bins
     smallest = 2.0**-30 * min(scene.sigma, scene.domain.size)
@@ -64,6 +65,30 @@ def off_walls(scene: Scene, make: Callable[[], Any]) -> Any:
         moved = with_defaults(shape).off_wall(start, _nudge(smallest, start))
         needed = bins.bin_of(moved) != bins.bin_of(start)
     return OffWallBinner(bins, shape, smallest) if needed else bins
+
+
+class WrappingBinner(NamedTuple):
+    """Hands a binner the wrapped position of each sample."""
+
+    bins: Binner
+    periods: Periods
+
+    def bin_of(self, x: Point) -> int:
+        return self.bins.bin_of(wrapped(self.periods, x))
+
+    def same_bin_radius(self, x: Point) -> float:
+        x = wrapped(self.periods, x)
+        return min(self.bins.same_bin_radius(x), to_border(self.periods, x))
+
+    def vectorizes(self) -> bool:
+        return self.bins.vectorizes()
+
+    def likely_bin_of(self, x: Point) -> np.int32:
+        return self.bins.likely_bin_of(wrapped(self.periods, x))
+
+
+def wrapping(periods: Periods, make: Callable[[], Any]) -> WrappingBinner:
+    return WrappingBinner(make(), periods)
 
 
 @inlined

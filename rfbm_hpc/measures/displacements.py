@@ -241,7 +241,7 @@ class Displacements(OverLags, BinKeys):
 
     def _reach(self, scene: Scene) -> float:
         """Return how large a displacement is expected to get, or infinity if nothing bounds it."""
-        noise, width = scene.noise, float(np.ptp(scene.domain.bounds[self.axis]))
+        noise, width = scene.noise, float(np.ptp(scene.domain.unwrapped_bounds[self.axis]))
         lag = self.lags[-1] if self.lags and not scene.system.has_own_rule else math.inf
         alpha = noise.alpha if is_plain(scene) else max(noise.alpha, 1)
         speed = abs((scene.force.drift or scene.domain.origin)[self.axis]) * noise.dt

@@ -246,7 +246,9 @@ class Exits(Measure):
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         if not scene.wall.absorbs:
-            raise BadKeyError("kind", 'needs a wall or a patch with rule = "absorbing"')
+            raise BadKeyError(
+                "kind", 'needs a wall or a patch with rule = "absorbing", and no probability of 0'
+            )
         rows, batches = instants(np.zeros(1, np.int64)), self.batches or scene.batches
         return ExitsPlan(rows, batches, scene.domain.origin, scene, self.particles)
 

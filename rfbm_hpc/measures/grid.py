@@ -151,7 +151,8 @@ class Grid(Histogram):
         if len(axes) > 1:
             return View(form="map", dimensions=dimensions)
         ends = tuple(np.where(finite, domain.bounds, np.array(None))[axes[0]])
-        walled, x = domain.flat_walls and domain.has_walls, AXIS_NAMES[axes[0]]
+        walled = domain.flat_walls and domain.has_walls and axes[0] not in domain.periodic_axes
+        x = AXIS_NAMES[axes[0]]
         law = Law(place=Place(walls=1), ends=ends, on_request=True) if walled else None
         return View(form="profile", along="axis", symbol=x, dimensions=dimensions, law=law)
 

@@ -8,6 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures import counting, halves, weighted
 from rfbm_hpc.measures.base import Batches, Measure, Scene
+from rfbm_hpc.measures.binners import wrapping
 from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, remark_on_outside, spaced_edges
 from rfbm_hpc.measures.plan import COUNTERS, Adder, Datasets, Field, Layout, Plan, Rows, Slab
 from rfbm_hpc.measures.sums import ratio
@@ -323,6 +325,10 @@ class Histogram(Measure):
         if self.fit_range:
             lengths("fit_range", self.fit_range, scene.domain.size)
         bins = self.make_bins(scene, inputs)
+        if periods := scene.domain.periods:
+            # The adaptive walk cannot focus on a point that is repeated in every cell.
+            focus = None if bins.focus and bins.focus.point else bins.focus
+            bins = replace(bins, binner=partial(wrapping, periods, bins.binner), focus=focus)
         if scene.wall.soft:
             bins = replace(bins, soft_domain=scene.domain)
         batches = self.batches or _default_batches(bins.count, scene.batches)

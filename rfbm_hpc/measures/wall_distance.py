@@ -153,11 +153,13 @@ class WallDistance(LineHistogram):
         if self.labels:
             return self._from_labels(scene, self.labels)
         walls = scene.domain.walls
-        if not walls:
-            raise BadKeyError("kind", "needs a domain with walls")
+        if not (real := scene.domain.real_walls):
+            raise BadKeyError(
+                "kind", "needs a domain with walls" + " that are not periodic" * bool(walls)
+            )
         name = None if self.wall is None else spelling(self.wall)
-        if name is not None and name not in walls:
-            raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in walls))
+        if name is not None and name not in real:
+            raise BadKeyError("wall", "must be one of " + ", ".join(f'"{wall}"' for wall in real))
         wall = None if name is None else walls.index(name)
         layers = _Layers(scene, wall, self._edges(scene, scene.domain.largest_depth(wall)))
         focus = Focus(first_edge(layers.edges))

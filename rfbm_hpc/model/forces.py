@@ -5,11 +5,12 @@ the force that the run has.
 """
 
 import math
-from typing import Annotated, Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol, Self
 
 from pydantic import BeforeValidator
 
 from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.geometry.periodic import Periods, wrapped
 from rfbm_hpc.geometry.vectors import dot, moved
 from rfbm_hpc.jit import Point, compiled
 from rfbm_hpc.model.formulas import Formulas, formula_text, parse_formulas, values_of
@@ -97,6 +98,19 @@ class FormulaForce(NamedTuple):
         return True
 
 
+class PeriodicForce(NamedTuple):
+    """A force that is given in the cell of a periodic domain, and repeats with it."""
+
+    in_cell: Force
+    periods: Periods
+
+    def pushed(self, x: Point, trial: Point, step: float) -> Point:
+        return self.in_cell.pushed(wrapped(self.periods, x), trial, step)
+
+    def may_fail(self) -> bool:
+        return self.in_cell.may_fail()
+
+
 class Potential(Table):
     """The potential U = k·|x|^c / c about the origin."""
 
@@ -131,6 +145,13 @@ class ForceTable(Table):
     """The force as a formula of the position and the time, such as `"4*x - 4*x^3"`. In more than
     one dimension it is a list, with one formula for each axis.
     """
+    _periods: Periods | None = None
+
+    def repeating(self, periods: Periods | None) -> Self:
+        """Return this force for a domain with these periods."""
+        copy = self.model_copy()
+        copy._periods = periods if self.varies else None
+        return copy
 
     @property
     def varies(self) -> bool:
@@ -147,10 +168,10 @@ class ForceTable(Table):
 
     def compiled(self, dimensions: int, dt: float, mobility: float = 1.0) -> Any:
         """Return the Force for the kernels. A push F·dt moves a particle by `mobility` times itself."""
-        built_in = self._built_in(dimensions, dt, mobility)
-        if self.formula is None:
-            return built_in
-        return FormulaForce(built_in, parse_formulas(self.formula, dimensions), dt)
+        force = self._built_in(dimensions, dt, mobility)
+        if self.formula is not None:
+            force = FormulaForce(force, parse_formulas(self.formula, dimensions), dt)
+        return PeriodicForce(force, self._periods) if self._periods else force
 
     def _built_in(self, dimensions: int, dt: float, mobility: float) -> Any:
         shift = tuple(velocity * dt for velocity in self.drift or (0.0,) * dimensions)

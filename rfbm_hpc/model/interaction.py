@@ -62,6 +62,9 @@ class InteractionTable(Table):
         if wall.soft or wall.logistic:
             reason = "a trail is evened out within hard walls, and this wall acts from a distance"
             yield ("wall", "rule"), f"cannot go with [interaction]: {reason}; use a hard rule"
+        if domain.periodic_axes:
+            reason = "a trail does not continue across a periodic wall"
+            yield ("wall", "rule"), f"cannot go with [interaction]: {reason}; use a hard rule"
         farthest = domain.farthest if start.uniform or start.region else max(start.reach)
         if self.width < _FINEST_WIDTH * max(farthest, noise.step_size):
             yield ("interaction", "width"), "is too small beside the steps and starts; raise it"

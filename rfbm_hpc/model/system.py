@@ -5,13 +5,16 @@ these scales. All of them are predictions from the deck's numbers, and none need
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.periodic import LONGEST_STEP, wrapped
 from rfbm_hpc.geometry.shape import with_defaults
+from rfbm_hpc.geometry.vectors import minus
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.interaction import InteractionTable
 from rfbm_hpc.model.langevin import DynamicsTable, LangevinScales
@@ -24,6 +27,9 @@ from rfbm_hpc.noise.table import NoiseTable
 MODELS: dict[str, type[Model]] = {model.table_name: model for model in (DynamicsTable, ResetTable)}
 
 _HARMLESS_SHARE = 0.01  # so much of a window may lie before the stationary state
+_MOST_PERIODS = 1e11  # So far from the origin, a double still resolves 1/45,000 of a period.
+# A free walk that has spread over this share of a period is even in the cell to within 1%.
+_EVEN_AFTER = math.sqrt(math.log(200) / 2) / math.pi
 
 
 def step_length(noise: NoiseTable) -> float:
@@ -224,7 +230,14 @@ class System:
         if self.wall.absorbs or self.force.formula or self.interacts:
             return None
         confined = self._steps_to_fill
+        if self.resets and self.domain.periodic_axes:  # Only the resets hold the unwrapped walk.
+            return self.resets.interval
         return min(confined or math.inf, self.resets.interval) if self.resets else confined
+
+    @property
+    def spreads_through_cells(self) -> bool:
+        """Whether the unwrapped mean square goes on growing when the wrapped density has settled."""
+        return bool(self.domain.periodic_axes) and not self.resets
 
     @property
     def _steps_to_fill(self) -> float | None:
@@ -236,16 +249,19 @@ class System:
         """The scale of the steps that a particle takes to be absorbed, or None if it is infinite.
 
         If every wall absorbs, this is the time to reach one from deep inside. Otherwise it is the
-        time to cross the domain, and a narrow way out can make the true time far longer. Resets
-        make it finite in any domain.
+        time to cross the domain, and a narrow way out can make the true time far longer. Walls that
+        absorb only partly add their `waiting_steps`. Resets make it finite in any domain.
         """
         if not self.wall.absorbs or self.force.formula:
             return None
         steps, resets = self._steps_to_leave_without_resets, self.resets
-        if not resets or (steps and steps < resets.interval):
+        if not resets or (steps and steps - self.waiting_steps < resets.interval):
             return steps
         free = partial(spread, self.noise)
-        return resets.steps_to_reach(self._way_out, free, self._drift_per_step)
+        # A walker is reset after several tries at a wall that absorbs only partly.
+        chances = (wall.probability or 1 for wall in self.wall.by_wall if wall.rule == "absorbing")
+        visits = 1 + self.absorption_length(max(chances)) / self.reset_length
+        return visits * resets.steps_to_reach(self._way_out, free, self._drift_per_step)
 
     @property
     def _way_out(self) -> float:
@@ -255,19 +271,63 @@ class System:
             return domain.largest_depth(None) if self.start.uniform and domain.convex else 0.0
         shape, walls = with_defaults(domain.geometry()), enumerate(domain.walls)
         ways = [shape.distance(start, wall) for wall, name in walls if self.wall.of(name).absorbs]
-        pores = (patch for patch in self.wall.patch or () if patch.rule == "absorbing")
-        return float(min(ways + [math.dist(start, pore.center) - pore.radius for pore in pores]))
+        pores = (patch for patch in self.wall.patch or () if patch.acting.rule == "absorbing")
+        for pore in pores:
+            ways.append(
+                math.hypot(*wrapped(domain.periods, minus(start, pore.center))) - pore.radius
+            )
+        return float(min(ways))
 
     @property
     def _steps_to_leave_without_resets(self) -> float | None:
         if math.isinf(width := self._stationary_width):
             return None
-        if self.wall.only_absorbs and math.isfinite(self.domain.farthest):
-            return max(self.steps_to_cover(self.domain.largest_depth(None)), 1.0)
+        domain, waiting = self.domain, self.waiting_steps
+        if self.wall.absorbs_everywhere and math.isfinite(domain.farthest):
+            return max(self.steps_to_cover(domain.largest_depth(None)) + waiting, 1.0)
+        if domain.periodic_axes and not (self.wall.patch or domain.obstacles):
+            across = np.delete(np.ptp(domain.bounds, axis=1), domain.periodic_axes)
+            width = min(width, float(across.max()) / math.sqrt(12))
         steps = self.steps_to_cover(width * math.sqrt(12))
         if self.start.position and (drift := math.hypot(*self.force.drift or ())):
             steps = max(steps, math.hypot(*self.start.position) / (drift * self.noise.dt))
-        return max(steps, 1.0)
+        return max(steps + waiting, 1.0)
+
+    @property
+    def waiting_steps(self) -> float:
+        """About how many steps a particle stays longer because the walls absorb only partly.
+
+        At α = 1 a share σ·A/(V·√(2π)) of the steps meets walls of the area A around the volume V.
+        For other α the density at the distance σ from a wall differs by a factor of (σ/w)^(2/α − 2),
+        where w is the depth of the domain, or of the layer that a force holds at the wall.
+        """
+        if not self.wall.probabilities:
+            return 0.0
+        step, depth = self.step_size, self.domain.largest_depth(None)
+        held = max(self.force_length, step) if self.force_length < depth else math.inf
+        if not (uptake := self.wall.uptake(self.domain, least_area=1 / held)):
+            return math.inf
+        depth = max(min(depth, held), step)
+        thinning = 1.0 if self.dynamics else self.steps_to_cover(depth) * (step / depth) ** 2
+        return math.sqrt(2 * math.pi) / (step * uptake) * thinning if uptake < math.inf else 0.0
+
+    def absorption_length(self, probability: float) -> float:
+        """Return the length below which a partly absorbing wall reflects, and above which it absorbs."""
+        return self.inner_length * math.sqrt(math.pi / 2) * (1 - probability) / probability
+
+    def periodic_conflicts(self, steps: int) -> Iterator[tuple[tuple[str, ...], str]]:
+        """Yield each key with which a walk of so many steps cannot be followed through the cells."""
+        drift, noise = self.force.drift or self.domain.origin, self.equivalent_noise
+        for axis in self.domain.periodic_axes:
+            period, shift = float(np.ptp(self.domain.bounds[axis])), abs(drift[axis]) * noise.dt
+            if self.domain.obstacles and 10 * self.step_size + shift > LONGEST_STEP * period:
+                yield ("domain",), "is far smaller than a step; make it larger, or lower noise.dt"
+            elif not self.resets and spread(noise, steps) + shift * steps > _MOST_PERIODS * period:
+                yield (
+                    ("run", "steps"),
+                    f"take the walk over {_MOST_PERIODS:g} periods away, where positions are too "
+                    f"coarse to be wrapped; use fewer, or a larger domain",
+                )
 
     @property
     def has_bottlenecks(self) -> bool:
@@ -298,6 +358,10 @@ class System:
             return max(3 * crossover, slowest, 3 * scales.flight if forced else 0)
         alpha = noise.alpha if crossover < noise.correlation.time else late_alpha(noise)
         settled = crossover * max(3, 1.4 * (2 ** (2 - alpha) - 1) ** (-1 / alpha))
+        if self.domain.periodic_axes and self._potential_length is None:
+            period = np.ptp(self.domain.bounds, axis=1)[[*self.domain.periodic_axes]].max()
+            even = self.steps_to_cover(_EVEN_AFTER * float(period))
+            settled = max(even, settled if self.domain.has_walls else 3 * crossover)
         return max(settled, 3 * scales.flight) if scales else settled
 
     def too_early(self, first: float, last: float) -> str | None:

@@ -10,38 +10,64 @@ A step from x to a trial point y that lies beyond a hard wall ends as follows.
 With the path test a step also meets a wall that lies between x and y. A soft wall instead
 adds a push of F₀·exp(−λd) to every step, where d is the signed distance from it. The
 logistic rule maps y to ln(1 + e^y).
+
+A partly absorbing wall draws one of two hard rules for each step that meets it; see
+`partial_absorption.py`. The periodic rule does nothing to a step. It makes the domain repeat, so
+that no step meets those walls; see `geometry/periodic.py`.
 """
 
 import math
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from pydantic import ConfigDict, ValidationError, model_validator
+from pydantic import BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from rfbm_hpc.errors import BadKeyError, FormulaError, InputError
 from rfbm_hpc.geometry.domain import Domain, Shape
+from rfbm_hpc.geometry.periodic import Periods, wrapped
 from rfbm_hpc.geometry.shape import MOST_REFLECTIONS
-from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of
+from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, unit_ball
 from rfbm_hpc.jit import Point, inlined, jitted, put
 from rfbm_hpc.model.forces import ForceTable
-from rfbm_hpc.schema import Positive, Table, Text, Vector, keyword, spelling
+from rfbm_hpc.model.partial_absorption import Chances, drawn_rule, new_chances
+from rfbm_hpc.schema import Positive, Table, Text, Vector, keyword, number, spelling
 
 RULES = ("inelastic", "elastic", "stuck", "soft", "absorbing", "logistic")
 INELASTIC, ELASTIC, STUCK, SOFT, ABSORBING, LOGISTIC = range(len(RULES))
 MOST_PATCHES = 100
 _LOGISTIC_REACH = 36.0  # beyond it ln(1 + e^y) rounds to y
 
+_LEAST_PROBABILITY = 1e-12  # a draw has 53 bits
+
+
+def _probability(value: Any) -> float:
+    if number(value) and not _LEAST_PROBABILITY <= value <= 1:
+        raise ValueError(f"must be from {_LEAST_PROBABILITY:g} to 1, or 0")
+    return float(value)
+
+
 Test = Annotated[str, keyword("endpoint", "path")]
+Probability = Annotated[float, BeforeValidator(_probability)]
+Otherwise = Annotated[str, keyword("inelastic", "elastic", "stuck")]
+
+
+def _check_probability(table: "Rule | Patch", has_parts: bool = False) -> None:
+    for key in table.given("probability", "otherwise"):
+        if table.rule != "absorbing":
+            raise BadKeyError(key, 'applies only to rule = "absorbing"; remove it or set the rule')
+    if table.otherwise and table.probability is None and not has_parts:
+        raise BadKeyError("otherwise", "needs a probability, or else every step is absorbed")
 
 
 class Rule(Table):
     """The keys that give one wall its rule."""
 
-    rule: Annotated[str, keyword(*RULES)] = "inelastic"
+    rule: Annotated[str, keyword(*RULES, "periodic")] = "inelastic"
     """What a step does at the wall. `inelastic` refuses a step that would leave, `elastic`
     mirrors it, `stuck` ends it on the wall and `absorbing` removes the particle. `soft` pushes
-    particles back from a distance. `logistic`, on a half-line, makes e^−x a population. With
-    `[dynamics]` the default is `elastic`.
+    particles back from a distance. `logistic`, on a half-line, makes e^−x a population.
+    `periodic` joins the two walls of an axis of an interval or box. With `[dynamics]` the default
+    is `elastic`.
     """
     test: Test = "endpoint"
     """Whether a hard wall tests only the `endpoint` of a step or its whole `path`, so that no
@@ -51,6 +77,10 @@ class Rule(Table):
     """F₀ in a soft wall's push per step, F₀·exp(−λd), at the distance d from it."""
     decay: Positive | None = None
     """λ in a soft wall's push, per unit of length."""
+    probability: Probability | None = None
+    """The chance that an absorbing wall absorbs a step that meets it. By default it is 1."""
+    otherwise: Otherwise | None = None
+    """The rule for a step that is not absorbed. Its default is that of `rule`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,7 +92,16 @@ class Rule(Table):
                 raise BadKeyError(key, 'applies only to rule = "soft"; remove it or set the rule')
         if soft and self.test == "path" and not self.has_parts:
             raise BadKeyError("test", "soft walls have no path test; remove it")
+        _check_probability(self, self.has_parts)
         return self
+
+    @property
+    def acting(self) -> "Rule":
+        """This rule in its plainest form, which has a probability only if that needs a draw."""
+        if self.probability not in (0, 1):
+            return self
+        rule = self.rule if self.probability else self.otherwise or "inelastic"
+        return Rule(rule=rule, test=self.test)
 
     @property
     def has_parts(self) -> bool:
@@ -93,12 +132,24 @@ class Patch(Table):
     """The patch's rule, which comes before that of the wall and of later patches."""
     test: Test = "endpoint"
     """As `wall.test`, which is also its default."""
+    probability: Probability | None = None
+    """The chance that an absorbing patch absorbs a step that meets it. By default it is 1."""
+    otherwise: Otherwise | None = None
+    """As `wall.otherwise`."""
+
+    @property
+    def acting(self) -> Rule:
+        """The patch's rule, as `Rule.acting` gives it."""
+        keys = {key: getattr(self, key) for key in ("rule", "test", "probability", "otherwise")}
+        return Rule.model_construct(**keys).acting
 
 
 def inheriting(own: dict[str, Any], general: dict[str, Any]) -> dict[str, Any]:
     """Return one wall's keys, completed by those of [wall] that suit its rule."""
-    soft = spelling(str(own.get("rule", general.get("rule")))) == "soft"
-    keys = ("rule", "amplitude", "decay") if soft else ("rule", "test")
+    rule = spelling(str(own.get("rule", general.get("rule"))))
+    keys = ["rule", "amplitude", "decay"] if rule == "soft" else ["rule", "test"]
+    if rule == "absorbing" and ("probability" in own or "probability" in general):
+        keys += ["probability", "otherwise"]
     return {**{key: general[key] for key in keys if key in general}, **own}
 
 
@@ -107,14 +158,17 @@ def parse_patches(value: Any, test: Any) -> tuple[Patch, ...]:
     if len(tables) > MOST_PATCHES or not all(isinstance(table, dict) for table in tables):
         raise BadKeyError("patch", f"must be up to {MOST_PATCHES} tables, each as [[wall.patch]]")
     patches = []
-    for number, table in enumerate(tables, 1):
+    for place, table in enumerate(tables, 1):
         try:
             patches.append(Patch(**{"test": test, **{spelling(k): v for k, v in table.items()}}))
+            _check_probability(patches[-1])
+        except BadKeyError as bad:
+            raise BadKeyError("patch", f"in patch {place}, {bad.key} {bad.message}") from None
         except ValidationError as failure:
             error, keys = failure.errors()[-1], ", ".join(Patch.deck_keys())
             plain = {"missing": "is missing", "extra_forbidden": f"is not one of the keys {keys}"}
             what = plain.get(error["type"]) or error.get("ctx", {}).get("error", error["msg"])
-            raise BadKeyError("patch", f"in patch {number}, {error['loc'][0]} {what}") from None
+            raise BadKeyError("patch", f"in patch {place}, {error['loc'][0]} {what}") from None
     return tuple(patches)
 
 
@@ -139,6 +193,8 @@ class WallRules(NamedTuple):
     acts_at_distance: bool  # whether any wall acts on steps that do not cross it
     refuses: bool  # whether every wall is inelastic, and so only ever refuses a step
     reach: float  # the largest distance at which any wall acts
+    chances: Chances | None  # None unless a wall absorbs only partly
+    periods: Periods | None  # None unless patches repeat in a periodic domain
 
 
 def _table_row(wall: Rule, sigma: float) -> list[float]:
@@ -167,7 +223,7 @@ def _row(walls: WallRules, wall: int) -> int:
 def _patch_or(wall: int, walls: WallRules, met: Point) -> int:
     """Return the row of the first patch that holds this point of a wall, or else the wall's row."""
     for patch in range(len(walls.patches)):
-        away = minus(met, row_of(walls.patches, patch, met))
+        away = wrapped(walls.periods, minus(met, row_of(walls.patches, patch, met)))
         if dot(away, away) <= walls.patches[patch, len(met)] ** 2:
             return len(walls.table) - len(walls.patches) + patch
     return _row(walls, wall)
@@ -180,8 +236,9 @@ def _row_at(shape: Shape, walls: WallRules, met: Point) -> int:
 
 @jitted
 def rule_at(shape: Shape, walls: WallRules, met: Point) -> int:
-    """Return the number of the rule that holds at a point of the boundary."""
-    return int(walls.table[_row_at(shape, walls, met), _RULE])
+    """Return the number of the rule for a step that meets the boundary at this point."""
+    row = _row_at(shape, walls, met)
+    return int(drawn_rule(walls.chances, row, walls.table[row, _RULE]))
 
 
 @jitted
@@ -264,12 +321,12 @@ def _wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point
 def hard_wall_met(shape: Shape, walls: WallRules, x: Point, y: Point) -> tuple[Point, int]:
     """Return the point at which a hard wall stops the step and its rule, or `SOFT` for none."""
     met, row = _wall_met(shape, walls, x, y)
-    return met, SOFT if row < 0 else int(walls.table[row, _RULE])
+    return met, SOFT if row < 0 else int(drawn_rule(walls.chances, row, walls.table[row, _RULE]))
 
 
 @inlined
 def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
-    """Apply the walls' rules to one step.
+    """Apply the walls' rules to one step, for which the loop has called `begin_step`.
 
     Parameters
     ----------
@@ -306,7 +363,7 @@ def _by_the_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tup
         met, row = _wall_met(shape, walls, x, trial)
         if row < 0:
             return trial, ALIVE
-        rule = walls.table[row, _RULE]
+        rule = drawn_rule(walls.chances, row, walls.table[row, _RULE])
         if rule == ABSORBING or (rule == STUCK and not walls.acts_at_distance):
             return met, ALIVE if rule == STUCK else ABSORBED
         if rule == INELASTIC:
@@ -331,6 +388,7 @@ class WallTable(Rule):
     __pydantic_extra__: dict[str, Rule]
     patch: tuple[Patch, ...] | None = None
     """Parts of the boundary with rules of their own, each as `[[wall.patch]]`. There may be 100."""
+    _periods: Periods | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -343,10 +401,30 @@ class WallTable(Rule):
     def has_parts(self) -> bool:
         return bool(self.__pydantic_extra__ or self.patch)
 
-    def resolved(self, domain: Domain) -> Self:
-        """Return the table checked against the domain. If walls differ, each gets a table, in order."""
-        named, walls, keys = self.__pydantic_extra__, domain.walls, self.model_dump()
-        if not self.has_parts:
+    def periodic_axes(self, bare: Domain) -> tuple[int, ...]:
+        """Return the axes that these rules make periodic in a domain without obstacles."""
+        named = self.__pydantic_extra__
+        periodic = [name for name in bare.walls if named.get(name, self).rule == "periodic"]
+        if periodic and not (bare.flat_walls and math.isfinite(bare.volume)):
+            raise BadKeyError(
+                f"{periodic[0]}.rule" if periodic[0] in named else "rule",
+                f'needs shape = "interval" or "box", since a {bare.shape} cannot repeat',
+            )
+        for name in periodic:
+            if (opposite := bare.walls[bare.walls.index(name) ^ 1]) not in periodic:
+                raise BadKeyError(
+                    f"{name if name in named else opposite}.rule",
+                    f"leaves {name} periodic and {opposite} not; make both periodic, or neither",
+                )
+        return tuple(bare.walls.index(name) // 2 for name in periodic[::2])
+
+    def resolved(self, domain: Domain, default_rule: str = "inelastic") -> Self:
+        """Return the table checked against the domain. If walls differ, each gets a table, in order.
+
+        `default_rule` is for steps that are not absorbed, and for obstacles in a periodic box.
+        """
+        named, walls = self.__pydantic_extra__, domain.walls
+        if not (self.has_parts or domain.periodic_axes or self.given("probability")):
             return self
         for name in named:
             if name not in walls:
@@ -357,25 +435,101 @@ class WallTable(Rule):
         for patch in self.patch or ():
             _check_patch(patch, domain, taken)
             taken.add(spelling(patch.name))
-        general = {key: keys[key] for key in type(self).model_fields if keys[key]}
-        return self.model_validate({**general, **{name: keys.get(name, {}) for name in walls}})
+        keys = self.model_dump(exclude_none=True)
+        own = {name: keys.pop(name, {}) for name in walls if self.has_parts or domain.obstacles}
+        if "obstacles" in own and own["obstacles"].get("rule", self.rule) == "periodic":
+            if self.rule != "periodic":
+                raise BadKeyError(
+                    "obstacles.rule", "is for the walls of a box, with which obstacles then repeat"
+                )
+            own["obstacles"]["rule"] = default_rule
+        for table in (keys, *own.values(), *keys.get("patch", ())):
+            if "probability" in table:
+                table.setdefault("otherwise", default_rule)
+        resolved = self.model_validate({**keys, **own})
+        resolved._periods = domain.periods if self.patch else None
+        return resolved
+
+    @property
+    def _own_tables(self) -> list[Rule]:
+        return [*self.__pydantic_extra__.values()] or [self]
 
     @property
     def by_wall(self) -> list[Rule]:
-        """The rules in the order of the rows of `WallRules.table`."""
-        patches = (Rule(rule=patch.rule, test=patch.test) for patch in self.patch or ())
-        return [*(self.__pydantic_extra__.values() or [self]), *patches]
+        """The acting rules, in the order of the rows of `WallRules.table`.
+
+        No step meets a periodic wall. It is given the rule of another wall, so that it does not
+        change the answer to whether any wall, or every wall, has some rule.
+        """
+        walls = [wall.acting for wall in self._own_tables]
+        other = next((wall for wall in walls if wall.rule != "periodic"), None)
+        walls = [w if w.rule != "periodic" else other or Rule(rule="elastic") for w in walls]
+        return [*walls, *(patch.acting for patch in self.patch or ())]
 
     @property
     def rules(self) -> tuple[str, ...]:
-        return tuple(wall.rule for wall in self.by_wall)
+        """The names of all rules that can act on a step."""
+        walls = self.by_wall
+        others = (wall.otherwise or "inelastic" for wall in walls if wall.probability)
+        return (*(wall.rule for wall in walls), *others)
 
     # Other code asks these questions, and names no rule.
-    soft, only_soft = _asks(any, "soft"), _asks(all, "soft")  # Particles can get past a soft wall.
+    soft = _asks(any, "soft")  # Particles can get past a soft wall.
     absorbs, only_absorbs = _asks(any, "absorbing"), _asks(all, "absorbing")
     sticks, projects = _asks(any, "stuck"), _asks(all, "stuck")  # Samples can lie on a stuck wall.
     refuses = _asks(all, "inelastic")
     logistic = _asks(any, "logistic")  # The position is then −ln ρ of a population ρ.
+
+    @property
+    def only_soft(self) -> bool:
+        """Whether all walls are soft, so that nothing bounds the samples, not even a periodic cell."""
+        return not self.patch and all(wall.rule == "soft" for wall in self._own_tables)
+
+    @property
+    def absorbs_everywhere(self) -> bool:
+        """Whether every wall absorbs, if only partly. With `only_absorbs` they all do so at once."""
+        return all(wall.rule == "absorbing" for wall in self.by_wall)
+
+    @property
+    def probabilities(self) -> list[float]:
+        """The probabilities of the walls and patches that absorb only partly."""
+        return [wall.probability for wall in self.by_wall if wall.probability]
+
+    def uptake(self, domain: Domain, least_area: float = 0.0) -> float:
+        """Return roughly Σ (area/volume)·p/(1 − p) over the walls and patches that absorb.
+
+        It is infinite if one absorbs at once. No whole wall counts for less area per volume than
+        `least_area`.
+        """
+        areas = [
+            max(domain.area_per_volume(wall), least_area) * (name in domain.real_walls)
+            for wall, name in enumerate(domain.walls)
+        ]
+        areas = areas if self.has_parts else [sum(areas)]
+        for patch in self.patch or ():
+            area = unit_ball(domain.ndim - 1) * patch.radius ** (domain.ndim - 1)
+            areas.append(area / domain.bare.volume or least_area)
+        return sum(
+            area * wall.probability / (1 - wall.probability) if wall.probability else math.inf
+            for area, wall in zip(areas, self.by_wall, strict=True)
+            if wall.rule == "absorbing"
+        )
+
+    def with_longer_steps(self, growth: float) -> Self:
+        """Return the walls that absorb at the same rate when steps are `growth` times as long.
+
+        The steps that meet a wall are then fewer by that factor, so the odds p/(1 − p) grow by it.
+        """
+
+        def scaled(table: Any) -> Any:
+            if not (p := table.probability):
+                return table
+            return table.model_copy(update={"probability": p * growth / (1 - p + p * growth)})
+
+        parts = {name: scaled(table) for name, table in self.__pydantic_extra__.items()}
+        patches = self.patch and tuple(map(scaled, self.patch))
+        table: Self = scaled(self)
+        return table.model_copy(update={**parts, "patch": patches})
 
     @property
     def tests_end_points(self) -> bool:
@@ -406,16 +560,22 @@ class WallTable(Rule):
 
     def compiled(self, sigma: float, soft_wall_factor: float = 1.0) -> WallRules:
         """Return the rules for the kernels. `soft_wall_factor` multiplies the soft walls' pushes."""
-        table = np.array([_table_row(wall, sigma) for wall in self.by_wall])
+        walls = self.by_wall
+        table = np.array([_table_row(wall, sigma) for wall in walls])
         table[:, _AMPLITUDE] *= soft_wall_factor
         patches = [[*patch.center, patch.radius] for patch in self.patch or ()]
         return WallRules(
             table=table,
             patches=np.array(patches or np.zeros((0, 1))),
-            whole_path=any(wall.test == "path" for wall in self.by_wall),
+            whole_path=any(wall.test == "path" for wall in walls),
             acts_at_distance=self.soft or self.logistic,
             refuses=self.refuses,
-            reach=max(wall.reach(sigma) for wall in self.by_wall),
+            reach=max(wall.reach(sigma) for wall in walls),
+            chances=new_chances(
+                [wall.probability or 1.0 for wall in walls],
+                [RULES.index(wall.otherwise or "inelastic") for wall in walls],
+            ),
+            periods=self._periods,
         )
 
 
@@ -424,6 +584,8 @@ def _check_patch(patch: Patch, domain: Domain, taken: set[str]) -> None:
         problem = "needs a name of its own, of up to 100 printable characters"
     elif len(patch.center) != domain.ndim:
         problem = f"needs a center with one number for each of the {domain.ndim} axes"
+    elif not domain.has_walls:
+        problem = "has no wall to lie on, since all are periodic; remove it"
     elif (gap := abs(domain.depths(np.array([patch.center]))[0])) > (
         patch.radius + domain.depth_error
     ):

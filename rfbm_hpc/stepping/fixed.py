@@ -26,6 +26,7 @@ from rfbm_hpc.geometry.shapes.box import BoxShape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, bound, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import Force
+from rfbm_hpc.model.partial_absorption import begin_step, number_particles
 from rfbm_hpc.model.walls import (
     ABSORBED,
     ALIVE,
@@ -52,6 +53,7 @@ class Track(NamedTuple):
     offset: np.uint64
     path: np.ndarray
     step: int  # those taken before
+    row: int  # the particle's row in the buffers
 
 
 @inlined
@@ -185,6 +187,7 @@ def _near_walls(
         if n < until:
             failed = track.force.may_fail() and not dot(trial, trial) < FARTHEST * FARTHEST
             if failed or inside or not (hard and walls.refuses):
+                begin_step(walls.chances, track.row, track.step + int(np.int64(n)))
                 trial, fate = meet_walls(shape, walls, x, trial)
                 if fate != ALIVE:
                     return stored(track, trial, n)[0], n, fate, bounced
@@ -262,7 +265,7 @@ def walk(
         paths.alive[row] = 0
         if np.isnan(x[0]):
             continue
-        track = Track(force, sigma, noise[row], U64(offset), paths.path[row], step)
+        track = Track(force, sigma, noise[row], U64(offset), paths.path[row], step, row)
         x, taken, fate, paths.longest[row] = _walk_one(
             shape, walls, track, x, U64(steps), U64(unseen)
         )
@@ -322,7 +325,7 @@ def walk_abreast(
     x, last = paths.position[:, 0], stop_row - 1
 
     def track(row: int) -> Track:
-        return Track(force, sigma, noise[row], U64(offset), paths.path[row], step)
+        return Track(force, sigma, noise[row], U64(offset), paths.path[row], step, row)
 
     for i in range(first_row, stop_row, ABREAST):
         # Where there are fewer than four, the last is walked more than once.
@@ -351,6 +354,8 @@ class FixedMethod(Method):
 class EveryStep(Stepper):
     """A stepper that feeds windows of noise to a kernel whose last arguments are those of `walk`."""
 
+    _walls: WallRules  # those that a subclass has given to its kernel
+
     def __init__(
         self,
         method: Method,
@@ -361,7 +366,7 @@ class EveryStep(Stepper):
         streams: int = 1,
         renewals: Renewals | None = None,
     ) -> None:
-        self._method, axes = method, method.domain.ndim
+        self._method, self._seed, axes = method, seed, method.domain.ndim
         self._noise = NoiseSource(
             method.noise, seed, method.steps, axes, noise_version, streams, renewals
         )
@@ -382,6 +387,7 @@ class EveryStep(Stepper):
         _, offset = self._noise.load(base + rows.start, step, particles)
         steps = min(method.steps - step, self._window, self._noise.length - offset)
         walk = self._kernel_for(particles)
+        number_particles(self._walls.chances, self._seed, base)
         fate = walk(rows.start, rows.stop, offset, step, steps, min(unseen, steps))
         check_fate(fate, method.wall, method.force)
         return steps
@@ -393,11 +399,8 @@ class _FixedStepper(EveryStep):
         on_a_line = domain.ndim == 1 and method.wall.refuses
         streams = ABREAST if on_a_line and seldom_free(method) else 1
         super().__init__(method, seed, noise_version, window, streams=streams)
-        own = (
-            domain.geometry(),
-            method.wall.compiled(noise.step_size),
-            method.force.compiled(domain.ndim, noise.dt),
-        )
+        self._walls = method.wall.compiled(noise.step_size)
+        own = domain.geometry(), self._walls, method.force.compiled(domain.ndim, noise.dt)
         abreast = on_a_line and self._noise.group >= ABREAST
         self._together = self._alone = self._bound(walk_abreast if abreast else walk, *own)
         if abreast and noise.method == "stream":  # a rank may have a single long walk

@@ -16,6 +16,7 @@ from rfbm_hpc.geometry.vectors import dot, minus, row_of, scaled
 from rfbm_hpc.jit import Point, bound, jitted, kernel, put
 from rfbm_hpc.model.forces import Force
 from rfbm_hpc.model.interaction import InteractionTable
+from rfbm_hpc.model.partial_absorption import begin_step, number_particles
 from rfbm_hpc.model.system import System, spread, steps_to_spread
 from rfbm_hpc.model.trail import (
     SPACING_PER_WIDTH,
@@ -147,6 +148,7 @@ def walk_group(
                     if dot(away, away) < balls[walker, len(x)]:
                         x = trial
                         continue
+                    begin_step(walls.chances, row, step * coupling.parts + part)
                     x, fate = _step_near_walls(shape, walls, x, trial, farthest, balls[walker])
                     if fate != ALIVE:
                         break
@@ -195,7 +197,7 @@ class GroupWalk:
         walkers, sigma = len(paths.alive), sigma or system.noise.step_size
         expected = trail_bytes(system, table.model_copy(update={"group": walkers}), steps)
         self.trail = Trail(domain, table.width, walkers, min(expected, _MOST_SET_ASIDE))
-        self._paths = paths
+        self._paths, self.walls = paths, system.wall.compiled(sigma)
         self._origin, self._balls = domain.origin, np.zeros((walkers, domain.ndim + 1))
         self._fading = min(dt / (table.memory or math.inf), _FASTEST_FADING)
         self._period = int(min(_RESCALED_AFTER / self._fading, 2**62)) if self._fading else 2**62
@@ -203,7 +205,7 @@ class GroupWalk:
         self._walk = bound(
             walk_group,
             domain.geometry(),
-            system.wall.compiled(sigma),
+            self.walls,
             system.force.compiled(domain.ndim, dt),
             Coupling(sigma, table.strength * dt * dt / (walkers * cell), self._fading, parts),
             domain.origin,
@@ -299,6 +301,7 @@ class _InteractingStepper(Stepper):
         self._method, walkers, axes = method, method.together, method.domain.ndim
         self._source = NoiseSource(method.noise, seed, method.steps, axes, version, walkers)
         self._source.load(0, 0)
+        self._seed = seed
         # Rows whose length is an odd multiple of 8 do not compete for the same lines of the cache.
         window = min(window, 8 * (max(_NUMBERS_IN_A_STRETCH // (8 * walkers * axes), 4) | 1))
         self.paths, self.state = new_paths(walkers, axes, window, True), method.new_state(walkers)
@@ -323,6 +326,7 @@ class _InteractingStepper(Stepper):
         method, ahead = self._method, self._source.of_particles(base, self._method.together, step)
         steps = min(method.steps - step, self._noise.shape[2], ahead.shape[2])
         self._noise[:, :, :steps] = ahead[:, :, :steps]
+        number_particles(self._group.walls.chances, self._seed, base)
         fate = self._group.walk(self._noise, step, steps)
         if fate != ALIVE and not method.force.varies:
             raise InputError(

@@ -13,6 +13,7 @@ import numpy as np
 from rfbm_hpc.geometry.vectors import moved, row_of, scaled
 from rfbm_hpc.jit import Point, kernel
 from rfbm_hpc.model.forces import Force
+from rfbm_hpc.model.partial_absorption import number_particles
 from rfbm_hpc.model.resetting import ResetTable
 from rfbm_hpc.model.step_rule import CarriedState, Environment, OpenSpace, is_open
 from rfbm_hpc.model.system import System, spread, step_length
@@ -71,7 +72,9 @@ def with_time_step(system: System, factor: float) -> System:
     noise = system.noise
     growth = spread(noise, factor) / step_length(noise)
     changes = {"dt": noise.dt * factor, "sigma": noise.step_size * growth}
-    return replace(system, noise=noise.model_copy(update=changes))
+    # A particle with a mass bounces off a wall equally often at any time step.
+    wall = system.wall if system.dynamics else system.wall.with_longer_steps(growth)
+    return replace(system, noise=noise.model_copy(update=changes), wall=wall)
 
 
 def pilot_noise(system: System, particles: int, steps: int) -> np.ndarray:
@@ -129,6 +132,7 @@ def pilot_walk(
         else:  # A soft wall's push is given per step, so it is scaled with the step.
             walls = system.wall.compiled(system.noise.step_size, factor)
             force = system.force.compiled(axes, system.noise.dt * hold)
+        number_particles(walls.chances, SEED, first)
         paths = new_paths(count, axes, steps, True, quantities)
         paths.position[:], paths.path[:], paths.extras[:] = starts[rows], np.nan, np.nan
         environment = Environment(system.domain.geometry(), walls, force)
@@ -169,8 +173,9 @@ def _walk_groups(
     """
     table, (particles, axes, steps) = system.interaction, noise.shape
     assert table
-    sigma = with_time_step(system, factor).noise.step_size
-    system = with_time_step(system, factor * hold)
+    at_walls = with_time_step(system, factor)
+    sigma = at_walls.noise.step_size
+    system = replace(with_time_step(system, factor * hold), wall=at_walls.wall)
     if (
         factor > 1
     ):  # Steps longer than the deck's keep the mean push only if the trail is as coarse.
@@ -188,6 +193,7 @@ def _walk_groups(
         rows = slice(first, first + size)
         paths.position[:], paths.path[:] = starts[rows], np.nan
         walk.start()
+        number_particles(walk.walls.chances, SEED, first)
         if (fate := walk.walk(noise[rows], 0, steps // hold)) != ALIVE:
             break
         for row in np.flatnonzero(np.isnan(paths.position[:, 0])):

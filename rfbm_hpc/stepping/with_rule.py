@@ -8,6 +8,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
 from rfbm_hpc.jit import Point, bound, kernel, put
+from rfbm_hpc.model.partial_absorption import begin_step
 from rfbm_hpc.model.step_rule import Environment, Model, OpenSpace, StepRule, is_open
 from rfbm_hpc.model.walls import ABSORBED, ALIVE, free_room
 from rfbm_hpc.stepping.fixed import U64, EveryStep
@@ -44,6 +45,7 @@ def walk_with_rule(
         while n < U64(steps):
             for axis in range(len(x)):
                 kick = put(kick, axis, sigma * own[axis, U64(offset) + n])
+            begin_step(environment.walls.chances, row, step + int(np.int64(n)))
             end, carried, fate = rule.take_step(
                 environment, space, row, x, carried, kick, step + int(np.int64(n))
             )
@@ -93,10 +95,11 @@ class _RuleStepper(EveryStep):
         model, domain = method.model, method.domain
         quantities, renewals = len(model.quantities), model.renewals(method.noise, seed)
         super().__init__(method, seed, noise_version, window, quantities, renewals=renewals)
-        self._model, self._seed = model, seed
+        self._model = model
         rule, walls, force = model.compiled(
             method.noise, method.wall, method.force, self.state, seed
         )
+        self._walls = walls
         self._walk = self._bound(walk_with_rule, rule, Environment(domain.geometry(), walls, force))
         self._record = bound(_record_starts, rule, domain.origin, self.paths.extras, later=(0, 0))
         self.begin(0, slice(0, 0))  # This loads its kernels.

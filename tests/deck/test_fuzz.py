@@ -34,7 +34,17 @@ KEYS = {
     "run": ["particles", "steps", "seed", "batches", "walltime", "output"],
     "noise": ["alpha", "hurst", "gamma", "sigma", "K", "dt", "method", "distribution", "tempering"],
     "domain": sorted({key for model in SHAPES.values() for key in model.model_fields}),
-    "wall": ["rule", "test", "amplitude", "decay", "patch", "left", "outer"],
+    "wall": [
+        "rule",
+        "test",
+        "amplitude",
+        "decay",
+        "probability",
+        "otherwise",
+        "patch",
+        "left",
+        "outer",
+    ],
     "force": ["drift", "potential", "formula"],
     "start": ["position", "uniform", "region", "positions", "spread", "box"],
     "adaptive": ["tolerance"],
@@ -47,6 +57,8 @@ FEATURES = [
     {},
     {"wall": {"rule": "soft", "amplitude": 1, "decay": 1}},
     {"wall": {"patch": {"name": "pore", "center": 10, "radius": 1, "rule": "absorbing"}}},
+    {"wall": {"rule": "periodic"}},
+    {"wall": {"rule": "absorbing", "probability": 0.1}},
     {"wall": {"rule": "stuck"}, "adaptive": {"tolerance": 0.1}},
     {"adaptive": {}},
     {"dynamics": {"kind": "langevin"}},
@@ -72,6 +84,7 @@ WORDS = [
     "elastic",
     "stuck",
     "absorbing",
+    "periodic",
     "path",
     "left",
     "tree",
@@ -125,8 +138,8 @@ PATHS = st.one_of(
         [("measure", kind, key) for kind, model in KINDS.items() for key in model.model_fields]
     ),
     st.sampled_from(
-        [("wall", "patch", key) for key in ("name", "center", "radius", "rule")]
-        + [("wall", "left", key) for key in KEYS["wall"][:4]]
+        [("wall", "patch", key) for key in ("name", "center", "radius", "rule", "probability")]
+        + [("wall", "left", key) for key in KEYS["wall"][:6]]
         + [("domain", "obstacles", key) for key in ("count", "centers", "radius", "seed")]
     ),
     st.sampled_from([(table,) for table in (*KEYS, "case", "measure")]),

@@ -31,10 +31,23 @@ def wall_length(case: Case, place: Place) -> float:
     length = sigma = case.system.inner_length
     if decays := case.wall.decays:
         length = max(sigma, 1 / min(decays) + max(case.wall.range_of(sigma), 0))
+    length = max(length, _partly_absorbing_side(case)[0])
     # In a tip or a corner the walls stay that close for longer.
     if place.half_angle is not None:
         return length / math.sin(math.radians(min(place.half_angle, 90)))
     return length * math.sqrt(place.walls or 1)
+
+
+def _partly_absorbing_side(case: Case) -> tuple[float, float]:
+    """Return the distances between which partly absorbing walls leave a density one power law.
+
+    They reflect below their absorption lengths, and absorb above them. The wider side is chosen.
+    """
+    if not (lengths := [*map(case.system.absorption_length, case.wall.probabilities)]):
+        return 0.0, math.inf
+    outer = min(outer_length(case)[0], spread(case.system.equivalent_noise, case.run.steps))
+    reflects = min(lengths) / case.system.inner_length > outer / max(lengths)
+    return (0.0, min(lengths)) if reflects else (max(lengths), math.inf)
 
 
 class Span(NamedTuple):
@@ -50,7 +63,10 @@ def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     noise, memory = case.system.equivalent_noise, max(case.noise.correlation.time, 1)
     radii = case.domain.obstacles.radius if case.domain.obstacles else [math.inf]
     return min(
-        (case.domain.size, "use a larger domain" + " or a smaller sigma" * (not case.dynamics)),
+        (
+            case.domain.wall_spacing,
+            "use a larger domain" + " or a smaller sigma" * (not case.dynamics),
+        ),
         (case.system.force_length, "use a weaker force"),
         (case.system.reset_length, "reset less often"),
         (min(radii), "use larger obstacles"),
@@ -61,7 +77,10 @@ def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
 
 def density_outer_length(case: Case, last_step: int) -> tuple[float, str]:
     """Return `outer_length` for a density. Only in an unbounded domain does the run's end limit it."""
-    return outer_length(case, last_step if math.isinf(case.domain.size) else math.inf)
+    return min(
+        outer_length(case, last_step if math.isinf(case.domain.size) else math.inf),
+        (_partly_absorbing_side(case)[1], "lower wall.probability"),
+    )
 
 
 def outer_power(case: Case) -> float:
@@ -70,7 +89,7 @@ def outer_power(case: Case) -> float:
     A force outweighs the noise as distance^(2/α − 1), and a far wall is felt as the square of that.
     Near α = 2 the correction therefore dies out very slowly.
     """
-    pushed = case.system.force_length < case.domain.size
+    pushed = case.system.force_length < case.domain.wall_spacing
     return min((2 / case.system.equivalent_noise.alpha - 1) * (1 if pushed else 2), 1)
 
 
@@ -100,6 +119,8 @@ def distance_range(case: Case, law: Law, last_step: int) -> Span:
 def start_length(case: Case, law: Law) -> float:
     """Return how far a walk must spread before it has forgotten where it began."""
     step, start = case.system.inner_length, case.start.position
+    if law.of_losses:  # Before that, a partly absorbing wall reflects most particles.
+        step = max([step, *map(case.system.absorption_length, case.wall.probabilities)])
     if not (law.of_losses and start):
         return step
     shape, walls = with_defaults(case.domain.geometry()), enumerate(case.domain.walls)
@@ -126,6 +147,7 @@ def step_range(case: Case, law: Law, last_step: int) -> Span:
     high = min(high, max(few_left, 1000 * forgotten, _LARGE_SYSTEM))
     if depth > case.system.inner_length:
         nearer = "the power law is that of a start near one wall: move start.position there"
+        nearer += ", and raise wall.probability" * bool(case.wall.probabilities)
         cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
     return Span(max(math.sqrt(high), forgotten, case.system.first_scaling_step), high, cure)
 

@@ -59,7 +59,7 @@ def growth(case: Case, law: Law | None = None) -> Growth | None:
         law and law.sums != "batch_sum_displacement_square"
     ):
         return None
-    others = table.memory or case.domain.has_walls or case.force.model_dump(exclude_none=True)
+    others = table.memory or case.domain.walls or case.force.model_dump(exclude_none=True)
     if others or noise.tempering or noise.distribution != "gaussian" or case.start.point is None:
         return None
     share = d * (d + 2) / 2 * (1 / (d + 4) + (2 - d) / (d + 2) ** 2)  # ⟨r²⟩/R²: 7/15 and 2/3

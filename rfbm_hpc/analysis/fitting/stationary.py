@@ -57,7 +57,7 @@ def transient(item: Measurement) -> Transient | None:
         # they have the power law. So only a window that ends too early is biased.
         first = max(first, last // 2)
     found = [_predicted(settled, first, last)]
-    if may_settle(item.case):
+    if may_settle(item.case) and not item.case.system.spreads_through_cells:
         found.append(_measured(item, max(first, settled), last))
     return max(filter(None, found), default=None)
 
@@ -142,7 +142,7 @@ def plateau(item: Measurement) -> tuple[dict[str, Any], list[str]]:
         Why there is no plateau although one is expected, and the steps that it needs.
     """
     case, dt = item.case, item.case.noise.dt
-    if not may_settle(case):
+    if not may_settle(case) or case.system.spreads_through_cells:
         return {}, []
     last = item.window(item.last_row)[1]
     crossover, settled = case.system.crossover_steps or 0, case.system.stationary_step or 0

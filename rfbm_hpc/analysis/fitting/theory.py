@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from rfbm_hpc.analysis.fitting import repulsion, resetting
+from rfbm_hpc.analysis.fitting.normal_exits import OVERSHOOT, NormalExits
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.domain import Place
@@ -44,7 +45,7 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
 
 def last_free_step(case: Case) -> float:
     """Return the step after which the far walls, a force or the resets end any power law in time."""
-    length = min(case.domain.size, case.system.force_length, case.system.reset_length)
+    length = min(case.domain.wall_spacing, case.system.force_length, case.system.reset_length)
     return steps_to_spread(case.system.equivalent_noise, length / 5)
 
 
@@ -58,6 +59,9 @@ def time_exponent(case: Case, law: Law, first: float, last: float) -> float | No
         return None
     if case.force.formula:
         return None
+    lengths = map(case.system.absorption_length, case.wall.probabilities)
+    if law.of_losses and first < case.system.steps_to_cover(max(lengths, default=0.0)):
+        return None  # A partly absorbing wall still reflects most particles.
     if alpha is None or law.of_alpha is None or last > last_free_step(case):
         return None
     if case.wall.absorbs and not (law.of_losses and math.isinf(case.domain.size)):
@@ -82,18 +86,22 @@ def density_exponent(
         return None
     if case.dynamics and near < case.system.inner_length:
         return None
-    if absorbing and (case.wall.patch or not case.wall.of(wall).only_absorbs):
+    if absorbing and (case.wall.patch or not case.wall.of(wall).absorbs_everywhere):
         return None  # Absorbing and reflecting walls both shape this density.
+    if absorbing:
+        # A wall that absorbs only partly reflects on small scales, and absorbs on large ones.
+        walls = case.wall.of(wall).by_wall
+        lengths = [case.system.absorption_length(one.probability or 1) for one in walls]
+        if far > min(lengths) and near < max(lengths):
+            return None
+        absorbing = near >= max(lengths)
     alpha = alpha_between(noise, steps_to_spread(noise, near), steps_to_spread(noise, far))
     if alpha == 1 and not absorbing:
         return 0.0  # Normal diffusion fills every shape evenly.
     return None if alpha is None or place.walls is None else place.walls * kappa(alpha, absorbing)
 
 
-# Gaussian steps overshoot a wall, as if it stood −ζ(1/2)/√(2π) times σ further out.
-_OVERSHOOT = 0.5826
-_FEW_STEPS = 3  # That holds for a start which is at least so many times σ from the wall.
-_TERMS = 2000
+_FEW_STEPS = 3  # The overshoot holds for a start which is at least so many times σ from the wall.
 
 
 def _is_plain(case: Case, with_resets: bool = False) -> bool:
@@ -113,28 +121,32 @@ def time_density_slope(case: Case) -> float | None:
     return case.noise.alpha / 2 - 2 if _is_plain(case) and math.isinf(case.domain.size) else None
 
 
+def _normal_exits(case: Case) -> NormalExits | None:
+    """Return the exits in theory, if the case is normal diffusion on an interval with hard ends."""
+    wall, sigma, length = case.wall, case.noise.step_size, case.domain.size
+    known = case.noise.alpha == 1 and wall.absorbs and not (wall.patch or wall.soft)
+    if not (known and _is_plain(case) and case.start.position and 10 * sigma <= length < math.inf):
+        return None
+    left, right = (wall.of(name).acting for name in case.domain.walls)
+    return NormalExits(length / sigma, (length / 2 + case.start.position[0]) / sigma, left, right)
+
+
 def normal_survival(case: Case, steps: np.ndarray) -> np.ndarray | None:
     """Return the share of the particles that has yet to leave by each wall of an interval, at α = 1.
 
-    The result has shape (wall, step). It is the Fourier series of the diffusion equation.
+    The result has shape (wall, step).
     """
-    wall, sigma, length = case.wall, case.noise.step_size, case.domain.size
-    known = case.noise.alpha == 1 and wall.only_absorbs and not wall.patch
-    if not (known and _is_plain(case) and case.start.position and 10 * sigma <= length < math.inf):
-        return None
-    length, n = length + 2 * _OVERSHOOT * sigma, np.arange(1, _TERMS)
-    far = 0.5 + np.array([[1], [-1]]) * case.start.position[0] / length  # from each wall
-    decays = np.exp(-np.outer((n * math.pi * sigma / length) ** 2 / 2, steps))
-    return np.where(steps > 0, (2 / math.pi / n * np.sin(n * math.pi * far)) @ decays, 1 - far)
+    return exits.yet_to_leave(steps) if (exits := _normal_exits(case)) else None
 
 
 _WALLS_UNSEEN = 2.5  # A walk is free while the walls are this many standard deviations away.
 _CONFINED = 10  # The energy must rise by this many K towards an open end.
+_NO_CURRENT = 1e-3  # So little work around a period, in units of K, is lost in a figure.
 _SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per step.
 
 
 def normal_mean_time(case: Case) -> float | None:
-    """Return the mean time to leave an interval at α = 1, which is x·(L − x)/σ² steps.
+    """Return the mean time to leave an interval at α = 1.
 
     With resets it is known on a half-line too.
     """
@@ -143,13 +155,10 @@ def normal_mean_time(case: Case) -> float | None:
         if not (known and _is_plain(case, with_resets=True) and case.start.position):
             return None
         distances = np.abs(case.domain.bounds[0] - case.start.position[0]) / case.noise.step_size
-        near, far = (np.sort(distances) + _OVERSHOOT).tolist()
+        near, far = (np.sort(distances) + OVERSHOOT).tolist()
         steps = resetting.normal_mean_steps(resets, near, far) if near >= _FEW_STEPS else None
         return steps and steps * case.noise.dt
-    if (left := normal_survival(case, np.zeros(1))) is None:
-        return None
-    length = case.domain.size / case.noise.step_size + 2 * _OVERSHOOT
-    return float(left.prod() * length**2 * case.noise.dt)
+    return exits.mean_steps * case.noise.dt if (exits := _normal_exits(case)) else None
 
 
 class ClosedForm(NamedTuple):
@@ -162,7 +171,7 @@ class ClosedForm(NamedTuple):
 def harmonic_variance(case: Case) -> float | None:
     """Return the stationary variance along one axis, if the only force is a harmonic potential."""
     potential, noise = case.force.potential, case.noise
-    if potential is None or potential.power != 2 or case.domain.has_walls or case.force.drift:
+    if potential is None or potential.power != 2 or case.domain.walls or case.force.drift:
         return None
     if case.force.formula or case.system.interacts or case.system.resets:
         return None
@@ -197,7 +206,7 @@ def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None
     if case.system.resets:
         return _reset_density(item, first, last, x)
     if (free := _free_density(item, np.linspace(first + 1, last, 65), x)) is not None:
-        return ClosedForm("free Gaussian", free)
+        return ClosedForm(f"{'wrapped' if case.domain.periodic_axes else 'free'} Gaussian", free)
     if case.force.formula and along == "axis" and row == item.last_row and not case.wall.absorbs:
         return _boltzmann(case, x)
     if (settling := case.system.crossover_steps) is None or last < settling:
@@ -230,8 +239,8 @@ def _reset_density(item: Measurement, first: int, last: int, x: np.ndarray) -> C
         return None
     shares, means, variances = parts
     if item.view.along == "axis":
-        each = _gaussian(x, means[:, [AXIS_NAMES.index(item.axes[0])]], variances, 1)
-    elif means.any():
+        each = _gaussians_along(item, x, means, variances)
+    elif means.any() or item.case.domain.periodic_axes:
         return None
     else:
         each = _gaussian(x, 0.0, variances, item.case.domain.ndim)
@@ -264,9 +273,24 @@ def _free_density(item: Measurement, steps: np.ndarray, x: np.ndarray) -> np.nda
         if (room < _WALLS_UNSEEN * np.sqrt(variances)).any():
             return None
     if item.view.along == "axis":
-        axis = AXIS_NAMES.index(item.axes[0])
-        return _gaussian(x, means[:, [axis]], variances, 1).mean(axis=0)
-    return None if means.any() else _gaussian(x, 0.0, variances, domain.ndim).mean(axis=0)
+        return _gaussians_along(item, x, means, variances).mean(axis=0)
+    if means.any() or domain.periodic_axes:
+        return None
+    return _gaussian(x, 0.0, variances, domain.ndim).mean(axis=0)
+
+
+def _gaussians_along(
+    item: Measurement, x: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """Return a row for each Gaussian along a grid's axis. If that is periodic, its images add up."""
+    axis, periods = AXIS_NAMES.index(item.axes[0]), item.case.domain.periods
+    means = means[:, [axis]]
+    if not (period := periods and periods.lengths[axis]):
+        return _gaussian(x, means, variances, 1)
+    means = means - period * np.round(means / period)
+    variances = np.minimum(variances, period**2)  # Any wider one is as even, to within 10^−8.
+    images = sum(_gaussian(x, means + n * period, variances, 1) for n in range(-7, 8))
+    return np.where(np.abs(x) <= period / 2, images, np.nan)
 
 
 def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
@@ -274,6 +298,9 @@ def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
 
     For FBM it holds only at α = 1, and other α are compared with it. Langevin dynamics that comes to
     equilibrium obeys it at any α, with the temperature for K.
+
+    If the force does work around a periodic interval, a steady current flows. Without a mass the
+    density is then in proportion to exp(−U(x)/K)·∫ exp(U(y)/K) dy, from x to x + L.
     """
     potential, drift, noise = case.force.potential, (case.force.drift or (0.0,))[0], case.noise
     forced = case.force.varies or (drift and noise.alpha == 1)
@@ -294,6 +321,7 @@ def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
     if not math.isfinite(reach):
         return None
     low, high = case.domain.bounds[0]
+    reach = high if case.domain.periodic_axes else reach
     everywhere = np.linspace(max(low, -reach), min(high, reach), 20001)
     if np.isnan(work := _work(case, everywhere)).any():
         return None
@@ -301,10 +329,23 @@ def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
         energies = energy(everywhere)
         total = np.trapezoid(np.exp(energies.min() - energies), everywhere)
         density = np.exp(energies.min() - energy(x)) / total
+    if case.domain.periodic_axes and abs(energies[-1] - energies[0]) > _NO_CURRENT:
+        flowing = np.interp(x, everywhere, _with_current(everywhere, energies), np.nan, np.nan)
+        return None if scales else ClosedForm("steady current", flowing)
     open_ends = energies[[0, -1]][np.isinf([low, high])]
     if case.force.formula and (open_ends < energies.min() + _CONFINED).any():
         return None
     return ClosedForm("Boltzmann", np.where((low <= x) & (x <= high), density, np.nan))
+
+
+def _with_current(x: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Return the density of `_boltzmann` with a current, at even points that span one period."""
+    twice = np.append(energies[:-1], energies + energies[-1] - energies[0])
+    pieces = np.logaddexp(twice[:-1], twice[1:]).reshape(2, -1)
+    to_end = np.append(np.logaddexp.accumulate(pieces[0, ::-1])[::-1], -np.inf)
+    beyond = np.append(-np.inf, np.logaddexp.accumulate(pieces[1]))
+    logs = np.logaddexp(to_end, beyond) - energies
+    return (density := np.exp(logs - logs.max())) / np.trapezoid(density, x)
 
 
 def _work(case: Case, x: np.ndarray) -> np.ndarray:

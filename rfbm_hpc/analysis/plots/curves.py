@@ -186,8 +186,8 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     if scaled:
         xlabel = rf"$(t / \Delta t)\, (\sigma / {size})^{{2/\alpha}}$"
         ax.set(xlabel=xlabel, ylabel=f"${quantity} / {size}^2$")
-    reset = any(item.case.system.resets for item in group)
-    intervals = bool(size) and group[0].case.domain.ndim == 1 and not reset
+    filled = not any(item.case.system.resets or item.case.domain.periodic_axes for item in group)
+    intervals = bool(size) and group[0].case.domain.ndim == 1 and filled
     if from_origin and intervals:
         _interval_levels(ax, group, scaled)
     _free_squares(ax, group)

@@ -33,6 +33,7 @@ _UNREMARKABLE = {
     "dynamics.temperature": 1,
     "noise.distribution": "gaussian",
     "wall.test": "endpoint",
+    "wall.otherwise": "inelastic",
     "adaptive.wall_shift": True,
     "domain.dimensions": 1,
 }
@@ -105,10 +106,11 @@ class PlotItem(Measurement):
                 f"wall.{key.rpartition('.')[2]}"
             ):  # It repeats all walls' value.
                 del keys[key]
-        if "wall.rule" in keys and keys["wall.rule"] not in self.case.wall.rules:
+        if "wall.rule" in keys and keys["wall.rule"] not in (*self.case.wall.rules, "periodic"):
             del keys["wall.rule"]
         for patch in keys.pop("wall.patch", ()):
-            keys |= {f"wall.{patch['name']}.{key}": patch[key] for key in ("rule", "radius")}
+            shown = [key for key in ("rule", "radius", "probability") if key in patch]
+            keys |= {f"wall.{patch['name']}.{key}": patch[key] for key in shown}
         for key, value in keys.items():
             if (
                 isinstance(value, list)

@@ -395,7 +395,7 @@ def _paths(group: PlotGroup) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
 def _against_time(group: PlotGroup) -> style.ResultFigure:
     paths = _paths(group)
     walls = sorted(
-        {float(w) for item in group for w in item.case.domain.bounds[0] if np.isfinite(w)}
+        {float(w) for item in group for w in item.case.domain.unwrapped_bounds[0] if np.isfinite(w)}
     )
     close_up = _close_up(group, paths) if len(group) > 1 else None
     figure, axes = style.new_figure(2, widths=(1, 0.65)) if close_up else style.new_figure()

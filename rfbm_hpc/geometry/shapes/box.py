@@ -1,4 +1,7 @@
-"""Boxes, whose sides may be at infinity: free space, the half-line, the interval and the box."""
+"""Boxes, whose sides may be at infinity: free space, the half-line, the interval and the box.
+
+For the walk, the two faces of a periodic axis are at infinity too.
+"""
 
 import functools
 import itertools
@@ -98,10 +101,29 @@ class BoxDomain(Domain):
     """What all boxes share. Everything follows from their `bounds`."""
 
     flat_walls: ClassVar[bool] = True
+    _periodic_axes: tuple[int, ...] = ()
 
     def geometry(self) -> Any:
-        low, high = self.bounds.T.tolist()
+        low, high = self.unwrapped_bounds.T.tolist()
         return BoxShape(tuple(low), tuple(high))
+
+    @property
+    def periodic_axes(self) -> tuple[int, ...]:
+        return self._periodic_axes
+
+    def made_periodic(self, axes: tuple[int, ...]) -> "BoxDomain":
+        copy = self.model_copy()
+        copy._periodic_axes = axes
+        return copy
+
+    @property
+    def cell(self) -> Domain:
+        return self.made_periodic(()) if self.periodic_axes else self
+
+    def holds(self, point: Point) -> bool:
+        """A point that a deck gives must lie in the cell."""
+        low, high = self.bounds.T
+        return bool(((low <= point) & (point <= high)).all())
 
     @property
     def sides(self) -> np.ndarray:
@@ -112,7 +134,11 @@ class BoxDomain(Domain):
         return float(self.sides.prod())
 
     def largest_depth(self, wall: int | None) -> float:
-        return self.size / 2 if wall is None else float(self.sides[wall // 2])
+        widths = np.ptp(self.unwrapped_bounds, axis=1)
+        return float(widths.min() / 2 if wall is None else widths[wall // 2])
+
+    def area_per_volume(self, wall: int) -> float:
+        return 1 / self.largest_depth(wall)
 
     @property
     def walls(self) -> tuple[str, ...]:
@@ -133,8 +159,11 @@ class BoxDomain(Domain):
         return [corners[[i, i | bit]] for i in range(len(corners)) for bit in bits if not i & bit]
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
-        names = {f"wall_distance_{w}": {"kind": "wall_distance", "wall": w} for w in self.walls}
+        walls = self.real_walls
+        names = {f"wall_distance_{w}": {"kind": "wall_distance", "wall": w} for w in walls}
         grid = {"kind": "grid", "axes": [0, 1]} if self.ndim > 3 else {"kind": "grid"}
+        if self.periodic_axes:  # The corners of the cell are not those of walls.
+            return {"grid": grid, **names}
         corner = {"cut": {"kind": "cut"}} if self.ndim > 1 else {}
         edge = {"cut_edge": {"kind": "cut", "axes": [0, 1]}} if self.ndim == 3 else {}
         return {"grid": grid, **names, **corner, **edge}
@@ -147,12 +176,13 @@ class BoxDomain(Domain):
         return Aim(origin, inwards) if any(inwards) else super().default_aim(origin)
 
     def place(self, point: Point) -> Place:
-        return Place(walls=int((np.array(point) == self.bounds.T).sum()) or None)
+        return Place(walls=int((np.array(point) == self.unwrapped_bounds.T).sum()) or None)
 
     def projected(self, axes: tuple[int, ...]) -> tuple[Domain, float]:
         dropped = np.delete(self.sides, axes)
         part = _Projection(shape=self.shape, limits=self.bounds[list(axes)].tolist())
-        return part, float(dropped[np.isfinite(dropped)].prod())
+        periodic = tuple(at for at, axis in enumerate(axes) if axis in self.periodic_axes)
+        return part.made_periodic(periodic), float(dropped[np.isfinite(dropped)].prod())
 
     def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> np.ndarray:
         widths = [
@@ -174,9 +204,10 @@ class BoxDomain(Domain):
         if self.ndim == 1:
             return np.diff(edges) * len(self.walls)
         # A layer is the difference of two boxes. It is taken one axis at a time, so nothing cancels.
-        outer, inner = (self.sides - 2 * ends[:, np.newaxis] for ends in (edges[:-1], edges[1:]))
-        faces = (inner[:, :a].prod(1) * outer[:, a + 1 :].prod(1) for a in range(self.ndim))
-        return 2 * np.diff(edges) * sum(faces)
+        sides, along = np.delete(self.sides, self.periodic_axes), self.sides[[*self.periodic_axes]]
+        outer, inner = (sides - 2 * ends[:, np.newaxis] for ends in (edges[:-1], edges[1:]))
+        faces = (inner[:, :a].prod(1) * outer[:, a + 1 :].prod(1) for a in range(len(sides)))
+        return 2 * np.diff(edges) * sum(faces) * along.prod()
 
 
 class _Projection(BoxDomain):
@@ -241,7 +272,8 @@ class Interval(BoxDomain):
         return ("left", "right")
 
     def default_measures(self) -> dict[str, dict[str, Any]]:
-        return {kind: {"kind": kind} for kind in ("grid", "wall_distance")}
+        kinds = ("grid", "wall_distance") if self.has_walls else ("grid",)
+        return {kind: {"kind": kind} for kind in kinds}
 
 
 def _parse_lengths(value: Any) -> tuple[float, ...]:

@@ -1,6 +1,7 @@
 """Obstacles: balls that are cut out of any bounded shape of two or three dimensions.
 
-`with_obstacles` turns a domain into one that has them. The shape without them is called bare.
+`with_obstacles` turns a domain into one that has them. The shape without them is called bare. In
+a periodic box they repeat with the cell, so one that crosses a periodic face goes on at the other.
 """
 
 import functools
@@ -11,6 +12,7 @@ import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, AxisEdges, Domain
+from rfbm_hpc.geometry.periodic import Images, PeriodicShape, images_of, wrapped_points
 from rfbm_hpc.geometry.quadrature import even_shares
 from rfbm_hpc.geometry.shape import Shape, first_exit
 from rfbm_hpc.geometry.shapes.ball_search import (
@@ -215,7 +217,7 @@ def wall_volumes(
     `balls` has a row of a centre and a radius for each obstacle.
     """
     bare, own = domain.bare, len(domain.bare.walls)
-    if wall == own:
+    if wall == own or not bare.has_walls:
         return _around_balls(domain, balls, wall, edges)
     volumes = bare.wall_volumes(wall, edges, soft)
     if wall is not None and soft:
@@ -304,6 +306,12 @@ def with_obstacles(domain: Domain, kept: Any = None) -> Domain:
             "obstacles.radius",
             f"makes them overlap more than {_MOST_OVERLAP} deep; use smaller ones, or fewer",
         )
+    if periods := domain.periods:
+        centres = wrapped_points(periods, centres)
+    return _cut_out(domain, centres, radii)
+
+
+def _cut_out(domain: Domain, centres: np.ndarray, radii: np.ndarray) -> Domain:
     mixed = _blank(type(domain))
     mixed.__setstate__(domain.model_copy().__getstate__())
     mixed.__dict__["_obstacle_arrays"] = Obstacles(domain, centres, radii)
@@ -348,8 +356,27 @@ class _Obstructed(Domain):
         return self.balls.bare
 
     @functools.cached_property
-    def _geometry(self) -> ObstructedShape:
-        return ObstructedShape(self.bare.geometry(), index_balls(*self.balls))
+    def _images(self) -> Images:
+        assert self.periods
+        return images_of(self.periods, self.bounds, *self.balls[1:])
+
+    @functools.cached_property
+    def _geometry(self) -> ObstructedShape | PeriodicShape:
+        bare, periods = self.bare, self.periods
+        balls = index_balls(bare, *(self._images[:2] if periods else self.balls[1:]))
+        shape: Any = ObstructedShape(bare.geometry(), balls)
+        return PeriodicShape(shape, periods) if periods else shape
+
+    @property
+    def cell(self) -> Domain:
+        return self._cell if self.periodic_axes else self
+
+    @functools.cached_property
+    def _cell(self) -> Domain:
+        centres, radii, _ = self._images
+        apart = np.linalg.norm(centres - centres.clip(*self.bounds.T), axis=1)
+        touch = apart - radii <= max((apart - radii).min(), 0)  # At least one is kept.
+        return _cut_out(self.bare.cell, centres[touch], radii[touch])
 
     def geometry(self) -> Any:
         return self._geometry
@@ -369,9 +396,21 @@ class _Obstructed(Domain):
 
     def largest_depth(self, wall: int | None) -> float:
         own = wall == len(self.bare.walls)
+        if self.periodic_axes and (own or wall is None):
+            gap = self._images.largest_gap
+            return gap if own else min(gap, self.bare.largest_depth(None))
         return math.hypot(*np.ptp(self.bounds, axis=1)) if own else self.bare.largest_depth(wall)
 
+    def area_per_volume(self, wall: int) -> float:
+        bare, _, radii = self.balls
+        if wall < len(bare.walls):
+            return bare.area_per_volume(wall)
+        areas = self.ndim * unit_ball(self.ndim) * radii ** (self.ndim - 1)
+        return float(areas.sum()) / bare.volume
+
     def holds(self, point: Point) -> bool:
+        if self.periodic_axes:
+            return self.cell.holds(point)
         bare, centres, radii = self.balls
         return bare.holds(point) and bool((((centres - point) ** 2).sum(axis=1) >= radii**2).all())
 
@@ -380,6 +419,8 @@ class _Obstructed(Domain):
 
     @property
     def corners(self) -> np.ndarray | None:
+        if self.periodic_axes:
+            return self.cell.corners
         (bare, centres, radii), own = self.balls, self.bare.corners
         if own is None or (self.ndim == 3 and len(radii) > _MOST_CORNERS_IN_SPACE):
             return None
@@ -391,7 +432,10 @@ class _Obstructed(Domain):
         return self.bare.grid_volumes(kept, slab, soft) if whole_cells else None
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        return wall_volumes(self, np.column_stack(self.balls[1:]), wall, edges, soft)
+        balls = np.column_stack(self.balls[1:])
+        if self.periodic_axes:  # A deck may list one obstacle at several corners of the cell.
+            balls = balls[np.unique((balls / self.size).round(12), axis=0, return_index=True)[1]]
+        return wall_volumes(self, balls, wall, edges, soft)
 
     def shell_volumes(self, edges: np.ndarray) -> None:
         return None
@@ -407,6 +451,8 @@ class _Obstructed(Domain):
 
     def outline(self) -> list[np.ndarray]:
         """In three dimensions each obstacle is three circles, unless so many would hide all else."""
+        if self.periodic_axes:
+            return self.cell.outline()
         bare, centres, radii = self.balls
         if self.ndim == 2:
             return self._flat_outline
@@ -431,7 +477,7 @@ class _Obstructed(Domain):
         measures = {}
         for name, table in self.bare.default_measures().items():
             if table == {"kind": "wall_distance"}:
-                for wall in (walls := self.bare.walls):
+                for wall in (walls := self.bare.real_walls):
                     measures[f"{name}_{wall}" if walls[1:] else name] = {**table, "wall": wall}
             elif "axes" not in table:
                 measures[name] = table

@@ -17,6 +17,7 @@ import numpy as np
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
 from rfbm_hpc.jit import Point, inlined, jitted, kernel, trailing_zeros
+from rfbm_hpc.model.partial_absorption import begin_step
 from rfbm_hpc.model.walls import ALIVE, WallRules, meet_walls
 from rfbm_hpc.noise.splitting import TOP
 from rfbm_hpc.noise.tree import CHUNK, NoiseTree, find_node
@@ -277,6 +278,7 @@ def _take_row(
         if n < row.blocks:
             ahead = after_short_block(at, row.nodes, n, row.level)
             y = point_of(ahead, walk.free)
+            begin_step(walls.chances, 0, now.step + n)
             end, fate = meet_walls(shape, walls, x, y)
             if fate != ALIVE:
                 return at, end, n, fate

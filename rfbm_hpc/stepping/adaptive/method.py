@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfbm_hpc.jit import bound
+from rfbm_hpc.model.partial_absorption import number_particles
 from rfbm_hpc.model.walls import check_fate
 from rfbm_hpc.noise.tree import CHUNK, Tree
 from rfbm_hpc.stepping.adaptive import schedule
@@ -69,7 +70,7 @@ class AdaptiveMethod(Method):
     @property
     def follows_walls(self) -> bool:
         """Whether the walk takes every step along a wall, which is then most of its cost."""
-        return not self.tolerance and bool(self.domain.walls) and not self.wall.only_absorbs
+        return not self.tolerance and self.domain.has_walls and not self.wall.only_absorbs
 
     def projection(self, sampled: bool) -> Projection | None:
         """Return the numbers of rules 2 and 3, for the sampled walk or its guide; None if exact."""
@@ -194,6 +195,7 @@ class AdaptiveStepper(Stepper):
         self._method, axes = method, method.domain.ndim
         self._tree = Tree(method.noise.alpha, seed, axes)
         self._tree.start_particle(0)
+        self._seed, self._walls = seed, method.wall.compiled(method.noise.step_size)
         self._budget = min(window, _BLOCKS_AT_ONCE)
         self.paths = new_paths(1, axes, CHUNK + min(window, _SAMPLES_AT_ONCE), every_step=False)
         self.state = method.new_state(1)
@@ -216,7 +218,7 @@ class AdaptiveStepper(Stepper):
         points = sorted({(focus.point, focus.kept) for focus in foci if focus.point})
         constants = BlockWalk(
             shape=method.domain.geometry(),
-            walls=method.wall.compiled(sigma),
+            walls=self._walls,
             all_stuck=method.wall.projects and not method.domain.has_barriers,
             free=method.free_step,
             lengths=block_lengths(method.domain, method.noise.alpha, sigma),
@@ -234,6 +236,7 @@ class AdaptiveStepper(Stepper):
 
     def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
         self._tree.start_particle(base)
+        number_particles(self._walls.chances, self._seed, base)
         sums, clock, paths = self.state["sums"][0], self.state["clock"][0], self.paths
         # This particle has the schedule of the first limit above it. Past all, it is not sampled.
         own = self._schedules[bisect_right(self._limits, base) % len(self._limits)]

@@ -94,7 +94,7 @@ class AdaptiveTable(Table):
             )
         if (
             self.tolerance
-            and domain.walls
+            and domain.has_walls
             and (reason := self._not_projectable(domain, sigma, wall))
         ):
             yield ("adaptive", "tolerance"), f"above 0, {reason}; or set it to 0"
