@@ -1,12 +1,15 @@
 """What walkers that avoid each other cost on one core, beside the same run without them.
 
     python benchmarks/interaction.py            the time of a step, with its noise
+    python benchmarks/interaction.py groups     the time and the memory of a group ten times as large
     python benchmarks/interaction.py memory     the peak memory of one group at 2^26 steps
 
 Times are CPU times, each the best of several that are taken in turn, and leave out the start-up.
-The second command takes about two minutes.
+So the system has already handed over the trail's memory, for which a rank's first group must wait.
+The last command takes about three minutes.
 """
 
+import multiprocessing
 import resource
 import sys
 import tempfile
@@ -33,18 +36,22 @@ ROWS = [  # a name, the domain, α, and the most that the ratio should be
 ]
 
 
-def deck(domain, alpha, steps, **tables):
-    run, noise = {"particles": GROUP, "steps": steps}, {"alpha": alpha, "sigma": 1}
+def deck(domain, alpha, steps, particles=GROUP, **tables):
+    run, noise = (
+        {"particles": particles, "steps": steps},
+        {"alpha": alpha, "sigma": 1, "method": "stream"},
+    )
     return {"run": run, "noise": noise, "domain": domain, "measure": {"moments": {}}, **tables}
 
 
 def nanoseconds(ensemble, attempt):
     ensemble.load_kernels()
-    ensemble.add([ParticleRange(attempt * GROUP, (attempt + 1) * GROUP)])
+    run = ensemble.case.run
+    ensemble.add([ParticleRange(attempt * run.particles, (attempt + 1) * run.particles)])
     began = time.process_time()
     while ensemble.busy:
         ensemble.advance()
-    return (time.process_time() - began) * 1e9 / (GROUP * STEPS)
+    return (time.process_time() - began) * 1e9 / (run.particles * run.steps)
 
 
 def speed():
@@ -57,15 +64,41 @@ def speed():
         print(f"{name:9} {alpha:4} {plain:9.2f} {ours:15.2f} {ours / plain:6.1f} {target or '':>7}")
 
 
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def one_group(domain, alpha, size):
+    """Return the ns for a step of one walker, and the peak memory of the process."""
+    interaction = {**INTERACTION, "group": size}
+    case = Deck(deck(domain, alpha, STEPS // 5, size, interaction=interaction)).case(0)
+    (ensemble := LocalEnsemble(case)).load_kernels()
+    return min(nanoseconds(ensemble, attempt) for attempt in range(TRIES)), peak_bytes()
+
+
+def groups():
+    print(
+        f"domain      α   ns at {GROUP}  at {10 * GROUP}  time  MB at {GROUP}  at {10 * GROUP}  memory"
+    )
+    for name, domain, alpha, _ in (ROWS[at] for at in (0, 1, 3, 4)):
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            (ns, peak), (more_ns, more) = (
+                pool.apply(one_group, (domain, alpha, size)) for size in (GROUP, 10 * GROUP)
+            )
+        print(
+            f"{name:9} {alpha:4} {ns:10.1f} {more_ns:8.1f} {10 * more_ns / ns:4.1f}× "
+            f"{peak / 1e6:10.0f} {more / 1e6:8.0f} {more / peak:6.1f}×"
+        )
+
+
 def memory():
     tables = deck(LINE, 1.5, 2**26, interaction=INTERACTION)
     with tempfile.TemporaryDirectory() as folder:
         overrides = {"run.checkpoint_every": "30s"}
         rfbm_hpc.run(tables, output=Path(folder, "line.h5"), overrides=overrides, quiet=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    foretold = needs(Deck(tables).case(0)).first
+    peak, foretold = peak_bytes(), needs(Deck(tables).case(0)).first
     print(f"peak {peak / 1e6:.0f} MB, foretold {foretold / 1e6:.0f} MB, target 500 MB")
 
 
 if __name__ == "__main__":
-    memory() if sys.argv[1:] == ["memory"] else speed()
+    {"": speed, "groups": groups, "memory": memory}["".join(sys.argv[1:])]()

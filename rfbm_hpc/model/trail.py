@@ -8,8 +8,10 @@ by a kernel with the variance w² on each axis. V_c is the share of B_c that lie
 trail that is even over the domain gives all nodes one value, and has no slope even beside a wall.
 Two points that are more than three spacings apart on any axis share no node.
 
-The nodes are kept in cubic tiles, which a hash table finds. Each walker remembers a window of two
-tiles along each axis around itself, and needs the table only when it nears the window's edge.
+The nodes are kept in cubic tiles. Each walker remembers a window of two tiles along each axis around
+itself, and looks for other tiles only when it nears the window's edge. A cubic block of 64 tiles has a
+directory of those that exist, and a hash table finds the block. A walker that keeps entering new tiles
+thus reads mostly what it has just read, which is still in the processor's cache.
 """
 
 import math
@@ -26,12 +28,13 @@ from rfbm_hpc.jit import Point, inlined, jitted, kernel, prefetch, put
 U64 = np.uint64
 SPACING_PER_WIDTH = math.sqrt(2)
 TILE_BITS = (0, 7, 3, 2)  # By dimension, a tile has 2^this nodes along each axis.
+_TILES_IN_A_BLOCK, _BLOCK_BITS = 64, (0, 6, 3, 2)  # The same for the tiles of a block.
 _HASH_FACTOR = U64(0x9E3779B97F4A7C15)
-_PROBE_STRIDE = 67  # slots; it is odd, and leads out of a block's own
+_FETCHED_AHEAD = 4  # tiles
 _NO_WINDOW = 2**60
 _LEAST_VOLUME = 1e-12  # A node with less lies outside the domain, and takes no trail.
 _TILES_AT_ONCE = 4096
-_USED, _READY = range(2)
+_USED, _READY, _BLOCKS = range(3)
 
 Triple = tuple[float, float, float]
 
@@ -43,8 +46,12 @@ class Tiles(NamedTuple):
     gains: np.ndarray  # 1/V_c, for a tile of ones and then each tile at a wall; empty in free space
     to_gains: np.ndarray  # for each tile, what to add to its places to find their gains
     corners: np.ndarray  # tile × axis: the lowest node of each tile
-    table: np.ndarray  # the hash table, with −1, or a tile's number under the top bits of its hash
-    counts: np.ndarray  # how many tiles are in use, and how many of those have their gains
+    directories: np.ndarray  # block × 64: the number of each of its tiles, or −1
+    blocks: np.ndarray  # block × axis: where each block lies, counted in blocks
+    table: np.ndarray  # the hash table, with the number of a block or −1
+    counts: (
+        np.ndarray
+    )  # the tiles in use, those of them that have their gains, and the blocks in use
     per_length: float  # 1/spacing
     window_corner: np.ndarray  # walker × axis: the lowest node of its window
     window_places: np.ndarray  # walker × 2^axes: where the tiles of its window begin
@@ -53,31 +60,63 @@ class Tiles(NamedTuple):
 
 
 @inlined
-def _tile_at(tiles: Tiles, corner: tuple[int, int, int], axes: int) -> int:
-    """Return the number of the tile with this lowest node. If there is none, take the next free one."""
-    mixed, nearby, mask = U64(0), 0, len(tiles.table) - 1
+def _slot_of(tiles: Tiles, where: tuple[int, int, int], axes: int) -> np.uint64:
+    """Return the slot of the hash table that holds a block, or the empty one that is to hold it."""
+    mixed, mask = U64(0), U64(len(tiles.table) - 1)
     for axis in range(axes):
-        # A block of four tiles along each axis has neighbouring slots, which spares misses of the cache.
-        number = corner[axis] >> TILE_BITS[axes]
-        mixed, nearby = (mixed + U64(number >> 2)) * _HASH_FACTOR, 4 * nearby + (number & 3)
+        mixed = (mixed + U64(where[axis])) * _HASH_FACTOR
         mixed ^= mixed >> U64(32)
-    hashed = int(np.int64(mixed * _HASH_FACTOR >> U64(33))) ^ nearby
-    slot, tag = hashed & mask, hashed & ~mask
-    while tiles.table[U64(slot)] >= 0:
-        entry = tiles.table[U64(slot)]
-        if entry & ~mask == tag:
-            tile, same = entry & mask, True
-            for axis in range(axes):
-                same &= tiles.corners[U64(tile), axis] == corner[axis]
-            if same:
-                return int(tile)
-        slot = (slot + _PROBE_STRIDE) & mask
-    tile = tiles.counts[_USED]
-    tiles.table[U64(slot)] = tile | tag
+    slot = (mixed * _HASH_FACTOR >> U64(33)) & mask
+    while tiles.table[slot] >= 0:
+        same = True
+        for axis in range(axes):
+            same &= tiles.blocks[U64(tiles.table[slot]), axis] == where[axis]
+        if same:
+            break
+        slot = (slot + U64(1)) & mask
+    return slot
+
+
+@inlined
+def _block_at(tiles: Tiles, where: tuple[int, int, int], axes: int) -> np.uint64:
+    """Return the number of the block that lies there. If there is none, take the next free one."""
+    slot = _slot_of(tiles, where, axes)
+    if tiles.table[slot] < 0:
+        block = tiles.table[slot] = tiles.counts[_BLOCKS]
+        tiles.counts[_BLOCKS] += 1
+        for axis in range(axes):
+            tiles.blocks[U64(block), axis] = where[axis]
+        for entry in range(_TILES_IN_A_BLOCK):
+            tiles.directories[U64(block), entry] = -1
+    return U64(tiles.table[slot])
+
+
+@inlined
+def _new_tile(tiles: Tiles, corner: tuple[int, int, int], axes: int) -> int:
+    """Take the next free tile, clear it, and return its number."""
+    tile, nodes = int(tiles.counts[_USED]), 1 << TILE_BITS[axes] * axes
     tiles.counts[_USED] += 1
     for axis in range(axes):
-        tiles.corners[tile, axis] = corner[axis]
-    return int(tile)
+        tiles.corners[U64(tile), axis] = corner[axis]
+    for node in range(nodes):
+        tiles.values[U64(tile * nodes + node)] = 0.0
+    for line in range(nodes // 8):  # A prefetch beyond the end of an array does no harm.
+        prefetch(tiles.values, (tile + _FETCHED_AHEAD) * nodes + 8 * line)
+    return tile
+
+
+@inlined
+def _tile_at(tiles: Tiles, corner: tuple[int, int, int], axes: int) -> int:
+    """Return the number of the tile with this lowest node, which is made if there is none."""
+    where, entry, bits = (0, 0, 0), 0, _BLOCK_BITS[axes]
+    for axis in range(axes):
+        number = corner[axis] >> TILE_BITS[axes]
+        where = put(where, axis, number >> bits)  # type: ignore[assignment]
+        entry += (number & (1 << bits) - 1) << bits * axis
+    block = _block_at(tiles, where, axes)
+    if tiles.directories[block, U64(entry)] < 0:
+        tiles.directories[block, U64(entry)] = _new_tile(tiles, corner, axes)
+    return int(tiles.directories[block, U64(entry)])
 
 
 @inlined
@@ -192,8 +231,9 @@ def lay(tiles: Tiles, positions: np.ndarray, zero_point: Point, amount: float) -
 
 @inlined
 def has_room(tiles: Tiles) -> bool:
-    """Return whether there are enough free tiles for every walker to move its window."""
-    return bool(tiles.counts[_USED] + tiles.window_places.size <= len(tiles.corners))
+    """Return whether there are enough free tiles and blocks for every walker to move its window."""
+    free = min(len(tiles.corners) - tiles.counts[_USED], len(tiles.blocks) - tiles.counts[_BLOCKS])
+    return bool(free >= tiles.window_places.size)
 
 
 @inlined
@@ -219,13 +259,23 @@ def has_gains(tiles: Tiles, shape: Shape, zero_point: Point) -> bool:
     return True
 
 
+@inlined
+def _three_axes(numbers: np.ndarray) -> tuple[int, int, int]:
+    axes = len(numbers)
+    return numbers[0], numbers[1] if axes > 1 else 0, numbers[2] if axes > 2 else 0
+
+
 @kernel
-def _enter(tiles: Tiles, corners: np.ndarray) -> None:
+def _enter_tiles(tiles: Tiles, corners: np.ndarray) -> None:
     for tile in range(len(corners)):
-        corner = (0, 0, 0)
-        for axis in range(corners.shape[1]):
-            corner = put(corner, axis, corners[tile, axis])  # type: ignore[assignment]
-        _tile_at(tiles, corner, corners.shape[1])
+        _tile_at(tiles, _three_axes(corners[tile]), corners.shape[1])
+
+
+@kernel
+def _enter_blocks(tiles: Tiles) -> None:
+    for block in range(tiles.counts[_BLOCKS]):
+        slot = _slot_of(tiles, _three_axes(tiles.blocks[block]), tiles.blocks.shape[1])
+        tiles.table[slot] = block
 
 
 @kernel
@@ -234,6 +284,13 @@ def locate_all(tiles: Tiles, positions: np.ndarray, zero_point: Point) -> None:
     for row in range(len(positions)):
         if not np.isnan(positions[row, 0]):
             locate(tiles, row, row_of(positions, row, zero_point))
+
+
+def _moved(rows: np.ndarray, room: int) -> np.ndarray:
+    """Return an array with room for so many rows, which begins with these."""
+    larger = np.zeros((room, *rows.shape[1:]), rows.dtype)
+    larger[: len(rows)] = rows
+    return larger
 
 
 class Trail:
@@ -257,20 +314,34 @@ class Trail:
         self._domain, self._spacing, axes = domain, SPACING_PER_WIDTH * width, domain.ndim
         self._side, self._nodes = 1 << TILE_BITS[axes], 1 << TILE_BITS[axes] * axes
         self._volumes = SplineVolumes(domain, self._spacing) if domain.has_walls else None
-        self._values = np.zeros((expected_bytes // 8 // self._nodes, self._nodes))
-        self._counts = np.zeros(2, np.int64)
+        self._counts = np.zeros(3, np.int64)
         # All groups share the gains. The dictionary has the row of each tile at a wall, by its corner.
         self._gains, self._gain_rows = (
             np.ones((int(domain.has_walls), self._nodes)),
             dict[bytes, int](),
         )
-        self._of_walkers = (
-            np.zeros((walkers, axes), np.int64),
-            np.zeros((walkers, 2**axes), np.int64),
-            np.zeros((walkers, 3**axes), np.int64),
-            np.zeros((walkers, axes)),
+        room = expected_bytes // 8 // self._nodes
+        self.tiles = Tiles(
+            values=np.zeros(room * self._nodes),
+            gains=self._gains.ravel(),
+            to_gains=np.zeros(room, np.int64),
+            corners=np.zeros((room, axes), np.int64),
+            directories=np.zeros((0, _TILES_IN_A_BLOCK), np.int32),
+            blocks=np.zeros((0, axes), np.int64),
+            table=np.zeros(0, np.int32),
+            counts=self._counts,
+            per_length=1 / self._spacing,
+            window_corner=np.zeros((walkers, axes), np.int64),
+            window_places=np.zeros((walkers, 2**axes), np.int64),
+            places=np.zeros((walkers, 3**axes), np.int64),
+            offsets=np.zeros((walkers, axes)),
         )
         self.load(np.zeros(0))
+        _enter_tiles(self.tiles, np.zeros((0, axes), np.int64))  # This loads its kernel.
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self.tiles.values.reshape(-1, self._nodes)
 
     def saved(self) -> np.ndarray:
         """Return the trail as numbers: the corner and then the values of each tile that has any.
@@ -291,9 +362,13 @@ class Trail:
         """Replace the trail by one that was `saved`. The walkers must then be located anew."""
         axes = self._domain.ndim
         numbers = saved.reshape(-1, axes + self._nodes)
-        self._values[: self._counts[_USED]], self._counts[:] = 0, 0
-        self._rebuild(numbers[:, :axes].astype(np.int64))
-        self._values[: len(numbers)] = numbers[:, axes:]
+        self._counts[:], self.tiles.table[:] = 0, -1
+        for first in range(0, len(numbers), _TILES_AT_ONCE):
+            part = numbers[first : first + _TILES_AT_ONCE]
+            self.make_room(len(part))
+            _enter_tiles(self.tiles, part[:, :axes].astype(np.int64))
+            self._values[first : first + len(part)] = part[:, axes:]
+        self.make_room()
         self.tiles.window_corner[:] = _NO_WINDOW
 
     def fade(self, factor: float, least: float) -> None:
@@ -303,34 +378,29 @@ class Trail:
         values[values < least] = 0
         self.load(self.saved())
 
-    def make_room(self) -> None:
-        """Enlarge the arrays if the next step could need more tiles than are free."""
-        if not has_room(old := self.tiles):
-            self._rebuild(old.corners[: self._counts[_USED]])
-            self.tiles.to_gains[: len(old.to_gains)] = old.to_gains
-
-    def _rebuild(self, corners: np.ndarray) -> None:
-        """Make a table of these tiles, with room for up to as many again. The values stay."""
-        needed, kept = len(corners) + self._of_walkers[1].size + 32, self._counts[_USED]
-        if len(self._values) < needed:
-            self._values, old = np.zeros((2 * needed, self._nodes)), self._values
-            self._values[:kept] = old[:kept]
-        room, self._counts[_USED] = min(2 * needed, len(self._values)), 0
-        self.tiles = Tiles(
-            self._values.ravel(),
-            self._gains.ravel(),
-            np.zeros(room * bool(self._volumes), np.int64),
-            np.zeros((room, self._domain.ndim), np.int64),
-            np.full(2 << room.bit_length(), -1, np.int32),
-            self._counts,
-            1 / self._spacing,
-            *self._of_walkers,
-        )
-        _enter(self.tiles, corners)
+    def make_room(self, wanted: int = 0) -> None:
+        """Enlarge the arrays, unless so many tiles or those that the next step could need are free."""
+        old, (used, _, blocks) = self.tiles, self._counts.tolist()
+        wanted = max(wanted, old.window_places.size)
+        if used + wanted > len(old.corners):
+            room = 2 * (used + wanted)
+            self.tiles = self.tiles._replace(
+                values=_moved(old.values[: used * self._nodes], room * self._nodes),
+                to_gains=_moved(old.to_gains[:used], room),
+                corners=_moved(old.corners[:used], room),
+            )
+        if blocks + wanted > len(old.blocks):
+            room = 2 * (blocks + wanted)
+            self.tiles = self.tiles._replace(
+                directories=_moved(old.directories[:blocks], room),
+                blocks=_moved(old.blocks[:blocks], room),
+                table=np.full(2 << room.bit_length(), -1, np.int32),
+            )
+            _enter_blocks(self.tiles)
 
     def find_gains(self) -> None:
         """Give their gains to the tiles that lack them."""
-        (used, ready), domain = self._counts, self._domain
+        (used, ready, _), domain = self._counts, self._domain
         if self._volumes is None or used == ready:
             return
         corners = self.tiles.corners[ready:used]
