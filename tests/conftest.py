@@ -1,4 +1,8 @@
+import os
+
 from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("RFBM_HPC_COMPILERS", "0")  # The tests leave no core idle.
 
 settings.register_profile(
     "seeded",

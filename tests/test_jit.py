@@ -80,3 +80,38 @@ print(sum(jit._dispatcher(_to_binary.__wrapped__).stats.cache_hits.values()))
     first, _ = (path for path in tmp_path.rglob("*") if path.is_file())
     first.write_bytes(first.read_bytes()[:100])
     assert python(script, env=environment) == "1\n"
+
+
+SIDE_BY_SIDE = """
+import os, time, numpy as np, rfbm_hpc.jit as jit
+from rfbm_hpc.noise.source import _to_binary
+compilers, values = jit.Compilers(1), np.array([-3, 2], np.float32)
+with jit.side_by_side(compilers):
+    to_binary = jit.bound(_to_binary, values, later=())
+    while compilers._waiting:  # until the other process has taken the job
+        time.sleep(0.01)
+    {meanwhile}
+to_binary()
+assert values.tolist() == [-1, 1] and compilers._processes[0].poll() is not None
+print(sum(jit._dispatcher(_to_binary.__wrapped__).stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("meanwhile", "loaded"), [("pass", "1\n"), ("compilers._processes[0].kill()", "0\n")]
+)
+def test_another_process_compiles_a_kernel_and_may_fail(tmp_path, meanwhile, loaded):
+    environment = {**ENVIRONMENT, "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python(SIDE_BY_SIDE.format(meanwhile=meanwhile), env=environment) == loaded
+
+
+@pytest.mark.slow
+def test_a_users_own_numba_functions_still_work(tmp_path):
+    script = """
+import numba, numpy as np
+from rfbm_hpc.noise.source import _look_up
+_look_up(np.ones(1, np.float32), np.zeros(10**6))  # It calls min, as the user's function does.
+print(numba.njit(lambda a, b: np.full(2, min(a, b)).sum())(1.5, 2.0))
+"""
+    assert python(script, env={**ENVIRONMENT, "NUMBA_CACHE_DIR": str(tmp_path)}) == "3.0\n"

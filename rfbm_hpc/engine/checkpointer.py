@@ -30,6 +30,9 @@ from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.engine.report import Reporter
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.jit import side_by_side
+from rfbm_hpc.jit.compilers import Compilers, idle_cores
+from rfbm_hpc.memory import node_memory
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store import continuation
 from rfbm_hpc.store.collective import driver_for
@@ -46,6 +49,11 @@ if TYPE_CHECKING:
 def _chosen(case: Case) -> dict[str, Any]:
     """Return the entry of the history that says what the program chose, if it chose anything."""
     return {"chose": lines} if (lines := explained_choices(case)) else {}
+
+
+_PER_COMPILER = (
+    2**31
+)  # A process that compiles takes a seventh of these bytes, which the run can spare.
 
 
 class Checkpointer:
@@ -151,9 +159,11 @@ class Checkpointer:
 
     def _prepared(self, case: Case) -> Case:
         self._case = case
-        for plan in case.plans.values():
-            plan.prepare()
-        LocalEnsemble(case).load_kernels()  # into the cache, from which the other ranks load them
+        # The kernels go into the cache, from which the other ranks load them.
+        with side_by_side(Compilers(min(idle_cores(), int(node_memory() // _PER_COMPILER)))):
+            LocalEnsemble(case).load_kernels()
+            for plan in case.plans.values():
+                plan.prepare()
         return case
 
     def load(self, ensemble: LocalEnsemble) -> list[ParticleRange]:

@@ -11,14 +11,16 @@ be unique, because Numba tells NamedTuples apart by their name and fields alone.
 
 import contextlib
 import functools
-import gc
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from rfbm_hpc.jit.cache import enable_caching
+from rfbm_hpc.jit.cache import enable_caching, is_cached
+from rfbm_hpc.jit.compilers import Compilers, Job
 from rfbm_hpc.jit.lanes import Emitter, Memory, Scalar
+from rfbm_hpc.jit.linking import optimising_once
 from rfbm_hpc.jit.programs import register_programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,10 +28,12 @@ Point = tuple[float, ...]
 
 # Kernels allocate nothing: with reference counting on, a shape that holds an array is 20 times
 # slower. No fastmath: it makes results depend on the processor and on where windows are cut.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INLINE = {**_OPTIONS, "forceinline": True}
 
 _unregistered: list[Callable[[Any], object]] = []
+_compilers: Compilers | None = None  # They exist within a block of `side_by_side`.
+_deferred: list[Job] = []
 
 
 def jitted(function: Function) -> Function:
@@ -71,33 +75,23 @@ def traced(function: Callable[..., None]) -> Callable[..., None]:
     receives each array as a `Memory` and each whole number as a `Scalar`.
     """
 
-    def register(extending: Any) -> None:
-        from numba.core import cgutils, types
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        from numba.core import types
 
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            emitter, kinds = Emitter(builder), signature.args[0]
-            function(
-                *(
-                    Memory(
-                        emitter,
-                        context.make_array(kind)(context, builder, value).data,
-                        str(kind.dtype),
-                    )
-                    if isinstance(kind, types.Array)
-                    else Scalar(emitter, context.cast(builder, value, kind, types.int64))
-                    for kind, value in zip(
-                        kinds, cgutils.unpack_tuple(builder, values[0]), strict=True
-                    )
+        emitter = Emitter(builder)
+        function(
+            *(
+                Memory(
+                    emitter, context.make_array(kind)(context, builder, value).data, str(kind.dtype)
                 )
+                if isinstance(kind, types.Array)
+                else Scalar(emitter, context.cast(builder, value, kind, types.int64))
+                for kind, value in zip(signature.args, values, strict=True)
             )
-            return context.get_dummy_value()
-
-        body = extending.intrinsic(lambda _, arguments: (types.none(arguments), emit))
-        extending.overload(function, jit_options=_INLINE, strict=False)(
-            lambda *arguments: lambda *arguments: body(arguments)
         )
+        return context.get_dummy_value()
 
-    _unregistered.append(register)
+    _unregistered.append(lambda _: _primitive(function, None, emit))
     return function
 
 
@@ -116,7 +110,7 @@ def kernel(function: Function) -> Function:
 
 
 def bound(function: Callable[..., Any], *fixed: Any, later: tuple[Any, ...]) -> Callable[..., Any]:
-    """Compile a kernel now, and return it with its first arguments fixed.
+    """Compile a kernel, and return it with its first arguments fixed.
 
     Parameters
     ----------
@@ -130,9 +124,40 @@ def bound(function: Callable[..., Any], *fixed: Any, later: tuple[Any, ...]) -> 
     """
     import numba
 
-    dispatcher = _dispatcher(function.__wrapped__)  # type: ignore[attr-defined]
     types = tuple(map(numba.typeof, (*fixed, *later)))
-    return functools.partial(dispatcher.compile(types), *fixed)
+    compilers, job = _compilers, (function, types)
+    if compilers is None or is_cached(_dispatcher(inspect.unwrap(function)), types):
+        return functools.partial(compile_kernel(*job), *fixed)
+
+    def call_before_its_turn(*rest: Any) -> Any:
+        compilers.withdraw(job)
+        return compile_kernel(*job)(*fixed, *rest)
+
+    _deferred.append(job)
+    compilers.add(job)
+    return call_before_its_turn
+
+
+def compile_kernel(function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:
+    """Return a kernel's machine code for these Numba types, from the cache if it is there."""
+    return _dispatcher(inspect.unwrap(function)).compile(types)
+
+
+@contextlib.contextmanager
+def side_by_side(compilers: Compilers) -> Iterator[None]:
+    """Share the kernels that the block binds with other processes, and have all compiled at its end."""
+    global _compilers
+    _compilers = compilers
+    try:
+        yield
+        while job := compilers.next_for_this_process():
+            compile_kernel(*job)
+        for job in _deferred:
+            compile_kernel(*job)
+    finally:
+        _compilers = None
+        _deferred.clear()
+        compilers.close()
 
 
 def put(point: Point, axis: int, value: float) -> Point:
@@ -154,64 +179,87 @@ def prefetch(array: np.ndarray, index: int) -> None:
     """Have the processor begin to fetch array[index], which is soon to be written."""
 
 
-def _register_primitives(extending: Any) -> None:
+def _primitive(function: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
+    """Have each call of a function in a kernel replaced by the LLVM instructions that `emit` writes.
+
+    `result` gives the type of the value from those of the arguments, or is None if there is no value.
+    """
+    from numba import extending
+    from numba.core import types
+    from numba.core.typing import templates
+
+    @templates.infer_global(function)
+    class Template(templates.AbstractTemplate):
+        def generic(self, arguments: Any, _keywords: Any) -> Any:
+            arguments = tuple(map(types.unliteral, arguments))
+            return (result(*arguments) if result else types.none)(*arguments)
+
+    extending.lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+def _register_primitives(_extending: Any) -> None:
     from llvmlite import ir
-    from numba import float32, none
-    from numba.core import cgutils
-    from numba.cpython.unsafe import numbers
-    from numba.cpython.unsafe.tuple import tuple_setitem
+    from numba.core import cgutils, types
 
-    @extending.intrinsic
-    def fused(context: Any, a: Any, b: Any, c: Any) -> Any:
-        signature = float32(float32, float32, float32)
-        return signature, lambda _context, builder, _signature, values: builder.fma(*values)
+    def emit_put(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (point, axis, value), kinds = values, signature.args
+        stored = cgutils.alloca_once_value(builder, point)
+        place = builder.gep(stored, [axis.type(0), axis], inbounds=True)
+        builder.store(context.cast(builder, value, kinds[2], kinds[0].dtype), place)
+        return builder.load(stored)
 
-    @extending.intrinsic
-    def fetched(context: Any, array: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            data = context.make_array(array)(context, builder, values[0]).data
-            address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
-            kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
-            builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])  # write, keep, data
-            return context.get_dummy_value()
+    def emit_fma(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        terms = zip(values, signature.args, strict=True)
+        return builder.fma(*(context.cast(builder, *term, types.float32) for term in terms))
 
-        return none(array, index), emit
+    def emit_zeros(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.false_bit)
 
-    overload = functools.partial(extending.overload, jit_options=_INLINE, strict=False)
-    overload(put)(
-        lambda point, axis, value: lambda point, axis, value: tuple_setitem(point, axis, value)
-    )
-    overload(trailing_zeros)(lambda number: lambda number: numbers.trailing_zeros(number))
-    overload(prefetch)(lambda array, index: lambda array, index: fetched(array, index))
-    overload(fma)(lambda a, b, c: lambda a, b, c: fused(a, b, c))
+    def emit_prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [address, *map(cgutils.int32_t, (1, 3, 1))])  # write, keep, data
+        return context.get_dummy_value()
+
+    _primitive(put, lambda point, *_: point, emit_put)
+    _primitive(fma, lambda *_: types.float32, emit_fma)
+    _primitive(trailing_zeros, lambda number: number, emit_zeros)
+    _primitive(prefetch, None, emit_prefetch)
 
 
 _unregistered.extend([_register_primitives, functools.partial(register_programs, _INLINE)])
 
 
-@contextlib.contextmanager
-def _collecting_only_new_objects() -> Iterator[None]:
-    """Hide existing objects from the garbage collector, which saves a tenth of a compilation."""
-    if gc.get_freeze_count():  # the calling program has its own plans
-        yield
-        return
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
+def get_ready() -> None:
+    """Import and set up Numba now, rather than when the first kernel is compiled."""
+    with optimising_once():
+        _register_all()
+
+
+def _register_all() -> None:
+    """Tell Numba of the functions that have been decorated so far."""
+    import numba.extending
+
+    while _unregistered:
+        _unregistered.pop()(numba.extending)
 
 
 @functools.cache
 def _dispatcher(function: Callable[..., Any]) -> Any:
     import numba
-    import numba.extending
 
-    while _unregistered:
-        _unregistered.pop()(numba.extending)
+    _register_all()
     # Without the GIL, other threads can renew the lease and answer a signal during a long kernel.
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher.compile = _collecting_only_new_objects()(dispatcher.compile)
+    compile_for = dispatcher._compiler.compile  # which runs if the cache lacks the kernel
+
+    def compile_once(*signature: Any) -> Any:
+        _register_all()  # The types may come from a module that was imported meanwhile.
+        with optimising_once():
+            return compile_for(*signature)
+
+    dispatcher._compiler.compile = compile_once
     enable_caching(dispatcher)
     return dispatcher

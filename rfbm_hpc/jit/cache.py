@@ -80,6 +80,14 @@ def enable_caching(dispatcher: Any) -> None:
         cache._cache_file = KeyedFiles(cache._cache_file, numba.__version__)
 
 
+def is_cached(dispatcher: Any, types: tuple[Any, ...]) -> bool:
+    """Return whether a kernel needs no compiling for these types, or has no cache to get it from."""
+    cache = dispatcher._cache
+    if types in dispatcher.overloads or _folder() is None:
+        return True
+    return cache._cache_file.has(cache._index_key(types, dispatcher.targetctx.codegen()))
+
+
 class _Locator:
     """Tells Numba where the cache is. Numba's own locators create files to test the folder."""
 
@@ -116,6 +124,9 @@ class KeyedFiles:
     def _name(self, key: Any) -> str:
         described = f"{self._files._index_name} {self._version} {key!r}"
         return hashlib.sha256(described.encode()).hexdigest()[:32] + ".nbc"
+
+    def has(self, key: Any) -> bool:
+        return Path(self._files._data_path(self._name(key))).exists()
 
     def save(self, key: Any, data: Any) -> None:
         if not _read_only:

@@ -48,10 +48,10 @@ def _log2(value: np.float32) -> np.float32:
 
 
 @inlined
-def _bin_by_formula(formula: BinFormula, value: float) -> np.int32:
+def _bin_by_formula(formula: BinFormula, value: float, even: np.bool_) -> np.int32:
     """Return the bin, or UNSURE. The first and the last bin are taken to reach to infinity."""
     place = F32((value - formula.origin) * formula.unit)
-    if formula.per_octave:
+    if not even and formula.per_octave:
         place = formula.per_octave * _log2(place)
     place += F32(1)
     place = place if place > F32(0.5) else F32(0.5)
@@ -117,9 +117,9 @@ def find_bin(table: BinTable, value: float) -> int:
 
 
 @inlined
-def likely_bin(table: BinTable, value: float) -> np.int32:
-    """Return what `find_bin` would, or UNSURE."""
-    found = _bin_by_formula(table.formula, value)
+def likely_bin(table: BinTable, value: float, even: np.bool_) -> np.int32:
+    """Return what `find_bin` would, or UNSURE. `even` says that the bins are not logarithmic."""
+    found = _bin_by_formula(table.formula, value, even)
     return found if (table.low <= value) & (value <= table.high) else np.int32(OUTSIDE)
 
 

@@ -38,7 +38,10 @@ _ALL_TESTED, _THINNING = 1024, 16  # See `count_beyond_walls`.
 
 
 class Binner(Protocol):
-    """A NamedTuple that finds the bin of a point. Only `bin_of` is required."""
+    """The compiled bins of a histogram: a NamedTuple with these methods.
+
+    Only `bin_of` is required. The others let `count_samples` get the same counts more quickly.
+    """
 
     @compiled
     def bin_of(self, x: Point) -> int:
@@ -59,8 +62,13 @@ class Binner(Protocol):
         return False
 
     @compiled
-    def likely_bin_of(self, x: Point) -> np.int32:
-        """Return what `bin_of` would, or UNSURE."""
+    def has_even_bins(self) -> bool:
+        """Return whether `likely_bin_of` is known to need no logarithm."""
+        return False
+
+    @compiled
+    def likely_bin_of(self, x: Point, even: np.bool_) -> np.int32:
+        """Return what `bin_of` would, or UNSURE. `even` is the value of `has_even_bins`."""
         return np.int32(UNSURE)
 
 
@@ -79,7 +87,10 @@ def sample_of(path: np.ndarray, n: int, x: Point) -> Point:
 
 @inlined
 def _add(counts: np.ndarray, found: int, amount: int, missed: Missed) -> Missed:
-    """Add samples to their bin, or else to `missed`. UNSURE adds them to neither."""
+    """Add `amount` samples to the bin `found`, and return the totals `missed`.
+
+    If `found` is OUTSIDE or UNSELECTED, the samples go to that total instead. UNSURE is ignored.
+    """
     if found >= 0:
         counts[np.uint64(found)] += np.uint32(amount)
         return missed
@@ -100,6 +111,18 @@ def _add_matches(found: Memory, wanted: Scalar, counts: Memory) -> None:
 
 
 @inlined
+def _find_likely_bins(
+    binner: Binner, x: Point, path: np.ndarray, first: int, found: np.ndarray, even: np.bool_
+) -> tuple[np.int32, np.int32]:
+    """Fill `found` with the likely bins of one block of samples, and return the lowest and highest."""
+    low, high = np.int32(2**31 - 1), np.int32(-1)
+    for n in range(_VECTOR_BLOCK):
+        found[n] = likely = binner.likely_bin_of(sample_of(path, first + n, x), even)
+        low, high = min(low, likely), max(high, likely)
+    return low, high
+
+
+@inlined
 def _count_in_vectors(
     binner: Binner,
     x: Point,
@@ -114,10 +137,11 @@ def _count_in_vectors(
     Neighbouring samples often share a bin. Added one at a time, each would have to wait for the
     addition before it, so a block within a few bins is counted bin by bin instead.
     """
-    low, high = np.int32(2**31 - 1), np.int32(-1)
-    for n in range(_VECTOR_BLOCK):
-        found[n] = likely = binner.likely_bin_of(sample_of(path, first + n, x))
-        low, high = min(low, likely), max(high, likely)
+    # The loop is compiled twice. In one copy the processor would work out every logarithm anyway.
+    if binner.has_even_bins():
+        low, high = _find_likely_bins(binner, x, path, first, found, np.True_)
+    else:
+        low, high = _find_likely_bins(binner, x, path, first, found, np.False_)
     if low >= 0 and high - low < _FEW_BINS:
         _keep_lowest_bytes(found)
         for wanted in range(low, high + 1):

@@ -79,13 +79,19 @@ class GridBinner(NamedTuple):
             cells *= table.upper.size * bool(table.formula.sure_within)
         return 0 < cells < 2**31
 
-    def likely_bin_of(self, x: Point) -> np.int32:
+    def has_even_bins(self) -> bool:
+        even = True
+        for table in self.tables:
+            even &= not table.formula.per_octave
+        return even
+
+    def likely_bin_of(self, x: Point, even: np.bool_) -> np.int32:
         flat = worst = np.int32(0)
         for i in range(len(self.axes)):
             value = x[0]
             for axis in range(1, len(x)):  # Indexing by a variable would need a branch.
                 value = x[axis] if axis == self.axes[i] else value
-            found = likely_bin(self.tables[i], value)
+            found = likely_bin(self.tables[i], value, even)
             if len(self.axes) > 1:
                 beyond = np.int32(OUTSIDE if i < self.kept else UNSELECTED)
                 found = beyond if found == OUTSIDE else found

@@ -26,8 +26,11 @@ class RadialBinner(NamedTuple):
     def vectorizes(self) -> bool:
         return bool(self.table.formula.sure_within)
 
-    def likely_bin_of(self, x: Point) -> np.int32:
-        return likely_bin(self.table, math.sqrt(dot(x, x)))
+    def has_even_bins(self) -> bool:
+        return not self.table.formula.per_octave
+
+    def likely_bin_of(self, x: Point, even: np.bool_) -> np.int32:
+        return likely_bin(self.table, math.sqrt(dot(x, x)), even)
 
     def same_bin_radius(self, x: Point) -> float:
         return to_nearest_edge(self.table, math.sqrt(dot(x, x)))

@@ -45,8 +45,8 @@ class WallBinner(NamedTuple):
             and bool(self.table.formula.sure_within)
         )
 
-    def likely_bin_of(self, x: Point) -> np.int32:
-        return likely_bin(self.table, _distance(self, x))
+    def likely_bin_of(self, x: Point, even: np.bool_) -> np.int32:
+        return likely_bin(self.table, _distance(self, x), even)
 
     def same_bin_radius(self, x: Point) -> float:
         return self.shape.steady_within(x, to_nearest_edge(self.table, _distance(self, x)))

@@ -39,8 +39,11 @@ class BoxShape(NamedTuple):
         return 2 * len(self.low)
 
     def distance(self, x: Point, wall: int) -> float:
-        axis = wall >> 1
-        return self.high[axis] - x[axis] if wall & 1 else x[axis] - self.low[axis]
+        found = 0.0
+        for axis in range(len(x)):  # Indexing by the wall would keep a loop from being vectorised.
+            along = self.high[axis] - x[axis] if wall & 1 else x[axis] - self.low[axis]
+            found = along if axis == wall >> 1 else found
+        return found
 
     def normal(self, x: Point, wall: int) -> Point:
         return put(scaled(x, 0.0), wall >> 1, -1.0 if wall & 1 else 1.0)
