@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Any
 from rfbm_hpc.errors import InputError, RfbmError
 
 if TYPE_CHECKING:
-    from rfbm_hpc.api import combine, compare, exponent, fgn, fit, open_result, paths, plot, run
+    from rfbm_hpc.api import (
+        combine,
+        compare,
+        exponent,
+        fgn,
+        fit,
+        open_result,
+        paths,
+        plot,
+        regions,
+        run,
+    )
 
 __version__ = "2.0.0"
 __all__ = [
@@ -19,6 +30,7 @@ __all__ = [
     "open_result",
     "paths",
     "plot",
+    "regions",
     "run",
 ]
 

@@ -40,13 +40,25 @@ from rfbm_hpc.store.result import Result, Results, is_deck, results_in, sources
 from rfbm_hpc.store.stored import Stored, mark_of, opened
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
     from rfbm_hpc.analysis.comparison import Comparison
     from rfbm_hpc.analysis.fitting.record import Fit, Fits
     from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = ["combine", "compare", "exponent", "fgn", "fit", "open_result", "paths", "plot", "run"]
+__all__ = [
+    "combine",
+    "compare",
+    "exponent",
+    "fgn",
+    "fit",
+    "open_result",
+    "paths",
+    "plot",
+    "regions",
+    "run",
+]
 
 # Each function takes a result, a folder of results, a deck as a file or a dict, or a list of these.
 Source = Result | Results | DeckSource | Iterable["Source"]
@@ -233,6 +245,47 @@ def combine(results: Source, measure: str) -> "xarray.Dataset":
     from rfbm_hpc.analysis.sweeps import combine
 
     return combine(_existing(results), measure)
+
+
+def regions(
+    results: Source,
+    measure: str | None = None,
+    *,
+    depth: int | None = None,
+    structures: str | int | Sequence[str | int] | None = None,
+    hemispheres: bool = False,
+) -> "pandas.DataFrame":
+    """Sum the regions of finished runs to a depth of the ontology, or to a list of structures.
+
+    Parameters
+    ----------
+    results : Result, Results, path, dict, or a list of these
+        As for `open_result`.
+    measure : str, optional
+        The measurement to sum: regions, or a grid on the mask's own pixels. By default it is any
+        that can give these structures.
+    depth : int, optional
+        List all structures at this depth. The root has depth 0.
+    structures : list of str or int, optional
+        List these, by acronym, id or full name. They may overlap.
+    hemispheres : bool
+        Give left and right a row each.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table that `export` writes, with a row for each structure. Several results also have
+        columns for their `case` and their swept keys.
+
+    Examples
+    --------
+    >>> table = rfbm_hpc.regions("brain.h5", structures=["CTX", "Thalamus"])  # doctest: +SKIP
+    >>> table[["full_name", "relative_density", "relative_density_error"]]  # doctest: +SKIP
+    """
+    from rfbm_hpc.analysis.region_tables import checked_selection, region_frame
+
+    selection = checked_selection(depth, structures, hemispheres)
+    return region_frame(_existing(results), measure, selection)
 
 
 def exponent(

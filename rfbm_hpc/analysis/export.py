@@ -1,11 +1,13 @@
 """Writes measurements as files for other programs: CSV tables, images and volumes, and SWC fibres.
 
 The tables follow from the dimensions of the datasets, so no kind of measurement needs code here.
+Only regions have a table of their own, because they can be summed to other structures.
 """
 
 import csv
+import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ import numpy as np
 from rfbm_hpc.analysis import images
 from rfbm_hpc.analysis.images import ImageGrid, why_not_an_image
 from rfbm_hpc.analysis.output import as_cell, source_of, write_safely
+from rfbm_hpc.analysis.region_tables import Selection, region_table, selected
+from rfbm_hpc.analysis.regions import sources_of_regions
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES
@@ -42,6 +46,8 @@ class Request(NamedTuple):
         The β of an optical density. By default it is the one that figures use.
     dims
         The dimensions of one CSV table. `export` fills this in.
+    selection
+        The structures that regions are summed to. If it is given, only their table is written.
     """
 
     format: str
@@ -49,6 +55,7 @@ class Request(NamedTuple):
     quantity: str = "density"
     beta: float | None = None
     dims: Sequence[str] = ()
+    selection: Selection = Selection()
 
 
 def export(
@@ -80,7 +87,13 @@ def export(
         raise InputError(f"{stored.path} cannot be exported as {request.format}:{lines}")
     if stored.state != "complete":
         warn(f"{stored.path} is partial: {stored.fraction:.1%} of its steps are done")
+    if request.selection.is_given:
+        chosen: Sequence[str | None] = request.measures or [None]
+        return [_write_regions(stored, name, request.selection, folder, warn) for name in chosen]
     for name in (name for name, reason in reasons.items() if not reason):
+        if stored.settings["measure"][name]["kind"] == "regions":
+            written.append(_write_regions(stored, name, request.selection, folder, warn))
+            continue
         group = stored.group(name)
         for place, dims in enumerate(_tables(group) if request.format == "csv" else [[]]):
             if (
@@ -107,6 +120,23 @@ def _write_file(
     return write_safely(
         folder, stems, suffix, sources, lambda path: write(path, stored, group, request)
     )
+
+
+def _write_regions(
+    stored: Stored, name: str | None, selection: Selection, folder: Path, warn: Callable[[str], Any]
+) -> Path:
+    """Write the table of a selection, from the measurement `name` or else from any that can give it."""
+    regions, structures = selected(sources_of_regions(stored, name), selection)
+    table, item = region_table(regions, structures), regions.item
+    if selection.names and (absent := table["name"][0][table["volume"][0] == 0].tolist()):
+        warn(
+            f"the tissue of {stored.path} has no voxel of {', '.join([*dict.fromkeys(absent)][:20])}"
+        )
+    stem = "_".join([stored.path.stem, item.name, *selection.words])
+    stems = [stem, f"{stored.path.resolve().parent.name}_{stem}"]
+    sources = [source_of(stored), (None, f"{item.group.name} {selection}")]
+    write = functools.partial(_write_parts, parts=[table], run=len(structures))
+    return write_safely(folder, stems, "csv", sources, write)
 
 
 def _estimates(group: h5py.Group) -> list[str]:
@@ -174,26 +204,31 @@ def _cells(values: np.ndarray) -> list[Any]:
 
 
 def _write_csv(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
-    """Write one line of names and then the rows, without comments.
-
-    An empty line follows each run of the last dimension. Gnuplot lifts its pen there, and pandas skips
-    it.
-    """
     first, *rest = [len(group[dim]) for dim in request.dims] or [1]
     width = max(_ROWS_AT_ONCE // math.prod(rest), 1)
     revised = stored.revised(group.name.rpartition("/")[2])
+    parts = (
+        dict(_columns(group, revised, list(request.dims), slice(start, start + width)))
+        for start in range(0, first, width)
+    )
+    _write_parts(path, parts, rest[-1] if rest else None)
+
+
+def _write_parts(path: Path, parts: Iterable[dict[str, np.ndarray]], run: int | None) -> None:
+    """Write one line of names and then the rows of each part's columns, without comments.
+
+    An empty line follows each `run` of rows, which is the length of the last of several dimensions.
+    Gnuplot lifts its pen there, and pandas skips it.
+    """
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for start in range(0, first, width):
-            part = slice(start, start + width)
-            columns = dict(_columns(group, revised, list(request.dims), part))
-            if start == 0:
+        for number, columns in enumerate(parts):
+            if number == 0:
                 writer.writerow(columns)
             rows = list(zip(*map(_cells, np.broadcast_arrays(*columns.values())), strict=True))
-            run = rest[-1] if rest else len(rows)
-            for at in range(0, len(rows), run):
-                file.write("\n" * bool(rest and (start or at)))
-                writer.writerows(rows[at : at + run])
+            for at in range(0, len(rows), step := run or len(rows)):
+                file.write("\n" * bool(run and (number or at)))
+                writer.writerows(rows[at : at + step])
 
 
 def _write_image(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:

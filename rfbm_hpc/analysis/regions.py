@@ -19,17 +19,20 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from rfbm_hpc.analysis.images import image_edges
 from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.errors import BadKeyError, InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask, stored_ontology
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import counting, halves, hemispheres, weighted
+from rfbm_hpc.measures.binners import are_pixels
 from rfbm_hpc.measures.hemispheres import HEMISPHERES
 from rfbm_hpc.measures.plan import COUNTERS
-from rfbm_hpc.measures.regions import Regions, ids_of
+from rfbm_hpc.measures.regions import RegionMap, Regions, ids_of, slabs
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.readers.files import ReadError
-from rfbm_hpc.readers.labels import distinct
+from rfbm_hpc.readers.labels import distinct, true_ids
 from rfbm_hpc.readers.ontologies import UNASSIGNED, Ontology
 from rfbm_hpc.store.result import dims_of
 from rfbm_hpc.store.stored import Stored
@@ -129,15 +132,24 @@ class MeasuredRegions:
     ----------
     item, mask
         The measurement, and the tissue that it was walked in.
-    labels
-        The id of each region that was counted.
     """
 
     def __init__(self, item: Measurement) -> None:
         self.item, self.mask = item, cast(Mask, item.case.domain.bare)
-        self.labels: list[int] = item["label"].tolist()
-        self._keys = Regions(**item.table)
-        self._place = {label: place for place, label in enumerate(self.labels)}
+        self._counts = functools.lru_cache(maxsize=1)(self._read_counts)
+
+    @functools.cached_property
+    def _keys(self) -> Regions:
+        return Regions(**self.item.table)
+
+    @functools.cached_property
+    def labels(self) -> list[int]:
+        """The id of each region that was counted."""
+        return list(self.item["label"].tolist())
+
+    @functools.cached_property
+    def _place(self) -> dict[int, int]:
+        return {label: place for place, label in enumerate(self.labels)}
 
     @functools.cached_property
     def _image(self) -> tuple[np.ndarray, Ontology] | None:
@@ -148,6 +160,17 @@ class MeasuredRegions:
             inputs = Inputs(None, stored.input_file, stored=stored.decoded)
             return self._keys.label_image(stored.mask, inputs)
         return None
+
+    def label_plane(self, box: tuple[int | slice, ...]) -> np.ndarray:
+        """Return the id of each of the mask's pixels in this box, or 0 where it has none."""
+        image = self.item.stored.decoded.get("mask/labels")  # Only the box is read of it.
+        if self._keys.file:
+            image = self._image and self._image[0]
+        if image is None:
+            raise InputError(f"the labels of {self.item.stored.path} cannot be read again")
+        plane = np.nan_to_num(image[box])
+        values, which = np.unique(plane, return_inverse=True)
+        return np.array(true_ids(values, self.ontology.acronyms, False))[which].reshape(plane.shape)
 
     @functools.cached_property
     def ontology(self) -> Ontology:
@@ -226,10 +249,18 @@ class MeasuredRegions:
             words, side = sided[2] or sided[3], (sided[1] or sided[4]).lower()
         whole = words if self.ontology.ids_named(words) else words.removesuffix(UNASSIGNED)
         structure = Structure(self._label_of(whole), side, whole == words)
-        self._members(structure)
-        if side != BOTH:
-            self._check_hemispheres()
+        self.check([structure])
         return structure
+
+    def check(self, structures: Sequence[Structure]) -> None:
+        """Raise InputError unless the counted regions can be summed to each of these structures."""
+        for structure in structures:
+            self._members(structure)
+            if structure.hemisphere != BOTH and self._why_no_hemispheres:
+                raise InputError(
+                    f"{self.item.name} of {self.item.stored.path} cannot tell left from right: "
+                    f"{self._why_no_hemispheres}"
+                )
 
     def _label_of(self, name: str) -> int:
         if number := re.fullmatch(r"(-?\d{1,18})(\.0*)?", name):
@@ -265,13 +296,6 @@ class MeasuredRegions:
             f"{item.name} of {item.stored.path} has counted {name} {how}; {_KEEP_ALL}"
         )
 
-    def _check_hemispheres(self) -> None:
-        if self._why_no_hemispheres:
-            raise InputError(
-                f"{self.item.name} of {self.item.stored.path} cannot tell left from right: "
-                f"{self._why_no_hemispheres}"
-            )
-
     @functools.cached_property
     def _why_no_hemispheres(self) -> str | None:
         if self._volumes.shape[1] == 1:
@@ -285,7 +309,7 @@ class MeasuredRegions:
         if uneven and self._keys.midline is None:
             return (
                 "its regions are no mirror images about the middle of the image; check "
-                f"domain.orientation, or run it with measure.{self.item.name}.midline"
+                "domain.orientation, or measure regions with a midline"
             )
         return None
 
@@ -316,7 +340,7 @@ class MeasuredRegions:
             found.append([half.sum(axis=0) for half in parts])
         return np.array(found)
 
-    def _counts(self, row: int) -> np.ndarray:
+    def _read_counts(self, row: int) -> np.ndarray:
         """Return the counts, of shape (batch, half of the window, region × side)."""
         names = hemispheres.SUMS, "batch_part_counts", "batch_counts"
         counts = self._read(next(name for name in names if name in self.item.group), row)
@@ -338,12 +362,11 @@ class MeasuredRegions:
 
     def _summing(self, structures: Sequence[Structure]) -> sparse.csr_array:
         """Return the matrix of zeros and ones that adds regions and sides up to structures."""
+        self.check(structures)
         sides, cells = self._volumes.shape[1], []
         for structure in structures:
-            chosen: Any = range(sides)
-            if structure.hemisphere != BOTH:
-                self._check_hemispheres()
-                chosen = [HEMISPHERES.index(structure.hemisphere)]
+            both = structure.hemisphere == BOTH
+            chosen = range(sides) if both else [HEMISPHERES.index(structure.hemisphere)]
             cells.append([sides * at + side for at in self._members(structure) for side in chosen])
         columns = np.array([cell for row in cells for cell in sorted(row)], np.int64)
         ones, bounds = np.ones_like(columns), np.cumsum([0, *map(len, cells)])
@@ -394,8 +417,6 @@ class MeasuredRegions:
             "full_name": [ontology.full_names.get(s.label, "") for s in structures],
             "parent": ["" if up is None else self.name_of(Structure(up)) for up in parents],
             "hemisphere": [s.hemisphere for s in structures],
-            "volume_unit": [f"{unit}^{power}"] * len(structures),
-            "density_unit": [f"{unit}^-{power}"] * len(structures),
         }
         return {
             "label": np.array([s.label for s in structures]),
@@ -404,8 +425,95 @@ class MeasuredRegions:
             "volume": sums.volume,
             "counts": sums.batch_counts.sum(axis=0),
             **sums.estimates,
+            "volume_unit": np.full(len(structures), f"{unit}^{power}", object),
+            "density_unit": np.full(len(structures), f"{unit}^-{power}", object),
             **self._halves(structures),
         }
+
+
+class GridRegions(MeasuredRegions):
+    """The same for a grid on the mask's own pixels, from which the samples of each label are summed."""
+
+    @functools.cached_property
+    def _keys(self) -> Regions:
+        return Regions(kind="regions")
+
+    @functools.cached_property
+    def _map(self) -> RegionMap:
+        stored = self.item.stored
+        assert stored.mask
+        try:
+            found = self._keys.region_map(stored.mask, Inputs(None))
+        except BadKeyError:
+            raise InputError(
+                f"the mask of {stored.path} has no labels to tell regions by"
+            ) from None
+        found.midline = self._keys.midline_for(stored.mask, len(found.ids))
+        return found
+
+    @functools.cached_property
+    def labels(self) -> list[int]:
+        return self._map.ids
+
+    def _by_region(self, dataset: str, *leading: int) -> np.ndarray:
+        numbers, values = self._map.numbers, self.item.group[dataset]
+        sums = np.zeros(1 + len(self.labels) * self._map.sides)
+        for part in slabs(numbers):
+            sums += np.bincount(numbers[part].ravel(), values[*leading, part].ravel(), len(sums))
+        return sums[1:]
+
+    @functools.cached_property
+    def _volumes(self) -> np.ndarray:
+        return self._by_region("volume").reshape(len(self.labels), -1)
+
+    def _read_counts(self, row: int) -> np.ndarray:
+        batches, rows = self.item.group["batch_counts"], [row] * self.item.has_snapshots
+        counts = np.array([self._by_region("batch_counts", b, *rows) for b in range(len(batches))])
+        return counts.astype(batches.dtype)[:, np.newaxis]
+
+
+def can_give_regions(item: Measurement) -> bool:
+    """Return whether a measurement is of regions, or a grid on the pixels of a mask that has labels."""
+    if item.table["kind"] != "grid":
+        return bool(item.table["kind"] == "regions")
+    mask, edges = item.case.domain.bare, image_edges(item.group)
+    on_pixels = isinstance(mask, Mask) and are_pixels(mask, edges)
+    return on_pixels and "mask/labels" in item.stored.decoded
+
+
+def regions_of(item: Measurement) -> MeasuredRegions:
+    """Return the regions of a measurement that `can_give_regions`."""
+    return GridRegions(item) if item.table["kind"] == "grid" else MeasuredRegions(item)
+
+
+def sources_of_regions(stored: Stored, name: str | None = None) -> list[MeasuredRegions]:
+    """Return the measurements that give regions, beginning with the one that has kept the most.
+
+    With a `name`, only that measurement is returned. If there is none, InputError is raised.
+    """
+    items = measurements(stored)
+    if name is not None:
+        if name not in items:
+            raise InputError(
+                f"--measure {name}: is not in {stored.path}; {nearest_of(name, items)}"
+            )
+        if not can_give_regions(items[name]):
+            raise InputError(
+                f"--measure {name}: has no regions; choose regions, or a grid on a mask's own pixels"
+            )
+        return [regions_of(items[name])]
+    found = [regions_of(item) for item in items.values() if can_give_regions(item)]
+    # The grey levels of a plain picture are no regions, unless the deck has called them so.
+    found = [one for one in found if one.item.table["kind"] == "regions" or one.ontology.acronyms]
+    if not found:
+        raise InputError(f"{stored.path} has counted no regions; add [measure.regions] to its deck")
+    return sorted(found, key=lambda one: _detail(one.item), reverse=True)
+
+
+def _detail(item: Measurement) -> tuple[Any, ...]:
+    table, has_errors = item.table, len(item.group["batch"]) > 1
+    counts_each_label = table.keys().isdisjoint(("labels", "depth"))
+    return has_errors, counts_each_label, table["kind"] == "regions", table.get("depth", -1)
 
 
 def measured_regions(stored: Stored, name: str | None = None) -> MeasuredRegions:
@@ -416,19 +524,7 @@ def measured_regions(stored: Stored, name: str | None = None) -> MeasuredRegions
     stored
         The open result.
     name
-        The measurement to sum. By default it is the one that has kept the most.
+        The measurement to sum: regions, or a grid on the pixels of a mask with labels. By default it
+        is the one that has kept the most.
     """
-    items = [item for item in measurements(stored).values() if item.table["kind"] == "regions"]
-    if name is not None and name not in (names := [item.name for item in items]):
-        raise InputError(
-            f"--measure {name}: {stored.path} has no such regions; it has {', '.join(names) or 'none'}"
-        )
-    if not items:
-        raise InputError(f"{stored.path} has counted no regions; add [measure.regions] to its deck")
-    items = [item for item in items if name in (None, item.name)]
-    return MeasuredRegions(max(items, key=_detail))
-
-
-def _detail(item: Measurement) -> tuple[bool, bool, float]:
-    table = item.table
-    return "labels" not in table, "file" not in table, table.get("depth", math.inf)
+    return sources_of_regions(stored, name)[0]

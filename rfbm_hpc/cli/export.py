@@ -36,6 +36,7 @@ from rfbm_hpc.cli import options
     help="What an image shows.",
 )
 @click.option("--beta", type=float, help="Export the optical density, exp(-BETA * probability).")
+@options.structures
 def command(
     paths: tuple[Path, ...],
     form: str,
@@ -43,9 +44,13 @@ def command(
     measures: tuple[str, ...],
     quantity: str,
     beta: float | None,
+    depth: int | None,
+    structures: tuple[str, ...],
+    hemispheres: bool,
 ) -> None:
     """Write measurements as tables, images or fibres, named RESULT_MEASUREMENT."""
     from rfbm_hpc.analysis.export import Request, export
+    from rfbm_hpc.analysis.region_tables import checked_selection
     from rfbm_hpc.engine.report import Reporter
     from rfbm_hpc.errors import InputError
     from rfbm_hpc.store.stored import Stored
@@ -56,10 +61,12 @@ def command(
         quantity = "optical_density"
     if quantity == "optical_density" and form in ("csv", "swc"):
         raise InputError("the optical density is an image; add --format tiff, nrrd or nifti")
+    selection = checked_selection(depth, structures, hemispheres)
+    if selection.is_given and form != "csv":
+        raise InputError("--depth, --region and --hemispheres make a table; use --format csv")
+    request = Request(form, measures, quantity, beta, selection=selection)
     reporter, results = Reporter(speaks=True), list(dict.fromkeys(options.result_paths(paths)))
     for path in results:
         with Stored(path, sealed=False) as stored:
-            for written in export(
-                stored, Request(form, measures, quantity, beta), output, reporter.warn
-            ):
+            for written in export(stored, request, output, reporter.warn):
                 reporter.say(f"wrote {written}")

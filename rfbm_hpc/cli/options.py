@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -33,6 +34,19 @@ fit_range = click.option(
 figures = click.option(
     "--output", "-o", type=PATH, default="figures", help="The folder [default: figures]."
 )
+
+
+def structures(command: Any) -> Any:
+    """Add the options that choose the structures to which regions are summed."""
+    depth = "Sum regions to this depth of the ontology; the root has 0."
+    region = "Sum regions to this structure, by acronym, id or full name; repeatable."
+    for option in (
+        click.option("--hemispheres", is_flag=True, help="Give regions as left and right."),
+        click.option("--region", "structures", multiple=True, metavar="NAME", help=region),
+        click.option("--depth", type=int, metavar="N", help=depth),
+    ):
+        command = option(command)
+    return command
 
 
 def _end(text: str) -> float | str:

@@ -29,7 +29,7 @@ from rfbm_hpc.readers.ontologies import UNASSIGNED, Ontology
 from rfbm_hpc.schema import Flag, Number, Text, count
 
 MOST_DEPTH = 1000
-_MOST_REGIONS = 2**16 - 1
+MOST_REGIONS = 2**16 - 1
 _MAY_MERGE = (
     "holds labels above 2^24 as 32-bit floats, so regions with close ids may have merged; give "
     "domain.ontology to have that checked"
@@ -63,7 +63,8 @@ class RegionMap:
     midline: Midline | None = None  # With it, each region has a number for each hemisphere.
 
     @property
-    def _sides(self) -> int:
+    def sides(self) -> int:
+        """How many numbers each region has."""
         return 2 if self.midline else 1
 
     @functools.cached_property
@@ -79,7 +80,7 @@ class RegionMap:
         numbers = index.mapped((regions[found] * (ids[found] == index.values)).astype(np.uint16))
         if self.midline:
             is_left = np.broadcast_to(~self.midline.is_right(self.mask), numbers.shape)
-            for part in _slabs(numbers):
+            for part in slabs(numbers):
                 numbers[part] = 2 * numbers[part] - (is_left[part] & (numbers[part] > 0))
         return numbers
 
@@ -88,11 +89,11 @@ class RegionMap:
 
     @functools.cached_property
     def _pixel_counts(self) -> np.ndarray:
-        counts = np.zeros(self._sides * len(self.ids) + 1)
-        for part in _slabs(self.labels):
+        counts = np.zeros(self.sides * len(self.ids) + 1)
+        for part in slabs(self.labels):
             numbers = self.numbers[part][self.mask.pixels.tissue[part] | (not self.clipped)]
             counts += np.bincount(numbers, minlength=len(counts))
-        return counts[1:].reshape(-1, self._sides)
+        return counts[1:].reshape(-1, self.sides)
 
     def volumes(self, accessible: Domain | None = None, apart: bool = False) -> np.ndarray:
         """Return the volume of each region.
@@ -115,7 +116,7 @@ class RegionMap:
         return np.bincount(regions, volumes, len(self.ids) + 1)[1:]
 
 
-def _slabs(values: np.ndarray) -> Iterator[slice]:
+def slabs(values: np.ndarray) -> Iterator[slice]:
     """Yield slices of the first axis that are small enough to work on at once."""
     rows = max(2**21 * len(values) // values.size, 1)
     return (slice(start, start + rows) for start in range(0, len(values), rows))
@@ -161,7 +162,7 @@ class Regions(Histogram):
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("kind", 'needs shape = "mask"')
         regions = self.region_map(scene.domain, inputs, not scene.wall.soft)
-        regions.midline = self._midline(scene.domain, len(regions.ids))
+        regions.midline = self.midline_for(scene.domain, len(regions.ids))
         whole = scene.accessible is scene.domain.bare or scene.wall.only_soft
         volumes = functools.partial(regions.volumes, None if whole else scene.accessible)
         bins = Bins(
@@ -181,13 +182,13 @@ class Regions(Histogram):
         assert isinstance(plan, HistogramPlan)
         return by_hemisphere(plan) if isinstance(plan.bins, HemisphereBins) else plan
 
-    def _midline(self, mask: Mask, regions: int) -> Midline | None:
+    def midline_for(self, mask: Mask, regions: int) -> Midline | None:
         """Return the plane between the hemispheres, or None if they are counted together."""
         if self.hemispheres is False:
             return None
         found = midline_of(mask, self.midline)
         if not (asked := self.given("midline", "hemispheres")):
-            return found if 2 * regions < _MOST_REGIONS else None
+            return found if 2 * regions < MOST_REGIONS else None
         if found is None:
             raise BadKeyError(
                 asked[0],
@@ -197,8 +198,8 @@ class Regions(Histogram):
         low, high = mask.bounds[found.axis]
         if not low <= found.position <= high:
             raise BadKeyError("midline", f"must lie in the image, from {low:g} to {high:g}")
-        if 2 * regions >= _MOST_REGIONS:
-            raise BadKeyError(asked[0], f"can divide up to {_MOST_REGIONS // 2:,} regions")
+        if 2 * regions >= MOST_REGIONS:
+            raise BadKeyError(asked[0], f"can divide up to {MOST_REGIONS // 2:,} regions")
         return found
 
     def remarks(self, datasets: Any) -> list[str]:
@@ -233,8 +234,8 @@ class Regions(Histogram):
             raise BadKeyError(
                 "labels", "finds no label in the tissue; check the labels and the file"
             )
-        if len(ids) > _MOST_REGIONS:
-            raise BadKeyError("labels", f"makes {len(ids):,} regions; name up to {_MOST_REGIONS:,}")
+        if len(ids) > MOST_REGIONS:
+            raise BadKeyError("labels", f"makes {len(ids):,} regions; name up to {MOST_REGIONS:,}")
         names = [ontology.acronyms.get(n) or str(n) for n in ids]
         if self.labels is None:  # A structure whose parts are regions keeps only its own voxels.
             found = set(ids)
