@@ -488,7 +488,13 @@ def plot(
     range: Sequence[float | str] | None = None,
     optical_density: bool | float = False,
     mean_grey: float | None = None,
-    slices: Mapping[str, float] | None = None,
+    slices: Mapping[str, float | Sequence[float]] | None = None,
+    thickness: float | None = None,
+    binning: int | None = None,
+    depth: int | None = None,
+    structures: str | int | Sequence[str | int] | None = None,
+    hemispheres: bool = False,
+    outlines: bool = False,
     size: float | Sequence[float] | str | None = None,
     title: bool = True,
 ) -> "Figures":
@@ -510,7 +516,17 @@ def plot(
     mean_grey : float, optional
         Choose β so that the optical density has this mean.
     slices : dict, optional
-        Where to cut a grid over three axes, such as ``{"z": 10}``.
+        Where to cut a grid over three axes, such as ``{"z": 10}``, or ``{"z": [10, 30, 50]}`` for
+        a series of sections.
+    thickness : float, optional
+        The thickness of those sections, in the deck's unit.
+    binning : int, optional
+        Average each map over squares of this many cells a side. By default a section of tissue
+        is thickened or binned only if most of its cells have no sample.
+    depth, structures, hemispheres
+        The structures that regions are summed to, as for `regions`.
+    outlines : bool
+        Draw the borders of those structures on the maps of a mask.
     size : float or (width, height), optional
         The size of each figure in inches.
     title : bool
@@ -527,8 +543,21 @@ def plot(
     >>> figures["grid"].savefig("density.png")
     """
     from rfbm_hpc.analysis.plots import gallery, options
+    from rfbm_hpc.analysis.region_tables import checked_selection
 
-    chosen = options.checked(measure, range, optical_density, mean_grey, slices, size, title)
+    chosen = options.checked(
+        measure,
+        range,
+        optical_density,
+        mean_grey,
+        slices,
+        size,
+        title,
+        thickness=thickness,
+        binning=binning,
+        selection=checked_selection(depth, structures, hemispheres),
+        outlines=outlines,
+    )
     return gallery.Figures(gallery.draw(*_files(results), chosen))
 
 

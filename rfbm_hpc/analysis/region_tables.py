@@ -50,7 +50,7 @@ class Selection(NamedTuple):
 
     def among(self, regions: MeasuredRegions) -> list[Structure]:
         """Return the structures, or raise InputError if these regions cannot be summed to them."""
-        found = [structure for name in self.names for structure in _named(regions, name)]
+        found = [structure for name in self.names for structure in named(regions, name)]
         found = found or regions.structures(self.depth)
         if self.hemispheres:
             found = [
@@ -63,7 +63,7 @@ class Selection(NamedTuple):
         return list(dict.fromkeys(found))
 
 
-def _named(regions: MeasuredRegions, name: str) -> list[Structure]:
+def named(regions: MeasuredRegions, name: str) -> list[Structure]:
     """Return the structures of one name, or of several between commas. A full name may hold commas."""
     try:
         return [regions.find(name)]

@@ -57,8 +57,18 @@ def _is_number(word: str) -> bool:
 )
 @click.option("--mean-grey", type=float, metavar="G", help="Choose BETA for this mean grey level.")
 @click.option(
-    "--slice", "slices", multiple=True, metavar="AXIS=AT", help="Where to cut a 3-D grid."
+    "--slice",
+    "slices",
+    multiple=True,
+    metavar="AXIS=AT",
+    help="Where to cut a 3-D grid; repeatable, or a series such as z=10:50:20.",
 )
+@click.option("--thickness", type=float, metavar="LENGTH", help="Of each section of a 3-D grid.")
+@click.option(
+    "--bin", "binning", type=int, metavar="N", help="Average maps over N x N cells; 1 never does."
+)
+@options.structures
+@click.option("--outlines", is_flag=True, help="Draw the borders of regions on maps of a mask.")
 @options.settings
 def command(
     paths: tuple[Path, ...],
@@ -72,16 +82,37 @@ def command(
     beta: str | None,
     mean_grey: float | None,
     slices: tuple[str, ...],
+    thickness: float | None,
+    binning: int | None,
+    depth: int | None,
+    structures: tuple[str, ...],
+    hemispheres: bool,
+    outlines: bool,
     settings: tuple[str, ...],
 ) -> None:
     """Draw the figures of results. Several results are drawn together."""
     from rfbm_hpc.analysis.plots import gallery
     from rfbm_hpc.analysis.plots.options import checked
+    from rfbm_hpc.analysis.region_tables import checked_selection
 
     options.need_a_deck(paths, {"--set": settings})
     optical = beta is not None if beta in (None, "auto") else beta
-    places = dict(place.partition("=")[::2] for place in slices)
-    chosen = checked(measure, ends, optical, mean_grey, places, size, not no_title)
+    places: dict[str, list[str]] = {}
+    for axis, _, at in (place.partition("=") for place in slices):
+        places.setdefault(axis, []).append(at)
+    chosen = checked(
+        measure,
+        ends,
+        optical,
+        mean_grey,
+        places,
+        size,
+        not no_title,
+        thickness=thickness,
+        binning=binning,
+        selection=checked_selection(depth, structures, hemispheres),
+        outlines=outlines,
+    )
     files: list[Path] = []
     waiting: list[Path] = []
     for path in paths:

@@ -5,73 +5,95 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from rfbm_hpc.analysis.fitting.theory import normal_mean_time, normal_survival, time_density_slope
 from rfbm_hpc.analysis.plots import style, text
 from rfbm_hpc.analysis.plots.fitted import FROM_ALPHA
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
+from rfbm_hpc.analysis.regions import BOTH, regions_of
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.result import load_measure
 
 _MOST_REGIONS = 40
+_LOWEST_ROW = 0.125  # inches, for a region's name
 _MOST_CURVES = 16
 _NORMAL = "normal diffusion"
 _MEAN_TIMES = ("mean_time", "mean_time_error", "mean_time_so_far")
 
 
-def _names(item: PlotItem) -> list[str]:
-    return item.group["name"].asstr()[()].tolist()
+def _table(item: PlotItem) -> dict[str, np.ndarray]:
+    """Return the table of the chosen structures, with the `words` that label each."""
+    regions = regions_of(item)
+    table = regions.table(item.options.selection.among(regions))
+    if np.isnan(table["relative_density"]).all():  # An earlier release did not keep the mean.
+        for end in ("", "_error"):
+            table[f"relative_density{end}"] = table[f"density{end}"] * item.case.domain.volume
+    sides = ["" if side == BOTH else f" {side}" for side in table["hemisphere"]]
+    return {**table, "words": table["name"] + np.array(sides, object)}
+
+
+def _ordered(tables: list[dict[str, np.ndarray]], as_listed: bool) -> list[str]:
+    """Return the rows' words, with the densest structure first and its hemispheres together."""
+    densest: dict[str, float] = {}
+    names: dict[str, str] = {}
+    for table in tables:
+        values = np.nan_to_num(table["relative_density"])
+        for words, name, value in zip(table["words"], table["name"], values, strict=True):
+            names[words], densest[name] = name, max(densest.get(name, 0), value)
+    return list(names) if as_listed else sorted(names, key=lambda words: -densest[names[words]])
 
 
 def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
-    """Yield the density and the share of the samples in each region, with the densest first.
+    """Yield the relative density and the share of the samples in each region.
 
-    Of snapshots, the last is shown.
+    The densest come first, unless the user has listed them. Of snapshots, the last is shown.
     """
-    densest: dict[str, float] = {}
-    for item in group:
-        for name, value in zip(_names(item), np.nan_to_num(item.latest("density")), strict=True):
-            densest[name] = max(densest.get(name, 0), value)
-    names = sorted(densest, key=lambda name: -densest[name])[:_MOST_REGIONS]
-    height = 1.2 + len(names) * min(0.12 + 0.1 * len(group), 0.5)
-    figure, axes = style.new_figure(2, (3.8, height))
+    options, tables = group[0].options, [_table(item) for item in group]
+    every = _ordered(tables, bool(options.selection.names))
+    row = min(0.12 + 0.1 * len(group), 0.5) * (0.62 if options.compact else 1)  # inches
+    most = _MOST_REGIONS
+    if options.size[1:]:
+        most = min(most, max(int((options.size[1] - 1.4) / _LOWEST_ROW) // 2 * 2, 2))
+    rows = {words: place for place, words in enumerate(every[:most])}
+    figure, axes = style.new_figure(2, (3.8, 0.8 + max(len(rows) * row, 0.8)))
+    figure.is_arranged = True
     thickness = 0.8 / len(group)
-    for ax, dataset in zip(axes, ("density", "probability"), strict=True):
-        for place, (item, look) in enumerate(zip(group, style.looks(len(group)), strict=True)):
-            own = {name: i for i, name in enumerate(_names(item)) if name in names}
-            y = [names.index(name) - 0.4 + (place + 0.5) * thickness for name in own]
-            value, error = (
-                np.nan_to_num(item.latest(key)[list(own.values())])
-                for key in (dataset, f"{dataset}_error")
-            )
+    for place, (item, table, look) in enumerate(
+        zip(group, tables, style.looks(len(group)), strict=True)
+    ):
+        own = [at for at, words in enumerate(table["words"]) if words in rows]
+        y = [rows[words] - 0.4 + (place + 0.5) * thickness for words in table["words"][own]]
+        for ax, name in zip(axes, ("relative_density", "probability"), strict=True):
+            value, error = (np.nan_to_num(table[key][own]) for key in (name, f"{name}_error"))
             drawn = {"color": look.colour, "label": group.labels[item]}
             ax.barh(y, value, thickness, xerr=error, error_kw={"linewidth": 0.8}, **drawn)
-            if dataset == "probability":
-                _mark_halves(ax, item, list(own.values()), y)
-        ax.set(ylim=(len(names) - 0.4, -0.6), xlim=(0, None), yticks=[])
+        for half, fill in (("first", "white"), ("second", "black")):
+            if (name := f"probability_{half}_half") in table:
+                marks: Any = {"color": "black", "markerfacecolor": fill, "markersize": 3.5}
+                axes[1].plot(table[name][own], y, "o", label=f"{half} half of the window", **marks)
+    axes[0].axvline(1, color="0.3", linewidth=0.7, linestyle=":")
+    joint = "\n" if options.compact else " "
+    for ax, label in zip(axes, ("density /\nmean density", "share of\nthe samples"), strict=True):
+        ax.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, None), yticks=[])
+        ax.set_xlabel(label.replace("\n", joint))
         ax.tick_params(axis="y", length=0)
-    axes[0].set_yticks(range(len(names)), [text.literal(name) for name in names])
-    unit, power = group.length_unit, -group[0].density_dimensions
-    axes[0].set(xlabel=text.with_unit("probability density $P$", unit, power), ylabel="region")
-    axes[1].set_xlabel("share of the samples")
-    notes = [f"the {len(names)} densest of {len(densest)} regions"] * (len(names) < len(densest))
-    compared = [item["halves_agree"] for item in group if "halves_agree" in item.group]
+        ax.xaxis.set_major_locator(MaxNLocator(3 if options.compact else 6, steps=[1, 2, 5]))
+        ax.xaxis.set_major_formatter(lambda value, _: f"${text.number(round(value, 15))}$")
+    axes[0].set_yticks(range(len(rows)), [text.literal(words) for words in rows])
+    which = "first" if options.selection.names else "densest"
+    notes = [f"the {len(rows)} {which} of {len(every)} regions"] * (len(rows) < len(every))
+    compared = [table["halves_agree"] for table in tables if "halves_agree" in table]
     if differ := max((int(np.sum(agree == 0)) for agree in compared), default=0):
-        most = "up to " * (len(group) > 1)
+        up_to = "up to " * (len(group) > 1)
         notes.append(
-            f"the halves of the window disagree in {most}{differ} region{'s' * (differ > 1)}"
+            f"the halves of the window disagree in {up_to}{differ} region{'s' * (differ > 1)}"
         )
     if group[0].has_snapshots:
         notes.append(text.time(group[0]["time"][group[0].last_row]))
+    if options.selection.is_given:
+        figure.sources += ((None, str(options.selection)),)
     yield "", style.finish(figure, group, notes)
-
-
-def _mark_halves(ax: Axes, item: PlotItem, regions: list[int], y: list[float]) -> None:
-    """Mark the shares of these regions in each half of the window, if the result has them."""
-    for half, fill in (("first", "white"), ("second", "black")):
-        if (name := f"probability_{half}_half") in item.group:
-            marks: Any = {"color": "black", "markerfacecolor": fill, "markersize": 3.5}
-            ax.plot(item[name][regions], y, "o", label=f"{half} half of the window", **marks)
 
 
 def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:

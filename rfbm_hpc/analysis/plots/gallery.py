@@ -17,6 +17,8 @@ from rfbm_hpc.analysis.output import source_of, write_safely
 from rfbm_hpc.analysis.plots import bars, curves, profiles, solved, spatial, style
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.analysis.region_tables import selected
+from rfbm_hpc.analysis.regions import can_give_regions, regions_of, sources_of_regions
 from rfbm_hpc.analysis.sweeps import order_of_value, swept_values
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
@@ -116,12 +118,37 @@ def _chosen(results: list[Stored], options: Options) -> list[PlotItem]:
             raise InputError(
                 f"--slice {axis}: there is no grid over three axes that include {axis}"
             )
+    if options.thickness and not any(len(item.axes) > 2 for item in items):
+        raise InputError("--thickness: there is no grid over three axes to cut sections from")
+    if options.binning and not any(len(item.axes) > 1 for item in items):
+        raise InputError("--bin: there is no grid over two or three axes")
+    if options.outlines and not any(i.axes[1:] and i.case.domain.is_image for i in items):
+        raise InputError("--outlines: there is no grid over two or three axes of a mask")
     return items
+
+
+def _summed(items: list[PlotItem]) -> list[PlotItem]:
+    """Return the measurement of each result that is summed to the structures that the user chose."""
+    options, found = items[0].options, []
+    only_outlined = options.outlines and all(item.table["kind"] != "regions" for item in items)
+    if not options.selection.is_given or only_outlined:
+        return []
+    for stored in dict.fromkeys(item.stored for item in items):
+        own = {item.name: item for item in items if item.stored is stored}
+        sources = [regions_of(item) for item in own.values() if can_give_regions(item)]
+        if not (options.measures and sources):
+            sources = sources_of_regions(stored, next(iter(options.measures), None))
+        found.append(own[selected(sources, options.selection)[0].item.name])
+    return found
 
 
 def _figures(items: list[PlotItem], missing: int) -> Iterator[tuple[str, style.ResultFigure]]:
     """Yield the named figures. Measurements of one name share a figure if their axes mean the same."""
     groups: dict[tuple[object, ...], list[PlotItem]] = {}
+    if summed := _summed(items):
+        items = [item for item in items if item.table["kind"] != "regions"]
+        for _, figure in bars.bars(PlotGroup(summed, missing).in_order()):
+            yield "_".join(["regions", *summed[0].options.selection.words]), figure
     for item in items:
         domain = item.case.domain
         unit = item.length_unit if domain.is_image else None

@@ -20,6 +20,7 @@ from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.analysis.plots.options import Options
+from rfbm_hpc.analysis.regions import MeasuredRegions, measured_regions
 from rfbm_hpc.analysis.sweeps import given_name
 from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.model.system import MODELS
@@ -68,6 +69,10 @@ class PlotItem(Measurement):
     @functools.cached_property
     def is_too_early(self) -> bool:
         return stationary.is_too_early(self)
+
+    @functools.cached_property
+    def regions_to_outline(self) -> MeasuredRegions:
+        return measured_regions(self.stored)
 
     @functools.cached_property
     def share_outside(self) -> float:

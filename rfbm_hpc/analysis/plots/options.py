@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.analysis.region_tables import Selection
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
 
 _PER_INCH = {"in": 1.0, "cm": 2.54, "mm": 25.4}
+MOST_SECTIONS, _MOST_BINNING = 240, 1000
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,13 @@ class Options:
         Whether grids are also shown as exp(−β·probability). Either β is given, or the mean grey level
         from 0 to 1 that determines it, or neither.
     slices
-        Where a grid over three or more axes is cut, by the name of the axis.
+        The positions at which a grid over three or more axes is cut, by the name of the axis.
+    thickness
+        The thickness of those sections. By default they are one cell thick, or thicker if sparse.
+    binning
+        The cells of a map are averaged in squares of this side. By default only sparse ones are.
+    selection, outlines
+        The structures that regions are summed to, and whether maps show their borders.
     size
         The figure's width in inches, and perhaps its height. It is empty for the default size.
     title
@@ -41,9 +49,18 @@ class Options:
     optical: bool = False
     beta: float | None = None
     mean_grey: float | None = None
-    slices: dict[str, float] = field(default_factory=dict)
+    slices: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    thickness: float | None = None
+    binning: int | None = None
+    selection: Selection = field(default_factory=Selection)
+    outlines: bool = False
     size: tuple[float, ...] = ()
     title: bool = True
+
+    @property
+    def is_series(self) -> bool:
+        """Whether several sections were asked for along one axis."""
+        return any(len(positions) > 1 for positions in self.slices.values())
 
     @property
     def compact(self) -> bool:
@@ -59,6 +76,11 @@ def checked(
     slices: Mapping[Any, Any] | None,
     size: Any,
     title: bool,
+    *,
+    thickness: Any,
+    binning: Any,
+    selection: Selection,
+    outlines: bool,
 ) -> Options:
     """Turn the arguments of `rfbm_hpc.plot` into `Options`, or raise InputError."""
     beta = (
@@ -76,7 +98,7 @@ def checked(
                 f"level between 1 and 255"
             )
         mean_grey = grey if grey < 1 else grey / 255
-    places = {}
+    places: dict[str, tuple[float, ...]] = {}
     for axis, at in (slices or {}).items():
         try:
             name = AXIS_NAMES[axis_number(axis)]
@@ -84,7 +106,13 @@ def checked(
             raise InputError(
                 f"--slice {axis}: write an axis and a position, such as z=10"
             ) from None
-        places[name] = _number(f"--slice {name}", at)
+        places[name] = tuple(dict.fromkeys([*places.get(name, ()), *_positions(name, at)]))
+    if math.prod(map(len, places.values())) > MOST_SECTIONS:
+        raise InputError(f"--slice: ask for up to {MOST_SECTIONS} sections at once")
+    if thickness is not None and not (thickness := _number("--thickness", thickness)) > 0:
+        raise InputError(f"--thickness {thickness:g}: must be above 0")
+    if binning is not None and _number("--bin", binning) not in range(1, _MOST_BINNING + 1):
+        raise InputError(f"--bin {binning}: must be a whole number from 1 to {_MOST_BINNING}")
     return Options(
         measures=(measure,) if isinstance(measure, str) else tuple(dict.fromkeys(measure or ())),
         fit_range=fit_range,
@@ -92,9 +120,30 @@ def checked(
         beta=beta,
         mean_grey=mean_grey,
         slices=places,
+        thickness=thickness,
+        binning=None if binning is None else int(float(binning)),
+        selection=selection,
+        outlines=bool(outlines),
         size=() if size is None else _inches(size),
         title=title,
     )
+
+
+def _positions(axis: str, given: Any) -> list[float]:
+    """Parse positions: a number, a list, or a text such as "10,20" or "FIRST:LAST:STEP"."""
+    option, found = f"--slice {axis}", list[float]()
+    for item in np.array(given, object).ravel()[: MOST_SECTIONS + 1].tolist() or [""]:
+        for part in item.split(",") if isinstance(item, str) else [item]:
+            if len(ends := str(part).split(":")) == 1:
+                found.append(_number(option, part))
+                continue
+            first, last, step, *_ = (*(_number(option, end) for end in ends), 0)
+            if len(ends) != 3 or not step or not 0 <= (last - first) / step < MOST_SECTIONS:
+                raise InputError(
+                    f"{option}={part}: write FIRST:LAST:STEP for up to {MOST_SECTIONS} sections"
+                )
+            found += [first + n * step for n in range(int((last - first) / step + 1e-9) + 1)]
+    return found
 
 
 def _inches(size: Any) -> tuple[float, ...]:

@@ -7,7 +7,6 @@ A grid over three or more axes is shown in slices.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
@@ -16,15 +15,15 @@ import shapely
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.path import Path
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from scipy.optimize import brentq
 
-from rfbm_hpc.analysis.plots import style, text
+from rfbm_hpc.analysis.plots import style, text, tissue
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
+from rfbm_hpc.analysis.plots.planes import Plane, planes_of
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.measures.bins import lengths
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
@@ -52,7 +51,7 @@ def set_up_plane(ax: Axes, item: PlotItem, plane: tuple[int, int], extent: np.nd
     ax.set(xlim=limits[0], ylim=limits[1, ::step], xlabel=xlabel, ylabel=ylabel)
     ax.set_aspect("equal" if sides.max() <= _MOST_OBLONG * sides.min() else "auto")
     ax.tick_params(which="both", direction="out", top=False, right=False)
-    ax.locator_params(nbins=5)
+    ax.locator_params(nbins=3 if item.options.compact else 5)
 
 
 def outline(ax: Axes, item: PlotItem, plane: tuple[int, int]) -> LineCollection:
@@ -68,17 +67,11 @@ def draw_walls(ax: Axes, image: Artist, item: PlotItem) -> None:
     domain, walls = item.case.domain, outline(ax, item, item.case.domain.upright((0, 1))[0])
     if item.case.wall.soft or not domain.has_walls:
         return
-    if domain.is_image:
-        if item.table.keys().isdisjoint(("edges", "bins", "range")):
-            walls.set(**_BEHIND)
-        return
     lines = shapely.set_precision(shapely.MultiLineString(domain.outline()), 1e-9 * domain.size)
     area = shapely.build_area(shapely.node(lines))
     if math.isclose(area.area, domain.volume, rel_tol=0.01):
-        rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
-        path = Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings))
         # A cell that a hard wall cuts holds the density of its inner part only.
-        image.set_clip_path(path, ax.transData)
+        image.set_clip_path(tissue.path_around(area), ax.transData)
         walls.set(**_BEHIND)
 
 
@@ -110,148 +103,128 @@ def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
     return width, (width - 0.9) * shape + 0.8
 
 
-_MAPS_A_PAGE = 9
+_MAPS_A_PAGE, _SECTIONS_A_PAGE, _MOST_IN_A_ROW = 9, 24, 6
+_WIDEST_BAR = 3.6  # inches
 _CLIPPED = (0.2, 99.9)  # percentiles; slivers of cells on a curved wall are noisy
 _LEAST_CONTRAST = 3  # With less, the noise of a flat density would fill the colour scale.
 
 
-@dataclass
-class Plane:
-    """One panel of a heat map: two axes of a grid, at one time and in one bin of each other axis.
-
-    Attributes
-    ----------
-    item, row
-        The grid, and the index of its snapshot or None.
-    axes
-        The names of the horizontal and the vertical axis.
-    bins
-        The index of the bin on each other axis, by its name.
-    """
-
-    item: PlotItem
-    row: int | None
-    axes: tuple[str, str]
-    bins: dict[str, int]
-
-    def read(self, dataset: str) -> np.ndarray:
-        """Read this plane of a dataset as an image, of shape (vertical, horizontal)."""
-        timed = self.row is not None and dataset != "volume"
-        box = (self.bins.get(axis, slice(None)) for axis in self.item.axes)
-        values = self.item.group[dataset][(*[self.row] * timed, *box)]
-        return values.T if sorted(self.axes, key=AXIS_NAMES.index) == [*self.axes] else values
-
-    @property
-    def edges(self) -> list[np.ndarray]:
-        return [self.item[f"edges_{axis}"] for axis in self.axes]
-
-    @property
-    def extent(self) -> np.ndarray:
-        return np.array([edges[[0, -1]] for edges in self.edges])
-
-    @property
-    def place(self) -> dict[str, float]:
-        """The plane's position on each of the other axes."""
-        return {axis: float(self.item[axis][index]) for axis, index in self.bins.items()}
-
-
-def _planes(item: PlotItem) -> list[Plane]:
-    """Return a grid's planes. A solid has three through its middle, or those that were asked for."""
-    asked = {axis: at for axis, at in item.options.slices.items() if axis in item.axes}
-    pairs = list(itertools.combinations(item.axes[:3], 2))
-    pairs = [pair for pair in pairs if set(asked) - set(pair)] or pairs
-    planes = (
-        item.case.domain.upright((AXIS_NAMES.index(a), AXIS_NAMES.index(b)))[0] for a, b in pairs
-    )
-    pairs = [(AXIS_NAMES[across], AXIS_NAMES[vertical]) for across, vertical in planes]
-    rows = range(len(item["step"])) if item.has_snapshots else [None]
-    return [
-        Plane(item, row, pair, {a: _bin(item, a, asked.get(a)) for a in item.axes if a not in pair})
-        for row in rows
-        for pair in pairs
-    ]
-
-
-def _bin(item: PlotItem, axis: str, at: float | None) -> int:
-    edges = item[f"edges_{axis}"]
-    if at is None:
-        return (len(edges) - 1) // 2
-    if not edges[0] <= at <= edges[-1]:
-        raise InputError(
-            f"--slice {axis}={at:g}: must be from {edges[0]:g} to {edges[-1]:g} for {item.name}"
-        )
-    return min(int(np.searchsorted(edges, at, "right")) - 1, len(edges) - 2)
-
-
 def maps(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     """Yield the heat maps of grids, and their optical densities for masks or on request."""
-    planes = [plane for item in group for plane in _planes(item)]
-    pages = [planes[i : i + _MAPS_A_PAGE] for i in range(0, len(planes), _MAPS_A_PAGE)]
-    for some in pages:
-        yield "", _heat_maps(group, some)
-    if group[0].options.optical or all(item.case.domain.is_image for item in group):
-        for some in pages:
-            yield "optical", _optical_densities(group, some)
+    options, planes = group[0].options, [plane for item in group for plane in planes_of(item)]
+    most = _SECTIONS_A_PAGE if options.is_series else _MAPS_A_PAGE
+    while planes:  # A page's images are let go before the next is read.
+        page, planes = planes[:most], planes[most:]
+        yield "", _heat_maps(group, page)
+        if options.optical or _is_tissue(group):
+            yield "optical", _optical_densities(group, page)
 
 
-def _panels(planes: list[Plane]) -> tuple[style.ResultFigure, list[Axes]]:
-    sizes = [panel_size(plane.extent, 3.6 if planes[1:] else 5.2) for plane in planes]
-    figure, axes = style.new_figure(len(planes), max(sizes))
-    figure.set_figwidth(figure.get_figwidth() + 1)  # for the colour bar
-    if planes[0].bins:
-        figure.sources += ((None, f"slices {sorted(planes[0].item.options.slices.items())}"),)
-    return figure, axes
+def _is_tissue(group: PlotGroup) -> bool:
+    return all(item.case.domain.is_image for item in group)
+
+
+def _without_axes(group: PlotGroup) -> bool:
+    """Return whether the panels have only scale bars, as sections of tissue do in a journal."""
+    options = group[0].options
+    return _is_tissue(group) and bool(options.size or options.is_series or not options.title)
+
+
+def _panels(
+    group: PlotGroup, extents: list[np.ndarray], width: float, columns: int | None = None
+) -> tuple[style.ResultFigure, list[Axes]]:
+    """Return a figure for panels of these extents. One that stands alone is `width` inches wide."""
+    if _without_axes(group):
+        shapes = [float(np.ptp(up) / np.ptp(across)) for across, up in extents]
+        return style.new_pictures(shapes, group[0].options.size, columns)
+    sizes = [panel_size(extent, 3.6 if extents[1:] else width) for extent in extents]
+    return style.new_figure(len(extents), max(sizes))
+
+
+def _draw_maps(
+    group: PlotGroup, planes: list[Plane], images: list[np.ndarray], norm: Normalize, optical: bool
+) -> tuple[style.ResultFigure, Colorbar]:
+    """Draw images on one scale, and return the figure with its bar."""
+    options, first = group[0].options, planes[0].item
+    series = sum(plane.item is first for plane in planes)
+    columns = series if 1 < series <= _MOST_IN_A_ROW and series < len(planes) else None
+    figure, axes = _panels(group, [plane.extent for plane in planes], 5.2, columns)
+    colours = matplotlib.colormaps["gray" if optical else "viridis"].with_extremes(bad=(1, 1, 1, 0))
+    for ax, plane, image in zip(axes, planes, images, strict=True):
+        shown = _draw_map(ax, plane, image, norm, colours)
+        if plane.item.case.domain.is_image:
+            tissue.draw_around(ax, shown, plane, "#D55E00" if optical else "white")
+        elif plane.item.case.wall.soft and not optical:  # A soft wall lies among dark colours.
+            for walls in (drawn for drawn in ax.collections if drawn is not shown):
+                walls.set_edgecolor("white")
+        if not optical:
+            _mark_cuts(ax, plane)
+        ax.set_title(", ".join(filter(None, [group.labels[plane.item], *plane.words])))
+    if _is_tissue(group):
+        views = [(ax, p.item, p.axes) for ax, p in zip(axes, planes, strict=True)]
+        tissue.add_scale_bars(views, _without_axes(group))
+    place: dict[str, Any] = {"aspect": 25, "pad": 0.03}
+    if _without_axes(group):
+        shrink = min(_WIDEST_BAR / figure.get_figwidth(), 0.9)
+        place = {"location": "bottom", "aspect": 30, "pad": 0.01, "shrink": shrink}
+        place["panchor"] = False  # The pictures stay in the middle of their places.
+    else:
+        figure.set_figwidth(figure.get_figwidth() + 1)
+    chosen = sorted(options.slices.items()), options.thickness, options.binning
+    if any(chosen) or options.outlines:
+        figure.sources += ((None, f"{chosen} {options.outlines and options.selection}"),)
+    return figure, figure.colorbar(shown, ax=axes, extend="neither" if optical else "both", **place)
+
+
+def _notes(group: PlotGroup, planes: list[Plane]) -> list[str]:
+    """Return what a reader must know about these maps, even if the title is left out."""
+    notes = ["thickened or binned where most cells had no sample"] * any(
+        p.was_sparse for p in planes
+    )
+    shares = [item["outside_domain"] for item in group if "outside_domain" in item.group]
+    if _is_tissue(group) and (beyond := max((np.nan_to_num(s).max() for s in shares), default=0)):
+        most = "up to " * (len(planes) > 1 and (len(group) > 1 or group[0].has_snapshots))
+        notes.append(f"{most}{100 * beyond:.3g}% of the samples lie outside the tissue")
+    return notes
 
 
 def _heat_maps(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
-    """Draw densities on one colour scale. If the volumes V of the domains differ, P·V is drawn."""
+    """Draw densities on one colour scale. For tissue, or if the volumes V differ, P·V is drawn."""
     volumes = [plane.item.case.domain.volume for plane in planes]
     relative = math.isfinite(max(volumes)) and not math.isclose(min(volumes), max(volumes))
-    relative = relative and not planes[0].item.view.quantities
-    images = [
-        p.read("density") * (v if relative else 1) for p, v in zip(planes, volumes, strict=True)
-    ]
+    relative = (relative or _is_tissue(group)) and not planes[0].item.view.quantities
+    images = [p.density * (v if relative else 1) for p, v in zip(planes, volumes, strict=True)]
     seen = np.concatenate([image[image > 0] for image in images])
     low, high = np.percentile(seen, _CLIPPED) if seen.size else (0.1, 1)
     widen = math.sqrt(max(_LEAST_CONTRAST * low / high, 1))
-    norm = LogNorm(low / widen, high * widen)
-    colours = matplotlib.colormaps["viridis"].with_extremes(bad=(1, 1, 1, 0))
-    figure, axes = _panels(planes)
-    for ax, plane, image in zip(axes, planes, images, strict=True):
-        # An empty bin is below the scale; a bin outside the domain is not drawn.
-        shown = _draw_map(
-            ax, group, plane, np.where(image == 0, low / widen / 2, image), norm, colours
-        )
-        _mark_cuts(ax, plane)
-        if plane.item.case.wall.soft:  # A soft wall's line lies among dark colours.
-            for walls in (drawn for drawn in ax.collections if drawn is not shown):
-                walls.set_edgecolor("white")
+    # An empty bin is below the scale; a bin outside the domain is not drawn.
+    images = [np.where(image == 0, low / widen / 2, image) for image in images]
+    figure, bar = _draw_maps(group, planes, images, LogNorm(low / widen, high * widen), False)
     power = -planes[0].item.density_dimensions
     label = text.with_unit(planes[0].item.density_words, group.length_unit, power)
-    bar = figure.colorbar(shown, ax=axes, extend="both", aspect=25, pad=0.03)
     bar.set_label(r"relative density $P / P_\mathrm{uniform}$" if relative else label)
+    scale = bar.ax.xaxis if bar.orientation == "horizontal" else bar.ax.yaxis
     if high < 30 * low:
-        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        bar.ax.yaxis.set_major_formatter(lambda value, _: f"${text.number(value)}$")
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    return style.finish(figure, group)
+        scale.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if high < 30 * low or relative:
+        scale.set_major_formatter(lambda value, _: f"${text.number(value)}$")
+        scale.set_minor_formatter(NullFormatter())
+    return style.finish(figure, group, _notes(group, planes))
 
 
 def _optical_densities(group: PlotGroup, planes: list[Plane]) -> style.ResultFigure:
-    figure, axes = _panels(planes)
-    options = group[0].options
+    """Draw exp(−β·probability), with one β for all the panels."""
+    options, shares = group[0].options, [plane.probability for plane in planes]
+    beta = options.beta or attenuation(np.concatenate(shares, axis=None), options.mean_grey)
+    images = [np.exp(-beta * share) for share in shares]
+    figure, bar = _draw_maps(group, planes, images, Normalize(0, 1), True)
     figure.sources += ((None, f"beta {options.beta}, mean grey {options.mean_grey}"),)
-    images = [np.where(p.read("volume") > 0, p.read("probability"), np.nan) for p in planes]
-    colours = matplotlib.colormaps["gray"].with_extremes(bad=(1, 1, 1, 0))
-    for ax, plane, image in zip(axes, planes, images, strict=True):
-        if (beta := options.beta) is None:
-            own = [i.ravel() for p, i in zip(planes, images, strict=True) if p.item is plane.item]
-            beta = attenuation(np.concatenate(own), options.mean_grey)
-        note = rf"$\beta = {text.number(float(f'{beta:.4g}'))}$"
-        shown = _draw_map(ax, group, plane, np.exp(-beta * image), Normalize(0, 1), colours, note)
-    bar = figure.colorbar(shown, ax=axes, aspect=25, pad=0.03, format=StrMethodFormatter("{x:g}"))
-    bar.set_label("optical density\n" r"$\exp(-\beta \cdot \mathrm{probability})$")
-    return style.finish(figure, group)
+    bar.formatter = StrMethodFormatter("{x:g}")
+    value = text.number(float(f"{beta:.4g}"))
+    bar.set_label(
+        "optical density\n" rf"$\exp(-\beta \cdot \mathrm{{probability}})$, $\beta = {value}$"
+    )
+    return style.finish(figure, group, _notes(group, planes))
 
 
 def attenuation(probability: np.ndarray, mean_grey: float | None) -> float:
@@ -280,44 +253,24 @@ def attenuation(probability: np.ndarray, mean_grey: float | None) -> float:
     return math.exp(brentq(lambda b: np.exp(-math.exp(b) * visited).mean() - target, *ends))
 
 
-def _draw_map(
-    ax: Axes,
-    group: PlotGroup,
-    plane: Plane,
-    image: np.ndarray,
-    norm: Any,
-    colours: Any,
-    *notes: str,
-) -> Any:
-    """Draw one plane with its walls and its title, and return the artist for a colour bar."""
-    item, edges, extent = plane.item, plane.edges, plane.extent
+def _draw_map(ax: Axes, plane: Plane, image: np.ndarray, norm: Any, colours: Any) -> Any:
+    """Draw one plane, with its walls unless it is of a mask, and return the artist for a colour bar."""
+    item, edges, extent, domain = plane.item, plane.edges, plane.extent, plane.item.case.domain
     if all(np.allclose(np.diff(along), along[1] - along[0], rtol=1e-6, atol=0) for along in edges):
-        coarse = "nearest" if max(image.shape) < 600 else "antialiased"
-        box: Any = tuple(extent.ravel())
-        shown: Any = ax.imshow(
-            image, colours, norm, origin="lower", extent=box, interpolation=coarse
-        )
+        placed: dict[str, Any] = {"interpolation": "nearest", "extent": tuple(extent.ravel())}
+        if domain.is_image or max(image.shape) >= 600:
+            # Where cells are smaller than dots, the nearest cell would often miss the dense rim.
+            placed |= {"interpolation": "antialiased", "interpolation_stage": "rgba"}
+        shown: Any = ax.imshow(image, colours, norm, origin="lower", **placed)
     else:
         shown = ax.pcolormesh(*edges, image, cmap=colours, norm=norm, rasterized=True)
     if not np.isfinite(image).any():
         style.say_empty(ax)
-    axes = AXIS_NAMES.index(plane.axes[0]), AXIS_NAMES.index(plane.axes[1])
-    slab = item.table.get("slab", {})
-    middles = {a: sum(lengths("slab", ends, item.case.domain.size)) / 2 for a, ends in slab.items()}
-    at = {AXIS_NAMES.index(a): float(value) for a, value in {**middles, **plane.place}.items()}
-    if item.case.domain.ndim == 2:
+    if domain.ndim == 2 and not domain.is_image:
         draw_walls(ax, shown, item)
-    elif len(at) + 2 == item.case.domain.ndim and item.case.domain.has_walls:
-        draw_walls_in_section(ax, shown, item, extent, at)
-    set_up_plane(ax, item, axes, extent)
-    words = [
-        group.labels[item],
-        *(f"${a} = {text.number(float(f'{v:.4g}'))}$" for a, v in plane.place.items()),
-    ]
-    words += [f"{a} from {ends[0]} to {ends[1]}" for a, ends in slab.items()]
-    if plane.row is not None:
-        words.append(text.time(item["time"][plane.row]))
-    ax.set_title(", ".join(filter(None, [*words, *notes])))
+    elif len(plane.place) + 2 == domain.ndim and domain.has_walls and not domain.is_image:
+        draw_walls_in_section(ax, shown, item, extent, plane.place)
+    set_up_plane(ax, item, plane.axes, extent)
     return shown
 
 
@@ -330,7 +283,7 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
             origin, direction = group.attrs["origin"], group.attrs["direction"]
             if len(origin) == 2:
                 ends = origin + np.outer([0, group["edges"][-1]], direction) / np.hypot(*direction)
-                ends = ends[:, [AXIS_NAMES.index(axis) for axis in plane.axes]]
+                ends = ends[:, plane.axes]
                 ax.plot(*ends.T, ":", color="white", linewidth=1.2, scalex=False, scaley=False)
 
 
@@ -443,18 +396,26 @@ def _close_up(group: PlotGroup, paths: list[Any]) -> tuple[float, float, float, 
 def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.ResultFigure:
     paths = [_paths(part) for part, _ in panels]
     extents = [_extent(part[0], plane, p) for (part, plane), p in zip(panels, paths, strict=True)]
-    sizes = [panel_size(extent, 3.6 if panels[1:] else 5.6) for extent in extents]
-    figure, axes = style.new_figure(len(panels), max(sizes))
+    figure, axes = _panels(group, extents, 5.6)
+    if _without_axes(group):
+        figure.set_figheight(figure.get_figheight() - style.PICTURE_BAR + 0.25)  # It has no bar.
     for ax, (part, plane), drawn, extent in zip(axes, panels, paths, extents, strict=True):
         points = sum(len(path) for _, path, _, _ in drawn)
         for _, path, colour, label in drawn:
             _draw_path(ax, path[:, plane], colour, label, 0.7 if points < 20_000 else 0.3)
             if len(drawn) <= _MOST_OVERLAID:
                 ax.plot(*path[:1, plane].T, "o", color="black", mfc="white", ms=4, label="start")
-        outline(ax, part[0], plane)
+        if (domain := part[0].case.domain).is_image:
+            unseen = {axis: ends for axis, ends in enumerate(domain.bounds) if axis not in plane}
+            tissue.draw_outline(ax, part[0], plane, unseen)
+        else:
+            outline(ax, part[0], plane)
         set_up_plane(ax, part[0], plane, extent)
         if len(part) == 1:
             ax.set_title(group.labels[part[0]])
+    if _is_tissue(group):
+        views = [(ax, part[0], plane) for ax, (part, plane) in zip(axes, panels, strict=True)]
+        tissue.add_scale_bars(views, _without_axes(group))
     return style.finish(figure, group)
 
 

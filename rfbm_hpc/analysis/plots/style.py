@@ -37,12 +37,15 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vP<X>ph"
 THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 1.5}
 FITTED: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
+# The inches beside each picture, above each, and below them all.
+_PICTURE_GAP, _PICTURE_TITLE, PICTURE_BAR = 0.06, 0.38, 0.95
 
 
 class ResultFigure(Figure):
     """A matplotlib figure that embeds real fonts, shows in a notebook and knows its sources."""
 
     sources: tuple[Source, ...] = ()  # what it was made from; see `write_safely`
+    is_arranged = False  # whether its panels already suit the size that the user asked for
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with matplotlib.rc_context(_REAL_FONTS):
@@ -112,6 +115,41 @@ def new_figure(
     for ax in axes:
         ax.tick_params(which="both", direction="in", top=True, right=True)
     return figure, axes
+
+
+def new_pictures(
+    shapes: Sequence[float], size: tuple[float, ...], columns: int | None = None
+) -> tuple[ResultFigure, list[Axes]]:
+    """Return an empty figure for pictures without axes, with room below them for a bar or a legend.
+
+    Parameters
+    ----------
+    shapes
+        The ratio of each picture's height to its width.
+    size
+        The width that the user asked for in inches, and perhaps the height. It may be empty.
+    columns
+        The number of pictures in a row. By default the figure gets a pleasant shape.
+    """
+    count = len(shapes)
+    width = size[0] if size else min(3.2 + 2 * math.sqrt(count), 11)
+
+    def rows(across: int) -> np.ndarray:
+        tallest = np.maximum.reduceat(shapes, range(0, count, across))
+        return np.asarray(tallest.clip(0.15, 2) * (width / across - _PICTURE_GAP))
+
+    def height(across: int) -> float:
+        return float(np.sum(rows(across) + _PICTURE_TITLE * (count > 1)) + PICTURE_BAR)
+
+    def misfit(across: int) -> float:
+        wanted = size[1] - 0.3 if size[1:] else max(0.7 * width, 4)
+        return abs(math.log(height(across) / wanted)) + 0.1 * (-count % across)
+
+    columns = columns or min(range(1, count + 1), key=misfit)
+    figure = ResultFigure(figsize=(width, height(columns)), layout=_Layout(h_pad=0.04, w_pad=0.02))
+    figure.is_arranged = True
+    grid = figure.add_gridspec(len(rows(columns)), columns, height_ratios=rows(columns))
+    return figure, [figure.add_subplot(grid[divmod(i, columns)]) for i in range(count)]
 
 
 def points(
@@ -226,13 +264,16 @@ def finish(
         around += 0.17 * len(lines) + 0.1
     if entries:
         around += _legend(figure, entries, width)
-    height = _arranged(figure, options.size, around) if options.size else figure.get_figheight()
+    height = options.size[1] - around if options.size[1:] else figure.get_figheight()
+    if options.size and not figure.is_arranged:
+        height = _arranged(figure, options.size, around)
     figure.set_size_inches(width, height + around)
     grid: Any = figure.axes[0].get_gridspec()
     room, tall = width / grid.ncols, height / grid.nrows
     for ax in figure.axes:
-        ax.title.set_text(_broken(ax.get_title(), ", ", room - 0.7, "axes.titlesize"))
-        if options.size:
+        margin = 0.7 if ax.axison else 0.05
+        ax.title.set_text(_broken(ax.get_title(), ", ", room - margin, "axes.titlesize"))
+        if options.size and not figure.is_arranged:
             ax.set_xlabel(_broken(ax.get_xlabel(), " ", room - 0.3, "font.size"))
             ax.set_ylabel(_broken(ax.get_ylabel(), " ", tall - 0.5, "font.size"))
     return figure
@@ -328,6 +369,8 @@ def _wrapped(words: Sequence[str], width: float, font_size: str, joint: str = ",
 
 def _broken(label: str, joint: str, width: float, font_size: str) -> str:
     """Break a label into lines at its joints, but never inside mathematics."""
+    if "\n" in label:
+        return "\n".join(_broken(line, joint, width, font_size) for line in label.split("\n"))
     words: list[str] = []
     for word in label.split(joint) if label else ():
         inside_math = words and (words[-1].count("$") - words[-1].count(r"\$")) % 2

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib import font_manager
 
 _LONGEST = 44  # characters
+_MOST_ITEMS = 5  # of a list
 _SYMBOLS = {
     "noise.alpha": r"\alpha",
     "noise.hurst": "H",
@@ -81,6 +82,12 @@ def number(value: float) -> str:
     return f"{factor}10^{{{int(power)}}}"
 
 
+def length(value: float, unit: str | None, symbol: str = "") -> str:
+    """Format a length, or "symbol = length". One with a unit is a place in tissue, and keeps its digits."""
+    digits = f"{round(value, 9):.6g}" if unit else number(float(f"{value:.4g}"))
+    return " ".join(filter(None, [f"${symbol}{' = ' * bool(symbol)}{digits}$", unit]))
+
+
 def measured(value: float, error: float | None) -> str:
     """Format "value ± error" for use inside $...$, with the digits that the error supports."""
     if error is None or not 0 < error < math.inf:
@@ -115,6 +122,8 @@ def setting(key: str, value: Any) -> str:
         return "friction with memory"
     if key == "domain.file":
         return literal(PurePath(value).name)
+    if key == "start.region":
+        return literal(f"start in {_in_words(value)}")
     if key in _PHRASES:
         written = f"{value:,}" if key in ("run.steps", "run.particles") else str(value)
         phrase = _PHRASES[key].format(written.replace("_", "-"))
@@ -125,11 +134,26 @@ def setting(key: str, value: Any) -> str:
         return " ".join(reversed(key.split(".")))
     parts = value if isinstance(value, list) else [value]
     if len(parts) > 4 or not all(type(part) in (int, float) for part in parts):
-        return f"{symbol(key)} = {literal(str(value))}"
+        return f"{symbol(key)} = {literal(_in_words(value))}"
     numbers = ", ".join(map(number, parts))
     numbers = f"({numbers})" if len(parts) > 1 else numbers
     numbers += r"^\circ" * key.endswith("_angle")
     return f"${_SYMBOLS[key]} = {numbers}$" if key in _SYMBOLS else f"{symbol(key)} = ${numbers}$"
+
+
+def _in_words(value: Any, inner: bool = False) -> str:
+    """Write a deck's value without brackets or quotes, such as "DR and CS". A long list is counted."""
+    if isinstance(value, dict):
+        return " ".join(f"{key} {_in_words(item, True)}" for key, item in value.items())
+    if not isinstance(value, list | tuple):
+        return f"{value:g}" if isinstance(value, float) else str(value)
+    items = [_in_words(item, True) for item in value]
+    if inner:
+        are_names = any(isinstance(item, str) for item in value)
+        return "/".join(items) if are_names else f"({', '.join(items)})"
+    if len(items) > _MOST_ITEMS or len(", ".join(items)) > _LONGEST - 12:
+        items = items[:1] + [f"{len(items) - 1:,} more"] * (len(items) > 1)
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def with_unit(label: str, unit: str | None, power: int = 1) -> str:

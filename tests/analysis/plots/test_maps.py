@@ -90,15 +90,15 @@ def test_optical_density_with_beta_given_or_chosen(section):
     labels, result = section
 
     def grey(**options):
-        ax = rfbm_hpc.plot(result, "grid", **options)["grid_optical"].axes[0]
+        ax, bar = rfbm_hpc.plot(result, "grid", **options)["grid_optical"].axes
         assert ax.images[0].get_clim() == (0, 1)
-        return ax.images[0].get_array()[labels > 0], ax.get_title()
+        return ax.images[0].get_array()[labels > 0], bar.get_ylabel()
 
-    shown, title = grey(optical_density=300)
+    shown, words = grey(optical_density=300)
     np.testing.assert_allclose(
         shown, np.exp(-300 * result["grid"].probability.values.T[labels > 0])
     )
-    assert title == r"$\beta = 300$"
+    assert words.endswith(r"$\beta = 300$")
     assert grey()[0].mean() == pytest.approx(0.5)
     assert grey(mean_grey=0.8)[0].mean() == pytest.approx(0.8)
     assert grey(mean_grey=51)[0].mean() == pytest.approx(0.2)
@@ -128,9 +128,10 @@ def test_fibres_and_regions(section):
     assert [
         tick.get_text() for tick in density.get_yticklabels()
     ] == by_density.name.values.tolist()
-    for ax, name in ((density, "density"), (share, "probability")):
+    area = 4 * np.count_nonzero(section[0])
+    for ax, expected in ((density, by_density.density * area), (share, by_density.probability)):
         bars = sorted(ax.patches, key=lambda bar: bar.get_y())
-        np.testing.assert_allclose([bar.get_width() for bar in bars], by_density[name])
+        np.testing.assert_allclose([bar.get_width() for bar in bars], expected)
 
 
 @pytest.mark.slow
