@@ -224,7 +224,9 @@ class MeasuredRegions:
                 if ontology.depths.get(label, depth) < depth:
                     raise self._refusal(f"only as a whole, so not to depth {depth}", label)
         labels = dict.fromkeys(above.get(label, label) for label in self.labels)
-        found = [Structure(n, BOTH, len(ontology.family(n) & labels.keys()) == 1) for n in labels]
+        alone = self._without_parts - {above[label] for label in self.labels if label in above}
+        alone |= {n for n in labels if len(ontology.family(n) & labels.keys()) > 1}
+        found = [Structure(n, BOTH, n not in alone) for n in labels]
         return found if depth is None or self._keys.labels else sorted(found)
 
     def find(self, name: str | int, hemisphere: str | None = None) -> Structure:

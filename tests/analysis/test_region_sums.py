@@ -1,55 +1,29 @@
 """Regions that are summed after the run, against runs that measured those structures directly."""
 
-import nrrd
 import numpy as np
+import pandas
 import pytest
 
+import rfbm_hpc
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.analysis.regions import Structure, measured_regions
 from rfbm_hpc.analysis.sections import cut_section
+from rfbm_hpc.cli import program
+from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
-from support import deck, simulate
+from striped_brain import brain, walk
+from support import ROOT, assert_same_bits, datasets, simulate
 
-TREE = """id,parent,acronym,name
-1,,root,the whole brain
-2,1,CTX,Cerebral cortex
-3,2,MO,"Motor area, layer 1"
-4,2,VIS,Visual area
-5,1,BS,Brain stem
-6,5,MB,Midbrain
-7,6,DR,Dorsal raphe
-8,6,CS,Superior central nucleus
-9,1,OB,Olfactory bulb
-10,5,P,Pons
-"""
 DIRECT = {
     "regions": {},
     "depth_1": {"kind": "regions", "depth": 1},
     "depth_2": {"kind": "regions", "depth": 2},
     "listed": {"kind": "regions", "labels": ["MB", "Cerebral cortex"]},
+    "own": {"kind": "regions", "labels": ["OB", "CTX (unassigned)"]},
 }
 ESTIMATES = ["counts", "volume", "probability", "probability_error", "density", "density_error"]
-
-
-def brain(folder, depth=None):
-    """Stripes along y, mirrored about x = 0, with x growing to the left. The pons has no voxels."""
-    labels = np.zeros((20, 18), "u1")
-    labels[2:18, 1:17] = np.repeat([3, 4, 2, 1, 7, 8, 6, 9], 2)
-    labels = np.repeat(labels[..., None], depth or 2, axis=2)
-    header = {"space": "left-posterior-superior", "space directions": 10 * np.eye(3)}
-    header |= {"space origin": [-95, 5, 5], "space units": ["um"] * 3}
-    nrrd.write(str(folder / "brain.nrrd"), labels, header)
-    (folder / "tree.csv").write_text(TREE)
-    files = {"file": str(folder / "brain.nrrd"), "ontology": str(folder / "tree.csv")}
-    section = {} if depth else {"slice": {"axis": "z", "index": 0}}
-    return {"shape": "mask", "frame": "file", "unit": "um", **files, **section}
-
-
-def walk(domain, measure=DIRECT, particles=64, steps=200, **tables):
-    start = {"position": [45, 90, 25][: 2 if "slice" in domain else 3]}
-    noise = {"sigma": 3, "method": "stream"}
-    return deck(particles, steps, 1.4, domain, noise=noise, start=start, measure=measure, **tables)
 
 
 @pytest.fixture(scope="module")
@@ -87,11 +61,14 @@ def test_a_depth_lists_its_structures_and_what_is_left_above_them(result):
         ("regions", 1, "depth_1"),
         ("regions", 2, "depth_2"),
         ("depth_2", 1, "depth_1"),
+        ("own", None, "own"),
+        ("grid", 1, "depth_1"),
     ],
 )
 def test_sums_to_a_depth_are_those_measured_directly(result, stored, source, depth, direct):
     regions = measured_regions(stored, source)
-    names = [*ESTIMATES, "probability_change", "probability_change_error", "halves_agree"]
+    halves = ["probability_change", "probability_change_error", "halves_agree"]
+    names = ESTIMATES if source == "grid" else [*ESTIMATES, *halves]
     assert_same_table(regions.table(regions.structures(depth)), result[direct], names)
 
 
@@ -179,3 +156,122 @@ def test_a_section_of_a_volume_is_the_slab_measured_directly(tmp_path):
         assert cut_section(item, "y", 85, 20)["counts"] == pytest.approx(layers @ [0.5, 1, 0.5])
         assert cut_section(item, "y", 81)["counts"] == pytest.approx(layers[..., 1])
         assert cut_section(item, "y", 10, 100).ranges == {"y": (0, 60)}
+
+
+def export(result, folder, *words):
+    program.main(["export", str(result.path), "-o", str(folder), *words], standalone_mode=False)
+
+
+def test_the_command_and_the_function_give_one_table(result, tmp_path):
+    export(result, tmp_path, "--depth", "1")
+    export(result, tmp_path, "--region", "MB,2", "--region", "Motor area, layer 1", "--hemispheres")
+    listed, by_depth = (pandas.read_csv(path) for path in sorted(tmp_path.iterdir()))
+    assert_same_table(by_depth, result["depth_1"])
+    assert listed["name"].tolist() == ["MB", "MB", "CTX", "CTX", "MO", "MO"]
+    assert listed["hemisphere"].tolist() == ["left", "right"] * 3
+    frame = rfbm_hpc.regions(result, structures=["MB", 2, "MO"], hemispheres=True)
+    pandas.testing.assert_frame_equal(frame, listed, check_dtype=False, rtol=1e-12)
+    assert rfbm_hpc.regions(result, "snapshots", depth=0)["step"].tolist() == [50, 200]
+
+
+def test_the_grid_gives_what_a_list_of_regions_cannot(result, tmp_path):
+    measure = {"regions": {"labels": ["MB"]}, "grid": {}}
+    listed = simulate(walk(brain(tmp_path), measure), tmp_path / "listed.h5")
+    found, expected = (
+        rfbm_hpc.regions(r, structures="DR", hemispheres=True) for r in (listed, result)
+    )
+    pandas.testing.assert_frame_equal(found, expected[list(found)])
+    both = rfbm_hpc.regions([result, listed], structures="MB")
+    assert both["case"].tolist() == ["brain", "listed"]
+
+
+@pytest.mark.parametrize(
+    ("words", "why"),
+    [
+        (["--depth", "-1"], "from 0, the root"),
+        (["--depth", "1", "--region", "MB"], "not both"),
+        (["--depth", "1", "--format", "nrrd"], "use --format csv"),
+        (["--region", "MB,nowhere"], '"nowhere", which is not in the ontology'),
+        (["--region", "DR", "--measure", "listed"], "only as a part of MB"),
+    ],
+)
+def test_mistakes_name_their_cure(result, tmp_path, words, why):
+    with pytest.raises(InputError, match=why):
+        export(result, tmp_path, *words)
+
+
+@pytest.mark.parametrize(
+    ("keys", "domain", "why"),
+    [
+        ({"depth": 1, "labels": ["MB"]}, {}, "depth.*together with labels"),
+        ({"depth": 1}, {"ontology": None}, "depth.*give domain.ontology"),
+        ({"midline": 500}, {}, "midline.*from -100 to 100"),
+        ({"hemispheres": True}, {"orientation": "SAL"}, "hemispheres.*between left and right"),
+    ],
+)
+def test_a_deck_that_cannot_work_is_refused(tmp_path, keys, domain, why):
+    domain = {key: value for key, value in (brain(tmp_path) | domain).items() if value}
+    with pytest.raises(InputError, match=why):
+        Deck(walk(domain, {"regions": keys})).case(0)
+
+
+def test_hemispheres_are_withheld_if_the_orientation_must_be_wrong(tmp_path):
+    measure = {"regions": {}, "given": {"kind": "regions", "midline": 50}}
+    turned = simulate(walk(brain(tmp_path) | {"orientation": "PRS"}, measure), tmp_path / "r.h5")
+    with pytest.raises(InputError, match="no mirror images"):
+        rfbm_hpc.regions(turned, "regions", hemispheres=True)
+    table = rfbm_hpc.regions(turned, "given", structures="CTX", hemispheres=True)
+    assert table["volume"].tolist() == [6400, 3200]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tables", [{}, {"adaptive": {}}])
+def test_hemispheres_change_no_other_number_and_can_be_continued_and_merged(tmp_path, tables):
+    measure = {"regions": {}, "together": {"kind": "regions", "hemispheres": False}}
+    domain = brain(tmp_path)
+
+    def source(steps, seed=1):
+        found = walk(domain, measure, 32, steps, run={"seed": seed}, **tables)
+        return {**found, "noise": {"alpha": 1.4, "sigma": 3}} if tables else found
+
+    whole = simulate(source(256), tmp_path / "whole.h5")
+    apart, together = (datasets(whole.path, f"measure/{name}") for name in measure)
+    for name, values in together.items():
+        np.testing.assert_array_equal(apart[name], values, name)
+    for steps in (128, 256):
+        rfbm_hpc.run(source(steps), output=tmp_path / "grown.h5", quiet=True)
+    assert_same_bits(tmp_path / "grown.h5", whole.path)
+    parts = [whole.path, simulate(source(256, 2), tmp_path / "second.h5").path]
+    merge(parts, tmp_path / "both.h5", False, print)
+    first, second, both = (
+        rfbm_hpc.regions(path, "regions", depth=1, hemispheres=True)["counts"]
+        for path in (*parts, tmp_path / "both.h5")
+    )
+    assert both.sum() == 2 * 32 * 256
+    assert both.tolist() == (first + second).tolist()
+
+
+@pytest.mark.slow
+def test_the_mean_density_leaves_out_what_lies_beyond_soft_walls(tmp_path):
+    wall = {"rule": "soft", "amplitude": 1, "decay": 0.2}
+    result = simulate(walk(brain(tmp_path), DIRECT, wall=wall), tmp_path / "r.h5")
+    assert result["regions"].outside_domain > 0.05
+    assert rfbm_hpc.regions(result, depth=0)["relative_density"].tolist() == [1]
+    summed, listed = (rfbm_hpc.regions(result, m, structures="MB") for m in ("regions", "listed"))
+    for name in ("relative_density", "relative_density_error"):
+        assert listed[name][0] == pytest.approx(summed[name][0])
+
+
+@pytest.mark.parametrize("name", ["release_1/complete/mask.h5", "release_2/complete/section.h5"])
+def test_results_of_earlier_releases_give_what_they_can(name):
+    with rfbm_hpc.open_result(ROOT / "tests/fixtures" / name) as old:
+        own, table = old["regions"], rfbm_hpc.regions(old, depth=1).set_index("label")
+        raphe = own.batch_counts.sel(label=own.label >= 200).sum("label") / own.batch_samples
+        assert table["full_name"][200] == "raphe nuclei"
+        assert table["probability"][200] == pytest.approx(float(raphe.mean()))
+        assert table["probability_error"][200] == pytest.approx(float(raphe.std(ddof=1)) / 2)
+        assert rfbm_hpc.regions(old, structures="midbrain")["relative_density"][0] == pytest.approx(
+            1
+        )
+        with pytest.raises(InputError, match="cannot tell left from right"):
+            rfbm_hpc.regions(old, hemispheres=True)
