@@ -17,6 +17,7 @@ from rfbm_hpc.stepping.method import GONE, State
 from rfbm_hpc.stepping.particles import ParticleRange, joined
 
 LONGEST_WINDOW = 2**15  # steps in one stretch
+_STARTS_AT_ONCE = 256  # Drawing one start takes as long as drawing a hundred, or 10^4 steps.
 
 
 class Walker:
@@ -49,6 +50,7 @@ class Walker:
         self._remembered = [tally.watch(self._paths) for tally in tallies]
         self._state = case.named_state(self._paths.position, self.stepper.state, self._remembered)
         self._batching = case.start.balanced_points, case.method.together
+        self._first_start, self._starts = 0, np.empty((0, case.domain.ndim))
         self._absorbing = case.wall.absorbs
         self._rows, self._base, self.step = slice(0, 0), 0, 0
         self._unseen_until = 0  # no measurement samples any further step up to this one
@@ -59,10 +61,10 @@ class Walker:
         Those that act on each other must all be among them. They have taken `step` steps, and go
         on from `state`. If that is None they are placed at their starts, and step 0 is measured.
         """
-        case, paths = self._case, self._paths
+        paths = self._paths
         self._base, self.step, self._unseen_until = first - first % self.group, step, step
         self._rows = rows = slice(first - self._base, stop - self._base)
-        paths.origin[rows] = case.start.points(case.domain, case.run.seed, first, stop - first)
+        paths.origin[rows] = self._starts_of(first, stop)
         for name, values in self._state.items():
             values[rows] = 0 if state is None else state[name]
         if state is None:
@@ -72,6 +74,15 @@ class Walker:
             self._measure(1)
         else:
             self.stepper.resume()
+
+    def _starts_of(self, first: int, stop: int) -> np.ndarray:
+        """Return the starts of these particles. Those of the next ones are drawn with them."""
+        case = self._case
+        if not self._first_start <= first < stop <= self._first_start + len(self._starts):
+            count = max(stop, min(first + _STARTS_AT_ONCE, case.run.particles)) - first
+            self._starts = case.start.points(case.domain, case.run.seed, first, count)
+            self._first_start = first
+        return self._starts[first - self._first_start : stop - self._first_start]
 
     @property
     def state(self) -> State:
