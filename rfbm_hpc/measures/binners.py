@@ -20,10 +20,10 @@ from rfbm_hpc.geometry.shapes.mask.shape import (
     off_wall,
     to_pixel_border,
 )
-from rfbm_hpc.jit import Point, inlined
+from rfbm_hpc.jit import Point, inlined, prefetch
 from rfbm_hpc.measures.base import Scene
-from rfbm_hpc.measures.bin_search import OUTSIDE
-from rfbm_hpc.measures.counting import Binner
+from rfbm_hpc.measures.bin_search import OUTSIDE, UNSURE
+from rfbm_hpc.measures.counting import VECTOR_BLOCK, Binner, Missed, add_to_bin, sample_of
 
 
 class OffWallBinner(NamedTuple):
@@ -107,6 +107,28 @@ def pixel_number(shape: MaskShape, x: Point) -> int:
     return number
 
 
+@inlined
+def pixels_fit_32_bits(shape: MaskShape) -> bool:
+    return len(shape.codes) < 2**31
+
+
+@inlined
+def locate_block(
+    shape: MaskShape, x: Point, path: np.ndarray, first: int, found: np.ndarray
+) -> None:
+    """Fill `found` with the `pixel_number` of a block of samples, or UNSURE on a border or beyond.
+
+    A volume is far larger than the processor's cache. With all the numbers known, the processor
+    can fetch many pixels at once, where it would otherwise wait for one after another.
+    """
+    for n in range(VECTOR_BLOCK):
+        x = sample_of(path, first + n, x)
+        number, sure = 0.0, in_image(shape, x) & (not between_pixels(shape, x))
+        for axis in range(len(x)):
+            number = number * shape.counts[axis] + np.floor(in_pixels(shape, x[axis], axis))
+        found[n] = np.int32(number if sure else float(UNSURE))
+
+
 class PixelBinner(NamedTuple):
     """The bins are the mask's own pixels, so no edges need to be searched."""
 
@@ -117,6 +139,26 @@ class PixelBinner(NamedTuple):
 
     def same_bin_radius(self, x: Point) -> float:
         return to_pixel_border(self.shape, x)
+
+    def vectorizes(self) -> bool:
+        return pixels_fit_32_bits(self.shape)
+
+    def count_block(
+        self,
+        x: Point,
+        path: np.ndarray,
+        first: int,
+        found: np.ndarray,
+        counts: np.ndarray,
+        missed: Missed,
+    ) -> Missed:
+        locate_block(self.shape, x, path, first, found)
+        for n in range(VECTOR_BLOCK):
+            prefetch(counts, max(found[n], 0))
+        for n in range(VECTOR_BLOCK):
+            pixel = found[n] if found[n] != UNSURE else self.bin_of(sample_of(path, first + n, x))
+            missed = add_to_bin(counts, pixel, 1, missed)
+        return missed
 
 
 def pixel_binner(mask: Mask) -> PixelBinner:

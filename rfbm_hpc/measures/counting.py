@@ -30,7 +30,7 @@ ALL, SELECTED, IN_NO_BIN, TESTED, BEYOND_WALL, UNCLASSIFIED = range(len(COUNTER_
 
 Missed = tuple[int, int]  # how many samples were outside the bins, and how many were not selected
 
-_VECTOR_BLOCK = 256  # samples whose bins are found together, in vector instructions
+VECTOR_BLOCK = 256  # samples whose bins are found together, in vector instructions
 _SCALAR_BLOCK = 128  # samples that are binned one by one before the next attempt to skip some
 _FEWEST_SKIPPED, _FEWEST_SKIPPED_IN_VECTORS = 12, 128  # Skipping fewer samples does not pay.
 _FEW_BINS = 128  # If a block spans fewer, it is quicker to count each bin than each sample.
@@ -58,7 +58,7 @@ class Binner(Protocol):
 
     @compiled
     def vectorizes(self) -> bool:
-        """Return whether `likely_bin_of` has no branches and is seldom unsure."""
+        """Return whether `count_block` pays: by default, if `likely_bin_of` is quick and seldom unsure."""
         return False
 
     @compiled
@@ -71,10 +71,26 @@ class Binner(Protocol):
         """Return what `bin_of` would, or UNSURE. `even` is the value of `has_even_bins`."""
         return np.int32(UNSURE)
 
+    @compiled
+    def count_block(
+        self,
+        x: Point,
+        path: np.ndarray,
+        first: int,
+        found: np.ndarray,
+        counts: np.ndarray,
+        missed: Missed,
+    ) -> Missed:
+        """Count VECTOR_BLOCK samples from path[:, first] on, and return `missed` with theirs added.
+
+        `found` is work space. It is called only if the binner `vectorizes`.
+        """
+        return _count_in_vectors(self, x, path, first, found, counts, missed)
+
 
 def new_scratch() -> np.ndarray:
     """Return the work space that `count_samples` needs."""
-    return aligned((2 * _VECTOR_BLOCK,), np.int32)
+    return aligned((2 * VECTOR_BLOCK,), np.int32)
 
 
 @inlined
@@ -86,7 +102,7 @@ def sample_of(path: np.ndarray, n: int, x: Point) -> Point:
 
 
 @inlined
-def _add(counts: np.ndarray, found: int, amount: int, missed: Missed) -> Missed:
+def add_to_bin(counts: np.ndarray, found: int, amount: int, missed: Missed) -> Missed:
     """Add `amount` samples to the bin `found`, and return the totals `missed`.
 
     If `found` is OUTSIDE or UNSELECTED, the samples go to that total instead. UNSURE is ignored.
@@ -99,14 +115,14 @@ def _add(counts: np.ndarray, found: int, amount: int, missed: Missed) -> Missed:
 
 @traced
 def _keep_lowest_bytes(found: Memory) -> None:
-    found.store(_VECTOR_BLOCK, found.load(0, _VECTOR_BLOCK).astype(np.uint8))
+    found.store(VECTOR_BLOCK, found.load(0, VECTOR_BLOCK).astype(np.uint8))
 
 
 @traced
 def _add_matches(found: Memory, wanted: Scalar, counts: Memory) -> None:
     """Count the samples of one bin. The bins differ by under 256, so one byte tells them apart."""
-    lowest = found.load(_VECTOR_BLOCK, _VECTOR_BLOCK // 4).view(np.uint8)
-    matches = lowest.count_equal(wanted.spread(_VECTOR_BLOCK).astype(np.uint8))
+    lowest = found.load(VECTOR_BLOCK, VECTOR_BLOCK // 4).view(np.uint8)
+    matches = lowest.count_equal(wanted.spread(VECTOR_BLOCK).astype(np.uint8))
     counts.store(wanted, counts.load(wanted, 1) + matches)
 
 
@@ -116,7 +132,7 @@ def _find_likely_bins(
 ) -> tuple[np.int32, np.int32]:
     """Fill `found` with the likely bins of one block of samples, and return the lowest and highest."""
     low, high = np.int32(2**31 - 1), np.int32(-1)
-    for n in range(_VECTOR_BLOCK):
+    for n in range(VECTOR_BLOCK):
         found[n] = likely = binner.likely_bin_of(sample_of(path, first + n, x), even)
         low, high = min(low, likely), max(high, likely)
     return low, high
@@ -147,9 +163,9 @@ def _count_in_vectors(
         for wanted in range(low, high + 1):
             _add_matches(found, wanted, counts)
         return missed
-    for n in range(_VECTOR_BLOCK):
+    for n in range(VECTOR_BLOCK):
         exact = binner.bin_of(sample_of(path, first + n, x)) if found[n] == UNSURE else found[n]
-        missed = _add(counts, exact, 1, missed)
+        missed = add_to_bin(counts, exact, 1, missed)
     return missed
 
 
@@ -178,12 +194,12 @@ def _count_stretch(
         in_same_bin = (0.99 * binner.same_bin_radius(x) - 1e-9 * math.sqrt(dot(x, x))) / stride
         if in_same_bin >= fewest:
             taken = 1 + int(min(in_same_bin, float((end - 1 - n) // every)))
-            missed = _add(counts, binner.bin_of(x), taken, missed)
+            missed = add_to_bin(counts, binner.bin_of(x), taken, missed)
             n += taken * every
             continue
-        if in_vectors and n + _VECTOR_BLOCK <= end:
-            missed = _count_in_vectors(binner, x, path, n, scratch, counts, missed)
-            n += _VECTOR_BLOCK
+        if in_vectors and n + VECTOR_BLOCK <= end:
+            missed = binner.count_block(x, path, n, scratch, counts, missed)
+            n += VECTOR_BLOCK
             continue
         until = min(n + _SCALAR_BLOCK * every, end)
         # Each sample is added two iterations late. In many virtual machines a load may not pass a
@@ -191,9 +207,9 @@ def _count_stretch(
         older, old = UNSURE, UNSURE
         while n < until:
             found = binner.bin_of(sample_of(path, n, x))
-            missed = _add(counts, older, 1, missed)
+            missed = add_to_bin(counts, older, 1, missed)
             older, old, n = old, found, n + every
-        missed = _add(counts, old, 1, _add(counts, older, 1, missed))
+        missed = add_to_bin(counts, old, 1, add_to_bin(counts, older, 1, missed))
     return missed
 
 

@@ -19,8 +19,9 @@ from rfbm_hpc.geometry.volumes import cell_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Scene, View
-from rfbm_hpc.measures.bin_search import OUTSIDE
-from rfbm_hpc.measures.binners import pixel_number
+from rfbm_hpc.measures.bin_search import OUTSIDE, UNSURE
+from rfbm_hpc.measures.binners import locate_block, pixel_number, pixels_fit_32_bits
+from rfbm_hpc.measures.counting import VECTOR_BLOCK, Missed, add_to_bin, sample_of
 from rfbm_hpc.measures.hemispheres import HemisphereBins, Midline, by_hemisphere, midline_of
 from rfbm_hpc.measures.histogram import Bins, Histogram, HistogramPlan
 from rfbm_hpc.measures.plan import Plan
@@ -48,6 +49,33 @@ class RegionBinner(NamedTuple):
 
     def same_bin_radius(self, x: Point) -> float:
         return to_pixel_border(self.shape, x)
+
+    def vectorizes(self) -> bool:
+        return pixels_fit_32_bits(self.shape)
+
+    def count_block(
+        self,
+        x: Point,
+        path: np.ndarray,
+        first: int,
+        found: np.ndarray,
+        counts: np.ndarray,
+        missed: Missed,
+    ) -> Missed:
+        locate_block(self.shape, x, path, first, found)
+        for n in range(VECTOR_BLOCK):  # Without a branch, so that all the fetches overlap.
+            found[VECTOR_BLOCK + n] = self.numbers[np.uint64(max(found[n], 0))]
+        region, run = OUTSIDE, 0  # A run of samples in one region is added at once.
+        for n in range(VECTOR_BLOCK):
+            sure = found[n] != UNSURE
+            new = (
+                found[VECTOR_BLOCK + n] - 1 if sure else self.bin_of(sample_of(path, first + n, x))
+            )
+            if new != region:
+                missed = add_to_bin(counts, region, run, missed)
+                region, run = new, 0
+            run += 1
+        return add_to_bin(counts, region, run, missed)
 
 
 @dataclass

@@ -159,7 +159,7 @@ class DatasetWriter:
             for write in writes:
                 self.put(write.path, write.boxes, write.values)
             return
-        compressor, plain, packed = packing.Compressor(), [], []
+        compressor, plain, packed = packing.Compressor(alone=self.communicator.size == 1), [], []
         for path, boxes, values, chunks in writes:
             if boxes and chunks:
                 packed.append(

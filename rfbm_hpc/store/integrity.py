@@ -12,6 +12,7 @@ ranks work those out side by side, as they compress the blocks.
 """
 
 import errno
+import functools
 import hashlib
 import json
 import math
@@ -84,8 +85,8 @@ def reserve_checksums(file: h5py.File) -> None:
         entry: dict[str, Any] = {"attributes": dict.fromkeys(attribute_names(item), blank)}
         if isinstance(item, h5py.Dataset):
             entry["data"] = blank
-            if item.chunks and packing.is_large(item.shape, item.dtype):
-                entry["blocks"] = list(item.chunks)
+            if packing.is_large(item.shape, item.dtype):
+                entry["blocks"] = list(item.chunks or packing.chunk_shape(item.shape, item.dtype))
         listing[f"/{path}"] = entry
 
     add("", file)
@@ -133,11 +134,21 @@ def _entry(item: h5py.HLObject, listed: dict[str, Any], known: Crcs) -> dict[str
 
 def _digest_of_blocks(dataset: h5py.Dataset, blocks: list[int], known: Crcs) -> str:
     digest = hashlib.sha256(f"{dataset.dtype.newbyteorder('<').str} {list(dataset.shape)}".encode())
-    if dataset.ndim == len(blocks) and dataset.dtype.kind in "iuf":  # or else it was replaced
-        for box in packing.chunk_boxes(dataset.shape, blocks):
-            corner = packing.corner_of(box)
-            crc = known[corner] if corner in known else packing.crc_of(dataset[box])
-            digest.update(crc.to_bytes(4, "little"))
+    if dataset.ndim != len(blocks) or dataset.dtype.kind not in "iuf":  # it has been replaced
+        return digest.hexdigest()
+    # A dataset that was never written, as errors are with one batch, is its fill value throughout.
+    is_blank = not dataset.id.get_storage_size() and not dataset.is_virtual
+    crc_of_blank = functools.cache(
+        lambda size: packing.crc_of(np.full(size, dataset.fillvalue, dataset.dtype))
+    )
+    for box in packing.chunk_boxes(dataset.shape, blocks):
+        if (corner := packing.corner_of(box)) in known:
+            crc = known[corner]
+        elif is_blank:
+            crc = crc_of_blank(math.prod(part.stop - part.start for part in box))
+        else:
+            crc = packing.crc_of(dataset[box])
+        digest.update(crc.to_bytes(4, "little"))
     return digest.hexdigest()
 
 

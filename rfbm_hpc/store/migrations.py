@@ -48,6 +48,7 @@ from rfbm_hpc.readers.frames import Frame, Placement
 from rfbm_hpc.readers.ontologies import Ontology
 from rfbm_hpc.readers.points import read_points
 from rfbm_hpc.store.integrity import boxes
+from rfbm_hpc.store.packing import Unpacking
 
 # Formats 1 and 2 do not record which settings the program chose. A key counts as chosen if their
 # settings lack it, or if it has the value that was then its default.
@@ -223,7 +224,7 @@ def with_decoded_files(
             added = _mask_datasets(domain, inputs)
         if isinstance(name := settings["start"].get("positions"), str):
             added |= _points_as_they_stand(inputs.read("positions", name), domain.ndim)
-    return ChainMap(added, file)
+    return ChainMap(added, Unpacking(file.id))
 
 
 def _mask_datasets(walked: Mask, inputs: Inputs) -> dict[str, np.ndarray]:

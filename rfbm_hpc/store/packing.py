@@ -7,9 +7,11 @@ faster than the zlib that HDF5 uses.
 
 import itertools
 import math
+import os
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import h5py
@@ -21,6 +23,7 @@ Box = tuple[slice, ...]
 _LEAST_BYTES = 2**20  # a smaller dataset is not worth compressing
 _CHUNK_BYTES = 2**20  # the size of HDF5's cache of chunks
 _LEVEL = 2
+_MOST_THREADS = 4
 
 
 class Chunk(NamedTuple):
@@ -38,11 +41,11 @@ def is_large(shape: Sequence[int], dtype: Any) -> bool:
 
 
 def chunk_shape(shape: Sequence[int], dtype: Any) -> Shape:
-    """Return `shape` with its longest side halved again and again, until it fits into a chunk."""
+    """Return `shape`, halved along its first axes until it fits into a chunk."""
     sides = list(shape)
     while math.prod(sides) * np.dtype(dtype).itemsize > _CHUNK_BYTES:
-        longest = sides.index(max(sides))
-        sides[longest] = math.ceil(sides[longest] / 2)
+        first = next(axis for axis, side in enumerate(sides) if side > 1)
+        sides[first] = math.ceil(sides[first] / 2)
     return tuple(sides)
 
 
@@ -90,8 +93,8 @@ def _zlib_ng(function: str, otherwise: Any) -> Any:
 
 def crc_of(values: np.ndarray) -> int:
     """Return the CRC-32 of an array's values, as little-endian numbers in C order."""
-    plain = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    return int(_zlib_ng("crc32", zlib.crc32)(plain.reshape(-1).view(np.uint8)))
+    plain = np.asarray(values, values.dtype.newbyteorder("<"))
+    return int(_zlib_ng("crc32", zlib.crc32)(_bytes_of(plain)))
 
 
 class Compressor:
@@ -99,30 +102,50 @@ class Compressor:
 
     A chunk that it has seen before is not compressed again. Empty space repeats, and so do the
     counts of a histogram that has one batch.
+
+    Parameters
+    ----------
+    alone : bool
+        Whether no other rank is compressing, so that this one may use several cores.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, alone: bool = False) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+        self._threads = min(cores, _MOST_THREADS) if alone else 1
         self._seen: dict[tuple[Any, ...], tuple[np.ndarray, bytes]] = {}
 
     def chunks(self, values: np.ndarray, corner: Shape, shape: Shape) -> list[Chunk]:
         """Return the chunks of this `shape` for the part of a dataset that begins at `corner`."""
-        return [
-            Chunk(tuple(np.add(corner, corner_of(box)).tolist()), *self._chunk(values[box], shape))
-            for box in chunk_boxes(values.shape, shape)
-        ]
 
-    def _chunk(self, view: np.ndarray, shape: Shape) -> tuple[bytes, int]:
+        def chunk_at(box: Box) -> Chunk:
+            place = tuple(start + part.start for start, part in zip(corner, box, strict=True))
+            return Chunk(place, *self._compressed(values[box], shape))
+
+        with ThreadPoolExecutor(self._threads) as pool:  # It starts no thread unless it is used.
+            each = pool.map if self._threads > 1 else map
+            return list(each(chunk_at, chunk_boxes(values.shape, shape)))
+
+    def _compressed(self, view: np.ndarray, shape: Shape) -> tuple[bytes, int]:
+        """Return the compressed bytes of one chunk, and the CRC of its values."""
         values = np.ascontiguousarray(view)
         crc = crc_of(values)
         if values.shape != shape:  # HDF5 stores a whole chunk even at the end of a dataset
             padding = [(0, side - n) for side, n in zip(shape, values.shape, strict=True)]
             view = values = np.pad(values, padding)
         key = crc, values.dtype, values.size
-        if key not in self._seen or self._seen[key][0].tobytes() != values.tobytes():
-            plain = _shuffled(values) if _is_shuffled(values.dtype) else values
-            encode = _zlib_ng("encode", zlib.compress)
-            self._seen[key] = view, encode(plain.reshape(-1).view(np.uint8), level=_LEVEL)
-        return self._seen[key][1], crc
+        if (seen := self._seen.get(key)) and np.array_equal(_bytes_of(seen[0]), _bytes_of(values)):
+            return seen[1], crc
+        data = _deflated(_shuffled(values) if _is_shuffled(values.dtype) else values)
+        self._seen[key] = view, data
+        return data, crc
+
+
+def _bytes_of(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+
+
+def _deflated(values: np.ndarray) -> bytes:
+    return bytes(_zlib_ng("encode", zlib.compress)(_bytes_of(values), level=_LEVEL))
 
 
 def _shuffled(counts: np.ndarray) -> np.ndarray:
@@ -135,10 +158,10 @@ def _shuffled(counts: np.ndarray) -> np.ndarray:
 
 
 def gzipped(values: np.ndarray) -> bytes:
-    """Return the bytes of a C-ordered array as a gzip file."""
-    plain = values.reshape(-1).view(np.uint8)
+    """Return the bytes of an array, in C order, as a gzip file."""
+    plain = _bytes_of(values)
     # The zlib and gzip formats differ only in their first and last bytes (RFC 1950 and 1952).
-    deflated = _zlib_ng("encode", zlib.compress)(plain, level=_LEVEL)[2:-4]
+    deflated = _deflated(plain)[2:-4]
     trailer = struct.pack("<II", crc_of(plain), len(plain) % 2**32)
     return b"".join([b"\x1f\x8b\x08\0\0\0\0\0\0\xff", deflated, trailer])
 
@@ -161,3 +184,15 @@ def read(dataset: h5py.Dataset, dtype: Any = None) -> np.ndarray:
         chunk = np.frombuffer(data, stored).reshape(shape)
         out[box] = chunk[tuple(slice(part.stop - part.start) for part in box)]
     return out
+
+
+class Unpacking(h5py.Group):
+    """A view of a group that gives its large datasets as arrays, which `read` makes quickly."""
+
+    def __getitem__(self, name: str) -> Any:
+        item = super().__getitem__(name)
+        return (
+            read(item)
+            if isinstance(item, h5py.Dataset) and is_large(item.shape, item.dtype)
+            else item
+        )

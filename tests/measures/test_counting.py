@@ -5,12 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
 from rfbm_hpc.measures import bin_search
 from rfbm_hpc.measures.bin_search import bin_table
+from rfbm_hpc.measures.binners import PixelBinner
 from rfbm_hpc.measures.bins import spaced_edges
 from rfbm_hpc.measures.counting import COUNTER_NAMES, IN_NO_BIN, count_samples, new_scratch
 from rfbm_hpc.measures.grid import GridBinner
 from rfbm_hpc.measures.plan import Rows, Segment
+from rfbm_hpc.measures.regions import RegionBinner
 from rfbm_hpc.stepping.method import new_paths
 
 BINS = st.integers(1, 4) | st.integers(1, 3000)
@@ -38,11 +41,11 @@ def around(edges, seed):
     return np.sort([*values, *np.nextafter(edges[at[:96]], -np.inf)])
 
 
-def counted(edges, path):
+def counted(edges, path, binner=None):
     axes, steps = path.shape
     paths, cells = new_paths(1, axes, steps, True), np.zeros([len(e) - 1 for e in edges], np.uint32)
     paths.path[0], paths.alive[0], paths.longest[0] = path, steps, np.inf
-    binner = GridBinner(tuple(map(bin_table, edges)), tuple(range(axes)), axes)
+    binner = binner or GridBinner(tuple(map(bin_table, edges)), tuple(range(axes)), axes)
     rows, samples = (
         Rows(np.array([0]), np.array([steps])),
         np.zeros((1, 1, len(COUNTER_NAMES)), np.int64),
@@ -90,3 +93,19 @@ def test_a_ruler_that_is_too_sure_is_noticed(monkeypatch):
 )
 def test_default_bins_are_regular(edges, regular):
     assert (bin_search.formula_of(edges).sure_within > 0.49) == regular
+
+
+@pytest.mark.parametrize("by_region", [False, True])
+def test_blocks_in_a_mask_count_as_single_samples_do(by_region):
+    """Some samples lie on the borders of pixels, on walls, or beyond the image."""
+    chance = np.random.default_rng(3)
+    pixels = Pixels(chance.random((7, 11)) < 0.6, None, (0.3, 2.0), (-1.1, 40.0))
+    places = chance.uniform(-1, [8, 12], (2000, 2)).repeat(chance.integers(1, 4, 2000), axis=0)
+    places = np.where(chance.random(places.shape) < 0.2, places.round(), places)
+    points = places * pixels.pixel + pixels.low
+    binner, bins = PixelBinner(pixels.geometry()), pixels.tissue.size
+    if by_region:
+        binner, bins = RegionBinner(binner.shape, chance.integers(4, size=bins, dtype=np.uint16)), 3
+    singly = np.array([binner.bin_of(tuple(point)) for point in points])
+    expected = np.bincount(singly[singly >= 0], minlength=bins)
+    np.testing.assert_array_equal(counted([range(bins + 1)], points.T, binner), expected)

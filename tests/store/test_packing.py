@@ -95,7 +95,9 @@ def test_hdf5_reads_our_chunks_and_we_read_its(tmp_path, monkeypatch, dtype, has
     options = packing.options(values.shape, values.dtype)
     with h5py.File(tmp_path / "chunks.h5", "w") as file:
         ours = file.create_dataset("ours", values.shape, dtype, **options)
-        for corner, data, _ in packing.Compressor().chunks(values, (0, 0, 0), ours.chunks):
+        for corner, data, _ in packing.Compressor(alone=True).chunks(
+            values, (0, 0, 0), ours.chunks
+        ):
             ours.id.write_direct_chunk(corner, data)
         np.testing.assert_array_equal(ours[()], values)
         theirs = file.create_dataset("theirs", data=values, **options)
@@ -110,13 +112,14 @@ def test_chunks_with_the_same_crc_are_not_confused(monkeypatch):
     assert first.data != second.data
 
 
-def test_a_large_dataset_may_be_stored_anew_but_not_changed(packed, tmp_path):
+@pytest.mark.parametrize("name", ["measure/grid/batch_counts", "measure/alone/density_error"])
+def test_a_large_dataset_may_be_stored_anew_but_not_changed(packed, tmp_path, name):
     with h5py.File(path := shutil.copy(packed, tmp_path), "r+") as file:
-        values = file.pop(name := "measure/grid/batch_counts")[()]
-        file.create_dataset(name, data=values, dtype=">i8", chunks=(1, 5000))
+        values = file.pop(name)[()]
+        file.create_dataset(name, data=values, dtype=values.dtype.newbyteorder(">"), chunks=True)
     Stored(path).close()
     with h5py.File(path, "r+") as file:
-        file[name][-1, -1] += 1
+        file[name][..., -1] = 99
     with pytest.raises(InputError, match=f"damaged: /{name} "):
         Stored(path)
 
