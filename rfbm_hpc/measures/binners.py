@@ -83,8 +83,11 @@ class WrappingBinner(NamedTuple):
     def vectorizes(self) -> bool:
         return self.bins.vectorizes()
 
-    def likely_bin_of(self, x: Point) -> np.int32:
-        return self.bins.likely_bin_of(wrapped(self.periods, x))
+    def has_even_bins(self) -> bool:
+        return self.bins.has_even_bins()
+
+    def likely_bin_of(self, x: Point, even: np.bool_) -> np.int32:
+        return self.bins.likely_bin_of(wrapped(self.periods, x), even)
 
 
 def wrapping(periods: Periods, make: Callable[[], Any]) -> WrappingBinner:
