@@ -17,6 +17,7 @@ from rfbm_hpc.jit import Point, inlined, jitted, put
 
 LONGEST_STEP = 1000  # in periods; the path test follows a step through at most so many cells
 _LATTICE_POINTS = 2**16
+_MOST_DRAWN = 2**21  # points of an outline
 
 
 class Periods(NamedTuple):
@@ -152,3 +153,24 @@ def images_of(
     gap = math.ceil(gap / unit) * unit
     kept &= beyond.max(axis=1) <= gap + radii + radii.max()
     return Images(centres[kept], radii[kept], gap)
+
+
+def repeated_outline(
+    periods: Periods, outline: list[np.ndarray], extent: np.ndarray
+) -> list[np.ndarray]:
+    """Return the walls of the cells that a view shows, without the periodic faces.
+
+    `outline` is that of the cell, and the view's `extent` has the shape (axis, 2). If the cells are
+    too many to be told apart, it is `outline` itself that is returned.
+    """
+    lengths = np.array(periods.lengths)
+    first, last = np.floor(extent.T * periods.inverses + 0.5)
+    if (last - first + 1).prod() * sum(map(len, outline)) > _MOST_DRAWN:
+        return outline
+    walls = []
+    for line in outline:
+        middles = np.abs(line[:-1] + line[1:]) / 2
+        on_face = np.isclose(middles, lengths / 2, rtol=1e-8, atol=0) & (lengths > 0)
+        walls += np.split(line, np.flatnonzero(on_face.any(axis=1)) + 1)
+    cells = itertools.product(*map(np.arange, first, last + 1))
+    return [wall + lengths * cell for cell in cells for wall in walls if len(wall) > 1]

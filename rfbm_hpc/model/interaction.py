@@ -23,6 +23,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import Positive, Table, count, number
 
 _LARGEST_GROUP = 2**20
+_WIDTHS_IN_A_PERIOD = 10  # at the least; the kernel is 8.5 widths across
 _FINEST_WIDTH = 1e-9  # as a share of the lengths of the run
 
 
@@ -62,9 +63,10 @@ class InteractionTable(Table):
         if wall.soft or wall.logistic:
             reason = "a trail is evened out within hard walls, and this wall acts from a distance"
             yield ("wall", "rule"), f"cannot go with [interaction]: {reason}; use a hard rule"
-        if domain.periodic_axes:
-            reason = "a trail does not continue across a periodic wall"
-            yield ("wall", "rule"), f"cannot go with [interaction]: {reason}; use a hard rule"
+        for axis in domain.periodic_axes:
+            if self.width > (widest := np.ptp(domain.bounds[axis]) / _WIDTHS_IN_A_PERIOD):
+                reason = "or a walker would touch its own image"
+                yield ("interaction", "width"), f"must be at most {widest:.3g}, {reason}"
         farthest = domain.farthest if start.uniform or start.region else max(start.reach)
         if self.width < _FINEST_WIDTH * max(farthest, noise.step_size):
             yield ("interaction", "width"), "is too small beside the steps and starts; raise it"

@@ -240,6 +240,18 @@ class System:
         return bool(self.domain.periodic_axes) and not self.resets
 
     @property
+    def step_past_walls(self) -> float:
+        """The step from which a walk through periodic cells has met their walls many times, or infinity.
+
+        Its mean square then follows a second power law, which is that of the channel or the medium.
+        """
+        domain = self.domain
+        if not (self.spreads_through_cells and domain.has_walls) or self.wall.absorbs:
+            return math.inf
+        radii = domain.obstacles.radius if domain.obstacles else ()
+        return self.steps_to_cover(max([domain.wall_spacing, *(2 * radius for radius in radii)]))
+
+    @property
     def _steps_to_fill(self) -> float | None:
         width = self._stationary_width
         return None if math.isinf(width) else max(self.steps_to_cover(width), 1.0)

@@ -30,6 +30,12 @@ from rfbm_hpc.model.trail import (
     locate_all,
     slope_at,
 )
+from rfbm_hpc.model.trail_images import (
+    WalkerImages,
+    locate_all_images,
+    locate_images,
+    walker_images,
+)
 from rfbm_hpc.model.walls import (
     ABSORBED,
     ALIVE,
@@ -93,6 +99,7 @@ def walk_group(
     coupling: Coupling,
     zero_point: Point,
     balls: np.ndarray,
+    images: WalkerImages | None,
     tiles: Tiles,
     noise: np.ndarray,
     paths: Paths,
@@ -114,6 +121,8 @@ def walk_group(
         A point of zeros, from which the kernel takes the number of axes.
     balls : ndarray, shape (walkers, axes + 1)
         For each walker, a ball around it that holds no wall. Its radius may be 0.
+    images : WalkerImages or None
+        In a periodic domain, where the walkers lay their trail.
     tiles : Tiles
         The trail, in which the walkers have been located.
     noise : ndarray of float32, shape (walkers, axes, steps·parts)
@@ -157,19 +166,22 @@ def walk_group(
                 if fate == ALIVE:
                     away = minus(x, start)
                     paths.longest[walker] = max(paths.longest[walker], dot(away, away))
-                    locate(tiles, row, x)
+                    if images is None:
+                        locate(tiles, row, x)
                 elif fate == ABSORBED:
                     paths.alive[walker] = n
                     for axis in range(len(x)):
                         positions[walker, axis] = np.nan
                 else:
                     return Progress(n, False, fate)
+            if images is not None:
+                locate_images(tiles, images, positions, zero_point)
         if not has_gains(tiles, shape, zero_point):
             return Progress(n, True, ALIVE)
         n, moved = n + 1, False
         if coupling.fading:
             weight = math.exp(coupling.fading * (step + n - scaled_at))
-        lay(tiles, positions, zero_point, weight)
+        lay(tiles, positions if images is None else images.points, zero_point, weight)
     return Progress(n, False, ALIVE)
 
 
@@ -196,7 +208,9 @@ class GroupWalk:
         assert table
         walkers, sigma = len(paths.alive), sigma or system.noise.step_size
         expected = trail_bytes(system, table.model_copy(update={"group": walkers}), steps)
-        self.trail = Trail(domain, table.width, walkers, min(expected, _MOST_SET_ASIDE))
+        self._images = walker_images(domain, walkers)
+        rows = len(self._images.points) if self._images else walkers
+        self.trail = Trail(domain, table.width, rows, min(expected, _MOST_SET_ASIDE))
         self._paths, self.walls = paths, system.wall.compiled(sigma)
         self._origin, self._balls = domain.origin, np.zeros((walkers, domain.ndim + 1))
         self._fading = min(dt / (table.memory or math.inf), _FASTEST_FADING)
@@ -210,6 +224,7 @@ class GroupWalk:
             Coupling(sigma, table.strength * dt * dt / (walkers * cell), self._fading, parts),
             domain.origin,
             self._balls,
+            self._images,
             later=(self.trail.tiles, np.zeros((1, 1, 1), np.float32), paths, 0, 0, 0, False, 0),
         )
 
@@ -220,7 +235,10 @@ class GroupWalk:
         self._locate()
 
     def _locate(self) -> None:
-        locate_all(self.trail.tiles, self._paths.position, self._origin)
+        if self._images:
+            locate_all_images(self.trail.tiles, self._images, self._paths.position, self._origin)
+        else:
+            locate_all(self.trail.tiles, self._paths.position, self._origin)
         self.trail.find_gains()
 
     def walk(self, noise: np.ndarray, step: int, steps: int) -> int:

@@ -49,6 +49,11 @@ def spline(offsets, derivative=0):
     return np.nan_to_num(SPLINE(offsets, derivative))
 
 
+def in_cell(points, domain):
+    sides = np.ptp(domain.bounds, axis=1)
+    return (points + sides / 2) % sides - sides / 2
+
+
 def kernel_slope(x, sources, spacing, bounds):
     """∇G between a point and each source, in a box. It is a product over the axes."""
     factors = np.zeros((2, *sources.shape))
@@ -65,7 +70,12 @@ def kernel_slope(x, sources, spacing, bounds):
 def twin_errors(tables, **faults):
     """How far each step is from the definition's, which sums over the whole history of the group."""
     case, paths = Deck(tables).case(0), paths_of(tables)
-    keys, dt, (low, high) = {**tables["interaction"], **faults}, case.noise.dt, case.domain.bounds.T
+    keys, dt, bounds = (
+        {**tables["interaction"], **faults},
+        case.noise.dt,
+        case.domain.unwrapped_bounds,
+    )
+    (low, high), spacing = bounds.T, math.sqrt(2) * keys["width"]
     free = {"shape": "free", "dimensions": len(low)}
     kicks = np.diff(
         paths_of({key: tables[key] for key in ("run", "noise")} | {"domain": free}), axis=1
@@ -75,9 +85,12 @@ def twin_errors(tables, **faults):
         x, history = paths[particle, n], paths[size : 2 * size, 1 : n + 1].reshape(-1, len(low))
         ages = np.tile(np.arange(n)[::-1], size)[there := ~np.isnan(history[:, 0])]
         if not np.isnan(x[0]):
-            slopes = kernel_slope(
-                x, history[there], math.sqrt(2) * keys["width"], case.domain.bounds
-            )
+            if periods := case.domain.periods:
+                here, laid = in_cell(x, case.domain), in_cell(history[there], case.domain)
+                shifts = set(itertools.product(*((-one, 0, one) for one in periods.lengths)))
+                slopes = sum(kernel_slope(here, laid + shift, spacing, bounds) for shift in shifts)
+            else:
+                slopes = kernel_slope(x, history[there], spacing, bounds)
             slope = dt / size * np.exp(-ages * dt / keys.get("memory", math.inf)) @ slopes
             end = (
                 x
@@ -99,6 +112,10 @@ def twin_errors(tables, **faults):
         avoiding(keys={"memory": 0.06}),  # the trail is scaled back twice
         avoiding(6, wall={"rule": "absorbing"}, keys={"group": 3}, noise={"method": "circulant"}),
         pytest.param(avoiding(domain=PLANE, alpha=1.7), marks=slow),
+        pytest.param(
+            avoiding(domain={"shape": "box", "lengths": [5, 6]}, wall={"rule": "periodic"}),
+            marks=slow,
+        ),
         pytest.param(avoiding(domain=SPACE, alpha=0.7, noise={"method": "tree"}), marks=slow),
         pytest.param(avoiding(domain={"shape": "box", "lengths": [5, 22]}), marks=slow),
     ],

@@ -12,7 +12,7 @@ from rfbm_hpc import InputError, fgn
 from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.geometry.periodic import Periods, wrapped
+from rfbm_hpc.geometry.periodic import Periods, repeated_outline, wrapped
 from rfbm_hpc.geometry.shape import Lines
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
@@ -212,6 +212,22 @@ def test_a_run_restarts_extends_merges_and_exports(tmp_path):
     assert list(tmp_path.rglob("*grid*.csv"))
 
 
+@pytest.mark.slow
+def test_the_mean_square_in_a_channel_is_fitted_once_the_width_is_forgotten(tmp_path):
+    """Mirrors leave the walk along the channel free, so its exponent is α."""
+    wall = {**CHANNEL, "rule": "elastic"}
+    tables = deck(500, 2**13, 1.4, BOX, wall=wall, measure={"moments": {}})
+    (fit,) = rfbm_hpc.fit(simulate(tables, tmp_path / "run.h5"))
+    assert (fit.range[0] > 7 ** (2 / 1.4), fit.warnings, fit.plateau) == (True, (), None)
+    assert_within_errors(fit.exponent, 1.4, fit.error)
+
+
+def test_the_outline_repeats_without_its_periodic_faces():
+    domain = Deck(deck(domain=BOX, wall=CHANNEL)).case(0).domain
+    lines = repeated_outline(domain.periods, domain.outline(), np.array([[-7, 7], [-9, 9]]))
+    assert sum(np.abs(np.diff(line, axis=0)).sum(axis=0) for line in lines).tolist() == [72, 0]
+
+
 def test_a_periodic_face_is_no_wall():
     loop = Deck(deck(domain=LOOP, wall=PERIODIC)).case(0)
     assert list(loop.measures) == ["moments", "grid"]
@@ -239,6 +255,7 @@ def test_a_periodic_face_is_no_wall():
         ({"domain": CROWDED, "wall": {"obstacles": PERIODIC}}, "wall.obstacles.rule"),
         ({"domain": CROWDED, "start": {"position": [-5.5, -3]}}, "is in an obstacle"),
         ({"start": {"position": 6}}, "is outside the interval"),
+        ({"interaction": {"strength": 1, "width": 2, "group": 2}}, "width = 2: must be at most 1"),
         ({"force": {"drift": 1e12}}, "run.steps .* too coarse"),
     ],
 )

@@ -282,7 +282,7 @@ def _density_doubts(item: Measurement, fit: Fit) -> Iterator[_Doubt]:
 def _time_doubts(item: Measurement, law: Law, fit: Fit, by_default: bool) -> Iterator[_Doubt]:
     case = item.case
     last = min(fit.range[1] / case.noise.dt * (1 + 1e-9), item.window(item.last_row)[1])
-    if last > (free := theory.last_free_step(case)):
+    if last > (free := theory.last_free_step(case, fit.range[0] / case.noise.dt)):
         then = "falls exponentially" if law.of_losses else "leaves it"
         felt = "the resets" if case.system.resets else "the far walls or the force"
         yield _Doubt(

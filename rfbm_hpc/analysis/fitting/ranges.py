@@ -132,12 +132,19 @@ def step_range(case: Case, law: Law, last_step: int) -> Span:
     """Return the default range of steps for a curve against time that ends at `last_step`.
 
     It ends when a free walk has spread over a tenth of the outer length, and begins at the square root
-    of that step. A survival's range also waits until the start is forgotten.
+    of that step. A survival's range also waits until the start is forgotten. In a periodic domain
+    with walls, the range is that of the later law, if the run is long enough for one.
     """
     noise, (outer, cure) = case.system.equivalent_noise, outer_length(case)
     high, cure = min((steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps"))
     if laws := repulsion.growth(case, law):
         return Span(max(math.sqrt(high), laws.first_scaling_step), high, cure)
+    if (past := case.system.step_past_walls) < math.inf:
+        low = max(math.sqrt(past * last_step), 3 * past, case.system.first_scaling_step)
+        end = min(last_step, steps_to_spread(noise, case.system.force_length / 10))
+        if 3 * low <= end:
+            return Span(low, end, "run more steps")
+        cure += f", or run {10 * past:.2g} steps for the law of long times" * (end == last_step)
     if not law.of_losses:
         return Span(max(math.sqrt(high), case.system.first_scaling_step), high, cure)
     depth = start_length(case, law)
@@ -188,13 +195,15 @@ class Bias(NamedTuple):
     error: float
 
 
-def corrections(case: Case, law: Law, last_step: int) -> tuple[Correction, Correction]:
-    """Return the inner and the outer correction to a law."""
+def corrections(case: Case, law: Law, last_step: int, low: float) -> tuple[Correction, Correction]:
+    """Return the inner and the outer correction to a law that is fitted from `low` on."""
     power = outer_power(case)
     if law.place:
         inner, outer = wall_length(case, law.place), density_outer_length(case, last_step)[0]
         return Correction(inner, -1), Correction(outer, 1, power)
     lengths = start_length(case, law), outer_length(case)[0]
+    if low >= (past := case.system.step_past_walls) * case.noise.dt:
+        lengths = spread(case.system.equivalent_noise, past), case.system.force_length
     first, last = (
         steps_to_spread(case.system.equivalent_noise, x) * case.noise.dt for x in lengths
     )
@@ -224,7 +233,7 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
     list of Bias
         Those from the inner length, the outer length and the adaptive walk's tolerance.
     """
-    inner, outer = corrections(case, law, last_step)
+    inner, outer = corrections(case, law, last_step, fit.series.low.min())
     order = 1 / outer.order
     low, high, slope = fit.series.low.min(), fit.series.high.max(), fit.slope()
     middle, wide, narrow = math.sqrt(low * high), _PROBE**order, _NARROWEST_PROBE**order

@@ -43,9 +43,13 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
     return late_alpha(noise) if first >= _FORGOTTEN_AFTER * noise.correlation.time else None
 
 
-def last_free_step(case: Case) -> float:
-    """Return the step after which the far walls, a force or the resets end any power law in time."""
-    length = min(case.domain.wall_spacing, case.system.force_length, case.system.reset_length)
+def last_free_step(case: Case, first: float = 0.0) -> float:
+    """Return the step after which the far walls, a force or the resets end any power law in time.
+
+    The law begins at the step `first`, by when the walls of a periodic domain may be behind it.
+    """
+    walls = case.domain.wall_spacing if first < case.system.step_past_walls else math.inf
+    length = min(walls, case.system.force_length, case.system.reset_length)
     return steps_to_spread(case.system.equivalent_noise, length / 5)
 
 

@@ -174,6 +174,9 @@ def _against_sweep(group: PlotGroup, key: str, label: str, x: list[float]) -> st
         known = [normal_mean_time(item.case) for _, item in members]
         if None not in known:
             times.plot(along, np.array(known), "x", color="black", label=_NORMAL)
+    if key.endswith(".probability") and min(x) > 0:  # The mean time grows as 1/p.
+        shares.set_xscale("log")
+        style.log_axes(times)
     shares.set(xlabel=label, ylabel="share of all particles", ylim=(-0.03, 1.03))
     times.set(xlabel=label, ylabel=f"mean exit {group.time_label}")
     return style.finish(figure, group, ["▲ lower bound, as particles survive"] * bounded)

@@ -24,6 +24,7 @@ from rfbm_hpc.analysis.plots import style, text, tissue
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.planes import Plane, planes_of
 from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.periodic import repeated_outline
 from rfbm_hpc.schema import AXIS_NAMES
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
@@ -408,6 +409,9 @@ def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.Re
         if (domain := part[0].case.domain).is_image:
             unseen = {axis: ends for axis, ends in enumerate(domain.bounds) if axis not in plane}
             tissue.draw_outline(ax, part[0], plane, unseen)
+        elif domain.periods and domain.ndim == 2:  # The paths are unwrapped.
+            walls = repeated_outline(domain.periods, domain.outline(), extent)
+            outline(ax, part[0], plane).set(segments=walls, linewidth=0.4)
         else:
             outline(ax, part[0], plane)
         set_up_plane(ax, part[0], plane, extent)
