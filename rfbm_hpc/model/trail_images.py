@@ -5,6 +5,7 @@ its image beyond the opposite face, so the trail goes on across the faces. For t
 `trail.py`, each image is one more walker.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -36,24 +37,33 @@ def walker_images(domain: Domain, walkers: int) -> WalkerImages | None:
 
 
 @jitted
+def _add_images(points: np.ndarray, rows: int, axis: int, period: float, per_length: float) -> None:
+    """Write the images along an axis of the first so many rows of `points` after those rows."""
+    for row in range(rows):
+        along = points[row, axis]
+        near = (period / 2 - abs(along)) * per_length < 2 * REACH
+        for other in range(points.shape[1]):
+            points[rows + row, other] = points[row, other] if near else np.nan
+        if near:
+            points[rows + row, axis] = along - math.copysign(period, along)
+
+
+@jitted
 def locate_images(
     tiles: Tiles, images: WalkerImages, positions: np.ndarray, zero_point: Point
 ) -> None:
     """Set `images.points` for walkers at these unwrapped positions, and locate each in the trail."""
-    points, rows = images.points, len(positions)
-    for row in range(rows):
+    points = images.points
+    for row in range(len(positions)):
         x = wrapped(images.periods, row_of(positions, row, zero_point))
         for axis in range(len(x)):
             points[row, axis] = x[axis]
+    rows = len(positions)
     for axis in range(len(zero_point)):
-        if length := images.periods.lengths[axis]:
-            for row in range(rows):
-                near = (length / 2 - abs(points[row, axis])) * tiles.per_length < 2 * REACH
-                for other in range(len(zero_point)):
-                    points[rows + row, other] = points[row, other] if near else np.nan
-                points[rows + row, axis] -= np.copysign(length, points[row, axis])
-            rows *= 2
-    for row in range(rows):
+        if images.periods.lengths[axis]:
+            _add_images(points, rows, axis, images.periods.lengths[axis], tiles.per_length)
+            rows = 2 * rows
+    for row in range(len(points)):
         if not np.isnan(points[row, 0]):
             locate(tiles, row, row_of(points, row, zero_point))
 
