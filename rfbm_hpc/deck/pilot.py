@@ -109,4 +109,7 @@ def _explained(case: Case, finding: Finding) -> str:
             f"Set noise.dt = {dt:g}{also}, "
             f"and take {float(f'{noise.dt / dt:.2g}'):,.10g} times the steps to cover the same time"
         )
+        if case.wall.probabilities and not case.dynamics:
+            factor = (dt / noise.dt) ** (noise.alpha / 2)
+            cure += f". To absorb as fast, multiply each probability's p/(1 − p) by {factor:.2g}"
     return f"noise.dt: steps of dt = {noise.dt:g} {problem}. {cure}"

@@ -211,7 +211,9 @@ def _examine_passages(system: System, starts: np.ndarray, steps: int) -> Finding
             nearby = StartTable(position=pore.center, spread=reach)
             starts = nearby.points(system.domain, SEED, 0, len(starts))
             bias = _exit_time_bias(system, starts, int(min(4 * needed, LONGEST)))
-            if bias is None and pore.radius < noise.step_size:
+            # A pore that seldom absorbs takes its share of the steps, however long they are.
+            eager = (pore.probability or 1) > MOST_BIAS
+            if bias is None and pore.radius < noise.step_size and eager:
                 bias = math.inf  # even particles that start beside the pore step over it
     return Finding(bias or 0.0, _EXIT_TIME, cause, noise.alpha / 2)
 

@@ -12,6 +12,7 @@ from rfbm_hpc import InputError, fgn
 from rfbm_hpc.analysis.fitting import ranges, theory
 from rfbm_hpc.analysis.fitting.normal_exits import NormalExits
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.time_step import examine_time_step
 from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.model.walls import Rule
 from rfbm_hpc.noise.philox import ABSORPTION, philox, stream_number
@@ -147,6 +148,14 @@ def test_a_patch_absorbs_in_proportion_to_its_area_and_probability():
     assert_within_errors(exits.mean_time_so_far, expected, exits.mean_time_so_far_error)
     assert_within_errors(exits.share[-2:], [2 / 3, 1 / 3], exits.share_error[-2:])
     assert Deck(tables).case(0).system.waiting_steps == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("probability", "too_coarse"), [(0.02, False), (0.9, True)])
+def test_only_a_pore_that_often_absorbs_needs_steps_that_resolve_it(probability, too_coarse):
+    pore = {"name": "pore", "center": [4, 0], "radius": 0.5, **partly(probability)}
+    tables = deck(alpha=1, domain={"shape": "box", "lengths": [8, 6]}, wall={"patch": pore})
+    assert examine_time_step(Deck(tables).case(0).system, 2048).too_coarse == too_coarse
 
 
 def test_a_fit_keeps_to_one_side_of_the_absorption_length():

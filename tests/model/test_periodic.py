@@ -222,6 +222,18 @@ def test_the_mean_square_in_a_channel_is_fitted_once_the_width_is_forgotten(tmp_
     assert_within_errors(fit.exponent, 1.4, fit.error)
 
 
+@pytest.mark.slow
+def test_resets_hold_the_unwrapped_walk(tmp_path):
+    measure = {"moments": {}, "grid": {"bins": 50}}
+    tables = deck(2000, 2000, 1.4, LOOP, wall=PERIODIC, reset={"rate": 0.05}, measure=measure)
+    result = simulate({**tables, "start": {"position": 4.05}}, tmp_path / "run.h5")
+    (fit,), grid = rfbm_hpc.fit(result), result["grid"]
+    assert_within_errors(fit.plateau, fit.plateau_theory, fit.plateau_error)
+    away = np.abs(grid.x.values - 4.05) > 0.1  # Those that were just reset are on the start.
+    expected = closed_form(result, "grid").density
+    assert_within_errors(grid.density[away], expected[away], grid.density_error[away])
+
+
 def test_the_outline_repeats_without_its_periodic_faces():
     domain = Deck(deck(domain=BOX, wall=CHANNEL)).case(0).domain
     lines = repeated_outline(domain.periods, domain.outline(), np.array([[-7, 7], [-9, 9]]))
