@@ -20,10 +20,10 @@ def nanoseconds_per_step(case):
     ensemble, particles = LocalEnsemble(case), max(STEPS // case.run.steps, 1)
     ensemble.load_kernels()
     ensemble.add([ParticleRange(0, particles)])
-    began = time.perf_counter()
+    began = time.process_time()
     while ensemble.busy:
         ensemble.advance()
-    return (time.perf_counter() - began) * 1e9 / ensemble.steps_taken
+    return (time.process_time() - began) * 1e9 / ensemble.steps_taken
 
 
 def main(deck, *settings):
