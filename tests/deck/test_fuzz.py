@@ -12,6 +12,7 @@ from rfbm_hpc import InputError
 from rfbm_hpc.deck.advice import warnings
 from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.deck.keys import ANY_NAME, deck_tables
 from rfbm_hpc.deck.needs import check_memory
 from rfbm_hpc.deck.pilot import piloted
 from rfbm_hpc.deck.time_step import needs_check
@@ -31,27 +32,12 @@ DOMAINS = [
     {"shape": "star", "radius": 9, "inner_radius": 4},
 ]
 KEYS = {
-    "run": ["particles", "steps", "seed", "batches", "walltime", "output"],
-    "noise": ["alpha", "hurst", "gamma", "sigma", "K", "dt", "method", "distribution", "tempering"],
-    "domain": sorted({key for model in SHAPES.values() for key in model.model_fields}),
-    "wall": [
-        "rule",
-        "test",
-        "amplitude",
-        "decay",
-        "probability",
-        "otherwise",
-        "patch",
-        "left",
-        "outer",
-    ],
-    "force": ["drift", "potential", "formula"],
-    "start": ["position", "uniform", "region", "positions", "spread", "box"],
-    "adaptive": ["tolerance"],
-    "dynamics": ["kind", "mass", "temperature", "friction"],
-    "reset": ["rate", "every", "memory"],
-    "sweep": ["noise.alpha", "run", "domain.shape", ""],
+    table.name: [key.name for key in table.keys if key.name != ANY_NAME]
+    for table in deck_tables()
+    if table.name != "measure"
 }
+KEYS["wall"] += ["left", "outer"]
+KEYS["sweep"] = ["noise.alpha", "run", "domain.shape", ""]
 # A deck begins with one of these, so that an edit seldom is its only mistake.
 FEATURES = [
     {},
@@ -63,6 +49,7 @@ FEATURES = [
     {"adaptive": {}},
     {"dynamics": {"kind": "langevin"}},
     {"dynamics": {"kind": "langevin", "friction": 1}},
+    {"interaction": {"strength": 0.1, "width": 0.5, "group": 5}},
     {"reset": {"rate": 0.2}},
     {"reset": {"every": 3, "memory": "keep"}, "wall": {"rule": "absorbing"}},
 ]
