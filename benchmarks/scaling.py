@@ -146,16 +146,40 @@ def pair():
     print("two ranks over two independent runs:", *(f"{ratio:.3f}" for ratio in sorted(ratios)))
 
 
-def many():
-    for ranks, particles in ((256, 16), (64, 256)):
-        finish(start("two", particles, 2**20, ranks=2))
-        usage = run(particles, 2**20, ranks=ranks)
-        compare = "from rfbm_hpc import open_result as o; a, b = o('two.h5'), o('run.h5'); "
-        compare += "print(all(a[n].identical(b[n]) for n in a))"
-        same = subprocess.check_output([sys.executable, "-c", compare], text=True).strip()
-        print(
-            f"{ranks} ranks, {particles} particles: {usage.seconds:.0f} s; equal to two ranks: {same}"
-        )
+# Runs the program, and has each rank note the time of its first step and its share of the memory.
+NOTING = """
+import os, pathlib, re, time
+from rfbm_hpc.__main__ import main
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+advance = LocalEnsemble.advance
+def noting(ensemble):
+    if not ensemble.steps_taken:
+        pathlib.Path(f"{os.getpid()}.began").touch()
+    advance(ensemble)
+LocalEnsemble.advance = noting
+try:
+    main()
+finally:
+    own = re.search(r"Pss: +(\\d+)", pathlib.Path("/proc/self/smaps_rollup").read_text())[1]
+    pathlib.Path(f"{os.getpid()}.kB").write_text(own)
+"""
+
+
+def many(ranks=128):
+    finish(start("two", 4 * ranks, 2**20, ranks=2))
+    command = [MPIRUN, "-n", str(ranks), sys.executable, "-c", NOTING, "two.toml", "-o", "run.h5"]
+    began = time.time()
+    subprocess.run([*command, "--fresh"], check=True, capture_output=True)
+    seconds = time.time() - began
+    firsts = [path.stat().st_mtime - began for path in Path().glob("*.began")]
+    megabytes = sum(int(path.read_text()) for path in Path().glob("*.kB")) * 1024 / 1e6
+    compare = "from rfbm_hpc import open_result as o; a, b = o('two.h5'), o('run.h5'); "
+    compare += "print(all(a[n].identical(b[n]) for n in a))"
+    same = subprocess.check_output([sys.executable, "-c", compare], text=True).strip()
+    print(
+        f"{len(firsts)} ranks: first steps after {min(firsts):.0f} to {max(firsts):.0f} s, done after "
+        f"{seconds:.0f} s, {megabytes / ranks:.0f} MB a rank; equal to two ranks: {same}"
+    )
 
 
 if __name__ == "__main__":
