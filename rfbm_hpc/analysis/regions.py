@@ -29,11 +29,12 @@ from rfbm_hpc.measures import counting, halves, hemispheres, weighted
 from rfbm_hpc.measures.binners import are_pixels
 from rfbm_hpc.measures.hemispheres import HEMISPHERES
 from rfbm_hpc.measures.plan import COUNTERS
-from rfbm_hpc.measures.regions import RegionMap, Regions, ids_of, slabs
+from rfbm_hpc.measures.regions import RegionMap, Regions, ids_of
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.labels import distinct, true_ids
 from rfbm_hpc.readers.ontologies import UNASSIGNED, Ontology
+from rfbm_hpc.store import packing
 from rfbm_hpc.store.result import dims_of
 from rfbm_hpc.store.stored import Stored
 
@@ -136,6 +137,7 @@ class MeasuredRegions:
 
     def __init__(self, item: Measurement) -> None:
         self.item, self.mask = item, cast(Mask, item.case.domain.bare)
+        self._members = functools.cache(self._find_members)
         self._counts = functools.lru_cache(maxsize=1)(self._read_counts)
 
     @functools.cached_property
@@ -257,7 +259,7 @@ class MeasuredRegions:
     def check(self, structures: Sequence[Structure]) -> None:
         """Raise InputError unless the counted regions can be summed to each of these structures."""
         for structure in structures:
-            self._members(structure)
+            self._members(structure.label, structure.with_parts)
             if structure.hemisphere != BOTH and self._why_no_hemispheres:
                 raise InputError(
                     f"{self.item.name} of {self.item.stored.path} cannot tell left from right: "
@@ -275,18 +277,17 @@ class MeasuredRegions:
         except ReadError as error:
             raise InputError(f"the list of structures {error}") from None
 
-    def _members(self, structure: Structure) -> list[int]:
+    def _find_members(self, label: int, with_parts: bool) -> list[int]:
         """Return the places of the counted regions that make up a structure, or raise InputError."""
-        label = structure.label
         if label in self._counted_within:
             whole = self.name_of(Structure(self._counted_within[label]))
             raise self._refusal(f"only as a part of {whole}", label)
         family = self.ontology.family(label)
         if label in self._place and self._has_its_parts(label):
-            if not structure.with_parts and len(family) > 1:
+            if not with_parts and len(family) > 1:
                 raise self._refusal("only together with its parts", label)
             return [self._place[label]]
-        family = family if structure.with_parts else {label}
+        family = family if with_parts else {label}
         members = [self._place[part] for part in family if part in self._place]
         if not self._uncounted.isdisjoint(family):
             raise self._refusal("only in part" if members else "nowhere", label)
@@ -331,16 +332,21 @@ class MeasuredRegions:
 
         There is one "half" unless the measurement compares two.
         """
-        dataset, found = self.item.group[name], []
-        dims, split = dims_of(dataset), []
+        dataset = self.item.group[name]
+        dims, is_late = dims_of(dataset), np.zeros(1, bool)
         if "part" in dims:
-            split = [self.item["part"].searchsorted(self.item.group.attrs["first_half_ends"]) + 1]
-        for batch in range(len(dataset)):
-            values = dataset[batch, row] if "step" in dims else dataset[batch]
-            values = weighted.to_float(values) if "digit" in dims else np.asarray(values)
-            parts = np.split(values, split) if split else [values[np.newaxis]]
-            found.append([half.sum(axis=0) for half in parts])
-        return np.array(found)
+            is_late = self.item["part"] > self.item.group.attrs["first_half_ends"]
+        # The second axis is that of the snapshots, or that of the parts of the window, or absent.
+        first = 2 if dims[1] in ("step", "part") else 1
+        sums: Any = np.zeros(
+            (len(dataset), 1 + ("part" in dims), *dataset.shape[first:]), dataset.dtype
+        )
+        for at, values in packing.pieces(dataset, _of_row(row, "step" in dims)):
+            late = is_late[at[1]] if "part" in dims else is_late
+            values = values if first == 2 else values[:, np.newaxis]
+            for half in range(sums.shape[1]):
+                sums[at[0], half, *at[first:]] += values[:, late == half].sum(axis=1)
+        return weighted.to_float(sums) if "digit" in dims else sums
 
     def _read_counts(self, row: int) -> np.ndarray:
         """Return the counts, of shape (batch, half of the window, region × side)."""
@@ -369,7 +375,8 @@ class MeasuredRegions:
         for structure in structures:
             both = structure.hemisphere == BOTH
             chosen = range(sides) if both else [HEMISPHERES.index(structure.hemisphere)]
-            cells.append([sides * at + side for at in self._members(structure) for side in chosen])
+            members = self._members(structure.label, structure.with_parts)
+            cells.append([sides * at + side for at in members for side in chosen])
         columns = np.array([cell for row in cells for cell in sorted(row)], np.int64)
         ones, bounds = np.ones_like(columns), np.cumsum([0, *map(len, cells)])
         return sparse.csr_array((ones, columns, bounds), shape=(len(cells), self._volumes.size))
@@ -457,21 +464,29 @@ class GridRegions(MeasuredRegions):
     def labels(self) -> list[int]:
         return self._map.ids
 
-    def _by_region(self, dataset: str, *leading: int) -> np.ndarray:
-        numbers, values = self._map.numbers, self.item.group[dataset]
-        sums = np.zeros(1 + len(self.labels) * self._map.sides)
-        for part in slabs(numbers):
-            sums += np.bincount(numbers[part].ravel(), values[*leading, part].ravel(), len(sums))
-        return sums[1:]
+    def _by_region(self, name: str, box: Sequence[slice] = ()) -> np.ndarray:
+        """Sum a dataset over the pixels of each region and side, which become its last axis."""
+        numbers, dataset = self._map.numbers, self.item.group[name]
+        batches = len(dataset) if dataset.ndim > numbers.ndim else 1
+        sums = np.zeros((batches, 1 + len(self.labels) * self._map.sides))
+        for at, values in packing.pieces(dataset, box):
+            own = numbers[at[-numbers.ndim :]].ravel()
+            rows = sums[at[0]] if dataset.ndim > numbers.ndim else sums
+            for total, batch in zip(rows, values.reshape(len(rows), -1), strict=True):
+                total += np.bincount(own, batch, len(total))
+        return sums[:, 1:].astype(dataset.dtype)
 
     @functools.cached_property
     def _volumes(self) -> np.ndarray:
         return self._by_region("volume").reshape(len(self.labels), -1)
 
     def _read_counts(self, row: int) -> np.ndarray:
-        batches, rows = self.item.group["batch_counts"], [row] * self.item.has_snapshots
-        counts = np.array([self._by_region("batch_counts", b, *rows) for b in range(len(batches))])
-        return counts.astype(batches.dtype)[:, np.newaxis]
+        return self._by_region("batch_counts", _of_row(row, self.item.has_snapshots))[:, np.newaxis]
+
+
+def _of_row(row: int, has_snapshots: bool) -> tuple[slice, ...]:
+    """Return the box of one snapshot in a dataset of batches."""
+    return (slice(None), slice(row, row + 1)) if has_snapshots else ()
 
 
 def can_give_regions(item: Measurement) -> bool:

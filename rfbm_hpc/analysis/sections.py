@@ -18,6 +18,8 @@ from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes
 from rfbm_hpc.measures.bins import lengths
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.store import packing
+from rfbm_hpc.store.result import dims_of
 
 
 @dataclasses.dataclass(eq=False)
@@ -64,25 +66,30 @@ class Section:
             found[axis] = slice(first, last + 1), shares[first : last + 1]
         return found
 
-    def _summed(self, dataset: str, *leading: int) -> np.ndarray:
-        box = [self._shares[a][0] if a in self.ranges else slice(None) for a in self.item.axes]
-        values = np.asarray(self.item.group[dataset][(*leading, *box)], float)
-        for place, axis in reversed(list(enumerate(self.item.axes))):
-            if axis in self.ranges:
-                values = np.tensordot(values, self._shares[axis][1], (place, 0))
-        return values
+    def _summed(self, name: str) -> np.ndarray:
+        """Sum a dataset over the ranges, piece by piece, so that a thick section takes little memory."""
+        dataset = self.item.group[name]
+        dims, shares = (
+            dims_of(dataset),
+            {"step": (slice(self.row, self.row + 1), np.ones(1)), **self._shares},
+        )
+        kept = [place for place, dim in enumerate(dims) if dim not in shares]
+        sums = np.zeros([dataset.shape[place] for place in kept])
+        box = [shares[dim][0] if dim in shares else slice(None) for dim in dims]
+        for at, values in packing.pieces(dataset, box):
+            for place in reversed(range(len(dims))):
+                if place not in kept:
+                    values = np.tensordot(values, shares[dims[place]][1][at[place]], (place, 0))
+            sums[tuple(at[place] for place in kept)] += values
+        return sums
 
     def __getitem__(self, dataset: str) -> np.ndarray:
-        row = [self.row] * self.item.has_snapshots
         if dataset == "volume":
             return self._volume
-        if dataset in ("counts", "probability"):
-            return self._summed(dataset, *row)
+        if dataset in ("counts", "probability", "batch_counts"):
+            return self._summed(dataset)
         if dataset == "batch_samples":
             return self.item.stored.samples(self.item.name)[:, self.row]
-        if dataset == "batch_counts":
-            batches = range(len(self["batch_samples"]))
-            return np.array([self._summed(dataset, batch, *row) for batch in batches])
         if dataset == "probability_error":
             return ratio(self["batch_counts"], self["batch_samples"])[1]
         if dataset in ("density", "density_error"):

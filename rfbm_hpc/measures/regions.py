@@ -108,7 +108,7 @@ class RegionMap:
         numbers = index.mapped((regions[found] * (ids[found] == index.values)).astype(np.uint16))
         if self.midline:
             is_left = np.broadcast_to(~self.midline.is_right(self.mask), numbers.shape)
-            for part in slabs(numbers):
+            for part in _slabs(numbers):
                 numbers[part] = 2 * numbers[part] - (is_left[part] & (numbers[part] > 0))
         return numbers
 
@@ -118,7 +118,7 @@ class RegionMap:
     @functools.cached_property
     def _pixel_counts(self) -> np.ndarray:
         counts = np.zeros(self.sides * len(self.ids) + 1)
-        for part in slabs(self.labels):
+        for part in _slabs(self.labels):
             numbers = self.numbers[part][self.mask.pixels.tissue[part] | (not self.clipped)]
             counts += np.bincount(numbers, minlength=len(counts))
         return counts[1:].reshape(-1, self.sides)
@@ -144,7 +144,7 @@ class RegionMap:
         return np.bincount(regions, volumes, len(self.ids) + 1)[1:]
 
 
-def slabs(values: np.ndarray) -> Iterator[slice]:
+def _slabs(values: np.ndarray) -> Iterator[slice]:
     """Yield slices of the first axis that are small enough to work on at once."""
     rows = max(2**21 * len(values) // values.size, 1)
     return (slice(start, start + rows) for start in range(0, len(values), rows))

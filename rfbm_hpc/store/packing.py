@@ -166,6 +166,24 @@ def gzipped(values: np.ndarray) -> bytes:
     return b"".join([b"\x1f\x8b\x08\0\0\0\0\0\0\xff", deflated, trailer])
 
 
+def pieces(dataset: h5py.Dataset, box: Sequence[slice] = ()) -> Iterator[tuple[Box, np.ndarray]]:
+    """Yield the values in a box of a dataset piece by piece, each with its place in that box.
+
+    Each chunk is decompressed once. `box` has a slice for each of the first axes.
+    """
+    chunks = dataset.chunks or chunk_shape(dataset.shape, dataset.dtype)
+    cuts = []
+    for length, side, part in itertools.zip_longest(dataset.shape, chunks, box):
+        first, stop, _ = (part or slice(None)).indices(length)
+        ends = [first, *range(first - first % side + side, stop, side), stop]
+        cuts.append(
+            [(slice(a, b), slice(a - first, b - first)) for a, b in itertools.pairwise(ends)]
+        )
+    for piece in itertools.product(*cuts):
+        in_dataset, in_box = zip(*piece, strict=True)
+        yield in_box, dataset[in_dataset]
+
+
 def read(dataset: h5py.Dataset, dtype: Any = None) -> np.ndarray:
     """Return all the values of a dataset of numbers, in its own type or in `dtype`."""
     out = np.empty(dataset.shape, dtype or dataset.dtype)

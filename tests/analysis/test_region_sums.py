@@ -110,6 +110,21 @@ def test_the_table_names_and_scales_each_structure(stored):
     assert table["relative_density_error"][1] == 0
 
 
+def test_sums_do_not_depend_on_how_the_file_is_cut_into_chunks(stored, monkeypatch):
+    def read():
+        found = [measured_regions(stored, name) for name in ("regions", "snapshots", "grid")]
+        tables = [regions.table(regions.structures(1)) for regions in found]
+        section = cut_section(measurements(stored)["grid"], "y", 92, 47)
+        return [table["density_error"] for table in tables] + [section["batch_counts"]]
+
+    expected = read()
+    monkeypatch.setattr(
+        "rfbm_hpc.store.packing.chunk_shape", lambda shape, _: [11, 3, 7, 1][: len(shape)]
+    )
+    for found, whole in zip(read(), expected, strict=True):
+        np.testing.assert_allclose(found, whole)
+
+
 def test_each_snapshot_can_be_summed(result, stored):
     regions = measured_regions(stored, "snapshots")
     for row in (0, 1):
