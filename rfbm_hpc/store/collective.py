@@ -103,7 +103,7 @@ class Write(NamedTuple):
     path: str
     boxes: list[Box]
     values: Any
-    chunks: packing.Shape | None = None  # their shape, if there is one box and it has whole chunks
+    compression: dict[str, Any] | None = None  # `packing.options`, for one box of whole chunks
 
 
 class DatasetWriter:
@@ -160,11 +160,10 @@ class DatasetWriter:
                 self.put(write.path, write.boxes, write.values)
             return
         compressor, plain, packed = packing.Compressor(alone=self.communicator.size == 1), [], []
-        for path, boxes, values, chunks in writes:
-            if boxes and chunks:
-                packed.append(
-                    (path, compressor.chunks(values, packing.corner_of(boxes[0]), chunks))
-                )
+        for path, boxes, values, compression in writes:
+            if boxes and compression:
+                corner = packing.corner_of(boxes[0])
+                packed.append((path, compressor.chunks(values, corner, compression)))
             elif boxes:
                 plain.append((path, boxes, values))
         for their_plain, their_packed in self.communicator.each_on_root((plain, packed)):
@@ -236,9 +235,7 @@ def write_measure(writer: DatasetWriter, group: str, tally: Tally, samples: np.n
     """
     plan, communicator, slabs = tally.plan, writer.communicator, list(layout.slabs(tally.plan))
     fields = {key: field for key, field in plan.layout.fields.items() if not field.blank}
-    chunks = {
-        key: layout.compression_of(plan, field).get("chunks") for key, field in fields.items()
-    }
+    compression = {key: layout.compression_of(plan, field) for key, field in fields.items()}
     for first in range(0, len(slabs), communicator.size):
         mine = None
         for rank, slab in enumerate(slabs[first : first + communicator.size]):
@@ -253,7 +250,7 @@ def write_measure(writer: DatasetWriter, group: str, tally: Tally, samples: np.n
                     box = layout.box_of(plan, fields[key].dims, slab)
                     shape = [part.stop - part.start for part in box]
                     values = np.asarray(values, fields[key].dtype).reshape(shape)
-                    writes[key] = Write(f"{group}/{key}", [box], values, chunks[key])
+                    writes[key] = Write(f"{group}/{key}", [box], values, compression[key])
         writer.write(list(writes.values()))
 
 

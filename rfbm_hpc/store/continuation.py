@@ -139,6 +139,7 @@ def conflicts(stored: Stored, case: Case) -> list[str]:
 
 
 def _conflicts_with_more_steps(stored: Stored, case: Case, others: list[str]) -> list[str]:
+    """Return the reasons why the stored run cannot be made longer, with the `others` found so far."""
     old = stored.case
     change = f"run.steps: {old.run.steps} -> {case.run.steps}"
     if old.noise.method == "circulant":

@@ -27,7 +27,7 @@ Later = dict[str, np.ndarray]
 
 @dataclass
 class Provenance:
-    """What a result says about where it came from."""
+    """The record in a result of how it was made: its deck, input files, starts and merges."""
 
     deck: str  # as typed
     files: dict[str, bytes] = field(default_factory=dict)  # those that the deck names
@@ -74,7 +74,8 @@ def box_of(plan: Plan, dims: tuple[str, ...], slab: Slab) -> packing.Box:
 def compression_of(plan: Plan, field: Field) -> dict[str, Any]:
     """Return `packing.options` for the dataset of a field, which is written slab by slab."""
     whole, first = (box_of(plan, field.dims, slab) for slab in ({}, next(slabs(plan))))
-    return packing.options([s.stop for s in whole], field.dtype, [s.stop for s in first])
+    shape, part = ([along.stop for along in box] for box in (whole, first))
+    return packing.options(shape, field.dtype, part, repeats=field.dtype is np.float64)
 
 
 def compresses(case: Case, complete: bool) -> bool:
@@ -208,9 +209,11 @@ def checkpoint_size(case: Case, provenance: Provenance) -> int:
 def compression_seconds(case: Case, ranks: int) -> float:
     """Return how much longer a checkpoint may take than one whose sums are all still zero.
 
-    It allows for compressing 100 MB a second on each rank, and for storing 500 MB a second.
+    It allows for the slowest data that were tried. A rank compresses those at 60 MB a second, or
+    at 25 where a parallel HDF5 does it. The disk is taken to store 500 MB a second.
     """
-    return file_size(case) * (1 / (1e8 * ranks) + 1 / 5e8)
+    rate = 25e6 if h5py.get_config().mpi else 60e6
+    return file_size(case) * (1 / (rate * ranks) + 1 / 500e6)
 
 
 def _store(

@@ -108,7 +108,7 @@ def _check(parts: list[Stored]) -> list[dict[str, int]]:
 
 
 def _misread(part: Stored) -> list[str]:
-    """Return why a run of an earlier format is not known to be what its files mean today."""
+    """Return the reasons to think that an older release read this run's input files differently."""
     if not part.files or part.format_version >= migrations.FIRST_WITH_DECODED_FILES:
         return []
     return continuation.reinterpreted(part, part.case_from_files())

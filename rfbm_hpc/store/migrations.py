@@ -181,7 +181,7 @@ def counts_by_part(group: h5py.Group, dims: dict[str, int], slab: Slab) -> np.nd
 def revised_datasets(
     group: h5py.Group, settings: Tables
 ) -> dict[str, tuple[list[str], np.ndarray]]:
-    """Return the dimensions and values of the datasets that a measurement would now have otherwise.
+    """Return the dimensions and values of the datasets that an older format lacks or has wrong.
 
     In formats 1 and 2, the `mean_time` of exits is that of the particles that have left so far,
     however many survive.
@@ -228,7 +228,10 @@ def with_decoded_files(
 
 
 def _mask_datasets(walked: Mask, inputs: Inputs) -> dict[str, np.ndarray]:
-    """Take the placement and the labels from the file only if they fit the tissue that was walked."""
+    """Return the datasets of a mask that formats 1 and 2 lack, by reading its image file again.
+
+    The file's placement and labels are used only if they match the stored tissue, `walked`.
+    """
     pixels, axes = walked.pixels, tuple(range(walked.ndim))
     frame = Frame.of(np.diag(pixels.pixel), pixels.low + np.divide(pixels.pixel, 2))
     placement = Placement(pixels.tissue.shape, frame, walked.unit, axes, (False,) * len(axes))
@@ -249,7 +252,11 @@ def _mask_datasets(walked: Mask, inputs: Inputs) -> dict[str, np.ndarray]:
 
 
 def _points_as_they_stand(content: bytes, dimensions: int) -> dict[str, np.ndarray]:
-    """The earlier readers converted nothing. Of a table that is not plain, their points are unknown."""
+    """Return the start points that a run of format 1 or 2 read from a table, if they are known.
+
+    The readers of that time took each number as it stood. If today's reader has to adjust the
+    table in any way, the old points cannot be recovered, and nothing is returned.
+    """
     with contextlib.suppress(ReadError):
         points = read_points(content, dimensions)
         if not points.adjustments and not any(row.cells[0][:1] == "#" for row in points.rows):
@@ -258,16 +265,20 @@ def _points_as_they_stand(content: bytes, dimensions: int) -> dict[str, np.ndarr
 
 
 def steers_the_readers(key: KeyPath, format_version: int) -> bool:
-    """Return whether a deck may add this key to a stored run, since what it decodes is compared."""
+    """Return whether this is a newer key that only says how a file is read.
+
+    A deck may add such a key to an older run, because the decoded contents are compared instead.
+    """
     added = key[0] in ("domain", "start") and key[1:] in [("columns",), ("plane",), ("file_unit",)]
     return added and format_version < FIRST_WITH_DECODED_FILES
 
 
 def unproven_readings(file: h5py.File, decoded: Mapping[str, Any], case: Case) -> list[str]:
-    """Return the case's files that a stored run may have read otherwise, with nothing kept to tell.
+    """Return a line for each input file that an older release may have read differently.
 
-    `decoded` is from `with_decoded_files`. Labels are the same as then if today's readers adjust
-    them in no way that the earlier ones did not.
+    Formats 1 and 2 do not keep the labels and points that they read, so those cannot be compared.
+    They count as unchanged if today's readers make no adjustment that the earlier ones did not.
+    `decoded` is from `with_decoded_files`.
     """
     if (version := file.attrs["format_version"]) >= FIRST_WITH_DECODED_FILES:
         return []
@@ -318,7 +329,7 @@ def outputs_with_long_names(deck: Deck) -> dict[int, Path]:
 
 
 def left_out_of_merge(cases: list[Case]) -> list[str]:
-    """Return the default measurements that only the later of these runs can have taken."""
+    """Return the default measurements that some of these runs lack, because they are older."""
     having = {
         name: sum(name in case.plans for case in cases) for name in LATER_DEFAULT_MEASUREMENTS
     }
@@ -326,7 +337,7 @@ def left_out_of_merge(cases: list[Case]) -> list[str]:
 
 
 def format_1_view(table: Tables, domain: Domain) -> View:
-    """Return what a measurement declares itself to be, which format 1 does not store."""
+    """Return the `View` of a measurement from its deck table, since format 1 does not store it."""
     return KINDS[table["kind"]](**table).view(domain)
 
 

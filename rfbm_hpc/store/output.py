@@ -131,7 +131,7 @@ def open_deck(
     settings: Sequence[Setting] = (),
     output: str | os.PathLike[str] | None = None,
 ) -> Deck:
-    """Read a deck, together with what its existing results know.
+    """Read a deck, with help from any results that it has already made.
 
     A file that the deck names and that has gone is taken from the copy in the case's result, and
     a case keeps the file name that an earlier release gave it. The arguments are those of `Deck`.

@@ -49,11 +49,21 @@ def chunk_shape(shape: Sequence[int], dtype: Any) -> Shape:
     return tuple(sides)
 
 
-def options(shape: Sequence[int], dtype: Any, part: Sequence[int] | None = None) -> dict[str, Any]:
-    """Return the arguments of `create_dataset` that compress a dataset if it is large.
+def options(
+    shape: Sequence[int], dtype: Any, part: Sequence[int] | None = None, repeats: bool = False
+) -> dict[str, Any]:
+    """Return the arguments of `create_dataset` that compress a dataset, or none if it is small.
 
-    If the dataset is written in parts of the shape `part`, no chunk lies in two of them. Each side
-    of a part must then be a power of two, or the dataset's whole side.
+    Parameters
+    ----------
+    shape, dtype
+        Those of the dataset.
+    part
+        If the dataset is written in parts of this shape, no chunk lies in two of them. Each side
+        must be a power of two, or the dataset's whole side.
+    repeats
+        Whether whole values recur, as ratios of counts do. Other 64-bit numbers, such as counts
+        and edges, compress better with their bytes shuffled into order of significance.
     """
     if not is_large(shape, dtype):
         return {}
@@ -61,13 +71,8 @@ def options(shape: Sequence[int], dtype: Any, part: Sequence[int] | None = None)
         "chunks": chunk_shape(part or shape, dtype),
         "compression": "gzip",
         "compression_opts": _LEVEL,
-        "shuffle": _is_shuffled(np.dtype(dtype)),
+        "shuffle": np.dtype(dtype).itemsize == 8 and not repeats,
     }
-
-
-def _is_shuffled(dtype: np.dtype) -> bool:
-    """Counts compress best with their bytes sorted by significance. Labels and ratios do not."""
-    return dtype == np.dtype("<i8")
 
 
 def chunk_boxes(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[Box]:
@@ -114,28 +119,30 @@ class Compressor:
         self._threads = min(cores, _MOST_THREADS) if alone else 1
         self._seen: dict[tuple[Any, ...], tuple[np.ndarray, bytes]] = {}
 
-    def chunks(self, values: np.ndarray, corner: Shape, shape: Shape) -> list[Chunk]:
-        """Return the chunks of this `shape` for the part of a dataset that begins at `corner`."""
+    def chunks(self, values: np.ndarray, corner: Shape, compression: dict[str, Any]) -> list[Chunk]:
+        """Return the chunks of the part that begins at `corner`, in a dataset with these `options`."""
+        shape, shuffle = compression["chunks"], compression["shuffle"]
 
         def chunk_at(box: Box) -> Chunk:
             place = tuple(start + part.start for start, part in zip(corner, box, strict=True))
-            return Chunk(place, *self._compressed(values[box], shape))
+            return Chunk(place, *self._compressed(values[box], shape, shuffle))
 
         with ThreadPoolExecutor(self._threads) as pool:  # It starts no thread unless it is used.
             each = pool.map if self._threads > 1 else map
             return list(each(chunk_at, chunk_boxes(values.shape, shape)))
 
-    def _compressed(self, view: np.ndarray, shape: Shape) -> tuple[bytes, int]:
+    def _compressed(self, view: np.ndarray, shape: Shape, shuffle: bool) -> tuple[bytes, int]:
         """Return the compressed bytes of one chunk, and the CRC of its values."""
         values = np.ascontiguousarray(view)
         crc = crc_of(values)
         if values.shape != shape:  # HDF5 stores a whole chunk even at the end of a dataset
             padding = [(0, side - n) for side, n in zip(shape, values.shape, strict=True)]
             view = values = np.pad(values, padding)
-        key = crc, values.dtype, values.size
+        key = crc, values.nbytes, shuffle
         if (seen := self._seen.get(key)) and np.array_equal(_bytes_of(seen[0]), _bytes_of(values)):
             return seen[1], crc
-        data = _deflated(_shuffled(values) if _is_shuffled(values.dtype) else values)
+        plain = _bytes_of(_shuffled(values) if shuffle else values)
+        data = _deflated(plain, _LEVEL if _is_compressible(plain) else 0)
         self._seen[key] = view, data
         return data, crc
 
@@ -144,16 +151,26 @@ def _bytes_of(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).reshape(-1).view(np.uint8)
 
 
-def _deflated(values: np.ndarray) -> bytes:
-    return bytes(_zlib_ng("encode", zlib.compress)(_bytes_of(values), level=_LEVEL))
+def _deflated(plain: np.ndarray, level: int = _LEVEL) -> bytes:
+    """Return bytes in zlib's format. At level 0 they are only wrapped."""
+    return bytes(_zlib_ng("encode", zlib.compress)(plain, level=level))
 
 
-def _shuffled(counts: np.ndarray) -> np.ndarray:
-    """Return the lowest byte of every count, then the next of every count, and so on."""
-    counts = counts.reshape(-1).view(np.uint64)
-    planes = np.zeros((8, len(counts)), np.uint8)
-    for byte in range(math.ceil(int(counts.max()).bit_length() / 8)):
-        planes[byte] = counts >> np.uint64(8 * byte) if byte else counts
+def _is_compressible(plain: np.ndarray) -> bool:
+    """Return whether samples from all over these bytes shrink by a fifth.
+
+    Random numbers, such as paths, do not, and trying would hold up a checkpoint for long.
+    """
+    sample = np.concatenate([part[:1024] for part in np.array_split(plain, 8)])
+    return len(_deflated(sample)) < 0.8 * len(sample)
+
+
+def _shuffled(values: np.ndarray) -> np.ndarray:
+    """Return the first byte of every 64-bit value, then the second of every value, and so on."""
+    words = values.reshape(-1).view("<u8")
+    planes = np.zeros((8, len(words)), np.uint8)
+    for byte in range(math.ceil(int(words.max()).bit_length() / 8)):  # Most counts need only one.
+        planes[byte] = words >> np.uint64(8 * byte) if byte else words
     return planes
 
 

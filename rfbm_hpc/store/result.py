@@ -153,7 +153,7 @@ def _replaced(path: Path) -> NoReturn:
 
 
 def sources(results: Result | Results) -> list[Path | Stored]:
-    """Return what to analyse: the latest checkpoints of these very runs."""
+    """Return the latest checkpoint of each run, or raise InputError if another run has replaced it."""
     if isinstance(results, Result):
         return [results._latest()]
     for path, origin in results._origins.items():

@@ -46,7 +46,7 @@ class Stored:
         Whether it must be whole, as for continuing or merging. If False, a file from which
         another program has deleted a measurement can still be read.
     quiet : bool
-        Whether to keep silent about the `doubts` of a file that need not be whole.
+        Unless this is true, opening a file with `sealed=False` warns of each of its `doubts`.
 
     Attributes
     ----------
@@ -78,6 +78,7 @@ class Stored:
                 warnings.warn(doubt, stacklevel=1)
 
     def _open(self, sealed: bool) -> None:
+        """Open the file with HDF5, and refuse it if it is damaged, foreign or from a later release."""
         holds = seal_holds(self.raw)
         if holds is False:
             raise UnreadableError(f"{self.path} is damaged: its checksum does not match")
@@ -97,7 +98,18 @@ class Stored:
             self._check_data(sealed, listed=version > 1)
 
     def _check_data(self, sealed: bool, listed: bool) -> None:
-        """Check a file without a seal against its `listed` checksums, or as format 1 allows."""
+        """Verify a file that has lost its seal, because another program has written to it.
+
+        Raise UnreadableError if the file cannot be trusted, and add lesser problems to `doubts`.
+
+        Parameters
+        ----------
+        sealed : bool
+            Whether the file must be whole. If not, measurements and particles may be missing.
+        listed : bool
+            Whether the file lists a checksum for each dataset. Format 1 does not, so its sums can
+            only be checked against each other.
+        """
         with self._reading("is damaged: what it says of its own contents cannot be read"):
             self._missing, changed = (integrity.faults if listed else migrations.format_1_faults)(
                 self.file
@@ -120,6 +132,7 @@ class Stored:
 
     @contextlib.contextmanager
     def _reading(self, problem: str) -> Iterator[None]:
+        """Turn whatever a damaged file raises within the block into the message "PATH `problem`"."""
         try:
             yield
         except (
@@ -175,7 +188,7 @@ class Stored:
         return migrations.was_chosen(key, self._json("deck_resolved"))
 
     def kept_choices(self, case: Case) -> Choices:
-        """Return what this run began with, for the keys that the case would now choose otherwise."""
+        """Return this run's value of each key for which the program would now choose another."""
         return migrations.kept_choices(self.settings, self.was_chosen, case)
 
     def as_begun(self, case: Case) -> Case:
@@ -227,14 +240,14 @@ class Stored:
 
     @functools.cached_property
     def decoded(self) -> Mapping[str, Any]:
-        """Its datasets by path, among them the tissue, labels and points that it was walked with."""
+        """The file's datasets by path, including the tissue, labels and start points of the run."""
         return migrations.with_decoded_files(
             self.file, self.settings, Inputs(None, self.input_file), self.format_version
         )
 
     @functools.cached_property
     def mask(self) -> Mask | None:
-        """The mask that it was walked in, with its labels and its place in its file, if it has one."""
+        """The run's mask, with its labels and its place in the image file, or None for other shapes."""
         if (keys := self.settings["domain"])["shape"] != "mask":
             return None
         return Mask(**keys).restored_with_labels(self.decoded)
@@ -245,7 +258,7 @@ class Stored:
         return self._rebuilt(self.decoded)
 
     def case_from_files(self) -> Case:
-        """Return the run as today's readers make it of the files that it keeps."""
+        """Return the run, with the stored copies of its input files decoded again by today's readers."""
         return self._rebuilt({})
 
     def _rebuilt(self, decoded: Mapping[str, Any]) -> Case:
@@ -288,7 +301,7 @@ class Stored:
         return OwnGroup(self.file[f"measure/{name}"], self._listing)
 
     def revised(self, name: str) -> dict[str, tuple[list[str], np.ndarray]]:
-        """Return the dimensions and values that replace or add to an older format's datasets."""
+        """Return the dimensions and values of the datasets that an older format lacks or has wrong."""
         return migrations.revised_datasets(self.group(name), self.settings)
 
     @functools.cached_property
@@ -335,7 +348,7 @@ def opened(source: Path | Stored) -> Iterator[Stored]:
 class FreshMark(NamedTuple):
     """A note in `RESULT.fresh` that --fresh is to replace the result, should the run stop first.
 
-    It holds only for the very file that was there, and only for the deck that asked.
+    The note is ignored once the result has changed, and by any deck but the one given --fresh.
     """
 
     file: str  # identifies the result's contents
@@ -356,6 +369,7 @@ def _stamp(result: Path) -> str:
 
 
 def set_mark(result: Path, successor: str, of_another_deck: bool) -> None:
+    """Write a `FreshMark` beside a result."""
     _mark_path(result).write_text(json.dumps(FreshMark(_stamp(result), successor, of_another_deck)))
 
 

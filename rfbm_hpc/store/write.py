@@ -115,8 +115,8 @@ def _write_on_root(path: Path, arrays: layout.Later) -> dict[str, integrity.Crcs
     writer = collective.DatasetWriter(path, Communicator(), parallel=False)
     for name, values in arrays.items():
         box = tuple(slice(0, length) for length in values.shape)
-        chunks = packing.chunk_shape(values.shape, values.dtype)
-        writer.write([collective.Write(name, [box], values, chunks)])
+        compression = packing.options(values.shape, values.dtype)
+        writer.write([collective.Write(name, [box], values, compression)])
     writer.close()
     if writer.failure:
         raise writer.failure

@@ -95,9 +95,7 @@ def test_hdf5_reads_our_chunks_and_we_read_its(tmp_path, monkeypatch, dtype, has
     options = packing.options(values.shape, values.dtype)
     with h5py.File(tmp_path / "chunks.h5", "w") as file:
         ours = file.create_dataset("ours", values.shape, dtype, **options)
-        for corner, data, _ in packing.Compressor(alone=True).chunks(
-            values, (0, 0, 0), ours.chunks
-        ):
+        for corner, data, _ in packing.Compressor(alone=True).chunks(values, (0, 0, 0), options):
             ours.id.write_direct_chunk(corner, data)
         np.testing.assert_array_equal(ours[()], values)
         theirs = file.create_dataset("theirs", data=values, **options)
@@ -106,9 +104,19 @@ def test_hdf5_reads_our_chunks_and_we_read_its(tmp_path, monkeypatch, dtype, has
     assert gzip.decompress(packing.gzipped(values.copy())) == values.tobytes()
 
 
+def test_random_numbers_are_stored_as_they_are_but_not_where_they_have_gaps():
+    values = np.random.default_rng(1).random((2, 64, 456))
+    values[1, :, :200] = 0
+    rows = {"chunks": (1, 64, 456), "shuffle": False}
+    full, gappy = packing.Compressor().chunks(values, (0, 0, 0), rows)
+    assert values[0, 0].tobytes() in full.data
+    assert len(gappy.data) < 0.6 * values[1].nbytes
+
+
 def test_chunks_with_the_same_crc_are_not_confused(monkeypatch):
     monkeypatch.setattr(packing, "crc_of", lambda _: 0)
-    first, second = packing.Compressor().chunks(np.array([0.0, -0.0]), (0,), (1,))
+    singly = {"chunks": (1,), "shuffle": False}
+    first, second = packing.Compressor().chunks(np.array([0.0, -0.0]), (0,), singly)
     assert first.data != second.data
 
 
@@ -140,15 +148,15 @@ def test_no_reserved_room_is_left_in_the_file(packed, tmp_path):
 
 
 @pytest.mark.parametrize("share", [0.3, 0.9, 0.99])
-def test_a_disk_that_fills_up_among_the_chunks_is_a_clear_error(
-    packed, tmp_path, monkeypatch, share
-):
-    monkeypatch.setattr(layout, "header_size", lambda *_: 2**18)  # without the edges
+def test_a_disk_that_fills_up_among_the_chunks_is_a_clear_error(tmp_path, monkeypatch, share):
+    tables = deck(measure={"grid": GRID})
+    size = simulate(tables, tmp_path / "whole.h5").path.stat().st_size
+    monkeypatch.setattr(layout, "header_size", lambda *_: 2**16)  # It allows for the edges too.
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * packed.stat().st_size), limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * size), limits[1]))
     try:
         with pytest.raises(RfbmError, match="File too large"):
-            simulate(deck(measure=MEASURES), tmp_path / "full.h5")
+            simulate(tables, tmp_path / "full.h5")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
