@@ -6,7 +6,7 @@
 
 Times are CPU times, each the best of several that are taken in turn, and leave out the start-up.
 So the system has already handed over the trail's memory, for which a rank's first group must wait.
-The last command takes about three minutes.
+The last command takes about four minutes. If it has to compile, its peak is 100 MB higher.
 """
 
 import multiprocessing

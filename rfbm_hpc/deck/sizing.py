@@ -168,9 +168,10 @@ def _enough_steps(system: System, problems: Problems) -> int:
         problems.add(STEPS, f'is needed, such as "2^20": {_why_endless(system)}')
         return 1
     if steps > MAX_STEPS:
-        problems.add(
-            STEPS, f"the run would need {steps:.2g}; use a smaller domain, or larger steps"
+        cure = (
+            "use fewer resets" if system.resets and system.wall.absorbs else "use a smaller domain"
         )
+        problems.add(STEPS, f"the run would need {steps:.2g}; {cure}, or larger steps")
         return 1
     return max(2 ** math.ceil(math.log2(steps)), _FEWEST_STEPS)
 

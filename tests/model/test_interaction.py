@@ -16,6 +16,7 @@ from rfbm_hpc.deck import needs
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.geometry.splines import SplineVolumes
+from rfbm_hpc.model.trail import TILE_BITS, Trail
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
@@ -213,6 +214,19 @@ def test_a_run_restarts_and_grows_with_the_same_bits(tmp_path):
     run(tables, path, run__steps=1800, run__particles=16)
     assert_as_if_at_once(path, tables, run__steps=1800, run__particles=16)
     assert_same_bits(path, tmp_path / "at_once.h5", "restart")
+
+
+@pytest.mark.parametrize("domain", [LINE, PLANE, SPACE])
+def test_a_trail_that_outgrows_its_arrays_is_saved_as_it_was_loaded(domain):
+    random, domain = np.random.default_rng(1), Deck(deck(domain=domain)).case(0).domain
+    axes, side = domain.ndim, 2 ** TILE_BITS[domain.ndim]
+    reach = round(10 ** (5 / axes))
+    corners = np.unique(random.integers(-reach, reach, (9000, axes)), axis=0)[:, ::-1] * side
+    numbers = np.hstack([corners, random.random((len(corners), side**axes))])
+    trail = Trail(domain, 1.0, 2, expected_bytes=0)
+    for kept in (numbers, numbers[::7]):
+        trail.load(random.permutation(kept).ravel())
+        assert (trail.saved() == kept.ravel()).all()
 
 
 @slow
