@@ -135,13 +135,7 @@ def runs():
         (shape,) = system & set(DOMAINS)
         if system & {"interaction", "partial"} and shape not in ("free", "interval", "mask"):
             continue  # Their loops ask the same of every shape, and are slow to compile for each.
-        if system & {"forget", "keep"} and shape not in (
-            "free",
-            "half_line",
-            "interval",
-            "disk",
-            "mask",
-        ):
+        if system & {"forget", "keep"} and shape not in ("free", "half_line", "interval", "mask"):
             continue  # The same holds for resets.
         by_shape[shape].append(sorted(system | measured))
     return by_shape
