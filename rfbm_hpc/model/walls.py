@@ -404,6 +404,8 @@ class WallTable(Rule):
     def periodic_axes(self, bare: Domain) -> tuple[int, ...]:
         """Return the axes that these rules make periodic in a domain without obstacles."""
         named = self.__pydantic_extra__
+        if all(table.rule != "periodic" for table in (self, *named.values())):
+            return ()  # It is slow to list the walls of a large mask.
         periodic = [name for name in bare.walls if named.get(name, self).rule == "periodic"]
         if periodic and not (bare.flat_walls and math.isfinite(bare.volume)):
             raise BadKeyError(

@@ -155,9 +155,10 @@ def _draw_maps(
         shown = _draw_map(ax, plane, image, norm, colours)
         if plane.item.case.domain.is_image:
             tissue.draw_around(ax, shown, plane, "#D55E00" if optical else "white")
-        elif plane.item.case.wall.soft and not optical:  # A soft wall lies among dark colours.
+        elif optical or plane.item.case.wall.soft:
+            # A black wall would look like stain, and a soft one lies among dark colours.
             for walls in (drawn for drawn in ax.collections if drawn is not shown):
-                walls.set_edgecolor("white")
+                walls.set_edgecolor(tissue.PALE if optical else "white")
         if not optical:
             _mark_cuts(ax, plane)
         ax.set_title(", ".join(filter(None, [group.labels[plane.item], *plane.words])))

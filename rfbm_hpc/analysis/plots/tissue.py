@@ -27,7 +27,8 @@ from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.pixels import outline_of
 from rfbm_hpc.readers.frames import OPPOSITE
 
-_OUTLINE: dict[str, Any] = {"colors": "#9cc3e0", "linewidths": 1.1, "zorder": -1, "gid": "outline"}
+PALE = "#9cc3e0"
+_OUTLINE: dict[str, Any] = {"colors": PALE, "linewidths": 1.1, "zorder": -1, "gid": "outline"}
 _BAR_SHARE = 0.3  # A scale bar is at most this share of its panel's width.
 _BAR_ROOM = 0.1  # the share of a framed panel's height that is added below the tissue for the bar
 
