@@ -237,7 +237,7 @@ class Domain(Table, ABC):
 
     @property
     def has_walls(self) -> bool:
-        return bool(self.real_walls)
+        return self.is_image or bool(self.real_walls)  # A mask's walls are slow to list.
 
     @property
     def origin(self) -> Point:
