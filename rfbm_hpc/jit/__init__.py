@@ -42,6 +42,16 @@ def jitted(function: Function) -> Function:
     return function
 
 
+def bulky(function: Function) -> Function:
+    """Let kernels call this function, which is too long to be copied into each caller.
+
+    A `jitted` function is always inlined if its caller is, because Numba hands that option down.
+    """
+    options = {**_OPTIONS, "forceinline": False}
+    _unregistered.append(lambda extending: extending.register_jitable(**options)(function))
+    return function
+
+
 def inlined(function: Function) -> Function:
     """Let kernels call this function, and always inline it."""
     _unregistered.append(lambda extending: extending.register_jitable(**_INLINE)(function))
