@@ -207,7 +207,8 @@ class Grid(Histogram):
         if self.range is not None:
             low, high = lengths("range", self.range[i % len(self.range)], scene.domain.size)
         else:
-            low, high = scene.domain.bounds[axis] + [-scene.overshoot, scene.overshoot]
+            beyond = scene.overshoot * (axis not in scene.domain.periodic_axes)
+            low, high = scene.domain.bounds[axis] + [-beyond, beyond]
             if math.isinf(high - low):
                 if scene.cloud is None:
                     raise BadKeyError(
