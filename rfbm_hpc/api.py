@@ -443,42 +443,65 @@ def compare(
     stain: str = "dark",
     measure: str | None = None,
     channel: int | None = None,
+    blur: float | None = None,
+    rim: float | None = None,
+    slices: Mapping[str, float] | None = None,
+    thickness: float | None = None,
+    columns: Sequence[str | int] | None = None,
 ) -> "Comparison":
-    """Compare a result's density with a micrograph that is registered to its mask.
+    """Rank results against a micrograph or a table, and find the best value of each swept key.
 
-    No file is written.
+    No file is written. Lengths are in the deck's unit.
 
     Parameters
     ----------
-    result : Result, path, or anything else that `open_result` takes
-        One result in a mask, with a `grid` measurement.
+    result : Result, Results, path, or anything else that `open_result` takes
+        One result, or the cases of a sweep.
     image : path
-        The micrograph.
+        A micrograph that is registered to the mask, or a table of values by structure.
     stain : {"dark", "bright"}
         How fibres look: dark in transmitted light, or bright in fluorescence.
     measure : str, optional
-        The name of the grid to compare. The default is the finest.
+        The name of the grid, or of the regions, to compare. The default is the finest.
     channel : int, optional
         Use only this channel of the image, counted from 0.
+    blur : float, optional
+        The standard deviation of the microscope's Gaussian blur. By default it is fitted.
+    rim : float, optional
+        Leave out the cells that are nearer than this to the edge of the tissue.
+    slices : dict, optional
+        Where a volume was cut for the image, such as ``{"y": 4200}``.
+    thickness : float, optional
+        The thickness of that section. By default it is one cell.
+    columns : list, optional
+        A table's columns of the structure, the value and perhaps its error, by heading or by
+        number from 1. By default the heading says which they are.
 
     Returns
     -------
     Comparison
-        The correlations with their errors, a row for each region, `warnings` and `figure()`.
+        With `best`, the ranked `cases`, the `misfit`, `warnings` and `figure()`.
 
     Examples
     --------
-    >>> found = rfbm_hpc.compare("section.h5", "stained.tif")  # doctest: +SKIP
+    >>> found = rfbm_hpc.compare("atlas.toml", "stained.tif")  # doctest: +SKIP
+    >>> found.best["noise.alpha"]  # doctest: +SKIP
+    {'value': 1.52, 'low': 1.46, 'high': 1.58, 'verdict': 'found', 'reason': None}
     >>> found.figure().savefig("comparison.png")  # doctest: +SKIP
     """
     from rfbm_hpc.analysis.comparison import compare
 
-    first, *others = _existing(result)
-    if others:
-        names = ", ".join(str(_path_of(file)) for file in (first, *others[:2]))
-        raise InputError(f"compare takes one result, not {1 + len(others)}; choose among {names}")
-    with opened(first) as stored:
-        return compare(stored, image, stain, measure, channel)
+    lengths = {"blur": blur, "rim": rim, "thickness": thickness}
+    return compare(
+        _existing(result),
+        image,
+        measure,
+        columns,
+        stain=stain,
+        channel=channel,
+        slices=slices,
+        **lengths,
+    )
 
 
 def plot(

@@ -9,7 +9,6 @@ import shutil
 import nrrd
 import numpy as np
 import pytest
-from PIL import Image
 
 from rfbm_hpc.deck.deck import Deck
 from saved_images import write_folder, zipped
@@ -21,9 +20,6 @@ DECKS = ROOT / "input_decks"
 def test_the_shipped_atlas_is_what_its_script_draws():
     script = runpy.run_path(DECKS / "section" / "draw_atlas.py")
     np.testing.assert_array_equal(nrrd.read(f"{DECKS}/section/atlas.nrrd")[0], script["atlas"]())
-    np.testing.assert_array_equal(
-        Image.open(DECKS / "section/micrograph.png"), script["micrograph"]()
-    )
 
 
 def commands(page):
@@ -45,13 +41,15 @@ def test_the_first_tutorial_finds_the_exponent(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_second_tutorial_matches_the_stain_and_overlays_the_atlas(tmp_path):
+def test_the_second_tutorial_finds_the_stains_alpha_and_overlays_the_atlas(tmp_path):
+    truth = runpy.run_path(DECKS / "section" / "draw_atlas.py")["ALPHA"]
     for arguments in commands("atlas.md"):
         if arguments[0] != "compare":
             cli(*arguments, cwd=tmp_path)
             continue
         found = json.loads(cli(*arguments, "--json", cwd=tmp_path).stdout)
-        assert found["spearman"] > 4.5 * found["spearman_error"]
+    best = found["best"]["noise.alpha"]
+    assert best["low"] < truth < best["high"] < best["low"] + 0.4
     density, labels = (
         nrrd.read(str(path))[0]
         for path in (tmp_path / "atlas_grid.nrrd", DECKS / "section/atlas.nrrd")

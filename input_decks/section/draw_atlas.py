@@ -5,12 +5,16 @@ Neither is traced from a real brain. Run it as: python draw_atlas.py [FOLDER]
 
 import runpy
 import sys
+import tempfile
 from pathlib import Path
 
 import nrrd
 import numpy as np
 from PIL import Image
 from scipy import ndimage
+
+import rfbm_hpc
+from rfbm_hpc.store.result import Result
 
 # As in many atlases, the file's axes are not those of its space: they run to posterior, inferior
 # and right. The midline is at x = 0.
@@ -21,6 +25,7 @@ HEADER = {
     "space units": ["um"] * 3,
 }
 STAINED = 5  # the section at y = 4200 µm
+ALPHA = 1.5  # of the stained fibres
 
 
 def atlas() -> np.ndarray:
@@ -36,12 +41,20 @@ def atlas() -> np.ndarray:
 
 
 def micrograph() -> np.ndarray:
-    """Dark near the walls and in the raphe, with blotches; rows × columns, as figures show it."""
-    labels = atlas()[STAINED, :, ::-1]
-    depth = ndimage.distance_transform_edt(labels > 0)
-    blotches = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=labels.shape), 2)
-    stain = 2 * np.maximum(depth, 1) ** -0.7 * np.exp(blotches) + 0.4 * (labels > 200)
-    return np.where(labels > 0, 30 + 210 * np.exp(-stain), 245).round().astype(np.uint8)
+    """Fibres of `ALPHA`, with blur, uneven light and noise; rows × columns, as figures show it."""
+    changes = {"noise.alpha": ALPHA, "run.seed": 2020, "run.particles": 1920}
+    with tempfile.TemporaryDirectory() as folder:
+        deck, output = Path(__file__).parents[1] / "atlas.toml", Path(folder, "fibres.h5")
+        rfbm_hpc.run(deck, output=output, overrides=changes, quiet=True)
+        density = Result(output)["grid"].density.values.T[::-1]
+    tissue = np.isfinite(density)
+    passed = np.where(tissue, 30 + 190 * np.exp(-0.4 * density / density[tissue].mean()), 235)
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in tissue.shape), indexing="ij")
+    light = 0.95 + 0.08 * x - 0.06 * (x**2 + y**2)
+    noise = np.random.default_rng(1).normal(0, 4, tissue.shape)
+    return (
+        (light * ndimage.gaussian_filter(passed, 0.8) + noise).clip(0, 255).round().astype(np.uint8)
+    )
 
 
 if __name__ == "__main__":

@@ -118,6 +118,16 @@ def combine(results: Iterable[Path | Stored], measure: str) -> "xarray.Dataset":
     return whole.set_coords(["case", "fraction_done", *others, *moved])
 
 
+def swept_columns(results: Iterable[Stored]) -> tuple[dict[str, list[Any]], list[str]]:
+    """Return the value in each result of each key that sets them apart, and the keys that are independent.
+
+    The other keys only go along with those.
+    """
+    rows, settings = zip(*((swept_values(one), _settings(one)) for one in results), strict=True)
+    columns = _columns([*rows], [*settings]) if len(rows) > 1 else {}
+    return columns, _independent(columns)
+
+
 def _columns(rows: list[dict[str, Any]], settings: list[dict[str, Any]]) -> dict[str, list[Any]]:
     """Return each swept key's value in each result, in a form that can be hashed.
 

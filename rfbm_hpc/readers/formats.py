@@ -37,6 +37,11 @@ def read_image(content: bytes, reading: Reading = Reading()) -> Image:  # noqa: 
     return image
 
 
+def has_image_signature(content: bytes) -> bool:
+    """Return whether a file begins like an image of any format but plain text."""
+    return _format(content)[1] is not read_matrix
+
+
 def _format(content: bytes) -> tuple[str, Reader]:
     for name, signatures, reader in _FORMATS:
         if content.startswith(signatures):

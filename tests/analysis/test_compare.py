@@ -10,7 +10,8 @@ from scipy import ndimage, stats
 
 import rfbm_hpc
 from drawn import assert_tidy
-from rfbm_hpc.analysis.comparison import Correlation, blocks, value_and_error
+from rfbm_hpc.analysis.comparison.correlation import pearson
+from rfbm_hpc.analysis.comparison.picture import blocks
 from support import cli, deck, simulate
 
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns
@@ -147,10 +148,7 @@ def test_errors_allow_for_neighbours_that_are_alike():
     )
     block = blocks(np.argwhere(np.ones((48, 48))))
     r, error = np.array(
-        [
-            value_and_error(Correlation(a.ravel(), b.ravel(), block).of())
-            for a, b in zip(*fields, strict=True)
-        ]
+        [pearson(a.ravel(), b.ravel(), block) for a, b in zip(*fields, strict=True)]
     ).T
     assert r.std() > 3 / 48
     # The scatter of 100 values is known to 7%.

@@ -1,0 +1,314 @@
+"""Compares the grids of some results, or a section of each, with a micrograph."""
+
+import copy
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from rfbm_hpc.analysis.comparison import correlation, density
+from rfbm_hpc.analysis.comparison.cases import Cases
+from rfbm_hpc.analysis.comparison.least_squares import Fit, fit_case
+from rfbm_hpc.analysis.comparison.micrograph import micrograph_on
+from rfbm_hpc.analysis.comparison.picture import PictureModel, blocks, depth_in
+from rfbm_hpc.analysis.comparison.ranking import Ranking, rank
+from rfbm_hpc.analysis.comparison.record import Comparison
+from rfbm_hpc.analysis.images import ImageGrid, why_not_an_image
+from rfbm_hpc.analysis.measurement import Measurement, measurements
+from rfbm_hpc.analysis.plots.comparison import PicturePanels
+from rfbm_hpc.analysis.sections import Section, cut_section
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
+from rfbm_hpc.store.stored import Stored, opened
+
+_FEWEST_CELLS = 16
+# Cells are joined until a case, and all cases together, have no more than this. That is 740 MB.
+_MOST_CELLS, _MOST_IN_ALL = 2**20, 2**24
+_MOST_COUNTS = 2**27  # in all batches of a case, which are read at once
+_NOISY = 0.9  # Below this ceiling, the run's own noise biases β.
+_UNSATURATED = 0.05  # Below this β times the highest density, the stain is as good as linear.
+
+
+@dataclasses.dataclass(frozen=True)
+class PictureOptions:
+    """How a micrograph was made. `rfbm_hpc.compare` describes the attributes."""
+
+    stain: str = "dark"
+    channel: int | None = None
+    blur: float | None = None
+    rim: float | None = None
+    cut: tuple[str, float] | None = None  # an axis, and the position along it
+    thickness: float | None = None
+
+
+@dataclasses.dataclass
+class _Cells:
+    """The cells on which all is compared, and what the cases have in them.
+
+    Attributes
+    ----------
+    edges
+        The edges of the section's own cells, by the number of each axis.
+    joined
+        How many of those are taken together along each axis.
+    tissue, inside
+        The share of each cell that is tissue in all cases, and whether it counts as tissue.
+    densities, means
+        The versions of each case's density over its mean, and that mean as a probability in one of the
+        section's own cells.
+    """
+
+    edges: dict[int, np.ndarray]
+    joined: int
+    tissue: np.ndarray
+    inside: np.ndarray
+    densities: list[np.ndarray] = dataclasses.field(default_factory=list)
+    means: list[float] = dataclasses.field(default_factory=list)
+
+    @property
+    def sides(self) -> np.ndarray:
+        return self.joined * np.array([along[1] - along[0] for along in self.edges.values()])
+
+    @property
+    def corner(self) -> np.ndarray:
+        return np.array([along[0] for along in self.edges.values()])
+
+
+def compare_with_picture(
+    cases: Cases, measure: str | None, path: Path, content: bytes, options: PictureOptions
+) -> Comparison:
+    """Compare cases with the micrograph in a file, whose content is given."""
+    with opened(cases.results[0]) as stored:
+        section = _section_of(stored, measure, options)
+        measure, grid = section.item.name, ImageGrid(stored, section.item.group)
+        brightness = micrograph_on(
+            grid, section.edges, path, content, options.channel, cases.warnings
+        )
+    cells = _read_cells(cases, measure, options)
+    brightness = _picture_on(cells, brightness)
+    used = _used(cells, brightness, path, options)
+    stain = brightness * (-1 if options.stain == "dark" else 1)
+    model = PictureModel(stain, cells.tissue, used, cells.sides, options.blur)
+    ranking = rank(model, cells.densities, cases.columns, cases.free)
+
+    first, places = ranking.order[0], np.argwhere(used) * cells.sides
+    seen = cells.densities[first].astype(float)
+    if options.blur:
+        seen = ndimage.gaussian_filter(seen, [0, *options.blur / cells.sides], mode="nearest")
+    if len(cells.edges) == _dimensions(
+        section
+    ):  # A cell that a wall cuts is made up to a whole one.
+        seen /= np.where(used, cells.tissue, 1)
+    seen, block = seen[:, used], blocks(places)
+    found = correlation.correlations(seen[0], stain[used], block)
+    ceiling, overall = density.ceiling(seen), ranking.overall
+    plain_model, versions = copy.copy(model), overall.family(overall.keys, density.EVERY)
+    # This fit takes the density as it is, noise included, as `export` does.
+    plain_model.learn_scatter(plain := fit_case(plain_model, versions, None))
+    plain = fit_case(plain_model, versions, None, plain.parameters)
+    fitted, optical = plain_model.fitted(plain)
+    beta, beta_error = _beta(model, plain, ranking, cells.means[first], cases, ceiling)
+    if max(found["pearson"], found["spearman"]) <= 0 and not ranking.beats_null:
+        cases.warnings.append(
+            f"there is less stain where the density is higher; is the stain {options.stain}?"
+        )
+    on_optical = correlation.pearson(optical, stain[used], block)
+    with opened(cases.results[first]) as stored:
+        section = _section_of(stored, measure, options)
+        volume = math.prod(cells.sides / cells.joined) * _depth_of(section)
+        regions = correlation.region_table(
+            section,
+            cells.corner + places + cells.sides / 2,
+            seen[0],
+            seen[0] * cells.means[first] / volume,
+            brightness[used],
+            stain[used],
+        )
+        sign = -1 if options.stain == "dark" else 1
+        shown = np.array([brightness[used], sign * fitted, sign * model.fitted(ranking.null)[0]])
+        depth = depth_in(cells.inside, cells.sides)[used] - cells.sides.min() / 2
+        panels = PicturePanels.of(section, path.name, cells.sides, used, shown, depth)
+    return Comparison.of(
+        cases,
+        ranking,
+        panels,
+        (path, f"{measure} against {options}"),
+        measure=measure,
+        pixels=len(places),
+        blur=model.blur(ranking.overall.parameters),
+        beta=beta,
+        beta_error=beta_error,
+        pearson_optical=on_optical[0] if ranking.beats_null else math.nan,
+        pearson_optical_error=on_optical[1] if ranking.beats_null else math.nan,
+        ceiling=ceiling,
+        regions=regions,
+        **found,
+    )
+
+
+def _grid_of(stored: Stored, name: str | None) -> Measurement:
+    """Return the grid of this name, or else the one with the most cells."""
+    items = measurements(stored)
+    grids = {key: item for key, item in items.items() if not why_not_an_image(item.group)}
+    if name is not None and name not in grids:
+        why = why_not_an_image(items[name].group) if name in items else f"is not in {stored.path}"
+        raise InputError(f"measure {name} {why}; its even grids are: {', '.join(grids) or 'none'}")
+    if not grids:
+        raise InputError(
+            f'{stored.path} has no even grid of two or three axes; measure kind = "grid"'
+        )
+    return grids[name or max(grids, key=lambda key: grids[key].group["volume"].size)]
+
+
+def _section_of(stored: Stored, name: str | None, options: PictureOptions) -> Section:
+    item = _grid_of(stored, name)
+    if options.cut is None:
+        if (cells := item.group["volume"].size) * len(item.group["batch"]) > _MOST_COUNTS:
+            raise InputError(
+                f"{item.name} of {stored.path} has {cells:,} cells, too many to compare at once; choose "
+                f"a section with --slice, or a coarser grid with --measure"
+            )
+        return Section(item, {}, item.last_row if item.has_snapshots else 0)
+    if len(item.axes) < 3:
+        raise InputError(f"--slice: {item.name} of {stored.path} is flat already; leave it out")
+    return cut_section(item, *options.cut, options.thickness)
+
+
+def _dimensions(section: Section) -> int:
+    return int(section.item.case.domain.ndim)
+
+
+def _depth_of(section: Section) -> float:
+    """Return the extent of the axis that a section is summed over, or 1 if there is none."""
+    return math.prod(float(np.ptp(ends)) for ends in section.limits.values())
+
+
+def _tissue_of(section: Section) -> np.ndarray:
+    """Return what an even density would put into each cell, as a share of the most in any."""
+    case, volume = section.item.case, section["volume"]
+    if case.wall.soft and isinstance(
+        case.domain.bare, Mask
+    ):  # Volumes then reach beyond the walls.
+        volume = np.minimum(volume / volume.max(), section.tissue)
+    elif case.wall.soft and not section.limits:
+        centres = np.meshgrid(
+            *((e[1:] + e[:-1]) / 2 for e in section.edges.values()), indexing="ij"
+        )
+        inside = case.domain.inside(np.stack(centres, -1).reshape(-1, volume.ndim))
+        volume = volume * inside.reshape(volume.shape)
+    if not 0 < volume.max() < math.inf:
+        raise InputError(f"{section.item.name} of {section.item.stored.path} has no tissue there")
+    return np.asarray((volume / volume.max()).round(9))
+
+
+def _read_cells(cases: Cases, measure: str, options: PictureOptions) -> _Cells:
+    cells, groups = None, density.groups_for([_samples(one, measure, options) for one in cases])
+    for stored in cases:
+        section = _section_of(stored, measure, options)
+        own = _tissue_of(section)
+        if cells is None:
+            most = min(_MOST_CELLS, _MOST_IN_ALL / len(cases.results))
+            joined = math.ceil((own.size / most) ** (1 / own.ndim))
+            cells = _Cells(section.edges, joined, _joined(own, joined), np.empty(0))
+        if [*map(np.ndarray.tolist, section.edges.values())] != [
+            *map(np.ndarray.tolist, cells.edges.values())
+        ]:
+            raise InputError(
+                f"{measure} has other cells in {stored.path} than in {cases.records[0]['file']}; give "
+                f"it the same bins and range in all cases"
+            )
+        cells.tissue = np.minimum(cells.tissue, _joined(own, cells.joined))
+        cells.inside = cells.tissue > (0 if section.limits else 0.5)
+        _add_density(cells, section, own, groups)
+        cases.note(section.item)
+    assert cells
+    if cells.joined > 1:
+        cases.warnings.append(
+            f"the cells are so many that {cells.joined} along each axis are taken together, which can "
+            f"bias the fit to a stain that saturates; compare fewer cases, or use a coarser mask"
+        )
+    return cells
+
+
+def _samples(stored: Stored, measure: str, options: PictureOptions) -> np.ndarray:
+    samples = _section_of(stored, measure, options)["batch_samples"]
+    if not samples.any():
+        raise InputError(f"{measure} of {stored.path} has no samples yet; run it further")
+    return samples
+
+
+def _add_density(cells: _Cells, section: Section, tissue: np.ndarray, groups: int) -> None:
+    """Add a case's density. What soft walls let out of the tissue is no stain, and is left out."""
+    versions = density.versions(
+        (_joined(counts * (tissue > 0), cells.joined) for counts in section["batch_counts"]),
+        section["batch_samples"],
+        groups,
+    )
+    if not (mean := versions[0].sum() / _joined(tissue, cells.joined).sum()):
+        raise InputError(f"{section.item.name} of {section.item.stored.path} has no samples there")
+    cells.densities.append((versions / mean).astype(np.float32))
+    cells.means.append(float(mean))
+
+
+def _joined(values: np.ndarray, count: int) -> np.ndarray:
+    """Average values over cubes of so many cells a side. Beyond the array they are 0."""
+    for axis, length in enumerate(values.shape if count > 1 else ()):
+        values = np.add.reduceat(values, range(0, length, count), axis, float) / count
+    return values
+
+
+def _picture_on(cells: _Cells, brightness: np.ndarray) -> np.ndarray:
+    known = np.isfinite(brightness)
+    share = _joined(known, cells.joined)
+    return np.asarray(
+        _joined(np.where(known, brightness, 0), cells.joined) / np.where(share, share, np.nan)
+    )
+
+
+def _used(cells: _Cells, brightness: np.ndarray, path: Path, options: PictureOptions) -> np.ndarray:
+    """Return which cells are compared, or raise InputError if the comparison cannot work."""
+    used, extent = cells.inside & np.isfinite(brightness), (cells.sides * cells.inside.shape).min()
+    if options.blur and options.blur > extent / 4:
+        raise InputError(
+            f"--blur {options.blur:g}: must be a length in the deck's unit, in which the picture is "
+            f"{extent:g} across"
+        )
+    if options.rim:
+        depth = depth_in(cells.inside, cells.sides) - cells.sides.min() / 2
+        used &= depth >= options.rim
+        if used.sum() < _FEWEST_CELLS:
+            raise InputError(
+                f"--rim {options.rim:g}: leaves too little, since the tissue is at most "
+                f"{depth.max():g} deep"
+            )
+    if used.sum() < _FEWEST_CELLS or not np.ptp(brightness[used]):
+        raise InputError(f"{path} does not vary over the tissue, so there is nothing to compare")
+    return np.asarray(used)
+
+
+def _beta(
+    model: PictureModel, plain: Fit, ranking: Ranking, unit: float, cases: Cases, ceiling: float
+) -> tuple[float, float]:
+    """Return the β of the `plain` fit and its error, or NaN with a warning that says why not.
+
+    What allowing for the run's noise changes is added to the error. `unit` is the mean probability in a
+    cell.
+    """
+    overall, beta = ranking.overall, model.beta(plain.parameters)
+    error = math.hypot(model.beta_error(overall), beta - model.beta(overall.parameters))
+    least = _UNSATURATED / plain.family((), density.WHOLE).max()
+    if ceiling < _NOISY or (ranking.beats_null and overall.is_too_noisy):
+        reason = "the run's own noise would bias it; run more particles, or use a coarser grid"
+    elif cases.too_early or not ranking.beats_null:  # Other warnings say so.
+        return math.nan, math.nan
+    elif beta < least:
+        bound = (least + 2 * error) / unit
+        reason = f"the stain does not saturate, so it has only an upper bound, {bound:.2g}"
+    elif beta > 0.99 * model.beta(model.bounds[1]):
+        reason = f"all stain is saturated, so it has only a lower bound, {beta / unit:.2g}"
+    else:
+        return beta / unit, error / unit
+    cases.warnings.append(f"beta is withheld: {reason}")
+    return math.nan, math.nan

@@ -1,0 +1,179 @@
+"""Compares the regions of some results with a table of measured values by structure."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rfbm_hpc.analysis.comparison import correlation, density
+from rfbm_hpc.analysis.comparison.cases import Cases
+from rfbm_hpc.analysis.comparison.picture import BLOCKS
+from rfbm_hpc.analysis.comparison.ranking import rank
+from rfbm_hpc.analysis.comparison.record import Comparison
+from rfbm_hpc.analysis.comparison.table import TableModel
+from rfbm_hpc.analysis.plots.comparison import TablePanel
+from rfbm_hpc.analysis.regions import BOTH, MeasuredRegions, Structure, measured_regions
+from rfbm_hpc.errors import InputError
+from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.measured import MeasuredRow, read_measured
+from rfbm_hpc.store.stored import opened
+
+_FEWEST_STRUCTURES = 3
+
+
+def compare_with_table(
+    cases: Cases, measure: str | None, path: Path, content: bytes, columns: Sequence[str] | None
+) -> Comparison:
+    """Compare cases with the table in a file, whose content is given."""
+    try:
+        rows = read_measured(content, columns)
+    except ReadError as error:
+        raise InputError(f"{path}: {error}") from None
+    with opened(cases.results[0]) as stored:
+        regions = measured_regions(stored, measure)
+        measure, table = regions.item.name, _by_structure(regions, rows, path, cases.warnings)
+        structures = _comparable(regions, list(table), path, cases.warnings)
+        names, block = (
+            [regions.name_of(one) for one in structures],
+            _neighbours(regions, structures),
+        )
+    values, errors = np.array([table[one] for one in structures]).T
+    if values.mean() <= 0:
+        raise InputError(
+            f"{path}: its values must be in proportion to the density, and so positive"
+        )
+    if (lacking := ~(errors > 0)).any() and not lacking.all():
+        errors[lacking] = errors[~lacking].max()
+        cases.warnings.append(f"{path} lacks {lacking.sum()} of its errors; they get its largest")
+    densities = _densities(cases, measure, structures)
+    model = TableModel(values, errors, block)
+    ranking = rank(model, densities, cases.columns, cases.free)
+    if model.scatter and not lacking.all():
+        cases.warnings.append(
+            f"the fit misses {path} by more than its errors, so a scatter of "
+            f"{100 * model.scatter:.2g}% is added to them"
+        )
+    best, fitted = densities[ranking.order[0]], model.fitted(ranking.overall)
+    listed = [
+        {"label": one.label, "name": name, "hemisphere": one.hemisphere}
+        | dict(zip(("measured", "measured_error", "fitted"), numbers, strict=True))
+        for one, name, numbers in zip(
+            structures, names, np.transpose([values, errors, fitted]).tolist(), strict=True
+        )
+    ]
+    return Comparison.of(
+        cases,
+        ranking,
+        TablePanel(path.name, listed, float(model.fitted(ranking.null)[0])),
+        (path, f"{measure} against {columns}"),
+        measure=measure,
+        pixels=len(structures),
+        scatter=model.scatter,
+        ceiling=density.ceiling(best),
+        regions=listed,
+        **correlation.correlations(best[0], values, block),
+    )
+
+
+def _by_structure(
+    regions: MeasuredRegions, rows: list[MeasuredRow], path: Path, warnings: list[str]
+) -> dict[Structure, tuple[float, float]]:
+    """Return each structure's value and error. Several lines, as for several animals, are averaged."""
+    listed, known = defaultdict(list), dict[tuple[str, str], Structure]()
+    for row in rows:
+        if math.isnan(row.value):
+            continue
+        if (name := (row.structure, row.hemisphere)) not in known:
+            try:
+                known[name] = regions.find(*name)
+            except InputError as error:
+                reason = str(error).replace("the list of structures", "it")
+                raise InputError(f"{path}, line {row.line}: {reason}") from None
+        listed[known[name]].append((row.value, row.error))
+    if empty := [row.structure for row in rows if math.isnan(row.value)]:
+        warnings.append(f"{path} has no value for {_some(empty)}")
+    if repeated := [regions.name_of(one) for one, own in listed.items() if len(own) > 1]:
+        warnings.append(f"{path} has several lines for {_some(repeated)}, which are averaged")
+    return {
+        one: (
+            sum(value for value, _ in own) / len(own),
+            math.hypot(*(error for _, error in own)) / len(own),
+        )
+        for one, own in listed.items()
+    }
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(name[:40] for name in names[:5]) + f" and {len(names) - 5:,} more" * (
+        len(names) > 5
+    )
+
+
+def _ancestors(regions: MeasuredRegions, label: int) -> list[int]:
+    """Return a structure's id, then its parent's, and so on up to the root."""
+    found, ontology = [label], regions.ontology
+    for _ in range(ontology.depths.get(label, 0)):
+        found.append(ontology.parents[found[-1]])
+    return found
+
+
+def _comparable(
+    regions: MeasuredRegions, structures: list[Structure], path: Path, warnings: list[str]
+) -> list[Structure]:
+    """Return the structures that are in the tissue, without those that mostly repeat their listed parts."""
+    volumes = (
+        dict(zip(structures, regions.sums(structures).volume, strict=True)) if structures else {}
+    )
+    if absent := [regions.name_of(one) for one in structures if not volumes[one]]:
+        warnings.append(f"left out, as they are not in the tissue: {_some(absent)}")
+    repeated, kept = dict.fromkeys(structures, 0.0), set()
+
+    def from_the_leaves(one: Structure) -> tuple[int, bool, bool]:
+        return -regions.ontology.depths.get(one.label, 0), one.with_parts, one.hemisphere == BOTH
+
+    for one in sorted(structures, key=from_the_leaves):
+        if repeated[one] < volumes[one] / 2:
+            kept.add(one)
+            around = {
+                Structure(n, side)
+                for n in _ancestors(regions, one.label)
+                for side in (one.hemisphere, BOTH)
+            }
+            for whole in {*around, one._replace(hemisphere=BOTH)}.intersection(repeated) - {one}:
+                repeated[whole] += volumes[one] - repeated[one]
+    if wholes := [regions.name_of(one) for one in structures if volumes[one] and one not in kept]:
+        warnings.append(f"left out, as their parts are listed too: {_some(wholes)}")
+    if len(kept) < _FEWEST_STRUCTURES:
+        raise InputError(
+            f"{path} has values for {len(kept)} separate structures of the tissue; a comparison needs "
+            f"{_FEWEST_STRUCTURES} or more"
+        )
+    return [one for one in structures if one in kept]
+
+
+def _neighbours(regions: MeasuredRegions, structures: list[Structure]) -> np.ndarray:
+    """Number groups of structures that are close in the ontology. Left and right stay together."""
+    labels = sorted({one.label for one in structures}, key=lambda n: _ancestors(regions, n)[::-1])
+    group = {
+        label: place * min(BLOCKS, len(labels)) // len(labels) for place, label in enumerate(labels)
+    }
+    return np.array([group[one.label] for one in structures])
+
+
+def _densities(cases: Cases, measure: str, structures: list[Structure]) -> list[np.ndarray]:
+    """Return the versions of each case's density in these structures, over its mean."""
+    sums = []
+    for stored in cases:
+        regions = measured_regions(stored, measure)
+        sums.append(regions.sums(structures))
+        if not (sums[-1].volume.all() and sums[-1].batch_counts.any()):
+            lacking = "samples in" if sums[-1].volume.all() else "tissue in some of"
+            raise InputError(f"{measure} of {stored.path} has no {lacking} the table's structures")
+        cases.note(regions.item)
+    groups = density.groups_for([one.batch_samples for one in sums])
+    found = [
+        density.versions(one.batch_counts, one.batch_samples, groups) / one.volume for one in sums
+    ]
+    return [versions / versions[0].mean() for versions in found]
