@@ -35,7 +35,10 @@ _ERROR = (*_OF_THE_MEAN, "sd", "std", "stdev", "deviation", "sigma", "±")
 _HEMISPHERE = ("hemisphere", "side")
 _SIZES = ("n", "volume", "area", "pixels", "voxels")  # numbers that are no density
 _MISSING = ("", "-", "–", "na", "n/a", "#n/a", "nan", "nd", "n.d.", "null", "none")
-_SUMMARY = re.compile(r"(mean|sd|sem|median|average|sum|(grand )?totals?):?", re.IGNORECASE)
+# A row that sums up the others. SUM, in capitals, is a nucleus of the Allen atlas.
+_SUMMARY = re.compile(
+    r"(?!(?-i:SUM))(mean|sd|sem|median|average|sum|(grand )?totals?):?", re.IGNORECASE
+)
 _PLUS_MINUS = re.compile(r"\s*(?:±|\+/?-)\s*")
 _NAME_THEM = "name them with --columns STRUCTURE,VALUE or STRUCTURE,VALUE,ERROR"
 

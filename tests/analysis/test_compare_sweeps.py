@@ -74,6 +74,11 @@ def test_a_featureless_section_with_blurred_edges_is_no_match(folder, truth):
     assert "cannot be told apart" in words(found.figure())
 
 
+def test_a_featureless_section_without_noise_is_no_match_either(folder, truth):
+    picture = ndimage.gaussian_filter(200.0 * truth[1], 1.5)
+    assert not any(compared(folder, p, "truth.h5").beats_null for p in (picture, picture.round()))
+
+
 def test_what_lies_in_the_rim_does_not_count(folder, truth):
     picture, rim = np.exp(-0.4 * truth[0]), ndimage.distance_transform_edt(truth[1]) < 2.5
     clean, torn = (

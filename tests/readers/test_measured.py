@@ -38,6 +38,13 @@ def test_ids_hemispheres_and_missing_values():
     assert all(map(math.isnan, (first.value, second.error, third.value)))
 
 
+def test_the_supramammillary_nucleus_is_no_sum():
+    assert [row.structure for row in read_measured(b"name,value\nTH,1\nSUM,2\nSum,3\n")] == [
+        "TH",
+        "SUM",
+    ]
+
+
 def test_columns_are_named_by_heading_or_number():
     content = b"region,male,female,spread\nCTX,9,1.5,0.1\nTH,9,20,2\nMB,9,3,0.25\n"
     assert [row[1:] for row in read_measured(content, ["1", "Female", "spread"])] == EXPECTED

@@ -79,6 +79,8 @@ class Model(ABC):
         For each value, the number of a block. Different blocks are taken to be independent.
     absorbed
         Directions among the values that the model has already fitted and taken out of `observed`.
+    negligible
+        A difference in S that is too small to mean anything, however little the data scatter.
     passes
         How often a sweep is fitted, each time with the scatter that the fit before has found.
     """
@@ -89,6 +91,7 @@ class Model(ABC):
     even_bounds: np.ndarray
     block: np.ndarray
     absorbed: Sequence[np.ndarray] = ()
+    negligible = 1e-6
     passes = 1
 
     @abstractmethod
@@ -330,10 +333,13 @@ def fit_case(
     return Fit(model, _one_case(density), start, model.bounds, null).minimised()
 
 
-def fit_null(model: Model) -> Fit:
-    """Fit the model's parameters to an even density."""
-    start = model.first_guess(model.even[WHOLE], None).clip(*model.even_bounds)
-    return Fit(model, _one_case(model.even), start, model.even_bounds, None).minimised()
+def fit_null(model: Model, near: np.ndarray) -> Fit:
+    """Fit the model's parameters to an even density, both afresh and from those of another fit."""
+    starts = (
+        model.first_guess(model.even[WHOLE], one).clip(*model.even_bounds) for one in (None, near)
+    )
+    fits = (Fit(model, _one_case(model.even), start, model.even_bounds, None) for start in starts)
+    return min((fit.minimised() for fit in fits), key=lambda fit: fit.squares)
 
 
 def _one_case(density: np.ndarray) -> Family:

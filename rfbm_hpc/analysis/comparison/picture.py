@@ -17,6 +17,7 @@ import math
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.optimize import lsq_linear
 
 from rfbm_hpc.analysis.comparison.density import WHOLE
 from rfbm_hpc.analysis.comparison.least_squares import Error, Fit, Model
@@ -28,6 +29,7 @@ _PATCHES, _DEPTHS = 128, [1.2, 2.1, 3.1, 4.5, 6.5, 9.5, 14, 22, 35, 60]
 _AVERAGING = 0.7
 _LIGHT_DEGREES = {2000: 4, 200: 2, 50: 1, 0: 0}  # for at least so many cells
 _FIRST_SCATTER = 0.03  # of a cell, as a share of the picture's range, until a fit has shown it
+_FINEST = 1e-3  # of that range; no camera and no model is more exact
 # β is in units of the mean density, and is fitted as log(1 + β/_SMALL_BETA).
 _SMALL_BETA, _LARGEST_BETA = 0.01, 30
 _TYPICAL_DENSITY = 4  # b is the change of brightness at this relative density.
@@ -113,6 +115,7 @@ class PictureModel(Model):
         shared = correlation * self._follows
         own = sparse.diags_array(1 / np.sqrt(1 - np.append(0, shared) ** 2))
         unshared = sparse.diags_array([np.ones(len(weights)), -shared], offsets=[0, -1])
+        self.negligible = _FINEST**2 * float(weights @ weights)
         self._weights = (own @ unshared @ sparse.diags_array(weights)).tocsr()
         axes, sizes, _ = np.linalg.svd(self._weights @ self._light.T, full_matrices=False)
         self._smooth = axes[:, sizes > 1e-8 * sizes[0]]
@@ -188,8 +191,8 @@ class PictureModel(Model):
             trial = trial.clip(*self.bounds)
             columns = self._gain(start) * np.vstack(self._patterns(trial, density))
             columns = self._without_light(columns)
-            trial[_STAIN:_GAIN] = np.linalg.lstsq(columns.T, observed, rcond=1e-9)[0]
-            trial = trial.clip(*self.bounds)
+            limits = tuple(self.bounds[:, _STAIN:_GAIN])
+            trial[_STAIN:_GAIN] = lsq_linear(columns.T, observed, limits, "bvls").x
             trials.append((((observed - trial[_STAIN:_GAIN] @ columns) ** 2).sum(), trial))
         return min(trials, key=lambda pair: pair[0])[1]
 

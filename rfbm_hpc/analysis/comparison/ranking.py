@@ -85,7 +85,7 @@ def rank(
     overall = fit_case(model, densities[len(densities) // 2], None)
     for _ in range(model.passes):
         model.learn_scatter(overall)
-        null = fit_null(model)
+        null = fit_null(model, overall.parameters)
         fits = [fit_case(model, density, null, overall.parameters) for density in densities]
         candidates = [_candidate(own, fits, densities, places) for own in combinations.values()]
         candidates.sort(key=lambda candidate: candidate.fit.squares)
@@ -122,7 +122,7 @@ def _is_numeric(key: str, column: list[Any]) -> bool:
 
 def _is_worse(fit: Fit, best: Fit, share_of_margin: float) -> bool:
     excess, error = fit.excess_over(best)
-    return excess > share_of_margin * error.margin + 1e-9 * len(best.model.observed)
+    return excess > share_of_margin * error.margin + best.model.negligible
 
 
 def _candidate(

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import chdtrc
 
 from rfbm_hpc.analysis.comparison.density import EVERY, LEFT_OUT
 from rfbm_hpc.analysis.comparison.least_squares import Error, Fit, Model
@@ -31,6 +32,8 @@ class TableModel(Model):
     ----------
     scatter
         The relative scatter that was found last.
+    chance
+        The probability of so large a χ² without that scatter.
     """
 
     passes = 3
@@ -42,7 +45,7 @@ class TableModel(Model):
         self.block, self.even = block, np.ones((3, len(values)))
         self.bounds = self.even_bounds = np.array([[0.0], [100.0]])
         self._weights, self.observed = np.ones(len(values)), self._values
-        self.scatter, self._freedom = 0.0, math.inf
+        self.scatter, self.chance, self._freedom = 0.0, 1.0, math.inf
 
     def predict(self, parameters: np.ndarray, densities: np.ndarray) -> np.ndarray:
         return np.asarray(parameters[0] * self._weights * densities)
@@ -69,6 +72,7 @@ class TableModel(Model):
         most = 2 * math.sqrt((squares / sizes).sum() / freedom)
         needed = surplus(_LEAST_SCATTER) > 0
         self.scatter = brentq(surplus, _LEAST_SCATTER, most) if needed else 0.0
+        self.chance = float(chdtrc(freedom, surplus(_LEAST_SCATTER) + freedom))
         variances = known + max(self.scatter, _LEAST_SCATTER) ** 2 * sizes
         self._weights = variances**-0.5
         self.observed = self._values * self._weights

@@ -50,7 +50,7 @@ def compare_with_table(
     densities = _densities(cases, measure, structures)
     model = TableModel(values, errors, block)
     ranking = rank(model, densities, cases.columns, cases.free)
-    if model.scatter and not lacking.all():
+    if model.chance < 0.01 and not lacking.all():
         cases.warnings.append(
             f"the fit misses {path} by more than its errors, so a scatter of "
             f"{100 * model.scatter:.2g}% is added to them"

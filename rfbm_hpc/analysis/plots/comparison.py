@@ -62,7 +62,8 @@ class PicturePanels:
 
         `brightness` has a row for the micrograph, the fit and the null model.
         """
-        layer = np.digitize(depth, np.geomspace(depth.min(), depth.max(), _LAYERS)[1:-1])
+        cells = np.floor(depth / sides.min()) + 1
+        layer = np.digitize(cells, np.geomspace(cells.min(), cells.max(), _LAYERS)[1:-1])
         layer = np.unique(layer, return_inverse=True)[1]
         profile = [np.bincount(layer, row) / np.bincount(layer) for row in (depth, *brightness)]
         images = np.full((2, *used.shape), np.nan, np.float32)
@@ -255,7 +256,7 @@ class MisfitCurves:
                 if len(curves) > len(shown)
                 else None
             )
-            ax.legend(frameon=False, fontsize=7, title=more, title_fontsize=7)
+            ax.legend(framealpha=0.85, edgecolor="none", fontsize=7, title=more, title_fontsize=7)
 
     def _mark_interval(self, ax: Axes, best: dict[str, Any]) -> None:
         if best["verdict"] == "undecided" or best["low"] is best["high"] is None:
