@@ -196,6 +196,15 @@ def list_of(parse: Callable[[Any], Item], value: Any) -> tuple[Item, ...]:
     return tuple(parse(item) for item in items)
 
 
+def _extent(value: Any) -> tuple[tuple[float, ...], ...]:
+    rows = value if isinstance(value, list | tuple) else [value]
+    nested = any(isinstance(row, list | tuple) for row in rows)
+    box = list_of(lambda ends: list_of(number, ends), rows if nested else [rows])
+    if not all(len(ends) == 2 and ends[0] <= ends[1] for ends in box):
+        raise ValueError("must give a low and a high end for each axis, as in [[-5, 5], [0, 2]]")
+    return box
+
+
 def _text(value: Any) -> str:
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise ValueError("must be a text in quotes")
@@ -221,6 +230,7 @@ Number = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[float, Parser(positive, accepts={"type": "number", "exclusiveMinimum": 0})]
 Seed = Annotated[int, count(0, 2**63 - 1)]
 Vector = Annotated[tuple[float, ...], BeforeValidator(lambda value: list_of(number, value))]
+Extent = Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_extent)]
 Axes = Annotated[tuple[int, ...], BeforeValidator(lambda value: list_of(axis_number, value))]
 Duration = Annotated[str, Parser(_duration, accepts={"type": "string"})]
 Text = Annotated[str, Parser(_text, accepts={"type": "string"})]

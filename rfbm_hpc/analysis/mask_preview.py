@@ -52,7 +52,7 @@ def _preview(case: Case, mask: Mask) -> Any:
             index = min(
                 int((central - mask.pixels.low)[cut] / mask.pixels.pixel[cut]), codes.shape[cut] - 1
             )
-            section = codes.take(index, cut)
+            section = np.moveaxis(codes, cut, 0)[index]
             axes.set_title(
                 f"{AXIS_NAMES[cut]} = {mask.pixels.edges(cut)[index : index + 2].mean():g}"
             )

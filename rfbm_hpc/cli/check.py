@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 _MOST_TRIALS, _ALL_TRIALS_SECONDS = 12, 8
 _MOST_PREVIEWS = 20
+# In an atlas a step takes up to six times as long as is counted, so this is under a minute.
+_TOO_SHORT_TO_TIME = 8  # counted seconds
+_HOPELESS_GAIN = 3  # If no more is predicted of the adaptive walk, a trial will not find 10.
 # These settings can make a run much faster, and change none of its physics.
 _LONG_WALKS: tuple[tuple[str, Any], str] = ("adaptive", {}), "an empty [adaptive] table"
 _SHORT_WALKS = (
@@ -38,19 +41,31 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     found = open_deck(deck, settings, output)
     indices = found.select(case)
     before = resident()[0]
-    found.validate(indices, needs.check_memory)
+    only: dict[int, Case] = {}  # A single case is built once. Those of a sweep might not all fit.
+
+    def examine(built: "Case") -> None:
+        needs.check_memory(built)
+        if len(indices) == 1:
+            only[indices[0]] = built
+
+    found.validate(indices, examine)
     held, peak = (resident() - before).tolist()  # rank 0 of the run will read the same files
     trials, total_hours, has_targets = _Trials(len(indices)), 0.0, False
     warned: set[str] = set()
     previews: dict[str, Path] = {}
     for index in indices:
-        one, result = _as_it_will_run(found, index), found.output_of(index)
+        result = found.output_of(index)
+        one = _as_it_will_run(only.get(index) or found.case(index), result)
         if index == indices[0]:
             _show_settings(one)
         click.echo(f"\n{f'case {index}, {one.name}' if one.name else 'run'} -> {result}")
         if (hours := _show_solver(one)) is None:
             _show_scales_and_sizes(one, held, peak)
-            hours, per_step = _show_cost(one, trials)
+            if len(indices) == 1 and _is_too_short_to_time(one):
+                click.echo("  cost             under 0.02 core-hours (under a minute on one core)")
+                hours = per_step = 0.0
+            else:
+                hours, per_step = _show_cost(one, trials)
             if index in indices[-_MOST_TRIALS:] and (faster := _faster_setting(one, hours)):
                 other = open_deck(deck, [*settings, faster[0]], output)
                 _show_gain(other, index, per_step, trials.patience, faster[1])
@@ -129,6 +144,17 @@ def _show_scales_and_sizes(case: "Case", held: int, peak: int) -> None:
     click.echo(f"  file size        {bytes_text(file_size(case))} before compression")
 
 
+def _is_too_short_to_time(case: "Case") -> bool:
+    """Return whether a run in a large mask steps for less time than a trial would take to compile."""
+    from rfbm_hpc.deck.sizing import SECONDS_PER_STEP, is_staged
+    from rfbm_hpc.engine.cost import has_large_mask
+    from rfbm_hpc.stepping.fixed import FixedMethod
+
+    is_plain = isinstance(case.method, FixedMethod) and case.wall.refuses and not is_staged(case)
+    counted = case.total_steps * case.domain.ndim * SECONDS_PER_STEP
+    return has_large_mask(case) and is_plain and counted < _TOO_SHORT_TO_TIME
+
+
 def _show_cost(case: "Case", trials: _Trials) -> tuple[float, float]:
     """Print the cost, and return it in core-hours with the seconds of one step."""
     from rfbm_hpc.deck.sizing import STEPS
@@ -144,22 +170,25 @@ def _show_cost(case: "Case", trials: _Trials) -> tuple[float, float]:
 
 def _faster_setting(case: "Case", hours: float) -> tuple[tuple[str, Any], str] | None:
     """Return a setting that is worth a trial of its speed, with the words that describe it."""
-    from rfbm_hpc.deck.sizing import STEPS
+    from rfbm_hpc.deck.sizing import STEPS, adaptive_gain
     from rfbm_hpc.noise.table import STREAM_ABOVE
 
     if case.adaptive or STEPS in case.chosen or hours <= 1 / 60:
         return None
-    return _LONG_WALKS if case.run.steps > STREAM_ABOVE else _SHORT_WALKS
+    if case.run.steps <= STREAM_ABOVE:
+        return _SHORT_WALKS
+    system = case.system
+    stays_at_walls = system.crossover_steps or (system.leaving_steps and not case.wall.only_absorbs)
+    return None if stays_at_walls and adaptive_gain(system) < _HOPELESS_GAIN else _LONG_WALKS
 
 
-def _as_it_will_run(deck: "Deck", index: int) -> "Case":
+def _as_it_will_run(case: "Case", result: Path) -> "Case":
     """Return the case with the choices of the run that it continues, or else with the pilot's."""
     from rfbm_hpc.deck.pilot import piloted
     from rfbm_hpc.store.continuation import conflicts
     from rfbm_hpc.store.stored import Stored
 
-    case = deck.case(index)
-    with contextlib.suppress(InputError), Stored(deck.output_of(index), sealed=False) as stored:
+    with contextlib.suppress(InputError), Stored(result, sealed=False) as stored:
         if not conflicts(stored, case):
             return stored.as_begun(case)
     return piloted(case)

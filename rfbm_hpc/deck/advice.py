@@ -3,6 +3,8 @@
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.deck.exponent import ExponentCase
 from rfbm_hpc.deck.pilot import time_step_warnings
+from rfbm_hpc.geometry.shapes.mask.cuts import cut_through_medulla
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.noise.splitting import variance_bound
 
 
@@ -32,7 +34,19 @@ def warnings(case: Case) -> list[str]:
         )
     if reason := case.system.why_unconfined():
         found.append(f"force.potential does not confine, so there is no stationary state: {reason}")
-    return found + time_step_warnings(case) + _early_windows(case)
+    return found + _closed_cut(case) + time_step_warnings(case) + _early_windows(case)
+
+
+def _closed_cut(case: Case) -> list[str]:
+    if not isinstance(mask := case.domain, Mask) or case.wall.absorbs or case.wall.patch:
+        return []
+    if (box := cut_through_medulla(mask.pixels)) is None:
+        return []
+    return [
+        f"{mask.file} ends in a cut through the medulla, where fibres gather as at a real surface. "
+        f'To let them leave, add to [wall]: patch = {{name = "spinal cord", rule = "absorbing", '
+        f"box = {box}}}"
+    ]
 
 
 def _early_windows(case: Case) -> list[str]:

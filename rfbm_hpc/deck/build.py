@@ -76,7 +76,7 @@ def build_case(
         named = default_measures(system) if named == {} else named
     chosen = left_open(source.tables, named if isinstance(named, dict) else ())
     named = with_values({"measure": named}, of_measures)["measure"] if of_measures else named
-    measures, plans = _measures(problems, named), {}
+    measures, plans = measure_tables(problems, named), {}
     for name, measure in measures.items():
         with problems.within("measure", name):
             if scene:
@@ -251,7 +251,8 @@ def default_measures(system: System) -> dict[str, Any]:
     return measures
 
 
-def _measures(problems: Problems, named: Any) -> dict[str, Measure]:
+def measure_tables(problems: Problems, named: Any) -> dict[str, Measure]:
+    """Return the valid tables of a deck's [measure] by name, and note the mistakes of the others."""
     measures = {}
     for name, table in named.items() if problems.is_table(named, "measure") else ():
         if not name.isprintable() or "/" in name or not name.strip(". ") or len(name) > 100:

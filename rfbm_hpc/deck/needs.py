@@ -16,6 +16,7 @@ PYTHON_AND_KERNELS = 220 * 2**20
 _WRITING = 64  # bytes for each cell of a slab, as it is reduced and turned into estimates
 _SLAB_CELLS = 2**20
 _SCRATCH_PER_VOXEL = 4  # while a mask's distances and volumes are worked out
+_SCRATCH_WITH_BARRIERS = 8
 
 
 class Needs(NamedTuple):
@@ -70,7 +71,8 @@ def needs(case: Case, read: int = 0, reading: int = 0) -> Needs:
     held, scratch = read, bins
     if isinstance(domain, Mask):
         held = max(read + domain.pixels.distance_bytes, domain.shared_memory)
-        scratch = _SCRATCH_PER_VOXEL * domain.pixels.tissue.size
+        per_voxel = _SCRATCH_WITH_BARRIERS if domain.has_barriers else _SCRATCH_PER_VOXEL
+        scratch = per_voxel * domain.pixels.tissue.size
     first = max(held + bins + max(own, scratch), reading)
     return Needs(PYTHON_AND_KERNELS + first, PYTHON_AND_KERNELS + own, shared_memory(case))
 

@@ -16,6 +16,7 @@ from rfbm_hpc.deck.build import build_case, build_system, default_measures, with
 from rfbm_hpc.deck.case import Case, DeckError, RunTable
 from rfbm_hpc.deck.choices import Choices, value_at, with_values
 from rfbm_hpc.deck.problems import Problems
+from rfbm_hpc.deck.proofreading import proofread
 from rfbm_hpc.deck.sweep import KeyPath, Tables
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.histogram import Histogram
@@ -72,6 +73,7 @@ def sized_case(tables: Tables, inputs: Inputs, choices: Choices, **identity: Any
     given = problems.valid(RunKeys, tables.get("run", {}), "run")
     if "exponent" in tables:
         return build_case(tables, inputs, choices, **identity)
+    proofread(tables, inputs, problems)
     if given and not _is_open(given, tables):
         return _with_windows(build_case(tables, inputs, choices, **identity))
     system = build_system(tables, inputs, problems)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.model.start import StartTable
 from rfbm_hpc.model.system import System, spread, steps_to_spread
 from rfbm_hpc.model.walls import ALIVE, THROWN_BY_WALL, check_fate
@@ -65,9 +66,22 @@ def _has_forces(system: System) -> bool:
 def _has_passages(system: System) -> bool:
     """Return whether particles may have to pass a pore or a channel in order to leave."""
     wall = system.wall
-    return (
-        wall.absorbs and not wall.absorbs_everywhere and bool(wall.patch or system.has_bottlenecks)
-    )
+    if not wall.absorbs or wall.absorbs_everywhere or _leaves_by_open_ends(system):
+        return False
+    return bool(wall.patch or system.has_bottlenecks)
+
+
+def _leaves_by_open_ends(system: System) -> bool:
+    """Return whether only wide boxes absorb, in a mask where no channel is narrower than two steps.
+
+    That is an atlas with an open cut, for which the pilot would be most of the cost of `check`.
+    """
+    domain, wall, step = system.domain, system.wall, system.step_size
+    if not isinstance(domain, Mask) or domain.obstacles or 2 * step > min(domain.pixels.pixel):
+        return False
+    pores = [patch for patch in wall.patch or () if patch.rule == "absorbing"]
+    are_wide = all(pore.box and sorted(pore.half_sides)[1] > 50 * step for pore in pores)
+    return are_wide and not any(wall.of(name).absorbs for name in domain.walls)
 
 
 def examine_time_step(system: System, steps: float) -> Finding:
@@ -203,17 +217,18 @@ def _examine_passages(system: System, starts: np.ndarray, steps: int) -> Finding
     """Compare exit times, from the deck's starts or, if too few leave in time, from near a pore."""
     noise, cause = system.noise, "a channel on the way out"
     pores = [patch for patch in system.wall.patch or () if patch.acting.rule == "absorbing"]
-    pore = min(pores, key=lambda patch: patch.radius, default=None)
+    pore = min(pores, key=lambda patch: patch.ball[1], default=None)
     bias = _exit_time_bias(system, starts, steps)
     if pore:
-        cause, reach = f"the patch {pore.name!r}", 3 * max(pore.radius, noise.step_size)
+        centre, radius = pore.ball
+        cause, reach = f"the patch {pore.name!r}", 3 * max(radius, noise.step_size)
         if not bias and (needed := steps_to_spread(noise, reach)) < LONGEST:
-            nearby = StartTable(position=pore.center, spread=reach)
+            nearby = StartTable(position=centre, spread=reach)
             starts = nearby.points(system.domain, SEED, 0, len(starts))
             bias = _exit_time_bias(system, starts, int(min(4 * needed, LONGEST)))
             # A pore that seldom absorbs takes its share of the steps, however long they are.
             eager = (pore.probability or 1) > MOST_BIAS
-            if bias is None and pore.radius < noise.step_size and eager:
+            if bias is None and radius < noise.step_size and eager:
                 bias = math.inf  # even particles that start beside the pore step over it
     return Finding(bias or 0.0, _EXIT_TIME, cause, noise.alpha / 2)
 

@@ -38,13 +38,17 @@ _STRETCHES = 10
 _SECONDS_EACH = 0.03
 
 
+def has_large_mask(case: Case) -> bool:
+    return isinstance(case.domain, Mask) and case.domain.pixels.tissue.size > _MOST_PIXELS
+
+
 def stand_in(case: Case) -> Case:
     """Return a case that steps at about the speed of this one, in little memory.
 
     A large mask and large histograms are made coarser, and long circulant noise becomes a stream.
     """
     domain, start, noise, run = case.domain, case.start, case.noise, case.run
-    if isinstance(domain, Mask) and domain.pixels.tissue.size > _MOST_PIXELS:
+    if has_large_mask(case):
         domain = with_obstacles(cast(Mask, domain.bare).coarser(_MOST_PIXELS))
         if start.position is None or not domain.holds(start.position):
             start = StartTable(uniform=True)

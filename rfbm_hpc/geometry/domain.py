@@ -260,6 +260,13 @@ class Domain(Table, ABC):
         find_depths(self.geometry(), -1 if wall is None else wall, points, self.origin, depths)
         return depths
 
+    def has_wall_within(self, box: np.ndarray) -> bool:
+        """Return whether a wall passes through a box, with the shape (axis, 2), or close by it."""
+        count = max(int(4096 ** (1 / self.ndim)), 2)
+        lattice = np.meshgrid(*(np.linspace(low, high, count) for low, high in box))
+        reach = math.dist(*box.T) / (count - 1) / 2 + self.depth_error
+        return bool(np.abs(self.depths(np.reshape(lattice, (self.ndim, -1)).T)).min() <= reach)
+
     def chords(self, lines: Lines) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the stretches of the lines that lie inside: each one's line, first t and last t."""
         lines = Lines(*(np.require(part, float, ["C", "W"]) for part in lines))

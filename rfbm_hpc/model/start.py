@@ -31,7 +31,7 @@ from rfbm_hpc.noise.philox import START, fill_uniform
 from rfbm_hpc.readers.labels import absent, is_among
 from rfbm_hpc.readers.ontologies import Ontology
 from rfbm_hpc.readers.points import MOST_POINTS
-from rfbm_hpc.schema import Flag, Number, Table, Text, Vector, keyword, list_of, number
+from rfbm_hpc.schema import Extent, Flag, Number, Table, Text, Vector, keyword, list_of, number
 
 _MOST_ATTEMPTS = 10**5
 _BOX_TRIALS = 2000
@@ -54,15 +54,6 @@ class RegionFile(Table):
     """The labels of the image that make up the region, in place of its bright or dark part."""
 
 
-def _box(value: Any) -> tuple[tuple[float, ...], ...]:
-    rows = value if isinstance(value, list | tuple) else [value]
-    nested = any(isinstance(row, list | tuple) for row in rows)
-    box = list_of(lambda ends: list_of(number, ends), rows if nested else [rows])
-    if not all(len(ends) == 2 and ends[0] <= ends[1] for ends in box):
-        raise ValueError("must give a low and a high end for each axis, as in [[-5, 5], [0, 2]]")
-    return box
-
-
 def _weights(value: Any) -> tuple[float, ...]:
     if not isinstance(value, list | tuple) or not 0 < len(value) <= MOST_POINTS:
         raise ValueError(f"must be a list of 1 to {MOST_POINTS:,} numbers, as in [0.7, 0.3]")
@@ -83,7 +74,7 @@ class StartTable(Table):
     """Spread the starts evenly over the domain."""
     region: RegionFile | Labels | None = None
     """In a mask, start evenly within a label, a list of labels, or a second image `{file = "..."}`."""
-    box: Annotated[tuple[tuple[float, ...], ...], BeforeValidator(_box)] | None = None
+    box: Extent | None = None
     """Start evenly within the part of [[x_low, x_high], [y_low, y_high], ...] that is in the domain."""
     positions: Annotated[Listed, BeforeValidator(parse_listed)] | None = None
     """Up to 10^6 start points, as a list or the name of a table. Each round of as many particles as

@@ -286,7 +286,7 @@ class System:
         pores = (patch for patch in self.wall.patch or () if patch.acting.rule == "absorbing")
         for pore in pores:
             ways.append(
-                math.hypot(*wrapped(domain.periods, minus(start, pore.center))) - pore.radius
+                math.hypot(*wrapped(domain.periods, minus(start, pore.ball[0]))) - pore.ball[1]
             )
         return float(min(ways))
 

@@ -30,7 +30,7 @@ from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, unit_ball
 from rfbm_hpc.jit import Point, inlined, jitted, put
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.partial_absorption import Chances, drawn_rule, new_chances
-from rfbm_hpc.schema import Positive, Table, Text, Vector, keyword, number, spelling
+from rfbm_hpc.schema import Extent, Positive, Table, Text, Vector, keyword, number, spelling
 
 RULES = ("inelastic", "elastic", "stuck", "soft", "absorbing", "logistic")
 INELASTIC, ELASTIC, STUCK, SOFT, ABSORBING, LOGISTIC = range(len(RULES))
@@ -124,10 +124,12 @@ class Patch(Table):
 
     name: Text
     """The patch's name, under which `exits` lists it."""
-    center: Vector
+    center: Vector | None = None
     """A point on or near the boundary."""
-    radius: Positive
+    radius: Positive | None = None
     """The patch is all of the boundary that lies within this distance of `center`."""
+    box: Extent | None = None
+    """In place of those two, it is the boundary within [[x_low, x_high], [y_low, y_high], ...]."""
     rule: Annotated[str, keyword("inelastic", "elastic", "stuck", "absorbing")]
     """The patch's rule, which comes before that of the wall and of later patches."""
     test: Test = "endpoint"
@@ -136,6 +138,39 @@ class Patch(Table):
     """The chance that an absorbing patch absorbs a step that meets it. By default it is 1."""
     otherwise: Otherwise | None = None
     """As `wall.otherwise`."""
+
+    def check_place(self) -> None:
+        for key in ("center", "radius"):
+            self.at_most_one_of("box", key)
+            if not self.given("box", key):
+                raise BadKeyError(key, "is missing")
+        if any(low == high for low, high in self.box or ()):
+            raise BadKeyError("box", "needs some width along each axis, to hold the wall")
+
+    @property
+    def ball(self) -> tuple[Point, float]:
+        """The centre and the radius of the patch's ball, or of the ball around its box."""
+        if self.center and self.radius:
+            return self.center, self.radius
+        return tuple((low + high) / 2 for low, high in self.box or ()), math.hypot(*self.half_sides)
+
+    @property
+    def half_sides(self) -> list[float]:
+        """How far the patch's box reaches from its centre along each axis; infinity without a box.
+
+        A step is stopped slightly before a wall, so a box that ends on the wall needs a margin.
+        """
+        if not self.box:
+            return [math.inf] * len(self.center or ())
+        margin = 1e-6 * max(high - low for low, high in self.box)
+        return [(high - low) / 2 + margin for low, high in self.box]
+
+    @property
+    def area(self) -> float:
+        """About the area of the patch, if it lies on a flat wall."""
+        if self.box:
+            return math.prod(2 * half for half in sorted(self.half_sides)[1:])
+        return unit_ball(axes := len(self.ball[0]) - 1) * self.ball[1] ** axes
 
     @property
     def acting(self) -> Rule:
@@ -161,6 +196,7 @@ def parse_patches(value: Any, test: Any) -> tuple[Patch, ...]:
     for place, table in enumerate(tables, 1):
         try:
             patches.append(Patch(**{"test": test, **{spelling(k): v for k, v in table.items()}}))
+            patches[-1].check_place()
             _check_probability(patches[-1])
         except BadKeyError as bad:
             raise BadKeyError("patch", f"in patch {place}, {bad.key} {bad.message}") from None
@@ -188,10 +224,11 @@ class WallRules(NamedTuple):
     """
 
     table: np.ndarray  # a row for each wall and then each patch, or one row for all walls
-    patches: np.ndarray  # a row for each patch, with its centre and its radius
+    patches: np.ndarray  # a row for each patch, with its centre, its radius and its half sides
     whole_path: bool  # whether any wall tests the whole path of a step
     acts_at_distance: bool  # whether any wall acts on steps that do not cross it
     refuses: bool  # whether every wall is inelastic, and so only ever refuses a step
+    refuses_off_patches: bool  # whether all but the patches are inelastic, with the path test
     reach: float  # the largest distance at which any wall acts
     chances: Chances | None  # None unless a wall absorbs only partly
     periods: Periods | None  # None unless patches repeat in a periodic domain
@@ -224,9 +261,22 @@ def _patch_or(wall: int, walls: WallRules, met: Point) -> int:
     """Return the row of the first patch that holds this point of a wall, or else the wall's row."""
     for patch in range(len(walls.patches)):
         away = wrapped(walls.periods, minus(met, row_of(walls.patches, patch, met)))
-        if dot(away, away) <= walls.patches[patch, len(met)] ** 2:
+        within = dot(away, away) <= walls.patches[patch, len(met)] ** 2
+        for axis in range(len(met)):
+            within &= abs(away[axis]) <= walls.patches[patch, len(met) + 1 + axis]
+        if within:
             return len(walls.table) - len(walls.patches) + patch
     return _row(walls, wall)
+
+
+@inlined
+def _misses_patches(walls: WallRules, x: Point, y: Point) -> bool:
+    """Return whether every patch is well clear of the segment from x to y."""
+    length, clear = math.sqrt(dot(minus(y, x), minus(y, x))), True
+    for patch in range(len(walls.patches)):
+        away = wrapped(walls.periods, minus(x, row_of(walls.patches, patch, x)))
+        clear &= dot(away, away) > (1.01 * (walls.patches[patch, len(x)] + length)) ** 2
+    return clear
 
 
 @inlined
@@ -355,6 +405,7 @@ def _by_the_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tup
         trial, fate = pushed_by_walls(shape, walls, x, trial)
         if alike or fate != ALIVE:
             return trial, fate
+    alike = alike or (walls.refuses_off_patches and _misses_patches(walls, x, trial))
     if alike and rule in (INELASTIC, ELASTIC):  # it does not matter where the wall is met
         if shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1):
             return trial, ALIVE
@@ -509,8 +560,7 @@ class WallTable(Rule):
         ]
         areas = areas if self.has_parts else [sum(areas)]
         for patch in self.patch or ():
-            area = unit_ball(domain.ndim - 1) * patch.radius ** (domain.ndim - 1)
-            areas.append(area / domain.bare.volume or least_area)
+            areas.append(patch.area / domain.bare.volume or least_area)
         return sum(
             area * wall.probability / (1 - wall.probability) if wall.probability else math.inf
             for area, wall in zip(areas, self.by_wall, strict=True)
@@ -565,13 +615,17 @@ class WallTable(Rule):
         walls = self.by_wall
         table = np.array([_table_row(wall, sigma) for wall in walls])
         table[:, _AMPLITUDE] *= soft_wall_factor
-        patches = [[*patch.center, patch.radius] for patch in self.patch or ()]
+        patches = [[*one.ball[0], one.ball[1], *one.half_sides] for one in self.patch or ()]
         return WallRules(
             table=table,
             patches=np.array(patches or np.zeros((0, 1))),
             whole_path=any(wall.test == "path" for wall in walls),
             acts_at_distance=self.soft or self.logistic,
             refuses=self.refuses,
+            refuses_off_patches=all(
+                (wall.rule, wall.test) == ("inelastic", "path")
+                for wall in walls[: len(walls) - len(patches)]
+            ),
             reach=max(wall.reach(sigma) for wall in walls),
             chances=new_chances(
                 [wall.probability or 1.0 for wall in walls],
@@ -584,12 +638,17 @@ class WallTable(Rule):
 def _check_patch(patch: Patch, domain: Domain, taken: set[str]) -> None:
     if spelling(patch.name) in taken or len(patch.name) > 100 or not patch.name.isprintable():
         problem = "needs a name of its own, of up to 100 printable characters"
-    elif len(patch.center) != domain.ndim:
-        problem = f"needs a center with one number for each of the {domain.ndim} axes"
+    elif len(patch.ball[0]) != domain.ndim:
+        what = "box with two ends" if patch.box else "center with one number"
+        problem = f"needs a {what} for each of the {domain.ndim} axes"
     elif not domain.has_walls:
         problem = "has no wall to lie on, since all are periodic; remove it"
-    elif (gap := abs(domain.depths(np.array([patch.center]))[0])) > (
-        patch.radius + domain.depth_error
+    elif patch.box:
+        if domain.has_wall_within(np.array(patch.box)):
+            return
+        problem = "touches no wall; move its box"
+    elif (gap := abs(domain.depths(np.array([patch.ball[0]]))[0])) > (
+        patch.ball[1] + domain.depth_error
     ):
         problem = f"touches no wall, for its center is {gap:.3g} from one; move it"
     else:

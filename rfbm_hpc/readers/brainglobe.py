@@ -90,23 +90,27 @@ def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, s
     )
 
 
+def _member(archive: Archive, name: str, most: float = MOST_JSON_BYTES) -> bytes:
+    if (found := archive.find(name)) is None:
+        raise ReadError(f"lacks {name}, which a BrainGlobe atlas has; download it again")
+    return archive.read(found, most)
+
+
+def ontology_file(archive: Archive, marker: str) -> bytes:
+    """Return the file of an atlas's ontology. `marker` is METADATA or MANIFEST."""
+    return _member(archive, _STRUCTURES if marker == METADATA else _TERMINOLOGY)
+
+
 def read_atlas(archive: Archive, marker: str, reading: Reading) -> Image:
     """Read an atlas's labels, ontology and frame. `marker` is METADATA or MANIFEST."""
-
-    def member(name: str, most: float = MOST_JSON_BYTES) -> bytes:
-        if (found := archive.find(name)) is None:
-            raise ReadError(f"lacks {name}, which a BrainGlobe atlas has; download it again")
-        return archive.read(found, most)
-
-    shape, resolution, origin = _described(parsed_json(member(marker), marker), marker)
+    shape, resolution, origin = _described(parsed_json(_member(archive, marker), marker), marker)
     check_size(shape)
     most = 8.1 * math.prod(shape) + 10**6
     if marker == METADATA:
-        image = read_tiff(member(_TIFF, most), reading, plain_stack=True)
-        image.ontology = member(_STRUCTURES)
+        image = read_tiff(_member(archive, _TIFF, most), reading, plain_stack=True)
     else:
         image = Image(spatial(_zarr_array(archive, shape, most).T))
-        image.ontology = member(_TERMINOLOGY)
+    image.ontology = ontology_file(archive, marker)
     if image.values.shape != shape[::-1]:
         raise ReadError(
             f"has an annotation of {size_text(image.values.shape[::-1])} voxels, and {marker} says "

@@ -1,5 +1,6 @@
 """Reads an image in any format. The format is told from the first bytes, since names lie."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +41,17 @@ def read_image(content: bytes, reading: Reading = Reading()) -> Image:  # noqa: 
 def has_image_signature(content: bytes) -> bool:
     """Return whether a file begins like an image of any format but plain text."""
     return _format(content)[1] is not read_matrix
+
+
+def ontology_within(content: bytes) -> bytes | None:
+    """Return what `read_image` would give as the image's `ontology`, without decoding the image.
+
+    For a faulty file the result is None, and `read_image` says what is wrong.
+    """
+    with contextlib.suppress(ReadError), failing_clearly("a zip"):
+        marker = is_zip(content) and (archive := Archive(content)).enter(*_ATLASES)
+        return brainglobe.ontology_file(archive, marker) if marker else None
+    return None
 
 
 def _format(content: bytes) -> tuple[str, Reader]:

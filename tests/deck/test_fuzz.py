@@ -125,7 +125,10 @@ PATHS = st.one_of(
         [("measure", kind, key) for kind, model in KINDS.items() for key in model.model_fields]
     ),
     st.sampled_from(
-        [("wall", "patch", key) for key in ("name", "center", "radius", "rule", "probability")]
+        [
+            ("wall", "patch", key)
+            for key in ("name", "center", "radius", "box", "rule", "probability")
+        ]
         + [("wall", "left", key) for key in KEYS["wall"][:6]]
         + [("domain", "obstacles", key) for key in ("count", "centers", "radius", "seed")]
     ),

@@ -70,14 +70,16 @@ def barred_codes(codes: np.ndarray, zones: Zones, pixel: tuple[float, ...]) -> n
     distance_transform(np.where(nearest, np.float32(0), np.float32(np.inf)), pixel, nearest)
     layers, distances = np.stack([codes, codes]), np.full(codes.shape, np.inf, np.float32)
     for axis in range(codes.ndim):
-        along = np.swapaxes(nearest, axis, 0)
-        below = np.nonzero(along[:-1] != along[1:])
-        barred = zones.apart[along[:-1][below], along[1:][below]]
-        above = np.array(below)[:, barred] + MARGIN
-        above[0] += 1
-        np.swapaxes(layers[0], axis, 0)[tuple(above)] |= 1 << _FACE + axis
-        for corner in itertools.product([0], *[[0, 1]] * (codes.ndim - 1)):
-            np.swapaxes(distances, axis, 0)[tuple((above.T + corner).T)] = 0
+        lower, upper = (
+            nearest[(slice(None),) * axis + (np.s_[i:j],)] for i, j in ((0, -1), (1, None))
+        )
+        faces = np.unravel_index(np.flatnonzero(lower != upper), lower.shape)
+        above = np.transpose(faces)[zones.apart[lower[faces], upper[faces]]] + MARGIN
+        above[:, axis] += 1
+        layers[0][tuple(above.T)] |= 1 << _FACE + axis
+        for corner in itertools.product((0, 1), repeat=codes.ndim):
+            if not corner[axis]:
+                distances[tuple((above + corner).T)] = 0
     distance_transform(distances, pixel)
     near = distances < 1.01 * (_NEAR_PIXELS + math.hypot(*pixel) / min(pixel))
     np.bitwise_or(layers[0], _NEAR, out=layers[0], where=near)

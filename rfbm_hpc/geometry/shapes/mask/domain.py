@@ -21,6 +21,7 @@ from rfbm_hpc.geometry.shapes.mask.reading import (
     load_pixels,
     read_file,
 )
+from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes, wall_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.table import NoiseTable
@@ -209,6 +210,16 @@ class Mask(MaskKeys, Domain):
 
     def holds(self, point: tuple[float, ...]) -> bool:
         return bool(self.inside(np.array([point]))[0])
+
+    def has_wall_within(self, box: np.ndarray) -> bool:
+        """The pixels tell, so that checking a deck needs no distances."""
+        if self.obstacles:
+            return super().has_wall_within(box)
+        low, high = ((box.T - self.pixels.low) / self.pixels.pixel).clip(-1, 2**40) + MARGIN
+        held = self.pixels.codes[
+            tuple(map(slice, np.ceil(low).astype(int) - 1, high.astype(int) + 1))
+        ]
+        return bool(0 < np.count_nonzero(held & BEYOND) < held.size)
 
     @property
     def depth_error(self) -> float:

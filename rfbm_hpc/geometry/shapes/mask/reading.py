@@ -13,7 +13,7 @@ from rfbm_hpc.geometry.shapes.mask.keys import Label, MaskKeys, blaming
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.readers.files import is_zip
-from rfbm_hpc.readers.formats import packed_folder, read_image
+from rfbm_hpc.readers.formats import ontology_within, packed_folder, read_image
 from rfbm_hpc.readers.images import Image, Reading, size_text
 from rfbm_hpc.readers.labels import (
     LabelIndex,
@@ -69,6 +69,14 @@ def load_pixels(keys: MaskKeys, inputs: Inputs) -> Pixels:
         with blaming("file"):
             _pixels[identity] = _interpreted(keys, image, ontology)
     return _pixels[identity]
+
+
+def ontology_alone(keys: MaskKeys, inputs: Inputs) -> Ontology | None:
+    """Return the mask's ontology, if it has one that can be read without decoding its image."""
+    content = read_file(inputs, "file", keys.file)
+    with blaming("file" if keys.ontology is None else "ontology"):
+        tree = inputs.read("ontology", keys.ontology) if keys.ontology else ontology_within(content)
+        return None if tree is None else _ontology(tree)
 
 
 def checked_labels(present: np.ndarray, ontology: Ontology, named: list[Label]) -> list[str]:
