@@ -69,14 +69,14 @@ def test_the_path_is_the_free_walks_and_the_density_is_wrapped(length):
 
 def test_the_density_is_a_wrapped_gaussian_and_the_mean_square_is_fitted(tmp_path):
     measure = {"moments": {}, "grid": {"times": [3, 6, 200], "bins": 50}}
-    tables = deck(4000, 200, 1.4, LOOP, wall=PERIODIC, start={"position": 4}, measure=measure)
+    tables = deck(40_000, 200, 1.4, LOOP, wall=PERIODIC, start={"position": 4}, measure=measure)
     result = simulate(tables, tmp_path / "run.h5")
     grid, k = result["grid"], 2 * math.pi / 10 * np.arange(1, 30)[:, None]
     for row, step in enumerate([3, 6, 200]):
         modes = np.exp(-(k**2) * step**1.4 / 2) * np.cos(k * (grid.x.values - 4))
         exact = (1 + 2 * modes.sum(axis=0)) / 10
         assert closed_form(result, "grid", row).density == pytest.approx(exact, rel=1e-6)
-        assert_within_errors(grid.density[row], exact, np.sqrt(exact / (4000 * 0.2)))
+        assert_within_errors(grid.density[row], exact, np.sqrt(exact / (40_000 * 0.2)))
     (fit,) = rfbm_hpc.fit(result)
     assert (fit.theory, fit.plateau, fit.warnings) == (1.4, None, ())
     assert_within_errors(fit.exponent, 1.4, fit.error)
@@ -232,6 +232,16 @@ def test_resets_hold_the_unwrapped_walk(tmp_path):
     away = np.abs(grid.x.values - 4.05) > 0.1  # Those that were just reset are on the start.
     expected = closed_form(result, "grid").density
     assert_within_errors(grid.density[away], expected[away], grid.density_error[away])
+
+
+@pytest.mark.slow
+def test_a_trail_that_repeats_is_restarted(tmp_path):
+    interaction = {"strength": 0.3, "width": 0.5, "group": 4, "memory": 2}
+    tables = deck(4, 3000, 1.2, BOX, noise={"dt": 0.1}, wall=PERIODIC, interaction=interaction)
+    tables["measure"] = {"moments": {}}
+    interrupted(tables, path := tmp_path / "run.h5")
+    run(tables, path)
+    assert_as_if_at_once(path, tables)
 
 
 def test_the_outline_repeats_without_its_periodic_faces():
