@@ -114,8 +114,7 @@ class PicturePanels:
             )  # fmt: skip
             ax.set(title=title, xlabel=AXIS_NAMES[self.plane[0]], ylabel=AXIS_NAMES[self.plane[1]])
             ax.yaxis.set_inverted(domain.upright(self.plane)[1])
-            bar = ax.inset_axes((1.03, 0.1, 0.04, 0.8))
-            ax.figure.colorbar(shown, cax=bar, label="brightness")
+            ax.figure.colorbar(shown, ax=ax, label="brightness", shrink=0.7)
         if isinstance(domain.bare, Mask):
             for ax in axes[:3]:
                 tissue.draw_outline(ax, self.item, self.plane, self.limits)
@@ -249,6 +248,9 @@ class MisfitCurves:
         if worst > 0.6:
             ax.axhline(1, **_NULL)
         ax.set_ylim(max(ax.get_ylim()[0], 0), min(ax.get_ylim()[1], 1.3 * max(worst, 1)))
+        if len(shown) > 1:  # room for the legend
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(bottom, top + (0.15 + 0.05 * len(shown)) * (top - bottom))
         ax.set(xlabel=text.symbol(key), ylabel="misfit (even density: 1)", title=self._verdict(key))
         if ax.get_legend_handles_labels()[0]:
             more = (
@@ -256,7 +258,10 @@ class MisfitCurves:
                 if len(curves) > len(shown)
                 else None
             )
-            ax.legend(framealpha=0.85, edgecolor="none", fontsize=7, title=more, title_fontsize=7)
+            place: Any = {"loc": "upper center", "ncols": 2} if len(shown) > 1 else {}
+            ax.legend(
+                **place, framealpha=0.85, edgecolor="none", fontsize=7, title=more, title_fontsize=7
+            )
 
     def _mark_interval(self, ax: Axes, best: dict[str, Any]) -> None:
         if best["verdict"] == "undecided" or best["low"] is best["high"] is None:
