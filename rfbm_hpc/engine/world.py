@@ -21,7 +21,7 @@ from rfbm_hpc.memory import bytes_text, node_memory, shared_memory_limit
 from rfbm_hpc.store.communicator import Communicator
 
 Value = TypeVar("Value")
-_SHARED_ABOVE = 2**20  # bytes
+_SHARED_ABOVE = 2**18  # bytes
 _LONGEST_MESSAGE = 2**30  # MPI counts are 32-bit
 _ALIGNMENT = 64
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape, first_exit, projected_inside
 from rfbm_hpc.geometry.vectors import minus, moved
-from rfbm_hpc.jit import Point, bulky, inlined, jitted, put
+from rfbm_hpc.jit import Point, inlined, jitted, put
 
 LONGEST_STEP = 1000  # in periods; the path test follows a step through at most so many cells
 _LATTICE_POINTS = 2**16
@@ -87,7 +87,7 @@ class PeriodicShape(NamedTuple):
         return _leaves(self, x, y)
 
 
-@bulky
+@jitted
 def _nearest(shape: PeriodicShape, y: Point) -> Point:
     within = wrapped(shape.periods, y)
     # Far from the origin the sum is rounded, which can put it back into an obstacle.
@@ -111,7 +111,7 @@ def _crossing(shape: PeriodicShape, x: Point, direction: Point, after: float) ->
     return min(border, shape.cell.crossing(x, direction, after))
 
 
-@bulky
+@jitted
 def _leaves(shape: PeriodicShape, x: Point, y: Point) -> float:
     start = wrapped(shape.periods, x)
     end = minus(y, minus(x, start))

@@ -20,7 +20,7 @@ import numpy as np
 from rfbm_hpc.jit.cache import enable_caching, is_cached
 from rfbm_hpc.jit.compilers import Compilers, Job
 from rfbm_hpc.jit.lanes import Emitter, Memory, Scalar
-from rfbm_hpc.jit.linking import optimising_once
+from rfbm_hpc.jit.linking import NOT_ALWAYS_INLINED, optimising_once
 from rfbm_hpc.jit.programs import register_programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,33 +29,25 @@ Point = tuple[float, ...]
 # Kernels allocate nothing: with reference counting on, a shape that holds an array is 20 times
 # slower. No fastmath: it makes results depend on the processor and on where windows are cut.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INLINE = {**_OPTIONS, "forceinline": True}
 
 _unregistered: list[Callable[[Any], object]] = []
 _compilers: Compilers | None = None  # They exist within a block of `side_by_side`.
 _deferred: list[Job] = []
 
 
-def jitted(function: Function) -> Function:
-    """Let kernels call this function."""
+def inlined(function: Function) -> Function:
+    """Let kernels call this function, and always inline it."""
     _unregistered.append(lambda extending: extending.register_jitable(**_OPTIONS)(function))
     return function
 
 
-def bulky(function: Function) -> Function:
-    """Let kernels call this function, which is too long to be copied into each caller.
+def jitted(function: Function) -> Function:
+    """Let kernels call this function, and leave it to the compiler whether to inline it.
 
-    A `jitted` function is always inlined if its caller is, because Numba hands that option down.
+    This suits a long function. Copied into each of its callers, it can take minutes to compile.
     """
-    options = {**_OPTIONS, "forceinline": False}
-    _unregistered.append(lambda extending: extending.register_jitable(**options)(function))
-    return function
-
-
-def inlined(function: Function) -> Function:
-    """Let kernels call this function, and always inline it."""
-    _unregistered.append(lambda extending: extending.register_jitable(**_INLINE)(function))
-    return function
+    NOT_ALWAYS_INLINED.add(function.__qualname__)
+    return inlined(function)
 
 
 def compiled(method: Function) -> Function:
@@ -72,7 +64,7 @@ def compiled(method: Function) -> Function:
     def register(extending: Any) -> None:
         from numba.core.types import BaseNamedTuple
 
-        extending.overload_method(BaseNamedTuple, method.__name__, jit_options=_INLINE)(choose)
+        extending.overload_method(BaseNamedTuple, method.__name__, jit_options=_OPTIONS)(choose)
 
     _unregistered.append(register)
     return method
@@ -107,6 +99,7 @@ def traced(function: Callable[..., None]) -> Callable[..., None]:
 
 def kernel(function: Function) -> Function:
     """Compile this function on its first call, and keep the machine code on disk."""
+    NOT_ALWAYS_INLINED.add(function.__qualname__)
     dispatcher = None
 
     @functools.wraps(function)
@@ -239,7 +232,7 @@ def _register_primitives(_extending: Any) -> None:
     _primitive(prefetch, None, emit_prefetch)
 
 
-_unregistered.extend([_register_primitives, functools.partial(register_programs, _INLINE)])
+_unregistered.extend([_register_primitives, functools.partial(register_programs, _OPTIONS)])
 
 
 def get_ready() -> None:

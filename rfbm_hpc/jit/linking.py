@@ -11,6 +11,10 @@ import gc
 from collections.abc import Iterator
 from typing import Any
 
+# The names of the kernels and `jitted` functions. Numba's own option for inlining is not used. It is
+# handed down to all that a function calls, and each of those is compiled once with and once without.
+NOT_ALWAYS_INLINED: set[str] = set()
+
 
 @functools.cache
 def _library_class() -> type:
@@ -22,6 +26,10 @@ def _library_class() -> type:
 
         def add_ir_module(self, module: Any) -> None:
             self.is_kernel |= module.name == "wrapper"  # Only a kernel has a wrapper for Python.
+            if self.name not in NOT_ALWAYS_INLINED:
+                for function in module.functions:
+                    if function.blocks and "noinline" not in function.attributes:
+                        function.attributes.add("alwaysinline")
             super().add_ir_module(module)
 
         def _optimize_functions(self, module: Any) -> None:
@@ -29,6 +37,9 @@ def _library_class() -> type:
 
         def _optimize_final_module(self) -> None:
             if self.is_kernel:
+                for function in self._final_module.functions:
+                    if function.linkage.name == "linkonce_odr":
+                        function.linkage = "internal"  # LLVM may then change its arguments.
                 # A first pass, which Numba would add, is for reference counts. Kernels have none.
                 passes = self._codegen._module_pass_manager()
                 if isinstance(passes, tuple):  # as in Numba's newer releases

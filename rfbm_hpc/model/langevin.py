@@ -26,7 +26,7 @@ from pydantic import BeforeValidator
 
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, scaled
-from rfbm_hpc.jit import Point, bulky, inlined, kernel, put
+from rfbm_hpc.jit import Point, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import ForceTable, Potential
 from rfbm_hpc.model.friction import SUMS, Kernel, forgetful, kernel_of, remembered
 from rfbm_hpc.model.step_rule import CarriedState, Environment, Model, OpenSpace, is_open
@@ -89,7 +89,7 @@ def flown(
     return end, turned, fate
 
 
-@bulky
+@jitted
 def _bounced(
     shape: Shape, walls: WallRules, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:

@@ -36,7 +36,7 @@ from rfbm_hpc.geometry.vectors import (
     unit_ball,
 )
 from rfbm_hpc.geometry.volumes import cell_volumes, layer_volumes
-from rfbm_hpc.jit import Point, bulky, inlined, jitted, put
+from rfbm_hpc.jit import Point, inlined, jitted, put
 
 _MOST_TURNS = 12  # so many walls are tried when the nearest point lies in a crevice
 
@@ -134,7 +134,7 @@ def _ball_crossing(balls: Balls, x: Point, direction: Point, after: float) -> fl
     return border
 
 
-@bulky
+@jitted
 def _nearest(shape: ObstructedShape, y: Point) -> Point:
     """Return the point of the domain nearest to y.
 
