@@ -16,8 +16,8 @@ from rfbm_hpc.geometry.vectors import minus, moved
 from rfbm_hpc.jit import Point, inlined, jitted, put
 
 LONGEST_STEP = 1000  # in periods; the path test follows a step through at most so many cells
-_LATTICE_POINTS = 2**16
-_MOST_DRAWN = 2**21  # points of an outline
+_LATTICE_POINTS = 2**16  # at which `images_of` looks for the largest gap
+_MOST_DRAWN = 2**21  # the most points that a repeated outline may have
 
 
 class Periods(NamedTuple):
@@ -139,7 +139,11 @@ def wrapped_points(periods: Periods, points: np.ndarray) -> np.ndarray:
 def images_of(
     periods: Periods, bounds: np.ndarray, centres: np.ndarray, radii: np.ndarray
 ) -> Images:
-    """Return the images of balls whose centres are in the cell with these bounds."""
+    """Return the periodic images of some balls, as far as they matter within the cell.
+
+    The balls have their centres in the cell, whose `bounds` have the shape (axis, 2). The largest gap
+    between them is found on a lattice of trial points.
+    """
     from scipy.spatial import KDTree
 
     lengths, sides = np.array(periods.lengths), np.ptp(bounds, axis=1)
@@ -166,7 +170,7 @@ def repeated_outline(
     """Return the walls of the cells that a view shows, without the periodic faces.
 
     `outline` is that of the cell, and the view's `extent` has the shape (axis, 2). If the cells are
-    too many to be told apart, it is `outline` itself that is returned.
+    too many to be told apart, `outline` is returned unchanged.
     """
     lengths = np.array(periods.lengths)
     first, last = np.floor(extent.T * periods.inverses + 0.5)

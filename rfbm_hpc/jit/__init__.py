@@ -32,7 +32,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _unregistered: list[Callable[[Any], object]] = []
 _compilers: Compilers | None = None  # They exist within a block of `side_by_side`.
-_deferred: list[Job] = []
+_deferred: list[Job] = []  # the kernels that such a block has bound but not compiled
 
 
 def inlined(function: Function) -> Function:
@@ -148,7 +148,10 @@ def compile_kernel(function: Callable[..., Any], types: tuple[Any, ...]) -> Call
 
 @contextlib.contextmanager
 def side_by_side(compilers: Compilers) -> Iterator[None]:
-    """Share the kernels that the block binds with other processes, and have all compiled at its end."""
+    """Let other processes help to compile the kernels that are `bound` within this block.
+
+    All those kernels are compiled when the block ends. One that is called earlier is compiled at once.
+    """
     global _compilers
     _compilers = compilers
     try:

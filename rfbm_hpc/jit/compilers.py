@@ -15,14 +15,14 @@ from collections.abc import Callable
 from typing import Any
 
 Job = tuple[Callable[..., Any], tuple[Any, ...]]  # a kernel, and the Numba types of its arguments
-_MOST = 3  # A run has too few kernels to keep more processes busy.
+_MOST_PROCESSES = 3  # A run has too few kernels to keep more processes busy.
 
 
 def idle_cores() -> int:
     """Return how many processes may compile beside this one. RFBM_HPC_COMPILERS sets the most."""
     most = os.environ.get("RFBM_HPC_COMPILERS", "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    return min(cores - 1, int(most) if most.isdecimal() else _MOST)
+    return min(cores - 1, int(most) if most.isdecimal() else _MOST_PROCESSES)
 
 
 class Compilers:
@@ -35,7 +35,7 @@ class Compilers:
     """
 
     def __init__(self, processes: int) -> None:
-        self._wanted, self._closed = processes, False
+        self._unstarted, self._closed = processes, False
         self._waiting: deque[Job] = deque()
         self._busy = 0
         self._changed = threading.Condition()
@@ -45,8 +45,8 @@ class Compilers:
         """Start the processes, which take about a second to get ready."""
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
         command = [sys.executable, "-P", "-c", f"import {__name__} as c; c.serve()"]
-        while self._wanted:
-            self._wanted -= 1
+        while self._unstarted:
+            self._unstarted -= 1
             with contextlib.suppress(OSError):
                 process = subprocess.Popen(
                     command,
@@ -60,6 +60,7 @@ class Compilers:
                 threading.Thread(target=self._feed, args=(process,), daemon=True).start()
 
     def add(self, job: Job) -> None:
+        """Put a job at the end of the queue, and start the processes if it is the first."""
         self._start()
         with self._changed:
             if job not in self._waiting:

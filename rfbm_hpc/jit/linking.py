@@ -11,8 +11,8 @@ import gc
 from collections.abc import Iterator
 from typing import Any
 
-# The names of the kernels and `jitted` functions. Numba's own option for inlining is not used. It is
-# handed down to all that a function calls, and each of those is compiled once with and once without.
+# The names of the kernels and `jitted` functions. Numba's own option for inlining is not used, because
+# it passes on to every function that is called, which is then compiled both with and without it.
 NOT_ALWAYS_INLINED: set[str] = set()
 
 
@@ -57,7 +57,7 @@ def _library_class() -> type:
 
 @contextlib.contextmanager
 def optimising_once() -> Iterator[None]:
-    """Compile in this way within the block. Other users of Numba in the process are not affected."""
+    """Optimise each kernel only once within the block. Other users of Numba are not affected."""
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.registry import cpu_target
 
@@ -65,7 +65,7 @@ def optimising_once() -> Iterator[None]:
     codegen, collects = context.codegen(), gc.isenabled()
 
     def set_environment(name: str, environment: Any) -> None:
-        if codegen._engine.is_symbol_defined(name):  # It is not, without machine code.
+        if codegen._engine.is_symbol_defined(name):  # Only machine code defines the symbol.
             type(codegen).set_env(codegen, name, environment)
 
     with global_compiler_lock:

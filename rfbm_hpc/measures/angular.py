@@ -82,8 +82,6 @@ class Angular(LineHistogram):
             raise BadKeyError(key, "must be polar angles from 0 to 180 degrees")
         if low < -360 or high > min(low, 0) + 360:
             raise BadKeyError(key, "must be degrees from -360 to 360, and span at most one turn")
-        binner, volumes = (
-            partial(off_walls, scene, partial(_binner, polar, edges)),
-            partial(angle_volumes, domain.cell, polar, edges),
-        )
+        binner = partial(off_walls, scene, partial(_binner, polar, edges))
+        volumes = partial(angle_volumes, domain.cell, polar, edges)
         return Bins.along("angle", edges, binner, volumes, angle_kind=angle)

@@ -91,6 +91,7 @@ class WrappingBinner(NamedTuple):
 
 
 def wrapping(periods: Periods, make: Callable[[], Any]) -> WrappingBinner:
+    """Return the binner `make()` in a `WrappingBinner`."""
     return WrappingBinner(make(), periods)
 
 
@@ -112,6 +113,7 @@ def pixel_number(shape: MaskShape, x: Point) -> int:
 
 @inlined
 def pixels_fit_32_bits(shape: MaskShape) -> bool:
+    """Return whether every `pixel_number` fits the 32-bit integers of `locate_block`."""
     return len(shape.codes) < 2**31
 
 

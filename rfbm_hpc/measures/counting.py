@@ -58,7 +58,10 @@ class Binner(Protocol):
 
     @compiled
     def vectorizes(self) -> bool:
-        """Return whether `count_block` pays: by default, if `likely_bin_of` is quick and seldom unsure."""
+        """Return whether `count_block` is quicker than binning the samples one by one.
+
+        The default `count_block` is quicker if `likely_bin_of` has no branches and is seldom unsure.
+        """
         return False
 
     @compiled
@@ -83,7 +86,7 @@ class Binner(Protocol):
     ) -> Missed:
         """Count VECTOR_BLOCK samples from path[:, first] on, and return `missed` with theirs added.
 
-        `found` is work space. It is called only if the binner `vectorizes`.
+        `found` is work space. This method is called only if the binner `vectorizes`.
         """
         return _count_in_vectors(self, x, path, first, found, counts, missed)
 
@@ -153,7 +156,7 @@ def _count_in_vectors(
     Neighbouring samples often share a bin. Added one at a time, each would have to wait for the
     addition before it, so a block within a few bins is counted bin by bin instead.
     """
-    # The loop is compiled twice. In one copy the processor would work out every logarithm anyway.
+    # The loop is compiled twice, because a single copy would take logarithms for even bins too.
     if binner.has_even_bins():
         low, high = _find_likely_bins(binner, x, path, first, found, np.True_)
     else:

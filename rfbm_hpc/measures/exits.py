@@ -33,9 +33,8 @@ from rfbm_hpc.model.walls import WallRules, absorber_at
 from rfbm_hpc.schema import MAX_STEPS, count
 from rfbm_hpc.stepping.method import Paths
 
-_BIN_ENDS = chosen_times(
-    None, MAX_STEPS
-)  # the last step of each bin of time, for a run of any length
+# The last step of each bin of time. The bins are the same for a run of any length.
+_BIN_ENDS = chosen_times(None, MAX_STEPS)
 _BITS, _DIGITS = 31, 2  # The sum of the exit steps is kept as low + high·2^31.
 _PER_WALL = _DIGITS + len(_BIN_ENDS)
 _ESTIMATES = {
@@ -79,11 +78,8 @@ def _keep_exits(
         step = segment.step + (paths.ahead[last] if paths.ahead.size else last + 1)
         for axis in range(len(x)):
             x = put(x, axis, paths.path[row, axis, last])
-        own, wall, time_bin = (
-            cells[batch_of(segment, row, len(cells)), 0],
-            absorber_at(shape, walls, x),
-            0,
-        )
+        own = cells[batch_of(segment, row, len(cells)), 0]
+        wall, time_bin = absorber_at(shape, walls, x), 0
         while bin_ends[time_bin] < step:
             time_bin += 1
         own[wall * _PER_WALL] += step & ((1 << _BITS) - 1)
@@ -154,10 +150,8 @@ class ExitsPlan(Plan):
         return [Adder(_count_starts, (samples,), self.rows), Adder(_keep_exits, arguments, None)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
-        by_wall, begun = (
-            sums[:, 0, : self._records_begin].reshape(self.batches, -1, _PER_WALL),
-            samples[:, 0],
-        )
+        by_wall = sums[:, 0, : self._records_begin].reshape(self.batches, -1, _PER_WALL)
+        begun = samples[:, 0]
         dt, ends = self.scene.noise.dt, self._last_steps
         times = (by_wall[..., 0] + by_wall[..., 1] * 2.0**_BITS) * dt
         counts, widths = by_wall[..., _DIGITS:].sum(axis=2), np.diff(ends, prepend=0) * dt

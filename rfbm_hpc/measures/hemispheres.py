@@ -89,7 +89,7 @@ class HemispherePlan(HistogramPlan):
 
 @dataclasses.dataclass
 class WeightedHemispherePlan(HemispherePlan, WeightedPlan):
-    """The same for the adaptive walk."""
+    """A `HemispherePlan` for the weighted samples of the adaptive walk."""
 
 
 def by_hemisphere(plan: HistogramPlan) -> HemispherePlan:

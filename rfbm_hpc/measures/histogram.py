@@ -169,10 +169,8 @@ class HistogramPlan(Plan):
         values = {"batch_counts": counts}
         if self.batches == 1:  # There are no errors, which saves half the work on a large grid.
             total = counters[0, :, counting.ALL].reshape(-1, *[1] * volume.ndim)
-            values["counts"], probability = (
-                counts[0],
-                counts[0] / np.where(total > 0, total, np.nan),
-            )
+            probability = counts[0] / np.where(total > 0, total, np.nan)
+            values["counts"] = counts[0]
         else:
             probability, error = ratio(counts, counters[..., counting.ALL])
             values["counts"] = counts.sum(axis=0)

@@ -63,7 +63,7 @@ class RegionBinner(NamedTuple):
         missed: Missed,
     ) -> Missed:
         locate_block(self.shape, x, path, first, found)
-        for n in range(VECTOR_BLOCK):  # Without a branch, so that all the fetches overlap.
+        for n in range(VECTOR_BLOCK):  # This loop has no branch, so that all its fetches overlap.
             found[VECTOR_BLOCK + n] = self.numbers[np.uint64(max(found[n], 0))]
         region, run = OUTSIDE, 0  # A run of samples in one region is added at once.
         for n in range(VECTOR_BLOCK):
@@ -92,7 +92,7 @@ class RegionMap:
 
     @property
     def sides(self) -> int:
-        """How many numbers each region has."""
+        """Into how many parts each region is divided: 2 with a midline, and otherwise 1."""
         return 2 if self.midline else 1
 
     @functools.cached_property

@@ -100,7 +100,7 @@ def _bounced(
             met, inside = moved(x, step, min(shape.leaves(x, end), 1.0)), shape.exit_point(x, end)
             rule, normal = rule_at(shape, walls, inside), _normal(shape, met, step)
             x = x if rule == SOFT else inside
-        if rule == SOFT:  # it is out through a soft wall, where the hard ones go on
+        if rule == SOFT:  # The particle has passed a soft wall, but hard ones go on beyond it.
             met, rule = hard_wall_met(shape, walls, x, end)
             back = minus(met, end)
             if rule == SOFT or not dot(back, back) > 0:

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.jit import inlined, jitted
-from rfbm_hpc.noise.philox import ABSORPTION, HALF, LOW, U64, philox, stream_number
+from rfbm_hpc.noise.philox import ABSORPTION, HALF, LOW, U64, philox, stream_number, uniform_from
 
 _SEED, _FIRST, _PARTICLE, _STEP, _DRAWS = range(5)  # the entries of `Chances.counter`
 
 
 class Chances(NamedTuple):
-    """What is needed for the draws. The first two arrays have the rows of `WallRules.table`."""
+    """The walls' chances to absorb. The first two arrays have an entry per row of `WallRules.table`."""
 
     probability: np.ndarray  # 1 for a wall that always obeys its own rule
     otherwise: np.ndarray  # the number of the rule for a step that is not absorbed
@@ -49,7 +49,7 @@ def begin_step(chances: Chances | None, row: int, step: int) -> None:
 
 @inlined
 def drawn_rule(chances: Chances | None, wall: int, rule: float) -> float:
-    """Return the rule by which a wall acts on this step: its own `rule`, or the other one."""
+    """Return the rule by which a wall acts on this step: its own `rule`, or its `otherwise`."""
     if chances is None:
         return rule
     probability = chances.probability[wall]
@@ -60,7 +60,8 @@ def drawn_rule(chances: Chances | None, wall: int, rule: float) -> float:
 
 @jitted
 def _next_uniform(counter: np.ndarray) -> float:
+    """Return the present step's next random number in [0, 1), and count it as drawn."""
     step, stream = U64(counter[_STEP]), U64(stream_number(ABSORPTION, 0, counter[_DRAWS]))
     words = philox((step & LOW, step >> HALF, U64(counter[_PARTICLE]), stream), U64(counter[_SEED]))
     counter[_DRAWS] += 1
-    return float((((words[0] << HALF) | (words[1] & LOW)) >> U64(11)) * 2.0**-53)
+    return uniform_from(words)

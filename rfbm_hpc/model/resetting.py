@@ -4,8 +4,8 @@ A walker takes the step of plain FBM, in which it may be absorbed. Then it retur
 with the probability r or at fixed intervals. So a walker that is reset at step n is at its start at
 step n. Its *age* is the number of steps since then.
 
-The steps of the resets depend only on the seed and the particle, and never on the walk. The noise can
-therefore look them up too, if it is to begin afresh at each.
+The steps of the resets depend only on the seed and the particle, and never on the walk. So the generator
+of the noise can look them up too, if the noise is to begin afresh at each reset.
 """
 
 import math
@@ -22,7 +22,7 @@ from rfbm_hpc.jit import Point, jitted, kernel
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.step_rule import CarriedState, Environment, Model, OpenSpace, plain_step
 from rfbm_hpc.model.walls import ALIVE, WallRules, WallTable
-from rfbm_hpc.noise.philox import HALF, LOW, RESET, U64, philox, stream_number
+from rfbm_hpc.noise.philox import HALF, RESET, U64, philox, stream_number, uniform_from
 from rfbm_hpc.noise.pieces import Renewals
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import MAX_FIXED_STEPS, Positive, keyword, number
@@ -51,8 +51,7 @@ def next_reset(schedule: Schedule, particle: int, step: int) -> int:
         if schedule.log_stay == 0:
             return end
         counter = U64(step), U64(step) >> HALF, U64(particle), U64(stream_number(RESET, 0, 0))
-        words = philox(counter, U64(schedule.seed))
-        uniform = 1 - (((words[0] << HALF) | (words[1] & LOW)) >> U64(11)) * 2.0**-53
+        uniform = 1 - uniform_from(philox(counter, U64(schedule.seed)))
         wait = math.log(uniform) / schedule.log_stay
         if wait < end - step:
             return step + int(wait) + 1
@@ -191,11 +190,10 @@ class ResetTable(Model):
         return self.in_steps(noise.dt).listed(seed) if self.memory == "forget" else None
 
 
-Spread = Callable[
-    [float], float
-]  # a free walk's root mean square along one axis, after so many steps
-_OLDEST = 50  # mean intervals; hardly a walker waits longer for a random reset
-_OUTSIDE_THE_CLOUD = 1e-4  # the share of the samples
+# A Spread returns a free walk's root mean square along one axis after a number of steps.
+Spread = Callable[[float], float]
+_LONGEST_WAIT = 50  # mean intervals; hardly a walker waits longer for a random reset
+_OUTSIDE_THE_CLOUD = 1e-4  # the share of the samples that may lie beyond `Resets.cloud`
 
 
 @dataclass(frozen=True)
@@ -249,36 +247,36 @@ class Resets:
         ages, shares : ndarray
             Young ages are listed one by one, and old ones in narrow bins. The shares add up to 1.
         """
-        latest = min(last, self._oldest) if self.random else last % self.interval
-        edges = np.geomspace(1, min(last, self._oldest) + 1, 1500).round()
+        latest = min(last, self._greatest_age) if self.random else last % self.interval
+        edges = np.geomspace(1, min(last, self._greatest_age) + 1, 1500).round()
         edges = np.unique(np.append(edges, [0, latest, latest + 1]))
         if self.random:
             steps = np.clip(last + 1 - edges, 0, last - first) * np.exp(self.log_stay * edges)
         else:
-            steps = self._steps_aged(edges, last) - self._steps_aged(edges, first)
+            steps = self._steps_with_age(edges, last) - self._steps_with_age(edges, first)
         return (edges[:-1] + edges[1:] - 1) / 2, -np.diff(steps) / (last - first)
 
-    def _steps_aged(self, ages: np.ndarray, last: float) -> np.ndarray:
+    def _steps_with_age(self, ages: np.ndarray, last: float) -> np.ndarray:
         """Return how many of the steps from 0 to `last` have at least these ages, at fixed intervals."""
         whole, rest = divmod(last + 1, self.interval)
         return whole * np.maximum(self.interval - ages, 0) + np.maximum(rest - ages, 0)
 
     @property
-    def _oldest(self) -> float:
-        return float(round(_OLDEST * self.interval)) if self.random else self.interval
+    def _greatest_age(self) -> float:
+        return float(round(_LONGEST_WAIT * self.interval)) if self.random else self.interval
 
-    def _journeys(self, spread: Spread) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _spreads_by_age(self, spread: Spread) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return some ages, the logarithm of the chance to reach each, and a free walk's spread."""
-        ages = np.geomspace(max(self.interval / 100, 1), self._oldest, 100)
+        ages = np.geomspace(max(self.interval / 100, 1), self._greatest_age, 100)
         return ages, self.log_stay * (ages - 1), np.array([spread(age) for age in ages.tolist()])
 
     def cloud(self, spread: Spread, speed: float, dimensions: int) -> float:
         """Return the distance from its start within which a free walker is nearly always found.
 
-        The farthest samples come from whichever age best trades its rarity against its spread.
-        `speed` is the drift in one step.
+        Older walkers are rarer but have spread farther, so the largest distance over all ages is
+        taken. `speed` is the drift in one step.
         """
-        ages, log_chance, spreads = self._journeys(spread)
+        ages, log_chance, spreads = self._spreads_by_age(spread)
         allowed = log_chance - math.log(_OUTSIDE_THE_CLOUD)
         deviations = np.sqrt(2 * np.maximum(allowed, 0)) + math.sqrt(dimensions) - 1
         return float((speed * ages + spreads * deviations)[allowed > 0].max())
@@ -289,6 +287,6 @@ class Resets:
         That is one interval over the chance to get there within one. At α = 1 it is e^(L·√(r/K))/r.
         `speed` is the drift in one step, which is taken to help.
         """
-        ages, log_chance, spreads = self._journeys(spread)
+        ages, log_chance, spreads = self._spreads_by_age(spread)
         deviations = np.minimum(np.maximum(distance - speed * ages, 0) / spreads, 1e3)
         return self.interval * math.exp(min(-(log_chance - deviations**2 / 2).max(), 300))

@@ -97,7 +97,7 @@ class StartTable(Table):
     """
     _region: PixelRuns | None = PrivateAttr(None)
     _listed: np.ndarray | None = PrivateAttr(None)
-    # The particles come in rounds. This has the number of a point or region for each one in a round.
+    # The particles come in rounds. Each entry is the point or region of one particle of a round.
     _round: np.ndarray | None = PrivateAttr(None)
 
     @field_validator("region", mode="wrap")
@@ -170,9 +170,9 @@ class StartTable(Table):
     def order_of_points(self, seed: int) -> np.ndarray:
         """Return the array `order` for which particle p starts at listed[order[p mod len(order)]]."""
         assert self._round is not None
-        return self._taken(seed, np.arange(len(self._round)))
+        return self._choices_of(seed, np.arange(len(self._round)))
 
-    def _taken(self, seed: int, particles: np.ndarray) -> np.ndarray:
+    def _choices_of(self, seed: int, particles: np.ndarray) -> np.ndarray:
         """Return the number of the listed point or the weighted region that each particle takes."""
         if self._round is None:
             return np.zeros_like(particles)
@@ -194,7 +194,7 @@ class StartTable(Table):
             if not isinstance(domain, Mask):
                 raise BadKeyError("region", 'needs shape = "mask"; give a position')
             copy = self.model_copy()
-            copy._region = PixelRuns(_region(self, domain, inputs), domain.pixels)
+            copy._region = PixelRuns(_region_image(self, domain, inputs), domain.pixels)
             copy._round = _round_of(self.weights) if self.weights else None
             return copy
         if self.positions is not None:
@@ -263,7 +263,7 @@ class StartTable(Table):
             The points, with the shape (count, axis).
         """
         centres = None if self.position is None else np.full((count, domain.ndim), self.position)
-        taken = self._taken(seed, first + np.arange(count))
+        taken = self._choices_of(seed, first + np.arange(count))
         if self._listed is not None:
             centres = self._listed[taken]
         if centres is not None and not self.spread:
@@ -305,18 +305,21 @@ def _round_of(weights: tuple[float, ...]) -> np.ndarray:
     return np.repeat(np.arange(len(shares)), np.diff(ends, prepend=0))
 
 
-def _region(start: StartTable, mask: Mask, inputs: Inputs) -> np.ndarray:
-    """Return 1 for the tissue in the start region, or with weights the number of its label, from 1."""
+def _region_image(start: StartTable, mask: Mask, inputs: Inputs) -> np.ndarray:
+    """Return an image that is 1 in the tissue of the start region, and 0 elsewhere.
+
+    With weights, each pixel of the region instead holds the place of its label in the list, from 1.
+    """
     region = start.region
     if isinstance(region, RegionFile):
         read_file(inputs, "region.file", region.file)
 
     def find() -> np.ndarray:
         if not isinstance(region, RegionFile):
-            return _labelled(start, mask, mask.pixels.labels, mask.pixels.ontology)
+            return _labelled_region(start, mask, mask.pixels.labels, mask.pixels.ontology)
         if region.labels:
             second = mask.labels_in(inputs, "region.file", region.file, region.channel)
-            return _labelled(start, mask, *second)
+            return _labelled_region(start, mask, *second)
         how = region.channel, region.inside == "dark", region.threshold
         marked = mask.tissue_in(inputs, "region.file", region.file, *how)
         return (mask.pixels.tissue & marked).view(np.uint8)
@@ -326,9 +329,10 @@ def _region(start: StartTable, mask: Mask, inputs: Inputs) -> np.ndarray:
     return chosen
 
 
-def _labelled(
+def _labelled_region(
     start: StartTable, mask: Mask, image: np.ndarray | None, ontology: Ontology
 ) -> np.ndarray:
+    """Return the image of `_region_image` for a region that is given by labels of `image`."""
     if image is None:
         raise BadKeyError("region", 'needs a label image; or give a second mask, {file = "..."}')
     index, labels = mask.pixels.index_of(image), start.labels

@@ -170,7 +170,10 @@ def _from_pixels(points: Points, domain: Domain) -> np.ndarray:
 def gaussian_about(
     centres: np.ndarray, width: float, bounds: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
-    """It is cut off at the bounds, so that few are drawn again however wide it is."""
+    """Turn uniform random numbers into Gaussian points about the centres.
+
+    The Gaussian is cut off at the bounds, so that few points are drawn again however wide it is.
+    """
     from scipy.special import erf, erfinv
 
     scale, most = width * math.sqrt(2), 1 - 2.0**-53

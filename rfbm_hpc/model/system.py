@@ -161,11 +161,12 @@ class System:
         free = partial(spread, self.noise)
         around = self.resets.cloud(free, self._drift_per_step, self.domain.ndim)
         radius = math.hypot(*self.start.reach) + min(around, self._potential_cloud or math.inf)
-        # The later digits may differ between platforms.
+        # Only three digits are kept, because the later ones may differ between platforms.
         return min(float(f"{radius + self.reset_length / 2:.3g}"), 1e30)
 
     @property
     def _potential_cloud(self) -> float | None:
+        """The radius within which the potential alone keeps nearly all particles, or None."""
         if self.langevin_scales:
             return self.langevin_scales.cloud(self.force)
         extent = self.force.extent(self.noise.alpha, self.step_size, self.noise.dt)
@@ -236,7 +237,7 @@ class System:
 
     @property
     def spreads_through_cells(self) -> bool:
-        """Whether the unwrapped mean square goes on growing when the wrapped density has settled."""
+        """Whether the unwrapped mean square goes on growing after the wrapped density has settled."""
         return bool(self.domain.periodic_axes) and not self.resets
 
     @property
@@ -253,6 +254,7 @@ class System:
 
     @property
     def _steps_to_fill(self) -> float | None:
+        """The steps in which a free walk covers the stationary width, or None if that is infinite."""
         width = self._stationary_width
         return None if math.isinf(width) else max(self.steps_to_cover(width), 1.0)
 
@@ -270,14 +272,16 @@ class System:
         if not resets or (steps and steps - self.waiting_steps < resets.interval):
             return steps
         free = partial(spread, self.noise)
-        # A walker is reset after several tries at a wall that absorbs only partly.
+        # A walker may be reset before a partly absorbing wall takes it, and must then come again.
         chances = (wall.probability or 1 for wall in self.wall.by_wall if wall.rule == "absorbing")
         visits = 1 + self.absorption_length(max(chances)) / self.reset_length
-        return visits * resets.steps_to_reach(self._way_out, free, self._drift_per_step)
+        return visits * resets.steps_to_reach(
+            self._distance_to_absorber, free, self._drift_per_step
+        )
 
     @property
-    def _way_out(self) -> float:
-        """How far a start can be from all that absorbs, or 0 where the deck does not tell."""
+    def _distance_to_absorber(self) -> float:
+        """The distance from the start to the nearest absorbing wall or patch, or 0 if unknown."""
         domain, start = self.domain, self.start.position
         if start is None:
             return domain.largest_depth(None) if self.start.uniform and domain.convex else 0.0

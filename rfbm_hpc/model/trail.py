@@ -28,13 +28,14 @@ from rfbm_hpc.jit import Point, inlined, jitted, kernel, prefetch, put
 U64 = np.uint64
 SPACING_PER_WIDTH = math.sqrt(2)
 TILE_BITS = (0, 7, 3, 2)  # By dimension, a tile has 2^this nodes along each axis.
-_TILES_IN_A_BLOCK, _BLOCK_BITS = 64, (0, 6, 3, 2)  # The same for the tiles of a block.
+_BLOCK_BITS = (0, 6, 3, 2)  # By dimension, a block has 2^this tiles along each axis.
+_TILES_IN_A_BLOCK = 64
 _HASH_FACTOR = U64(0x9E3779B97F4A7C15)
 _FETCHED_AHEAD = 4  # tiles
 _NO_WINDOW = 2**60
 _LEAST_VOLUME = 1e-12  # A node with less lies outside the domain, and takes no trail.
 _TILES_AT_ONCE = 4096
-_USED, _READY, _BLOCKS = range(3)
+_USED, _READY, _BLOCKS = range(3)  # the entries of `Tiles.counts`
 
 Triple = tuple[float, float, float]
 
@@ -49,9 +50,7 @@ class Tiles(NamedTuple):
     directories: np.ndarray  # block × 64: the number of each of its tiles, or −1
     blocks: np.ndarray  # block × axis: where each block lies, counted in blocks
     table: np.ndarray  # the hash table, with the number of a block or −1
-    counts: (
-        np.ndarray
-    )  # the tiles in use, those of them that have their gains, and the blocks in use
+    counts: np.ndarray  # the tiles in use, those that have their gains, and the blocks in use
     per_length: float  # 1/spacing
     window_corner: np.ndarray  # walker × axis: the lowest node of its window
     window_places: np.ndarray  # walker × 2^axes: where the tiles of its window begin
@@ -164,7 +163,7 @@ def locate(tiles: Tiles, row: int, x: Point) -> None:
                 tile = tiles.window_places[walker, U64(which + (u >> bits))]
                 place = tile + (line << bits) + (u & last)
                 tiles.places[walker, 9 * k + 3 * j + i] = place
-                if i != 1 and len(x) > 1:  # It arrives while the other walkers move.
+                if i != 1 and len(x) > 1:  # The value arrives while the other walkers move.
                     prefetch(tiles.values, place)
 
 
@@ -267,12 +266,14 @@ def _three_axes(numbers: np.ndarray) -> tuple[int, int, int]:
 
 @kernel
 def _enter_tiles(tiles: Tiles, corners: np.ndarray) -> None:
+    """Make the tiles that have these lowest nodes, in this order."""
     for tile in range(len(corners)):
         _tile_at(tiles, _three_axes(corners[tile]), corners.shape[1])
 
 
 @kernel
 def _enter_blocks(tiles: Tiles) -> None:
+    """Enter every block in use into an empty hash table."""
     for block in range(tiles.counts[_BLOCKS]):
         slot = _slot_of(tiles, _three_axes(tiles.blocks[block]), tiles.blocks.shape[1])
         tiles.table[slot] = block
@@ -286,7 +287,7 @@ def locate_all(tiles: Tiles, positions: np.ndarray, zero_point: Point) -> None:
             locate(tiles, row, row_of(positions, row, zero_point))
 
 
-def _moved(rows: np.ndarray, room: int) -> np.ndarray:
+def _enlarged(rows: np.ndarray, room: int) -> np.ndarray:
     """Return an array with room for so many rows, which begins with these."""
     larger = np.zeros((room, *rows.shape[1:]), rows.dtype)
     larger[: len(rows)] = rows
@@ -316,10 +317,8 @@ class Trail:
         self._volumes = SplineVolumes(domain, self._spacing) if domain.has_walls else None
         self._counts = np.zeros(3, np.int64)
         # All groups share the gains. The dictionary has the row of each tile at a wall, by its corner.
-        self._gains, self._gain_rows = (
-            np.ones((int(domain.has_walls), self._nodes)),
-            dict[bytes, int](),
-        )
+        self._gains = np.ones((int(domain.has_walls), self._nodes))
+        self._gain_rows: dict[bytes, int] = {}
         room = expected_bytes // 8 // self._nodes
         self.tiles = Tiles(
             values=np.zeros(room * self._nodes),
@@ -372,7 +371,10 @@ class Trail:
         self.tiles.window_corner[:] = _NO_WINDOW
 
     def fade(self, factor: float, least: float) -> None:
-        """Multiply the trail by a factor, and forget values below `least`. Then as for `load`."""
+        """Multiply the trail by a factor, and forget values below `least`.
+
+        The walkers must then be located anew.
+        """
         values = self._values[: self._counts[_USED]]
         values *= factor
         values[values < least] = 0
@@ -385,15 +387,15 @@ class Trail:
         if used + wanted > len(old.corners):
             room = 2 * (used + wanted)
             self.tiles = self.tiles._replace(
-                values=_moved(old.values[: used * self._nodes], room * self._nodes),
-                to_gains=_moved(old.to_gains[:used], room),
-                corners=_moved(old.corners[:used], room),
+                values=_enlarged(old.values[: used * self._nodes], room * self._nodes),
+                to_gains=_enlarged(old.to_gains[:used], room),
+                corners=_enlarged(old.corners[:used], room),
             )
         if blocks + wanted > len(old.blocks):
             room = 2 * (blocks + wanted)
             self.tiles = self.tiles._replace(
-                directories=_moved(old.directories[:blocks], room),
-                blocks=_moved(old.blocks[:blocks], room),
+                directories=_enlarged(old.directories[:blocks], room),
+                blocks=_enlarged(old.blocks[:blocks], room),
                 table=np.full(2 << room.bit_length(), -1, np.int32),
             )
             _enter_blocks(self.tiles)

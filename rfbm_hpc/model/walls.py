@@ -52,6 +52,7 @@ Otherwise = Annotated[str, keyword("inelastic", "elastic", "stuck")]
 
 
 def _check_probability(table: "Rule | Patch", has_parts: bool = False) -> None:
+    """Refuse the keys of partial absorption in a table where they would have no effect."""
     for key in table.given("probability", "otherwise"):
         if table.rule != "absorbing":
             raise BadKeyError(key, 'applies only to rule = "absorbing"; remove it or set the rule')
@@ -97,7 +98,7 @@ class Rule(Table):
 
     @property
     def acting(self) -> "Rule":
-        """This rule in its plainest form, which has a probability only if that needs a draw."""
+        """The rule that the walk applies. A probability of 0 or 1 becomes a plain rule without one."""
         if self.probability not in (0, 1):
             return self
         rule = self.rule if self.probability else self.otherwise or "inelastic"
@@ -140,6 +141,7 @@ class Patch(Table):
     """As `wall.otherwise`."""
 
     def check_place(self) -> None:
+        """Refuse a patch unless it has either a centre and a radius, or a box with some width."""
         for key in ("center", "radius"):
             self.at_most_one_of("box", key)
             if not self.given("box", key):
@@ -189,6 +191,7 @@ def inheriting(own: dict[str, Any], general: dict[str, Any]) -> dict[str, Any]:
 
 
 def parse_patches(value: Any, test: Any) -> tuple[Patch, ...]:
+    """Return the patches of a deck's [[wall.patch]] tables. `test` is their default test."""
     tables = value if isinstance(value, list | tuple) else [value]
     if len(tables) > MOST_PATCHES or not all(isinstance(table, dict) for table in tables):
         raise BadKeyError("patch", f"must be up to {MOST_PATCHES} tables, each as [[wall.patch]]")
@@ -252,12 +255,13 @@ def free_room(shape: Shape, walls: WallRules, x: Point) -> float:
 
 
 @inlined
-def _row(walls: WallRules, wall: int) -> int:
+def _wall_row(walls: WallRules, wall: int) -> int:
+    """Return a wall's row of `WallRules.table`, which is 0 if all walls share one."""
     return min(wall, len(walls.table) - len(walls.patches) - 1)
 
 
 @inlined
-def _patch_or(wall: int, walls: WallRules, met: Point) -> int:
+def _patch_row(wall: int, walls: WallRules, met: Point) -> int:
     """Return the row of the first patch that holds this point of a wall, or else the wall's row."""
     for patch in range(len(walls.patches)):
         away = wrapped(walls.periods, minus(met, row_of(walls.patches, patch, met)))
@@ -266,7 +270,7 @@ def _patch_or(wall: int, walls: WallRules, met: Point) -> int:
             within &= abs(away[axis]) <= walls.patches[patch, len(met) + 1 + axis]
         if within:
             return len(walls.table) - len(walls.patches) + patch
-    return _row(walls, wall)
+    return _wall_row(walls, wall)
 
 
 @inlined
@@ -281,7 +285,8 @@ def _misses_patches(walls: WallRules, x: Point, y: Point) -> bool:
 
 @inlined
 def _row_at(shape: Shape, walls: WallRules, met: Point) -> int:
-    return _patch_or(shape.wall_at(met), walls, met) if len(walls.table) > 1 else 0
+    """Return the row of the patch or the wall that holds this point of the boundary."""
+    return _patch_row(shape.wall_at(met), walls, met) if len(walls.table) > 1 else 0
 
 
 @jitted
@@ -295,13 +300,13 @@ def rule_at(shape: Shape, walls: WallRules, met: Point) -> int:
 def absorber_at(shape: Shape, walls: WallRules, met: Point) -> int:
     """Return the number of the wall or patch that absorbed a particle at this point."""
     found = shape.wall_at(met)
-    row = _patch_or(found, walls, met)
+    row = _patch_row(found, walls, met)
     if walls.table[row, _RULE] == ABSORBING:
         return row if len(walls.table) > 1 else found
-    least = math.inf  # it is in a corner with a soft wall
+    least = math.inf  # The point lies in a corner beside a soft wall.
     for wall in range(shape.wall_count()):
         distance = abs(shape.distance(met, wall))
-        if walls.table[_row(walls, wall), _RULE] == ABSORBING and distance < least:
+        if walls.table[_wall_row(walls, wall), _RULE] == ABSORBING and distance < least:
             found, least = wall, distance
     return found
 
@@ -314,11 +319,11 @@ def pushed_by_walls(shape: Shape, walls: WallRules, x: Point, total: Point) -> t
     """
     table = walls.table
     for wall in range(shape.wall_count()):
-        row = _row(walls, wall)
+        row = _wall_row(walls, wall)
         distance = shape.distance(x, wall) if table[row, _RULE] == SOFT else math.inf
         if distance <= table[row, _REACH]:
             normal = shape.normal(x, wall)
-            if _patch_or(wall, walls, moved(x, normal, -distance)) == row:
+            if _patch_row(wall, walls, moved(x, normal, -distance)) == row:
                 push = table[row, _AMPLITUDE] * math.exp(-table[row, _DECAY] * distance)
                 if not push <= table[row, _STRONGEST]:
                     return x, THROWN_BY_WALL
@@ -340,7 +345,7 @@ def _hard_wall_passed(shape: Shape, walls: WallRules, y: Point) -> tuple[Point, 
         if distance < least:
             past_rounding = 2.0**-48 * math.sqrt(dot(y, y)) - distance * (1 + 2.0**-48)
             foot = moved(y, shape.normal(y, wall), past_rounding)
-            row = _patch_or(wall, walls, foot)
+            row = _patch_row(wall, walls, foot)
             if walls.table[row, _RULE] != SOFT:
                 met, found, least = foot, row, distance
     return met, found, passed
@@ -388,14 +393,15 @@ def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[
     Returns
     -------
     tuple
-        Where the step ends, and the particle's fate. If a barrier lies before that end, it is x.
+        Where the step ends, and the particle's fate. A step that would cross a barrier ends at x.
     """
-    end, fate = _by_the_rules(shape, walls, x, trial)
+    end, fate = _apply_rules(shape, walls, x, trial)
     return (x, ALIVE) if shape.barred(x, end) else (end, fate)
 
 
 @jitted
-def _by_the_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
+def _apply_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
+    """Return the end of a step and the particle's fate as `meet_walls` does, but ignore barriers."""
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
     rule, alike = walls.table[0, _RULE], len(walls.table) == 1
@@ -423,7 +429,7 @@ def _by_the_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tup
     return x, ALIVE
 
 
-def _asks(any_or_all: Any, rule: str) -> Any:
+def _has_rule(any_or_all: Any, rule: str) -> Any:
     """Return a property that says whether any wall, or every wall, has this rule."""
     return property(lambda table: any_or_all(one == rule for one in table.rules))
 
@@ -463,7 +469,7 @@ class WallTable(Rule):
                 f"{periodic[0]}.rule" if periodic[0] in named else "rule",
                 f'needs shape = "interval" or "box", since a {bare.shape} cannot repeat',
             )
-        for name in periodic:
+        for name in periodic:  # The walls 2k and 2k + 1 are the two faces of axis k.
             if (opposite := bare.walls[bare.walls.index(name) ^ 1]) not in periodic:
                 raise BadKeyError(
                     f"{name if name in named else opposite}.rule",
@@ -472,8 +478,9 @@ class WallTable(Rule):
         return tuple(bare.walls.index(name) // 2 for name in periodic[::2])
 
     def resolved(self, domain: Domain, default_rule: str = "inelastic") -> Self:
-        """Return the table checked against the domain. If walls differ, each gets a table, in order.
+        """Check the table against the domain, and return it completed.
 
+        If the walls may differ, each gets a table of its own, in the order of `domain.walls`.
         `default_rule` is for steps that are not absorbed, and for obstacles in a periodic box.
         """
         named, walls = self.__pydantic_extra__, domain.walls
@@ -527,11 +534,12 @@ class WallTable(Rule):
         return (*(wall.rule for wall in walls), *others)
 
     # Other code asks these questions, and names no rule.
-    soft = _asks(any, "soft")  # Particles can get past a soft wall.
-    absorbs, only_absorbs = _asks(any, "absorbing"), _asks(all, "absorbing")
-    sticks, projects = _asks(any, "stuck"), _asks(all, "stuck")  # Samples can lie on a stuck wall.
-    refuses = _asks(all, "inelastic")
-    logistic = _asks(any, "logistic")  # The position is then −ln ρ of a population ρ.
+    soft = _has_rule(any, "soft")  # Particles can get past a soft wall.
+    absorbs, only_absorbs = _has_rule(any, "absorbing"), _has_rule(all, "absorbing")
+    sticks = _has_rule(any, "stuck")  # Samples can lie on a stuck wall.
+    projects = _has_rule(all, "stuck")
+    refuses = _has_rule(all, "inelastic")
+    logistic = _has_rule(any, "logistic")  # The position is then −ln ρ of a population ρ.
 
     @property
     def only_soft(self) -> bool:
@@ -540,7 +548,7 @@ class WallTable(Rule):
 
     @property
     def absorbs_everywhere(self) -> bool:
-        """Whether every wall absorbs, if only partly. With `only_absorbs` they all do so at once."""
+        """Whether every wall absorbs at least partly. `only_absorbs` needs them to absorb fully."""
         return all(wall.rule == "absorbing" for wall in self.by_wall)
 
     @property
@@ -551,8 +559,8 @@ class WallTable(Rule):
     def uptake(self, domain: Domain, least_area: float = 0.0) -> float:
         """Return roughly Σ (area/volume)·p/(1 − p) over the walls and patches that absorb.
 
-        It is infinite if one absorbs at once. No whole wall counts for less area per volume than
-        `least_area`.
+        Here p is the probability of absorption, so the sum is infinite if any of them absorbs fully.
+        A wall's area per volume is taken to be at least `least_area`.
         """
         areas = [
             max(domain.area_per_volume(wall), least_area) * (name in domain.real_walls)
@@ -636,6 +644,7 @@ class WallTable(Rule):
 
 
 def _check_patch(patch: Patch, domain: Domain, taken: set[str]) -> None:
+    """Refuse a patch that lies on no wall of the domain, or whose name is among those `taken`."""
     if spelling(patch.name) in taken or len(patch.name) > 100 or not patch.name.isprintable():
         problem = "needs a name of its own, of up to 100 printable characters"
     elif len(patch.ball[0]) != domain.ndim:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_TERMS = (
-    64  # of either series of the polylogarithm, whose terms at least halve from one to the next
-)
+# So many terms of either series of the polylogarithm are summed. Each is at most half the one before.
+_TERMS = 64
 
 
 @dataclass(frozen=True)

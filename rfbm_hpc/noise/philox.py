@@ -38,6 +38,12 @@ def philox(counter: tuple[Word, ...], seed: Word) -> tuple[Word, ...]:
     return a, b, c, d
 
 
+@inlined
+def uniform_from(words: tuple[Word, ...]) -> float:
+    """Return a double in [0, 1) that is made of 53 bits of the first two random words."""
+    return float((((words[0] << HALF) | (words[1] & LOW)) >> U64(11)) * 2.0**-53)
+
+
 @kernel
 def fill_uniform(out: np.ndarray, seed: int, particles: np.ndarray, attempt: int) -> None:
     """Fill out[row, axis] with doubles in [0, 1), for one attempt at the starts of these particles."""
@@ -45,4 +51,4 @@ def fill_uniform(out: np.ndarray, seed: int, particles: np.ndarray, attempt: int
         for axis in range(out.shape[1]):
             stream = U64(stream_number(START, axis, 0))
             words = philox((U64(attempt), U64(0), U64(particles[row]), stream), U64(seed))
-            out[row, axis] = (((words[0] << HALF) | (words[1] & LOW)) >> U64(11)) * 2.0**-53
+            out[row, axis] = uniform_from(words)

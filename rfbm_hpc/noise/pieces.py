@@ -22,10 +22,9 @@ from rfbm_hpc.noise.stream import Stream
 # order: from the last one up to `first`, which may be 0, to the first one from `stop` on.
 Renewals = Callable[[int, int, int], np.ndarray]
 
-_LENGTHS = 2 ** np.arange(
-    2, 15
-)  # of the circulant trajectories; a piece takes the shortest that fits
-_POINTS_AT_ONCE = 2**12  # so many repay a call from Python, and few are wasted on a rare length
+# The lengths of the circulant trajectories. A piece is cut from the shortest that is long enough.
+_LENGTHS = 2 ** np.arange(2, 15)
+_POINTS_AT_ONCE = 2**12  # So many points repay a call from Python, and waste little if unused.
 
 
 @kernel
@@ -58,7 +57,7 @@ class Pieces:
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:
         """Fill out[0] with one window of the noise of the particle `group`.
 
-        Axis 0 must come first, since all axes are made with it.
+        The call for axis 0 fills all axes, and the calls for the others do nothing.
         """
         if axis:
             return
@@ -86,6 +85,7 @@ class Pieces:
     def _fill_short(
         self, out: np.ndarray, kind: int, seed: int, begins: np.ndarray, ends: np.ndarray
     ) -> None:
+        """Fill some pieces of `out` from circulant trajectories of the length `_LENGTHS[kind]`."""
         circulant, made = self._circulants[kind], self._made[kind]
         circulant.seed = seed
         for number, at in enumerate(range(0, len(begins), circulant.group)):
@@ -95,6 +95,7 @@ class Pieces:
                 _place(made, begins[some], ends[some], values)
 
     def _fill_long(self, out: np.ndarray, window: int, seed: int, begin: int, end: int) -> None:
+        """Fill one piece of `out` from the same window of the stream that has this seed."""
         if self._streamed.shape[1] != len(out):
             self._streamed = aligned((1, *out.shape), np.float32)
         self._stream.seed, inside = seed, slice(max(begin, 0), end)

@@ -104,6 +104,7 @@ def _evenly_spaced_within(x: Point) -> float:
 def _leap_along(
     sigma: float, here: float, noise: np.ndarray, first: np.uint64, steps: np.uint64
 ) -> tuple[float, np.uint64]:
+    """Return one coordinate after a `leap`, and a number that is odd if the sum is exact."""
     start = np.float64(here).view(U64)
     beside, total, apart = U64(start + U64(1)).view(np.float64), U64(0), ~U64(0)
     for n in range(steps):
@@ -180,7 +181,11 @@ class Walls(Protocol):
 
 
 class RefusingWalls(NamedTuple):
-    """The default walls. Without the code of the other rules, the walk compiles in half the time."""
+    """Walls that are all inelastic, as they are by default.
+
+    The fields mean the same as those of `WallRules`. Without the code of the other rules, the walk
+    compiles in half the time.
+    """
 
     whole_path: bool
     acts_at_distance: bool = False
@@ -229,6 +234,10 @@ def _near_walls(
 def _walk_one(
     shape: Shape, walls: WallRules, track: Track, x: Point, steps: np.uint64, unseen: np.uint64
 ) -> tuple[Point, np.uint64, int, float]:
+    """Walk one particle through a stretch.
+
+    Return its position, the steps taken, its fate, and a bound on the length of those steps.
+    """
     quick = not walls.acts_at_distance and not walls.whole_path and shape.quick_to_test()
     n, fate, longest, bounced = U64(0), ALIVE, longest_step(track, steps), 0.0
     while n < steps and fate == ALIVE:
@@ -307,8 +316,8 @@ def walk(
     return ALIVE
 
 
-ABREAST = 4
-_CROWDED = 0.05  # the share of the time within a step of a wall, from which this is quicker
+ABREAST = 4  # the particles that take turns in `walk_abreast`
+_CROWDED = 0.05  # `walk_abreast` is quicker if this share of the time is spent at a wall.
 
 
 def seldom_free(method: Method) -> bool:
@@ -319,10 +328,11 @@ def seldom_free(method: Method) -> bool:
 
 @inlined
 def _step(line: BoxShape, track: Track, x: float, n: np.uint64) -> float:
+    """Take and record step n between inelastic walls. Return its end, or NaN if the force fails."""
     (trial,) = trial_point(track, (x,), n)
     if track.force.may_fail() and not abs(trial) < FARTHEST:
         return np.nan
-    # Equal only inside. Two comparisons would be compiled into branches.
+    # The two sides are equal only between the walls. Two comparisons would become branches.
     x = track.path[0, n] = trial if max(trial, line.low[0]) == min(trial, line.high[0]) else x
     return x
 
@@ -382,7 +392,7 @@ class FixedMethod(Method):
 class EveryStep(Stepper):
     """A stepper that feeds windows of noise to a kernel whose last arguments are those of `walk`."""
 
-    _walls: WallRules  # those that a subclass has given to its kernel
+    _walls: WallRules  # A subclass sets this to the rules that it has given to its kernel.
 
     def __init__(
         self,
@@ -404,11 +414,13 @@ class EveryStep(Stepper):
         self.state = method.new_state(group)
 
     def _bound(self, kernel: Callable[..., int], *own: Any) -> Callable[..., int]:
-        sizes = self._method.noise.step_size, self._method.domain.origin
-        return bound(kernel, *own, *sizes, self._noise.values, self.paths, later=(0,) * 6)
+        """Return the kernel with all arguments before `first_row` fixed, beginning with its `own`."""
+        sigma, origin = self._method.noise.step_size, self._method.domain.origin
+        return bound(kernel, *own, sigma, origin, self._noise.values, self.paths, later=(0,) * 6)
 
     @abstractmethod
-    def _kernel_for(self, particles: int) -> Callable[..., int]: ...
+    def _kernel_for(self, particles: int) -> Callable[..., int]:
+        """Return the bound kernel that is to walk so many particles."""
 
     def advance(self, base: int, rows: slice, step: int, unseen: int) -> int:
         method, particles = self._method, rows.stop - rows.start

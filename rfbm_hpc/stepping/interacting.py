@@ -49,10 +49,8 @@ from rfbm_hpc.noise.source import NoiseSource, memory_per_particle
 from rfbm_hpc.stepping.method import Method, Paths, State, Stepper, new_paths, new_records
 
 U64 = np.uint64
-_NUMBERS_IN_A_STRETCH = (
-    2**15
-)  # coordinates of all walkers, which then stay in the processor's cache
-_MOST_SET_ASIDE = 2**33  # bytes
+_NUMBERS_IN_A_STRETCH = 2**15  # So many coordinates of the walkers stay in the processor's cache.
+_MOST_SET_ASIDE = 2**33  # the most bytes that are reserved for a trail before it needs them
 _FARTHEST = 2.0**50  # spacings; the grid cannot number its nodes much further
 # Rather than fade the old trail, each step lays more than the one before. After this many memory
 # times the trail is scaled back, and what has faded below _FORGOTTEN of a step's trail is dropped.

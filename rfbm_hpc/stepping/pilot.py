@@ -115,7 +115,8 @@ def pilot_walk(
     if system.interacts:
         return _walk_groups(system, starts, noise, factor, hold, every)
     particles, axes, steps = noise.shape
-    returns, system = _returns(system, particles, steps, factor), with_time_step(system, factor)
+    returns = _reset_flags(system, particles, steps, factor)
+    system = with_time_step(system, factor)
     quantities = len(system.dynamics.quantities) if system.dynamics else 0
     positions = np.full((particles, 1 + steps // every, axes), np.nan)
     extras = np.full((particles, steps // every, quantities), np.nan)
@@ -149,11 +150,12 @@ def pilot_walk(
     return PilotPaths(positions, extras, ALIVE)
 
 
-def _returns(system: System, particles: int, steps: int, factor: float) -> np.ndarray:
+def _reset_flags(system: System, particles: int, steps: int, factor: float) -> np.ndarray:
     """Return whether each step of a pilot walk ends in a reset, as particle × step.
 
-    Shorter steps than the deck's get the deck's own resets, which are part of the model and no bias.
-    The noise always goes on, since forgetting it changes no density between reflecting walls.
+    A walk with shorter steps than the deck's is still reset only at the deck's steps, because those
+    times belong to the model and are no error of the time step. The pilot's noise never begins
+    afresh, since that changes no density between reflecting walls.
     """
     returns, parts = np.zeros((particles, steps), bool), max(round(1 / factor), 1)
     if system.resets and isinstance(system.model, ResetTable):
@@ -167,7 +169,7 @@ def _returns(system: System, particles: int, steps: int, factor: float) -> np.nd
 def _walk_groups(
     system: System, starts: np.ndarray, noise: np.ndarray, factor: float, hold: int, every: int
 ) -> PilotPaths:
-    """`pilot_walk` for interacting particles, in groups of at most all of them.
+    """Do `pilot_walk` for interacting particles. A group is no larger than the whole pilot.
 
     A smaller group has a rougher trail, and so needs a shorter time step than the deck's own.
     """
@@ -176,9 +178,8 @@ def _walk_groups(
     at_walls = with_time_step(system, factor)
     sigma = at_walls.noise.step_size
     system = replace(with_time_step(system, factor * hold), wall=at_walls.wall)
-    if (
-        factor > 1
-    ):  # Steps longer than the deck's keep the mean push only if the trail is as coarse.
+    if factor > 1:
+        # Steps longer than the deck's keep the mean push only if the trail is as coarse as they are.
         dt, memory = system.noise.dt, table.memory or math.inf
         table = table.model_copy(update={"strength": table.strength * min(memory / dt, 1)})
         width = max(table.width, system.noise.step_size, table.front(axes, dt))

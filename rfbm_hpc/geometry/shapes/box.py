@@ -124,7 +124,7 @@ class BoxDomain(Domain):
         return self.made_periodic(()) if self.periodic_axes else self
 
     def holds(self, point: Point) -> bool:
-        """A point that a deck gives must lie in the cell."""
+        """Return whether a deck's point lies in the box, and so in the cell if that repeats."""
         low, high = self.bounds.T
         return bool(((low <= point) & (point <= high)).all())
 

@@ -312,6 +312,7 @@ def with_obstacles(domain: Domain, kept: Any = None) -> Domain:
 
 
 def _cut_out(domain: Domain, centres: np.ndarray, radii: np.ndarray) -> Domain:
+    """Return a copy of the domain that has these balls as its obstacles."""
     mixed = _blank(type(domain))
     mixed.__setstate__(domain.model_copy().__getstate__())
     mixed.__dict__["_obstacle_arrays"] = Obstacles(domain, centres, radii)

@@ -39,7 +39,7 @@ _FACE, _NEAR, _NEAR_PIXELS = 4, 1 << 7, 3
 class Zones(NamedTuple):
     """The tissue, divided into zones of labels that all barriers treat alike.
 
-    The cost of everything that follows is then the same for any number of barriers.
+    Work on the pixels is done by zone, so its cost is the same for any number of barriers.
     """
 
     numbers: np.ndarray  # each pixel's zone, from 1; 0 outside the tissue
@@ -48,6 +48,7 @@ class Zones(NamedTuple):
 
     @classmethod
     def of(cls, labels: LabelIndex, tissue: np.ndarray, barriers: list[Sides]) -> "Zones":
+        """Return the zones into which these barriers divide the labelled tissue."""
         members = [is_among(labels.values, side) for side in itertools.chain(*barriers)]
         zone = np.zeros(len(labels.values), np.int64)
         for member in members:  # Each structure splits the zones that it covers only in part.
@@ -114,6 +115,7 @@ class BarredMaskShape(MaskShape):
 
 @inlined
 def _nearest_cell(shape: MaskShape, x: Point) -> Point:
+    """Return the indices of the image's pixel that holds x, or else is nearest to it."""
     for axis in range(len(x)):
         along = np.floor(in_pixels(shape, x[axis], axis))
         x = put(x, axis, min(along, shape.counts[axis] - 1) if along > 0 else 0.0)
@@ -122,9 +124,10 @@ def _nearest_cell(shape: MaskShape, x: Point) -> Point:
 
 @jitted
 def _passes_barrier(shape: MaskShape, x: Point, y: Point) -> bool:
-    """Follow the segment from x's pixel to y's, through one face after another.
+    """Return whether the segment from x to y passes a face that is a barrier.
 
-    It always arrives in y's pixel, so no rounding can take a particle past a barrier unseen.
+    The segment is followed from pixel to pixel. That search always arrives in y's pixel, so no
+    rounding can take a particle past a barrier unseen.
     """
     cell, last = _nearest_cell(shape, x), _nearest_cell(shape, y)
     while cell != last:

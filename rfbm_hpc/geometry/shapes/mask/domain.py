@@ -212,7 +212,7 @@ class Mask(MaskKeys, Domain):
         return bool(self.inside(np.array([point]))[0])
 
     def has_wall_within(self, box: np.ndarray) -> bool:
-        """The pixels tell, so that checking a deck needs no distances."""
+        """Look for the wall among the pixels, so that checking a deck needs no distances."""
         if self.obstacles:
             return super().has_wall_within(box)
         low, high = ((box.T - self.pixels.low) / self.pixels.pixel).clip(-1, 2**40) + MARGIN

@@ -27,13 +27,13 @@ class Pieces:
     Attributes
     ----------
     runs : Runs
-        Those of the image.
+        The image as runs of equal pixels.
     of_runs : ndarray
         The piece of each run, or 0.
     sizes : ndarray
         The number of pixels in each piece.
     parted : ndarray or None
-        Like `apart`, but true only for values that are neighbours somewhere.
+        parted[a, b] is true if apart[a, b] is, and pixels with these values touch somewhere.
     """
 
     def __init__(

@@ -126,7 +126,10 @@ class Pixels:
 
     @functools.cached_property
     def _codes_and_holes(self) -> tuple[np.ndarray, int]:
-        """Gaps that meet at a corner are one gap, since no fibre passes between them."""
+        """The pixels' codes and the number of holes.
+
+        Gaps that meet at a corner are one gap, since no fibre passes between them.
+        """
         gaps = Pieces(np.pad(~self.tissue, MARGIN, constant_values=True), corners_join=True)
         codes = np.array([TISSUE, OUTSIDE, HOLE], np.uint8)  # The first gap has the margin.
         return gaps.runs.painted(codes.take(gaps.of_runs, mode="clip")), len(gaps.sizes) - 1
