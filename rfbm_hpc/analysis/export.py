@@ -96,9 +96,8 @@ def export(
             continue
         group = stored.group(name)
         for place, dims in enumerate(_tables(group) if request.format == "csv" else [[]]):
-            if (
-                rows := math.prod(len(group[dim]) for dim in dims)
-            ) > MOST_ROWS and not request.measures:
+            rows = math.prod(len(group[dim]) for dim in dims)
+            if rows > MOST_ROWS and not request.measures:
                 warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
                 continue
             table = "_".join([name, *dims] if place else [name])

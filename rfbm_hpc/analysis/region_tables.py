@@ -17,6 +17,7 @@ from rfbm_hpc.store.stored import Stored, opened
 if TYPE_CHECKING:
     import pandas
 
+# These datasets have one value for the whole measurement, and not one for each region.
 _OF_THE_WHOLE = ("outside", "outside_error", "outside_domain", "outside_domain_error")
 
 

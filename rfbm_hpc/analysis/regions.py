@@ -40,7 +40,8 @@ from rfbm_hpc.store.stored import Stored
 
 BOTH = "both"
 _SIDES = {"l": "left", "lh": "left", "r": "right", "rh": "right", "": BOTH, "bilateral": BOTH}
-_MOST_ASYMMETRY = 0.2  # of the regions' volumes, about a midline that the deck did not give
+# A midline that the deck did not give is distrusted if left and right differ by this share of the volume.
+_MOST_ASYMMETRY = 0.2
 _KEEP_ALL = "measure regions without labels or depth, which can be summed to anything"
 
 
@@ -155,7 +156,7 @@ class MeasuredRegions:
 
     @functools.cached_property
     def _image(self) -> tuple[np.ndarray, Ontology] | None:
-        """The image of labels with its ontology, unless an earlier release has read it otherwise."""
+        """The image of labels with its ontology, or None if today's readers reject the stored file."""
         stored = self.item.stored
         with contextlib.suppress(BadKeyError):
             assert stored.mask
@@ -341,7 +342,7 @@ class MeasuredRegions:
         sums: Any = np.zeros(
             (len(dataset), 1 + ("part" in dims), *dataset.shape[first:]), dataset.dtype
         )
-        for at, values in packing.pieces(dataset, _of_row(row, "step" in dims)):
+        for at, values in packing.pieces(dataset, _box_of_snapshot(row, "step" in dims)):
             late = is_late[at[1]] if "part" in dims else is_late
             values = values if first == 2 else values[:, np.newaxis]
             for half in range(sums.shape[1]):
@@ -368,7 +369,7 @@ class MeasuredRegions:
                 return np.asarray(counters[counting.SELECTED] * (1 - beyond))
         return np.full(len(counts), np.nan)
 
-    def _summing(self, structures: Sequence[Structure]) -> sparse.csr_array:
+    def _summing_matrix(self, structures: Sequence[Structure]) -> sparse.csr_array:
         """Return the matrix of zeros and ones that adds regions and sides up to structures."""
         self.check(structures)
         sides, cells = self._volumes.shape[1], []
@@ -391,7 +392,7 @@ class MeasuredRegions:
         row
             The index of a snapshot. By default it is the latest that has samples.
         """
-        item, summing = self.item, self._summing(structures)
+        item, summing = self.item, self._summing_matrix(structures)
         row = item.last_row if row is None else row
         counts = self._counts(row)
         return RegionSums(
@@ -406,7 +407,7 @@ class MeasuredRegions:
         """Return the comparison of the two halves of the window, if the measurement has one."""
         if "halves_agree" not in self.item.group:
             return {}
-        summing, counters = self._summing(structures), self._read(COUNTERS, 0)
+        summing, counters = self._summing_matrix(structures), self._read(COUNTERS, 0)
         counts = [(summing @ half.T).T[:, np.newaxis] for half in self._counts(0).swapaxes(0, 1)]
         samples = [half[:, [counting.ALL]] for half in counters.swapaxes(0, 1)]
         known = not counters[..., counting.UNCLASSIFIED].any()
@@ -441,7 +442,7 @@ class MeasuredRegions:
 
 
 class GridRegions(MeasuredRegions):
-    """The same for a grid on the mask's own pixels, from which the samples of each label are summed."""
+    """Regions that are summed, label by label, from a grid on the mask's own pixels."""
 
     @functools.cached_property
     def _keys(self) -> Regions:
@@ -481,10 +482,12 @@ class GridRegions(MeasuredRegions):
         return self._by_region("volume").reshape(len(self.labels), -1)
 
     def _read_counts(self, row: int) -> np.ndarray:
-        return self._by_region("batch_counts", _of_row(row, self.item.has_snapshots))[:, np.newaxis]
+        return self._by_region("batch_counts", _box_of_snapshot(row, self.item.has_snapshots))[
+            :, np.newaxis
+        ]
 
 
-def _of_row(row: int, has_snapshots: bool) -> tuple[slice, ...]:
+def _box_of_snapshot(row: int, has_snapshots: bool) -> tuple[slice, ...]:
     """Return the box of one snapshot in a dataset of batches."""
     return (slice(None), slice(row, row + 1)) if has_snapshots else ()
 
@@ -504,7 +507,7 @@ def regions_of(item: Measurement) -> MeasuredRegions:
 
 
 def sources_of_regions(stored: Stored, name: str | None = None) -> list[MeasuredRegions]:
-    """Return the measurements that give regions, beginning with the one that has kept the most.
+    """Return the measurements that give regions, beginning with the most detailed one.
 
     With a `name`, only that measurement is returned. If there is none, InputError is raised.
     """
@@ -524,10 +527,11 @@ def sources_of_regions(stored: Stored, name: str | None = None) -> list[Measured
     found = [one for one in found if one.item.table["kind"] == "regions" or one.ontology.acronyms]
     if not found:
         raise InputError(f"{stored.path} has counted no regions; add [measure.regions] to its deck")
-    return sorted(found, key=lambda one: _detail(one.item), reverse=True)
+    return sorted(found, key=lambda one: _preference(one.item), reverse=True)
 
 
-def _detail(item: Measurement) -> tuple[Any, ...]:
+def _preference(item: Measurement) -> tuple[Any, ...]:
+    """Rank a source of regions: having errors counts most, and then counting each label apart."""
     table, has_errors = item.table, len(item.group["batch"]) > 1
     counts_each_label = table.keys().isdisjoint(("labels", "depth"))
     return has_errors, counts_each_label, table["kind"] == "regions", table.get("depth", -1)
@@ -542,6 +546,6 @@ def measured_regions(stored: Stored, name: str | None = None) -> MeasuredRegions
         The open result.
     name
         The measurement to sum: regions, or a grid on the pixels of a mask with labels. By default it
-        is the one that has kept the most.
+        is the most detailed one.
     """
     return sources_of_regions(stored, name)[0]

@@ -69,10 +69,8 @@ class Section:
     def _summed(self, name: str) -> np.ndarray:
         """Sum a dataset over the ranges, piece by piece, so that a thick section takes little memory."""
         dataset = self.item.group[name]
-        dims, shares = (
-            dims_of(dataset),
-            {"step": (slice(self.row, self.row + 1), np.ones(1)), **self._shares},
-        )
+        dims = dims_of(dataset)
+        shares = {"step": (slice(self.row, self.row + 1), np.ones(1)), **self._shares}
         kept = [place for place, dim in enumerate(dims) if dim not in shares]
         sums = np.zeros([dataset.shape[place] for place in kept])
         box = [shares[dim][0] if dim in shares else slice(None) for dim in dims]
@@ -160,7 +158,7 @@ def section_range(
 def cut_section(
     item: Measurement, axis: str, position: float | None, thickness: float | None = None
 ) -> Section:
-    """Return a section of a grid, or raise InputError. Of snapshots it is of the latest.
+    """Return a section of a grid, or raise InputError. If the grid has snapshots, the last is cut.
 
     Parameters
     ----------

@@ -16,9 +16,11 @@ if TYPE_CHECKING:
 
 _MOST_TRIALS, _ALL_TRIALS_SECONDS = 12, 8
 _MOST_PREVIEWS = 20
-# In an atlas a step takes up to six times as long as is counted, so this is under a minute.
-_TOO_SHORT_TO_TIME = 8  # counted seconds
-_HOPELESS_GAIN = 3  # If no more is predicted of the adaptive walk, a trial will not find 10.
+# A run is not timed if SECONDS_PER_STEP predicts fewer seconds than this. In an atlas a step takes up
+# to six times as long as predicted, so such a run still takes under a minute.
+_TOO_SHORT_TO_TIME = 8
+# The adaptive walk is not tried if its predicted speed-up is below this, since it would not reach 10.
+_HOPELESS_GAIN = 3
 # These settings can make a run much faster, and change none of its physics.
 _LONG_WALKS: tuple[tuple[str, Any], str] = ("adaptive", {}), "an empty [adaptive] table"
 _SHORT_WALKS = (
@@ -41,7 +43,7 @@ def command(deck: Path, output: str | None, case: str | None, settings: tuple[st
     found = open_deck(deck, settings, output)
     indices = found.select(case)
     before = resident()[0]
-    only: dict[int, Case] = {}  # A single case is built once. Those of a sweep might not all fit.
+    only: dict[int, Case] = {}  # A single case is kept. A sweep's might not all fit in memory.
 
     def examine(built: "Case") -> None:
         needs.check_memory(built)

@@ -13,7 +13,7 @@ from rfbm_hpc.errors import InputError
 if TYPE_CHECKING:
     from rfbm_hpc.analysis.comparison import Comparison
 
-_MOST_LINES = 20  # of a table; the JSON has all
+_MOST_LINES = 20  # A printed table is cut off after this many lines. The JSON has them all.
 
 
 @click.command("compare")

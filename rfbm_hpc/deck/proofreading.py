@@ -1,4 +1,4 @@
-"""Finds the mistyped keys and names of a mask's deck, without the seconds that decoding an atlas takes."""
+"""Finds mistyped keys and names in the deck of a mask, before the slow decoding of its image."""
 
 from collections.abc import Iterator
 
@@ -34,7 +34,7 @@ _CLASSES: dict[str, type[Table]] = {
 def proofread(tables: Tables, inputs: Inputs, problems: Problems) -> None:
     """Raise a DeckError if a mask's deck has mistakes that show without its image.
 
-    `problems` has those of [run]. Building the case would find the same mistakes, only later.
+    `problems` already holds the mistakes in [run]. Building the case would find the same, only later.
     """
     mask = Problems(tables).chosen(SHAPES, "shape", tables.get("domain", {}), "domain")
     if not isinstance(mask, Mask):
@@ -65,7 +65,7 @@ def proofread(tables: Tables, inputs: Inputs, problems: Problems) -> None:
 def _labels(
     mask: Mask, start: StartTable | None, measures: dict[str, Measure]
 ) -> Iterator[tuple[KeyPath, tuple[Label, ...]]]:
-    """Yield each key that may name structures, with those that it names."""
+    """Yield each key that may name structures, with the structures that it names."""
     yield ("domain", "labels"), mask.labels or ()
     yield ("domain", "exclude_labels"), mask.exclude_labels or ()
     yield ("domain", "barriers"), sum(mask.barriers or (), ())

@@ -74,7 +74,8 @@ def _has_passages(system: System) -> bool:
 def _leaves_by_open_ends(system: System) -> bool:
     """Return whether only wide boxes absorb, in a mask where no channel is narrower than two steps.
 
-    That is an atlas with an open cut, for which the pilot would be most of the cost of `check`.
+    An atlas with an open cut is such a mask. It needs no pilot walk, which would take most of the
+    time of `check`.
     """
     domain, wall, step = system.domain, system.wall, system.step_size
     if not isinstance(domain, Mask) or domain.obstacles or 2 * step > min(domain.pixels.pixel):

@@ -51,9 +51,8 @@ def _chosen(case: Case) -> dict[str, Any]:
     return {"chose": lines} if (lines := explained_choices(case)) else {}
 
 
-_PER_COMPILER = (
-    2**31
-)  # A process that compiles takes a seventh of these bytes, which the run can spare.
+# One compiling process is allowed for each 2 GB of the node's memory. It takes about a seventh of that.
+_MEMORY_PER_COMPILER = 2**31
 
 
 class Checkpointer:
@@ -160,7 +159,7 @@ class Checkpointer:
     def _prepared(self, case: Case) -> Case:
         self._case = case
         # The kernels go into the cache, from which the other ranks load them.
-        with side_by_side(Compilers(min(idle_cores(), int(node_memory() // _PER_COMPILER)))):
+        with side_by_side(Compilers(min(idle_cores(), int(node_memory() // _MEMORY_PER_COMPILER)))):
             LocalEnsemble(case).load_kernels()
             for plan in case.plans.values():
                 plan.prepare()

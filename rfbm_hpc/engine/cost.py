@@ -39,6 +39,7 @@ _SECONDS_EACH = 0.03
 
 
 def has_large_mask(case: Case) -> bool:
+    """Return whether the domain is a mask so large that `stand_in` makes it coarser."""
     return isinstance(case.domain, Mask) and case.domain.pixels.tissue.size > _MOST_PIXELS
 
 

@@ -76,7 +76,7 @@ class Walker:
             self.stepper.resume()
 
     def _starts_of(self, first: int, stop: int) -> np.ndarray:
-        """Return the starts of these particles. Those of the next ones are drawn with them."""
+        """Return the starts of these particles. Starts are drawn in blocks, and kept for the next call."""
         case = self._case
         if not self._first_start <= first < stop <= self._first_start + len(self._starts):
             count = max(stop, min(first + _STARTS_AT_ONCE, case.run.particles)) - first

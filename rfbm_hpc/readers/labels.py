@@ -151,7 +151,7 @@ def absent(families: dict[int | str, set[int]], present: np.ndarray) -> str:
 
 
 class LabelIndex:
-    """A label image, prepared so that questions about its labels need no look at every pixel.
+    """A label image, prepared so that its labels can be looked up run by run, and not pixel by pixel.
 
     Attributes
     ----------

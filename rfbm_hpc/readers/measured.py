@@ -30,10 +30,10 @@ _STRUCTURE = (
     "area",
 )
 _VALUE = ("value", "measured", "density", "mean", "intensity", "signal")
-_OF_THE_MEAN = ("error", "errors", "sem", "se", "stderr", "err", "uncertainty")
-_ERROR = (*_OF_THE_MEAN, "sd", "std", "stdev", "deviation", "sigma", "±")
+_STANDARD_ERROR = ("error", "errors", "sem", "se", "stderr", "err", "uncertainty")
+_ERROR = (*_STANDARD_ERROR, "sd", "std", "stdev", "deviation", "sigma", "±")
 _HEMISPHERE = ("hemisphere", "side")
-_SIZES = ("n", "volume", "area", "pixels", "voxels")  # numbers that are no density
+_SIZES = ("n", "volume", "area", "pixels", "voxels")  # Columns with these words hold no density.
 _MISSING = ("", "-", "–", "na", "n/a", "#n/a", "nan", "nd", "n.d.", "null", "none")
 # A row that sums up the others. SUM, in capitals, is a nucleus of the Allen atlas.
 _SUMMARY = re.compile(
@@ -60,7 +60,7 @@ def is_table(content: bytes) -> bool:
         return False
     cells = rows[len(rows) // 2].cells
     has_names = any(re.search(r"[^\W\d]", cell) and number(cell) is None for cell in cells)
-    has_heading = any(len(row.cells) > 1 and _named(row.cells, _STRUCTURE) for row in rows)
+    has_heading = any(len(row.cells) > 1 and _columns_named(row.cells, _STRUCTURE) for row in rows)
     return has_names or has_heading or 2 <= len(cells) <= 3
 
 
@@ -93,10 +93,12 @@ def read_measured(content: bytes, columns: Sequence[str] | None = None) -> list[
             )
     width = max(width, len(heading))
     rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    structure, value, error = _given(heading, width, columns) if columns else _found(heading, rows)
-    side = next(iter(_named(heading, _HEMISPHERE)), None)
+    structure, value, error = (
+        _chosen_columns(heading, width, columns) if columns else _guessed_columns(heading, rows)
+    )
+    side = next(iter(_columns_named(heading, _HEMISPHERE)), None)
 
-    if error is None:  # It gets a column of its own, from cells that hold both.
+    if error is None:  # The errors get a new column, filled from cells such as "1.2 ± 0.3".
         error = width
         for _, cells in rows:
             cells[value], *rest = _PLUS_MINUS.split(cells[value], 1)
@@ -121,7 +123,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _heading_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Split off what stands above the first line with a number after its first cell, and notes below."""
+    """Return a table's heading, or [], and its lines of data, without titles above and notes below."""
     filled = [at for at, row in enumerate(rows) if any(map(_is_number, row.cells[1:]))]
     if not filled:
         return [], []
@@ -132,7 +134,7 @@ def _heading_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
         if len(cells) >= max(width - 1, 2)
         and not any(_is_number(cell) or cell.lower() in _MISSING[1:] for cell in cells)
     ]
-    known = [at for at in headings if _named(rows[at].cells, _STRUCTURE + _VALUE)]
+    known = [at for at in headings if _columns_named(rows[at].cells, _STRUCTURE + _VALUE)]
     headings = known or [at for at in headings if at < filled[0]]
     first = headings[-1] + 1 if headings else filled[0]
     last = max(at for at, row in enumerate(rows) if len(row.cells) > 1)
@@ -145,10 +147,13 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+|±", name.lower().replace("s.e.m", "sem").replace("s.d", "sd"))
 
 
-def _named(
+def _columns_named(
     heading: list[str], words: Sequence[str], among: Sequence[int] | None = None
 ) -> list[int]:
-    """Return the columns that have the first of these words that any has. The word alone is preferred."""
+    """Return the columns whose heading has a word, trying the `words` in order until one is found.
+
+    A heading that is only that word is preferred. If `among` is given, only those columns count.
+    """
     split = {at: _words(name) for at, name in enumerate(heading) if among is None or at in among}
     for word in words:
         alone = [at for at, own in split.items() if own == [word]]
@@ -157,7 +162,10 @@ def _named(
     return []
 
 
-def _given(heading: list[str], width: int, columns: Sequence[str]) -> tuple[int, int, int | None]:
+def _chosen_columns(
+    heading: list[str], width: int, columns: Sequence[str]
+) -> tuple[int, int, int | None]:
+    """Return the columns of the structure, the value and the error, as the user has named them."""
     names, found = [name.casefold() for name in heading], []
     for column in columns:
         if (name := column.strip().casefold()) in names:
@@ -172,7 +180,7 @@ def _given(heading: list[str], width: int, columns: Sequence[str]) -> tuple[int,
     return found[0], found[1], found[2] if found[2:] else None
 
 
-def _found(heading: list[str], rows: list[Row]) -> tuple[int, int, int | None]:
+def _guessed_columns(heading: list[str], rows: list[Row]) -> tuple[int, int, int | None]:
     """Return the columns of the structure, the value and the error, if they are beyond doubt."""
     columns = list(zip(*(row.cells for row in rows), strict=True))
     filled = {
@@ -181,21 +189,27 @@ def _found(heading: list[str], rows: list[Row]) -> tuple[int, int, int | None]:
         if (cells := [cell for cell in column if cell.lower() not in _MISSING])
     }
     numeric = [at for at, cells in filled.items() if 2 * sum(map(_is_number, cells)) > len(cells)]
-    texts = [at for at in filled if at not in numeric and at not in _named(heading, _HEMISPHERE)]
+    texts = [
+        at for at in filled if at not in numeric and at not in _columns_named(heading, _HEMISPHERE)
+    ]
     if not heading:
         if len(filled) > 3 or numeric[-len(filled) + 1 :] != [*filled][1:] or len(filled) < 2:
             raise ReadError(f"has no heading that says what its columns are; {_NAME_THEM}")
         structure, value, *error = filled
         return structure, value, next(iter(error), None)
-    structures = _named(heading, _STRUCTURE, texts) or _named(heading, _STRUCTURE[:-1], numeric)
+    structures = _columns_named(heading, _STRUCTURE, texts) or _columns_named(
+        heading, _STRUCTURE[:-1], numeric
+    )
     structure = [*structures, *texts, *filled][0]
-    errors = [at for at in numeric if _named(heading, _ERROR, [at]) and at != structure]
+    errors = [at for at in numeric if _columns_named(heading, _ERROR, [at]) and at != structure]
     others = [at for at in numeric if heading[at] and at != structure and at not in errors]
-    values = _named(heading, _VALUE, others)
-    values = values or [at for at in others if not _named(heading, _STRUCTURE + _SIZES, [at])]
+    values = _columns_named(heading, _VALUE, others)
+    values = values or [
+        at for at in others if not _columns_named(heading, _STRUCTURE + _SIZES, [at])
+    ]
     if len(values) == 1:
         own = [at for at in errors if _words(heading[at])[:-1] == _words(heading[values[0]])]
-        errors = _named(heading, _ERROR, own or errors)
+        errors = _columns_named(heading, _ERROR, own or errors)
     if len(values) != 1 or len(errors) > 1:
         listed = ", ".join(filter(None, heading))[:200]
         raise ReadError(f"leaves open which of its columns to compare ({listed}); {_NAME_THEM}")

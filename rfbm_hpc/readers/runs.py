@@ -40,7 +40,7 @@ class Runs(NamedTuple):
 
 
 def c_ordered(values: np.ndarray) -> np.ndarray:
-    """Return `np.ascontiguousarray(values)`. Plane by plane, a transposed volume is much quicker."""
+    """Return `np.ascontiguousarray(values)`. A transposed volume is copied by planes, for speed."""
     fastest = int(np.abs(values.strides).argmin())
     if values.flags.c_contiguous or values.ndim != 3 or fastest == 2:
         return np.ascontiguousarray(values)

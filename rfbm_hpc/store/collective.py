@@ -200,10 +200,8 @@ class DatasetWriter:
                 self._open_datasets[name] = dataset
             if not dataset.size:
                 return
-            target, values = (
-                dataset.id.get_space(),
-                np.ascontiguousarray(values if boxes else [0], dataset.dtype),
-            )
+            target = dataset.id.get_space()
+            values = np.ascontiguousarray(values if boxes else [0], dataset.dtype)
             source = h5py.h5s.create_simple(values.shape)
             target.select_none()
             for box in boxes:

@@ -21,7 +21,7 @@ FORMAT_VERSION = 3
 SLAB_CELLS = 2**20
 LIBVER = ("v108", "v110")  # the oldest and newest versions of HDF5 whose structures are used
 
-Later = dict[str, np.ndarray]
+Deferred = dict[str, np.ndarray]
 """The values of large datasets that have been created but are still to be written, by path."""
 
 
@@ -91,7 +91,7 @@ def write_header(
     provenance: Provenance,
     fraction: float,
     driver: str,
-    later: Later,
+    deferred: Deferred,
 ) -> None:
     """Write the root's attributes, the deck and its files, the history and the domain."""
     file.attrs.update(
@@ -115,12 +115,12 @@ def write_header(
     if provenance.merged:
         file["merged"] = json.dumps(provenance.merged)
     for number, (name, content) in enumerate(provenance.files.items()):
-        dataset = _store(file, f"inputs/{number}", np.frombuffer(content, np.uint8), later)
+        dataset = _store(file, f"inputs/{number}", np.frombuffer(content, np.uint8), deferred)
         dataset.attrs.update(name=name, sha256=case.files[name])
     if case.start.listed is not None and not provenance.merged:
-        _store(file, "start/order", case.start.order_of_points(case.run.seed), later)
+        _store(file, "start/order", case.start.order_of_points(case.run.seed), deferred)
     for name, values in case.datasets().items():
-        _store(file, name, values, later, compression="gzip", compression_opts=1)
+        _store(file, name, values, deferred, compression="gzip", compression_opts=1)
 
 
 def create_measure(
@@ -129,7 +129,7 @@ def create_measure(
     name: str,
     samples: np.ndarray,
     provenance: Provenance,
-    later: Later,
+    deferred: Deferred,
 ) -> None:
     """Create a measurement's group, complete but for the values of its fields."""
     plan, group = case.plans[name], file.create_group(f"measure/{name}")
@@ -142,13 +142,13 @@ def create_measure(
     numbered = {dim: np.arange(n) for dim, n in plan.layout.lengths.items() if dim not in scales}
     scales = {**numbered, **scales, "step": plan.rows.stop}
     for dim in stored_dims(plan, tuple(scales)):
-        _store(group, dim, scales[dim], later).make_scale(dim)
+        _store(group, dim, scales[dim], deferred).make_scale(dim)
     small = plan.small_datasets(samples)
     if plan.layout.has_step_axis:
         small["time"] = ("step",), plan.rows.stop * case.noise.dt
     for key, (dims, values) in small.items():
         shape = [len(scales[dim]) for dim in stored_dims(plan, dims)]
-        _attach(_store(group, key, values.reshape(shape), later), stored_dims(plan, dims))
+        _attach(_store(group, key, values.reshape(shape), deferred), stored_dims(plan, dims))
     for key, described in plan.layout.fields.items():
         dims = stored_dims(plan, described.dims)
         shape = [len(scales[dim]) for dim in dims]
@@ -166,21 +166,21 @@ def create_restart(
     state_rows: int,
     records: dict[str, np.ndarray],
     complete: bool,
-    later: Later,
+    deferred: Deferred,
 ) -> None:
     """Create the empty datasets for this many ranges of particles, and states of particles.
 
     The records of a state lie end to end. For each such state, `records` has the place at which
     each row's record begins, and then the end of the last. That is stored as NAME_bounds.
 
-    The states are compressed only if the run is `complete`. That is slow, and gains little until
-    particles have been absorbed.
+    The states are compressed only if the run is `complete`, because compressing them is slow, and
+    gains little until particles have been absorbed.
     """
     _reserve(file, "restart/lots", (range_rows, 4), np.int64, {})
     for name, empty in case.new_state(0).items():
         shape, dtype = (state_rows, *empty.shape[1:]), empty.dtype.type
         if name in records:
-            _store(file, f"restart/{name}_bounds", records[name], later)
+            _store(file, f"restart/{name}_bounds", records[name], deferred)
             shape, dtype = (int(records[name][-1]),), np.float64
         compression = packing.options(shape, dtype) if complete else {}
         _reserve(file, f"restart/{name}", shape, dtype, compression)
@@ -217,12 +217,12 @@ def compression_seconds(case: Case, ranks: int) -> float:
 
 
 def _store(
-    group: h5py.Group, name: str, values: np.ndarray, later: Later, **if_small: Any
+    group: h5py.Group, name: str, values: np.ndarray, deferred: Deferred, **if_small: Any
 ) -> h5py.Dataset:
-    """Create a dataset with these values. If it is large, they are left in `later` instead."""
+    """Create a dataset with these values. If it is large, they are left in `deferred` instead."""
     if compression := packing.options(values.shape, values.dtype):
         dataset = group.create_dataset(name, values.shape, values.dtype, **compression)
-        later[dataset.name[1:]] = values
+        deferred[dataset.name[1:]] = values
         return dataset
     dtype = h5py.string_dtype() if values.dtype == object else values.dtype
     return group.create_dataset(name, data=values, dtype=dtype, **if_small)

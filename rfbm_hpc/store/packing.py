@@ -105,8 +105,8 @@ def crc_of(values: np.ndarray) -> int:
 class Compressor:
     """Cuts arrays into compressed chunks.
 
-    A chunk that it has seen before is not compressed again. Empty space repeats, and so do the
-    counts of a histogram that has one batch.
+    A chunk that it has seen before is not compressed again. Chunks of empty space repeat, and a
+    histogram with one batch stores the same counts twice.
 
     Parameters
     ----------

@@ -70,20 +70,22 @@ def write_result(
     def create() -> None:
         # A complete run has one range, so that its file does not show which rank had which.
         range_rows = min(count.ranges, 1) if complete else count.ranges
-        later: layout.Later = {}
+        deferred: layout.Deferred = {}
         with disk.reporting_failure(path):
             path.unlink(missing_ok=True)
             disk.claim_space(path, layout.header_size(case, provenance))
             with h5py.File(path, "w", libver=layout.LIBVER, locking=False) as file:
-                layout.write_header(file, case, provenance, fraction, driver, later)
+                layout.write_header(file, case, provenance, fraction, driver, deferred)
                 for name in tallies:
-                    layout.create_measure(file, case, name, samples[name], provenance, later)
-                layout.create_restart(file, case, range_rows, state_rows, records, complete, later)
+                    layout.create_measure(file, case, name, samples[name], provenance, deferred)
+                layout.create_restart(
+                    file, case, range_rows, state_rows, records, complete, deferred
+                )
                 integrity.reserve_checksums(file)
                 if provenance.notes:
                     add_notes(file, provenance.notes)
             disk.claim_space(path, path.stat().st_size)
-            crcs.update(_write_on_root(path, later))
+            crcs.update(_write_on_root(path, deferred))
             if driver == "mpio":
                 with h5py.File(path, "r", locking=False) as file:
                     room = collective.room_for_chunks(file)
@@ -108,7 +110,7 @@ def write_result(
     return fraction
 
 
-def _write_on_root(path: Path, arrays: layout.Later) -> dict[str, integrity.Crcs]:
+def _write_on_root(path: Path, arrays: layout.Deferred) -> dict[str, integrity.Crcs]:
     """Write large arrays that rank 0 holds whole, and return the checksums of their chunks."""
     if not arrays:
         return {}

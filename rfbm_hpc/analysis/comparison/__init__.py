@@ -1,7 +1,8 @@
 """Compares the densities of a result or a sweep with a micrograph, or with a table by structure.
 
-`with_picture` and `with_table` gather the data and the densities. `picture` and `table` are the two
-models of such data. `least_squares` fits one of them to a density, and `ranking` to a whole sweep.
+`with_picture` and `with_table` gather the data and the densities. `picture` and `table` each hold a
+model of how such data depend on a density. `least_squares` fits a model to one density, and `ranking`
+fits it to a whole sweep. The method is described in docs/method/comparing.md.
 """
 
 import math
@@ -31,12 +32,12 @@ def compare(
     data: str | os.PathLike[str],
     measure: str | None,
     columns: str | Sequence[str | int] | None,
-    **of_picture: Any,
+    **picture_options: Any,
 ) -> Comparison:
     """Compare results with the data in a file. `rfbm_hpc.compare` describes the arguments."""
     if not isinstance(data, str | os.PathLike):
         raise InputError(f"give the path of an image or a table, and not a {type(data).__name__}")
-    path, options = Path(data), _checked(**of_picture)
+    path, options = Path(data), _checked_options(**picture_options)
     if path.suffix.lower() in _SPREADSHEETS:
         raise InputError(f"{path}: is a spreadsheet; export it as CSV")
     try:
@@ -62,7 +63,7 @@ def _is_table(content: bytes) -> bool:
         return False
 
 
-def _checked(
+def _checked_options(
     stain: Any, channel: Any, blur: Any, rim: Any, slices: Any, thickness: Any
 ) -> PictureOptions:
     if stain not in ("dark", "bright"):

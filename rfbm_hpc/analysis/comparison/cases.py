@@ -1,4 +1,4 @@
-"""The results that are compared: what sets them apart, and what is known of each beside its density."""
+"""The results that are compared, with their swept values and all else that is reported of them."""
 
 import math
 from collections.abc import Iterator
@@ -26,11 +26,15 @@ class Cases:
     results
         The files.
     records
-        For each case that has been noted, what `Comparison.cases` says of it apart from its fit.
+        The entries of `Comparison.cases` without their fits, as `note` has collected them.
+    sources
+        What identifies each result, so that a figure replaces only one of the same results.
     warnings
         Reasons to doubt the comparison.
     too_early
         Whether a case was sampled before it was stationary.
+    columns, free
+        Each swept key's value in each case, and the keys that vary independently of each other.
     """
 
     results: list[Path | Stored]
@@ -52,7 +56,7 @@ class Cases:
                 yield stored
 
     def note(self, item: Measurement) -> None:
-        """Keep what is to be reported of the next case, whose compared measurement this is."""
+        """Add the record and the warnings of the next case, given its compared measurement."""
         stored, number = item.stored, len(self.records)
         record = {
             "case": stored.identity["name"] or stored.path.stem,
@@ -71,7 +75,7 @@ class Cases:
             self.warnings.append(f"{stored.path} is not stationary yet; run more steps")
 
     def ranked(self, ranking: Ranking) -> list[dict[str, Any]]:
-        """Return `Comparison.cases`."""
+        """Return `Comparison.cases`: the records with their misfits, from the best to the worst."""
         best, total, found = ranking.fits[ranking.order[0]], ranking.null.squares or math.inf, []
         for rank, case in enumerate(ranking.order, 1):
             misfit, error = ranking.fits[case].misfit()

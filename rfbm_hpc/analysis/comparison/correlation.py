@@ -50,7 +50,7 @@ def _region_map(grid: ImageGrid) -> RegionMap | None:
         if table["kind"] == "regions":
             try:
                 return Regions(**table).region_map(mask, inputs)
-            except BadKeyError:  # an earlier release took for labels what today's readers do not
+            except BadKeyError:  # Today's readers reject labels that an older one accepted.
                 return None
     if pixels.labels is None or len(distinct(pixels.labels[pixels.tissue])) < 2:
         return None
@@ -60,7 +60,7 @@ def _region_map(grid: ImageGrid) -> RegionMap | None:
     return None
 
 
-def region_table(
+def region_rows(
     section: Section,
     centres: np.ndarray,
     p: np.ndarray,
@@ -70,8 +70,16 @@ def region_table(
 ) -> list[dict[str, Any]]:
     """Return the rows of `Comparison.regions`. A cell belongs to the region at its centre.
 
-    `centres` holds the coordinates of the compared cells along the section's axes, and each later array
-    has a value for each cell.
+    Parameters
+    ----------
+    section
+        The part of the grid that was compared.
+    centres
+        The coordinates of the compared cells along the section's axes, of shape (cell, axis).
+    p, density
+        The density in each cell, relative to its mean and as a probability per volume.
+    brightness, amount
+        The micrograph in each cell, and the amount of stain, which is that or its negative.
     """
     if (regions := _region_map(ImageGrid(section.item.stored, section.item.group))) is None:
         return []

@@ -1,6 +1,7 @@
 """A simulated density in several versions, whose differences show the run's own noise.
 
-The versions lie along the first axis of one array. They are linear in the counts, so the densities
+A version is the density as estimated from some of the particles. The versions lie along the first
+axis of one array, from which the slices below pick. They are linear in the counts, so the densities
 of several cases can be interpolated version by version. Cases that share their random numbers then
 keep the correlation of their noise.
 """
@@ -11,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-WHOLE = slice(0, 1)  # from all particles
-WHOLE_AND_HALVES = slice(0, 3)  # then from each of two independent halves of them
-LEFT_OUT = slice(3, None)  # then without each of a few equal groups of them
+WHOLE = slice(0, 1)  # the density of all particles
+WHOLE_AND_HALVES = slice(0, 3)  # that, and the densities of two independent halves of the particles
+LEFT_OUT = slice(3, None)  # the densities without each group of particles in turn, for a jackknife
 EVERY = slice(None)
 _MOST_GROUPS = 8
 
 
 def groups_for(samples: list[np.ndarray]) -> int:
-    """Return into how many groups all cases can be divided, given the samples of their batches.
+    """Return the number of groups for the jackknife, given the samples in each case's batches.
 
-    It is even, and 0 if a case has fewer than two batches and so cannot show its noise.
+    The number is even, and it is 0 if a case has fewer than two batches and so cannot show its noise.
     """
     return min(_MOST_GROUPS, *(int(np.count_nonzero(each)) // 2 * 2 for each in samples))
 
@@ -47,18 +48,18 @@ def versions(counts: Iterable[np.ndarray], samples: np.ndarray, groups: int) -> 
     whole = sums.sum(axis=0) / samples.sum()
     if not groups:
         return np.array([whole] * 3)
-    # This is how far each group moves the whole.
-    moves = np.array(
+    # A group's shift is what its counts add to the density, beyond its share of the mean.
+    shifts = np.array(
         [part - whole * samples[own].sum() for part, own in zip(sums, members, strict=True)]
     )
-    moves /= samples.sum()
-    half = 2 * moves[: groups // 2].sum(axis=0)
-    left_out = whole - moves * groups / (groups - 1)
+    shifts /= samples.sum()
+    half = 2 * shifts[: groups // 2].sum(axis=0)
+    left_out = whole - shifts * groups / (groups - 1)
     return np.array([whole, whole + half, whole - half, *left_out])
 
 
 def ceiling(density: np.ndarray) -> float:
-    """Return the correlation that a density would have with one free of noise, from its (version, cell)."""
+    """Return the correlation between a density, of shape (version, cell), and its limit without noise."""
     if not (len(left_out := density[LEFT_OUT]) and (variance := density[0].var())):
         return math.nan
     noise = (len(left_out) - 1) * left_out.var(axis=0).mean()

@@ -40,7 +40,7 @@ class Scale:
 def neighbours(places: np.ndarray, centre: int) -> np.ndarray:
     """Return the numbers of the cases around one, given the coordinates of all by (case, key).
 
-    Along each key they have the nearer half of its values, and at least five.
+    Along each key, the neighbours take up the nearer half of its values, but at least five values.
     """
     near = np.ones(len(places), bool)
     for column in places.T:
@@ -63,7 +63,7 @@ class Polynomial:
     densities
         The versions of each case's density.
     degrees
-        The degree in each key. By default it is 3, or less where the cases do not fix that.
+        The degree in each key. By default it is 3, or less if the cases are too few for that.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class Polynomial:
         low, high = places.min(axis=0), places.max(axis=0)
         self.bounds = np.array([low, np.where(high > low, high, low + 1)])
         self.degrees = degrees or [min(len(set(column)) - 1, _DEGREE) for column in places.T]
-        while not self._is_fixed(self.degrees):  # Some combinations of the keys were not run.
+        while not self._is_determined(self.degrees):  # Some combinations of the keys were not run.
             self.degrees[np.argmax(self.degrees)] -= 1
         self._solver = np.linalg.pinv(self._terms(places, self.degrees))
         self._last: tuple[object, np.ndarray] | None = None
@@ -83,7 +83,8 @@ class Polynomial:
         powers = np.array(list(itertools.product(*(range(degree + 1) for degree in degrees))))
         return np.asarray((scaled[:, np.newaxis] ** powers).prod(axis=2))
 
-    def _is_fixed(self, degrees: list[int]) -> bool:
+    def _is_determined(self, degrees: list[int]) -> bool:
+        """Return whether the cases determine all coefficients of a polynomial of these degrees."""
         count = math.prod(degree + 1 for degree in degrees)
         enough = count <= len(self._places)
         return enough and np.linalg.matrix_rank(self._terms(self._places, degrees)) == count
@@ -98,15 +99,15 @@ class Polynomial:
         return self._last[1]
 
     def rivals(self, keys: tuple[float, ...]) -> list["Polynomial"]:
-        """Return, for each key, another polynomial that shows how sure this one is at a point.
+        """Return another polynomial for each key, to estimate the error of interpolating at `keys`.
 
-        It has one degree more. If the cases are too few for that, it has one less, and does without
-        the key's farthest value.
+        The rival has one degree more in that key. If the cases are too few for that, the rival is
+        fitted without the key's farthest value, which usually leaves it one degree less.
         """
         found = []
         for key, column in enumerate(self._places.T):
             more = [degree + (at == key) for at, degree in enumerate(self.degrees)]
-            if self._is_fixed(more):
+            if self._is_determined(more):
                 found.append(Polynomial(self._places, self._densities, more))
             elif len(set(column)) > 2:
                 kept = np.flatnonzero(column != column[np.abs(column - keys[key]).argmax()])

@@ -23,17 +23,17 @@ from scipy.special import stdtrit
 
 from rfbm_hpc.analysis.comparison.density import EVERY, LEFT_OUT, WHOLE, WHOLE_AND_HALVES
 
-# Σd² is held below this share of what sets the prediction apart from the null model's. A density
-# that is all noise could otherwise lower S without end.
+# Σd² is held below this share of Σ(m − m₀)², where m₀ is the null model's prediction. A density that
+# is all noise could otherwise lower S without end.
 _MOST_NOISE = 0.8
 _LEAST_CURVATURE = 0.02  # of S, as a share of the curvature without its second term
-_MOST_LEVERAGE = 0.9
-_SPREAD = 0.5  # the error of a parameter that only its range fixes, as a share of that range
+_MOST_LEVERAGE = 0.9  # A leverage of 1 would make the correction of the residuals infinite.
+_PRIOR_SPREAD = 0.5  # the error of a parameter that only its range fixes, as a share of that range
 _MOST_ITERATIONS, _PROFILE_STEPS = 30, 4
-_CONVERGED = 0.05  # a gain in S, in units of the mean square residual
+_CONVERGED = 0.05  # A fit ends when S would fall by less than this times the mean square residual.
 _STEP = 1e-7  # of a finite difference, as a share of the parameter's range
 
-# Gives some versions of the density at the given values of the swept keys.
+# A family takes the values of the swept keys, and returns the chosen versions of the density there.
 Family = Callable[[tuple[float, ...], slice], np.ndarray]
 
 
@@ -47,8 +47,8 @@ class Error(NamedTuple):
     def together(cls, *parts: "Error") -> "Error":
         """Add errors in quadrature, with Satterthwaite's degrees of freedom."""
         variance = sum(part.size**2 for part in parts)
-        doubt = sum(part.size**4 / part.freedom for part in parts)
-        return cls(math.sqrt(variance), variance**2 / doubt if doubt else math.inf)
+        denominator = sum(part.size**4 / part.freedom for part in parts)
+        return cls(math.sqrt(variance), variance**2 / denominator if denominator else math.inf)
 
     @classmethod
     def of_sum(cls, parts: np.ndarray) -> "Error":
@@ -64,21 +64,21 @@ class Error(NamedTuple):
 
 
 class Model(ABC):
-    """How data depend on a density, apart from some parameters that are of no interest themselves.
+    """How data depend on a density and on nuisance parameters, such as the brightness of a stain.
 
     Attributes
     ----------
     observed
         The data, of shape (value,), each divided by its typical scatter.
     bounds
-        The least and the greatest value of each parameter, of shape (2, parameter). Parameters on
-        which a prediction is quick to remake come last.
+        The least and the greatest value of each parameter, of shape (2, parameter). Parameters
+        come last if a prediction is cheap to update when they change.
     even, even_bounds
         The versions of the null model's density, and the bounds of its parameters.
     block
         For each value, the number of a block. Different blocks are taken to be independent.
     absorbed
-        Directions among the values that the model has already fitted and taken out of `observed`.
+        Vectors of shape (value,) that the model has already fitted and projected out of `observed`.
     negligible
         A difference in S that is too small to mean anything, however little the data scatter.
     passes
@@ -116,14 +116,14 @@ class Model(ABC):
 
 @dataclass(eq=False)
 class Fit:
-    """A model with a family of densities, at one point.
+    """A model and a family of densities, evaluated at one choice of the keys and the parameters.
 
     Attributes
     ----------
     model, family
-        What is fitted.
+        The model of the data, and the density as a function of the swept keys.
     point
-        The values of the family's keys, followed by the model's parameters. One case has no keys.
+        The values of the family's keys, followed by the model's parameters. A single case has no keys.
     bounds
         The range of each of those, of shape (2, entry).
     null
@@ -145,13 +145,16 @@ class Fit:
         return self.point[-self.model.bounds.shape[1] :]
 
     def at(self, point: np.ndarray) -> "Fit":
+        """Return the same model and family at another point."""
         return Fit(self.model, self.family, point, self.bounds, self.null)
 
     def predicted(self, which: slice, family: Family | None = None) -> np.ndarray:
+        """Return the prediction from some versions of the density, or from those of another family."""
         return self.model.predict(self.parameters, (family or self.family)(self.keys, which))
 
     @cached_property
     def _evaluated(self) -> tuple[np.ndarray, float]:
+        """`residuals`, and the factor by which d was scaled down to respect `_MOST_NOISE`."""
         whole, *halves = self.predicted(WHOLE_AND_HALVES if self.null else WHOLE)
         residual = self.model.observed - whole
         if not self.null:
@@ -174,15 +177,16 @@ class Fit:
     @property
     def terms(self) -> np.ndarray:
         """Each value's part of S."""
-        return _signed(self.residuals, self.residuals)
+        return _product_less_noise(self.residuals, self.residuals)
 
     @cached_property
     def squares(self) -> float:
-        """S."""
+        """The sum of squares S."""
         return float(self.terms.sum())
 
     @cached_property
     def _squares_left_out(self) -> np.ndarray:
+        """Σ(y − m)² without each group of particles in turn, for a jackknife."""
         if not (self.null and len(self.family(self.keys, LEFT_OUT))):
             return np.zeros(1)
         return np.asarray(((self.model.observed - self.predicted(LEFT_OUT)) ** 2).sum(axis=1))
@@ -211,10 +215,8 @@ class Fit:
         fit, damping, (low, high) = self, 1e-6, self.bounds
         for _ in range(_MOST_ITERATIONS):
             slopes, hessian = fit._linearised
-            gradient, scale = (
-                _signed(slopes, fit.residuals).sum(axis=1),
-                np.sqrt(hessian.diagonal()),
-            )
+            gradient = _product_less_noise(slopes, fit.residuals).sum(axis=1)
+            scale = np.sqrt(hessian.diagonal())
             room = (self.bounds - fit.point) / (high - low) * scale
             enough = _CONVERGED * (fit.residuals[0] ** 2).mean()
             while True:
@@ -242,9 +244,13 @@ class Fit:
         # To first order, the entry moves by the sum of these weights times the residuals.
         weights = size * np.tensordot(response, self._linearised[0], 1)
         moves = self.predicted(EVERY) @ weights[0]
-        parts = [self.model.error_of_sum(weights[0], _signed(weights, self._restored_residuals()))]
+        parts = [
+            self.model.error_of_sum(
+                weights[0], _product_less_noise(weights, self._leverage_corrected_residuals())
+            )
+        ]
         parts.append(_jackknife(moves[LEFT_OUT]))
-        parts.append(Error(size * _SPREAD * float(np.linalg.norm(response * stiffness))))
+        parts.append(Error(size * _PRIOR_SPREAD * float(np.linalg.norm(response * stiffness))))
         for rival in rivals:  # What is only the simulation's noise has been counted already.
             change = self.predicted(EVERY, rival) @ weights[0] - moves
             variance = change[0] ** 2 - _jackknife(change[LEFT_OUT]).size ** 2
@@ -252,15 +258,16 @@ class Fit:
         return Error.together(*parts)
 
     def _response(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return one entry's row of the inverse Hessian, and the stiffness that was added to the Hessian.
+        """Return one entry's row of the inverse Hessian, and what was added to the Hessian's diagonal.
 
-        The stiffness holds each other entry within its range, even if the data do not.
+        That addition acts as a weak prior. It holds each other entry within its range, even if the
+        data do not.
         """
-        stiffness = np.full(len(self.point), (self.residuals[0] ** 2).mean() / _SPREAD**2)
+        stiffness = np.full(len(self.point), (self.residuals[0] ** 2).mean() / _PRIOR_SPREAD**2)
         stiffness[index] = 0
         return np.linalg.inv(self._linearised[1] + np.diag(stiffness))[index], stiffness
 
-    def _restored_residuals(self) -> np.ndarray:
+    def _leverage_corrected_residuals(self) -> np.ndarray:
         """Return `residuals`, with each block's enlarged by what the fit has absorbed of them.
 
         This is Bell and McCaffrey's correction. Without it the scatter of a few blocks is too small.
@@ -276,11 +283,11 @@ class Fit:
         return residuals
 
     def interval(self, index: int, rivals: Sequence[Family]) -> tuple[float, float, float]:
-        """Return the two ends of a key's interval of 95%, and the S that they have, at a minimum.
+        """Return the two ends of a key's interval of 95%, and the value of S there.
 
-        S may rise by as much as it would at the margin of the key's `error`, if it were a parabola.
-        Its true profile is followed, with all else fitted anew. An end beyond the key's bounds is
-        extrapolated, and may be infinite.
+        The fit must be at a minimum. The allowed rise of S is the one that a parabola would have at
+        the margin of the key's `error`. The ends lie where S has truly risen by that much, with all
+        else fitted anew. An end beyond the key's bounds is extrapolated, and may be infinite.
         """
         margin, (low, high) = self.error(index, rivals).margin, self.bounds[:, index]
         allowed = (margin / (high - low)) ** 2 / self._response(index)[0][index]
@@ -289,7 +296,7 @@ class Fit:
             distance, within, beyond = margin, 0.0, math.inf
             for _ in range(_PROFILE_STEPS if room > 1e-9 * (high - low) and margin else 0):
                 tried = min(distance, room)
-                rise = self._held(index, best + side * tried).squares - self.squares
+                rise = self._with_key_fixed(index, best + side * tried).squares - self.squares
                 within, beyond = (tried, beyond) if rise < allowed else (within, tried)
                 distance = tried * math.sqrt(allowed / rise) if rise > 0 else math.inf
                 if within == room or abs(distance - tried) < 0.05 * tried:
@@ -299,7 +306,7 @@ class Fit:
             ends.append(best + side * distance)
         return ends[0], ends[1], self.squares + allowed
 
-    def _held(self, index: int, value: float) -> "Fit":
+    def _with_key_fixed(self, index: int, value: float) -> "Fit":
         """Return the best fit in which one key has this value."""
         point, bounds = self.point.copy(), self.bounds.copy()
         bounds[:, index] = value, value + 1e-6 * np.ptp(bounds[:, index])
@@ -312,7 +319,7 @@ class Fit:
         """Return by how much S exceeds that of a better fit, and the error of that difference."""
         apart = self.residuals - best.residuals
         return self.squares - best.squares, Error.together(
-            self.model.error_of_sum(2 * apart[0], 2 * _signed(apart, best.residuals)),
+            self.model.error_of_sum(2 * apart[0], 2 * _product_less_noise(apart, best.residuals)),
             _jackknife(self._squares_left_out - best._squares_left_out),
         )
 
@@ -348,10 +355,11 @@ def _one_case(density: np.ndarray) -> Family:
     return lambda _, which: parts[str(which)]
 
 
-def _signed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Multiply two pairs like `Fit.residuals`, counting the product of their noise as negative."""
+def _product_less_noise(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return r₁·r₂ − d₁·d₂ for two pairs (r, d) that are laid out like `Fit.residuals`."""
     return np.asarray(first[..., 0, :] * second[0] - first[..., 1, :] * second[1])
 
 
 def _jackknife(left_out: np.ndarray) -> Error:
+    """Return a quantity's error from its values without each group of particles in turn."""
     return Error.of_sum(left_out * (1 - 1 / max(len(left_out), 1)))

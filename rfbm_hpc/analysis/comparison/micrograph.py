@@ -15,9 +15,9 @@ from rfbm_hpc.readers.registration import in_order_of
 # A scanner's slide is read at the finest level with at most this many pixels for each of the mask's.
 # Levels differ by a factor of up to 16, so at least 4 are left.
 _SLIDE_PIXELS_PER_PIXEL = 64
-_SLIDE_PIXELS = 2**24, 2**28  # the least and the most that are allowed in all
+_SLIDE_PIXELS = 2**24, 2**28  # the bounds on that limit, for the whole picture
 
-Edges = dict[int, np.ndarray]  # of cells, by the number of each axis
+Edges = dict[int, np.ndarray]  # the edges of the cells, by the number of each axis
 
 
 def micrograph_on(
@@ -50,6 +50,7 @@ def _shape(edges: Edges) -> tuple[int, ...]:
 
 
 def _in_mask_order(grid: ImageGrid, edges: Edges, image: Image) -> np.ndarray:
+    """Return an image's values with its axes arranged as the mask's, and NaN where it is transparent."""
     values = image.values
     if image.opacity is not None:
         values = np.where(image.opacity > image.opacity.max() / 2, values, np.float32("nan"))

@@ -1,15 +1,17 @@
 """How a density would look under the microscope.
 
-    brightness = light(x) + gain(x)·[b·blur(1 − exp(−β·blur(density))) + c·blur(outside)]
+    stain = light(x) + gain(x)·[b·blur(1 − exp(−β·blur(density))) + c·blur(outside)]
 
-`light` is a polynomial that stands for uneven lighting. `gain` follows it, since light multiplies,
-and may have a slope of its own. `outside` is 1 beyond the tissue, so c is the brightness of the
-background, which the blur carries into the tissue. Light that is absorbed saturates before it is
-blurred, and a camera saturates afterwards. So the two blurs share one variance, in a proportion that
-is fitted.
+The stain is the brightness, or its negative if fibres are dark. b is its contrast, and β sets how soon
+it saturates. `light` is a polynomial that stands for uneven lighting. `gain` varies with the light,
+because brighter light also raises the contrast, and it may have a slope of its own. `outside` is 1
+beyond the tissue and 0 within it, so c measures the background, which the blur carries into the tissue.
 
-Both sides are averaged over strips that run along the walls. That keeps the profile across a wall,
-and removes most of the noise of single cells.
+Absorption saturates before the light is blurred, and a camera saturates afterwards. So the variance of
+the blur is divided between the inner and the outer blur, in a proportion that is fitted.
+
+The picture and the model are both averaged over strips that run along the walls. That keeps the
+profile across a wall, and removes most of the noise of single cells.
 """
 
 import itertools
@@ -22,29 +24,33 @@ from scipy.optimize import lsq_linear
 from rfbm_hpc.analysis.comparison.density import WHOLE
 from rfbm_hpc.analysis.comparison.least_squares import Error, Fit, Model
 
-BLOCKS = 16
-# A strip is the part of a patch that lies between two of these depths, in cells.
+BLOCKS = 16  # The errors treat this many parts of the tissue as independent.
+# The tissue is cut into compact patches. A strip is the part of a patch that lies between two of these
+# depths below the tissue's edge, in cells.
 _PATCHES, _DEPTHS = 128, [1.2, 2.1, 3.1, 4.5, 6.5, 9.5, 14, 22, 35, 60]
-# Its variance falls as this power of its cells: 1 for a camera's noise, and 0 for large blotches.
+# The variance of a strip of n cells falls as n^−_AVERAGING. That power would be 1 for a camera's noise,
+# and 0 for large blotches.
 _AVERAGING = 0.7
-_LIGHT_DEGREES = {2000: 4, 200: 2, 50: 1, 0: 0}  # for at least so many cells
+_LIGHT_DEGREES = {2000: 4, 200: 2, 50: 1, 0: 0}  # the light's degree, from so many cells on
 _FIRST_SCATTER = 0.03  # of a cell, as a share of the picture's range, until a fit has shown it
-_FINEST = 1e-3  # of that range; no camera and no model is more exact
+_FINEST = 1e-3  # No camera and no model is more exact than this share of that range.
 # β is in units of the mean density, and is fitted as log(1 + β/_SMALL_BETA).
 _SMALL_BETA, _LARGEST_BETA = 0.01, 30
 _TYPICAL_DENSITY = 4  # b is the change of brightness at this relative density.
 _WIDEST_BLUR = 1 / 8  # of the picture's shortest side
 
-# The model's parameters. The gain has one for how closely it follows the light, and then its slopes.
-_SATURATION, _ORDER, _VARIANCE, _STAIN, _BACKGROUND, _GAIN = range(6)
-# Some parameters are expected near a mean, within a standard deviation.
-_EXPECTED_ORDER, _EXPECTED_FOLLOWING, _EXPECTED_SLOPE = (0.5, 0.5), (1, 0.5), (0, 0.2)
+# These are the indices of the parameters: β, the share of the blur's variance that acts before the
+# saturation, that variance, b, c, and how closely the gain follows the light. The gain's slope along
+# each axis comes after them.
+_SATURATION, _BLUR_BEFORE, _VARIANCE, _STAIN, _BACKGROUND, _GAIN = range(6)
+# Some parameters have a Gaussian prior, with this mean and standard deviation.
+_PRIOR_BLUR_BEFORE, _PRIOR_GAIN, _PRIOR_SLOPE = (0.5, 0.5), (1, 0.5), (0, 0.2)
 
 
 class PictureModel(Model):
     """The model of a micrograph. Its densities are in units of their mean over the tissue.
 
-    The values that it observes are the strips, followed by the parameters that have an expectation.
+    The values that it observes are the strips, followed by the parameters that have a prior.
 
     Parameters
     ----------
@@ -70,7 +76,7 @@ class PictureModel(Model):
         sides: np.ndarray,
         blur: float | None,
     ) -> None:
-        self._tissue, self._used, self._sides, self._given = tissue, used, sides, blur
+        self._tissue, self._used, self._sides, self._given_blur = tissue, used, sides, blur
         self.even = np.array([tissue] * 3)
         self._places = places = np.argwhere(used) * sides
         layer = np.digitize(depth_in(tissue > 0.5, sides / sides.min())[used], _DEPTHS)
@@ -89,11 +95,11 @@ class PictureModel(Model):
         self._gains = np.array([np.zeros(len(first)), *slopes])
         self._relative_light = np.zeros(len(self._light))
 
-        self._expected = [_ORDER, *range(_GAIN, _GAIN + len(self._gains))]
-        expectations = _EXPECTED_ORDER, _EXPECTED_FOLLOWING, *[_EXPECTED_SLOPE] * used.ndim
-        self._means, self._spreads = np.transpose(expectations)
-        self.block = np.append(blocks(places)[first], np.full(len(self._expected), BLOCKS))
-        self._follows = np.diff(strips[first]) == 1  # whether the next strip lies just beneath
+        self._with_prior = [_BLUR_BEFORE, *range(_GAIN, _GAIN + len(self._gains))]
+        priors = _PRIOR_BLUR_BEFORE, _PRIOR_GAIN, *[_PRIOR_SLOPE] * used.ndim
+        self._means, self._spreads = np.transpose(priors)
+        self.block = np.append(blocks(places)[first], np.full(len(self._with_prior), BLOCKS))
+        self._next_is_beneath = np.diff(strips[first]) == 1
         self._weigh(np.sqrt(self._cells) / _FIRST_SCATTER, 0)
 
         # The background is at most about as far from the tissue's brightness as any pixel is.
@@ -108,35 +114,37 @@ class PictureModel(Model):
         self._last: tuple[object, list[float], tuple[np.ndarray, np.ndarray]] | None = None
 
     def _in_strips(self, values: np.ndarray) -> np.ndarray:
+        """Average values on the used cells over each strip."""
         return np.asarray(np.bincount(self._strip, values) / self._cells)
 
     def _weigh(self, weights: np.ndarray, correlation: float) -> None:
-        """Weigh each strip, and take away what it has in common with the one above it."""
-        shared = correlation * self._follows
+        """Set the strips' weights, which also remove a strip's `correlation` with the one above it."""
+        shared = correlation * self._next_is_beneath
         own = sparse.diags_array(1 / np.sqrt(1 - np.append(0, shared) ** 2))
         unshared = sparse.diags_array([np.ones(len(weights)), -shared], offsets=[0, -1])
         self.negligible = _FINEST**2 * float(weights @ weights)
         self._weights = (own @ unshared @ sparse.diags_array(weights)).tocsr()
         axes, sizes, _ = np.linalg.svd(self._weights @ self._light.T, full_matrices=False)
-        self._smooth = axes[:, sizes > 1e-8 * sizes[0]]
-        self.absorbed = list(np.pad(self._smooth.T, [(0, 0), (0, len(self._expected))]))
+        self._light_basis = axes[:, sizes > 1e-8 * sizes[0]]
+        self.absorbed = list(np.pad(self._light_basis.T, [(0, 0), (0, len(self._with_prior))]))
         self.observed = np.append(self._without_light(self._stain), self._means / self._spreads)
 
     def _without_light(self, values: np.ndarray) -> np.ndarray:
         """Weigh values on the strips, and take away the part that `light` can explain."""
         values = self._weights @ values.T
-        return np.asarray(values - self._smooth @ (self._smooth.T @ values)).T
+        return np.asarray(values - self._light_basis @ (self._light_basis.T @ values)).T
 
     def _light_in(self, values: np.ndarray) -> np.ndarray:
         """Return the coefficients of the polynomial that is closest to values on the strips."""
         return np.linalg.lstsq(self._weights @ self._light.T, self._weights @ values, 1e-8)[0]
 
     def _gain(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the gain in each strip."""
         return np.asarray(1 + parameters[_GAIN:] @ self._gains)
 
     def _pictures(self, parameters: np.ndarray, densities: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return what b and c multiply, with the shapes (version, *cells) and (1, *cells)."""
-        beta, before = self.beta(parameters), parameters[_ORDER]
+        """Return the two images that b and c multiply, with the shapes (version, *cells) and (1, *cells)."""
+        beta, before = self.beta(parameters), parameters[_BLUR_BEFORE]
         seen = self._blurred(np.maximum(densities, 0, dtype=float), parameters, before)
         seen = np.expm1(-beta * seen) / math.expm1(-beta * _TYPICAL_DENSITY)
         outside = self._blurred(1 - self._tissue[np.newaxis], parameters, 1)
@@ -170,7 +178,7 @@ class PictureModel(Model):
 
     def predict(self, parameters: np.ndarray, densities: np.ndarray) -> np.ndarray:
         strips = self._without_light(self._gain(parameters) * self._contrast(parameters, densities))
-        expected = np.tile(parameters[self._expected] / self._spreads, (len(strips), 1))
+        expected = np.tile(parameters[self._with_prior] / self._spreads, (len(strips), 1))
         return np.hstack([strips, expected])
 
     def error_of_sum(self, weights: np.ndarray, terms: np.ndarray) -> Error:
@@ -182,8 +190,8 @@ class PictureModel(Model):
         start = np.zeros(self.bounds.shape[1]) if near is None else near.copy()
         variances = [start[_VARIANCE]]
         if near is None:
-            start[self._expected] = self._means
-            variances = [0, 0.3, 1, 4, 16] if self._given is None else [0]
+            start[self._with_prior] = self._means
+            variances = [0, 0.3, 1, 4, 16] if self._given_blur is None else [0]
         trials, observed = [], self.observed[: len(self._cells)]
         for beta, variance in itertools.product((0.01, 0.1, 0.4, 1.5), variances):
             trial = start.copy()
@@ -205,7 +213,7 @@ class PictureModel(Model):
         values = light @ self._light
         mean = np.average(values, weights=self._cells)
         light[0] -= mean
-        # A brightness that passes through 0 is no amount of light, and must not make the gain do so.
+        # If the mean brightness is near 0, its range serves as the unit, so that the gain stays bounded.
         self._relative_light = light / math.copysign(max(abs(mean), np.ptp(values), 1e-9), mean)
         self._gains = np.array([self._relative_light @ self._light, *self._gains[1:]])
 
@@ -214,7 +222,8 @@ class PictureModel(Model):
         variances = np.bincount(self._layer, residuals**2) / np.bincount(self._layer)
         scatter = np.sqrt(variances + 0.1 * np.mean(residuals**2) + 1e-12)[self._layer]
         above, below = (
-            (residuals / scatter)[part][self._follows] for part in (slice(-1), slice(1, None))
+            (residuals / scatter)[part][self._next_is_beneath]
+            for part in (slice(-1), slice(1, None))
         )
         correlation = 2 * above @ below / (above @ above + below @ below + 1)
         self._weigh(np.sqrt(cells) / scatter, max(correlation, 0))
@@ -224,14 +233,15 @@ class PictureModel(Model):
         return _SMALL_BETA * math.expm1(parameters[_SATURATION])
 
     def beta_error(self, fit: Fit) -> float:
+        """Return the standard error of β, in units of the mean density."""
         return (self.beta(fit.parameters) + _SMALL_BETA) * fit.error(
             len(fit.keys) + _SATURATION
         ).size
 
     def blur(self, parameters: np.ndarray) -> float:
         """Return the standard deviation of the blur, in the unit of `sides`."""
-        if self._given is not None:
-            return self._given
+        if self._given_blur is not None:
+            return self._given_blur
         return _width_for(parameters[_VARIANCE]) * float(self._sides.min())
 
     def fitted(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:

@@ -16,11 +16,11 @@ from rfbm_hpc.analysis.comparison.density import LEFT_OUT
 from rfbm_hpc.analysis.comparison.interpolation import Polynomial, Scale, neighbours
 from rfbm_hpc.analysis.comparison.least_squares import Fit, Model, fit_case, fit_null
 
-_LABELS = ("run.seed", "run.particles", "run.batches")  # numbers that do not move the density
-# If the null model is true, a fit that has moved by z errors of a parameter has lowered S by z/2 errors
-# of that difference. So this share of its margin asks for three errors, and not the usual two,
-# because the fit could choose among many cases and parameters.
-_AGAINST_THE_NULL = 0.75
+_NOT_INTERPOLATED = ("run.seed", "run.particles", "run.batches")  # They change only the noise.
+# A fit beats the null model if its gain in S exceeds this share of the gain's 95% margin, which is
+# about 1.5 errors. A parameter that is z errors away from the null model's gains z/2 errors in S, so
+# this demands z = 3. The usual z = 2 is too little, since the fit can choose among many cases.
+_MARGIN_AGAINST_NULL = 0.75
 
 
 class Candidate(NamedTuple):
@@ -73,7 +73,7 @@ def rank(
     columns
         Each swept key's value in each case.
     free
-        The keys that vary independently. The others only go along with those.
+        The keys that vary independently. The other keys change only together with those.
     """
     scales = {key: Scale.of(columns[key]) for key in free if _is_numeric(key, columns[key])}
     places = np.array([[s.coordinate(v) for v in columns[k]] for k, s in scales.items()])
@@ -91,7 +91,7 @@ def rank(
         candidates.sort(key=lambda candidate: candidate.fit.squares)
         overall = candidates[0].fit
 
-    beats_null = _is_worse(null, overall, _AGAINST_THE_NULL)
+    beats_null = _is_worse(null, overall, _MARGIN_AGAINST_NULL)
     plausible = [one for one in candidates if not _is_worse(one.fit, overall, 1)]
     order = sorted(range(len(fits)), key=lambda case: fits[case].squares)
     best, obstacle = {}, _obstacle(overall, beats_null, len(densities[0][LEFT_OUT]) > 0)
@@ -100,10 +100,12 @@ def rank(
             found = _verdict("undecided", "the sweep has only one value of it")
         elif key in scales:
             index = list(scales).index(key)
-            ends = [end for one in plausible for end in _ends(one, index, fits, places)]
-            found = _interval(scales[key], overall.keys[index], min(ends), max(ends))
+            ends = [end for one in plausible for end in _points_to_cover(one, index, fits, places)]
+            found = _verdict_on_number(scales[key], overall.keys[index], min(ends), max(ends))
         elif key in free:
-            found = _choice(list(dict.fromkeys(column[one.cases[0]] for one in plausible)))
+            found = _verdict_on_choice(
+                list(dict.fromkeys(column[one.cases[0]] for one in plausible))
+            )
         else:
             reason = f"it only goes along with {' and '.join(free)}; sweep it on its own"
             found = _verdict("undecided", reason)
@@ -117,10 +119,11 @@ def rank(
 
 def _is_numeric(key: str, column: list[Any]) -> bool:
     numbers = all(type(value) in (int, float) and math.isfinite(value) for value in column)
-    return numbers and key not in _LABELS and len(set(column)) > 1
+    return numbers and key not in _NOT_INTERPOLATED and len(set(column)) > 1
 
 
 def _is_worse(fit: Fit, best: Fit, share_of_margin: float) -> bool:
+    """Return whether a fit's S exceeds the best one's by more than this share of its 95% margin."""
     excess, error = fit.excess_over(best)
     return excess > share_of_margin * error.margin + best.model.negligible
 
@@ -140,7 +143,9 @@ def _candidate(
     return Candidate(cases, fit.minimised())
 
 
-def _ends(candidate: Candidate, index: int, fits: list[Fit], places: np.ndarray) -> list[float]:
+def _points_to_cover(
+    candidate: Candidate, index: int, fits: list[Fit], places: np.ndarray
+) -> list[float]:
     """Return coordinates that the interval of the numeric key with this index must cover."""
     fit, family = candidate.fit, candidate.fit.family
     assert isinstance(family, Polynomial)
@@ -171,7 +176,7 @@ def _verdict(verdict: str, reason: str | None, **known: Any) -> dict[str, Any]:
     return {"value": None, "low": None, "high": None, **known, "verdict": verdict, "reason": reason}
 
 
-def _choice(plausible: list[Any]) -> dict[str, Any]:
+def _verdict_on_choice(plausible: list[Any]) -> dict[str, Any]:
     """Return the verdict on a key that is not interpolated, from its values that are not ruled out."""
     if len(plausible) == 1:
         return _verdict("found", None, value=plausible[0], plausible=plausible)
@@ -179,7 +184,7 @@ def _choice(plausible: list[Any]) -> dict[str, Any]:
     return _verdict("undecided", reason, plausible=plausible)
 
 
-def _interval(scale: Scale, found: float, low: float, high: float) -> dict[str, Any]:
+def _verdict_on_number(scale: Scale, found: float, low: float, high: float) -> dict[str, Any]:
     """Return the verdict on a numeric key, from the coordinates of its best value and its interval."""
     swept = [scale.coordinate(value) for value in scale.values]
     first, last = swept[0], swept[-1]

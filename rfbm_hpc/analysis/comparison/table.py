@@ -1,8 +1,8 @@
 """How a table of values by structure depends on a density: value = b·density.
 
-The variance of a value is the sum of three parts: its own error, the simulation's, and a scatter in
-proportion to its size. That scatter is the least that brings χ² down to the degrees of freedom. It
-stands for all errors if the table gives none.
+The factor b is fitted. The variance of a value is the sum of three parts: its own error, the
+simulation's, and a scatter in proportion to its size. That scatter is the least that brings χ² down to
+the degrees of freedom. It stands for all errors if the table gives none.
 """
 
 import math
@@ -24,7 +24,7 @@ class TableModel(Model):
     Parameters
     ----------
     values, errors
-        For each structure. An error is NaN where there is none.
+        Each structure's value and its error. An error is NaN where there is none.
     block
         The number of each structure's group of neighbours.
 

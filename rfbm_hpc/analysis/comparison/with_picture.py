@@ -24,11 +24,12 @@ from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.store.stored import Stored, opened
 
 _FEWEST_CELLS = 16
-# Cells are joined until a case, and all cases together, have no more than this. That is 740 MB.
+# Cells are joined until one case, and all cases together, have no more cells than this. All the
+# densities then take 740 MB at most.
 _MOST_CELLS, _MOST_IN_ALL = 2**20, 2**24
 _MOST_COUNTS = 2**27  # in all batches of a case, which are read at once
-_NOISY = 0.9  # Below this ceiling, the run's own noise biases β.
-_UNSATURATED = 0.05  # Below this β times the highest density, the stain is as good as linear.
+_NOISY = 0.9  # If `density.ceiling` is below this, the run's own noise biases β.
+_UNSATURATED = 0.05  # If β times the highest density is below this, the stain is nearly linear.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,7 @@ class PictureOptions:
 
 @dataclasses.dataclass
 class _Cells:
-    """The cells on which all is compared, and what the cases have in them.
+    """The cells on which the cases are compared with the picture, and each case's density in them.
 
     Attributes
     ----------
@@ -88,8 +89,9 @@ def compare_with_picture(
         )
     cells = _read_cells(cases, measure, options)
     brightness = _picture_on(cells, brightness)
-    used = _used(cells, brightness, path, options)
-    stain = brightness * (-1 if options.stain == "dark" else 1)
+    used = _compared_cells(cells, brightness, path, options)
+    sign = -1 if options.stain == "dark" else 1
+    stain = brightness * sign
     model = PictureModel(stain, cells.tissue, used, cells.sides, options.blur)
     ranking = rank(model, cells.densities, cases.columns, cases.free)
 
@@ -97,15 +99,14 @@ def compare_with_picture(
     seen = cells.densities[first].astype(float)
     if options.blur:
         seen = ndimage.gaussian_filter(seen, [0, *options.blur / cells.sides], mode="nearest")
-    if len(cells.edges) == _dimensions(
-        section
-    ):  # A cell that a wall cuts is made up to a whole one.
+    if len(cells.edges) == section.item.case.domain.ndim:
+        # A cell that a wall cuts is scaled up to what a whole cell would hold.
         seen /= np.where(used, cells.tissue, 1)
     seen, block = seen[:, used], blocks(places)
     found = correlation.correlations(seen[0], stain[used], block)
     ceiling, overall = density.ceiling(seen), ranking.overall
     plain_model, versions = copy.copy(model), overall.family(overall.keys, density.EVERY)
-    # This fit takes the density as it is, noise included, as `export` does.
+    # β comes from a fit that makes no allowance for the run's noise, since `export --beta` makes none.
     plain_model.learn_scatter(plain := fit_case(plain_model, versions, None))
     plain = fit_case(plain_model, versions, None, plain.parameters)
     fitted, optical = plain_model.fitted(plain)
@@ -117,8 +118,8 @@ def compare_with_picture(
     on_optical = correlation.pearson(optical, stain[used], block)
     with opened(cases.results[first]) as stored:
         section = _section_of(stored, measure, options)
-        volume = math.prod(cells.sides / cells.joined) * _depth_of(section)
-        regions = correlation.region_table(
+        volume = math.prod(cells.sides / cells.joined) * _thickness_of(section)
+        regions = correlation.region_rows(
             section,
             cells.corner + places + cells.sides / 2,
             seen[0],
@@ -126,7 +127,6 @@ def compare_with_picture(
             brightness[used],
             stain[used],
         )
-        sign = -1 if options.stain == "dark" else 1
         shown = np.array([brightness[used], sign * fitted, sign * model.fitted(ranking.null)[0]])
         depth = depth_in(cells.inside, cells.sides)[used] - cells.sides.min() / 2
         panels = PicturePanels.of(section, path.name, cells.sides, used, shown, depth)
@@ -163,6 +163,7 @@ def _grid_of(stored: Stored, name: str | None) -> Measurement:
 
 
 def _section_of(stored: Stored, name: str | None, options: PictureOptions) -> Section:
+    """Return the section of a result's grid that the micrograph shows, which may be the whole grid."""
     item = _grid_of(stored, name)
     if options.cut is None:
         if (cells := item.group["volume"].size) * len(item.group["batch"]) > _MOST_COUNTS:
@@ -176,11 +177,7 @@ def _section_of(stored: Stored, name: str | None, options: PictureOptions) -> Se
     return cut_section(item, *options.cut, options.thickness)
 
 
-def _dimensions(section: Section) -> int:
-    return int(section.item.case.domain.ndim)
-
-
-def _depth_of(section: Section) -> float:
+def _thickness_of(section: Section) -> float:
     """Return the extent of the axis that a section is summed over, or 1 if there is none."""
     return math.prod(float(np.ptp(ends)) for ends in section.limits.values())
 
@@ -188,9 +185,8 @@ def _depth_of(section: Section) -> float:
 def _tissue_of(section: Section) -> np.ndarray:
     """Return what an even density would put into each cell, as a share of the most in any."""
     case, volume = section.item.case, section["volume"]
-    if case.wall.soft and isinstance(
-        case.domain.bare, Mask
-    ):  # Volumes then reach beyond the walls.
+    # With soft walls, the stored volumes reach beyond the tissue.
+    if case.wall.soft and isinstance(case.domain.bare, Mask):
         volume = np.minimum(volume / volume.max(), section.tissue)
     elif case.wall.soft and not section.limits:
         centres = np.meshgrid(
@@ -204,6 +200,7 @@ def _tissue_of(section: Section) -> np.ndarray:
 
 
 def _read_cells(cases: Cases, measure: str, options: PictureOptions) -> _Cells:
+    """Read each case's tissue and density, and note the case in `cases`."""
     cells, groups = None, density.groups_for([_samples(one, measure, options) for one in cases])
     for stored in cases:
         section = _section_of(stored, measure, options)
@@ -211,15 +208,14 @@ def _read_cells(cases: Cases, measure: str, options: PictureOptions) -> _Cells:
         if cells is None:
             most = min(_MOST_CELLS, _MOST_IN_ALL / len(cases.results))
             joined = math.ceil((own.size / most) ** (1 / own.ndim))
-            cells = _Cells(section.edges, joined, _joined(own, joined), np.empty(0))
-        if [*map(np.ndarray.tolist, section.edges.values())] != [
-            *map(np.ndarray.tolist, cells.edges.values())
-        ]:
+            cells = _Cells(section.edges, joined, _coarsened(own, joined), np.empty(0))
+        own_edges = [along.tolist() for along in section.edges.values()]
+        if own_edges != [along.tolist() for along in cells.edges.values()]:
             raise InputError(
                 f"{measure} has other cells in {stored.path} than in {cases.records[0]['file']}; give "
                 f"it the same bins and range in all cases"
             )
-        cells.tissue = np.minimum(cells.tissue, _joined(own, cells.joined))
+        cells.tissue = np.minimum(cells.tissue, _coarsened(own, cells.joined))
         cells.inside = cells.tissue > (0 if section.limits else 0.5)
         _add_density(cells, section, own, groups)
         cases.note(section.item)
@@ -233,6 +229,7 @@ def _read_cells(cases: Cases, measure: str, options: PictureOptions) -> _Cells:
 
 
 def _samples(stored: Stored, measure: str, options: PictureOptions) -> np.ndarray:
+    """Return the number of samples in each batch, or raise InputError if there are none."""
     samples = _section_of(stored, measure, options)["batch_samples"]
     if not samples.any():
         raise InputError(f"{measure} of {stored.path} has no samples yet; run it further")
@@ -242,17 +239,17 @@ def _samples(stored: Stored, measure: str, options: PictureOptions) -> np.ndarra
 def _add_density(cells: _Cells, section: Section, tissue: np.ndarray, groups: int) -> None:
     """Add a case's density. What soft walls let out of the tissue is no stain, and is left out."""
     versions = density.versions(
-        (_joined(counts * (tissue > 0), cells.joined) for counts in section["batch_counts"]),
+        (_coarsened(counts * (tissue > 0), cells.joined) for counts in section["batch_counts"]),
         section["batch_samples"],
         groups,
     )
-    if not (mean := versions[0].sum() / _joined(tissue, cells.joined).sum()):
+    if not (mean := versions[0].sum() / _coarsened(tissue, cells.joined).sum()):
         raise InputError(f"{section.item.name} of {section.item.stored.path} has no samples there")
     cells.densities.append((versions / mean).astype(np.float32))
     cells.means.append(float(mean))
 
 
-def _joined(values: np.ndarray, count: int) -> np.ndarray:
+def _coarsened(values: np.ndarray, count: int) -> np.ndarray:
     """Average values over cubes of so many cells a side. Beyond the array they are 0."""
     for axis, length in enumerate(values.shape if count > 1 else ()):
         values = np.add.reduceat(values, range(0, length, count), axis, float) / count
@@ -260,14 +257,17 @@ def _joined(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _picture_on(cells: _Cells, brightness: np.ndarray) -> np.ndarray:
+    """Average the brightness over the joined cells, leaving out NaN."""
     known = np.isfinite(brightness)
-    share = _joined(known, cells.joined)
+    share = _coarsened(known, cells.joined)
     return np.asarray(
-        _joined(np.where(known, brightness, 0), cells.joined) / np.where(share, share, np.nan)
+        _coarsened(np.where(known, brightness, 0), cells.joined) / np.where(share, share, np.nan)
     )
 
 
-def _used(cells: _Cells, brightness: np.ndarray, path: Path, options: PictureOptions) -> np.ndarray:
+def _compared_cells(
+    cells: _Cells, brightness: np.ndarray, path: Path, options: PictureOptions
+) -> np.ndarray:
     """Return which cells are compared, or raise InputError if the comparison cannot work."""
     used, extent = cells.inside & np.isfinite(brightness), (cells.sides * cells.inside.shape).min()
     if options.blur and options.blur > extent / 4:
@@ -293,8 +293,8 @@ def _beta(
 ) -> tuple[float, float]:
     """Return the β of the `plain` fit and its error, or NaN with a warning that says why not.
 
-    What allowing for the run's noise changes is added to the error. `unit` is the mean probability in a
-    cell.
+    The error includes the difference from the β of the best fit, which allows for the run's noise.
+    `unit` is the mean probability in a cell.
     """
     overall, beta = ranking.overall, model.beta(plain.parameters)
     error = math.hypot(model.beta_error(overall), beta - model.beta(overall.parameters))

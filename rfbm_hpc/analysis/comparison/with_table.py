@@ -35,10 +35,8 @@ def compare_with_table(
         regions = measured_regions(stored, measure)
         measure, table = regions.item.name, _by_structure(regions, rows, path, cases.warnings)
         structures = _comparable(regions, list(table), path, cases.warnings)
-        names, block = (
-            [regions.name_of(one) for one in structures],
-            _neighbours(regions, structures),
-        )
+        names = [regions.name_of(one) for one in structures]
+        block = _blocks_of_relatives(regions, structures)
     values, errors = np.array([table[one] for one in structures]).T
     if values.mean() <= 0:
         raise InputError(
@@ -93,9 +91,11 @@ def _by_structure(
                 raise InputError(f"{path}, line {row.line}: {reason}") from None
         listed[known[name]].append((row.value, row.error))
     if empty := [row.structure for row in rows if math.isnan(row.value)]:
-        warnings.append(f"{path} has no value for {_some(empty)}")
+        warnings.append(f"{path} has no value for {_first_names(empty)}")
     if repeated := [regions.name_of(one) for one, own in listed.items() if len(own) > 1]:
-        warnings.append(f"{path} has several lines for {_some(repeated)}, which are averaged")
+        warnings.append(
+            f"{path} has several lines for {_first_names(repeated)}, which are averaged"
+        )
     return {
         one: (
             sum(value for value, _ in own) / len(own),
@@ -105,10 +105,9 @@ def _by_structure(
     }
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(name[:40] for name in names[:5]) + f" and {len(names) - 5:,} more" * (
-        len(names) > 5
-    )
+def _first_names(names: list[str]) -> str:
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(name[:40] for name in names[:5]) + more
 
 
 def _ancestors(regions: MeasuredRegions, label: int) -> list[int]:
@@ -127,13 +126,14 @@ def _comparable(
         dict(zip(structures, regions.sums(structures).volume, strict=True)) if structures else {}
     )
     if absent := [regions.name_of(one) for one in structures if not volumes[one]]:
-        warnings.append(f"left out, as they are not in the tissue: {_some(absent)}")
+        warnings.append(f"left out, as they are not in the tissue: {_first_names(absent)}")
+    # `repeated` is the volume of each structure that its kept parts cover already.
     repeated, kept = dict.fromkeys(structures, 0.0), set()
 
-    def from_the_leaves(one: Structure) -> tuple[int, bool, bool]:
+    def parts_first(one: Structure) -> tuple[int, bool, bool]:
         return -regions.ontology.depths.get(one.label, 0), one.with_parts, one.hemisphere == BOTH
 
-    for one in sorted(structures, key=from_the_leaves):
+    for one in sorted(structures, key=parts_first):
         if repeated[one] < volumes[one] / 2:
             kept.add(one)
             around = {
@@ -144,7 +144,7 @@ def _comparable(
             for whole in {*around, one._replace(hemisphere=BOTH)}.intersection(repeated) - {one}:
                 repeated[whole] += volumes[one] - repeated[one]
     if wholes := [regions.name_of(one) for one in structures if volumes[one] and one not in kept]:
-        warnings.append(f"left out, as their parts are listed too: {_some(wholes)}")
+        warnings.append(f"left out, as their parts are listed too: {_first_names(wholes)}")
     if len(kept) < _FEWEST_STRUCTURES:
         raise InputError(
             f"{path} has values for {len(kept)} separate structures of the tissue; a comparison needs "
@@ -153,8 +153,8 @@ def _comparable(
     return [one for one in structures if one in kept]
 
 
-def _neighbours(regions: MeasuredRegions, structures: list[Structure]) -> np.ndarray:
-    """Number groups of structures that are close in the ontology. Left and right stay together."""
+def _blocks_of_relatives(regions: MeasuredRegions, structures: list[Structure]) -> np.ndarray:
+    """Return each structure's block. Relatives in the ontology share one, as do left and right."""
     labels = sorted({one.label for one in structures}, key=lambda n: _ancestors(regions, n)[::-1])
     group = {
         label: place * min(BLOCKS, len(labels)) // len(labels) for place, label in enumerate(labels)

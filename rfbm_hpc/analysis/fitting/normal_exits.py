@@ -19,7 +19,7 @@ from rfbm_hpc.model.walls import Rule
 # Gaussian steps overshoot a wall, as if it stood −ζ(1/2)/√(2π) times σ further out.
 OVERSHOOT = 0.5826
 _TERMS = 2000
-_DEEPEST, _NODES = 12.0, 96  # of the layer in which single steps show
+_DEEPEST, _NODES = 12.0, 96  # the depth and the nodes of the boundary layer, where steps are felt
 _NEVER = 1e30  # the length ℓ of a wall that does not absorb
 
 
@@ -70,7 +70,8 @@ class NormalExits:
     """
 
     def __init__(self, length: float, start: float, left: Rule, right: Rule) -> None:
-        self._ells, shifts, nudges = np.zeros((3, 2))
+        # Each end has its length ℓ, a shift of its wall, and its boundary layer at the start.
+        self._ells, shifts, layers = np.zeros((3, 2))
         for side, (wall, distance) in enumerate(((left, start), (right, length - start))):
             probability = (wall.probability or 1.0) * (wall.rule == "absorbing")
             hard = wall.otherwise or "stuck" if probability else wall.rule
@@ -78,9 +79,9 @@ class NormalExits:
             # Particles gather on a stuck wall, as many as if the interval were longer.
             shifts[side] = min(OVERSHOOT * (hard == "stuck"), end.length)
             self._ells[side] = end.length - shifts[side]
-            nudges[side] = np.interp(distance, end.distances, end.layer)
+            layers[side] = np.interp(distance, end.distances, end.layer)
         self._length = length + shifts.sum()
-        start += shifts[0] + nudges[0] - nudges[1]
+        start += shifts[0] + layers[0] - layers[1]
         self._from_ends = np.array([start, self._length - start])
 
     @property

@@ -1,8 +1,8 @@
 """What is known of walkers that are reset.
 
 The steps of FBM are stationary. So in free space a walker of age k is spread like a free one after k
-steps, whether its noise was forgotten or kept, and each average is one over the ages. Each function
-returns None where its formula does not apply.
+steps, whether its noise was forgotten or kept. The age is the number of steps since the last reset, and
+each result here is an average over the ages. A function returns None where its formula does not apply.
 """
 
 import math
@@ -16,7 +16,7 @@ _LEAST_INTERVAL = 10  # steps; with fewer, the walk is too far from a diffusion
 
 
 def _free_resets(case: Case) -> Resets | None:
-    """Return the resets, if Gaussian FBM takes them in free space, with at most a drift."""
+    """Return the resets if the walk is Gaussian FBM in free space, with no force but a drift."""
     plain = case.noise.distribution == "gaussian" and not case.noise.tempering
     return (
         case.system.resets if plain and not (case.domain.has_walls or case.force.varies) else None
@@ -54,7 +54,7 @@ def plateau(case: Case) -> float | None:
 def gaussians(case: Case, first: int, last: int) -> tuple[np.ndarray, ...] | None:
     """Return the Gaussians that add up to the density over the steps n with first < n ≤ last.
 
-    Walkers of age 0 that have a point for their start lie exactly on it, and are left out.
+    If the start is a single point, walkers of age 0 lie exactly on it and are left out.
 
     Returns
     -------
@@ -78,6 +78,7 @@ def normal_mean_steps(resets: Resets, near: float, far: float) -> float | None:
     Parameters
     ----------
     resets
+        When the walker is put back at its start.
     near, far
         The distances from the start to two absorbing walls, in units of σ. `far` may be infinite.
     """

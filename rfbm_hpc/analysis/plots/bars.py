@@ -16,7 +16,7 @@ from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store.result import load_measure
 
 _MOST_REGIONS = 40
-_LOWEST_ROW = 0.125  # inches, for a region's name
+_LEAST_ROW_HEIGHT = 0.125  # inches, for a region's name
 _MOST_CURVES = 16
 _NORMAL = "normal diffusion"
 _MEAN_TIMES = ("mean_time", "mean_time_error", "mean_time_so_far")
@@ -54,7 +54,7 @@ def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     row = min(0.12 + 0.1 * len(group), 0.5) * (0.62 if options.compact else 1)  # inches
     most = _MOST_REGIONS
     if options.size[1:]:
-        most = min(most, max(int((options.size[1] - 1.4) / _LOWEST_ROW) // 2 * 2, 2))
+        most = min(most, max(int((options.size[1] - 1.4) / _LEAST_ROW_HEIGHT) // 2 * 2, 2))
     rows = {words: place for place, words in enumerate(every[:most])}
     figure, axes = style.new_figure(2, (3.8, 0.8 + max(len(rows) * row, 0.8)))
     figure.is_arranged = True

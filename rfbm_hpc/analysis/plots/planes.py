@@ -20,12 +20,12 @@ class Averaging(NamedTuple):
     side: int = 1
 
 
-# Thickening comes first, because it keeps the rim of the tissue sharp.
+# These averagings are tried in order. Thickening comes first, because it keeps the rim sharp.
 _OF_A_VOLUME = [Averaging(*pair) for pair in ((3, 1), (5, 1), (5, 2), (5, 3), (7, 5), (9, 8))]
 _IN_THE_PLANE = [Averaging(1, side) for side in (2, 3, 4, 6, 8)]
-_LEAST_GAIN = (
-    1.15  # More averaging must multiply the visited share by this, or fibres are far away.
-)
+# More averaging must raise the share of visited cells by this factor. Otherwise the empty cells are far
+# from any fibre, and averaging would only blur the rest.
+_LEAST_GAIN = 1.15
 
 
 @dataclass(eq=False)
@@ -66,7 +66,7 @@ class Plane:
 
     @functools.cached_property
     def _in_tissue(self) -> np.ndarray:
-        """Which cells lie in the domain, at least in part. Beyond soft walls only a mask's do not."""
+        """Which cells have a volume. In a mask with soft walls, only those that hold tissue count."""
         domain = self.item.case.domain
         if domain.is_image and self.item.case.wall.soft:
             return self.section.tissue > 0
@@ -120,7 +120,7 @@ class Plane:
 
     @property
     def was_sparse(self) -> bool:
-        """Whether it is averaged because most of its cells were never visited."""
+        """Whether the plane is averaged because most of its cells were never visited."""
         return not self.item.options.binning and self._averaged[0] != Averaging()
 
     @property

@@ -37,7 +37,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vP<X>ph"
 THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 1.5}
 FITTED: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
-# The inches beside each picture, above each, and below them all.
+# These are the inches kept beside each picture, above it for a title, and below all for a colour bar.
 _PICTURE_GAP, _PICTURE_TITLE, PICTURE_BAR = 0.06, 0.38, 0.95
 
 
