@@ -112,20 +112,6 @@ class RegionSums:
     def density(self) -> np.ndarray:
         return self.estimates["density"]
 
-    @property
-    def batch_density(self) -> np.ndarray:
-        """The density in each batch that has samples, of shape (batch, structure)."""
-        used = self.batch_samples > 0
-        return self.batch_counts[used] / self.batch_samples[used, np.newaxis] / self._divisor
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """The covariance of `density`, of shape (structure, structure). It is NaN with one batch."""
-        samples = self.batch_samples[self.batch_samples > 0, np.newaxis]
-        residuals = (self.batch_density - self.density) * samples / samples.sum()
-        batches = len(samples)
-        return residuals.T @ residuals * (batches / (batches - 1) if batches > 1 else math.nan)
-
 
 class MeasuredRegions:
     """The regions that one measurement of a result has counted, to be summed to structures.

@@ -95,7 +95,7 @@ def _described(found: "Comparison") -> str:
         lines += [f"  {'blur':16}{found.blur:.3g}", f"  {'beta':16}{beta}"]
     if len(found.cases) > 1:
         return "\n".join([*lines, "", *_ranking(found.cases)])
-    if share := found.cases[0]["outside_domain"]:
+    if (share := found.cases[0]["outside_domain"]) > 0:  # It is NaN in results of format 2.
         lines.append(f"  {'outside':16}{share:.2%} of the samples, which soft walls let out")
     for key in ("pearson", "spearman", "pearson_optical"):
         if not math.isnan(found[key]):
@@ -127,11 +127,11 @@ def _ranking(cases: list[dict[str, Any]]) -> list[str]:
     from rfbm_hpc.analysis.fitting.record import with_error
 
     width = max(len(case["case"]) for case in cases) + 2
-    is_soft = any(case["outside_domain"] for case in cases)
+    is_soft = any(case["outside_domain"] > 0 for case in cases)
     rows = []
     for case in cases:
         excess = with_error(case["excess"], case["excess_error"]) if case["rank"] > 1 else ""
-        outside = f"{case['outside_domain']:.2%}" * is_soft
+        outside = f"{case['outside_domain']:.2%}" * (is_soft and case["outside_domain"] >= 0)
         rows.append(f"  {case['case']:{width}}{case['misfit']:<8.3f}{excess:22}{outside}".rstrip())
     heading = f"  {'case':{width}}{'misfit':8}{'above the best':22}{'outside the tissue' * is_soft}"
     return [heading.rstrip(), *_cut_short(rows)]

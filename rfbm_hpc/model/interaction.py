@@ -63,6 +63,12 @@ class InteractionTable(Table):
         if wall.soft or wall.logistic:
             reason = "a trail is evened out within hard walls, and this wall acts from a distance"
             yield ("wall", "rule"), f"cannot go with [interaction]: {reason}; use a hard rule"
+        if domain.has_barriers:
+            reason = "a trail would reach through a barrier, and push walkers into it"
+            yield (
+                ("domain", "barriers"),
+                f"cannot go with [interaction]: {reason}; remove one of them",
+            )
         for axis in domain.periodic_axes:
             if self.width > (widest := np.ptp(domain.bounds[axis]) / _WIDTHS_IN_A_PERIOD):
                 reason = "or a walker would touch its own image"

@@ -31,7 +31,7 @@ _NEVER = 2 * MAX_FIXED_STEPS  # a step that no run reaches
 _RESETS_IN_A_BLOCK = 16
 
 
-class Schedule(NamedTuple):
+class ResetTimes(NamedTuple):
     """When the walkers are reset, as kernels see it.
 
     The wait for a random reset is drawn anew at the beginning of each block of steps. That changes no
@@ -44,7 +44,7 @@ class Schedule(NamedTuple):
 
 
 @jitted
-def next_reset(schedule: Schedule, particle: int, step: int) -> int:
+def next_reset(schedule: ResetTimes, particle: int, step: int) -> int:
     """Return the first reset after a step, which must be that of a reset or the end of a block."""
     while step < _NEVER:
         end = (step // schedule.block + 1) * schedule.block
@@ -60,7 +60,9 @@ def next_reset(schedule: Schedule, particle: int, step: int) -> int:
 
 
 @kernel
-def _list_resets(schedule: Schedule, particle: int, first: int, stop: int, out: np.ndarray) -> int:
+def _list_resets(
+    schedule: ResetTimes, particle: int, first: int, stop: int, out: np.ndarray
+) -> int:
     """Write the steps that `Renewals` describes to `out`, and return their number."""
     step = first - first % schedule.block
     while step > 0 and next_reset(schedule, particle, step) > first:
@@ -76,7 +78,7 @@ def _list_resets(schedule: Schedule, particle: int, first: int, stop: int, out: 
 class Resetting(NamedTuple):
     """The StepRule of resetting. A particle carries the step of its next reset."""
 
-    schedule: Schedule
+    schedule: ResetTimes
     starts: np.ndarray  # row × axis
     particles: np.ndarray  # the number of each row's particle
     due: np.ndarray  # the step of its next reset, or 0 if that has yet to be drawn
@@ -216,10 +218,10 @@ class Resets:
         """ln(1 − r) for random resets, and otherwise 0."""
         return math.log1p(-1 / self.interval) if self.random else 0.0
 
-    def schedule(self, seed: int) -> Schedule:
+    def schedule(self, seed: int) -> ResetTimes:
         """Return the compiled schedule."""
         block = self.interval * (_RESETS_IN_A_BLOCK if self.random else 1)
-        return Schedule(int(min(block, _NEVER)), self.log_stay, seed)
+        return ResetTimes(int(min(block, _NEVER)), self.log_stay, seed)
 
     def listed(self, seed: int) -> Renewals:
         """Return the function that lists the steps at which a particle is reset."""

@@ -273,7 +273,9 @@ class StartTable(Table):
             uniform = np.empty((waiting.size, domain.ndim + 1))
             fill_uniform(uniform, seed, first + waiting, attempt)
             if centres is not None and self.spread:
-                drawn = gaussian_about(centres[waiting], self.spread, domain.bounds, uniform)
+                drawn = gaussian_about(
+                    centres[waiting], self.spread, domain.unwrapped_bounds, uniform
+                )
             else:
                 drawn = self._evenly(domain, uniform, taken[waiting])
             points[waiting] = drawn

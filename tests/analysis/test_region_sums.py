@@ -81,14 +81,6 @@ def test_sums_of_a_list_are_those_measured_directly_and_not_added_errors(result,
         assert table["probability_error"][0] != pytest.approx(float(added), rel=0.02)
 
 
-def test_the_covariance_gives_the_error_of_a_sum(result, stored):
-    regions = measured_regions(stored)
-    sums = regions.sums([regions.find(name) for name in ("DR", "CS", "MB (unassigned)")])
-    error = np.sqrt(sums.volume @ sums.covariance @ sums.volume)
-    assert error == pytest.approx(float(result["listed"].probability_error[0]))
-    assert sums.batch_density.mean(axis=0) == pytest.approx(sums.density)
-
-
 def test_hemispheres_are_the_halves_of_the_grid(result, stored):
     regions, grid = measured_regions(stored), result["grid"].sel(y=slice(90, 150))
     for side, half in (("L", grid.sel(x=slice(0, None))), ("right", grid.sel(x=slice(None, 0)))):

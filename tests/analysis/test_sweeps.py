@@ -93,7 +93,7 @@ def test_every_kind_of_argument_gives_the_cases_in_order_of_value():
         frame = fits.to_dataframe()
         assert frame[["alpha", "length"]].values.tolist() == expected
         np.testing.assert_array_equal(frame.exponent, [fit.exponent for fit in fits])
-        with pytest.raises(rfbm_hpc.InputError, match="one result, not 4"):
+        with pytest.raises(rfbm_hpc.InputError, match=r"stain\.png: is not a file"):
             rfbm_hpc.compare(source, "stain.png")
     assert list(rfbm_hpc.open_result("it")) == frame.case.tolist()
 
@@ -129,8 +129,8 @@ def test_run_continues_results_from_the_deck_that_they_keep():
 
 
 def test_first_passage_is_fitted_and_drawn_against_the_start():
-    """A Gaussian walk overshoots each wall by 0.5826σ on average."""
-    starts, reach = np.array([-6.0, 0, 5]), 10.5826
+    """A Gaussian walk overshoots each wall by −ζ(½)/√(2π) times σ on average."""
+    starts, reach = np.array([-6.0, 0, 5]), 10.5825971579
     swept(deck(1000, 2048, 1, SHORT, sweep={"start.position": [5, -6, 0]}, **ABSORBING))
     fits = rfbm_hpc.fit("it")
     assert [fit.measure for fit in fits[:2]] == ["exits", "survival"]
@@ -147,7 +147,8 @@ def test_first_passage_is_fitted_and_drawn_against_the_start():
     shares, times = figure.axes
     np.testing.assert_allclose(curves(shares)["right"][:2], [starts, frame.right_share])
     np.testing.assert_allclose(curves(times)[0][1], frame.mean_time)
-    np.testing.assert_allclose(times.lines[-1].get_ydata(), reach**2 - starts**2)
+    # The line is the exact solution. This formula is its limit for starts many steps from a wall.
+    np.testing.assert_allclose(times.lines[-1].get_ydata(), reach**2 - starts**2, rtol=1e-6)
     assert_tidy(figure)
 
 

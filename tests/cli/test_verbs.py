@@ -118,6 +118,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     assert b"steps/s, " in shown
 
 
+@pytest.mark.slow
 def test_a_deck_that_has_not_run_and_a_tracing_are_named_for_what_they_are(tmp_path):
     save(deck(), tmp_path / "new.toml")
     (tmp_path / "axon.swc").write_text("1 2 0 0 0 1 -1\n")

@@ -103,6 +103,7 @@ def test_a_job_that_submits_passes_on_only_the_settings_of_the_site():
         assert set(re.findall(r" ((?:SLURM|SRUN|PMIX?)_\w+)=", "".join(submitted()))) == passed
 
 
+@pytest.mark.slow
 def test_results_decide_what_is_left_to_submit():
     Path("d").mkdir()
     simulate(SWEEP, Path("d/alpha=1.h5"), case=1).close()

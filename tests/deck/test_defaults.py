@@ -103,6 +103,7 @@ def test_every_case_of_a_deck_that_absorbs_has_noise_that_can_be_continued(table
     assert Deck(own).case(0).noise.method == "circulant"
 
 
+@pytest.mark.slow
 def test_a_run_with_survivors_can_be_made_longer(tmp_path):
     def run(name, steps):
         tables = deck(64, steps, 1, wall={"rule": "absorbing"}, measure={"exits": {}})

@@ -202,6 +202,7 @@ def test_a_number_too_small_to_divide_by_is_refused(bins):
         Deck(deck(5, 20, measure={"radial": bins})).case(0)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.integers(0, 200),

@@ -221,6 +221,7 @@ def test_a_range_that_holds_the_samples_or_is_the_users_stays():
     assert piloted(own).settings["measure"]["grid"]["range"] == [[-5, 5]]
 
 
+@pytest.mark.slow
 def test_runs_with_the_pilots_range_merge_and_keep_it_when_they_grow(tmp_path):
     def run(name, particles=64, steps=256, seed=1):
         tables = deck(

@@ -123,6 +123,7 @@ os.write(1, b"%d " % len(windows))
     assert_same_bits(tmp_path / "uneven.h5", simulate(tables, tmp_path / "alone.h5").path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_launcher_with_pmix_runs_one_process_or_is_named_as_wrong(tmp_path, ranks):
     """These are the variables of a task where SLURM's default is PMIx, which this MPICH lacks."""

@@ -92,6 +92,7 @@ def test_distances_are_exact_at_corners_and_near_walls(ndim, data):
     np.testing.assert_allclose(true_depth(pixels, on_wall), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 @DIMENSIONS
 @given(st.data(), st.sampled_from([1.0, 5.0, 1e6]))
 @settings(max_examples=40)

@@ -11,6 +11,7 @@ INTERVAL = {"shape": "interval", "length": 20}
 EXACT = 10.5826**2  # for normal diffusion, with each wall 0.5826σ further out
 
 
+@pytest.mark.slow
 def test_a_mean_time_is_right_or_withheld(tmp_path, capsys):
     given = []
     for steps in (180, 400, 600, 800, 1600):

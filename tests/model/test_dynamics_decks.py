@@ -163,6 +163,7 @@ def test_the_theory_is_that_of_the_dynamics():
     assert theory.density_exponent(case(1.6, wide, dynamics=forgetful), wall, 10, 100) == -0.75
 
 
+@pytest.mark.slow
 def test_the_crossover_is_that_of_the_dynamics():
     wide = case(domain={"shape": "interval", "length": 100})
     reached = wide.system.langevin_scales.free_mean_square(np.array([wide.system.crossover_steps]))

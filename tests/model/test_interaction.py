@@ -320,3 +320,12 @@ def test_the_growth_in_three_dimensions():
     (fit,) = rfbm_hpc.fit(free_growth(SPACE, 0.6, 1, 2**15, strength=20, width=2, group=1024))
     assert fit.theory == pytest.approx(0.8)
     assert fit.exponent == pytest.approx(0.8, abs=0.03)
+
+
+def test_barriers_without_width_are_refused(tmp_path):
+    np.save(tmp_path / "halves.npy", np.pad(np.repeat([[1, 2]], 8, axis=1).repeat(8, axis=0), 1))
+    domain = {"shape": "mask", "file": str(tmp_path / "halves.npy"), "barriers": [[1, 2]]}
+    interaction = {"strength": 0.1, "width": 0.5, "group": 2}
+    tables = deck(domain=domain, noise={"sigma": 0.5}, interaction=interaction)
+    with pytest.raises(InputError, match=r"domain\.barriers.*cannot go with \[interaction\]"):
+        Deck(tables).case(0)

@@ -284,3 +284,10 @@ def test_a_periodic_face_is_no_wall():
 def test_what_cannot_work_is_refused(tables, message):
     with pytest.raises(InputError, match=message):
         Deck(deck(**{"domain": LOOP, "wall": PERIODIC, **tables})).case(0)
+
+
+def test_a_gaussian_start_is_not_cut_off_at_a_periodic_face():
+    start = {"position": 4.9, "spread": 1}
+    case = Deck(deck(domain=LOOP, wall=PERIODIC, start=start)).case(0)
+    points = case.start.points(case.domain, 1, 0, 10_000)
+    assert_within_errors(points.mean(), 4.9, 1 / 100)

@@ -38,8 +38,13 @@ def well(power, alpha=1, dt=1e-12, shape="free", drift=0, noise=(), run=(64, 256
         ({"power": 1, "drift": -2}, False),
     ],
 )
-def test_a_potential_that_does_not_confine_is_warned_of(keys, confined):
-    assert ("does not confine" not in str(warnings(Deck(well(**keys)).case(0)))) == confined
+def test_which_potentials_confine(keys, confined):
+    assert (not Deck(well(**keys)).case(0).system.why_unconfined()) == confined
+
+
+@pytest.mark.slow
+def test_a_potential_that_does_not_confine_is_warned_of():
+    assert "does not confine" in str(warnings(Deck(well(0.75, alpha=1.6)).case(0)))
 
 
 def test_a_push_ends_at_the_origin():

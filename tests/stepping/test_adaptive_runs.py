@@ -36,7 +36,7 @@ DECKS = {
 
 
 @pytest.mark.parametrize(
-    "name", ["exact", "absorbed", pytest.param("coarse", marks=pytest.mark.slow)]
+    "name", ["exact", *(pytest.param(n, marks=pytest.mark.slow) for n in ("absorbed", "coarse"))]
 )
 def test_a_run_can_be_cut_anywhere_and_then_doubled(tmp_path, name):
     tables, path = DECKS[name], tmp_path / "run.h5"

@@ -60,6 +60,7 @@ def test_it_follows_its_twin(name, monkeypatch):
         np.testing.assert_allclose(ours, plain, rtol=0, atol=atol, err_msg=f"{wall} {alpha}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "test"),
     [

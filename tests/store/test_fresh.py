@@ -89,6 +89,7 @@ def half_replaced(here, signal_in, capsys):
     assert all(contents(here / "s")[name] == before[name] for name in sorted(before)[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("half_replaced")
 def test_a_sweep_that_stopped_while_starting_again_goes_on(here):
     with pytest.warns(UserWarning, match="another deck"):
@@ -104,6 +105,7 @@ def test_a_sweep_that_stopped_while_starting_again_goes_on(here):
     assert len(contents(here / "s")) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("half_replaced")
 def test_only_the_deck_that_asked_may_replace_the_rest(here):
     before = (here / "s" / "length=200.h5").read_bytes()
@@ -123,6 +125,7 @@ def test_an_edited_deck_does_not_pass_old_results_for_its_own(here):
         verb("fit", "d.toml")
 
 
+@pytest.mark.slow
 def test_one_damaged_case_is_the_only_one_to_start_again(here):
     rfbm_hpc.run(save(deck(sweep=SIZES), here / "s.toml"), quiet=True)
     (here / "s" / "length=200.h5").write_text("junk")
@@ -141,6 +144,7 @@ def test_removing_a_result_makes_room_although_its_previous_is_left(here):
     assert set(contents(here)) == {"result.h5", "result.toml"}
 
 
+@pytest.mark.slow
 def test_each_result_keeps_its_own_fit_when_the_file_is_replaced():
     alphas = [0.8, 1.2, 1.6]
     results = [rfbm_hpc.run(deck(alpha=alpha), fresh=True, quiet=True) for alpha in alphas]
@@ -157,6 +161,7 @@ def test_a_result_is_fitted_at_the_latest_checkpoint_of_its_own_run():
     assert rfbm_hpc.fit(first, "moments")[0].error == rfbm_hpc.fit(more, "moments")[0].error
 
 
+@pytest.mark.slow
 def test_a_replaced_sweep_is_not_taken_for_the_earlier_one():
     old, new = (
         rfbm_hpc.run(deck(alpha=a, sweep=SIZES), fresh=True, quiet=True) for a in (1.2, 1.6)

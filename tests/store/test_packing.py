@@ -61,6 +61,7 @@ def test_a_checkpoint_is_as_small_and_has_its_estimates(plain, tmp_path, monkeyp
         assert float((grid.density * grid.volume).sum()) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_every_form_of_dataset_survives_tiny_chunks_and_slabs(tmp_path, monkeypatch):
     measures = {
         "moments": {},

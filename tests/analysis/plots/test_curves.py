@@ -25,6 +25,7 @@ def alphas(tmp_path_factory):
     return results, rfbm_hpc.plot(folder)
 
 
+@pytest.mark.slow
 def test_a_sweep_has_these_figures(alphas):
     assert list(alphas[1]) == [
         "moments",
@@ -159,6 +160,7 @@ def test_the_boltzmann_form_of_a_quartic_potential(tmp_path):
     assert ax.get_xlabel() == "$x$"  # σ is not the unit
 
 
+@pytest.mark.slow
 def test_survival_against_its_conjectured_slope(tmp_path):
     tables = {"wall": {"rule": "absorbing"}, "start": {"position": 1}, "measure": {"survival": {}}}
     results = [

@@ -71,6 +71,7 @@ def test_the_command_draws_a_deck_and_says_which_cases_are_missing(here):
     assert "1 more case not run yet" in figure.get_suptitle()
 
 
+@pytest.mark.slow
 def test_formats_and_a_flag_whose_value_is_optional(here):
     simulate(deck(domain=DISK, measure=GRID), here / "r.h5")
     plot("--optical-density", "r.h5", "--format", "SVG", "-o", "a/b", "--dpi", 50)

@@ -193,6 +193,7 @@ def test_a_ring_has_both_walls_in_one_figure(tmp_path):
     assert pixel(figures["grid"], figures["grid"].axes[0], [29.0], [0.0]).tolist() == [[1, 1, 1]]
 
 
+@pytest.mark.slow
 def test_snapshots_of_a_grid_keep_what_lies_behind_a_soft_wall(tmp_path):
     wall = {"rule": "soft", "amplitude": 0.5, "decay": 0.5}
     measure = {"grid": {"bins": 8, "times": [16, 64]}}
