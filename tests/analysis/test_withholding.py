@@ -78,6 +78,7 @@ def test_a_transient_far_below_the_error_is_only_warned_of(fitted):
     assert_within_errors(fit.exponent, fit.theory, fit.combined_error)
 
 
+@pytest.mark.slow
 def test_a_transient_that_only_the_data_show_is_withheld(fitted):
     tables = {"force": {"drift": -0.02}, "start": {"position": 1500}}
     fit = fitted(deck(256, 2**16, 1, HALF_LINE, **tables), "wall_distance", range=(3, 30))

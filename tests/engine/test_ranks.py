@@ -124,7 +124,7 @@ os.write(1, b"%d " % len(windows))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [None, 2])
 def test_a_launcher_with_pmix_runs_one_process_or_is_named_as_wrong(tmp_path, ranks):
     """These are the variables of a task where SLURM's default is PMIx, which this MPICH lacks."""
     save(deck(), tmp_path / "d.toml")

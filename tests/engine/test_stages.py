@@ -123,6 +123,7 @@ def test_a_domain_too_small_for_an_exponent_aims_at_its_density(capsys):
     assert "for a target of 2%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_tables_and_absorbing_walls_give_the_mean_exit_time():
     """Discrete steps see each wall 0.5826σ further out."""
     result = rfbm_hpc.run(bare(1, 100, wall=ABSORBING), quiet=True)

@@ -142,6 +142,7 @@ def test_layers_of_a_cone_are_solids_of_revolution(half, wall):
     assert_close(found, -np.diff([deeper_than(t) for t in edges]), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sphere", "cone_30", "cone_135"])
 def test_cells_that_a_curved_wall_cuts_in_three_dimensions(name):
     table, half = EXAMPLES[name], math.radians(EXAMPLES[name].get("half_angle", 180))

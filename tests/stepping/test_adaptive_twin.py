@@ -66,7 +66,8 @@ def test_it_follows_its_twin(name, monkeypatch):
     [
         ("interval", "endpoint"),
         ("interval", "path"),
-        *(pytest.param(name, "endpoint", marks=pytest.mark.slow) for name in ("disk", "ring")),
+        ("disk", "endpoint"),
+        ("ring", "endpoint"),
     ],
 )
 def test_projected_blocks_end_alike_in_rows_and_one_by_one(name, test, monkeypatch):

@@ -115,6 +115,7 @@ def test_partial_results_are_marked(here):
     assert legend(both) == [r"$\alpha = 1.2$", r"$\alpha = 1.6$, PARTIAL: 25% done"]
 
 
+@pytest.mark.slow
 def test_a_polygon_is_drawn_and_its_vertices_stay_out_of_the_title(here):
     ring, hole = [[-9, -9], [9, -9], [0, 9]], [[1, -5], [2, -5], [1, -4]]
     tables = deck(domain={"shape": "polygon", "vertices": ring, "holes": [hole]}, measure=GRID)
