@@ -1,7 +1,9 @@
+import gc
 import os
 
 from hypothesis import HealthCheck, settings
 
+gc.set_threshold(50_000)  # as the command does
 os.environ.setdefault("RFBM_HPC_COMPILERS", "0")  # The tests leave no core idle.
 
 settings.register_profile(

@@ -11,7 +11,6 @@ from support import assert_within_errors, simulate
 FOLDER = Path(__file__).parent / "reference"
 QUICK = (
     "disk_elastic",
-    "half_line_absorbing",
     "half_line_drift",
     "interval_inelastic",
     "interval_stuck",

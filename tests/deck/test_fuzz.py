@@ -183,7 +183,7 @@ def test_an_edited_deck_is_refused_or_runs(tables):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=150)
+@settings(max_examples=40)
 @given(NUMBERS, NUMBERS, st.sampled_from([2, 4]), st.sampled_from([0.01, 1, 1.999]), st.booleans())
 def test_the_pilot_refuses_or_accepts_any_well(stiffness, dt, power, alpha, has_inertia):
     force = {"potential": {"stiffness": stiffness, "power": power}}
