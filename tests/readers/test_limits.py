@@ -19,7 +19,9 @@ def lying_zip():
 @pytest.mark.slow
 def test_each_reader_has_a_limit(tmp_path):
     atlas = {"shape": [2000] * 3, "resolution": [1] * 3, "orientation": "asr"}
-    small = {"metadata.json": json.dumps({**atlas, "shape": [9] * 3}), "structures.json": "[]"}
+    root = {"id": 1, "acronym": "root", "name": "root", "structure_id_path": [1]}
+    small = {"metadata.json": json.dumps({**atlas, "shape": [9] * 3})}
+    small["structures.json"] = json.dumps([root])
     Path("mask.csv").write_text("0,1\n1,1\n")
     refused = {
         "Bad CRC": ("mask", "file", lying_zip()),
