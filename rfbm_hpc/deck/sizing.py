@@ -311,6 +311,6 @@ def explained_choices(case: Case) -> list[str]:
         most = case.run.most_particles
         aims = " and ".join(f"{name} is good to ± {aim}" for name, aim in case.targets.items())
         lines.append(
-            f"particles are added until {aims}, up to {f'{most:,}' if most else 'one core-hour'}"
+            f"to add particles until {aims}, up to {f'{most:,}' if most else 'one core-hour'}"
         )
     return lines
