@@ -81,7 +81,7 @@ class Rule(Table):
     probability: Probability | None = None
     """The chance that an absorbing wall absorbs a step that meets it. By default it is 1."""
     otherwise: Otherwise | None = None
-    """The rule for a step that is not absorbed. Its default is that of `rule`."""
+    """The rule for a step that is not absorbed: by default `inelastic`, or `elastic` with `[dynamics]`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
