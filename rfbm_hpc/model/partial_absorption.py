@@ -34,7 +34,10 @@ def new_chances(probability: list[float], otherwise: list[int]) -> Chances | Non
 
 
 def number_particles(chances: Chances | None, seed: int, first: int) -> None:
-    """Say that row 0 of the buffers holds the particle `first` of the run with this seed."""
+    """Set the seed and the particle numbers from which the walls draw whether they absorb.
+
+    The particle in row r of the stepper's arrays has the number `first` + r.
+    """
     if chances is not None:
         chances.counter[[_SEED, _FIRST]] = seed, first
 

@@ -138,7 +138,7 @@ class Patch(Table):
     probability: Probability | None = None
     """The chance that an absorbing patch absorbs a step that meets it. By default it is 1."""
     otherwise: Otherwise | None = None
-    """As `wall.otherwise`."""
+    """The rule for a step that the patch does not absorb, with the default of `wall.otherwise`."""
 
     def check_place(self) -> None:
         """Refuse a patch unless it has either a centre and a radius, or a box with some width."""

@@ -307,7 +307,7 @@ class Fit:
         return ends[0], ends[1], self.squares + allowed
 
     def _with_key_fixed(self, index: int, value: float) -> "Fit":
-        """Return the best fit in which one key has this value."""
+        """Fit again, with the swept key of this index, such as α, held at `value`."""
         point, bounds = self.point.copy(), self.bounds.copy()
         bounds[:, index] = value, value + 1e-6 * np.ptp(bounds[:, index])
         point[index], keys = value, len(self.keys)
@@ -361,5 +361,8 @@ def _product_less_noise(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _jackknife(left_out: np.ndarray) -> Error:
-    """Return a quantity's error from its values without each group of particles in turn."""
+    """Return the jackknife error of a quantity.
+
+    `left_out[k]` is its value when group k of the particles is left out.
+    """
     return Error.of_sum(left_out * (1 - 1 / max(len(left_out), 1)))

@@ -123,7 +123,11 @@ def _is_numeric(key: str, column: list[Any]) -> bool:
 
 
 def _is_worse(fit: Fit, best: Fit, share_of_margin: float) -> bool:
-    """Return whether a fit's S exceeds the best one's by more than this share of its 95% margin."""
+    """Return whether `fit` matches the data significantly worse than `best` does.
+
+    The difference between their sums of squares must exceed `share_of_margin` times the half width
+    of that difference's 95% interval.
+    """
     excess, error = fit.excess_over(best)
     return excess > share_of_margin * error.margin + best.model.negligible
 

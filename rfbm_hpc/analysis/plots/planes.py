@@ -60,7 +60,7 @@ class Plane:
 
     @property
     def place(self) -> dict[int, float]:
-        """The middle of the plane on each axis that is cut, by the section or by the grid's `slab`."""
+        """The coordinate at which the volume is cut, by axis. For a thick section it is the middle."""
         cut = [*self.section.ranges, *self.item.table.get("slab", {})]
         return {a: float(self.section.limits[a].mean()) for a in map(AXIS_NAMES.index, cut)}
 
@@ -125,7 +125,7 @@ class Plane:
 
     @property
     def words(self) -> list[str]:
-        """The phrases that say where and when the plane is, and how it is averaged."""
+        """The parts of a panel's title: the section's position, its time, and any averaging."""
         item, (layers, side) = self.item, self._averaged[0]
         unit = item.length_unit if item.case.domain.is_image else None
         words = [

@@ -80,7 +80,7 @@ class Pixels:
 
     @functools.cached_property
     def index(self) -> LabelIndex:
-        """The labels, in the form that answers questions about them quickly."""
+        """An index of the label image, which finds a structure's pixels without testing each pixel."""
         assert self.labels is not None
         return LabelIndex(self.labels)
 
