@@ -229,8 +229,10 @@ class World(Communicator):
             self.comm.ssend(item, 0, tag=1)  # synchronous, so that nothing piles up on rank 0
             return
         yield item
-        for _ in range(1, self.size):
-            yield self.comm.recv(tag=1)
+        # The source is named. Otherwise a fast rank's next item could be taken for a slow rank's,
+        # which would then wait for ever.
+        for source in range(1, self.size):
+            yield self.comm.recv(source=source, tag=1)
 
     def exchange(
         self, outgoing: dict[int, Value], expected: int, weigh: Callable[[Value], int]
@@ -239,6 +241,7 @@ class World(Communicator):
 
         No rank knows who sends to it. It receives until `weigh` of its items adds up to `expected`.
         """
+        self.comm.Barrier()  # so that no item goes to a rank that is still in an earlier exchange
         received = [outgoing[self.rank]] if self.rank in outgoing else []
         sends = [
             self.comm.isend(item, rank, tag=2)

@@ -1,5 +1,7 @@
 """Run under `mpirun -n 3 python -m pytest --with-mpi -m mpi tests/mpi`."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -25,6 +27,14 @@ def test_a_sum_reaches_the_rank_that_is_named(world):
     values = np.arange(12).reshape(3, 4).T << 40
     totals = [world.total_on(rank, values * (world.rank + 1)) for rank in range(world.size)]
     assert np.array_equal(totals[world.rank], values * sum(range(world.size + 1)))
+
+
+def test_a_fast_ranks_next_item_is_not_taken_for_that_of_a_slow_rank(world):
+    if world.rank == world.size - 1:
+        time.sleep(0.5)
+    received = [list(world.each_on_root((turn, world.rank))) for turn in range(2)]
+    senders = range(world.size if world.rank == 0 else 0)
+    assert received == [[(turn, rank) for rank in senders] for turn in range(2)]
 
 
 @pytest.mark.parametrize("counts", [(100, 0, 0), (0, 1, 0), (3, 50, 1), (0, 0, 0)])
