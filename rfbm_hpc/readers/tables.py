@@ -68,6 +68,22 @@ class TextTable:
             return split(self.lines, " ")
         return iter(self)
 
+    def plain_numbers(self, first: int, columns: Sequence[int]) -> np.ndarray | None:
+        """Return these columns of `lines[first:]`, or None unless the lines are plain numbers.
+
+        NumPy reads such lines many times faster than `numbers` does, but it knows no quotes or
+        decimal commas, and cannot say in the user's terms what is wrong.
+        """
+        texts = [text for _, text in self.lines[first:]]
+        plain = f"0123456789+-.eENA \t{self.separator}".encode()  # NA may fill an unused column
+        if not texts or "".join(texts).encode().translate(None, plain):
+            return None
+        delimiter = self.separator.strip() or None
+        try:
+            return np.loadtxt(texts, delimiter=delimiter, usecols=columns, ndmin=2)
+        except ValueError:
+            return None
+
 
 def split(lines: Sequence[tuple[int, str]], separator: str) -> Iterator[Row]:
     """Split numbered lines into cells. A cell in quotes may hold separators and line breaks."""

@@ -12,6 +12,7 @@ MOST_BYTES = 300 * 10**6
 MOST_NODES = 5 * 10**6
 SOMA, AXON, DENDRITES = 1, 2, (3, 4)
 _FORK_AND_END = (5, 6)
+_LARGEST = 1e14  # so that a double holds each id exactly
 _COLUMNS = "an id, a type, x, y, z, a radius and a parent"
 
 
@@ -35,11 +36,7 @@ class Neurons:
 def read_swc(content: bytes) -> Neurons:
     """Read an SWC file, whose nodes may come in any order."""
     check_length(content, MOST_BYTES)
-    lines = list[int]()
-    # The radius is not used, and some programs write NA there.
-    table = numbers(_node_rows(TextTable(content, MOST_NODES), lines), (0, 1, 2, 3, 4, 6), 1e14)
-    if not lines:
-        raise ReadError("holds no nodes, and is no SWC file")
+    table, lines = _node_table(TextTable(content, MOST_NODES))
     if (broken := np.flatnonzero((table[:, [0, 1, 5]] % 1).any(axis=1))).size:
         raise ReadError(
             f"needs whole numbers for the id, type and parent in line {lines[broken[0]]}"
@@ -52,18 +49,32 @@ def read_swc(content: bytes) -> Neurons:
     return Neurons(table[order, 2:5], types, parents, roots[order])
 
 
-def _node_rows(table: TextTable, lines: list[int]) -> Iterator[Row]:
-    """Yield the rows under any titles, and append the number of each one's line to `lines`."""
-    for line, cells in table.words():
-        if not lines and is_title(Row(line, cells), 7):
-            names = [cell.lower() for cell in cells]
+def _node_table(text: TextTable) -> tuple[np.ndarray, list[int]]:
+    """Return each node's id, type, x, y, z and parent, and the number of its line."""
+    columns = (0, 1, 2, 3, 4, 6)  # The radius is not used, and some programs write NA there.
+    if (first := next(_node_rows(text), None)) is None:
+        raise ReadError("holds no nodes, and is no SWC file")
+    lines = [line for line, _ in text.lines if line >= first.line]
+    table = text.plain_numbers(len(text.lines) - len(lines), columns)
+    if table is None or not (np.abs(table) <= _LARGEST).all():
+        table = numbers(_node_rows(text), columns, _LARGEST)
+    if len(table) != len(lines):  # A line held no cell, or a cell in quotes held a line break.
+        lines = [row.line for row in _node_rows(text)]
+    return table, lines
+
+
+def _node_rows(text: TextTable) -> Iterator[Row]:
+    """Yield the rows of nodes, which follow any titles."""
+    in_titles = True
+    for row in text.words():
+        if in_titles := in_titles and is_title(row, 7):
+            names = [cell.lower() for cell in row.cells]
             if "x" in names and (names[2:5] != ["x", "y", "z"] or "par" in "".join(names[:6])):
-                raise ReadError(f"has other columns in line {line} than SWC's: {_COLUMNS}")
-        elif len(cells) < 7:
-            raise ReadError(f"has {len(cells)} values in line {line}; SWC has {_COLUMNS}")
+                raise ReadError(f"has other columns in line {row.line} than SWC's: {_COLUMNS}")
+        elif len(row.cells) < 7:
+            raise ReadError(f"has {len(row.cells)} values in line {row.line}; SWC has {_COLUMNS}")
         else:
-            lines.append(line)
-            yield Row(line, cells)
+            yield row
 
 
 def _parent_rows(ids: np.ndarray, parents: np.ndarray, lines: list[int]) -> np.ndarray:
