@@ -91,7 +91,8 @@ class Inputs:
                     self._cache[path] = _with_digest(read(path))
                 return self._cache[path]
         except (OSError, MemoryError) as error:
-            raise BadKeyError(key, f"cannot read {path}: {error or 'it is too large'}") from None
+            reason = str(error) or "it is too large"
+            raise BadKeyError(key, f"cannot read {path}: {reason}") from None
         if (copy := self._kept(name)) is None:
             raise BadKeyError(
                 key, f"there is no file {path or name}; paths are relative to the deck"

@@ -67,5 +67,6 @@ def resident() -> np.ndarray:
 
 def bytes_text(size: float) -> str:
     """Return a size as people write it, such as "1.5 GB"."""
+    size = float(f"{size:.3g}")  # so that 999.9 kB becomes 1 MB
     power = int(np.clip(math.log10(max(size, 1)) // 3, 1, 5))
     return f"{size / 1000**power:.3g} {' kMGTP'[power]}B"

@@ -9,6 +9,7 @@ from typing import Any
 
 from rfbm_hpc.deck.problems import shown
 from rfbm_hpc.deck.sweep import KeyPath, Tables
+from rfbm_hpc.schema import spelling
 
 Choices = Mapping[KeyPath, Any]  # a value for each key; None leaves the key out
 
@@ -39,15 +40,19 @@ def left_open(tables: Tables, measurements: Iterable[str]) -> frozenset[KeyPath]
         *_CHOSEN_KEYS,
         *(("measure", name, key) for name in measurements for key in _CHOSEN_KEYS_OF_MEASUREMENTS),
     ]
-    if str(value_at(tables, ("run", "steps"))).strip().lower() in ("none", "auto"):
+    if is_left_open(tables, ("run", "steps")):
         keys.append(("adaptive",))
     if "adaptive" in tables:
         keys.append(("adaptive", "wall_shift"))
     if not tables.get("measure"):
         keys += [("measure", name) for name in LATER_DEFAULT_MEASUREMENTS]
-    return frozenset(
-        key for key in keys if str(value_at(tables, key)).strip().lower() in ("none", "auto")
-    )
+    return frozenset(key for key in keys if is_left_open(tables, key))
+
+
+def is_left_open(tables: Tables, key: KeyPath) -> bool:
+    """Return whether the tables lack this key, or give it as "auto" in any spelling."""
+    value = value_at(tables, key)
+    return value is None or spelling(str(value)) == "auto"
 
 
 def described(choices: Choices) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from rfbm_hpc.deck import text
 from rfbm_hpc.deck.case import Case, DeckError
-from rfbm_hpc.deck.choices import left_open
+from rfbm_hpc.deck.choices import is_left_open
 from rfbm_hpc.deck.pilot import check_time_step
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sizing import sized_case
@@ -108,7 +108,7 @@ class Deck:
         """Build the case with this number, or raise a DeckError."""
         name, values, tables, _ = self.variants[index]
         choices = {}
-        if self._absorbs and "adaptive" not in tables and _NOISE_METHOD in left_open(tables, ()):
+        if self._absorbs and "adaptive" not in tables and is_left_open(tables, _NOISE_METHOD):
             choices[_NOISE_METHOD] = "stream"
         return sized_case(tables, inputs or self.inputs(index), choices, name=name, values=values)
 

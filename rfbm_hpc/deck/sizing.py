@@ -14,7 +14,7 @@ from pydantic import BeforeValidator
 
 from rfbm_hpc.deck.build import build_case, build_system, default_measures, with_choices
 from rfbm_hpc.deck.case import Case, DeckError, RunTable
-from rfbm_hpc.deck.choices import Choices, value_at, with_values
+from rfbm_hpc.deck.choices import Choices, is_left_open, value_at, with_values
 from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.deck.proofreading import proofread
 from rfbm_hpc.deck.sweep import KeyPath, Tables
@@ -193,7 +193,7 @@ def _fastest(
     if STEPS not in choices:
         return build_case(tables, inputs, choices, system.domain, **identity)
     method = ("noise", "method")
-    is_open = "adaptive" not in tables and value_at(tables, method) in (None, "auto")
+    is_open = "adaptive" not in tables and is_left_open(tables, method)
     if is_open and adaptive_gain(system) >= _CLEARLY_FASTER:
         with contextlib.suppress(DeckError):  # Some force, wall or measurement needs every step.
             adaptive = {**choices, method: None, ADAPTIVE: {"tolerance": 0.0}}

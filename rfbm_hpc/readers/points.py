@@ -113,6 +113,8 @@ def _parts(
                 f"or in its place"
             )
         above.append(rows.pop(0))  # pandas leaves the corner above its index empty
+        if not rows:
+            return [], [], []
     # Slicer and numpy.savetxt write the heading as a comment.
     comments = (
         [(0, declared)] if declared else [c for c in table.comments if c[0] < rows[0].line][-1:]

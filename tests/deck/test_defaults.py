@@ -103,6 +103,12 @@ def test_every_case_of_a_deck_that_absorbs_has_noise_that_can_be_continued(table
     assert Deck(own).case(0).noise.method == "circulant"
 
 
+@pytest.mark.parametrize("auto", ["auto", "Auto"])
+def test_a_run_that_chooses_its_steps_has_noise_that_can_be_continued(auto):
+    tables = deck(steps="auto", domain={"shape": "interval", "length": 20}, noise={"method": auto})
+    assert Deck(tables).case(0).noise.method == "stream"
+
+
 @pytest.mark.slow
 def test_a_run_with_survivors_can_be_made_longer(tmp_path):
     def run(name, steps):

@@ -2,6 +2,9 @@
 
 import pytest
 
+from rfbm_hpc.errors import BadKeyError
+from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.memory import bytes_text
 from support import cli_in_2_gb, deck, save
 
 SQUARE = {"shape": "box", "lengths": [1000, 1000]}
@@ -44,3 +47,16 @@ def test_more_than_the_limit_is_refused(tmp_path, key, words, tables):
 def test_a_deck_that_is_nested_too_deeply_is_refused(tmp_path):
     (tmp_path / "deck.toml").write_text("start.positions = " + "[" * 10**6)
     assert "nested" in cli_in_2_gb("deck.toml", cwd=tmp_path).stderr
+
+
+def test_a_file_that_does_not_fit_in_memory_is_called_too_large(tmp_path):
+    def pack(folder):
+        raise MemoryError
+
+    with pytest.raises(BadKeyError, match="it is too large"):
+        Inputs(tmp_path).read("file", ".", pack)
+
+
+def test_a_size_that_rounds_up_takes_the_next_unit():
+    sizes = 0, 999_400, 999_600, 1.5e9
+    assert [bytes_text(size) for size in sizes] == ["0 kB", "999 kB", "1 MB", "1.5 GB"]

@@ -107,6 +107,11 @@ def test_the_advice_of_a_refusal_leads_to_the_points(text, message, mended, colu
     assert starts(mended or text, **({"columns": columns} if columns else {})) == CELLS
 
 
+def test_an_empty_table_of_pandas_under_a_comment_is_refused():
+    with pytest.raises(DeckError, match="0 points"):
+        starts("# cells\n,0,1\n")
+
+
 def test_the_number_that_pandas_puts_above_one_column_is_no_start():
     line = {"shape": "free"}
     with pytest.raises(DeckError, match=r"0 in line 1.*such as x above it, or in its place"):
