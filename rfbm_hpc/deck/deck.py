@@ -1,28 +1,54 @@
-"""A whole deck: its cases, and where each one's result goes."""
+"""A whole deck: its text, its cases, and where each one's result goes."""
 
 import functools
 import json
 import os
+import re
+import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rfbm_hpc.deck import text
 from rfbm_hpc.deck.case import Case, DeckError
 from rfbm_hpc.deck.choices import is_left_open
 from rfbm_hpc.deck.pilot import check_time_step
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.deck.sizing import sized_case
-from rfbm_hpc.deck.sweep import KeyPath, file_stem, variants
+from rfbm_hpc.deck.sweep import KeyPath, file_stem, key_path, nested, parse_setting, variants
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.inputs import Inputs
+from rfbm_hpc.inputs import Inputs, as_text
 from rfbm_hpc.schema import spelling
 
 DeckSource = str | os.PathLike[str] | Mapping[str, Any]
 Setting = str | tuple[str, Any]  # "table.key=value", or that key and its value
 _MOST_LINES = 30
 _NOISE_METHOD: KeyPath = ("noise", "method")
+LARGEST_DECK = 4 * 2**20
+
+_ADVICE = (
+    (r"[“”‘’„«»]", 'it has curly quotes; use straight ones (")'),
+    (r"[−–—]", "it has a typographic dash; use the minus on the keyboard (-)"),
+    (
+        r"[\u00a0\u2000-\u200b\u202f\ufeff]",
+        "it has an invisible or non-breaking space; retype the line",
+    ),
+    (r"=\s*[-+]?\d{1,3}(,\d{3})+\s*(#|$)", "write numbers without commas, as in 10000 or 1.5"),
+    (r"=\s*[-+]?\d+,\d", "write a decimal point, not a comma, as in 1.6"),
+    (r"=\s*\d+\s*(\^|\*\*)", 'put a power in quotes, as in "2^20"'),
+    (r"[=\[,]\s*[\d.]+\s*%", 'put a share in quotes, as in "80%"'),
+    (
+        r"[=\[,]\s*[-+]?(\.\d|\d+\.(\D|$))",
+        "write a digit on both sides of the point, as in 0.5 or 1.0",
+    ),
+    (r"=\s*[\d.]+[dD][-+]?\d", "write the exponent with e, as in 1e5"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r'=\s*"[^"]*\\', "write a path with / or in single quotes"),
+    (r"=\s*\d[\d.]*(\s*[smhd]\b|[:-]\d)", 'put a duration in quotes, as in "2h"'),
+    (r"=\s*(?!true\b|false\b)[A-Za-z]", 'put a word in quotes, as in "interval"'),
+    (r"^\s*[\w.-]+\s*:", "write key = value, with an equals sign"),
+    (r"^\s*(;|//|!|%)", "start a comment with #"),
+)
 
 
 class Deck:
@@ -53,12 +79,12 @@ class Deck:
             self.text = _as_json(source)
             tables = json.loads(self.text)
         else:
-            self.text = text.read_text(self.path)
-            tables = text.parse(self.text, str(self.path))
+            self.text = _read_text(self.path)
+            tables = _parse(self.text, str(self.path))
         self.settings = [
-            text.parse_setting(setting)
+            parse_setting(setting)
             if isinstance(setting, str)
-            else text.nested(text.key_path(setting[0]) or ("",), json.loads(_as_json(setting[1])))
+            else nested(key_path(setting[0]) or ("",), json.loads(_as_json(setting[1])))
             for setting in settings
         ]
         self.variants = variants(tables, self.settings)
@@ -180,3 +206,43 @@ def _as_json(value: Any) -> str:
         return json.dumps(value, default=plain, indent=1)
     except TypeError as error:
         raise InputError(f"the deck's {error}") from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(LARGEST_DECK + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the deck {path}: {error.strerror}") from None
+    if raw.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is a result file; give the deck (.toml) that made it")
+    if len(raw) > LARGEST_DECK:
+        raise InputError(f"{path} is larger than the 4 MB that a deck may have")
+    return as_text(raw)
+
+
+def _parse(text: str, source: str) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(_explain(text, source, error)) from None
+    if not tables:
+        raise InputError(f"{source} is empty; a deck needs the tables [run], [noise] and [domain]")
+    return tables
+
+
+def _explain(text: str, source: str, error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return f"{source}: brackets are nested too deeply"
+    lines = text.rstrip("\n").split("\n")
+    place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", str(error))
+    if not place:
+        return f"{source} is not valid TOML: {str(error)[:200]}"
+    number = min(int(place[1] or len(lines)), len(lines))
+    line, reason = lines[number - 1][:200], str(error)[: place.start()][:200]
+    if "twice" in reason or "overwrite" in reason:
+        reason = "this is given twice; keep one"
+    else:
+        reason = next((cure for pattern, cure in _ADVICE if re.search(pattern, line)), reason)
+    shown = "".join(c if c.isprintable() else " " for c in line).strip()
+    return f"{source}, line {number}: {shown}\n  {reason}"

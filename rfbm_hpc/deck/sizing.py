@@ -12,11 +12,10 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from rfbm_hpc.deck.build import build_case, build_system, default_measures, with_choices
+from rfbm_hpc.deck.build import build_case, build_system, default_measures, proofread, with_choices
 from rfbm_hpc.deck.case import Case, DeckError, RunTable
 from rfbm_hpc.deck.choices import Choices, is_left_open, value_at, with_values
 from rfbm_hpc.deck.problems import Problems
-from rfbm_hpc.deck.proofreading import proofread
 from rfbm_hpc.deck.sweep import KeyPath, Tables
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures.histogram import Histogram

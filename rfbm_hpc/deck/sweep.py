@@ -9,11 +9,11 @@ import hashlib
 import itertools
 import math
 import re
+import tomllib
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from rfbm_hpc.deck.text import key_path, nested
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.measures import KINDS
@@ -310,3 +310,27 @@ def file_stem(name: str) -> str:
     if safe == name:
         return name
     return f"{safe}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def parse_setting(setting: str) -> dict[str, Any]:
+    """Return `table.key=value` as nested tables. A value that is not valid TOML is taken as a word."""
+    key, equals, value = setting.partition("=")
+    path = key_path(key)
+    if not equals or len(path) < 2 or not value.strip():
+        raise InputError(f"--set {setting}: write table.key=value, such as noise.alpha=0.8")
+    try:
+        return nested(path, tomllib.loads(f"value = {value}")["value"])
+    except (ValueError, RecursionError):
+        return nested(path, value.strip())
+
+
+def key_path(dotted: str) -> tuple[str, ...]:
+    """Return the parts of a dotted key. A part in quotes may hold dots."""
+    return tuple(part.strip().strip('"') for part in re.findall(r'\s*"[^"]*"\s*|[^.]+', dotted))
+
+
+def nested(path: tuple[str, ...], value: Any) -> dict[str, Any]:
+    """Return the nested tables in which this key has this value."""
+    for key in reversed(path[1:]):
+        value = {key: value}
+    return {path[0]: value}
