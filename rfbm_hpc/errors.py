@@ -16,7 +16,7 @@ class InputError(RfbmError, ValueError):
 
 
 class FormulaError(InputError):
-    """A formula has no value where a particle went. The walk is left as it was before that stretch."""
+    """A formula has no value where a particle went. The walk's latest stretch of steps is undone."""
 
 
 class BadKeyError(InputError):

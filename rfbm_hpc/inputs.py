@@ -105,7 +105,7 @@ def _with_digest(content: bytes) -> tuple[bytes, str]:
 
 
 def as_text(raw: bytes) -> str:
-    """Decode a text file, with plain line ends. The text of any other file holds a NUL."""
+    """Decode a text file, with plain line ends. If the file is not text, the result holds a NUL."""
     from charset_normalizer import from_bytes
 
     # The library ranks the encodings that fit by how much the text looks like prose. A table does

@@ -222,10 +222,8 @@ def _adaptive(
         return None
     adaptive = problems.valid(AdaptiveTable, tables["adaptive"], "adaptive")
     if adaptive and system:
-        s = system
-        for key, reason in adaptive.conflicts(
-            s.domain, s.noise, s.wall, s.force, s.start.reach, s.dynamics
-        ):
+        parts = system.domain, system.noise, system.wall, system.force
+        for key, reason in adaptive.conflicts(*parts, system.start.reach, system.dynamics):
             problems.add(key, reason)
     return adaptive
 
@@ -237,11 +235,12 @@ def _walls_of(
     given: bool,
     model: Model | None,
 ) -> WallTable | None:
+    """Return the table with a rule for each wall of the domain, or None if it does not fit them."""
     if given and not domain.walls:
         problems.add(("wall",), "free space has no walls; remove the table, or choose a shape")
     elif table := wall:
         with problems.within("wall"):
-            wall = None
+            wall = None  # It stays so if the next line raises.
             wall = table.resolved(domain, (model or Model).default_rule)
     if wall and domain.walls and wall.logistic and (domain.shape != "half_line" or wall.patch):
         cure = "remove the patch" if domain.shape == "half_line" else "use that"
@@ -281,7 +280,8 @@ def measure_tables(problems: Problems, named: Any) -> dict[str, Measure]:
 def proofread(tables: Tables, inputs: Inputs, problems: Problems) -> None:
     """Raise a DeckError if a mask's deck has mistakes that show without its image.
 
-    `problems` already holds the mistakes in [run]. Building the case would find the same, only later.
+    `problems` already holds the mistakes in [run]. Building the case would find the same, but only
+    after the slow decoding of the image.
     """
     mask = Problems(tables).chosen(SHAPES, "shape", tables.get("domain", {}), "domain")
     if not isinstance(mask, Mask):

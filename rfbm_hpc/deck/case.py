@@ -15,15 +15,7 @@ from rfbm_hpc.measures.base import Batches, Measure
 from rfbm_hpc.measures.plan import Plan
 from rfbm_hpc.model.system import MODELS, OfSystem
 from rfbm_hpc.noise.table import NOISE_VERSION
-from rfbm_hpc.schema import (
-    MAX_PARTICLES,
-    MAX_STEPS,
-    Duration,
-    Seed,
-    Table,
-    Text,
-    count,
-)
+from rfbm_hpc.schema import MAX_PARTICLES, MAX_STEPS, Duration, Seed, Table, Text, count
 from rfbm_hpc.stepping.adaptive.method import AdaptiveMethod
 from rfbm_hpc.stepping.adaptive.table import AdaptiveTable
 from rfbm_hpc.stepping.fixed import FixedMethod

@@ -184,6 +184,7 @@ class Deck:
 
 
 def _names_absorbing(wall: Any) -> bool:
+    """Return whether any rule in a [wall] table, which has not been validated yet, is "absorbing"."""
     if isinstance(wall, dict):
         rules = (value for key, value in wall.items() if spelling(key) == "rule")
         return "absorbing" in map(spelling, map(str, rules)) or _names_absorbing([*wall.values()])

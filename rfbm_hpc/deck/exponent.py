@@ -36,7 +36,7 @@ from rfbm_hpc.stepping.populations import (
     Tip,
 )
 
-MEASUREMENT = "exponent"  # the name of the only one
+MEASUREMENT = "exponent"  # the name of the solver's only measurement
 LEAST_ALPHA, MOST_ALPHA, LEAST_ERROR = 0.3, 1.95, 1e-4
 
 _PLACES = {"half_line": None, "sector": "opening_angle", "cone": "half_angle", "box": "dimensions"}
@@ -166,9 +166,8 @@ def build_exponent_case(source: Source, problems: Problems, **identity: Any) -> 
         raise DeckError(*problems.lines)
     assert table and run and system
     tip = Tip.of(system)
-    schedule = tuple((Setup(*row[:3]), row[3]) for row in table.populations or ()) or first_stage(
-        tip
-    )
+    recorded = tuple((Setup(*row[:3]), row[3]) for row in table.populations or ())
+    schedule = recorded or first_stage(tip)
     if min(setup.level for setup, _ in schedule) < tip.round_level:
         raise DeckError("exponent.populations: are not those of this tip; remove them")
     run = run.model_copy(update={"particles": sum(n for _, n in schedule), "steps": tip.rounds})
@@ -196,7 +195,7 @@ def _only(
     reason: str,
     problems: Problems,
 ) -> dict[str, Any]:
-    """Return the allowed keys of a table. Refuse those that only an ordinary walk has, for a reason."""
+    """Return the allowed keys of a table, and refuse the other keys of `ordinary` with this `reason`."""
     table = tables.get(name, {})
     if not problems.is_table(table, name):
         return {}

@@ -90,9 +90,6 @@ def deck_tables() -> tuple[Key, ...]:
     )
 
 
-# From table classes to keys
-
-
 def _keys_of(table: type[Table]) -> tuple[Key, ...]:
     keys = [
         _key(info.alias or name, info, _meaning(table, name))
@@ -194,9 +191,6 @@ def _any_of(schemas: list[JsonSchema]) -> JsonSchema:
     return schemas[0] if len(schemas) == 1 else {"anyOf": schemas}
 
 
-# The text for people
-
-
 def describe(path: str = "") -> str:
     """Return the reference of keys as Markdown.
 
@@ -263,9 +257,6 @@ def _wrapped(text: str, bullet: str = "") -> str:
     )
 
 
-# The JSON Schema for editors
-
-
 def json_schema() -> JsonSchema:
     """Return a JSON Schema of a deck, which knows the keys and the forms of their values.
 
@@ -330,5 +321,5 @@ def _paths(keys: tuple[Key, ...], within: str) -> Iterator[tuple[str, Key]]:
 
 
 def _inner_keys(key: Key, within: str) -> tuple[Key, ...]:
-    """A case or a sweep may pick one of a list of tables by its name, as in wall.patch.pore."""
+    """Return a table's keys. A case or a sweep may also name one of a list, as in wall.patch.pore."""
     return (*key.keys, Key(ANY_NAME, "", keys=key.keys)) if key.repeats and within else key.keys

@@ -39,7 +39,7 @@ def _end_records(case: Case) -> int:
 
 
 def memory_parts(case: Case) -> dict[str, int]:
-    """Return the bytes on a rank that steps particles, by "key: how to need less" of each part."""
+    """Return the bytes of each part of a rank's memory, under the text "key: how to need less"."""
     parts = {
         f"measure.{name}: use fewer bins, times, batches or particles": plan.layout.memory
         for name, plan in case.plans.items()

@@ -70,6 +70,7 @@ def time_step_warnings(case: Case) -> list[str]:
 
 
 def _key(case: Case) -> str:
+    """Return a text that is equal for cases whose pilot walks are the same."""
     system = {
         name: table for name, table in case.settings.items() if name not in ("run", "measure")
     }
@@ -86,6 +87,7 @@ def _finding(case: Case) -> Finding:
 
 
 def _explained(case: Case, finding: Finding) -> str:
+    """Return the message that says what is wrong with the time step, and which one would do."""
     noise = case.noise
     if (key := _key(case)) not in _advice:
         _advice[key] = time_step_that_will_do(case.system, case.run.steps, finding)

@@ -114,6 +114,7 @@ class Problems:
     def _pruned(
         self, model: type[Table], table: dict[str, Any], path: tuple[str, ...]
     ) -> dict[str, Any]:
+        """Return the table and those within it without their unknown keys, which are noted."""
         keys = model.deck_keys()
         if model.named_tables:
             named = (key for key, value in table.items() if isinstance(value, dict))

@@ -84,6 +84,7 @@ def _agree(finer: np.ndarray, coarser: np.ndarray) -> bool:
 
 
 def _present(points: np.ndarray) -> np.ndarray:
+    """Return the positions as points × axes, without those of absorbed particles."""
     points = points.reshape(-1, points.shape[-1])
     return points[np.isfinite(points[:, 0])]
 
@@ -119,6 +120,7 @@ def _rounded(low: float, high: float, least_width: float) -> list[float]:
 
 
 def _grid(case: Case, name: str, levels: list[_Level]) -> dict[str, Any]:
+    """Return a grid's `range`, moved along each axis on which it misses samples, or nothing."""
     table: Any = case.measures[name]
     samples, ranges, missed = list(_samples(case, name, levels)), [], False
     for axis in table.axes or range(case.domain.ndim):

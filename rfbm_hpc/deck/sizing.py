@@ -110,6 +110,7 @@ def sized_case(tables: Tables, inputs: Inputs, choices: Choices, **identity: Any
 
 
 def _is_open(given: RunKeys, tables: Tables) -> bool:
+    """Return whether the deck leaves its steps or its particles to the program."""
     return isinstance(given.steps, str) or not given.particles or _has_target(tables)
 
 
@@ -120,7 +121,7 @@ def _has_target(tables: Tables) -> bool:
 
 
 def _with_targets(tables: Tables, given: RunKeys) -> Tables:
-    """Return the tables with `run.particles` as the cap that it is beside a target."""
+    """Return the tables with `run.particles` moved to `most_particles`, if there is a target."""
     if not (given.particles and _has_target(tables)):
         return tables
     most = min(given.particles, given.most_particles or MAX_PARTICLES)
@@ -156,7 +157,7 @@ def _so_many_crossovers(crossovers: float, system: System, problems: Problems) -
 
 
 def _enough_steps(system: System, problems: Problems) -> int:
-    """Return a power of two, so that the run can be doubled if it proves too short."""
+    """Return the steps that the system needs, as a power of two, so that the run can be doubled."""
     if (settled := system.stationary_step) is not None:
         # The default window is the second half, and a plateau must be seen to be level before it.
         steps = 6 * max(settled, system.crossover_steps or 0) * (2 if system.has_bottlenecks else 1)
@@ -188,7 +189,7 @@ def _why_endless(system: System) -> str:
 def _fastest(
     tables: Tables, inputs: Inputs, choices: Choices, system: System, identity: dict[str, Any]
 ) -> Case:
-    """Build the case, with the exact adaptive walk if it chose its steps and that is much faster."""
+    """Build the case. If the program chose its steps, use the adaptive walk where it is much faster."""
     if STEPS not in choices:
         return build_case(tables, inputs, choices, system.domain, **identity)
     method = ("noise", "method")
@@ -232,9 +233,8 @@ def cost_of_a_particle(case: Case, lifetime: float | None = None) -> float:
     if case.adaptive:
         steps /= adaptive_gain(case.system)
     start = _STARTING_A_STREAM if case.noise.method != "circulant" else 0
-    return (
-        steps * (4 if case.system.has_own_rule or case.system.interacts else 1) + start
-    ) * case.domain.ndim
+    per_step = 4 if case.system.has_own_rule or case.system.interacts else 1
+    return (steps * per_step + start) * case.domain.ndim
 
 
 def _check_budget(case: Case) -> None:
@@ -259,6 +259,7 @@ def _default_target(case: Case) -> tuple[str, float | str]:
     kinds = {name: table.kind for name, table in case.measures.items()}
 
     def rank(name: str) -> tuple[bool, ...]:
+        """Prefer the decay of survival, then the exponent at a tip, and then that at a wall."""
         law = fitted[name]
         is_tip = bool(law.place and law.place.half_angle)
         return law.of_losses, is_tip, is_tip and kinds[name] == "radial", bool(law.place)

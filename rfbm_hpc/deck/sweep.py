@@ -1,7 +1,7 @@
 """Expands a deck's [[case]] and [sweep] into the tables of each case, and applies overrides.
 
 Overrides merge key by key, in the order deck, case, sweep, --set. No function here changes
-its arguments.
+the deck's tables.
 """
 
 import functools
@@ -116,6 +116,7 @@ def _word(table: Any, key: str) -> str | None:
 
 
 def _still_applying(base: Tables, override: Tables, above: KeyPath) -> list[str]:
+    """Return the keys of `base` that the override's shape, kind, rule or alternatives leave in force."""
     dropped: set[str] = set()
     if not above:
         dropped = {"wall"} if _word(override.get("domain"), "shape") == "free" else set()
@@ -195,7 +196,7 @@ def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
 
 
 def _combined(first: Tables, second: Tables) -> Tables:
-    """Return the keys of both tables. None is dropped, so that two alternatives remain an error."""
+    """Join two tables. Unlike `merged` it drops no key, so that two alternatives remain an error."""
     shared = [
         key for key in second if isinstance(first.get(key), dict) and isinstance(second[key], dict)
     ]
@@ -265,6 +266,7 @@ def _overridden(tables: Tables, settings: list[Tables], point: dict[KeyPath, Any
 
 
 def _apply_case(base: Tables, case: Tables) -> tuple[str | None, dict[KeyPath, Any], Tables]:
+    """Return the name of a [[case]], the values that it sets, and the deck's tables with them."""
     name, unset = case.pop("name", None), case.pop("unset", [])
     if name is not None and (not isinstance(name, str) or not name.strip() or name.isdigit()):
         raise InputError(
@@ -299,9 +301,9 @@ def written(value: Any, digits: int = _DIGITS) -> str:
         return "_".join(written(item, digits) for item in value)
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
-    return (
-        "unset" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "unset" if value is None else str(value)
 
 
 def file_stem(name: str) -> str:

@@ -27,7 +27,7 @@ from rfbm_hpc.stepping.pilot import (
 
 MOST_BIAS = 0.05
 _AIMED_BIAS = 0.025  # that of the time step which is advised
-_FINER = 8
+_FINER = 8  # steps of the fine walk in each of the deck's
 _PARTICLES, _PARTICLES_FOR_EXITS = 256, 1024
 _SIGNIFICANT = 4  # standard errors
 _FEWEST = 20  # particles behind an average
@@ -194,7 +194,7 @@ def _averages(walk: PilotPaths) -> Iterator[tuple[str, _Average]]:
 
 
 def _exit_time(walk: PilotPaths) -> _Average:
-    """The time that all particles have spent inside, over the number that have left."""
+    """Return the mean exit time, as the time that all have spent inside over the number that left."""
     there = np.isfinite(walk.positions[..., 0])
     return there.sum(axis=1) - 0.5, ~there[:, -1]
 
@@ -228,8 +228,8 @@ def _examine_passages(system: System, starts: np.ndarray, steps: int) -> Finding
             starts = nearby.points(system.domain, SEED, 0, len(starts))
             bias = _exit_time_bias(system, starts, int(min(4 * needed, LONGEST)))
             # A pore that seldom absorbs takes its share of the steps, however long they are.
-            eager = (pore.probability or 1) > MOST_BIAS
-            if bias is None and radius < noise.step_size and eager:
+            often_absorbs = (pore.probability or 1) > MOST_BIAS
+            if bias is None and radius < noise.step_size and often_absorbs:
                 bias = math.inf  # even particles that start beside the pore step over it
     return Finding(bias or 0.0, _EXIT_TIME, cause, noise.alpha / 2)
 

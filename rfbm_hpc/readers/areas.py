@@ -10,7 +10,7 @@ import shapely
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.outlines import Choice, Drawing, Outline
 
-MOST_CROSSINGS = 20_000  # mending takes time and memory for each
+MOST_CROSSINGS = 20_000  # resolving each one takes time and memory
 MOST_OUTLINES = 2000
 _NEARLY_ALL = 0.95  # of the area; a piece with this share is taken without being chosen
 
@@ -54,7 +54,7 @@ def _chosen(outlines: list[Outline], choice: Choice) -> tuple[list[Outline], lis
     planes = {int(z) if counted else place: z for place, z in enumerate(levels)}
     used = {one.z for one in kept} - {None}
     planes = {n: z for n, z in planes.items() if z in used} or {0: next(iter(levels), 0.0)}
-    if len(planes) > 1 if choice.plane is None else choice.plane not in planes:
+    if choice.plane not in planes and (choice.plane is not None or len(planes) > 1):
         listing = ", ".join(f"{n}" if counted else f"{n} (z = {z:g})" for n, z in planes.items())
         raise ReadError(
             f"has outlines on the plane{'s' * (len(planes) > 1)} {listing[:300]}; choose one with `plane`"
@@ -90,10 +90,8 @@ def _check_tangle(rings: list[np.ndarray]) -> None:
     edges = shapely.linestrings(edges[(edges[:, 0] != edges[:, 1]).any(axis=1)])
     every = max(len(edges) // 50, 1)
     tree = shapely.STRtree(edges)
-    if (
-        every * sum(len(tree.query(edge, "crosses")) for edge in edges[::every])
-        > 2 * MOST_CROSSINGS
-    ):
+    crossings = every * sum(len(tree.query(edge, "crosses")) for edge in edges[::every]) / 2
+    if crossings > MOST_CROSSINGS:
         raise ReadError(
             f"has lines that cross over {MOST_CROSSINGS:,} times; list the vertices in their order "
             f"along the outline"
@@ -104,9 +102,7 @@ def _area(outline: Outline, notes: list[str]) -> Any:
     """Return what an outline encloses an odd number of times."""
     parts = []
     for rings in outline.parts:
-        rings = [
-            ring for ring in rings if len(np.unique(ring[:1000], axis=0)) > 2 or ring[1000:].size
-        ]
+        rings = [ring for ring in rings if len(ring) > 1000 or len(np.unique(ring, axis=0)) > 2]
         if not rings:
             continue
         if (simple := shapely.Polygon(rings[0], rings[1:])).is_valid:
@@ -125,13 +121,10 @@ def _area(outline: Outline, notes: list[str]) -> Any:
 
 
 def _covered_oddly(areas: Sequence[Any]) -> Any:
-    """Return what an odd number of the areas covers. Halving keeps many holes from costing their square."""
-    half = len(areas) // 2
-    return (
-        _covered_oddly(areas[:half]).symmetric_difference(_covered_oddly(areas[half:]))
-        if half
-        else areas[0]
-    )
+    """Return what an odd number of the areas covers. Joining them one by one would be quadratic."""
+    if not (half := len(areas) // 2):
+        return areas[0]
+    return _covered_oddly(areas[:half]).symmetric_difference(_covered_oddly(areas[half:]))
 
 
 def _polygons(geometry: Any) -> list[Any]:

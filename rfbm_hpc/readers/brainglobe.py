@@ -44,7 +44,7 @@ def _json_file(path: Path) -> Any:
 
 
 def _component(folder: Path, manifest: Any, key: str) -> Path:
-    """Return a folder that the manifest names. It is in ROOT/atlases/NAME/VERSION, and they in ROOT."""
+    """Return a folder that the manifest in ROOT/atlases/NAME/VERSION names relative to ROOT."""
     location = manifest[key].get("location") if isinstance(manifest.get(key), dict) else None
     parts = location.strip("/").split("/") if isinstance(location, str) else [".."]
     if ".." in parts:
@@ -64,7 +64,7 @@ def _level(group: Any, resolution: np.ndarray) -> str:
 
 
 def _scale(steps: list[Any]) -> np.ndarray:
-    """From OME-Zarr 0.6 on, a scale may be one of a `sequence` of transformations."""
+    """Return the product of the scales in these transformations, which OME-Zarr 0.6 may nest."""
     scales = [
         step.get("scale", [1] * 3)[-3:] * _scale(step.get("transformations", [])) for step in steps
     ]
@@ -74,10 +74,8 @@ def _scale(steps: list[Any]) -> np.ndarray:
 def _described(metadata: Any, name: str) -> tuple[tuple[int, ...], np.ndarray, str]:
     """Return the shape, the resolution in µm, and the side where each axis begins, as in "ASR"."""
     try:
-        shape, resolution = (
-            tuple(map(int, metadata["shape"])),
-            np.array(metadata["resolution"], float),
-        )
+        shape = tuple(map(int, metadata["shape"]))
+        resolution = np.array(metadata["resolution"], float)
         origin = metadata["orientation"].upper()
         sound = ((resolution > 0) & (resolution < 1e9)).all() and resolution.shape == (3,)
         if sound and len(shape) == 3 and is_orientation(origin):

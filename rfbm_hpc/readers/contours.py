@@ -7,15 +7,16 @@ between which the limits are interpolated.
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from rfbm_hpc.readers.files import Archive, ReadError
 from rfbm_hpc.readers.frames import Frame
 from rfbm_hpc.readers.images import Image, Reading, check_size
-from rfbm_hpc.readers.tables import Row, TextTable, number
+from rfbm_hpc.readers.tables import Row, TextTable, number, numbers
 
 SECTION, STACK = "outline_lr.dat", "shaplist.dat"
 NAMES = re.compile(r"outline_lr\.dat|(shap|hole)(list|\d\d_lr|\d\d_\d{2,4})\.dat", re.IGNORECASE)
@@ -80,7 +81,8 @@ class ContourFiles:
 
     def stack(self) -> dict[int, Section]:
         """Return the sections of a stack by their numbers."""
-        lists = {"shap": self._flags("shaplist.dat"), "hole": self._flags("holelist.dat")}
+        why = "which a stack needs even if it has only zeros"
+        lists = {kind: self._read(f"{kind}list.dat", why, _flags) for kind in ("shap", "hole")}
         for kind, other in (("shap", "hole"), ("hole", "shap")):
             if lacking := sorted(lists[other].keys() - lists[kind].keys()):
                 raise ReadError(
@@ -98,8 +100,13 @@ class ContourFiles:
                     contours[n] = self._contour(f"{kind}{n:02}_{place:02}.dat", why)
         return sections
 
-    def _lines(self, name: str, why: str) -> list[Row]:
-        """Return the rows of a file. `why` says what asks for it, in case it is missing."""
+    def _contour(self, name: str, why: str) -> Contour:
+        contour, disagreement = self._read(name, why, _contour)
+        self._disagree += [f"{name}, {disagreement}"] * bool(disagreement)
+        return contour
+
+    def _read(self, name: str, why: str, parse: Callable[[list[Row]], Any]) -> Any:
+        """Parse the rows of a file. `why` says what asks for it, in case it is missing."""
         if name not in self._names:
             raise ReadError(f"lacks {name}, {why}; add it")
         content = self._archive.read(self._names[name], MOST_BYTES)
@@ -107,79 +114,59 @@ class ContourFiles:
         if self._line_count > MOST_LINES:
             raise ReadError(f"has more lines of contours than the limit of {MOST_LINES:,}")
         try:
-            return list(TextTable(content).words())
+            return parse(list(TextTable(content).words()))
         except ReadError as error:
             raise ReadError(f"holds {name}, which {error}") from None
 
-    def _flags(self, name: str) -> dict[int, tuple[int, list[int]]]:
-        """Return for each section of a list its line, and the numbers of its contours."""
-        found: dict[int, tuple[int, list[int]]] = {}
-        lines = self._lines(name, "which a stack needs even if it has only zeros")
-        lines = list(itertools.dropwhile(lambda line: number(line[1][0]) is None, lines))
-        if not lines:
-            raise ReadError(f"lists no section in {name}; give each a line")
-        for line, cells in lines:
-            place, *flags = _numbers(name, line, cells, len(lines[0][1]))
-            if len(cells) != len(lines[0][1]) or not set(flags) <= {0, 1} or len(flags) > 99:
-                raise _fault(
-                    name, line, f"write a section and {len(lines[0][1]) - 1} flags, 0 or 1"
-                )
-            expected = next(reversed(found)) + 1 if found else max(int(place), 0)
-            if place != expected:
-                raise _fault(name, line, f"section {expected} must come here, and not {place:g}")
-            found[expected] = line, [n for n, flag in enumerate(flags, 1) if flag]
-        return found
 
-    def _contour(self, name: str, why: str) -> Contour:
-        lines = self._lines(name, why)
-        low, high = (_heading(name, lines, at, key) for at, key in enumerate(("ymin", "ymax")))
-        if high < low:
-            raise _fault(name, lines[1][0], f"ymax is below ymin, which is {low}")
-        rows, count = lines[2:], high - low + 1
-        if len(rows) < count:
-            raise ReadError(
-                f"has {name} cut short: it ends in line {lines[-1][0]} after {len(rows)} rows, and "
-                f"ymin and ymax ask for {count}"
-            )
-        table = np.array([_numbers(name, line, cells, 3) for line, cells in rows[:count]])
-        for line, cells in rows[:count]:
-            if len(cells) > 3 and number(cells[3]) is not None:
-                raise _fault(name, line, "a row has y, xleft and xright, and no fourth number")
-        if (wrong := np.flatnonzero(table[:, 0] != np.arange(low, high + 1))).size:
-            at = wrong[0]
-            self._disagree.append(
-                f"{name}, line {rows[at][0]}, has y = {table[at, 0]:g} for {low + at}"
-            )
-        elif len(rows) > count:
-            self._disagree.append(f"{name}, line {rows[count][0]}, is a row too many")
-        if (crossed := np.flatnonzero(table[:, 1] > table[:, 2])).size:
-            raise _fault(name, rows[crossed[0]][0], "xleft is beyond xright")
-        return Contour(low, table[:, 1:])
+def _flags(rows: list[Row]) -> dict[int, tuple[int, list[int]]]:
+    """Return for each section of a list its line, and the numbers of its contours."""
+    found: dict[int, tuple[int, list[int]]] = {}
+    if not (rows := list(itertools.dropwhile(lambda row: number(row.cells[0]) is None, rows))):
+        raise ReadError("lists no section; give each a line")
+    width = len(rows[0].cells)
+    for row in rows:
+        place, *flags = numbers([row], range(width), _FARTHEST)[0].tolist()
+        if len(row.cells) != width or not set(flags) <= {0, 1} or len(flags) > 99:
+            raise ReadError(f"needs a section and {width - 1} flags, 0 or 1, in line {row.line}")
+        expected = next(reversed(found)) + 1 if found else max(int(place), 0)
+        if place != expected:
+            raise ReadError(f"needs section {expected} in line {row.line}, and has {place:g}")
+        found[expected] = row.line, [n for n, flag in enumerate(flags, 1) if flag]
+    return found
 
 
-def _heading(name: str, lines: list[Row], at: int, key: str) -> int:
+def _contour(lines: list[Row]) -> tuple[Contour, str]:
+    """Return a contour, and where its rows first disagree with ymin and ymax, if they do."""
+    low, high = _heading(lines, 0, "ymin"), _heading(lines, 1, "ymax")
+    if high < low:
+        raise ReadError(f"has a ymax in line {lines[1].line} that is below ymin = {low}")
+    count = high - low + 1
+    rows, extra = lines[2 : 2 + count], lines[2 + count :]
+    if len(rows) < count:
+        raise ReadError(
+            f"is cut short: it ends in line {lines[-1].line} after {len(rows)} rows, and ymin and "
+            f"ymax ask for {count}"
+        )
+    table = numbers(rows, range(3), _FARTHEST)
+    for (line, cells), (_, left, right) in zip(rows, table.tolist(), strict=True):
+        if len(cells) > 3 and number(cells[3]) is not None:
+            raise ReadError(f"has a fourth number in line {line}; give only y, xleft and xright")
+        if left > right:
+            raise ReadError(f"has xleft beyond xright in line {line}")
+    disagreement = f"line {extra[0].line}, is a row too many" if extra else ""
+    for at in np.flatnonzero(table[:, 0] != np.arange(low, high + 1))[:1]:
+        disagreement = f"line {rows[at].line}, has y = {table[at, 0]:g} for {low + at}"
+    return Contour(low, table[:, 1:]), disagreement
+
+
+def _heading(lines: list[Row], at: int, key: str) -> int:
     line, cells = lines[at] if at < len(lines) else (at + 1, [""])
     match = re.fullmatch(rf"{key}[=\s]*(.*)", " ".join(cells), re.IGNORECASE)
-    if not match or (value := number(match[1])) is None:
-        raise _fault(name, line, f"write `{key}= N` there")
-    if not (abs(value) <= _FARTHEST and value.is_integer()):
-        raise _fault(name, line, f"{key} must be a whole number, within ±{_FARTHEST:,}")
+    value = number(match[1]) if match else None
+    if value is None or not (abs(value) <= _FARTHEST and value.is_integer()):
+        raise ReadError(f"needs `{key}= N` in line {line}, with a whole N within ±{_FARTHEST:,}")
     return int(value)
-
-
-def _numbers(name: str, line: int, cells: list[str], count: int) -> list[float]:
-    if len(cells) < count:
-        raise _fault(name, line, f"it needs {count} numbers, and has {len(cells)}")
-    values = []
-    for cell in cells[:count]:
-        if (value := number(cell)) is None or not abs(value) <= _FARTHEST:
-            raise _fault(name, line, f"{cell[:30]!r} is no plain number within ±{_FARTHEST:,}")
-        values.append(value)
-    return values
-
-
-def _fault(name: str, line: int, what: str) -> ReadError:
-    return ReadError(f"has a slip in {name}, line {line}: {what}")
 
 
 def _nearest_integer(values: np.ndarray | float) -> np.ndarray:
@@ -234,8 +221,8 @@ def _volume(sections: dict[int, Section], spacing: float, *centres: np.ndarray) 
 def _drawn(sections: dict[int, Section], voxel: Sequence[float], spacing: float | None) -> Image:
     """Draw one section, or with a `spacing` a stack. A voxel is tissue if its centre is.
 
-    There is a margin of one voxel. x = 0 is a border between voxels, since a centre there would be in
-    no hole, and so make a membrane. Rows are centred on whole y, so voxels are laid with their centres
+    There is a margin of one voxel. x = 0 is a border between voxels, since centres there would make
+    a sheet of tissue in holes. Rows are centred on whole y, so voxels are laid with their centres
     on rows, or within them.
     """
     ndim = 2 if spacing is None else 3
@@ -245,27 +232,25 @@ def _drawn(sections: dict[int, Section], voxel: Sequence[float], spacing: float 
     outlines = [one for section in sections.values() for one in section.outlines.values()]
     if not outlines:
         raise ReadError("has no outline: all flags in shaplist.dat are 0")
-    left, right = (
-        min(one.limits.min() for one in outlines),
-        max(one.limits.max() for one in outlines),
-    )
+    limits = np.concatenate([one.limits for one in outlines])
+    left, right = limits.min(), limits.max()
     ends = [
         (left, right) if spacing is None else (-abs(right), abs(right)),
         (min(one.low for one in outlines) - 0.5, max(one.high for one in outlines) + 0.5),
         (min(sections) * (spacing or 0), max(sections) * (spacing or 0)),
     ]
     offsets = (0.0, 0.5 if sides[1] % 2 else 0.0, 0.0)
-    numbers = [
+    spans = [
         (math.floor((low - offset) / side) - 1, math.ceil((high - offset) / side) + 1)
         for (low, high), offset, side in zip(ends, offsets, sides, strict=False)
     ]
     try:
-        check_size([stop - start for start, stop in numbers])
+        check_size([stop - start for start, stop in spans])
     except ReadError as error:
         raise ReadError(f"{str(error).rpartition(';')[0]}; raise pixel_size") from None
     x, *others = (
         offset + (np.arange(*both) + 0.5) * side
-        for both, offset, side in zip(numbers, offsets, sides, strict=False)
+        for both, offset, side in zip(spans, offsets, sides, strict=False)
     )
     if spacing is None:
         # Its limits are whole numbers, as centres may be. Counting both ends would widen every row.

@@ -43,7 +43,7 @@ def failing_clearly(format_name: str) -> Iterator[None]:
 
 
 class _RaisingHandler(logging.Handler):
-    """tifffile only logs that a stack is cut short, and would return the pages that are left."""
+    """Raises the errors that tifffile only logs. It would return what is left of a cut stack."""
 
     def emit(self, record: logging.LogRecord) -> None:
         raise ValueError(record.getMessage().rpartition("> ")[2])
@@ -99,8 +99,9 @@ class Archive:
     """A zip, whose members are only ever read into memory. `names` lists them."""
 
     def __init__(self, content: bytes) -> None:
+        too_many = ReadError(f"holds over {MOST_FILES:,} files; pack only those of the mask")
         if content.count(b"PK\1\2") > 2 * MOST_FILES:  # before an object is made for each
-            raise ReadError(f"holds over {MOST_FILES:,} files; pack only those of the mask")
+            raise too_many
         self._file = zipfile.ZipFile(io.BytesIO(content))
         self._members: dict[str, zipfile.ZipInfo] = {}
         for member in self._file.infolist():
@@ -110,7 +111,7 @@ class Archive:
             if self._members.setdefault(name, member) is not member:
                 raise ReadError(f"holds {name[:100]!r} twice; pack it again")
         if len(self._members) > MOST_FILES:
-            raise ReadError(f"holds over {MOST_FILES:,} files; pack only those of the mask")
+            raise too_many
         self.names = list(self._members)
 
     def enter(self, *markers: str) -> str | None:
@@ -147,7 +148,7 @@ class Archive:
         """Return a member's bytes, or refuse it if they are more than `most`."""
         self.check_size([name], most)
         member = self._members[name]
-        # Only with these does zipfile stop at the size that a member declares.
+        # Only with these two methods does zipfile stop at the size that a member declares.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ReadError("uses an unusual compression; unpack it, and name the folder")
         if member.flag_bits & 1:

@@ -1,4 +1,4 @@
-"""Reads an image in any format. The format is told from the first bytes, since names lie."""
+"""Reads an image in any format. The format is told from the first bytes, not from the name."""
 
 import contextlib
 import itertools

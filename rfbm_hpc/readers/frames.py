@@ -47,9 +47,7 @@ class Frame:
     rows: Rows  # of the affine
     towards: str | None = None  # the direction in which each axis of the world grows, as in RAS
     dimensions: int = 3  # of the world
-    nifti_forms: tuple[tuple[Rows, int], ...] | None = (
-        None  # the qform and the sform, with their codes
-    )
+    nifti_forms: tuple[tuple[Rows, int], ...] | None = None  # qform and sform, each with its code
     header: Header | None = None
 
     @classmethod
@@ -135,21 +133,21 @@ class Placement:
         return tuple(axis for axis, flipped in enumerate(self.flipped) if flipped)
 
     def take(self, values: np.ndarray) -> np.ndarray:
-        """Return values on the file's voxels on those of the mask."""
+        """Cut, transpose and flip an array on the file's voxels, so that it lies on the mask's."""
         if self.cut is not None:
             values = values.transpose(*self.axes, self.cut)[..., self.index].copy()
             return np.flip(values, self.flipped_axes)
         return np.flip(values.transpose(self.axes), self.flipped_axes)
 
     def put_back(self, values: np.ndarray) -> np.ndarray:
-        """Return values on the mask's axes on those of the file. A section stays one voxel thick."""
+        """Undo `take`: flip and transpose to the file's axes. A section stays one voxel thick."""
         values = np.flip(values, self.flipped_axes)
         if self.cut is None:
             return values.transpose(np.argsort(self.axes))
         return values[..., np.newaxis].transpose(np.argsort([*self.axes, self.cut]))
 
     def affine_of(self, spans: np.ndarray, counts: Sequence[int]) -> np.ndarray:
-        """Return the affine of a grid that has been put back.
+        """Return the affine of a grid over the mask, once `put_back` has turned it to the file's axes.
 
         For each axis of the mask, `spans` has the grid's two ends in pixels, and `counts` its cells.
         """

@@ -11,7 +11,7 @@ from rfbm_hpc.readers.images import Image
 from rfbm_hpc.readers.ontologies import Ontology
 from rfbm_hpc.readers.runs import Runs, c_ordered
 
-_FEW_LEVELS = 100  # no picture's white is as low as this
+_FEW_LEVELS = 100  # an image whose largest value is below this holds labels, and no picture
 _BLACK, _WHITE = 0x000000, 0xFFFFFF
 
 
@@ -110,7 +110,7 @@ def _packed(rgb: np.ndarray) -> np.ndarray:
 
 
 def _ids_of_colours(colours: np.ndarray, ontology: Ontology) -> np.ndarray:
-    """Black is outside, and so is white if the image's corners have it."""
+    """Return the id of each colour's structure. Black is 0, and so is white if all corners have it."""
     owners, present = defaultdict(list), distinct(colours)
     for number, colour in ontology.colours.items():
         owners[colour].append(number)
@@ -144,7 +144,7 @@ def among(labels: np.ndarray, ids: set[int]) -> np.ndarray:
 
 
 def absent(families: dict[int | str, set[int]], present: np.ndarray) -> str:
-    """Return the names of the families of ids that none of the `present` values has, as a text."""
+    """Return a text that lists the labels none of whose ids is among the `present` values."""
     return ", ".join(
         str(name) for name, ids in families.items() if not is_among(present, ids).any()
     )
@@ -216,7 +216,7 @@ def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[s
         half = image.opacity.max() / 2
         opaque = image.opacity > half
         if threshold is None and _only_transparency_marks(image, opaque):
-            cut_out = dark and values[opaque].min() > half  # of a bright page
+            cut_out = dark and values[opaque].min() > half  # of a bright background
             notes.append(
                 f"is marked by transparency: tissue is where the opacity is "
                 f"{'at most' if cut_out else 'above'} the threshold {half:g}"
@@ -243,9 +243,9 @@ def _by_value(
         if counted is not None:
             between &= counted
         if between.any() and _holds_labels(image, between, float(high)):
-            page = "the brightest value" if dark else "0"
+            outside = "the brightest value" if dark else "0"
             notes.append(
-                f"is read as a label image: all but {page} is tissue; if it is a picture, give "
+                f"is read as a label image: all but {outside} is tissue; if it is a picture, give "
                 f"`threshold`"
             )
             return values < high if dark else values != 0

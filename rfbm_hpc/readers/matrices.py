@@ -22,7 +22,7 @@ _OTHER_FORMATS = {
     "\0": "in no format that can be read; save it as PNG, TIFF, JPEG, NRRD, NIfTI, .npy, or a "
     "text matrix",
 }
-_NARROW = 12  # columns; hardly a picture has so few, and hardly a table of quantities has more
+_NARROW = 12  # columns; pictures seldom have so few, and tables of quantities seldom have more
 
 
 def read_npy(content: bytes, reading: Reading) -> Image:
@@ -118,14 +118,14 @@ def _is_numbering(lines: list[list[str]], what: str) -> bool:
 
 
 def _refuse_a_tracing(columns: list[tuple[str, ...]]) -> None:
-    """An SWC file has an id in its first column, and the id of a parent, or −1, in its seventh."""
+    """Refuse an SWC file, which has ids in its first column, and those or −1 in its seventh."""
     ids, parents = set(columns[0]), set().union(*columns[6:7])
     if len(ids) == len(columns[0]) and parents - ids == {"-1"}:
         raise ReadError("is an SWC file of traced fibres; give the image of the tissue")
 
 
 def _refuse_a_table(names: list[str], values: np.ndarray) -> None:
-    """A picture's columns are alike. Those of a table have names, or each has numbers of its own."""
+    """Refuse a table of quantities. Unlike a picture's, its columns have names or are unalike."""
     corner = values[1:, 1:]
     has_areas = ((corner == values[:-1, 1:]) & (corner == values[1:, :-1])).mean() > 0.25
     rows = values if len(values) >= values.shape[1] else values.T

@@ -12,23 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.readers.files import ReadError
+from rfbm_hpc.readers.files import ReadError, check_length
 from rfbm_hpc.readers.tables import Row, TextTable, number, numbers
 from rfbm_hpc.schema import LARGEST
 
 MOST_ROWS, MOST_BYTES = 100_000, 2**24
 # The words by which a heading names each column, in order of preference.
-_STRUCTURE = (
-    "acronym",
-    "abbreviation",
-    "structure",
-    "region",
-    "name",
-    "label",
-    "id",
-    "roi",
-    "area",
-)
+_NAME_OR_ID = ("acronym", "abbreviation", "structure", "region", "name", "label", "id", "roi")
+_STRUCTURE = (*_NAME_OR_ID, "area")  # A column "area" of numbers is a size instead.
 _VALUE = ("value", "measured", "density", "mean", "intensity", "signal")
 _STANDARD_ERROR = ("error", "errors", "sem", "se", "stderr", "err", "uncertainty")
 _ERROR = (*_STANDARD_ERROR, "sd", "std", "stdev", "deviation", "sigma", "±")
@@ -75,10 +66,8 @@ def read_measured(content: bytes, columns: Sequence[str] | None = None) -> list[
         The headings, or the numbers from 1, of the columns of the structure, the value and perhaps its
         error. A cell such as "1.2 ± 0.3" holds both.
     """
-    if len(content) > MOST_BYTES:
-        raise ReadError(f"is larger than {MOST_BYTES // 2**20} MB, the limit for a table")
-    rows = list(TextTable(content, MOST_ROWS))
-    heading, rows = _heading_and_body(rows)
+    check_length(content, MOST_BYTES)
+    heading, rows = _heading_and_body(list(TextTable(content, MOST_ROWS)))
     rows = [row for row in rows if not _SUMMARY.fullmatch(row.cells[0])]
     if not rows:
         raise ReadError("has no line with a structure and a number")
@@ -127,10 +116,11 @@ def _heading_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     filled = [at for at, row in enumerate(rows) if any(map(_is_number, row.cells[1:]))]
     if not filled:
         return [], []
-    width = len(rows[filled[len(filled) // 2]].cells)
+    middle = filled[len(filled) // 2]
+    width = len(rows[middle].cells)
     headings = [
         at
-        for at, (_, cells) in enumerate(rows[: filled[len(filled) // 2]])
+        for at, (_, cells) in enumerate(rows[:middle])
         if len(cells) >= max(width - 1, 2)
         and not any(_is_number(cell) or cell.lower() in _MISSING[1:] for cell in cells)
     ]
@@ -189,24 +179,20 @@ def _guessed_columns(heading: list[str], rows: list[Row]) -> tuple[int, int, int
         if (cells := [cell for cell in column if cell.lower() not in _MISSING])
     }
     numeric = [at for at, cells in filled.items() if 2 * sum(map(_is_number, cells)) > len(cells)]
-    texts = [
-        at for at in filled if at not in numeric and at not in _columns_named(heading, _HEMISPHERE)
-    ]
+    sides = _columns_named(heading, _HEMISPHERE)
+    texts = [at for at in filled if at not in numeric + sides]
     if not heading:
         if len(filled) > 3 or numeric[-len(filled) + 1 :] != [*filled][1:] or len(filled) < 2:
             raise ReadError(f"has no heading that says what its columns are; {_NAME_THEM}")
         structure, value, *error = filled
         return structure, value, next(iter(error), None)
-    structures = _columns_named(heading, _STRUCTURE, texts) or _columns_named(
-        heading, _STRUCTURE[:-1], numeric
-    )
+    structures = _columns_named(heading, _STRUCTURE, texts)
+    structures = structures or _columns_named(heading, _NAME_OR_ID, numeric)
     structure = [*structures, *texts, *filled][0]
     errors = [at for at in numeric if _columns_named(heading, _ERROR, [at]) and at != structure]
     others = [at for at in numeric if heading[at] and at != structure and at not in errors]
-    values = _columns_named(heading, _VALUE, others)
-    values = values or [
-        at for at in others if not _columns_named(heading, _STRUCTURE + _SIZES, [at])
-    ]
+    unknown = [at for at in others if not _columns_named(heading, _STRUCTURE + _SIZES, [at])]
+    values = _columns_named(heading, _VALUE, others) or unknown
     if len(values) == 1:
         own = [at for at in errors if _words(heading[at])[:-1] == _words(heading[values[0]])]
         errors = _columns_named(heading, _ERROR, own or errors)

@@ -164,7 +164,8 @@ def read_ontology(content: bytes) -> Ontology:
             raise ReadError(
                 f"has the id {one.id[:30]!r} in {where} {one.place}; write a plain whole number"
             )
-        if (first := by_id.setdefault(number, one))[2:4] != one[2:4]:
+        first = by_id.setdefault(number, one)
+        if (first.parent, first.acronym) != (one.parent, one.acronym):
             raise ReadError(
                 f"has the id {number} in {where}s {first.place} and {one.place}; keep one"
             )
@@ -202,7 +203,7 @@ def _hexadecimal(rgb: list[Any]) -> str:
 
 
 def _from_json(content: bytes) -> list[_Structure]:
-    """Allen's structures hold their children, under "msg". BrainGlobe's have a path of ids."""
+    """List the structures in Allen's JSON, which nests them, or BrainGlobe's, which gives paths."""
     top = parsed_json(content)
     top = top.get("msg", top) if isinstance(top, dict) else top
     waiting: list[tuple[Any, Any]] = [(item, None) for item in reversed(_as_list(top))]
@@ -231,7 +232,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _from_table(content: bytes) -> list[_Structure]:
-    """Without a heading, three columns are id, parent and acronym, and eight are ITK-SNAP's."""
+    """List a table's structures. Without a heading it has id, parent and acronym, or is ITK-SNAP's."""
     rows = list(TextTable(content, 4 * MOST_STRUCTURES))
     for at, heading in enumerate(rows[:50]):
         if columns := _columns(heading.cells):
@@ -252,7 +253,7 @@ def _columns(heading: list[str]) -> dict[str, int]:
         for name in reversed(known)
         if name in names
     }
-    if {"r", "g", "b", "name"} <= set(names):  # a table of colours needs no tree
+    if {"r", "g", "b", "name"} <= set(names):  # A table of colours may lack parents and acronyms.
         colours = {letter: names.index(letter) for letter in "rgb"}
         found = {"parent": len(names), "acronym": names.index("name"), **colours, **found}
     return found if {"id", "parent", "acronym"} <= found.keys() else {}

@@ -18,17 +18,7 @@ MOST_VERTICES = 10**6
 _MOST_ROI_BYTES = 16 * 10**6
 _FORMATS = "give GeoJSON, a Fiji .roi or .zip, or a CSV of x and y"
 _PLANE_COLUMNS = ("z", "plane", "slice", "section")
-_OUTLINE_COLUMNS = (
-    "roi",
-    "outline",
-    "polygon",
-    "contour",
-    "shape",
-    "region",
-    "name",
-    "label",
-    "id",
-)
+_NAME_COLUMNS = ("roi", "outline", "polygon", "contour", "shape", "region", "name", "label", "id")
 _AREAS = ("POLYGON", "FREEHAND", "TRACED", "RECT", "OVAL")  # Fiji's kinds of selection
 _TURN = np.linspace(0, 2 * np.pi, 256, endpoint=False)  # an oval's area is 0.01% short
 _ALONG = np.linspace(0, 1, 17)[1:, np.newaxis]  # the points of a curved piece of a path
@@ -38,7 +28,7 @@ _ALONG = np.linspace(0, 1, 17)[1:, np.newaxis]  # the points of a curved piece o
 class Outline:
     names: tuple[str, ...]  # its own, and those of its classes
     parts: list[list[np.ndarray]]  # the rings of each; what an odd number of them holds is inside
-    kind: str = ""  # what it is instead, if it has no parts
+    kind: str = ""  # such as "line", to tell the user why an outline without parts is skipped
     z: float | None = None  # its plane; None if it belongs to all
     time: int = 0
 
@@ -46,7 +36,7 @@ class Outline:
 @dataclass(eq=False)
 class Drawing:
     outlines: list[Outline]
-    has_holes: bool = False  # the format draws holes itself, so one outline within another is none
+    has_holes: bool = False  # the format marks holes itself, so nested outlines are not holes
     unit: str | None = None  # of length, if the file declares one; else it is in pixels
     columns: str = ""  # the names of those that were read, if it is a table
     notes: list[str] = field(default_factory=list)
@@ -106,7 +96,7 @@ def _read(content: bytes, columns: Columns | None) -> Drawing:
 
 
 def _from_table(points: Points) -> Drawing:
-    """Rows are of one outline if they agree in every column that tells outlines apart."""
+    """Group rows into outlines. Those of one agree in every column that tells outlines apart."""
     if len(points.values) < 3:
         raise ReadError(f"has fewer than three vertices; {_FORMATS}")
     names = [name.lower() for name in points.heading] or [""] * len(points.rows[0].cells)
@@ -123,24 +113,18 @@ def _from_table(points: Points) -> Drawing:
     planes = [at for at in telling if at == points.further_axis or names[at] in _PLANE_COLUMNS]
     levels = numbers(points.rows, planes[:1], 1e15)[:, 0] if planes else None
     vertices, groups = points.values + pixel_offset(points), dict[tuple[str, ...], list[int]]()
-
-    def names_of(rows: list[int]) -> tuple[str, ...]:
-        return tuple(cells[rows[0]] for cells in telling.values())
-
     for row in range(len(vertices)):
         groups.setdefault(tuple(cells[row].lower() for cells in telling.values()), []).append(row)
-    if short := next((rows for rows in groups.values() if len(rows) < 3), None):
-        line, called = points.rows[short[0]].line, " ".join(names_of(short))
-        raise ReadError(
-            f"has an outline of fewer than three vertices, {called[:60]!r} "
-            f"in line {line}; correct or delete it"
-        )
-    outlines = [
-        Outline(
-            names_of(rows), [[vertices[rows]]], z=None if levels is None else float(levels[rows[0]])
-        )
-        for rows in groups.values()
-    ]
+    outlines = []
+    for rows in groups.values():
+        called = tuple(cells[rows[0]] for cells in telling.values())
+        if len(rows) < 3:
+            raise ReadError(
+                f"has an outline of fewer than three vertices, {' '.join(called)[:60]!r} in line "
+                f"{points.rows[rows[0]].line}; correct or delete it"
+            )
+        z = None if levels is None else float(levels[rows[0]])
+        outlines.append(Outline(called, [[vertices[rows]]], z=z))
     unit = None if points.unit == PIXELS else points.unit
     return Drawing(outlines, unit=unit, columns=points.column_names)
 
@@ -148,13 +132,13 @@ def _from_table(points: Points) -> Drawing:
 def _tells_apart(cells: list[str], name: str) -> bool:
     """Return whether a column has one value for each outline, and not one for each vertex."""
     values = len({cell.lower() for cell in cells})
-    if name in _OUTLINE_COLUMNS + _PLANE_COLUMNS:
+    if name in _NAME_COLUMNS + _PLANE_COLUMNS:
         return 2 * values <= len(cells)
     return 3 * values <= len(cells) and values == sum(1 for _ in itertools.groupby(cells))
 
 
 def _features(top: Any) -> list[Outline]:
-    """GeoJSON may be a collection, a list of features, one feature or a bare geometry."""
+    """Return the outlines in GeoJSON: a collection, a list of features, a feature or a geometry."""
     waiting: list[tuple[Any, tuple[str, ...], Any]] = [(top, (), None)]
     found: list[Outline] = []
     while waiting:
@@ -181,7 +165,7 @@ def _features(top: Any) -> list[Outline]:
 
 
 def _names(properties: dict[str, Any]) -> tuple[str, ...]:
-    """QuPath stores a derived class, which it shows as "Left: PAG", as a list of its parts."""
+    """Return a feature's name and classes. QuPath stores the class "Left: PAG" as its two parts."""
     kind = properties.get("classification")
     classes = [kind]
     if isinstance(kind, dict):
@@ -191,7 +175,7 @@ def _names(properties: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _polygon(names: tuple[str, ...], parts: Any, plane: Any, place: int) -> Outline:
-    """Its z is a third coordinate, or is in QuPath's `plane`, which is left out for the first."""
+    """Return a GeoJSON polygon. Its z is its third coordinate, or that of QuPath's `plane`, or 0."""
     try:
         rings = [[np.array(ring, float) for ring in part] for part in parts if part]
         levels = {z for part in rings for ring in part for z in ring[:, 2:3].ravel().tolist()}
@@ -208,8 +192,7 @@ def _selection(content: bytes, member: str = "") -> Outline:
     """Read one of Fiji's selections, which is in pixels from the corner of its image."""
     import roifile
 
-    if len(content) > _MOST_ROI_BYTES:
-        raise ReadError(f"has a selection of over {_MOST_ROI_BYTES // 10**6} MB; simplify it")
+    files.check_length(content, _MOST_ROI_BYTES)
     roi: Any = roifile.ImagejRoi.frombytes(content)
     kind = roi.subtype.name if roi.subtype.name in ("TEXT", "IMAGE", "ARROW") else roi.roitype.name
     names = tuple(filter(None, (roi.name, member.rpartition("/")[2][:-4])))
@@ -223,26 +206,24 @@ def _selection(content: bytes, member: str = "") -> Outline:
         ring = np.asarray(roi.coordinates(), float)
         rings = [_spline(ring) if roi.options & roifile.ROI_OPTIONS.SPLINE_FIT else ring]
     z = roi.z_position or roi.position  # from 1, and 0 for a selection that is on every slice
-    return Outline(
-        names, [rings], kind.lower(), z - 1 if z > 0 else None, max(roi.t_position - 1, 0)
-    )
+    time = max(roi.t_position - 1, 0)
+    return Outline(names, [rings], kind.lower(), z - 1 if z > 0 else None, time)
 
 
 def _box(roi: Any, oval: bool) -> np.ndarray:
     """Return the ring of a rectangle, whose corners may be rounded as far as an oval."""
-    low, sides = np.array(
-        [[roi.left, roi.top], [roi.right - roi.left, roi.bottom - roi.top]], float
-    )
+    low, high = np.array([[roi.left, roi.top], [roi.right, roi.bottom]], float)
+    sides = high - low
     if roi.subpixelrect:
         low, sides = np.array([[roi.xd, roi.yd], [roi.widthd, roi.heightd]])
     radii = sides / 2 if oval else np.minimum(max(roi.rounded_rect_arc_size, 0), sides) / 2
-    quarters = np.split(_TURN, 4)
-    corners = [(1, 1), (-1, 1), (-1, -1), (1, -1)]
-    arcs = [
-        np.multiply(corner, sides / 2 - radii) + radii * np.column_stack([np.cos(t), np.sin(t)])
-        for corner, quarter in zip(corners, quarters, strict=True)
-        for t in [np.append(quarter, quarter[0] + np.pi / 2)]
-    ]
+    arcs = []
+    for corner, quarter in zip(
+        [(1, 1), (-1, 1), (-1, -1), (1, -1)], np.split(_TURN, 4), strict=True
+    ):
+        angles = np.append(quarter, quarter[0] + np.pi / 2)
+        arc = radii * np.column_stack([np.cos(angles), np.sin(angles)])
+        arcs.append(np.multiply(corner, sides / 2 - radii) + arc)
     return (low + sides / 2 + np.vstack(arcs)).round(9)
 
 

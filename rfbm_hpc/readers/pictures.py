@@ -62,7 +62,7 @@ def read_picture(content: bytes, reading: Reading) -> Image:
 
 @contextlib.contextmanager
 def _opened(content: bytes) -> Iterator[Any]:
-    """Pillow's own limit on pixels is far below ours, and can only be set for the whole process."""
+    """Open a picture under our limit on pixels. Pillow's lower one is global, so it is lifted meanwhile."""
     import PIL.Image
 
     limit, PIL.Image.MAX_IMAGE_PIXELS = PIL.Image.MAX_IMAGE_PIXELS, None
@@ -75,7 +75,7 @@ def _opened(content: bytes) -> Iterator[Any]:
 
 
 def _from_channels(pixels: np.ndarray, reading: Reading) -> Image:
-    """The last axis of `pixels` holds grey or RGB, and then perhaps opacity."""
+    """Make an image of pixels whose last axis holds grey or RGB, and then perhaps opacity."""
     count = pixels.shape[-1]
     if reading.channel is not None or count > 4:
         return Image(spatial(reading.chosen(pixels, -1, "channels")), channels=count)
@@ -86,7 +86,7 @@ def _from_channels(pixels: np.ndarray, reading: Reading) -> Image:
 
 
 def _from_palette(indices: np.ndarray, palette: np.ndarray) -> Image:
-    """The palette has a row of RGB or RGBA, from 0 to 255, for each index."""
+    """Make an image of indices into a palette, whose rows are RGB or RGBA from 0 to 255."""
     indices = spatial(indices)
     if np.array_equal(palette[:, :3].T, [np.arange(256)[::-1]] * 3):  # as ImageJ writes it
         return Image(indices, notes=[_INVERTING])
@@ -94,13 +94,13 @@ def _from_palette(indices: np.ndarray, palette: np.ndarray) -> Image:
     image = Image(_brightness(palette[:, :3])[0][indices], opacity)
     if coloured := _brightness(palette[np.unique(indices), :3])[1]:
         image.ids, image.palette = indices, palette[:, :3]
-    if opacity is None and _first_is_the_page(indices, palette, coloured):
+    if opacity is None and _zero_is_background(indices, palette, coloured):
         image.ids, image.page_is_zero = indices, True
         image.adjustments += ["by the indices of its grey palette"] * (not coloured)
     return image
 
 
-def _first_is_the_page(indices: np.ndarray, palette: np.ndarray, colour: bool) -> bool:
+def _zero_is_background(indices: np.ndarray, palette: np.ndarray, colour: bool) -> bool:
     """Return whether index 0 of the palette is the background.
 
     QuPath gives the background index 0 and any colour, mostly white. But programs that shrink a
@@ -166,7 +166,7 @@ def read_tiff(content: bytes, reading: Reading, plain_stack: bool = False) -> Im
 
 
 def _main_series(file: Any, reading: Reading) -> list[Any]:
-    """Leave out a slide's label and overviews. A stack written page by page has a series a page."""
+    """Return the series without a slide's label and overviews. A stack may have one for each page."""
     parts = [
         series
         for series in file.series
@@ -190,6 +190,7 @@ def _level(series: Any, most_pixels: int | None) -> Any:
 
 
 def _axis_to_choose_along(axes: str, shape: tuple[int, ...], reading: Reading) -> int | None:
+    """Return the axis of channels, times or scenes that `channel` chooses along, if there is one."""
     stacked = [n for n, axis in enumerate(axes) if axis not in "XYS" and shape[n] > 1]
     others = [n for n in stacked if axes[n] not in "Z" + _UNNAMED]
     if len(others) > 1 or len(stacked) - len(others) > 1:
@@ -205,16 +206,14 @@ def _interpreted(pixels: np.ndarray, axes: str, page: Any, reading: Reading) -> 
     if model not in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "MASK", "YCBCR"):
         raise ReadError(f"has the colour model {model}; save it as grey or RGB")
     order = [axes.index(axis) for axis in "XY"]
-    order += sorted(
-        set(range(len(axes))) - {*order, axes.find("S")}, key=lambda n: -pixels.shape[n]
-    )
+    others = set(range(len(axes))) - {*order, axes.find("S")}
+    order += sorted(others, key=lambda n: -pixels.shape[n])
     if "S" not in axes:
         pixels = pixels.transpose(order)
         if model == "PALETTE":
             table = page.colormap.T
-            return _from_palette(
-                pixels, (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-            )
+            table = table >> 8 if table.max() > 255 else table
+            return _from_palette(pixels, table.astype(np.uint8))
         return Image(spatial(pixels), notes=[_INVERTING] * (model == "MINISWHITE"))
     pixels = pixels.transpose(*order, axes.index("S"))
     # Samples are colours or opacity only if the file says so.

@@ -71,12 +71,10 @@ def read_points(content: bytes, dimensions: int, chosen: Columns | None = None) 
     table, axes = TextTable(content, MOST_POINTS), AXIS_NAMES[:dimensions]
     if chosen and len(chosen) != dimensions:
         raise ReadError(f"needs {dimensions} entries in `columns`, one for each axis")
-    if not (rows := list(table)):
-        raise ReadError("has 0 points; give a CSV file with one in each row")
     matches = (_DECLARED.fullmatch(text[:1000]) for _, text in table.lines[:5] + table.comments)
     declared = {match[1].lower().rstrip("s"): match[2] for match in matches if match}
     adjustments = list[str]()
-    heading, units, rows = _parts(table, rows, declared.get("column"), adjustments)
+    heading, units, rows = _parts(table, declared.get("column"), adjustments)
     if not (rows := _without_summary(rows, adjustments)):
         raise ReadError("has 0 points; give a CSV file with one in each row")
     named = _axis_columns(heading)
@@ -84,21 +82,25 @@ def read_points(content: bytes, dimensions: int, chosen: Columns | None = None) 
         columns = [_chosen_column(one, heading, rows[0]) for one in chosen]
     else:
         columns = _found_columns(heading, named, rows[0], axes)
-    points = Points(
-        numbers(rows, columns, LARGEST), columns, heading, rows, adjustments=adjustments
-    )
-    if not chosen and len(further := named.get(AXIS_NAMES[dimensions % 8], [])) == 1:
-        points.further_axis = None if further[0] in columns else further[0]
+    values = numbers(rows, columns, LARGEST)
+    points = Points(values, columns, heading, rows, adjustments=adjustments)
+    further = named.get(AXIS_NAMES[dimensions], []) if dimensions < len(AXIS_NAMES) else []
+    if not chosen and len(further) == 1 and further[0] not in columns:
+        points.further_axis = further[0]
     _read_unit(points, units, declared.get("unit"), insisted=bool(chosen))
     _read_directions(points, named, declared.get("coordinatesystem"))
     return points
 
 
 def _parts(
-    table: TextTable, rows: list[Row], declared: str | None, adjustments: list[str]
+    table: TextTable, declared: str | None, adjustments: list[str]
 ) -> tuple[list[str], list[str], list[Row]]:
-    """Return the heading, the row of units under it, and the rows of points. Titles are dropped."""
-    width = len(rows[len(rows) // 2].cells)
+    """Return the heading, the row of units under it, and the rows of points. Titles are dropped.
+
+    `declared` is the heading that a comment such as Slicer's "# columns = id,x,y,z" gives.
+    """
+    rows = list(table)
+    width = len(rows[len(rows) // 2].cells) if rows else 0
     above = list(itertools.takewhile(lambda row: is_title(row, width), rows))
     if not (rows := rows[len(above) :]):
         return [], [], []
@@ -116,12 +118,10 @@ def _parts(
         if not rows:
             return [], [], []
     # Slicer and numpy.savetxt write the heading as a comment.
-    comments = (
-        [(0, declared)] if declared else [c for c in table.comments if c[0] < rows[0].line][-1:]
-    )
+    comments = [comment for comment in table.comments if comment[0] < rows[0].line][-1:]
     commented = [
         row
-        for row in split(comments, table.separator)
+        for row in split([(0, declared)] if declared else comments, table.separator)
         if declared or (len(row.cells) == width and "x" in _axis_columns(row.cells))
     ]
     headings = [row for row in (*commented, *above) if "x" in _axis_columns(row.cells)]
@@ -245,7 +245,10 @@ def _chosen_column(choice: str | int, heading: list[str], first: Row) -> int:
 
 
 def _read_unit(points: Points, units: list[str], declared: str | None, insisted: bool) -> None:
-    """Find the unit in the heading, in a row under it, in a column "Unit" or in a comment."""
+    """Set `points.unit` from the heading, a row under it, a column "Unit" or a comment.
+
+    An unknown unit is refused, unless the deck has `insisted` by naming the columns.
+    """
     names = [name.lower() for name in points.heading]
     if "unit" in names:
         declared = " and ".join(sorted(set(points.cells(names.index("unit")))))
@@ -269,7 +272,7 @@ def _read_unit(points: Points, units: list[str], declared: str | None, insisted:
 
 
 def _read_directions(points: Points, named: dict[str, list[int]], declared: str | None) -> None:
-    """Slicer declares its coordinate system in a comment, or names the columns l, p and s."""
+    """Set `points.towards` from Slicer's comment, or from columns that are named like l, p and s."""
     world = [named[axis][0] for axis in "xyz" if axis in named]
     system = declared or "".join(points.heading[at] for at in world)
     if system.upper() in _SLICER_SYSTEMS and set(points.columns) <= set(world):
@@ -284,6 +287,6 @@ def _read_directions(points: Points, named: dict[str, list[int]], declared: str 
 
 
 def pixel_offset(points: Points) -> float:
-    """Return what makes pixels count from the image's corner. napari's count from a centre."""
+    """Return what to add to pixels so that they count from a corner. napari's count from a centre."""
     first = points.heading[points.columns[0]] if points.heading else ""
     return 0.5 if first.lower().startswith("axis") else 0.0

@@ -45,9 +45,8 @@ def _by_frames(placement: Placement, image: Image, values: np.ndarray) -> np.nda
             f"is turned by {angle:.2g}° against the mask; resample it on the mask's grid"
         )
     for axis, ours_axis in enumerate(along):
-        ends = to_ours[ours_axis, 3] + to_ours[ours_axis, axis] * np.array(
-            [-0.5, values.shape[axis] - 0.5]
-        )
+        faces = np.array([-0.5, values.shape[axis] - 0.5])
+        ends = to_ours[ours_axis, 3] + to_ours[ours_axis, axis] * faces  # in the mask's voxels
         length = (*placement.file_shape, 1)[ours_axis]
         if ours_axis == placement.cut or ours_axis == len(placement.file_shape):
             share = (placement.index - ends[0]) / (ends[1] - ends[0])

@@ -42,7 +42,7 @@ class TextTable:
     lines, comments : list of (int, str)
         The number and text of each line that holds cells, and of each comment without its "#".
     separator : str
-        What parts the cells. A blank stands for any run of blanks and tabs.
+        What separates the cells. A blank stands for any run of blanks and tabs.
     """
 
     def __init__(self, content: bytes, most_lines: float = math.inf) -> None:
@@ -194,7 +194,7 @@ def numbers(
 
 
 def _values(cells: set[str]) -> dict[str, float | None]:
-    """A cell such as 0,5 shows that 1,400 has three decimals, and casts doubt on 1.400."""
+    """Return each cell's number. Beside a cell such as 0,5, 1,400 is 1.4, and 1.400 is in doubt."""
     values = {cell: number(cell) for cell in cells}
     if any("," in cell and value is not None for cell, value in values.items()):
         for cell in filter(_THREE_DECIMALS.fullmatch, cells):
@@ -203,9 +203,8 @@ def _values(cells: set[str]) -> dict[str, float | None]:
 
 
 def _no_number(cell: str, line: int, column: int, largest: float | None) -> ReadError:
-    found = (
-        f"has {repr(cell[:30]) if cell else 'an empty cell'} in line {line}, column {column + 1}"
-    )
+    what = repr(cell[:30]) if cell else "an empty cell"
+    found = f"has {what} in line {line}, column {column + 1}"
     if _THREE_DECIMALS.fullmatch(cell):
         found += ", which may be above a thousand or have three decimals"
     limit = f", within ±{largest:g}" if largest and largest < abs(number(cell) or 0) else ""

@@ -129,7 +129,7 @@ def _nrrd_values(header: dict[str, Any], stream: io.BytesIO) -> np.ndarray:
 
 
 def _is_spatial(header: dict[str, Any], axis: int) -> bool:
-    """An axis whose direction is `none` is not of space, whatever its kind."""
+    """Return whether an axis is one of space. One whose direction is `none` never is."""
     if "space directions" in header:
         direction = header["space directions"][axis]
         if direction is None or np.isnan(direction).all():
