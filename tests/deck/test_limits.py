@@ -1,5 +1,7 @@
 """Each key that can make a run huge has a limit, and more is refused with little memory."""
 
+import re
+
 import pytest
 
 from rfbm_hpc.errors import BadKeyError
@@ -34,13 +36,15 @@ TOO_MUCH = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("key", "words", "tables"), TOO_MUCH, ids=[row[0] for row in TOO_MUCH])
-def test_more_than_the_limit_is_refused(tmp_path, key, words, tables):
+def test_more_than_the_limit_is_refused(tmp_path):
     (tmp_path / "points.csv").write_text("1\n" * 2 * 10**6)
-    message = cli_in_2_gb(save(deck(**tables), tmp_path / "deck.toml"), cwd=tmp_path).stderr
-    assert key in message
-    assert words in message
-    assert len(message) < 1000
+    cases = [{"name": f"c{number}", **tables} for number, (_, _, tables) in enumerate(TOO_MUCH)]
+    refusal = cli_in_2_gb(save(deck(case=cases), tmp_path / "deck.toml"), cwd=tmp_path)
+    messages = re.split(r"\(in case c\d+\)", refusal.stderr)[:-1]
+    for message, (key, words, _) in zip(messages, TOO_MUCH, strict=True):
+        assert key in message
+        assert words in message
+        assert len(message) < 1000
 
 
 @pytest.mark.slow
