@@ -14,12 +14,13 @@ from rfbm_hpc.jit import inlined, jitted, kernel
 from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.bin_search import BinTable, bin_table, find_bin
 from rfbm_hpc.measures.bins import BinKeys, lengths, remark_on_outside, spaced_edges
-from rfbm_hpc.measures.free_walk import is_plain, normal_density
 from rfbm_hpc.measures.lags import (
     History,
     LagPlan,
     Lags,
     OverLags,
+    is_plain,
+    normal_density,
     pairs_ending,
     position_at,
     remember,

@@ -4,8 +4,12 @@ A lag takes the pairs of steps n and n + lag in the window for which n is a mult
 a power of two near lag/16. So a particle need not keep its whole path. For each level k it keeps the
 last 16 steps that are odd multiples of 2^k. These serve every lag, including those that only a
 longer run will have.
+
+The exact values of a free walk are here too. They hold for Gaussian, untempered FBM on one axis with
+σ = 1, and are stored beside the estimates as the datasets `NAME_free`.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
@@ -22,6 +26,7 @@ from rfbm_hpc.stepping.method import State
 
 MOST_LAGS = 1000
 _KEPT = 16  # the positions that are remembered on each level
+_SUMMED = 512  # So many terms of a series are summed, and the rest is integrated.
 
 
 def _lags(value: Any) -> tuple[int, ...]:
@@ -176,3 +181,41 @@ class OverLags(Measure):
         lags = Lags(asked[high > low], stride_shifts(asked[high > low]), first, last)
         rows = Rows(np.array([first - 1]), np.array([last]))
         return rows, self.batches or scene.batches, scene.domain.origin, lags
+
+
+def is_plain(scene: Scene) -> bool:
+    """Return whether the run's noise is the one that these formulas describe."""
+    noise = scene.noise
+    return noise.distribution == "gaussian" and not (noise.tempering or scene.system.has_own_rule)
+
+
+def correlation(alpha: float, apart: np.ndarray) -> np.ndarray:
+    """Return the correlation of two moves over the same lag that begin `apart` lags apart."""
+    near, far = np.minimum(apart, 1e3), np.maximum(apart, 1e3)  # The closed form cancels far off.
+    closed = ((near + 1) ** alpha - 2 * near**alpha + np.abs(near - 1) ** alpha) / 2
+    return np.where(apart < 1e3, closed, alpha * (alpha - 1) / 2 * far ** (alpha - 2))
+
+
+def ergodicity_breaking(alpha: float, lag: int, stride: int, pairs: int) -> float:
+    """Return ⟨δ⁴⟩/⟨δ²⟩² − 1 for a time average δ² over this many pairs, `stride` steps apart.
+
+    By Isserlis' theorem it is twice the mean squared correlation between the moves.
+    """
+
+    def terms(k: np.ndarray) -> np.ndarray:
+        return (1 - k / pairs) * correlation(alpha, k * stride / lag) ** 2
+
+    total = terms(np.arange(1.0, min(pairs, _SUMMED))).sum()
+    if pairs > _SUMMED:
+        k = np.geomspace(_SUMMED - 0.5, pairs - 0.5, _SUMMED)
+        total += np.trapezoid(terms(k) * k, np.log(k))
+    return float(2 * (1 + 2 * total) / pairs)
+
+
+def normal_density(edges: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return a centred Gaussian's mean density in each bin, with a row for each of `widths`."""
+    scaled = edges / widths[:, None]
+    tail = np.vectorize(math.erfc)(np.abs(scaled) / math.sqrt(2)) / 2
+    return (np.diff(scaled > 0, axis=1) - np.diff(np.where(scaled > 0, tail, -tail))) / np.diff(
+        edges
+    )

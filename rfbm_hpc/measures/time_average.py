@@ -14,12 +14,14 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
 from rfbm_hpc.measures.base import Scene, View
-from rfbm_hpc.measures.free_walk import correlation, ergodicity_breaking, is_plain
 from rfbm_hpc.measures.lags import (
     History,
     LagPlan,
     Lags,
     OverLags,
+    correlation,
+    ergodicity_breaking,
+    is_plain,
     move_to,
     pairs_ending,
     position_at,

@@ -9,7 +9,7 @@ import rfbm_hpc
 from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.errors import InputError
-from rfbm_hpc.measures.free_walk import ergodicity_breaking
+from rfbm_hpc.measures.lags import ergodicity_breaking
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 FREE, STREAM = {"shape": "free"}, {"method": "stream"}

@@ -12,7 +12,7 @@ from rfbm_hpc.analysis.fitting import ranges, theory
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.domain import Place
-from rfbm_hpc.model.friction import kernel_of
+from rfbm_hpc.model.langevin import kernel_of
 from rfbm_hpc.model.system import spread
 from rfbm_hpc.noise.correlation import Correlation
 from support import deck

@@ -9,7 +9,7 @@ import pytest
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
-from rfbm_hpc.model.friction import kernel_of
+from rfbm_hpc.model.langevin import kernel_of
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.communicator import Communicator
