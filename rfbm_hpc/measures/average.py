@@ -15,15 +15,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel
 from rfbm_hpc.measures.base import Law, Scene, View
 from rfbm_hpc.measures.counting import sample_of
-from rfbm_hpc.measures.plan import (
-    Adder,
-    Field,
-    Layout,
-    Plan,
-    Segment,
-    Slab,
-    batch_of,
-)
+from rfbm_hpc.measures.plan import Adder, Field, Layout, Plan, Segment, Slab, batch_of
 from rfbm_hpc.measures.sums import UNDEFINED, WIDTH, add_term, mean_of, totals
 from rfbm_hpc.measures.timing import OverTime
 from rfbm_hpc.model.formulas import Formulas, formula_text, parse_formulas, values_of

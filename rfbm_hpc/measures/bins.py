@@ -13,7 +13,7 @@ MOST_BINS = 2**24  # along one axis
 BINS_PER_DECADE = 10
 
 
-def length_or_share(value: Any) -> float | str:
+def _length_or_share(value: Any) -> float | str:
     if share(value) is not None:
         return str(value)
     if isinstance(value, str):
@@ -22,12 +22,14 @@ def length_or_share(value: Any) -> float | str:
 
 
 def parse_range(value: Any) -> tuple[float | str, ...]:
+    """Parse a low and a high end, each a number or a share of the domain's size."""
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError('must be a low and a high value, such as [1, 100] or [1, "10%"]')
-    return list_of(length_or_share, value)
+    return list_of(_length_or_share, value)
 
 
 def parse_edges(value: Any) -> tuple[float, ...]:
+    """Parse the rising edges of bins."""
     edges = list_of(number, value)
     if len(edges) < 2 or (np.diff(edges) <= 0).any():
         raise ValueError("must be two or more numbers, each larger than the one before")
@@ -35,6 +37,7 @@ def parse_edges(value: Any) -> tuple[float, ...]:
 
 
 def parse_fit_range(value: Any) -> tuple[float | str, ...]:
+    """Parse the range of a power law, which cannot be negative."""
     low, high = ends = parse_range(value)
     if isinstance(low, float) and isinstance(high, float) and not 0 <= low < high:
         raise ValueError("must rise, and not be negative")
@@ -112,6 +115,11 @@ def spaced_edges(low: float, high: float, bins: int | None, spacing: str) -> np.
     if (np.diff(edges) <= 0).any():
         raise BadKeyError("bins", "are too narrow to tell apart; use fewer, or a wider range")
     return edges
+
+
+def centres_of(edges: np.ndarray) -> np.ndarray:
+    """Return the middle of each bin."""
+    return (edges[:-1] + edges[1:]) / 2
 
 
 def remark_on_outside(datasets: Any) -> list[str]:

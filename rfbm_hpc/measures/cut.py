@@ -116,10 +116,8 @@ class Cut(LineHistogram):
         axes = check_axes(self.axes, ndim)
         if (projection := scene.domain.projected(axes)) is None:
             raise BadKeyError("axes", "applies only to a box or free space; remove it")
-        (domain, dropped_volume), (accessible, _) = (
-            projection,
-            scene.accessible.projected(axes) or projection,
-        )
+        domain, dropped_volume = projection
+        accessible, _ = scene.accessible.projected(axes) or projection
         aim, half_width = self._aim(domain, axes, ndim), (self.width or math.inf) / 2
         reach = farthest_from(domain, np.array(aim.origin)) + scene.overshoot
         edges = self.make_edges(scene, 0, reach, "log", from_walls=any(aim.origin))

@@ -24,6 +24,7 @@ from rfbm_hpc.stepping.populations import COUNTED, LEVELS, SETTLING, SHIFTS, SIZ
 
 FEWEST_POPULATIONS = 12  # of one setup, for an error
 SOURCES = ("step", "size", "start", "shift")  # of the systematic error
+# Each setup sums 1, the log weights while settling and while counted, and the latter's square.
 _TERMS = ("populations", "settling", "counted", "counted_squared")
 
 
@@ -89,7 +90,7 @@ class Estimate(NamedTuple):
 
 
 class Rates:
-    """What the finished populations say. Each array has the axes level × size × shift.
+    """The exponents that the finished populations give. Each array has the axes level × size × shift.
 
     Attributes
     ----------
@@ -178,6 +179,10 @@ def extrapolation_factor(tip: Tip) -> float:
 def _add_population(
     cells: np.ndarray, samples: np.ndarray, paths: Paths, segment: Segment, first: int, stop: int
 ) -> None:
+    """Add the `_TERMS` of a finished population to the cell of its setup.
+
+    The extras hold its two log weights, and then the indices of its level, size and shift.
+    """
     extras = paths.extras[0, :, 0]
     cell = cells[0, 0, int(extras[2]), int(extras[3]), int(extras[4])]
     for term, value in enumerate((1.0, extras[0], extras[1], extras[1] * extras[1])):

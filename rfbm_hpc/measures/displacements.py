@@ -13,7 +13,7 @@ from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import inlined, jitted, kernel
 from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.bin_search import BinTable, bin_table, find_bin
-from rfbm_hpc.measures.bins import BinKeys, lengths, remark_on_outside, spaced_edges
+from rfbm_hpc.measures.bins import BinKeys, centres_of, lengths, remark_on_outside, spaced_edges
 from rfbm_hpc.measures.lags import (
     History,
     LagPlan,
@@ -25,16 +25,7 @@ from rfbm_hpc.measures.lags import (
     position_at,
     remember,
 )
-from rfbm_hpc.measures.plan import (
-    Adder,
-    Datasets,
-    Field,
-    Layout,
-    Plan,
-    Segment,
-    Slab,
-    batch_of,
-)
+from rfbm_hpc.measures.plan import Adder, Datasets, Field, Layout, Plan, Segment, Slab, batch_of
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
@@ -47,10 +38,11 @@ _DEVIATIONS = 6  # The default range spans so many standard deviations of a free
 _LINEAR_UP_TO = 100  # Bins are linear if the longest lag is at most so many times the shortest.
 
 
-class Cells(NamedTuple):
+class CellTable(NamedTuple):
     """The bins, with a first cell for the values below them and a last for those above.
 
-    The leading bits of a double give its cell or a near one, on either side of 0 and at any scale.
+    The leading bits of a double (its sign, its exponent and six more) index a table of first guesses.
+    The true cell is the guess or one of the next few, on either side of 0 and at any scale.
     """
 
     upper: np.ndarray  # the upper edge of each cell
@@ -58,21 +50,21 @@ class Cells(NamedTuple):
     table: BinTable
 
 
-def _cells(edges: np.ndarray) -> Cells:
+def _cell_table(edges: np.ndarray) -> CellTable:
     upper = np.append(edges[:-1], [np.nextafter(edges[-1], np.inf), np.inf])
     if np.unique(edges.view(U64) >> _DROPPED_BITS, return_counts=True)[1].max() > _MOST_EDGES:
-        return Cells(upper, np.empty(0, np.uint32), bin_table(edges))
+        return CellTable(upper, np.empty(0, np.uint32), bin_table(edges))
     leading = np.arange(2**64 >> int(_DROPPED_BITS), dtype=U64) << _DROPPED_BITS
     with np.errstate(invalid="ignore"):
         lowest = np.minimum(
             leading.view(float), (leading | (1 << int(_DROPPED_BITS)) - 1).view(float)
         )
     by_bits = upper[:-1].searchsorted(lowest, "right").astype(np.uint32)
-    return Cells(upper, by_bits, bin_table(edges[[0, -1]]))
+    return CellTable(upper, by_bits, bin_table(edges[[0, -1]]))
 
 
 @inlined
-def _cell_by_bits(cells: Cells, value: float) -> np.uint64:
+def _cell_by_bits(cells: CellTable, value: float) -> np.uint64:
     found = U64(cells.by_bits[np.float64(value).view(U64) >> _DROPPED_BITS])
     found += U64(value >= cells.upper[found])  # A branch here would often be mispredicted.
     while value >= cells.upper[found]:
@@ -81,7 +73,7 @@ def _cell_by_bits(cells: Cells, value: float) -> np.uint64:
 
 
 @inlined
-def _cell_of(cells: Cells, value: float) -> np.uint64:
+def _cell_of(cells: CellTable, value: float) -> np.uint64:
     if cells.by_bits.size:
         return _cell_by_bits(cells, value)
     return U64(
@@ -92,7 +84,7 @@ def _cell_of(cells: Cells, value: float) -> np.uint64:
 @jitted
 def _count_pairs(
     counts: np.ndarray,
-    bins: Cells,
+    bins: CellTable,
     history: History,
     lag: int,
     shift: int,
@@ -100,9 +92,8 @@ def _count_pairs(
     high: int,
 ) -> None:
     """counts[cell of x_(n+lag) − x_n] += 1 for n = index·2^shift with low ≤ index < high."""
-    within = min(
-        max((history.step >> shift) + 1, low), high
-    )  # From this pair on, both ends are in the buffer.
+    # From this pair on, both ends are in the buffer.
+    within = min(max((history.step >> shift) + 1, low), high)
     within = within if bins.by_bits.size else high
     for index in range(low, within):
         away = position_at(history, (index << shift) + lag) - position_at(history, index << shift)
@@ -115,14 +106,14 @@ def _count_pairs(
         oldest, older, old, at = older, old, found, at + U64(1 << shift)
     for found in (oldest, older, old):
         counts[found] += _ONE
-    counts[0] -= np.uint32(3)
+    counts[0] -= np.uint32(3)  # The three delayed cells began as cell 0, which no pair had.
 
 
 @kernel
 def _count_displacements(
     lags: Lags,
     axis: int,
-    bins: Cells,
+    bins: CellTable,
     cells: np.ndarray,
     samples: np.ndarray,
     past: np.ndarray,
@@ -163,7 +154,7 @@ class DisplacementsPlan(LagPlan):
             **dict.fromkeys(estimates, Field(by_bin)),
             **dict.fromkeys(("outside", "outside_error"), Field(by_lag)),
         }
-        centres = (self.edges[:-1] + self.edges[1:]) / 2
+        centres = centres_of(self.edges)
         layout = self._layout(dims, fields, "batch_cells", displacement=centres, edges=self.edges)
         return replace(layout, counts_events=True)
 
@@ -171,7 +162,7 @@ class DisplacementsPlan(LagPlan):
         return self.new_past(particles, axes=1)
 
     def adders(self, cells: np.ndarray, samples: np.ndarray) -> list[Adder]:
-        arguments = self.lags, self.axis, _cells(self.edges), cells, samples
+        arguments = self.lags, self.axis, _cell_table(self.edges), cells, samples
         return [Adder(_count_displacements, arguments, self.rows)]
 
     def small_datasets(self, samples: np.ndarray) -> Datasets:

@@ -17,15 +17,7 @@ from rfbm_hpc.geometry.domain import Domain, Shape
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel, put
 from rfbm_hpc.measures.base import Batches, Measure, Scene, View
-from rfbm_hpc.measures.plan import (
-    Adder,
-    Field,
-    Layout,
-    Plan,
-    Segment,
-    Slab,
-    batch_of,
-)
+from rfbm_hpc.measures.plan import Adder, Field, Layout, Plan, Segment, Slab, batch_of
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import chosen_times, instants
 from rfbm_hpc.measures.trajectories import NAN_BITS
@@ -37,7 +29,7 @@ from rfbm_hpc.stepping.method import Paths
 _BIN_ENDS = chosen_times(None, MAX_STEPS)
 _BITS, _DIGITS = 31, 2  # The sum of the exit steps is kept as low + high·2^31.
 _PER_WALL = _DIGITS + len(_BIN_ENDS)
-_ESTIMATES = {
+_ESTIMATES = {  # each with its dimensions
     "share": ("wall",),
     "wall_mean_time": ("wall",),
     "mean_time": (),
@@ -112,6 +104,7 @@ class ExitsPlan(Plan):
 
     @property
     def _last_steps(self) -> np.ndarray:
+        """The last step of each bin of time that this run reaches."""
         return chosen_times(None, self.scene.steps)
 
     @property

@@ -28,6 +28,7 @@ from rfbm_hpc.measures.binners import are_pixels, off_walls, pixel_binner
 from rfbm_hpc.measures.bins import (
     BinCount,
     Spacing,
+    centres_of,
     check_axes,
     lengths,
     parse_edges,
@@ -37,7 +38,7 @@ from rfbm_hpc.measures.bins import (
 from rfbm_hpc.measures.histogram import Bins, Histogram
 from rfbm_hpc.schema import AXIS_NAMES, Axes, axis_number, list_of
 
-_DEFAULT_BINS = {1: 200, 2: 128, 3: 32}
+_DEFAULT_BINS = {1: 200, 2: 128, 3: 32}  # along each axis, by the number of axes that are kept
 _MOST_CELLS = 2**32
 
 
@@ -58,7 +59,7 @@ def _parse_slab(value: Any) -> dict[str, tuple[float | str, ...]]:
 
 
 class GridBinner(NamedTuple):
-    """Has a table for each axis that is kept or limited. A slab is an axis with a single bin."""
+    """Finds a sample's cell, with a table of edges for each axis. A slab is an axis with one bin."""
 
     tables: tuple[BinTable, ...]
     axes: tuple[int, ...]
@@ -189,9 +190,7 @@ class Grid(Histogram):
         if isinstance(scene.domain, Mask) and are_pixels(scene.domain, kept):
             binner = partial(pixel_binner, scene.domain)
         return Bins(
-            centres={
-                AXIS_NAMES[axis]: (edges[:-1] + edges[1:]) / 2 for axis, edges in kept.items()
-            },
+            centres={AXIS_NAMES[axis]: centres_of(edges) for axis, edges in kept.items()},
             edges={f"edges_{AXIS_NAMES[axis]}": edges for axis, edges in kept.items()},
             binner=binner,
             volumes=partial(cell_volumes, scene.accessible, kept, slab, scene.wall.only_soft),

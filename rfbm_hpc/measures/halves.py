@@ -22,7 +22,7 @@ DATASETS = (
 
 
 def parts_of(window: Rows) -> Rows:
-    """Return the parts of a window, which has one row."""
+    """Split a window, given as one row, into a row for each of its parts."""
     first, last = (int(ends[0]) // window.every for ends in (window.start, window.stop))
     inner = [first + 2**k for k in range((last - first - 1).bit_length())]
     ends = np.array([first, *inner, last]) * window.every
@@ -30,6 +30,7 @@ def parts_of(window: Rows) -> Rows:
 
 
 def parts_in_first_half(parts: Rows) -> int:
+    """Return how many of the parts make up the first half of the window."""
     middle = (int(parts.start[0]) + int(parts.stop[-1])) // 2
     return 1 + int(np.abs(parts.stop - middle).argmin())
 

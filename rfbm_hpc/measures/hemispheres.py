@@ -12,6 +12,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.measures import weighted
+from rfbm_hpc.measures.bins import centres_of
 from rfbm_hpc.measures.histogram import Bins, HistogramPlan, WeightedPlan
 from rfbm_hpc.measures.plan import Datasets, Field, Layout, Slab
 
@@ -28,7 +29,7 @@ class Midline(NamedTuple):
     def is_right(self, mask: Mask) -> np.ndarray:
         """Return whether each pixel's centre is on the right, in a shape that broadcasts to the mask."""
         edges = mask.pixels.edges(self.axis)
-        beyond = (edges[:-1] + edges[1:]) / 2 - self.position > 1e-6 * (edges[1] - edges[0])
+        beyond = centres_of(edges) - self.position > 1e-6 * (edges[1] - edges[0])
         right = beyond == (mask.direction(self.axis) == "right")
         return right.reshape([-1 if axis == self.axis else 1 for axis in range(mask.ndim)])
 
@@ -95,4 +96,4 @@ class WeightedHemispherePlan(HemispherePlan, WeightedPlan):
 def by_hemisphere(plan: HistogramPlan) -> HemispherePlan:
     """Return the plan with the axis `hemisphere`. It must have `HemisphereBins`."""
     kind = WeightedHemispherePlan if isinstance(plan, WeightedPlan) else HemispherePlan
-    return kind(**{field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)})
+    return kind(**vars(plan))

@@ -21,7 +21,14 @@ from rfbm_hpc.jit import Point
 from rfbm_hpc.measures import counting, halves, weighted
 from rfbm_hpc.measures.base import Batches, Measure, Scene
 from rfbm_hpc.measures.binners import wrapping
-from rfbm_hpc.measures.bins import BinKeys, FitRange, lengths, remark_on_outside, spaced_edges
+from rfbm_hpc.measures.bins import (
+    BinKeys,
+    FitRange,
+    centres_of,
+    lengths,
+    remark_on_outside,
+    spaced_edges,
+)
 from rfbm_hpc.measures.plan import COUNTERS, Adder, Datasets, Field, Layout, Plan, Rows, Slab
 from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.measures.timing import (
@@ -88,7 +95,7 @@ class Bins:
         **attributes: Any,
     ) -> Self:
         """Return bins with these edges along the one dimension `dim`."""
-        centres = {dim: (edges[:-1] + edges[1:]) / 2}
+        centres = {dim: centres_of(edges)}
         return cls(centres, {"edges": edges}, binner, volumes, attributes, focus=focus)
 
     @property
@@ -110,6 +117,7 @@ class HistogramPlan(Plan):
 
     @property
     def _parts(self) -> Rows | None:
+        """The parts of the window that are counted apart, or None unless its halves are compared."""
         return halves.parts_of(self.rows) if self.bins.compares_halves else None
 
     @property
@@ -200,10 +208,11 @@ class HistogramPlan(Plan):
         return datasets
 
     def _numbers(self, stored: np.ndarray) -> np.ndarray:
-        """Return cells or samples as plain numbers."""
+        """Return cells or samples as plain numbers. `WeightedPlan` must join their digits for that."""
         return stored
 
     def _whole_window(self, values: np.ndarray) -> np.ndarray:
+        """Return cells or samples summed over the parts of the window."""
         return values.sum(axis=2) if self.bins.compares_halves else values
 
     def _halves(self, sums: np.ndarray, samples: np.ndarray, parts: Rows) -> dict[str, np.ndarray]:
@@ -301,6 +310,7 @@ class Histogram(Measure):
         return self if scene.adaptive else self.model_copy(update={"every": self.every or 1})
 
     def default_window(self, domain: Domain) -> tuple[str, str]:
+        """Return the window of a table that gives none, as shares of the run."""
         return domain.default_window
 
     @abstractmethod
@@ -355,9 +365,8 @@ class Histogram(Measure):
             return []
         share = np.nan_to_num(datasets["outside_domain"][()]).max()
         most = "up to " * (self.times is not None)
-        return [
-            f"the soft walls let {most}{100 * share:.3g}% of its samples out of the domain"
-        ] * bool(share)
+        remark = f"the soft walls let {most}{100 * share:.3g}% of its samples out of the domain"
+        return [remark] if share else []
 
 
 def _default_batches(bins: int, of_run: int) -> int:

@@ -127,6 +127,7 @@ class LagPlan(Plan):
         return np.asarray(high - low)
 
     def new_past(self, particles: int, axes: int) -> State:
+        """Return the zeroed `History.past` of each particle and axis."""
         return {"past": np.zeros((particles, axes, self.lags.last.bit_length() + 1, _KEPT, 2))}
 
     def small_datasets(self, samples: np.ndarray) -> Datasets:
@@ -135,6 +136,7 @@ class LagPlan(Plan):
     def _layout(
         self, dims: dict[str, int], fields: dict[str, Field], sums_name: str, **scales: np.ndarray
     ) -> Layout:
+        """Return a layout with these cells and fields, and with what all plans by lag share."""
         return Layout(
             dims,
             fields,

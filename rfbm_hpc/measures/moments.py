@@ -12,15 +12,7 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Law, Scene, View
-from rfbm_hpc.measures.plan import (
-    Adder,
-    Field,
-    Layout,
-    Plan,
-    Segment,
-    Slab,
-    batch_of,
-)
+from rfbm_hpc.measures.plan import Adder, Field, Layout, Plan, Segment, Slab, batch_of
 from rfbm_hpc.measures.sums import DIGITS, add_exactly, ratio, to_float
 from rfbm_hpc.measures.timing import OverTime
 from rfbm_hpc.stepping.method import Paths, sample_at

@@ -45,11 +45,10 @@ class Radial(LineHistogram):
 
     def view(self, domain: Domain) -> View:
         law, centre = None, domain.place(domain.origin)
+        on_rim = (domain.farthest, *domain.origin[1:])
         if centre != Place():
             law = Law(place=centre)
-        elif (
-            rim := domain.place((domain.farthest, *domain.origin[1:]))
-        ).walls and domain.has_walls:
+        elif (rim := domain.place(on_rim)).walls and domain.has_walls:
             ends, line = (None, domain.farthest), domain.ndim == 1
             law = Law(place=rim, ends=ends, straight=line, on_request=True)
         return View(form="profile", along="radius", words="radius", symbol="r", law=law)

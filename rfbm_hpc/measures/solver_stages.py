@@ -131,5 +131,6 @@ def _counts(
 
 
 def _missing(rates: Rates, totals: Schedule) -> Schedule:
+    """Return the populations that are still to run before each setup has its total."""
     lacking = ((setup, total - int(rates.populations[setup.cell])) for setup, total in totals)
     return tuple((setup, count) for setup, count in lacking if count > 0)

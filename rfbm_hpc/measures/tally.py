@@ -10,7 +10,7 @@ from rfbm_hpc.measures.plan import Plan, Segment, Slab
 from rfbm_hpc.schema import MAX_STEPS
 from rfbm_hpc.stepping.method import Paths, State
 
-_HALF_FULL = 2**31  # of a 32-bit count
+_HALF_FULL = 2**31  # half the range of a 32-bit count
 _CELLS_AT_ONCE = 2**20
 
 

@@ -27,16 +27,7 @@ from rfbm_hpc.measures.lags import (
     position_at,
     remember,
 )
-from rfbm_hpc.measures.plan import (
-    Adder,
-    Datasets,
-    Field,
-    Layout,
-    Plan,
-    Segment,
-    Slab,
-    batch_of,
-)
+from rfbm_hpc.measures.plan import Adder, Datasets, Field, Layout, Plan, Segment, Slab, batch_of
 from rfbm_hpc.measures.sums import TERMS, WIDTH, add_term, mean_of, totals
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.stepping.method import Paths, State
@@ -45,7 +36,7 @@ U64 = np.uint64
 # At stride 1, pair n is added to partial sum n mod 8, so that eight pairs fit one vector.
 _LANES = 8
 _AT_ONCE = 4 * _LANES
-_SQUARE, _FOURTH, _PRODUCT = range(3)
+_SQUARE, _FOURTH, _PRODUCT = range(3)  # the sums of δ², of δ⁴ and of the products of two steps
 _ESTIMATES = {
     "square": r"time-averaged mean square $\langle \delta^2 \rangle$",
     "ergodicity_breaking": "ergodicity breaking",
@@ -69,6 +60,7 @@ def _add_block(sums: Memory, path: Memory, early: Scalar, late: Scalar) -> None:
 def _add_singly(
     sums: np.ndarray, history: History, lag: int, shift: int, low: int, high: int
 ) -> None:
+    """Add pairs as `_add_pairs` does, but one by one, so that they may reach into the past."""
     for index in range(low, high):
         n, lane = index << shift, 0 if shift else index % _LANES
         away = position_at(history, n + lag) - position_at(history, n)
@@ -118,9 +110,8 @@ def _conclude(lags: Lags, unit: float, sums: np.ndarray, last: int, cells: np.nd
         if high > low:
             add_term(cells[which, _SQUARE], square / (high - low))
             add_term(cells[which, _FOURTH], (square / (high - low)) ** 2)
-        low += (
-            low << lags.shifts[which] == lags.first
-        )  # No move in the window leads to its first step.
+        # No move in the window leads to its first step, so a pair that begins there has no product.
+        low += low << lags.shifts[which] == lags.first
         if high > low:
             add_term(cells[which, _PRODUCT], product / ((high - low) * axes))
 

@@ -10,9 +10,7 @@ from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.jit import Point
 from rfbm_hpc.measures.base import Batches, Measure, Scene
 from rfbm_hpc.measures.bins import FitRange
-from rfbm_hpc.measures.plan import (
-    Rows,
-)
+from rfbm_hpc.measures.plan import Rows
 from rfbm_hpc.schema import MAX_STEPS, count, list_of, share, whole_number
 
 

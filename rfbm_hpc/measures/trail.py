@@ -2,12 +2,13 @@
 
     C(x, n) = (dt/N) Σ_j Σ_(1≤m≤n) e^(−(n−m)·dt/τ)·δ(x − x_j(m))
 
-This is a histogram of all steps so far, in which old ones count for less. So it is measured from the
-samples like any other, and is averaged over the bins where the walkers feel it through their kernel.
+This is a histogram of all steps so far, in which old ones count for less, and it is measured from the
+samples like any other. It is thus averaged over each bin, whereas the walkers feel it smoothed by
+their kernel.
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -108,11 +109,11 @@ class Trail(Grid):
         starts, fading = np.zeros_like(ends), dt / (table.memory or math.inf)
         laid = table.laid_per_walker(ends.astype(float), dt)
         if fading:
-            # A row may begin before step 0. That tells a longer run that its weights are other ones.
+            # A row begins where the weights round to 0, even if that is before step 0. A longer run
+            # then sees another start, and does not go on adding to counts that have other weights.
             starts = ends - int(min(math.log(2 * _FRESH) / fading + 1, 2**61))
             if _FRESH * scene.particles * laid[-1] / dt >= 2**63:
                 raise BadKeyError(
                     "kind", "has more samples than can be counted; use fewer particles"
                 )
-        parts = {part.name: getattr(plain, part.name) for part in fields(plain)}
-        return TrailPlan(**{**parts, "rows": Rows(starts, ends)}, fading=fading, laid=laid)
+        return TrailPlan(**vars(plain) | {"rows": Rows(starts, ends)}, fading=fading, laid=laid)

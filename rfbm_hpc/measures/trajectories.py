@@ -15,21 +15,14 @@ from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.measures.base import Measure, Scene, View
-from rfbm_hpc.measures.plan import (
-    Adder,
-    Field,
-    Layout,
-    Plan,
-    Segment,
-    Slab,
-)
+from rfbm_hpc.measures.plan import Adder, Field, Layout, Plan, Segment, Slab
 from rfbm_hpc.measures.timing import Every, Window, instants, window_steps
 from rfbm_hpc.schema import MAX_PARTICLES, count
 from rfbm_hpc.stepping.adaptive.schedule import Demand
 from rfbm_hpc.stepping.method import Paths, sample_at
 
-NAN_BITS = 0x7FF8 << 48
-_DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1
+NAN_BITS = 0x7FF8 << 48  # the bits of the double NaN
+_DEFAULT_POINTS, _MOST_POINTS = 2**17, 2**24 + 1  # of one path
 
 
 @kernel
@@ -87,7 +80,9 @@ class Trajectories(Measure):
     leaves at most 2^17 steps.
     """
     window: Window = ("0%", "100%")
-    """The first and last step to keep, as numbers or as shares of the run."""
+    """[a, b] keeps steps n with a < n ≤ b, and with a = 0 the start too. Give step numbers, or shares
+    of the run.
+    """
 
     def plan(self, scene: Scene, inputs: Inputs) -> Plan:
         start, stop = window_steps(self.window, scene.steps)

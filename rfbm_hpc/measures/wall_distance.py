@@ -168,6 +168,7 @@ class WallDistance(LineHistogram):
         )
 
     def _from_labels(self, scene: Scene, labels: tuple[Label, ...]) -> Bins:
+        """Return the bins of the distance from these labels of a mask."""
         self.at_most_one_of("wall", "labels")
         if not isinstance(scene.domain, Mask):
             raise BadKeyError("labels", 'needs shape = "mask"')
@@ -180,6 +181,7 @@ class WallDistance(LineHistogram):
         return Bins.along("distance", layers.edges, layers.binner, layers.volumes, wall="labels")
 
     def _edges(self, scene: Scene, deepest: float) -> np.ndarray:
+        """Return the edges. Behind a soft wall the default ones go on, evenly spaced."""
         edges = self.make_edges(scene, 0, deepest, "log", from_walls=True)
         if scene.wall.of(self.wall).soft and not self.given("edges", "range"):
             edges = np.append(

@@ -1,1 +1,1 @@
-"""What one step does: wall rules, forces and starts."""
+"""The physics of a run: walls, forces, starts and equations of motion. `system.py` joins them."""

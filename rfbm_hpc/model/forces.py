@@ -46,7 +46,7 @@ class NoForce(NamedTuple):
 
 
 class Drift(NamedTuple):
-    shift: Point
+    shift: Point  # drift·dt
 
     def pushed(self, x: Point, trial: Point, step: float) -> Point:
         return moved(trial, self.shift, 1.0)
@@ -59,8 +59,8 @@ class EvenPotential(NamedTuple):
     """F = drift − k·|x|^(2m)·x. The power is multiplied out, since `pow` is 20 times slower."""
 
     shift: Point
-    strength: float
-    squares: int
+    strength: float  # k·dt
+    squares: int  # m
 
     def pushed(self, x: Point, trial: Point, step: float) -> Point:
         factor, square = -self.strength, dot(x, x)
@@ -73,8 +73,8 @@ class PowerPotential(NamedTuple):
     """F = drift − k·|x|^(c − 2)·x. Where that is infinite at the origin, a push ends there."""
 
     shift: Point
-    strength: float
-    squares: float
+    strength: float  # k·dt
+    squares: float  # c/2 − 1, the power of |x|² in the force
     least_factor: float  # finite where the force is infinite at the origin: a push ends there
 
     def pushed(self, x: Point, trial: Point, step: float) -> Point:
@@ -159,6 +159,7 @@ class ForceTable(Table):
         return bool(self.potential or self.formula)
 
     def check(self, dimensions: int) -> None:
+        """Raise BadKeyError if the drift or the formulas do not suit a domain with so many axes."""
         if self.drift is not None and len(self.drift) != dimensions:
             raise BadKeyError("drift", f"must have one number for each of the {dimensions} axes")
         if self.formula is not None:
@@ -168,12 +169,12 @@ class ForceTable(Table):
 
     def compiled(self, dimensions: int, dt: float, mobility: float = 1.0) -> Any:
         """Return the Force for the kernels. A push F·dt moves a particle by `mobility` times itself."""
-        force = self._built_in(dimensions, dt, mobility)
+        force = self._drift_and_potential(dimensions, dt, mobility)
         if self.formula is not None:
             force = FormulaForce(force, parse_formulas(self.formula, dimensions), dt)
         return PeriodicForce(force, self._periods) if self._periods else force
 
-    def _built_in(self, dimensions: int, dt: float, mobility: float) -> Any:
+    def _drift_and_potential(self, dimensions: int, dt: float, mobility: float) -> Any:
         shift = tuple(velocity * dt for velocity in self.drift or (0.0,) * dimensions)
         if self.potential is None:
             return Drift(shift) if any(shift) else NoForce()

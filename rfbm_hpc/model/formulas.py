@@ -13,16 +13,18 @@ from rfbm_hpc.jit import Point, inlined
 from rfbm_hpc.jit.programs import OPERATIONS, Program, evaluate, operate
 from rfbm_hpc.schema import AXIS_NAMES
 
-LONGEST, DEEPEST = 1000, 100  # characters; operations within each other
-_MULTIPLIED_UP_TO = 64  # whole powers; `pow` is 20 times slower
+LONGEST, DEEPEST = 1000, 100  # the limits on characters, and on nested operations
+_MULTIPLIED_UP_TO = 64  # Whole powers up to this are multiplied out; `pow` is 20 times slower.
 _POSITION, _TIME, _NUMBERS = range(3)  # a program's groups of inputs
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_ALIKE = "sqrt cbrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh sign floor ceil hypot"
-_INVERTED = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+_SAME_NAME = (
+    "sqrt cbrt exp expm1 log log1p log2 log10 sin cos tan sinh cosh tanh sign floor ceil hypot"
+)
+_WITH_INVERSE = ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 FUNCTIONS = {
-    **{name: name for name in (*_ALIKE.split(), "erf", "erfc")},
-    **{prefix + name: f"arc{name}" for prefix in ("a", "arc") for name in _INVERTED},
+    **{name: name for name in (*_SAME_NAME.split(), "erf", "erfc")},
+    **{prefix + name: f"arc{name}" for prefix in ("a", "arc") for name in _WITH_INVERSE},
     **{"ln": "log", "abs": "fabs", "min": "minimum", "max": "maximum", "mod": "remainder"},
     "pow": "power",
 }
@@ -40,7 +42,7 @@ _OPERATORS: dict[type, str] = {
     ast.NotEq: "not_equal",
 }
 _ALLOWED = "use numbers, names, + - * / ^, comparisons and functions such as exp(x)"
-_SLIPS = {
+_COMMON_MISTAKES = {
     r"\b(np|numpy|math)\.": "write a function's name alone, as in sin(x)",
     r"(?<![<>=!])=(?!=)": "write == to compare; a formula is only what follows an equals sign",
     r"\b(and|or|not)\b": "write (x > 0)*(y > 0) for and, max(x > 0, y > 0) for or, 1 - (x > 0) for not",
@@ -80,7 +82,10 @@ def parse_formulas(texts: Sequence[str], dimensions: int) -> Formulas:
 
 
 class _Writer:
-    """Collects the operations of a program, and keeps each distinct one only once."""
+    """Collects the operations of a program, and keeps each distinct one only once.
+
+    Each method adds what is needed for one value, and returns that value's place in the program.
+    """
 
     def __init__(self, dimensions: int) -> None:
         self.axes = AXIS_NAMES[:dimensions]
@@ -113,6 +118,7 @@ class _Writer:
         return self.step("sqrt", total)
 
     def operation(self, name: str, *operands: int) -> int:
+        """Add an operation as `step` does, but turn a small whole power into multiplications."""
         power = self.known.get(operands[-1], 0.0)
         if name != "power" or not power.is_integer() or not 0 < abs(power) <= _MULTIPLIED_UP_TO:
             return self.step(name, *operands)
@@ -137,7 +143,7 @@ class _Reader:
             )
         if odd := re.search(r"[^A-Za-z0-9_.,+\-*/()<>=! ]", self._source):
             self._fail(odd.start(), f"{odd[0]!r} is not allowed; {_ALLOWED}")
-        for pattern, cure in _SLIPS.items():
+        for pattern, cure in _COMMON_MISTAKES.items():
             if slip := re.search(pattern, self._source):
                 self._fail(slip.start(), cure)
         self._check_brackets()

@@ -15,8 +15,8 @@ A bounce makes the move differ from u·dt. Above α = 1 the friction holds a par
 it has been, so it must remember the move that was really made. Below α = 1 that would heat
 the particle by about dt^α at each bounce, so it remembers u·dt.
 
-The friction remembers every move, in constant time and memory.
-For k ≥ 1 the noise's covariance is an integral over decaying exponentials,
+The friction with memory depends on every earlier move, but costs a constant time and memory. For
+k ≥ 1 the noise's covariance is an integral over decaying exponentials,
 
     C_k = α(α − 1) / (2Γ(2 − α)) · ∫ s^(1−α) ((1 − e^−s) / s)² e^(−s(k − 1)) ds.
 
@@ -60,17 +60,21 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.noise.white import new_scratch, normals
 from rfbm_hpc.schema import MAX_DIMENSIONS, MAX_FIXED_STEPS, Positive, keyword, positive, spelling
 
-MOST_BOUNCES = 32
+MOST_BOUNCES = 32  # in half a step
 _JUST_BEYOND = 2.0**-20  # of a step
-SUMS = 64
-_WIDTH = 16
-_SPACING, _FIRST_NODE = 0.53, -4  # of the nodes that get a sum; slower ones never decay
+RUNNING_SUMS = 64  # for each particle and axis
+_LANES = 16  # So many running sums are updated as one vector.
+# The nodes of the trapezoid rule are _SPACING apart, and are numbered from _SLOWEST to _FASTEST.
+# Those below _FIRST_NODE do not decay within any run, and so share one running sum.
+_SPACING, _FIRST_NODE = 0.53, -4
 _SLOWEST, _FASTEST = -90, 80
 
 
-class Kernel(NamedTuple):
-    """The friction on the move k steps ago: `now`, `last` and `before` for k = 0, 1 and 2, and
-    Σ weights·(1 − losses)^(k − 3) from there on. Without memory the arrays are empty.
+class FrictionKernel(NamedTuple):
+    """The coefficients g_k of the friction on the move that was made k steps ago.
+
+    They are `now`, `last` and `before` for k = 0, 1 and 2, and Σ weights·(1 − losses)^(k − 3) from
+    there on. Without memory the arrays are empty.
 
     The first lags are kept apart so that a step need not wait for the sums of the one before.
     """
@@ -79,29 +83,32 @@ class Kernel(NamedTuple):
     last: float
     before: float
     weights: np.ndarray
-    losses: np.ndarray  # 1 − loss would round off the slow ones
+    losses: np.ndarray  # Storing 1 − loss instead would round the slow decays to 1.
 
-    def scaled(self, factor: float) -> "Kernel":
+    def scaled(self, factor: float) -> "FrictionKernel":
         weights, losses = aligned((2, self.weights.size), np.float64)
         weights[:], losses[:] = factor * self.weights, self.losses
-        return Kernel(factor * self.now, factor * self.last, factor * self.before, weights, losses)
+        return FrictionKernel(
+            factor * self.now, factor * self.last, factor * self.before, weights, losses
+        )
 
 
-def forgetful(now: float) -> Kernel:
+def ordinary_kernel(now: float) -> FrictionKernel:
     """Return the kernel of an ordinary friction, which acts only on the present move."""
-    return Kernel(now, 0.0, 0.0, np.empty(0), np.empty(0))
+    return FrictionKernel(now, 0.0, 0.0, np.empty(0), np.empty(0))
 
 
 def _mean_decay(rate: float) -> float:
+    """Return the mean of e^(−rate·t) over one step."""
     return -math.expm1(-rate) / rate if rate else 1.0
 
 
 @functools.lru_cache(maxsize=8)
-def kernel_of(correlation: Correlation) -> Kernel:
+def memory_kernel(correlation: Correlation) -> FrictionKernel:
     """Return the kernel ½C₀, C₁, C₂, ... of noise with unit variance. Tempering must be exponential."""
     alpha, damping = correlation.alpha, 1 / correlation.time
     if alpha == 1:
-        return forgetful(0.5)
+        return ordinary_kernel(0.5)
     front = alpha * (alpha - 1) / (2 * math.gamma(2 - alpha)) * _SPACING
     rates, shares, totals = [], [], []  # each node's part of C₁, and of the sum over all lags
     for node in range(_SLOWEST, _FASTEST):
@@ -123,8 +130,8 @@ def kernel_of(correlation: Correlation) -> Kernel:
         return [share * decay for share, decay in zip(shares, decays, strict=True)]
 
     slow = _FIRST_NODE - _SLOWEST
-    kept = slice(slow, slow + SUMS - 1)
-    return Kernel(
+    kept = slice(slow, slow + RUNNING_SUMS - 1)
+    return FrictionKernel(
         now,
         math.fsum([*lag(1), beyond * math.exp(-damping)]),
         math.fsum(lag(2)),
@@ -134,34 +141,34 @@ def kernel_of(correlation: Correlation) -> Kernel:
 
 
 @traced
-def _add_to_sums(weights: Memory, losses: Memory, sums: Memory, hand: Memory) -> None:
+def _add_to_sums(weights: Memory, losses: Memory, sums: Memory, scratch: Memory) -> None:
     """s ← (1 − loss)·s + move, for each running sum s.
 
-    `hand[0]` brings the move in, and takes out Σ weight·s, of the sums before this update.
+    `scratch[0]` brings the move in, and takes out Σ weight·s, of the sums before this update.
     """
-    move, total = hand.spread(0, _WIDTH), None
-    for first in range(0, SUMS, _WIDTH):
-        old, weight = sums.load(first, _WIDTH), weights.load(first, _WIDTH)
+    move, total = scratch.spread(0, _LANES), None
+    for first in range(0, RUNNING_SUMS, _LANES):
+        old, weight = sums.load(first, _LANES), weights.load(first, _LANES)
         total = old * weight if total is None else old.fma(weight, total)
-        sums.store(first, old - old.fma(losses.load(first, _WIDTH), move * -1))
+        sums.store(first, old - old.fma(losses.load(first, _LANES), move * -1))
     assert total is not None
     while (half := len(total) // 2) > 0:
         total = total.pick(total, range(half)) + total.pick(total, range(half, 2 * half))
-    hand.store(0, total)
+    scratch.store(0, total)
 
 
 @inlined
-def remembered(
-    kernel: Kernel, sums: np.ndarray, hand: np.ndarray, move: float, pending: float
+def remember_move(
+    kernel: FrictionKernel, sums: np.ndarray, scratch: np.ndarray, move: float, pending: float
 ) -> tuple[float, float]:
     """Add a move to the memory, and return the friction that the past exerts on the next two steps.
 
     The first value is all of it for the next step. The second is the part that is known so far
-    for the step after that, and must be passed back as `pending`. `hand` is scratch space.
+    for the step after that, and must be passed back as `pending`. `scratch` is scratch space.
     """
-    hand[0] = move
-    _add_to_sums(kernel.weights, kernel.losses, sums, hand)
-    return pending + kernel.last * move, hand[0] + kernel.before * move
+    scratch[0] = move
+    _add_to_sums(kernel.weights, kernel.losses, sums, scratch)
+    return pending + kernel.last * move, scratch[0] + kernel.before * move
 
 
 @inlined
@@ -180,6 +187,7 @@ def _normal(shape: Shape, met: Point, step: Point) -> Point:
 
 @inlined
 def _unhindered(shape: Shape, walls: WallRules, x: Point, end: Point) -> bool:
+    """Return whether the flight from x to `end` surely meets no hard wall."""
     if walls.acts_at_distance and len(walls.table) == 1:  # all are soft
         return True
     return shape.contains(end) and not (walls.whole_path and shape.leaves(x, end) <= 1)
@@ -204,6 +212,7 @@ def flown(
 def _bounced(
     shape: Shape, walls: WallRules, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:
+    """Follow a flight from one bounce to the next, and return the same as `flown`."""
     x, turned = start, velocity
     for _ in range(MOST_BOUNCES):
         step, met, normal, rule = minus(end, x), x, x, SOFT
@@ -226,12 +235,12 @@ def _bounced(
     return start, scaled(velocity, -1.0), ALIVE
 
 
-class Moving(NamedTuple):
+class LangevinState(NamedTuple):
     """What a Langevin particle carries from step to step."""
 
     velocity: Point
     drag: Point  # the past's friction on the next step
-    pending: Point  # and its part of that on the one after
+    pending: Point  # the part of the friction on the step after that which is known so far
 
 
 class Langevin(NamedTuple):
@@ -241,7 +250,7 @@ class Langevin(NamedTuple):
     kept: float  # 2m / (2m + g₀)
     gain: float  # 1 / (2m + g₀)
     per_slip: float  # 1 / dt if the friction remembers the move really made, or else 0
-    friction: Kernel
+    friction: FrictionKernel
     velocities: np.ndarray  # row × axis
     drags: np.ndarray  # row × 2 × axis
     sums: np.ndarray  # row × axis × sum
@@ -249,7 +258,7 @@ class Langevin(NamedTuple):
 
     def load_state(self, row: int, zero_point: Point) -> CarriedState:
         drags, velocity = self.drags[row], row_of(self.velocities, row, zero_point)
-        return Moving(velocity, row_of(drags, 0, zero_point), row_of(drags, 1, zero_point))
+        return LangevinState(velocity, row_of(drags, 0, zero_point), row_of(drags, 1, zero_point))
 
     def store_state(self, row: int, carried: CarriedState) -> None:
         for axis in range(len(carried.velocity)):
@@ -291,9 +300,9 @@ class Langevin(NamedTuple):
         if self.friction.weights.size:
             for axis in range(len(x)):
                 sums, move = self.sums[np.uint64(row), axis], mean[axis]
-                soon, later = remembered(self.friction, sums, self.scratch, move, pending[axis])
+                soon, later = remember_move(self.friction, sums, self.scratch, move, pending[axis])
                 drag, pending = put(drag, axis, soon), put(pending, axis, later)
-        return end, Moving(velocity, drag, pending), fate
+        return end, LangevinState(velocity, drag, pending), fate
 
     def record_quantities(
         self, carried: CarriedState, extras: np.ndarray, sample: np.uint64
@@ -319,7 +328,7 @@ def draw_velocities(
 
 
 _RULES = ("elastic", "soft", "absorbing")
-_OR_FORGETFUL = "or give dynamics.friction as a number"
+_OR_ORDINARY_FRICTION = "or give dynamics.friction as a number"
 
 
 def _friction(value: Any) -> str | float:
@@ -369,25 +378,25 @@ class DynamicsTable(Model):
         if self.gamma is None and noise.distribution != "gaussian":
             yield (
                 ("noise", "distribution"),
-                f"friction with memory balances only Gaussian noise; use that, {_OR_FORGETFUL}",
+                f"friction with memory balances only Gaussian noise; use that, {_OR_ORDINARY_FRICTION}",
             )
         if self.gamma is None and noise.correlation.mu is not None and noise.alpha != 1:
             yield (
                 ("noise", "tempering", "form"),
                 f'friction with memory has running sums only for "exponential"; use that, '
-                f"{_OR_FORGETFUL}",
+                f"{_OR_ORDINARY_FRICTION}",
             )
 
-    def kernel(self, noise: NoiseTable) -> Kernel:
+    def kernel(self, noise: NoiseTable) -> FrictionKernel:
         """Return the friction's kernel g, for this noise and its time step."""
         if self.gamma is not None:
-            return forgetful(self.gamma * noise.dt)
-        return kernel_of(noise.correlation).scaled(noise.step_size**2 / self.temperature)
+            return ordinary_kernel(self.gamma * noise.dt)
+        return memory_kernel(noise.correlation).scaled(noise.step_size**2 / self.temperature)
 
     def new_state(self, noise: NoiseTable, particles: int, axes: int) -> dict[str, np.ndarray]:
         state = {"velocity": np.zeros((particles, axes)), "drag": np.zeros((particles, 2, axes))}
         if self.gamma is None and noise.alpha != 1:
-            state["sums"] = aligned((particles, axes, SUMS), np.float64)
+            state["sums"] = aligned((particles, axes, RUNNING_SUMS), np.float64)
         return state
 
     def begin(
@@ -432,10 +441,11 @@ class DynamicsTable(Model):
         )
 
 
-_RARE = 14  # an energy of so many temperatures is hardly ever reached
+_RARE_ENERGY = 14  # an energy of so many temperatures is hardly ever reached
 
 
-def _power(base: float, exponent: float) -> float:
+def _bounded_power(base: float, exponent: float) -> float:
+    """Return base^exponent, kept between e^−600 and e^600 so that it cannot overflow."""
     return math.exp(min(max(exponent * math.log(base), -600), 600))
 
 
@@ -476,7 +486,7 @@ class LangevinScales:
         if dynamics.gamma is not None:
             return dynamics.mass / (dynamics.gamma * noise.dt)
         rate = noise.step_size**2 * math.gamma(noise.alpha + 1) / (2 * dynamics.mass * self.energy)
-        return _power(rate, -1 / noise.alpha)
+        return _bounded_power(rate, -1 / noise.alpha)
 
     @property
     def inertia_forgotten(self) -> float:
@@ -486,7 +496,7 @@ class LangevinScales:
         """
         alpha = self.noise.alpha
         ringing = -5 / math.cos(math.pi / alpha) if self.thermal and alpha > 1 else 0
-        return max(self.flight, 1) * max(_power(50, 1 / min(alpha, 1)), ringing)
+        return max(self.flight, 1) * max(_bounded_power(50, 1 / min(alpha, 1)), ringing)
 
     def start_forgotten(self, length: float, share: float) -> float:
         """Return the step by which friction with memory has let go of a particle's start.
@@ -500,7 +510,7 @@ class LangevinScales:
             alpha * abs(alpha - 1) / 2 * (noise.step_size * length / (self.energy * noise.dt)) ** 2
         )
         return (
-            min(_power(first / share, 1 / (2 - alpha)), 5 * noise.correlation.time)
+            min(_bounded_power(first / share, 1 / (2 - alpha)), 5 * noise.correlation.time)
             if first
             else 0.0
         )
@@ -518,7 +528,7 @@ class LangevinScales:
     def climb(self, potential: Potential, energies: float = 1) -> float:
         """Return the distance from the origin at which the potential is so many times `energy`."""
         power = potential.power
-        return _power(power * energies * self.energy / potential.stiffness, 1 / power)
+        return _bounded_power(power * energies * self.energy / potential.stiffness, 1 / power)
 
     def extent(self, force: ForceTable) -> float | None:
         """Return the width of the cloud that the potential holds. In equilibrium any potential holds one."""
@@ -534,7 +544,7 @@ class LangevinScales:
         """Return a radius within which the potential keeps nearly all particles, if there is one."""
         if force.potential is None or (extent := self.extent(force)) is None:
             return None
-        rare = self.climb(force.potential, _RARE + 2 / force.potential.power)
+        rare = self.climb(force.potential, _RARE_ENERGY + 2 / force.potential.power)
         return min(rare if self.thermal else max(rare, 4 * extent), 1e30)
 
     def overshoot(self, wall: WallTable) -> float:
@@ -547,7 +557,7 @@ class LangevinScales:
         energy = self.energy
         if not self.thermal:  # the noise itself can press a particle into the wall
             energy = max(energy, self.noise.step_size / self.noise.dt / decay)
-        return max(-wall.range_of(_RARE * energy * decay), 0) + 6 * self.step
+        return max(-wall.range_of(_RARE_ENERGY * energy * decay), 0) + 6 * self.step
 
     def free_mean_square(self, steps: np.ndarray) -> np.ndarray | None:
         """Return a free particle's mean square displacement along one axis, or None if it is unknown.
@@ -562,7 +572,7 @@ class LangevinScales:
 
 
 def _mittag_leffler(alpha: float, z: np.ndarray) -> np.ndarray:
-    """E_(α,3)(−z): its Laplace transform, inverted on the parabola s = μ(1 + iu)².
+    """Return E_(α,3)(−z), by inverting its Laplace transform on the parabola s = μ(1 + iu)².
 
     Above α = 1 the transform has two poles. The parabola keeps clear of them, and if it passes on
     their left, their residues are added.

@@ -206,7 +206,7 @@ class StartTable(Table):
         if self.box is not None:
             if len(self.box) != domain.ndim:
                 raise BadKeyError("box", f"must have two ends for each of the {domain.ndim} axes")
-            trials = self._evenly(
+            trials = self._spread_evenly(
                 domain, np.random.default_rng(0).random((_BOX_TRIALS, domain.ndim))
             )
             apart = (np.diff(self._clipped_box(domain)) < 0).any()
@@ -234,7 +234,7 @@ class StartTable(Table):
         (low, high), (least, most) = np.array(self.box).T, domain.bounds.T
         return np.column_stack([np.maximum(low, least), np.minimum(high, most)])
 
-    def _evenly(self, domain: Domain, uniform: np.ndarray, regions: Any = 0) -> np.ndarray:
+    def _spread_evenly(self, domain: Domain, uniform: np.ndarray, regions: Any = 0) -> np.ndarray:
         """Map rows of uniform random numbers evenly onto the box, the regions or the domain's cover."""
         if self._region:
             return self._region.uniform_points(uniform, regions)
@@ -277,7 +277,7 @@ class StartTable(Table):
                     centres[waiting], self.spread, domain.unwrapped_bounds, uniform
                 )
             else:
-                drawn = self._evenly(domain, uniform, taken[waiting])
+                drawn = self._spread_evenly(domain, uniform, taken[waiting])
             points[waiting] = drawn
             waiting = waiting[~domain.inside(points[waiting])]
             if not waiting.size:

@@ -8,12 +8,12 @@ import numpy as np
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
-from rfbm_hpc.geometry.shapes.mask.keys import blaming
+from rfbm_hpc.geometry.shapes.mask.keys import Columns, blaming
 from rfbm_hpc.geometry.shapes.polygon import Polygon
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.readers.files import ReadError, check_length
 from rfbm_hpc.readers.frames import OPPOSITE, Placement
-from rfbm_hpc.readers.points import MOST_POINTS, PIXELS, Columns, Points, pixel_offset, read_points
+from rfbm_hpc.readers.points import MOST_POINTS, PIXELS, Points, pixel_offset, read_points
 from rfbm_hpc.readers.units import converted
 from rfbm_hpc.schema import list_of, number
 
@@ -23,6 +23,7 @@ _CHECKED_IN_PYTHON = 1000  # points; for more it is quicker to compile the shape
 
 
 def parse_listed(value: Any) -> Listed:
+    """Parse `start.positions`, which is the name of a table or a list of points."""
     if isinstance(value, str) and value.strip() and "\0" not in value:
         return value
     if not isinstance(value, list | tuple) or not 0 < len(value) <= MOST_POINTS:
@@ -40,7 +41,7 @@ def listed_points(
         name, content = listed, inputs.read("positions", listed)
         with blaming("positions"):
             points = inputs.array(
-                "start/points", lambda: _read(name, content, columns, domain, inputs)
+                "start/points", lambda: _read_table(name, content, columns, domain, inputs)
             )
     elif all(len(point) == domain.ndim for point in listed):
         points = np.array(listed)
@@ -63,7 +64,7 @@ def listed_points(
     return points
 
 
-def _read(
+def _read_table(
     name: str, content: bytes, columns: Columns | None, domain: Domain, inputs: Inputs
 ) -> np.ndarray:
     """Read a table of points, and bring them into the deck's unit and coordinates."""
@@ -78,7 +79,7 @@ def _read(
                 f"{domain.ndim} ax{'ie'[domain.ndim > 1]}s; choose a column for each with `columns`"
             )
     if points.towards:
-        _turn(points, placement)
+        _into_mask_frame(points, placement)
     values = (
         _from_pixels(points, domain) if points.unit == PIXELS else _from_lengths(points, domain)
     )
@@ -92,7 +93,7 @@ def _read(
     return values
 
 
-def _turn(points: Points, placement: Placement | None) -> None:
+def _into_mask_frame(points: Points, placement: Placement | None) -> None:
     """Mirror points from their own coordinate system into the mask's, or without one into RAS."""
     assert points.towards
     world, axes, unit = "RAS", None, "mm"
@@ -124,7 +125,10 @@ def _turn(points: Points, placement: Placement | None) -> None:
 
 
 def _from_lengths(points: Points, domain: Domain) -> np.ndarray:
-    """A deck that names no unit has that of its points, unless it counts an image's pixels."""
+    """Return points that are given as lengths, in the deck's unit.
+
+    A deck that names no unit has that of its points, unless it counts an image's pixels.
+    """
     unit, in_pixels = None, False
     if isinstance(domain, Mask):
         has_own_lengths = domain.pixels.placement and domain.pixels.placement.world_axes
@@ -142,7 +146,10 @@ def _from_lengths(points: Points, domain: Domain) -> np.ndarray:
 
 
 def _from_pixels(points: Points, domain: Domain) -> np.ndarray:
-    """Pixels are those of the domain's file. In a shape that has none, they are the unit."""
+    """Return points that are given in pixels of the domain's file, in the deck's coordinates.
+
+    In a shape without a file, a pixel is the unit of length.
+    """
     values = points.values + pixel_offset(points)
     if isinstance(domain, Mask):
         pixels, placement = domain.pixels, domain.pixels.placement

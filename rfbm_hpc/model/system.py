@@ -193,6 +193,7 @@ class System:
 
     @property
     def _potential_length(self) -> float | None:
+        """The width of the cloud that the potential holds, or None if it holds none."""
         if self.langevin_scales:
             return self.langevin_scales.extent(self.force)
         return self.force.extent(self.noise.alpha, step_length(self.noise), self.noise.dt)
@@ -214,6 +215,7 @@ class System:
 
     @property
     def _stationary_width(self) -> float:
+        """About the standard deviation of the stationary density, or infinity if there is none."""
         # This is the root mean square of a uniform density along the longest axis.
         width = float(np.ptp(self.domain.bounds, axis=1).max()) / math.sqrt(12)
         walled = np.isfinite(self.domain.bounds[:, 0]) & np.less(self.force.drift or 0, 0)

@@ -32,7 +32,7 @@ _BLOCK_BITS = (0, 6, 3, 2)  # By dimension, a block has 2^this tiles along each 
 _TILES_IN_A_BLOCK = 64
 _HASH_FACTOR = U64(0x9E3779B97F4A7C15)
 _FETCHED_AHEAD = 4  # tiles
-_NO_WINDOW = 2**60
+_NO_WINDOW = 2**60  # a corner that is far from every walker, so that each needs a new window
 _LEAST_VOLUME = 1e-12  # A node with less lies outside the domain, and takes no trail.
 _TILES_AT_ONCE = 4096
 _USED, _READY, _BLOCKS = range(3)  # the entries of `Tiles.counts`
@@ -44,7 +44,9 @@ class Tiles(NamedTuple):
     """The arrays of a trail, as the kernels see them. A place is an index into `values`."""
 
     values: np.ndarray  # the nodes of one tile after another, with x running fastest
-    gains: np.ndarray  # 1/V_c, for a tile of ones and then each tile at a wall; empty in free space
+    gains: (
+        np.ndarray
+    )  # 1/V_c: a tile of ones, then one for each tile at a wall; empty without walls
     to_gains: np.ndarray  # for each tile, what to add to its places to find their gains
     corners: np.ndarray  # tile × axis: the lowest node of each tile
     directories: np.ndarray  # block × 64: the number of each of its tiles, or −1
@@ -260,6 +262,7 @@ def has_gains(tiles: Tiles, shape: Shape, zero_point: Point) -> bool:
 
 @inlined
 def _three_axes(numbers: np.ndarray) -> tuple[int, int, int]:
+    """Return one to three numbers as a tuple of three, padded with zeros."""
     axes = len(numbers)
     return numbers[0], numbers[1] if axes > 1 else 0, numbers[2] if axes > 2 else 0
 
@@ -295,7 +298,7 @@ def _enlarged(rows: np.ndarray, room: int) -> np.ndarray:
 
 
 class Trail:
-    """Owns the arrays of a trail, and does what kernels cannot: it allocates, and integrates.
+    """Owns the arrays of a trail, and does what kernels cannot: it enlarges them, and finds the V_c.
 
     Parameters
     ----------

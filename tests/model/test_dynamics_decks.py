@@ -12,7 +12,7 @@ from rfbm_hpc.analysis.fitting import ranges, theory
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.domain import Place
-from rfbm_hpc.model.langevin import kernel_of
+from rfbm_hpc.model.langevin import memory_kernel
 from rfbm_hpc.model.system import spread
 from rfbm_hpc.noise.correlation import Correlation
 from support import deck
@@ -37,7 +37,7 @@ def exact_sums(alpha, lags):
 
 @pytest.mark.parametrize("alpha", [0.01, 0.2, 0.5, 0.999, 1 + 1e-9, 1.2, 1.5, 1.9, 1.9999])
 def test_the_kernel_is_exact_over_the_longest_run(alpha):
-    kernel = kernel_of(Correlation(alpha))
+    kernel = memory_kernel(Correlation(alpha))
     rates = np.log1p(-kernel.losses)
     far = (kernel.weights * np.exp(rates * (LAGS[:, None] - 3))).sum(axis=1)
     totals, exact = exact_sums(alpha, [1, 2, *LAGS])

@@ -9,7 +9,7 @@ import pytest
 import rfbm_hpc
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
-from rfbm_hpc.model.langevin import kernel_of
+from rfbm_hpc.model.langevin import memory_kernel
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.communicator import Communicator
@@ -163,7 +163,9 @@ def test_an_interval_is_filled_evenly_at_the_temperature(alpha):
 
 
 def test_it_is_not_if_the_friction_breaks_the_theorem(monkeypatch):
-    monkeypatch.setattr("rfbm_hpc.model.langevin.kernel_of", lambda _: kernel_of(Correlation(1.1)))
+    monkeypatch.setattr(
+        "rfbm_hpc.model.langevin.memory_kernel", lambda _: memory_kernel(Correlation(1.1))
+    )
     found, error = between_walls(1.6)
     assert (np.abs(found - 1) > 0.02 + 4.5 * error)[[0, -1]].all()
 
