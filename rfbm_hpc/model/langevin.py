@@ -506,14 +506,10 @@ class LangevinScales:
         `length` has fallen to this `share` of T.
         """
         alpha, noise = self.noise.alpha, self.noise
-        first = (
-            alpha * abs(alpha - 1) / 2 * (noise.step_size * length / (self.energy * noise.dt)) ** 2
-        )
-        return (
-            min(_bounded_power(first / share, 1 / (2 - alpha)), 5 * noise.correlation.time)
-            if first
-            else 0.0
-        )
+        stretch = min(noise.step_size * length / (self.energy * noise.dt), 1e150)
+        if not (first := alpha * abs(alpha - 1) / 2 * stretch**2):  # that share at step 1
+            return 0.0
+        return min(_bounded_power(first / share, 1 / (2 - alpha)), 5 * noise.correlation.time)
 
     @property
     def late_walk(self) -> NoiseTable:

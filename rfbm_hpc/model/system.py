@@ -326,7 +326,8 @@ class System:
         if not (uptake := self.wall.uptake(self.domain, least_area=1 / held)):
             return math.inf
         depth = max(min(depth, held), step)
-        thinning = 1.0 if self.dynamics else self.steps_to_cover(depth) * (step / depth) ** 2
+        ratio = step / depth  # Its square may underflow, so it is multiplied in twice.
+        thinning = 1.0 if self.dynamics else self.steps_to_cover(depth) * ratio * ratio
         return math.sqrt(2 * math.pi) / (step * uptake) * thinning if uptake < math.inf else 0.0
 
     def absorption_length(self, probability: float) -> float:

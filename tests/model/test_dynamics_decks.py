@@ -149,6 +149,14 @@ def test_a_sound_deck_has_no_warning():
     assert advice.warnings(case(1.8, FREE, force=shallow, measure={"moments": {}})) == []
 
 
+@pytest.mark.parametrize("alpha", [1, 1.5])
+def test_a_well_that_is_all_but_flat_settles_later_than_any_run_ends(alpha):
+    """The potential reaches the temperature only beyond 10^200, whose square overflows."""
+    flat = {"potential": {"stiffness": 1e-4, "power": 0.005}}
+    system = case(alpha, FREE, force=flat, measure={"moments": {}}).system
+    assert system.stationary_step > 2**62
+
+
 def test_the_theory_is_that_of_the_dynamics():
     def alpha(one):
         law = one.measures["moments"].view(one.domain).law

@@ -192,6 +192,15 @@ def test_a_run_that_chooses_its_steps_allows_for_the_wait():
     assert not case.adaptive
 
 
+def test_the_wait_under_a_drift_that_hardly_holds_the_walk_is_longer_than_any_run():
+    """The layer at the wall is 10^199 deep, and the square of its inverse underflows."""
+    noise = {"tempering": {"form": "exponential", "time": 100}}
+    tables = {"wall": partly(0.1), "force": {"drift": -0.1}, "measure": {"exits": {}}}
+    system = Deck(deck(8, 256, 1.99, {"shape": "half_line"}, noise=noise, **tables)).case(0).system
+    assert system.waiting_steps > 2**62
+    assert system.leaving_steps > 2**62
+
+
 def test_defaults_and_inheritance():
     wall = {**partly(0.1), "x_low": {"rule": "elastic"}, "y_low": {"probability": 0.3}}
     tables = deck(domain={"shape": "box", "lengths": [9, 9]}, wall=wall)
