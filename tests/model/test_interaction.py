@@ -20,7 +20,16 @@ from rfbm_hpc.model.trail import TILE_BITS, Trail
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
-from support import ROOT, assert_same_bits, assert_within_errors, cli, deck, save, simulate
+from support import (
+    ROOT,
+    assert_same_bits,
+    assert_within_errors,
+    cli,
+    cli_in_2_gb,
+    deck,
+    save,
+    simulate,
+)
 
 LINE, PLANE, SPACE = ({"shape": "free", "dimensions": d} for d in (1, 2, 3))
 INTERVAL = {"shape": "interval", "length": 9}
@@ -268,6 +277,22 @@ def test_runs_merge_and_the_trail_is_drawn_and_exported(tmp_path):
 def test_what_cannot_work_is_refused(tables, words):
     with pytest.raises(InputError, match=words):
         Deck(tables).validate([0], needs.check_memory)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("group", "steps", "words"),
+    [
+        (2**20 + 1, 16, "must be from 1 to 1,048,576"),
+        (2**13, 2**16, "use smaller groups"),  # Its noise takes 2.1 GB.
+    ],
+)
+def test_too_large_a_group_is_refused_in_2_gb(tmp_path, group, steps, words):
+    path = save(avoiding(group, steps, keys={"group": group}), tmp_path / "deck.toml")
+    message = cli_in_2_gb(path, cwd=tmp_path).stderr
+    assert "interaction.group" in message
+    assert words in message
+    assert not list(tmp_path.glob("*.h5"))
 
 
 def test_a_time_step_that_does_not_resolve_the_trail_is_refused_with_one_that_does():
