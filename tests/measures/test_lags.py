@@ -10,6 +10,7 @@ from rfbm_hpc.deck import case as cases
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.lags import ergodicity_breaking
+from rfbm_hpc.store.merge import merge
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 FREE, STREAM = {"shape": "free"}, {"method": "stream"}
@@ -149,7 +150,7 @@ def test_they_merge_and_do_not_depend_on_the_ranks(tmp_path):
     first, second = (simulate(part, tmp_path / f"{n}.h5") for n, part in enumerate(parts))
     cli("run", save(parts[1], tmp_path / "d.toml"), cwd=tmp_path, ranks=3)
     assert_same_bits(tmp_path / "1.h5", tmp_path / "d.h5")
-    cli("merge", "0.h5", "1.h5", "--output", "m.h5", cwd=tmp_path)
+    merge([first.path, second.path], tmp_path / "m.h5", False, print)
     merged = rfbm_hpc.open_result(tmp_path / "m.h5")
     np.testing.assert_allclose(
         merged["time_average"].square,

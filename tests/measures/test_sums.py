@@ -8,10 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rfbm_hpc.deck.deck import Deck
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.measures.bin_search import bin_table, find_bin
 from rfbm_hpc.measures.bins import spaced_edges
 from rfbm_hpc.measures.sums import BITS, DIGITS, LOWEST, add_exactly, ratio, to_float
-from support import deck, simulate
+from rfbm_hpc.stepping.particles import ParticleRange
+from support import deck
 
 NUMBERS = st.floats(-1e30, 1e30)
 EDGES = st.one_of(
@@ -65,20 +68,31 @@ def test_errors_are_those_of_the_batch_means():
     assert np.isnan(ratio(sums * 0, np.zeros(4, int))).all()
 
 
+def estimates(tables):
+    """Those of each measurement with one row. Writing a file would take ten times as long as the walk."""
+    case = Deck(tables).case(0)
+    for plan in case.plans.values():
+        plan.prepare()
+    ensemble = LocalEnsemble(case)
+    ensemble.add([ParticleRange(0, case.run.particles)])
+    while ensemble.busy:
+        ensemble.advance()
+    slab = {"step": slice(0, 1)}
+    return [t.plan.estimate(t.read(slab), t.samples, slab) for t in ensemble.tallies.values()]
+
+
 @pytest.mark.slow
 def test_error_bars_cover_the_truth_68_percent_of_the_time():
     """The steps of a particle are strongly correlated, so errors from counts alone would not."""
     measure = {"moments": {"times": [64]}, "grid": {"edges": [0, 1e6], "window": [0, 64]}}
     seeds, deviations = 300, []
     for seed in range(seeds):
-        result = simulate(
-            deck(500, 64, 1.6, {"shape": "free"}, run={"seed": seed}, measure=measure)
-        )
-        moments, grid = result["moments"], result["grid"]
+        tables = deck(500, 64, 1.6, {"shape": "free"}, run={"seed": seed}, measure=measure)
+        moments, grid = estimates(tables)
         deviations.append(
             [
-                ((moments.mean_square - 64**1.6) / moments.mean_square_error).item(),
-                ((grid.probability - 0.5) / grid.probability_error).item(),
+                ((moments["mean_square"] - 64**1.6) / moments["mean_square_error"]).item(),
+                ((grid["probability"] - 0.5) / grid["probability_error"]).item(),
             ]
         )
     expected = 0.675  # Student's t with 31 degrees of freedom

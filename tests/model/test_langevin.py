@@ -7,15 +7,10 @@ import numpy as np
 import pytest
 
 import rfbm_hpc
-from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+from restarts import interrupted
 from rfbm_hpc.model.langevin import memory_kernel
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.stepping.particles import ParticleRange
-from rfbm_hpc.store.communicator import Communicator
-from rfbm_hpc.store.layout import Provenance
 from rfbm_hpc.store.merge import merge
-from rfbm_hpc.store.write import write_result
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 pytestmark = pytest.mark.slow
@@ -251,21 +246,7 @@ def test_a_force_too_strong_for_the_step_is_reported():
 def test_stopping_extending_and_ranks_change_no_bit(tmp_path):
     measure = {"moments": {}, "wall_distance": {"window": [100, 900]}}
     tables = langevin(5, 1024, 1.5, DISK, noise={"method": "stream"}, measure=measure)
-    case = Deck(tables).case(0)
-    for plan in case.plans.values():
-        plan.prepare()
-    ensemble = LocalEnsemble(case, 333)
-    ensemble.add([ParticleRange(0, 5)])
-    for _ in range(6):
-        ensemble.advance()
-    write_result(
-        tmp_path / "run.h5",
-        case,
-        ensemble.tallies,
-        ensemble.particles(),
-        Provenance(""),
-        Communicator(),
-    )
+    interrupted(tables, tmp_path / "run.h5", windows=6)
     tables["run"] |= {"steps": 2**17}
     cli(save(tables, tmp_path / "run.toml"), cwd=tmp_path, ranks=3)
     simulate(tables, tmp_path / "at_once.h5")
