@@ -116,4 +116,5 @@ class Trail(Grid):
                 raise BadKeyError(
                     "kind", "has more samples than can be counted; use fewer particles"
                 )
-        return TrailPlan(**vars(plain) | {"rows": Rows(starts, ends)}, fading=fading, laid=laid)
+        plain = replace(plain, rows=Rows(starts, ends))
+        return TrailPlan(**vars(plain), fading=fading, laid=laid)
