@@ -12,18 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.nrrd_file import save_nrrd
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.measures.bins import lengths
 from rfbm_hpc.readers.frames import DIRECTIONS, Frame, Placement, as_picture, to_ras
 from rfbm_hpc.readers.units import NANOMETRES
 from rfbm_hpc.schema import AXIS_NAMES
+from rfbm_hpc.store.packing import gzipped
 from rfbm_hpc.store.stored import Stored
 
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
 _SCANNER, _ALIGNED = 1, 2  # codes of a NIfTI's qform and sform
 _NRRD_SPACES = ("RAS", "LAS", "LPS")
+_PLANES_AT_ONCE = 16  # so many floats fill one line of the processor's cache
 
 
 def image_edges(group: Any) -> dict[int, np.ndarray]:
@@ -217,7 +218,7 @@ def write_nrrd(path: Path, grid: ImageGrid, values: np.ndarray) -> None:
     header["kinds"] = ["domain"] * ndim + ["list"] * timed
     if unit:
         header["space units"] = [unit] * ndim
-    save_nrrd(path, _voxels(grid, values, ndim == 3), header)
+    _save_nrrd(path, _voxels(grid, values, ndim == 3), header)
 
 
 def _voxels(grid: ImageGrid, values: np.ndarray, solid: bool) -> np.ndarray:
@@ -251,6 +252,49 @@ def _place_in_itk(grid: ImageGrid) -> tuple[np.ndarray, str | None]:
         form[:3, 3] = 0  # ITK puts the centre of a plain picture's first pixel at the origin.
         return grid.affine_in(form), frame.towards or "LPS"
     return grid.affine, frame.towards
+
+
+def _save_nrrd(path: Path, voxels: np.ndarray, header: dict[str, Any]) -> None:
+    """Write voxels as compressed 32-bit floats. pynrrd's own writer takes several times as long.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    voxels : ndarray
+        The values, with the file's fastest axis first.
+    header : dict
+        The fields that place the voxels in space, with values as pynrrd takes them.
+    """
+    import nrrd
+
+    formats = {
+        "space directions": nrrd.format_optional_matrix,
+        "space origin": nrrd.format_optional_vector,
+        "space units": lambda units: " ".join(f'"{unit}"' for unit in units),
+        "kinds": " ".join,
+    }
+    fields = {
+        "type": "float",
+        "dimension": voxels.ndim,
+        "sizes": " ".join(map(str, voxels.shape)),
+        **{name: formats.get(name, str)(value) for name, value in header.items()},
+        "endian": "little",
+        "encoding": "gzip",
+    }
+    lines = ["NRRD0005", *(f"{name}: {value}" for name, value in fields.items())]
+    with path.open("wb") as file:
+        file.write("\n".join([*lines, "\n"]).encode())
+        file.write(gzipped(_first_axis_fastest(voxels)))
+
+
+def _first_axis_fastest(voxels: np.ndarray) -> np.ndarray:
+    """Return `voxels.T` in C order. Transposing it in one go would miss the cache at each voxel."""
+    ordered = np.empty(voxels.shape[::-1], "<f4")
+    for first in range(0, len(ordered), _PLANES_AT_ONCE):
+        planes = slice(first, first + _PLANES_AT_ONCE)
+        ordered[planes] = voxels[..., planes].copy(order="K").T
+    return ordered
 
 
 WRITERS = {"tiff": write_tiff, "nrrd": write_nrrd, "nifti": write_nifti}

@@ -49,7 +49,6 @@ def command(
 ) -> None:
     """Submit a SLURM job that requeues until the deck is complete; an array for a sweep."""
     from rfbm_hpc.cluster import slurm
-    from rfbm_hpc.cluster.jobs import check_output, jobs_for, unfinished
     from rfbm_hpc.cluster.script import command_line
     from rfbm_hpc.store.output import open_deck
 
@@ -62,7 +61,7 @@ def command(
     chosen = found.select(case)
     found.validate(chosen)
     try:
-        left = unfinished(found, chosen)
+        left = slurm.unfinished(found, chosen)
     except InputError as error:
         cure = "\nsubmit has no --fresh: move that one file away instead."
         raise InputError(f"{error}{cure * ('--fresh' in str(error))}") from None
@@ -72,7 +71,7 @@ def command(
     if len(left) < len(chosen):
         click.echo(f"{len(chosen) - len(left)} of {len(chosen)} cases are complete", err=True)
     passed_on = [f"--output={output}"] * bool(output) + [f"--set={text}" for text in settings]
-    jobs = jobs_for(found, left, passed_on, _launcher(launcher), ranks, limit)
+    jobs = slurm.jobs_for(found, left, passed_on, _launcher(launcher), ranks, limit)
     if dry_run:
         for job in jobs:
             click.echo(os.fsencode(job.script()), nl=False)
@@ -83,7 +82,7 @@ def command(
             "there is no sbatch on the PATH; submit from a login node of a SLURM cluster, or "
             "print the job script with --dry-run"
         )
-    check_output(found, left[0])
+    slurm.check_output(found, left[0])
     for job in jobs:
         script = slurm.save(job)
         click.echo(command_line(["sbatch", *sbatch_options, str(script)]), err=True)
@@ -101,7 +100,7 @@ def _limit(time: str | None) -> float | None:
 
 
 def _launcher(given: str | None) -> list[str]:
-    from rfbm_hpc.cluster.launch import launcher_for, mpi_library
+    from rfbm_hpc.cluster.slurm import launcher_for, mpi_library
 
     if given is None:
         return launcher_for(mpi_library())

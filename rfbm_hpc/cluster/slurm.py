@@ -1,16 +1,25 @@
-"""What `submit` asks of SLURM: the limit on arrays, and sbatch with the right environment."""
+"""Submits a deck to SLURM: the jobs that it still needs, their launcher, and the call of sbatch."""
 
 import contextlib
 import itertools
 import os
 import re
+import shutil
 import subprocess
+import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from rfbm_hpc.cluster.script import Job
+from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.errors import InputError, RfbmError
+from rfbm_hpc.schema import seconds
+from rfbm_hpc.store import continuation
+from rfbm_hpc.store.layout import Provenance, checkpoint_size
+from rfbm_hpc.store.output import Output
 
+_LONGEST_NAME = 200  # SLURM limits the size of a script
 _USUAL_ARRAY_SIZE = 1001
 # Inside a job, variables with these prefixes describe that job. sbatch would pass them on, and
 # srun would take them for options of the new one: SLURM_TRES_PER_TASK makes it refuse to start.
@@ -22,6 +31,121 @@ _OF_THE_SITE = re.compile(
     r"|PMIX_(MCA_.*|INSTALL_PREFIX|PREFIX)"
     r"|PMI_(NO_FORK|NO_PREINITIALIZE|MMAP_SYNC_WAIT_TIME)"
 )
+
+
+def unfinished(deck: Deck, indices: Sequence[int]) -> list[int]:
+    """Return the numbers of those cases that still have work to do.
+
+    An output that a case cannot continue is refused now, and not after the wait in the queue.
+    """
+    left = []
+    for index in indices:
+        output = Output(deck.output_of(index))
+        if output.path.exists():
+            case = deck.case(index)
+            if continuation.finished(output, case):
+                continue
+            if stored := continuation.checkpoint_for(output, case):
+                stored.close()
+        left.append(index)
+    return left
+
+
+def check_output(deck: Deck, index: int) -> None:
+    """Refuse before the wait in the queue if this case's result cannot be written, or will not fit."""
+    output, inputs = Output(deck.output_of(index)), deck.inputs(index)
+    output.check_folder(make=deck.has_cases)
+    case = deck.case(index, inputs)
+    output.check_room(checkpoint_size(case, Provenance(deck.text, inputs.contents)))
+
+
+def jobs_for(
+    deck: Deck,
+    indices: Sequence[int],
+    options: Sequence[str],
+    launcher: Sequence[str],
+    ranks: int | None,
+    limit: float | None,
+) -> list[Job]:
+    """Return one job for a deck without cases, or else as many job arrays as its cases need.
+
+    Parameters
+    ----------
+    deck : Deck
+        A deck that was read from a file.
+    indices : list of int
+        The cases to run.
+    options : list of str
+        Passed on to `rfbm-hpc run`.
+    launcher : list of str
+        The command that starts the ranks.
+    ranks : int or None
+        The ranks for each case. None leaves that to sbatch.
+    limit : float or None
+        The seconds for each job. None takes `run.walltime`, or else the partition's limit.
+    """
+    assert deck.path
+    if limit is None:
+        walltimes = [deck.case(index).run.walltime for index in indices]
+        limit = max(map(seconds, walltimes)) if all(walltimes) else None
+    arguments = [str(deck.path.absolute()), *options]
+    job = Job(deck.path.stem, str(Path.cwd()), sys.executable, launcher, arguments, ranks, limit)
+    if not deck.has_cases:
+        return [job]
+    arrays: dict[int, dict[int, str]] = {}
+    size = largest_array()
+    for index in indices:
+        arrays.setdefault(index // size, {})[index % size] = _case_argument(deck, index)
+    return [replace(job, cases=cases) for cases in arrays.values()]
+
+
+def _case_argument(deck: Deck, index: int) -> str:
+    """Return what to give --case: the name, which still holds if cases are added meanwhile."""
+    name = deck.variants[index].name or ""
+    return name if "\0" not in name and len(name) <= _LONGEST_NAME else str(index)
+
+
+def mpi_library() -> str:
+    """Return the MPI library's description of itself, without starting MPI on a login node."""
+    asked = subprocess.run(
+        [sys.executable, "-m", "mpi4py", "--mpi-lib-version"],
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if asked.returncode:
+        raise RfbmError(
+            "no MPI library could be loaded, so the job would fail. Load your cluster's MPI "
+            "module, or install one with: pip install mpich. If only the compute nodes have "
+            "one, name its launcher with --launcher."
+        )
+    return asked.stdout
+
+
+def launcher_for(library: str) -> list[str]:
+    """Return the command that starts ranks inside a SLURM job, given `mpi_library()`."""
+    # Their own mpirun reads the allocation, and needs no PMI library that agrees with SLURM's.
+    if "Open MPI" in library:
+        return _find_launcher("mpirun", "Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
+    if "Intel(R) MPI" in library:  # whose mpirun is a script that looks for this on the PATH
+        return _find_launcher("mpiexec.hydra", r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
+    if re.search("MPICH|MVAPICH", library) and "CRAY" not in library:
+        pmix = re.search(r"--with-pmi=pmix|--with-pmix(?!=no)", library)
+        return ["srun", "--mpi=pmix" if pmix else "--mpi=pmi2"]
+    return ["srun"]  # a vendor's library, for which the site has set SLURM's default
+
+
+def _find_launcher(name: str, pattern: str) -> list[str] | None:
+    """Find the program of this name whose --version matches. Others may be before it on the PATH."""
+    for folder in (str(Path(sys.executable).parent), *os.get_exec_path()):
+        if mpirun := shutil.which(name, path=folder):
+            try:
+                asked = subprocess.run([mpirun, "--version"], capture_output=True, timeout=30)
+            except (OSError, subprocess.TimeoutExpired):
+                continue
+            if re.search(pattern.encode(), asked.stdout):
+                return [str(Path(mpirun).absolute())]
+    return None
 
 
 def largest_array() -> int:

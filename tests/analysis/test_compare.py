@@ -10,8 +10,8 @@ from scipy import ndimage, stats
 
 import rfbm_hpc
 from drawn import assert_tidy
-from rfbm_hpc.analysis.comparison.correlation import pearson
-from rfbm_hpc.analysis.comparison.picture import blocks
+from rfbm_hpc.analysis.comparison.microscope import blocks
+from rfbm_hpc.analysis.comparison.record import pearson
 from support import cli, deck, simulate
 
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, stats
 
 from rfbm_hpc.analysis.comparison import density
-from rfbm_hpc.analysis.comparison.picture import PictureModel, depth_in
+from rfbm_hpc.analysis.comparison.microscope import PictureModel, depth_in
 from rfbm_hpc.analysis.comparison.ranking import rank
 from rfbm_hpc.analysis.comparison.table import TableModel
 

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from rfbm_hpc.cluster.launch import launcher_for, mpi_library
+from rfbm_hpc.cluster.slurm import launcher_for, mpi_library
 from rfbm_hpc.errors import RfbmError
 
 

@@ -1,8 +1,9 @@
 """Compares the densities of a result or a sweep with a micrograph, or with a table by structure.
 
-`with_picture` and `with_table` gather the data and the densities. `picture` and `table` each hold a
-model of how such data depend on a density. `least_squares` fits a model to one density, and `ranking`
-fits it to a whole sweep. The method is described in docs/method/comparing.md.
+`picture` and `table` gather the data and the densities. `table` also holds the model of how its data
+depend on a density, and `microscope` holds that model for a picture. `least_squares` fits a model to one
+density, `ranking` fits it to a whole sweep, and `record` holds the outcome. The method is described in
+docs/method/comparing.md.
 """
 
 import math
@@ -12,10 +13,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rfbm_hpc.analysis.comparison.cases import Cases
-from rfbm_hpc.analysis.comparison.record import Comparison
-from rfbm_hpc.analysis.comparison.with_picture import PictureOptions, compare_with_picture
-from rfbm_hpc.analysis.comparison.with_table import compare_with_table
+from rfbm_hpc.analysis.comparison.picture import PictureOptions, compare_with_picture
+from rfbm_hpc.analysis.comparison.record import Cases, Comparison
+from rfbm_hpc.analysis.comparison.table import compare_with_table
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.formats import has_image_signature
