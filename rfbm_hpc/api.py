@@ -489,19 +489,10 @@ def compare(
     {'value': 1.52, 'low': 1.46, 'high': 1.58, 'verdict': 'found', 'reason': None}
     >>> found.figure().savefig("comparison.png")  # doctest: +SKIP
     """
-    from rfbm_hpc.analysis.comparison import compare
+    from rfbm_hpc.analysis import comparison
 
-    lengths = {"blur": blur, "rim": rim, "thickness": thickness}
-    return compare(
-        _existing(result),
-        image,
-        measure,
-        columns,
-        stain=stain,
-        channel=channel,
-        slices=slices,
-        **lengths,
-    )
+    options = comparison.checked_options(stain, channel, blur, rim, slices, thickness)
+    return comparison.compare(_existing(result), image, measure, columns, options)
 
 
 def plot(

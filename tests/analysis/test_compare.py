@@ -1,6 +1,7 @@
 """A density against micrographs that were made from it."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import rfbm_hpc
 from drawn import assert_tidy
 from rfbm_hpc.analysis.comparison.microscope import blocks
 from rfbm_hpc.analysis.comparison.record import pearson
-from support import cli, deck, simulate
+from support import cli, cli_in_2_gb, deck, simulate
 
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns
 LABELS[2:22, 2:14], LABELS[2:12, 14:30], LABELS[8:12, 6:9] = 10, 20, 0
@@ -139,6 +140,31 @@ def test_the_wrong_stain_is_noticed(probability, compared):
 def test_what_cannot_be_compared_is_refused(compared, rows, options, message):
     with pytest.raises(rfbm_hpc.InputError, match=message):
         compared(rows, **options)
+
+
+def test_oversized_tables_pictures_and_sweeps_are_refused_within_2_gb(result, tmp_path):
+    def refusal(results, data):
+        return cli_in_2_gb("compare", results, data, cwd=tmp_path).stderr
+
+    (tmp_path / "long.csv").write_text("name,value\n" + "A,1\n" * 200_000)
+    assert "limit of 100,000" in refusal(result.path, "long.csv")
+
+    (tmp_path / "huge.csv").write_text("name,value\n" + f"{'A' * 100},1\n" * 200_000)
+    tifffile.imwrite(tmp_path / "huge.tif", LABELS)
+    for name, message in {"huge.csv": "larger than 16 MB", "huge.tif": "has 10 GB"}.items():
+        os.truncate(tmp_path / name, 10**10)  # What this adds takes no room on the disk.
+        assert message in refusal(result.path, name)
+
+    with (tmp_path / "wide.npy").open("wb") as file:
+        header = {"descr": "|u1", "fortran_order": False, "shape": (24 * 800, 32 * 800)}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.truncate(file.tell() + LABELS.size * 800**2)
+    assert "voxels, which need" in refusal(result.path, "wide.npy")
+
+    (tmp_path / "sweep").mkdir()
+    for case in range(1001):
+        os.link(result.path, tmp_path / f"sweep/{case}.h5")
+    assert "up to 1,000 cases" in refusal("sweep", "long.csv")
 
 
 def test_errors_allow_for_neighbours_that_are_alike():

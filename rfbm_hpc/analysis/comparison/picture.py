@@ -350,6 +350,10 @@ def _micrograph_on(
         return _averaged(grid, edges, _in_mask_order(grid, edges, image), f"{path}", notes)
     except ReadError as error:
         raise InputError(f"{path}: {str(error).replace('`channel`', '--channel')}") from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: does not fit in memory; crop it, lower its resolution or allow more memory"
+        ) from None
 
 
 def _shape(edges: Edges) -> tuple[int, ...]:
