@@ -607,7 +607,7 @@ def _paths_of(results: Result | Results) -> list[Path]:
 
 
 def _files(source: Source) -> tuple[list[Path | Stored], list[Path]]:
-    """Return the results that `source` stands for, and the outputs of cases not yet begun."""
+    """Return each result that `source` stands for once, and the outputs of cases not yet begun."""
     files: list[Path | Stored] = []
     waiting: list[Path] = []
     for part in _flattened(source):
@@ -618,7 +618,8 @@ def _files(source: Source) -> tuple[list[Path | Stored], list[Path]]:
                 (files if output.exists() else waiting).append(output)
         else:
             files += results_in(Path(part))
-    return files, waiting
+    once = {os.path.realpath(file) if isinstance(file, Path) else file: file for file in files}
+    return list(once.values()), waiting
 
 
 def _existing(source: Source) -> list[Path | Stored]:

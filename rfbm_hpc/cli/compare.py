@@ -74,8 +74,7 @@ def command(
     click.echo(json.dumps(found.as_dict(), indent=1) if as_json else _described(found))
     for warning in found.warnings:
         click.echo(f"warning: {warning}", err=True)
-    stem = paths[0].resolve().name if paths[0].is_dir() else paths[0].stem
-    stem += f"+{len(paths) - 1}_more" * (len(paths) > 1)
+    stem = options.name_of(paths[0]) + f"+{len(paths) - 1}_more" * (len(paths) > 1)
     for written in gallery.save([("comparison", found.figure())], output, stem, "png", 200):
         click.echo(f"wrote {written}", err=True)
 
@@ -100,7 +99,10 @@ def _described(found: "Comparison") -> str:
     for key in ("pearson", "spearman", "pearson_optical"):
         if not math.isnan(found[key]):
             lines.append(f"  {key:16}{with_error(found[key], found[f'{key}_error'])}")
-    lines.append(f"  {'ceiling':16}{found.ceiling:.2f}, which the run's own noise sets on pearson")
+    if not math.isnan(found.ceiling):  # A run with one batch cannot show its noise.
+        lines.append(
+            f"  {'ceiling':16}{found.ceiling:.2f}, which the run's own noise sets on pearson"
+        )
     if found.regions and not is_table:
         rows = [
             "  {name:16}{pixels:10,}{density:12.3g}{brightness:12.4g}{pearson:9.2f}".format(**row)

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from rfbm_hpc.cli import options
+from rfbm_hpc.errors import InputError
 
 
 @click.command("export")
@@ -52,7 +53,6 @@ def command(
     from rfbm_hpc.analysis.export import Request, export
     from rfbm_hpc.analysis.region_tables import checked_selection
     from rfbm_hpc.engine.report import Reporter
-    from rfbm_hpc.errors import InputError
     from rfbm_hpc.store.stored import Stored
 
     if beta is not None:
@@ -65,8 +65,8 @@ def command(
     if selection.is_given and form != "csv":
         raise InputError("--depth, --region and --hemispheres make a table; use --format csv")
     request = Request(form, measures, quantity, beta, selection=selection)
-    reporter, results = Reporter(speaks=True), list(dict.fromkeys(options.result_paths(paths)))
-    for path in results:
+    reporter = Reporter(speaks=True)
+    for path in options.existing_results(paths):
         with Stored(path, sealed=False) as stored:
             for written in export(stored, request, output, reporter.warn):
                 reporter.say(f"wrote {written}")

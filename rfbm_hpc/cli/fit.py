@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from rfbm_hpc.cli import options
-from rfbm_hpc.errors import InputError
 
 
 @click.command("fit")
@@ -43,7 +42,7 @@ def command(
         fits = record.Fits([fibres.fit_fibres(traced, ends)])
         click.echo(f"note: {fibres.LIMITS}", err=True)
     else:
-        fits = fit_files(_results(paths), measure, ends, extrapolate)
+        fits = fit_files(options.existing_results(paths), measure, ends, extrapolate)
     if not fits:
         click.echo(
             "warning: nothing to fit; measure moments, wall_distance, a cut or exits", err=True
@@ -58,18 +57,3 @@ def command(
     for fit in fits:
         for warning in fit.warnings:
             click.echo(f"warning: {fit.where}, {fit.measure}: {warning}", err=True)
-
-
-def _results(paths: tuple[Path, ...]) -> list[Path]:
-    meant = [list(options.result_paths([path])) for path in paths]
-    files = [file for own in meant for file in own]
-    for path, own in zip(paths, meant, strict=True):  # a deck's later cases may be yet to run
-        waiting = [file for file in own if not file.exists()]
-        if not (waiting and options.is_deck(path)):
-            continue
-        if len(waiting) == len(files):
-            raise InputError(f"{path} has no result yet; run it first")
-        if len(waiting) < len(files):
-            files = [file for file in files if file not in waiting]
-            click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
-    return files

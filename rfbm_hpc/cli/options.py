@@ -1,5 +1,6 @@
 """The arguments and options that several verbs share, and what a path on the command line means."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -67,12 +68,35 @@ def result_paths(paths: Sequence[Path], settings: Sequence[str] = ()) -> Iterato
     from rfbm_hpc.store.result import results_in
 
     for path in paths:
-        of_deck = not path.is_dir() and is_deck(path)
-        yield from outputs_of(path, settings) if of_deck else results_in(path)
+        yield from outputs_of(path, settings) if is_deck(path) else results_in(path)
+
+
+def begun_and_waiting(
+    paths: Sequence[Path], settings: Sequence[str] = ()
+) -> tuple[list[Path], list[Path]]:
+    """Return `result_paths` in two lists. The second holds those of a deck's cases that have not begun."""
+    begun: list[Path] = []
+    waiting: list[Path] = []
+    for path in paths:
+        for file in result_paths([path], settings):
+            (waiting if is_deck(path) and not file.exists() else begun).append(file)
+    return begun, waiting
+
+
+def existing_results(paths: Sequence[Path]) -> list[Path]:
+    """Return each result that these paths stand for once, and warn of cases that have not begun."""
+    found = {path: begun_and_waiting([path]) for path in paths}
+    files = {os.path.realpath(file): file for begun, _ in found.values() for file in begun}
+    if not files:
+        raise InputError(f"{paths[0]} has no result yet; run it first")
+    for path, (_, waiting) in found.items():
+        if waiting:
+            click.echo(f"warning: {path}: {len(waiting)} of its results are missing", err=True)
+    return list(files.values())
 
 
 def need_a_deck(paths: Sequence[Path], given: dict[str, object]) -> None:
-    """Refuse options, given by name with their values, that only a deck would heed."""
+    """Refuse options that apply only to a deck, if no path is one. `given` has each option's value."""
     if not any(map(is_deck, paths)):
         for option in (name for name, value in given.items() if value):
             raise InputError(f"{option} applies only to a deck; name the deck, or leave it out")
@@ -82,4 +106,9 @@ def is_deck(path: Path) -> bool:
     """Return whether a path is a deck, and not a result, a folder or an SWC file."""
     from rfbm_hpc.store import result
 
-    return result.is_deck(path)
+    return not path.is_dir() and result.is_deck(path)
+
+
+def name_of(path: Path) -> str:
+    """Return the word that stands for a deck, a result or a folder in the names of figures."""
+    return path.resolve().name if path.is_dir() else path.stem

@@ -113,15 +113,11 @@ def command(
         selection=checked_selection(depth, structures, hemispheres),
         outlines=outlines,
     )
-    files: list[Path] = []
-    waiting: list[Path] = []
-    for path in paths:
-        for file in options.result_paths([path], settings):
-            (waiting if options.is_deck(path) and not file.exists() else files).append(file)
+    files, waiting = options.begun_and_waiting(paths, settings)
     if files and waiting:
         more = f" and {len(waiting) - 1} more" * (len(waiting) > 1)
         click.echo(f"left out, as not run yet: {waiting[0]}{more}", err=True)
-    names = [path.resolve().name if path.is_dir() else path.stem for path in paths]
+    names = [options.name_of(path) for path in paths]
     stem = "+".join(names) if len(names) <= 3 else f"{names[0]}+{len(names) - 1}_more"
     for written in gallery.save(gallery.draw(files, waiting, chosen), output, stem, suffix, dpi):
         click.echo(f"wrote {written}", err=True)

@@ -114,7 +114,7 @@ def test_repeats_wholes_and_gaps_in_a_table_are_reported(folder):
     (path := folder / "mixed.csv").write_text(
         f"name,value\n{parts}S11,3\nS10,4\nS20,5\nS21,6\nS30,NA\n"
     )
-    found = rfbm_hpc.compare(folder / "truth.h5", path)
+    found = rfbm_hpc.compare(folder / "truth.h5", path, columns=np.array([1, 2]))
     measured = {row["name"]: row["measured"] for row in found.regions}
     assert (measured["S11"], "S10" in measured, "S20" in measured) == (2, False, True)
     for phrase in ("no value for S30", "several lines for S11", "listed too: S10"):

@@ -93,12 +93,13 @@ def test_each_quantity_keeps_its_image(in_mask):
 
 
 @pytest.mark.slow
-def test_comparisons_with_two_images_and_previews_of_two_decks_are_all_kept(in_mask):
-    in_mask("a.h5")
+def test_comparisons_with_two_images_and_previews_of_two_decks_are_all_kept(in_mask, capsys):
+    in_mask("a.h5", measure={"grid": {"batches": 1}})
     for seed in (1, 2, 1):
         tifffile.imwrite(f"{seed}.tif", np.random.default_rng(seed).random((8, 11)))
         verb("compare", "a.h5", f"{seed}.tif", "-o", "out")
     assert len(files()) == 2
+    assert "ceiling" not in capsys.readouterr().out  # One batch cannot show its noise.
     for folder, x in (("one", 3), ("one", 4), ("two", 5)):
         Path(folder).mkdir(exist_ok=True)
         shutil.copy("mask.npy", folder)

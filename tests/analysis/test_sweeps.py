@@ -10,6 +10,7 @@ import rfbm_hpc
 from drawn import assert_tidy, curves
 from rfbm_hpc.analysis.fitting.record import described, table
 from rfbm_hpc.analysis.plots.text import measured
+from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck
 from support import assert_same_bits, assert_within_errors, deck, save, simulate
 
@@ -102,6 +103,24 @@ def test_a_deck_that_is_half_run_opens_with_a_warning():
     swept(SWEEP)[0].path.unlink()
     with pytest.warns(UserWarning, match="not run yet: it/alpha=1.6,length=180"):
         assert len(rfbm_hpc.open_result("it.toml")) == 3
+
+
+def test_a_deck_that_is_half_run_exports_every_case_that_has_begun(capsys):
+    swept(deck(4, 8, measure={"moments": {}}, sweep={"noise.alpha": [0.8, 1.2, 1.6]}))
+    Path("it/alpha=1.2.h5").unlink()
+    program.main(["export", "it.toml", "-o", "out"], standalone_mode=False)
+    assert "1 of its results are missing" in capsys.readouterr().err
+    names = sorted(path.name for path in Path("out").iterdir())
+    assert names == ["alpha=0.8_moments.csv", "alpha=1.6_moments.csv"]
+
+
+def test_a_result_that_is_named_twice_counts_once(capsys):
+    swept(deck(32, 64, measure={"moments": {}}, sweep={"noise.alpha": ALPHAS}))
+    twice = ["it.toml", str(Path("it").absolute())]
+    assert rfbm_hpc.fit(twice).to_dataframe().alpha.tolist() == ALPHAS
+    assert rfbm_hpc.combine(twice, "moments").alpha.values.tolist() == ALPHAS
+    program.main(["fit", *twice, "--json"], standalone_mode=False)
+    assert len(json.loads(capsys.readouterr().out)) == len(ALPHAS)
 
 
 def test_rows_name_their_cases():
