@@ -47,22 +47,11 @@ if TYPE_CHECKING:
     from rfbm_hpc.analysis.fitting.record import Fit, Fits
     from rfbm_hpc.analysis.plots.gallery import Figures
 
-__all__ = [
-    "combine",
-    "compare",
-    "exponent",
-    "fgn",
-    "fit",
-    "open_result",
-    "paths",
-    "plot",
-    "regions",
-    "run",
-]
-
 # Each function takes a result, a folder of results, a deck as a file or a dict, or a list of these.
 Source = Result | Results | DeckSource | Iterable["Source"]
+# The argument of `exponent` that stands for each of these keys of a deck.
 _ARGUMENTS_OF_EXPONENT = {"opening_angle": "sector", "half_angle": "cone", "dimensions": "corner"}
+# A case must measure something, although `paths` reports none of it.
 _CHEAPEST_MEASUREMENT = {"moments": {"times": 0}}
 
 
@@ -149,15 +138,15 @@ def _continuing(stored: Stored, request: Request) -> Iterator[Request]:
 
     The deck is put into an empty folder, so the files that it names come from the result too.
     """
-    typed, name = stored.file["deck"][()].decode(), stored.identity["name"]
+    text, name = stored.file["deck"][()].decode(), stored.identity["name"]
     sets = stored.history[-1]["set"] if stored.history else []
     settings: list[Any] = [
         (".".join(key), value) for tables in sets for key, value in leaves(tables)
     ]
     output = stored.path.parent if name else stored.path
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, f"{stored.path.stem}.toml")).write_text(typed, encoding="utf-8")
-        deck = json.loads(typed) if typed.startswith("{") else path
+        (path := Path(folder, f"{stored.path.stem}.toml")).write_text(text, encoding="utf-8")
+        deck = json.loads(text) if text.startswith("{") else path  # A dict is kept as JSON.
         found = open_deck(deck, settings, output)
         if (expected := found.output_of(found.select(name)[0])) != stored.path:
             raise InputError(f"{stored.path} was renamed; to continue it, call it {expected.name}")
@@ -166,11 +155,13 @@ def _continuing(stored: Stored, request: Request) -> Iterator[Request]:
 
 
 def _run(request: Request, clock: Clock) -> Result | Results:
+    """Run one deck and return its results, or raise the exception of a signal that stopped it."""
     outcome = run_job(request, clock, for_a_run())
     # SIGUSR1 only asks for an early stop, as the walltime does, if there is a result to return.
     if outcome.signal and (outcome.signal != "SIGUSR1" or not outcome.origins):
         raise exception_for(outcome.signal)
     if outcome.is_sweep:
+        # A case that this call did not reach may have an earlier result, unless `fresh` has marked it.
         unreached = [path for path in outcome.outputs if path.exists() and not mark_of(path)]
         kept = {*outcome.origins, *unreached}
         return Results([path for path in outcome.outputs if path in kept], outcome.origins)
@@ -368,7 +359,7 @@ def exponent(
     }
     try:
         Deck(deck).case(0)
-    except DeckError as mistake:  # the user typed arguments, and no keys
+    except DeckError as mistake:  # The user gave arguments, so the message must not name keys.
         lines = (re.sub(r"^\w+\.(\w+)", _argument_of_key, line) for line in mistake.lines)
         raise InputError("\n".join(lines)) from None
     with tempfile.TemporaryDirectory() if output is None else contextlib.nullcontext() as folder:
@@ -675,9 +666,10 @@ def paths(
     found = open_deck(deck, list((overrides or {}).items()))
     if len(chosen := found.select(case)) > 1:
         raise InputError(f"the deck has {len(chosen)} cases; choose one with case=")
-    variant = found.variants[chosen[0]]  # its own measurements might not fit in memory
+    variant = found.variants[chosen[0]]
     if "exponent" in variant.tables:
         raise InputError("the exponent solver has no paths to give; remove [exponent]")
+    # The deck's own measurements are dropped, because they might not fit in memory.
     found.variants[chosen[0]] = variant._replace(
         tables={**variant.tables, "measure": _CHEAPEST_MEASUREMENT}
     )
@@ -687,6 +679,7 @@ def paths(
 
 
 def _argument(name: str, value: Any, parse: Callable[[Any], int]) -> int:
+    """Parse an argument as a deck's key would be, or raise an InputError that names it."""
     try:
         return parse(value.item() if isinstance(value, np.generic) else value)
     except ValueError as error:
@@ -761,6 +754,7 @@ def fgn(
         "tempering": tempering,
     }
     sizes = {"steps": n, "particles": 1 if particles is None else particles, "seed": seed}
+    # The arguments are checked as the tables of a deck, once JSON has made NumPy's values plain.
     given = json.loads(json.dumps({"noise": noise, "run": sizes}, default=plain))
     problems = Problems(given)
     table, size = (
@@ -778,6 +772,7 @@ def fgn(
     axis = _argument("axis", axis, axis_number)
     out = np.empty((size.particles, size.steps))
     source = NoiseSource(table, size.seed, size.steps, axis + 1)
+    # The source makes noise for a group of particles at once, and for one stretch of steps at a time.
     for base in range(first - first % source.group, first + size.particles, source.group):
         rows, done = out[max(base - first, 0) : base - first + source.group], 0
         while done < size.steps:
@@ -790,6 +785,7 @@ def fgn(
 
 
 def _skipped(start: Any, table: NoiseTable) -> int:
+    """Return the `start` of `fgn` as a number, or raise InputError if the method cannot skip so far."""
     with contextlib.suppress(InputError):
         number = _argument("start", start, whole_number)
         if 0 <= number <= {"stream": MAX_FIXED_STEPS, "tree": MAX_STEPS}.get(table.method, -1):

@@ -44,8 +44,6 @@ class Request(NamedTuple):
         The dataset that an image shows, or "optical_density".
     beta
         The β of an optical density. By default it is the one that figures use.
-    dims
-        The dimensions of one CSV table. `export` fills this in.
     selection
         The structures that regions are summed to. If it is given, only their table is written.
     """
@@ -54,8 +52,23 @@ class Request(NamedTuple):
     measures: Sequence[str] = ()
     quantity: str = "density"
     beta: float | None = None
-    dims: Sequence[str] = ()
     selection: Selection = Selection()
+
+
+class _Part(NamedTuple):
+    """What goes into one file: a measurement's group, and for CSV the dimensions of one table."""
+
+    stored: Stored
+    group: h5py.Group
+    dims: list[str]
+
+
+class _Format(NamedTuple):
+    """A type of file. `why_not` returns the reason why a measurement does not suit it, or None."""
+
+    suffix: str
+    why_not: Callable[[h5py.Group], str | None]
+    write: Callable[[Path, _Part, Request], None]
 
 
 def export(
@@ -74,7 +87,7 @@ def export(
     warn
         Is called with each warning.
     """
-    _, why_not, _ = _FORMATS[request.format]
+    why_not = _FORMATS[request.format].why_not
     names, written = list(stored.settings["measure"]), []
     for name in request.measures:
         if name not in names:
@@ -101,24 +114,20 @@ def export(
                 warn(f"{name} would have {rows:,} rows, and is left out; ask for it with --measure")
                 continue
             table = "_".join([name, *dims] if place else [name])
-            written.append(_write_file(stored, group, table, request._replace(dims=dims), folder))
+            written.append(_write_file(_Part(stored, group, dims), table, request, folder))
     return written
 
 
-def _write_file(
-    stored: Stored, group: h5py.Group, name: str, request: Request, folder: Path
-) -> Path:
+def _write_file(part: _Part, name: str, request: Request, folder: Path) -> Path:
     """Write RESULT_NAME. If that is taken, add the quantity, and then the result's folder."""
-    suffix, _, write = _FORMATS[request.format]
+    (stored, group, dims), (suffix, _, write) = part, _FORMATS[request.format]
     quantity = request.quantity if request.format in images.WRITERS else "density"
     stems = [f"{stored.path.stem}_{name}"]
     if quantity != "density":
         stems.append(f"{stems[0]}_{quantity}")
     stems.append(f"{stored.path.resolve().parent.name}_{stems[-1]}")
-    sources = [source_of(stored), (None, f"{group.name} {request.dims} {quantity} {request.beta}")]
-    return write_safely(
-        folder, stems, suffix, sources, lambda path: write(path, stored, group, request)
-    )
+    sources = [source_of(stored), (None, f"{group.name} {dims} {quantity} {request.beta}")]
+    return write_safely(folder, stems, suffix, sources, lambda path: write(path, part, request))
 
 
 def _write_regions(
@@ -134,7 +143,7 @@ def _write_regions(
     stem = "_".join([stored.path.stem, item.name, *selection.words])
     stems = [stem, f"{stored.path.resolve().parent.name}_{stem}"]
     sources = [source_of(stored), (None, f"{item.group.name} {selection}")]
-    write = functools.partial(_write_parts, parts=[table], run=len(structures))
+    write = functools.partial(_write_blocks, blocks=[table], scan=len(structures))
     return write_safely(folder, stems, "csv", sources, write)
 
 
@@ -157,9 +166,9 @@ def _tables(group: h5py.Group) -> list[list[str]]:
 
 
 def _columns(
-    group: h5py.Group, revised: dict[str, Any], dims: list[str], part: slice
+    group: h5py.Group, revised: dict[str, Any], dims: list[str], span: slice
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield a table's columns by name, for a part of its first dimension.
+    """Yield a table's columns by name, for a `span` of its first dimension.
 
     Each column has an axis for each of `dims`, which has length 1 where the column does not vary.
     `revised` is what `Stored.revised` gives, and takes the place of the stored datasets.
@@ -169,7 +178,7 @@ def _columns(
         return values[tuple(slice(None) if dim in own else np.newaxis for dim in dims)]
 
     for dim in dims:
-        along = part if dim == dims[0] else slice(None)
+        along = span if dim == dims[0] else slice(None)
         yield dim, spread(decoded(group[dim])[along], [dim])
         binned = dim == dims[-1] and dim != "step"
         edges = group.get(f"edges_{dim}", group.get("edges") if binned else None)
@@ -183,7 +192,7 @@ def _columns(
         own, source = datasets[key]
         if not set(own) <= {*dims, "axis"}:
             continue
-        values = np.asarray(source[part] if own and own[:1] == dims[:1] else source[()])
+        values = np.asarray(source[span] if own and own[:1] == dims[:1] else source[()])
         if "axis" not in own:
             yield key, spread(values, own)
             continue
@@ -196,41 +205,46 @@ def _columns(
 
 
 def _cells(values: np.ndarray) -> list[Any]:
+    """Return the cells of a column."""
     cells = values.ravel().tolist()
     if values.dtype.kind == "O":
         return list(map(as_cell, cells))
     return ["NaN" if cell != cell else cell for cell in cells]
 
 
-def _write_csv(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
-    first, *rest = [len(group[dim]) for dim in request.dims] or [1]
+def _write_csv(path: Path, part: _Part, request: Request) -> None:
+    """Write a table in blocks of rows, so that a large one takes little memory."""
+    stored, group, dims = part
+    first, *rest = [len(group[dim]) for dim in dims] or [1]
     width = max(_ROWS_AT_ONCE // math.prod(rest), 1)
     revised = stored.revised(group.name.rpartition("/")[2])
-    parts = (
-        dict(_columns(group, revised, list(request.dims), slice(start, start + width)))
+    blocks = (
+        dict(_columns(group, revised, dims, slice(start, start + width)))
         for start in range(0, first, width)
     )
-    _write_parts(path, parts, rest[-1] if rest else None)
+    _write_blocks(path, blocks, rest[-1] if rest else None)
 
 
-def _write_parts(path: Path, parts: Iterable[dict[str, np.ndarray]], run: int | None) -> None:
-    """Write one line of names and then the rows of each part's columns, without comments.
+def _write_blocks(path: Path, blocks: Iterable[dict[str, np.ndarray]], scan: int | None) -> None:
+    """Write one line of names, and then the rows of each block of columns.
 
-    An empty line follows each `run` of rows, which is the length of the last of several dimensions.
+    An empty line follows every `scan` rows, which is the length of the last of several dimensions.
     Gnuplot lifts its pen there, and pandas skips it.
     """
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for number, columns in enumerate(parts):
+        for number, columns in enumerate(blocks):
             if number == 0:
                 writer.writerow(columns)
             rows = list(zip(*map(_cells, np.broadcast_arrays(*columns.values())), strict=True))
-            for at in range(0, len(rows), step := run or len(rows)):
-                file.write("\n" * bool(run and (number or at)))
+            for at in range(0, len(rows), step := scan or len(rows)):
+                if scan and (number or at):
+                    file.write("\n")
                 writer.writerows(rows[at : at + step])
 
 
-def _write_image(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
+def _write_image(path: Path, part: _Part, request: Request) -> None:
+    stored, group, _ = part
     if request.quantity == "optical_density":
         from rfbm_hpc.analysis.plots.spatial import attenuation
 
@@ -248,8 +262,9 @@ def _why_not_fibres(group: h5py.Group) -> str | None:
     return "has more than three axes" if group["position"].shape[-1] > 3 else None
 
 
-def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) -> None:
+def _write_swc(path: Path, part: _Part, request: Request) -> None:
     """Write an unbranched tree for each fibre. The walk has no thickness, so all radii are 0."""
+    stored, group, _ = part
     unit, framed = (stored.settings["domain"].get(key) for key in ("unit", "frame"))
     section = ImageGrid(stored, group).mask if framed and group["position"].shape[-1] == 2 else None
     with path.open("w", encoding="ascii", newline="") as file:
@@ -267,11 +282,10 @@ def _write_swc(path: Path, stored: Stored, group: h5py.Group, request: Request) 
                 number += 1
 
 
-# Each format's suffix, the reason why a measurement does not suit it, and its writer.
 _FORMATS = {
-    "csv": ("csv", lambda group: None, _write_csv),
-    "tiff": ("tif", why_not_an_image, _write_image),
-    "nrrd": ("nrrd", why_not_an_image, _write_image),
-    "nifti": ("nii.gz", why_not_an_image, _write_image),
-    "swc": ("swc", _why_not_fibres, _write_swc),
+    "csv": _Format("csv", lambda group: None, _write_csv),
+    "tiff": _Format("tif", why_not_an_image, _write_image),
+    "nrrd": _Format("nrrd", why_not_an_image, _write_image),
+    "nifti": _Format("nii.gz", why_not_an_image, _write_image),
+    "swc": _Format("swc", _why_not_fibres, _write_swc),
 }

@@ -82,7 +82,7 @@ class ImageGrid:
         A grid in any other shape is treated as a file of its own.
         """
         ends = {axis: along[[0, -1]] for axis, along in self.edges.items()}
-        if (mask := self.mask) is None:  # it is its own file
+        if (mask := self.mask) is None:
             sides, axes = np.ptp([*ends.values()], axis=1) / self.shape, tuple(range(len(ends)))
             frame = Frame.of(np.diag(sides), np.min([*ends.values()], axis=1) + sides / 2)
             placement = Placement(self.shape, frame, self.unit, axes, (False,) * len(axes))

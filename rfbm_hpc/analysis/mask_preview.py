@@ -13,12 +13,9 @@ from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
 from rfbm_hpc.schema import AXIS_NAMES
 
-_COLOURS = {
-    "tissue": "#f4efe1",
-    "outside": "#3b3b3b",
-    "hole": "#5b9bd5",
-}  # in the order of the codes
-_STARTS = 400
+# The colours are in the order of the mask's codes.
+_COLOURS = {"tissue": "#f4efe1", "outside": "#3b3b3b", "hole": "#5b9bd5"}
+_STARTS = 400  # At most so many starts are drawn.
 _MOST_PIXELS = 2000  # along a side of the picture
 
 

@@ -128,6 +128,7 @@ def measurements(stored: Stored) -> dict[str, Measurement]:
     settings = stored.settings
     if "exponent" in settings:  # the solver's case reads no files, so it is quick to build
         return {name: Measurement(stored, stored.case, name) for name in settings["measure"]}
+    # Only the physical tables are rebuilt, since a whole case would compute the volumes of its bins.
     kinds: dict[str, Any] = {"run": RunTable, "noise": NoiseTable, "start": StartTable}
     kinds |= {"wall": WallTable, "force": ForceTable, "domain": SHAPES[settings["domain"]["shape"]]}
     kinds |= {"adaptive": AdaptiveTable} if "adaptive" in settings else {}

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.regions import MeasuredRegions, Structure, sources_of_regions
-from rfbm_hpc.analysis.sweeps import order_of_value, short_names, swept_values
+from rfbm_hpc.analysis.sweeps import case_name, order_of_value, short_names, swept_values
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.measures.hemispheres import HEMISPHERES
 from rfbm_hpc.measures.regions import MOST_DEPTH, MOST_REGIONS
@@ -108,7 +107,7 @@ def selected(
 
 def region_table(regions: MeasuredRegions, structures: list[Structure]) -> dict[str, np.ndarray]:
     """Return the columns of the exported table, each of shape (snapshot, structure)."""
-    item: Measurement = regions.item
+    item = regions.item
     as_counted = item.table["kind"] == "regions" and structures == regions.structures()
     shared = ["samples", *(name for name in _OF_THE_WHOLE if as_counted and name in item.group)]
     rows = range(len(item["step"])) if item.has_snapshots else [0]
@@ -130,9 +129,11 @@ def region_frame(
         with opened(result) as stored:
             table = region_table(*selected(sources_of_regions(stored, measure), selection))
             swept = swept_values(stored)
-            case = {"case": stored.identity["name"] or stored.path.stem} if results[1:] else {}
-            keys = short_names(swept, {*table, *case})
-            case |= {keys[key]: value for key, value in swept.items() if case}
+            case = {}
+            if len(results) > 1:
+                keys = short_names(swept, {*table, "case"})
+                case["case"] = case_name(stored)
+                case |= {keys[key]: value for key, value in swept.items()}
             columns = {name: [value] * table["label"].size for name, value in case.items()}
             frames.append(pandas.DataFrame(columns | {k: v.ravel() for k, v in table.items()}))
             cases.append((stored.path, swept))

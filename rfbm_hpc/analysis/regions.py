@@ -5,7 +5,7 @@ parts of a structure are visited by the same fibres, so their errors must not be
 
 >>> regions = measured_regions(stored)  # doctest: +SKIP
 >>> sums = regions.sums([regions.find("CTX"), regions.find("Thalamus", "left")])  # doctest: +SKIP
->>> sums.density, sums.covariance  # doctest: +SKIP
+>>> sums.estimates["density"], sums.estimates["density_error"]  # doctest: +SKIP
 """
 
 import contextlib
@@ -108,10 +108,6 @@ class RegionSums:
             for end, values in zip(("", "_error"), pair, strict=True)
         }
 
-    @property
-    def density(self) -> np.ndarray:
-        return self.estimates["density"]
-
 
 class MeasuredRegions:
     """The regions that one measurement of a result has counted, to be summed to structures.
@@ -129,6 +125,7 @@ class MeasuredRegions:
 
     @functools.cached_property
     def _keys(self) -> Regions:
+        """The measurement's table in the deck."""
         return Regions(**self.item.table)
 
     @functools.cached_property
@@ -138,6 +135,7 @@ class MeasuredRegions:
 
     @functools.cached_property
     def _place(self) -> dict[int, int]:
+        """The index in `labels` of each id."""
         return {label: place for place, label in enumerate(self.labels)}
 
     @functools.cached_property
@@ -213,6 +211,7 @@ class MeasuredRegions:
                 if ontology.depths.get(label, depth) < depth:
                     raise self._refusal(f"only as a whole, so not to depth {depth}", label)
         labels = dict.fromkeys(above.get(label, label) for label in self.labels)
+        # A structure is listed without its parts if the deck says so, or if some of them are listed too.
         alone = self._without_parts - {above[label] for label in self.labels if label in above}
         alone |= {n for n in labels if len(ontology.family(n) & labels.keys()) > 1}
         found = [Structure(n, BOTH, n not in alone) for n in labels]
@@ -281,6 +280,7 @@ class MeasuredRegions:
         return members
 
     def _refusal(self, how: str, label: int) -> InputError:
+        """Return the error for a structure that cannot be summed. `how` says how it was counted."""
         name, item = self.name_of(Structure(label)), self.item
         return InputError(
             f"{item.name} of {item.stored.path} has counted {name} {how}; {_KEEP_ALL}"
@@ -468,9 +468,8 @@ class GridRegions(MeasuredRegions):
         return self._by_region("volume").reshape(len(self.labels), -1)
 
     def _read_counts(self, row: int) -> np.ndarray:
-        return self._by_region("batch_counts", _box_of_snapshot(row, self.item.has_snapshots))[
-            :, np.newaxis
-        ]
+        box = _box_of_snapshot(row, self.item.has_snapshots)
+        return self._by_region("batch_counts", box)[:, np.newaxis]
 
 
 def _box_of_snapshot(row: int, has_snapshots: bool) -> tuple[slice, ...]:

@@ -1,7 +1,7 @@
 """Cuts a section of any thickness out of a finished grid.
 
 >>> section = cut_section(item, "y", 4200, thickness=100)  # doctest: +SKIP
->>> section["density"], section["density_error"], section.tissue  # doctest: +SKIP
+>>> section["probability"], section["volume"], section.tissue  # doctest: +SKIP
 """
 
 import dataclasses
@@ -16,7 +16,6 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes
 from rfbm_hpc.measures.bins import lengths
-from rfbm_hpc.measures.sums import ratio
 from rfbm_hpc.schema import AXIS_NAMES
 from rfbm_hpc.store import packing
 from rfbm_hpc.store.result import dims_of
@@ -26,10 +25,10 @@ from rfbm_hpc.store.result import dims_of
 class Section:
     """A grid that is summed over a range of some of its axes.
 
-    ``section[name]`` gives `volume`, `counts`, `probability`, `density`, the errors of those two,
-    `batch_counts` or `batch_samples`, as if the run had measured this slab. They have the remaining
-    `axes` in the grid's order, after that of the batches. Only the slab is read from the file. A
-    cell that the range cuts counts with the share of it that lies within.
+    ``section[name]`` gives `volume`, `counts`, `probability`, `batch_counts` or `batch_samples`, as
+    if the run had measured this slab. They have the remaining `axes` in the grid's order, after the
+    axis of the batches. Only the slab is read from the file. A cell that the range cuts counts with
+    the share of it that lies within.
 
     Attributes
     ----------
@@ -82,17 +81,12 @@ class Section:
         return sums
 
     def __getitem__(self, dataset: str) -> np.ndarray:
-        if dataset == "volume":
-            return self._volume
-        if dataset in ("counts", "probability", "batch_counts"):
-            return self._summed(dataset)
         if dataset == "batch_samples":
             return self.item.stored.samples(self.item.name)[:, self.row]
-        if dataset == "probability_error":
-            return ratio(self["batch_counts"], self["batch_samples"])[1]
-        if dataset in ("density", "density_error"):
-            share = self[dataset.replace("density", "probability")]
-            return share / np.where(self._volume > 0, self._volume, np.nan)
+        if dataset in ("counts", "probability", "batch_counts"):
+            return self._summed(dataset)
+        if dataset == "volume":
+            return self._volume
         raise KeyError(dataset)
 
     @functools.cached_property
@@ -131,7 +125,10 @@ class Section:
 def section_range(
     item: Measurement, axis: str, position: float | None, thickness: float | None = None
 ) -> tuple[float, float]:
-    """Return the two ends of a section along an axis of a grid. See `cut_section`."""
+    """Return the two ends of a section along an axis of a grid. See `cut_section`.
+
+    If `position` is None, the section lies at the grid's middle cell.
+    """
     if axis not in item.axes:
         raise InputError(f"--slice {axis}: {item.name} has only the axes {', '.join(item.axes)}")
     edges = item[f"edges_{axis}"]
@@ -156,7 +153,7 @@ def section_range(
 
 
 def cut_section(
-    item: Measurement, axis: str, position: float | None, thickness: float | None = None
+    item: Measurement, axis: str, position: float, thickness: float | None = None
 ) -> Section:
     """Return a section of a grid, or raise InputError. If the grid has snapshots, the last is cut.
 
@@ -167,7 +164,7 @@ def cut_section(
     axis
         The name of the axis that the section cuts across, such as "y".
     position
-        The coordinate of the section's middle. If it is None, that is the grid's middle cell.
+        The coordinate of the section's middle.
     thickness
         The section's thickness, which ends where the grid does. By default the section is the one
         layer of cells that holds `position`.

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Values = Mapping[str, Any]  # by dotted key
 _NAMED_DIMENSIONS = ("label", "wall")  # Cases are matched along these by name, and not by number.
+# These keys change no number in a result.
 _LOGISTICS = ("run.output", "run.walltime", "run.checkpoint_every")
 
 
@@ -28,7 +29,13 @@ def swept_values(stored: Stored) -> dict[str, Any]:
     return {key: resolved.get(key, value) for key, value in stored.identity["values"].items()}
 
 
+def case_name(stored: Stored) -> str:
+    """Return the name of a result's case, or the stem of its file if its deck has no cases."""
+    return str(stored.identity["name"] or stored.path.stem)
+
+
 def _settings(stored: Stored) -> dict[str, Any]:
+    """Return every setting of a result, by dotted key."""
     return {".".join(path): value for path, value in leaves(stored.settings)}
 
 
@@ -86,8 +93,7 @@ def combine(results: Iterable[Path | Stored], measure: str) -> "xarray.Dataset":
                 )
             data = load_measure(stored, measure)
             data = data.drop_vars([name for name in data.variables if "batch" in str(name)])
-            name = stored.identity["name"] or stored.path.stem
-            datasets.append(data.assign(case=name, fraction_done=stored.fraction))
+            datasets.append(data.assign(case=case_name(stored), fraction_done=stored.fraction))
             rows.append(swept_values(stored))
             settings.append(_settings(stored))
     columns = _columns(rows, settings)
@@ -109,6 +115,8 @@ def combine(results: Iterable[Path | Stored], measure: str) -> "xarray.Dataset":
         if names[key] not in axes
     }
     whole = whole.assign(others)
+    # The results lie along one dimension so far. It is unfolded into one for each key, by way of each
+    # value's index among its key's values, since the values themselves may not be sortable.
     levels = {name: _levels(column) for name, column in axes.items()}
     codes = {name: ("_result", list(map(levels[name].index, axes[name]))) for name in axes}
     whole = whole.assign_coords(codes).set_index(_result=list(axes))
@@ -171,6 +179,7 @@ def _independent(columns: dict[str, list[Any]]) -> list[str]:
     """
 
     def distinct(keys: list[str]) -> int:
+        """Return how many cases these keys tell apart."""
         return len(set(zip(*(columns[key] for key in keys), strict=True)))
 
     def importance(key: str) -> int:

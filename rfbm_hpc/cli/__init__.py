@@ -30,11 +30,13 @@ VERBS = (
     "example",
     "keys",
 )
-_ON_ALL_TASKS = ("run", "exponent")
-_HARMFUL_TWICE = ("merge", "submit")
+_ON_ALL_TASKS = ("run", "exponent")  # Under a launcher, these verbs need every task.
+_HARMFUL_TWICE = ("merge", "submit")  # These are left to task 0 even if a script started the task.
 
 
 class _Verbs(click.Group):
+    """A group of commands that imports a verb's file only when the verb is called."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(VERBS)
 
@@ -65,6 +67,7 @@ def main() -> None:
     task, verb = launched()[1], arguments[0] if arguments else ""
     if verb not in _ON_ALL_TASKS:
         signals.OF_COMMAND.release_process()
+    # A task that the launcher started itself is taken to have the same command line as task 0.
     is_copy_of_task_0 = task > 0 and started_directly()
     if is_copy_of_task_0 and (verb not in VERBS or {"-h", "--help"} & set(arguments)):
         return
@@ -101,6 +104,7 @@ def _in_a_shared_run() -> bool:
 
 
 def _is_meant_as_verb(word: str) -> bool:
+    """Return whether the first argument is a verb, perhaps a misspelt one, and not a deck."""
     if word in (*VERBS, "-h", "--help", "--version"):
         return True
     misspelt = word.isalpha() and difflib.get_close_matches(word.lower(), VERBS)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rfbm_hpc.deck.case import Case
     from rfbm_hpc.deck.deck import Deck
 
+# A trial times some steps of a case. A deck gets at most so many, of about so many seconds in all.
 _MOST_TRIALS, _ALL_TRIALS_SECONDS = 12, 8
 _MOST_PREVIEWS = 20
 # A run is not timed if SECONDS_PER_STEP predicts fewer seconds than this. In an atlas a step takes up
@@ -90,7 +91,10 @@ class _Trials:
         self._per_axis: dict[tuple[Any, ...], float] = {}
 
     def seconds_per_step(self, case: "Case") -> float:
-        """Cases of one kind share a trial, and a deck of very many kinds reuses the last."""
+        """Return the seconds that one step of a case takes.
+
+        Cases of one kind share a trial. After `_MOST_TRIALS` kinds, any other gets the last result.
+        """
         from rfbm_hpc.engine.cost import seconds_per_step
 
         if case.adaptive:  # its cost depends on every size
@@ -126,7 +130,10 @@ def _show_solver(case: "Case") -> float | None:
 
 
 def _show_scales_and_sizes(case: "Case", held: int, peak: int) -> None:
-    """`held` and `peak` are the bytes that reading the deck's files left in use, and took at most."""
+    """Print a case's time scale, and the memory and disk space that it needs.
+
+    Reading the deck's files took `peak` bytes at most, and left `held` bytes in use.
+    """
     from rfbm_hpc.deck.needs import file_size
     from rfbm_hpc.deck.sizing import explained_choices
     from rfbm_hpc.memory import bytes_text
@@ -210,6 +217,7 @@ def _show_settings(case: "Case") -> None:
 
 
 def _show_gain(other: "Deck", index: int, per_step: float, patience: float, words: str) -> None:
+    """Time a case of `other`, the deck with a faster setting, and recommend that if it gains tenfold."""
     from rfbm_hpc.deck.case import DeckError
     from rfbm_hpc.engine.cost import seconds_per_step
 
@@ -238,11 +246,11 @@ def _show_mask(case: "Case", deck: Path, result: Path, previews: dict[str, Path]
         click.echo(f"  preview          {previews[seen]}")
 
 
-def _memory(case: "Case", read: int, reading: int) -> str:
+def _memory(case: "Case", held: int, peak: int) -> str:
     from rfbm_hpc.deck.needs import needs
     from rfbm_hpc.memory import bytes_text
 
-    first, other, shared = needs(case, read, reading)
+    first, other, shared = needs(case, held, peak)
     if first < 1.1 * other:
         return bytes_text(first)
     return (

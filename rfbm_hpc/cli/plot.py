@@ -18,12 +18,11 @@ class _Plot(click.Command):
         for at in reversed(range(len(args) - 2)):
             if args[at] == "--size" and _is_number(args[at + 2]):
                 args = [*args[: at + 1], "x".join(args[at + 1 : at + 3]), *args[at + 3 :]]
-        bare = [
-            word == _OPTICAL and not _is_number(after)
+        args = [
+            f"{word}=auto" if word == _OPTICAL and not _is_number(after) else word
             for word, after in zip(args, [*args[1:], ""], strict=False)
         ]
-        spelt = [f"{word}=auto" if alone else word for word, alone in zip(args, bare, strict=True)]
-        return super().parse_args(ctx, spelt)
+        return super().parse_args(ctx, args)
 
 
 def _is_number(word: str) -> bool:
@@ -96,7 +95,7 @@ def command(
     from rfbm_hpc.analysis.region_tables import checked_selection
 
     options.need_a_deck(paths, {"--set": settings})
-    optical = beta is not None if beta in (None, "auto") else beta
+    optical = False if beta is None else True if beta == "auto" else beta
     places: dict[str, list[str]] = {}
     for axis, _, at in (place.partition("=") for place in slices):
         places.setdefault(axis, []).append(at)

@@ -2,11 +2,15 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rfbm_hpc.cli import options
+from rfbm_hpc.errors import InputError
+
+if TYPE_CHECKING:
+    from rfbm_hpc.deck.case import Case
 
 
 @click.command("status")
@@ -37,10 +41,13 @@ def command(
         click.echo(f"{row['state']:9}{row['fraction']:7.1%}  {row['output']}{remark}")
 
 
-def _row(path: Path, case: Any) -> dict[str, Any]:
-    """Return the state of one result. Given a deck's case, progress counts towards what it asks now."""
+def _row(path: Path, case: "Case | None") -> dict[str, Any]:
+    """Return the state of one result: "new", "partial", "complete", "damaged" or "other".
+
+    The last means that the file is of another deck. If a deck's `case` is given, the fraction is that of
+    the steps which the deck asks for now.
+    """
     from rfbm_hpc.deck.sizing import is_staged
-    from rfbm_hpc.errors import InputError
     from rfbm_hpc.store import continuation
     from rfbm_hpc.store.output import Output
     from rfbm_hpc.store.stored import UnreadableError, mark_of
@@ -56,6 +63,7 @@ def _row(path: Path, case: Any) -> dict[str, Any]:
             return {**row, "state": "complete", "fraction": 1.0}
         click.echo(f"warning: {error}", err=True)
         return {**row, "state": "damaged"} if isinstance(error, UnreadableError) else row
+    # Another deck was started with --fresh, and stopped before it had replaced this file.
     superseded = mark and mark.of_another_deck
     if stored is None:
         if case is None:

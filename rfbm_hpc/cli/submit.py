@@ -25,7 +25,7 @@ from rfbm_hpc.errors import InputError, RfbmError
     "--time",
     "-t",
     metavar="T",
-    help='The limit for one go, such as "24h". By default run.walltime, or else the partition\'s.',
+    help='The time limit of a job, such as "24h". By default run.walltime, or else the partition\'s.',
 )
 @options.output
 @options.case
@@ -100,6 +100,7 @@ def _limit(time: str | None) -> float | None:
 
 
 def _launcher(given: str | None) -> list[str]:
+    """Return the words of --launcher, or else of the launcher that matches the MPI library."""
     from rfbm_hpc.cluster.slurm import launcher_for, mpi_library
 
     if given is None:

@@ -92,6 +92,7 @@ def jobs_for(
     job = Job(deck.path.stem, str(Path.cwd()), sys.executable, launcher, arguments, ranks, limit)
     if not deck.has_cases:
         return [job]
+    # SLURM limits the numbers of an array's tasks, so a long sweep is divided among several arrays.
     arrays: dict[int, dict[int, str]] = {}
     size = largest_array()
     for index in indices:
@@ -124,10 +125,13 @@ def mpi_library() -> str:
 
 def launcher_for(library: str) -> list[str]:
     """Return the command that starts ranks inside a SLURM job, given `mpi_library()`."""
-    # Their own mpirun reads the allocation, and needs no PMI library that agrees with SLURM's.
+    # The mpirun of Open MPI and of Intel MPI reads the job's allocation itself. Unlike srun, it needs
+    # no PMI library that agrees with SLURM's.
     if "Open MPI" in library:
         return _find_launcher("mpirun", "Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
-    if "Intel(R) MPI" in library:  # whose mpirun is a script that looks for this on the PATH
+    if (
+        "Intel(R) MPI" in library
+    ):  # Its mpirun is a script that looks for mpiexec.hydra on the PATH.
         return _find_launcher("mpiexec.hydra", r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
     if re.search("MPICH|MVAPICH", library) and "CRAY" not in library:
         pmix = re.search(r"--with-pmi=pmix|--with-pmix(?!=no)", library)

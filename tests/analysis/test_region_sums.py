@@ -144,7 +144,8 @@ def test_what_was_not_counted_is_refused(stored, source, name, why):
 
 def test_a_listed_run_gives_the_structures_that_it_covers(result, stored):
     regions = measured_regions(stored, "listed")
-    assert regions.sums([regions.find("BS")]).density[0] == result["depth_1"].density.values[2]
+    density = regions.sums([regions.find("BS")]).estimates["density"]
+    assert density[0] == result["depth_1"].density.values[2]
     with pytest.raises(InputError, match="CTX only as a whole, so not to depth 2"):
         regions.structures(2)
 
@@ -156,7 +157,7 @@ def test_a_section_of_a_volume_is_the_slab_measured_directly(tmp_path):
     with Stored(result.path) as stored:
         item = measurements(stored)["grid"]
         section = cut_section(item, "y", 85, 30)
-        for name in [*ESTIMATES, "batch_counts"]:
+        for name in ("counts", "volume", "probability", "batch_counts", "batch_samples"):
             np.testing.assert_allclose(section[name], result["slab"][name], atol=1e-17)
         assert section.tissue.tolist() == (result["slab"].volume.values / 3000).tolist()
         layers = result["grid"].counts.sel(y=[75, 85, 95]).transpose("x", "z", "y").values

@@ -108,6 +108,7 @@ def compare_with_picture(
     model = PictureModel(stain, cells.tissue, used, cells.sides, options.blur)
     ranking = rank(model, cells.densities, cases.columns, cases.free)
 
+    # The correlations are those of the best case, which is blurred only if the user gave the blur.
     first, places = ranking.order[0], np.argwhere(used) * cells.sides
     seen = cells.densities[first].astype(float)
     if options.blur:
@@ -120,7 +121,8 @@ def compare_with_picture(
     ceiling, overall = density.ceiling(seen), ranking.overall
     plain_model, versions = copy.copy(model), overall.family(overall.keys, density.EVERY)
     # β comes from a fit that makes no allowance for the run's noise, since `export --beta` makes none.
-    plain_model.learn_scatter(plain := fit_case(plain_model, versions, None))
+    plain = fit_case(plain_model, versions, None)
+    plain_model.learn_scatter(plain)
     plain = fit_case(plain_model, versions, None, plain.parameters)
     fitted, optical = plain_model.fitted(plain)
     beta, beta_error = _beta(model, plain, ranking, cells.means[first], cases, ceiling)
@@ -335,10 +337,7 @@ def _micrograph_on(
     `edges` are those of the grid, or of a section of it. What the user should know about the file is
     appended to `notes`.
     """
-    cells = (
-        grid.mask.pixels.tissue.shape if grid.mask else dict(zip(edges, _shape(edges), strict=True))
-    )
-    count = np.prod([cells[axis] for axis in edges])
+    count = math.prod(_reference_shape(grid, edges))
     pixels = int(np.clip(_SLIDE_PIXELS_PER_PIXEL * count, *_SLIDE_PIXELS))
     try:
         image = read_image(content, Reading(channel, fit_pixels=pixels))
@@ -358,6 +357,13 @@ def _micrograph_on(
 
 def _shape(edges: Edges) -> tuple[int, ...]:
     return tuple(len(along) - 1 for along in edges.values())
+
+
+def _reference_shape(grid: ImageGrid, edges: Edges) -> tuple[int, ...]:
+    """Return the shape that a micrograph is registered to: the mask's along these axes, or the grid's."""
+    if grid.mask is None:
+        return _shape(edges)
+    return tuple(grid.mask.pixels.tissue.shape[axis] for axis in edges)
 
 
 def _in_mask_order(grid: ImageGrid, edges: Edges, image: Image) -> np.ndarray:
@@ -382,13 +388,13 @@ def _averaged(
         return np.where(np.isfinite(values), values, np.nan).astype(float)
     mask = grid.mask
     covered = mask.bounds[list(edges)] if mask else np.array([e[[0, -1]] for e in edges.values()])
-    cells = [mask.pixels.tissue.shape[axis] for axis in edges] if mask else _shape(edges)
+    cells = _reference_shape(grid, edges)
     if values.ndim != len(cells) or not _is_scaled(values.shape, cells):
         raise ReadError(
             f"has {size_text(values.shape)} pixels, and the {'mask' if mask else 'grid'} "
             f"{size_text(cells)}; register it to that, at the same size or in the same proportions"
         )
-    if values.shape != tuple(cells):
+    if values.shape != cells:
         notes.append(
             f"{name} has {size_text(values.shape)} pixels, and is scaled to {size_text(cells)}"
         )
@@ -400,7 +406,7 @@ def _averaged(
     return np.asarray(sums / np.where(areas > 0, areas, np.nan))
 
 
-def _is_scaled(shape: tuple[int, ...], cells: tuple[int, ...] | list[int]) -> bool:
+def _is_scaled(shape: tuple[int, ...], cells: tuple[int, ...]) -> bool:
     """Return whether two shapes differ by one factor on all axes, apart from rounding."""
     ratios, slack = np.divide(shape, cells), 0.5 / np.minimum(shape, cells)
     return bool((ratios * (1 - slack)).max() <= (ratios * (1 + slack)).min())

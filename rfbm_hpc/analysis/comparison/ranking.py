@@ -17,7 +17,7 @@ import numpy as np
 from rfbm_hpc.analysis.comparison.density import LEFT_OUT
 from rfbm_hpc.analysis.comparison.least_squares import Fit, Model, fit_case, fit_null
 
-_DEGREE = 3
+_DEGREE = 3  # of the polynomial in each key that interpolates between the cases
 _FEWEST_NEIGHBOURS = 5
 _NOT_INTERPOLATED = ("run.seed", "run.particles", "run.batches")  # They change only the noise.
 # A fit beats the null model if its gain in S exceeds this share of the gain's 95% margin, which is
@@ -93,6 +93,7 @@ class Polynomial:
         self._last: tuple[object, np.ndarray] | None = None
 
     def _terms(self, places: np.ndarray, degrees: list[int]) -> np.ndarray:
+        """Return the monomials at these places, by (place, term), with each key scaled to [−1, 1]."""
         scaled = (2 * places - self.bounds.sum(axis=0)) / np.ptp(self.bounds, axis=0)
         powers = np.array(list(itertools.product(*(range(degree + 1) for degree in degrees))))
         return np.asarray((scaled[:, np.newaxis] ** powers).prod(axis=2))
@@ -283,6 +284,7 @@ def _obstacle(overall: Fit, beats_null: bool, has_batches: bool) -> str | None:
 
 
 def _verdict(verdict: str, reason: str | None, **known: Any) -> dict[str, Any]:
+    """Return one key's entry in `Comparison.best`."""
     return {"value": None, "low": None, "high": None, **known, "verdict": verdict, "reason": reason}
 
 
@@ -302,7 +304,7 @@ def _verdict_on_number(scale: Scale, found: float, low: float, high: float) -> d
         span = f"{scale.values[0]:g} to {scale.values[-1]:g}"
         return _verdict("undecided", f"the data cannot tell the cases from {span} apart")
     if len(swept) == 2:
-        better = scale.values[last - found < found - first]
+        better = scale.values[1 if last - found < found - first else 0]
         reason = (
             f"{better:g} is the better of two values, so it is at the edge of the sweep; add more"
         )

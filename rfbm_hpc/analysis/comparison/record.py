@@ -18,7 +18,7 @@ from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.analysis.output import Source, source_of
 from rfbm_hpc.analysis.plots.comparison import MisfitCurves, PicturePanels, TablePanel, draw
 from rfbm_hpc.analysis.plots.style import ResultFigure
-from rfbm_hpc.analysis.sweeps import swept_columns
+from rfbm_hpc.analysis.sweeps import case_name, swept_columns
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened
 
@@ -67,7 +67,7 @@ class Cases:
         """Add the record and the warnings of the next case, given its compared measurement."""
         stored, number = item.stored, len(self.records)
         record = {
-            "case": stored.identity["name"] or stored.path.stem,
+            "case": case_name(stored),
             "file": str(stored.path),
             "values": {key: column[number] for key, column in self.columns.items()},
         }
@@ -84,7 +84,8 @@ class Cases:
 
     def ranked(self, ranking: Ranking) -> list[dict[str, Any]]:
         """Return `Comparison.cases`: the records with their misfits, from the best to the worst."""
-        best, total, found = ranking.fits[ranking.order[0]], ranking.null.squares or math.inf, []
+        best, total = ranking.fits[ranking.order[0]], ranking.null.squares or math.inf
+        found = []
         for rank, case in enumerate(ranking.order, 1):
             misfit, error = ranking.fits[case].misfit()
             excess, excess_error = ranking.fits[case].excess_over(best)
@@ -171,7 +172,10 @@ class Comparison(Mapping[str, Any]):
         data: Source,
         **rest: Any,
     ) -> Self:
-        """Gather what all comparisons have. `data` identifies the data, and `rest` are other attributes."""
+        """Fill in the attributes that pictures and tables share. `rest` holds the others.
+
+        `data` identifies the picture or table, so that its figure replaces no other.
+        """
         warnings, reasons = list(cases.warnings), dict[str, list[str]]()
         for key, found in ranking.best.items():
             reasons.setdefault(found["reason"], []).append(key)
@@ -232,7 +236,11 @@ def pearson(first: np.ndarray, second: np.ndarray, block: np.ndarray) -> tuple[f
 
 
 def correlations(density: np.ndarray, data: np.ndarray, block: np.ndarray) -> dict[str, float]:
-    """Return `pearson` and `spearman`, each with its `_error`."""
+    """Return `pearson` and `spearman`, each with its `_error`.
+
+    They describe a match, but cannot rank cases: a stain saturates, and a blurred edge alone correlates
+    with any density that gathers at walls.
+    """
     values = *pearson(density, data, block), *pearson(rankdata(density), rankdata(data), block)
     return dict(
         zip(("pearson", "pearson_error", "spearman", "spearman_error"), values, strict=True)

@@ -80,6 +80,7 @@ class TableModel(Model):
         freedom = max(len(squares) - len(fit.point), 1)
 
         def surplus(scatter: float) -> float:
+            """Return by how much χ² exceeds the degrees of freedom, given this relative scatter."""
             return float((squares / (known + scatter**2 * sizes)).sum() - freedom)
 
         most = 2 * math.sqrt((squares / sizes).sum() / freedom)
@@ -186,6 +187,7 @@ def _by_structure(
 
 
 def _first_names(names: list[str]) -> str:
+    """List the first few names for a warning, and count the rest."""
     more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
     return ", ".join(name[:40] for name in names[:5]) + more
 
