@@ -1,5 +1,7 @@
 """The tutorials' commands, and the decks of brains that are not shipped."""
 
+import contextlib
+import io
 import json
 import re
 import runpy
@@ -10,6 +12,7 @@ import nrrd
 import numpy as np
 import pytest
 
+from rfbm_hpc.cli import VERBS, program
 from rfbm_hpc.deck.deck import Deck
 from saved_images import write_folder, zipped
 from support import ROOT, assert_within_errors, cli
@@ -29,25 +32,44 @@ def commands(page):
     return [shlex.split(line)[1:] for line in script.splitlines()]
 
 
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """Return a function that carries out a command, and returns what it prints.
+
+    A deck is run in a process of its own. The other verbs share this one, which saves their imports.
+    """
+    monkeypatch.chdir(tmp_path)
+
+    def carry_out(*arguments):
+        if arguments[0] not in VERBS:
+            return cli(*arguments, cwd=tmp_path).stdout
+        printed = io.StringIO()
+        with contextlib.redirect_stdout(printed):
+            assert not program.main(arguments, standalone_mode=False)
+        return printed.getvalue()
+
+    return carry_out
+
+
 @pytest.mark.slow
-def test_the_first_tutorial_finds_the_exponent(tmp_path):
+def test_the_first_tutorial_finds_the_exponent(follow, tmp_path):
     for arguments in commands("exponent.md"):
         if arguments[0] not in ("fit", "exponent"):
-            cli(*arguments, cwd=tmp_path)
+            follow(*arguments)
             continue
-        (found,) = json.loads(cli(*arguments, "--json", cwd=tmp_path).stdout)
+        (found,) = json.loads(follow(*arguments, "--json"))
         assert_within_errors(found["exponent"], 2 / 1.6 - 2, found["combined_error"])
     assert (tmp_path / "figures/interval_wall_distance.png").exists()
 
 
 @pytest.mark.slow
-def test_the_second_tutorial_finds_the_stains_alpha_and_overlays_the_atlas(tmp_path):
+def test_the_second_tutorial_finds_the_stains_alpha_and_overlays_the_atlas(follow, tmp_path):
     truth = runpy.run_path(DECKS / "section" / "draw_atlas.py")["ALPHA"]
     for arguments in commands("atlas.md"):
         if arguments[0] != "compare":
-            cli(*arguments, cwd=tmp_path)
+            follow(*arguments)
             continue
-        found = json.loads(cli(*arguments, "--json", cwd=tmp_path).stdout)
+        found = json.loads(follow(*arguments, "--json"))
     best = found["best"]["noise.alpha"]
     assert best["low"] < truth < best["high"] < best["low"] + 0.4
     density, labels = (

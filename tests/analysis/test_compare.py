@@ -13,7 +13,8 @@ import rfbm_hpc
 from drawn import assert_tidy
 from rfbm_hpc.analysis.comparison.microscope import blocks
 from rfbm_hpc.analysis.comparison.record import pearson
-from support import cli, cli_in_2_gb, deck, simulate
+from rfbm_hpc.cli import program
+from support import cli_in_2_gb, deck, simulate
 
 LABELS = np.zeros((24, 32), np.uint8)  # rows × columns
 LABELS[2:22, 2:14], LABELS[2:12, 14:30], LABELS[8:12, 6:9] = 10, 20, 0
@@ -181,14 +182,16 @@ def test_errors_allow_for_neighbours_that_are_alike():
     assert np.sqrt(np.mean(error**2)) == pytest.approx(r.std(), rel=0.25)
 
 
-def test_the_commands_find_the_beta_of_their_own_export(result, probability, tmp_path):
-    cli(
-        "export", result.path, "--format", "tiff", "--beta", BETA, "--measure", "grid", cwd=tmp_path
-    )
+def test_the_commands_find_the_beta_of_their_own_export(result, probability, tmp_path, capsys):
+    def verb(*arguments):
+        program.main(list(map(str, arguments)), standalone_mode=False)
+        return capsys.readouterr().out
+
+    verb("export", result.path, "--format=tiff", "--beta", BETA, "--measure=grid", "-o", tmp_path)
     optical = tifffile.imread(tmp_path / "result_grid.tif")
     np.testing.assert_allclose(optical, np.where(TISSUE, np.exp(-BETA * probability), np.nan), 1e-6)
     Image.fromarray(np.uint8(255 * np.nan_to_num(optical))).convert("RGB").save(tmp_path / "a.png")
-    found = json.loads(cli("compare", result.path, "a.png", "--json", cwd=tmp_path).stdout)
+    found = json.loads(verb("compare", result.path, tmp_path / "a.png", "--json", "-o", tmp_path))
     assert found["beta"] == pytest.approx(BETA, rel=0.02)
     assert [row["name"] for row in found["regions"]] == ["A (unassigned)", "B"]
-    assert (tmp_path / "figures" / "result_comparison.png").exists()
+    assert (tmp_path / "result_comparison.png").exists()

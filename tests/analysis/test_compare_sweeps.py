@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import rfbm_hpc
 from drawn import assert_tidy, words
+from rfbm_hpc.cli import program
 from striped_brain import brain, walk
 from support import ROOT, cli, simulate
 
@@ -99,14 +100,16 @@ def test_a_table_gives_alpha(folder, with_errors):
     assert "95% interval" in words(figure)
 
 
-def test_a_sweep_that_stops_short_says_so(folder):
+def test_a_sweep_that_stops_short_says_so(folder, capsys):
     (folder / "low.csv").write_text(
         STUDY["table"](folder / "sweep/alpha=1.2.h5", 2, True, np.random.default_rng(1))
     )
     results = [folder / f"sweep/alpha={alpha}.h5" for alpha in (1.4, 1.6, 1.8)]
-    done = cli("compare", *results, "low.csv", cwd=folder)
-    assert done.stdout.startswith("noise.alpha is at the edge of the sweep")
-    assert "add values below 1.4" in done.stderr
+    arguments = ["compare", *results, folder / "low.csv", "-o", folder]
+    program.main(list(map(str, arguments)), standalone_mode=False)
+    printed = capsys.readouterr()
+    assert printed.out.startswith("noise.alpha is at the edge of the sweep")
+    assert "add values below 1.4" in printed.err
 
 
 def test_repeats_wholes_and_gaps_in_a_table_are_reported(folder):

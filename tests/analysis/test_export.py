@@ -9,10 +9,11 @@ import tifffile
 
 from rfbm_hpc.analysis import export as exporting
 from rfbm_hpc.analysis.export import Request, export
+from rfbm_hpc.cli import program
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.result import Result
 from rfbm_hpc.store.stored import Stored
-from support import cli, deck, simulate
+from support import deck, simulate
 
 LABELS = np.zeros((6, 9), np.uint8)  # rows × columns
 LABELS[1:5, 1:4], LABELS[1:3, 4:8] = 1, 2
@@ -119,7 +120,8 @@ def test_a_volume_becomes_a_stack(tmp_path):
 
 @pytest.mark.slow
 def test_swc_has_a_chain_for_each_fibre_up_to_its_end(path, tmp_path):
-    cli("export", path, "--format", "SWC", "--output", "new/folder", cwd=tmp_path)
+    arguments = ["export", str(path), "--format", "SWC", "--output", f"{tmp_path}/new/folder"]
+    program.main(arguments, standalone_mode=False)
     number, _, x, y, z, _, parent = np.loadtxt(tmp_path / "new/folder/run_trajectories.swc").T
     fibres = Result(path)["trajectories"].position.values
     alive = ~np.isnan(fibres[..., 0])

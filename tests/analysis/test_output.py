@@ -113,9 +113,10 @@ def limit_files_to(size):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "tiff", "nrrd", "nifti", "swc", "png", "pdf"])
-def test_a_full_disk_leaves_the_earlier_file_whole(in_mask, form, capsys):
+def test_a_full_disk_leaves_the_earlier_file_whole(in_mask, form):
     name = "trajectories" if form == "swc" else "grid"
     command = "plot" if form in ("png", "pdf") else "export", "a.h5", "--measure", name
+    command += ("--dpi", 20) if form in ("png", "pdf") else ()
     in_mask("a.h5")
     verb(*command, "--format", form, "-o", "out")
     before = files()

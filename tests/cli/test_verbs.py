@@ -1,19 +1,29 @@
 import json
 import os
 import pty
-import resource
 import subprocess
 
 import pytest
+from click.testing import CliRunner
 
-from support import ENVIRONMENT, cli, command, deck, save
+from rfbm_hpc import InputError
+from rfbm_hpc.cli import program
+from support import ENVIRONMENT, cli, cli_in_2_gb, command, deck, save
+
+
+def printed(*arguments):
+    """Call a verb in this process, and return what it prints."""
+    done = CliRunner().invoke(program, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.output
 
 
 @pytest.mark.slow
-def test_a_sweep_runs_its_cases_in_turn_and_skips_finished_ones(tmp_path):
+def test_a_sweep_runs_its_cases_in_turn_and_skips_finished_ones(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     save(deck(steps=512, sweep={"noise.alpha": [0.8, 1.6]}), tmp_path / "my sweep.toml")
     assert cli("run", "my sweep.toml", "--case", "1", "--quiet", cwd=tmp_path).stderr == ""
-    assert json.loads(cli("status", "my sweep.toml", "--json", cwd=tmp_path).stdout) == [
+    assert json.loads(printed("status", "my sweep.toml", "--json")) == [
         {"output": "my sweep/alpha=0.8.h5", "state": "new", "fraction": 0},
         {"output": "my sweep/alpha=1.6.h5", "state": "complete", "fraction": 1},
     ]
@@ -21,9 +31,7 @@ def test_a_sweep_runs_its_cases_in_turn_and_skips_finished_ones(tmp_path):
     assert done.stdout == ""
     assert "wrote my sweep/alpha=0.8.h5 (complete)" in done.stderr
     assert "alpha=1.6.h5 is already complete" in done.stderr
-    rows = json.loads(
-        cli("status", "my sweep.toml", "--json", "--set", "run.particles=256", cwd=tmp_path).stdout
-    )
+    rows = json.loads(printed("status", "my sweep.toml", "--json", "--set", "run.particles=256"))
     assert [(row["state"], row["fraction"]) for row in rows] == [("partial", 0.25)] * 2
 
 
@@ -46,19 +54,35 @@ def test_check_says_what_a_deck_will_do_and_writes_no_result(tmp_path):
     ("arguments", "expected"),
     [
         (["absent.toml"], "absent.toml"),
-        (["deck.toml", "--set", "alpha"], "table.key=value"),
-        (["deck.toml", "--walltime", "90"], "--walltime 90"),
         (["deck.toml", "--output", "deck.toml", "--fresh"], "is an input"),
-        (["deck.toml", "--output", "."], "is not a file"),
-        (["deck.toml", "--output", "results/"], "results/deck.h5"),
-        (["deck.toml", "--set", "run.output=results/"], "results/deck.h5"),
         (["stats", "deck.toml"], "nor one of run, exponent, check"),
-        (["status", "absent.h5"], "absent.h5"),
     ],
 )
 def test_a_wrong_command_line_exits_with_2(tmp_path, arguments, expected):
     before = save(deck(), tmp_path / "deck.toml").read_text()
     assert expected in cli(*arguments, cwd=tmp_path, status=2).stderr
+    assert (tmp_path / "deck.toml").read_text() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (["run", "deck.toml", "--set", "alpha"], "table.key=value"),
+        (["run", "deck.toml", "--walltime", "90"], "--walltime 90"),
+        (["run", "deck.toml", "--output", "."], "is not a file"),
+        (["run", "deck.toml", "--output", "results/"], "results/deck.h5"),
+        (["run", "deck.toml", "--set", "run.output=results/"], "results/deck.h5"),
+        (["status", "absent.h5"], "absent.h5"),
+        (["fit", "deck.toml"], "run it first"),
+        (["plot", "axon.swc"], "is not a result"),
+    ],
+)
+def test_a_wrong_argument_is_named(tmp_path, monkeypatch, arguments, expected):
+    monkeypatch.chdir(tmp_path)
+    before = save(deck(), tmp_path / "deck.toml").read_text()
+    (tmp_path / "axon.swc").write_text("1 2 0 0 0 1 -1\n")
+    with pytest.raises(InputError, match=expected):
+        printed(*arguments)
     assert (tmp_path / "deck.toml").read_text() == before
 
 
@@ -94,13 +118,7 @@ def test_a_wrong_command_line_exits_with_2(tmp_path, arguments, expected):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_each_limit_is_refused_within_2_gb(tmp_path, tables, key):
-    def cap():
-        resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
-
-    done = cli(
-        save(tables, tmp_path / "deck.toml"), cwd=tmp_path, status=2, preexec_fn=cap, timeout=60
-    )
-    assert key in done.stderr
+    assert key in cli_in_2_gb(save(tables, tmp_path / "deck.toml"), cwd=tmp_path).stderr
 
 
 @pytest.mark.slow
@@ -119,14 +137,6 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_deck_that_has_not_run_and_a_tracing_are_named_for_what_they_are(tmp_path):
-    save(deck(), tmp_path / "new.toml")
-    (tmp_path / "axon.swc").write_text("1 2 0 0 0 1 -1\n")
-    assert "run it first" in cli("fit", "new.toml", cwd=tmp_path, status=2).stderr
-    assert "is not a result" in cli("plot", "axon.swc", cwd=tmp_path, status=2).stderr
-
-
-@pytest.mark.slow
 def test_check_predicts_no_crossover_under_a_formula(tmp_path):
     tables = deck(domain={"shape": "free"}, noise={"dt": 0.01}, force={"formula": "4*x - 4*x^3"})
-    assert "not predicted" in cli("check", save(tables, tmp_path / "a.toml"), cwd=tmp_path).stdout
+    assert "not predicted" in printed("check", save(tables, tmp_path / "a.toml"))
