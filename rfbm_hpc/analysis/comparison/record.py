@@ -66,7 +66,7 @@ class Cases:
     def note(self, item: Measurement) -> None:
         """Add the record and the warnings of the next case, given its compared measurement."""
         stored, number = item.stored, len(self.records)
-        record = {
+        record: dict[str, Any] = {
             "case": case_name(stored),
             "file": str(stored.path),
             "values": {key: column[number] for key, column in self.columns.items()},
