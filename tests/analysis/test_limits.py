@@ -95,6 +95,18 @@ def test_only_cases_that_differ_in_size_alone_go_together(swept):
     assert math.isnan(lone.exponent) and "too few sizes" in lone.warnings[-1]
 
 
+def test_cases_with_other_resets_do_not_go_together(swept, tmp_path):
+    results = [
+        made_up(
+            shutil.copy(path, tmp_path / f"{every}_{path.name}"), 0.3, 0.01, reset={"every": every}
+        )
+        for every in (10**8, 10**9)
+        for path in swept[:2]
+    ]
+    limits = fit_files(results, fit_range=(10, 100), extrapolate=True)
+    assert len(limits) == 2
+
+
 def test_tables_have_the_swept_values_as_columns(swept, capsys):
     def printed(*options):
         program.main(["fit", *map(str, swept), *options], standalone_mode=False)

@@ -8,6 +8,7 @@ import pytest
 
 import rfbm_hpc
 from drawn import curves, legend, words
+from restarts import interrupted
 from rfbm_hpc.analysis.fitting.record import described
 from support import assert_within_errors, deck, simulate
 
@@ -157,3 +158,11 @@ def test_few_survivors_give_no_exponent_unless_a_range_is_asked_for(fitted):
     for measure, reason in (("survival", "too few particles"), ("moments", "survivors alone")):
         assert_withheld(fitted(source, measure), reason)
         assert math.isfinite(fitted(source, measure, range=(16, 256)).exponent)
+
+
+def test_an_unfinished_run_gives_no_exponent_of_its_survivors_either(tmp_path):
+    tables = {"wall": {"rule": "absorbing"}, "start": {"position": 10}, "measure": MOMENTS}
+    interrupted(deck(1000, 1024, 1, HALF_LINE, **tables), tmp_path / "it.h5", 600, window=1024)
+    (fit,) = rfbm_hpc.fit(tmp_path / "it.h5")
+    assert "done" in fit.warnings[-1]
+    assert_withheld(fit, "survivors alone")

@@ -17,10 +17,11 @@ from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.errors import InputError
 
-# These keys and tables may differ within a set. They say how long and how finely the system is
-# observed, or they set its size.
-_FREE = {"run", "adaptive", "method", "sigma", "window", "times", "average", "every", "batches"}
-_FREE |= {"edges", "bins", "range", "spacing", "fit_range"}
+# The cases of a set may differ in how long and how finely the system is observed, and in the size
+# of a step. These are the paths of those tables and keys.
+_SAMPLING_KEYS = "window times average every batches edges bins range spacing fit_range"
+_MAY_DIFFER = {("run",), ("adaptive",), ("noise", "method"), ("noise", "sigma")}
+_MAY_DIFFER |= {("measure", key) for key in _SAMPLING_KEYS.split()}
 _OTHER_POWERS = (0.75, 1.5)  # The systematic error covers these powers of a correction.
 _LEAST_CHANGE = 1.1  # A correction must change by this factor to be extrapolated.
 
@@ -106,7 +107,11 @@ def _alike(first: DetailedFit, second: DetailedFit) -> bool:
 def _keys(one: DetailedFit) -> dict[tuple[str, ...], Any]:
     """Return the settings that must agree within a set, by their path in the deck."""
     tables = {**one.settings, "measure": one.settings["measure"][one.fit.measure]}
-    return {path: value for path, value in leaves(tables) if _FREE.isdisjoint(path)}
+    return {
+        path: value
+        for path, value in leaves(tables)
+        if _MAY_DIFFER.isdisjoint((path[:1], path[:2]))
+    }
 
 
 def _reals(value: Any) -> list[float]:

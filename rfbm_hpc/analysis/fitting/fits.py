@@ -290,19 +290,33 @@ def _time_doubts(item: Measurement, law: Law, fit: Fit, by_default: bool) -> Ite
             f"curve {then}; end the range before that",
             by_default,
         )
-    steps, samples = (item[key][item["step"] <= last] for key in ("step", "samples"))
-    if case.wall.absorbs and item.stored.state == "complete" and samples.size:
-        if (lost := 1 - samples[-1] / case.run.particles) == 0:
-            return
-        # Removing a share of the walks changes a mean by up to about that share, and so a slope by
-        # that share over the width of the range in ln t.
-        width = math.log(max(steps[-1] * case.noise.dt / max(fit.range[0], 1e-300), math.e))
-        matters = by_default and not lost / width <= fit.combined_error
-        yield _Doubt(
-            f"is over the survivors alone, who are no fair sample of the walks: {lost:.1%} were "
-            f"absorbed by the end of the range{'; give a range to fit them anyway' * matters}",
-            matters,
-        )
+    if case.wall.absorbs and not law.of_losses:
+        yield from _survivor_doubts(item, fit, last, by_default)
+
+
+def _survivor_doubts(
+    item: Measurement, fit: Fit, last_step: float, by_default: bool
+) -> Iterator[_Doubt]:
+    """Doubt a mean over the particles, if some of them were absorbed by the end of the range."""
+    steps, samples = (item[key][item["step"] <= last_step] for key in ("step", "samples"))
+    complete = item.stored.state == "complete"
+    # An unfinished run has not begun all its particles. Those that are still on their way cannot be
+    # told from the absorbed ones.
+    begun = item.case.run.particles if complete else samples.max(initial=0)
+    if not samples.size or samples[-1] == begun:
+        return
+    lost = 1 - samples[-1] / begun
+    # Removing a share of the walks changes a mean by up to about that share, and so a slope by
+    # that share over the width of the range in ln t.
+    width = math.log(max(steps[-1] * item.case.noise.dt / max(fit.range[0], 1e-300), math.e))
+    withholds = by_default and not lost / width <= fit.combined_error
+    fate = "were absorbed by" if complete else "were absorbed, or have not yet reached"
+    advice = "; give a range to fit them anyway" if withholds else ""
+    yield _Doubt(
+        f"is over the survivors alone, who are no fair sample of the walks: {lost:.1%} {fate} the "
+        f"end of the range{advice}",
+        withholds,
+    )
 
 
 def _range_doubts(

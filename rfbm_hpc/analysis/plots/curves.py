@@ -126,34 +126,19 @@ def _velocity_square(group: PlotGroup) -> style.ResultFigure:
     return style.finish(figure, group)
 
 
-def _free_squares(ax: Axes, group: PlotGroup) -> None:
-    """Draw the exact mean square of a free particle under Langevin dynamics."""
-    for item in group:
-        case, steps = item.case, item["step"][item["step"] > 0]
-        unforced = not case.force.model_dump(exclude_none=True)
-        scales = case.system.langevin_scales
-        if scales and unforced and (squares := scales.free_mean_square(steps)) is not None:
-            x, y = steps * case.noise.dt, case.domain.ndim * squares
-            style.guide(ax, x, y, "free: Mittag-Leffler", linestyle=":", linewidth=0.9)
-
-
-def _driven_squares(ax: Axes, group: PlotGroup) -> None:
-    """Draw the mean square to which the trail alone drives a large group."""
-    for item in group:
-        if laws := repulsion.mean_field(item.case):
-            steps = item["step"][item["step"] >= max(laws.step_with_ratio(1), 1)]
-            x, y = steps * item.case.noise.dt, laws.by_trail * steps**laws.trail_exponent
-            style.guide(ax, x, y, "mean field", linestyle=":", linewidth=0.9)
-
-
-def _reset_squares(ax: Axes, group: PlotGroup) -> None:
-    """Draw the exact mean square of free walkers that are reset."""
-    for item in group:
-        steps = item["step"][item["step"] > 0]
-        squares = [resetting.mean_square(item.case, step - 1, step) for step in steps.tolist()]
-        if squares and None not in squares:
-            x, y = steps * item.case.noise.dt, np.array([square or np.nan for square in squares])
-            style.guide(ax, x, y, "free, with resets", linestyle=":", linewidth=0.9)
+def _mean_squares_in_theory(item: PlotItem) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield the name, the steps and the values of each mean square that theory gives for a case."""
+    case, steps = item.case, item["step"][item["step"] > 0]
+    unforced = not case.force.model_dump(exclude_none=True)
+    langevin = case.system.langevin_scales
+    if langevin and unforced and (per_axis := langevin.free_mean_square(steps)) is not None:
+        yield "free: Mittag-Leffler", steps, case.domain.ndim * per_axis
+    if laws := repulsion.mean_field(case):
+        late = steps[steps >= laws.step_with_ratio(1)]
+        yield "mean field", late, laws.by_trail * late**laws.trail_exponent
+    squares = [resetting.mean_square(case, step - 1, step) for step in steps.tolist()]
+    if squares and None not in squares:
+        yield "free, with resets", steps, np.array([square or np.nan for square in squares])
 
 
 def _crossover_scale(item: PlotItem) -> tuple[float, float]:
@@ -177,7 +162,7 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
         return fit.plateau, fit.plateau_error
 
     figure, ax, panel = fitted.figure_with_panel(group, plateau if settled else fitted.exponent)
-    scales = scaled and {item: _crossover_scale(item) for item in group}
+    scales = {item: _crossover_scale(item) for item in group} if scaled else {}
     draw(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scales)
     x = "x" if group[0].case.domain.ndim == 1 else "r"
     square = rf"\langle {x}^2 \rangle"
@@ -190,12 +175,17 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     intervals = bool(size) and group[0].case.domain.ndim == 1 and filled
     if from_origin and intervals:
         _interval_levels(ax, group, scaled)
-    _free_squares(ax, group)
-    _driven_squares(ax, group)
-    _reset_squares(ax, group)
+    for item in group:
+        x_factor, y_factor = scales.get(item, (1, 1))
+        for name, steps, squares in _mean_squares_in_theory(item):
+            times = steps * item.case.noise.dt
+            style.guide(
+                ax, times * x_factor, squares * y_factor, name, linestyle=":", linewidth=0.9
+            )
     for item, variance in _harmonic_variances(group).items() if from_origin else ():
         name = "$T/k$ per axis" if item.case.dynamics else _HARMONIC
-        ax.axhline(variance, label=name, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
+        level = variance * scales.get(item, (1, 1))[1]
+        ax.axhline(level, label=name, **{**style.THEORY, "linestyle": "-.", "zorder": 1})
     if panel and settled:
         relative = rf"$A = {square}_\mathrm{{st}} / {size}^2$"
         plain = text.with_unit(rf"${square}_\mathrm{{st}}$", group.length_unit, 2)

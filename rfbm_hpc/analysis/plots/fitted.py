@@ -58,7 +58,9 @@ def draw_fit(
     ax: Axes, group: PlotGroup, item: PlotItem, look: style.Look, scale: tuple[float, float]
 ) -> None:
     """Draw the fit over its range, and above it the slope in theory. `scale` multiplies x and y."""
-    if (fit := power_law(item)) is None:
+    law = item.view.law
+    # A law at the far end of the axis, such as at a disk's rim, is no straight line on these axes.
+    if not law or law.ends != (0, None) or (fit := power_law(item)) is None:
         return
     known = item["edges" if "edges" in item.group else "time"]
     ends = np.clip(fit.range, known[known > 0].min(), known.max())

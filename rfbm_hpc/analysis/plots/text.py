@@ -90,10 +90,11 @@ def length(value: float, unit: str | None, symbol: str = "") -> str:
 
 def measured(value: float, error: float | None) -> str:
     """Format "value ± error" for use inside $...$, with the digits that the error supports."""
+    size = max(abs(value), error if error and error < math.inf else 0)
+    power = math.floor(math.log10(size)) if 0 < size < 1e-4 or 1e6 <= size < math.inf else 0
     if error is None or not 0 < error < math.inf:
-        return f"{value:.3f}"
-    digits = min(-math.floor(math.log10(error / 3)), 6)
-    power = math.floor(math.log10(abs(value))) if abs(value) >= 1e6 else 0
+        return number(value) if power else f"{value:.3f}"
+    digits = min(-math.floor(math.log10(error / 3)), 6 - min(power, 0))
     shown = (f"{round(x, digits) / 10**power:.{max(digits + power, 0)}f}" for x in (value, error))
     text = r" \pm ".join(shown)
     return rf"({text}){{\times}}10^{{{power}}}" if power else text

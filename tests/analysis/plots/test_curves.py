@@ -116,6 +116,27 @@ def test_mean_squares_collapse_in_size(tmp_path):
     assert not lines(figures["moments"].axes[0], "$L^2/12$")
 
 
+@pytest.mark.slow
+def test_a_line_of_theory_collapses_with_its_data(tmp_path):
+    tables = {"wall": {"rule": "periodic"}, "reset": {"rate": 0.05}, "measure": {"moments": {}}}
+    for size in (10, 100):
+        simulate(deck(320, 64, 1, interval(size), **tables), tmp_path / f"{size}.h5")
+    ax = rfbm_hpc.plot(tmp_path)["moments_scaled"].axes[0]
+    for (x, y, error), exact in zip(curves(ax).values(), lines(ax, "free, with"), strict=True):
+        np.testing.assert_allclose(exact[0], x)
+        assert_within_errors(y, exact[1], error)
+
+
+def test_a_fit_at_the_rim_is_not_drawn_against_the_radius():
+    bins = {"spacing": "log", "range": [0.1, 50], "bins": 40, "fit_range": [2, 20]}
+    result = simulate(
+        deck(64, 4096, measure={"radial": {"times": [4096], "average": 2048, **bins}})
+    )
+    (ax,) = rfbm_hpc.plot(result)["radial"].axes
+    assert r"\kappa = -0." in ax.get_title()
+    assert not lines(ax, "_power-law")
+
+
 def test_snapshots_follow_the_gaussian_until_they_meet_the_walls(tmp_path):
     measure = {"grid": {"bins": 100, "times": [16, 512]}}
     result = simulate(

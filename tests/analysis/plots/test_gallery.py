@@ -207,6 +207,8 @@ def test_numbers_have_the_digits_that_their_errors_support():
     assert text.measured(-0.7312, 0.009) == r"-0.731 \pm 0.009"
     assert text.measured(0.5049, 0.014) == r"0.505 \pm 0.014"
     assert text.measured(1.25, np.nan) == "1.250"
+    assert text.measured(1.123e-7, 6e-9) == r"(1.12 \pm 0.06){\times}10^{-7}"
+    assert text.measured(1.5e-7, np.nan) == r"1.5{\times}10^{-7}"
     assert [text.number(x) for x in (1e5, 25_000, 0.002)] == [
         "10^{5}",
         r"2.5{\times}10^{4}",
