@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import repulsion
+from rfbm_hpc.analysis.fitting import theory
 from rfbm_hpc.analysis.fitting.power_law import PowerLaw, Series
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.geometry.domain import Place
@@ -137,7 +137,7 @@ def step_range(case: Case, law: Law, last_step: int) -> Span:
     """
     noise, (outer, cure) = case.system.equivalent_noise, outer_length(case)
     high, cure = min((steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps"))
-    if laws := repulsion.growth(case, law):
+    if laws := theory.growth(case, law):
         return Span(max(math.sqrt(high), laws.first_scaling_step), high, cure)
     if (past := case.system.step_past_walls) < math.inf:
         low = max(math.sqrt(past * last_step), 3 * past, case.system.first_scaling_step)
@@ -210,7 +210,7 @@ def corrections(case: Case, law: Law, last_step: int, low: float) -> tuple[Corre
     # The survival is the density near a stuck wall with time reversed, so its early correction has
     # the same slow power as the late one.
     hurst = max(case.system.equivalent_noise.alpha / 2, 0.05)
-    if (laws := repulsion.growth(case, law)) and laws.first_scaling_step > 1:
+    if (laws := theory.growth(case, law)) and laws.first_scaling_step > 1:
         balanced = max(laws.step_with_ratio(1) * case.noise.dt, first)
         return Correction(balanced, -laws.gap), Correction(last, hurst, power)
     return Correction(first, -hurst, power), Correction(last, hurst, power)

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from rfbm_hpc.analysis.fitting import repulsion, resetting
+from rfbm_hpc.analysis.fitting import resetting
 from rfbm_hpc.analysis.fitting.normal_exits import OVERSHOOT, NormalExits
 from rfbm_hpc.analysis.measurement import Measurement
 from rfbm_hpc.deck.case import Case
@@ -53,10 +53,77 @@ def last_free_step(case: Case, first: float = 0.0) -> float:
     return steps_to_spread(case.system.equivalent_noise, length / 5)
 
 
+_TOLERATED = (
+    0.03  # by so much the weaker of the two may change the slope where a default fit begins
+)
+_LARGE_GROUP = 16
+
+
+class Growth(NamedTuple):
+    """The two laws of the mean square: `by_noise`·n^α and `by_trail`·n^`trail_exponent`, at step n."""
+
+    by_noise: float
+    alpha: float
+    by_trail: float
+    trail_exponent: float
+
+    @property
+    def exponent(self) -> float:
+        return max(self.alpha, self.trail_exponent)
+
+    @property
+    def gap(self) -> float:
+        return abs(self.alpha - self.trail_exponent)
+
+    def step_with_ratio(self, ratio: float) -> float:
+        """Return the step at which the law with the smaller power is `ratio` times the other."""
+        at_first = (self.by_noise / self.by_trail) ** (
+            1 if self.alpha < self.trail_exponent else -1
+        )
+        return math.exp(np.clip(math.log(at_first / ratio) / max(self.gap, 1e-9), -300, 300))
+
+    @property
+    def first_scaling_step(self) -> float:
+        """The step from which the slope of the sum of both laws is near the larger power."""
+        if self.gap <= _TOLERATED:
+            return 0.0
+        return self.step_with_ratio(_TOLERATED / (self.gap - _TOLERATED))
+
+
+def growth(case: Case, law: Law | None = None) -> Growth | None:
+    """Return the laws of a mean square displacement, if the case is one for which they hold.
+
+    It must spread from one point in free space, with a lasting trail and no other force. If a `law`
+    is given, it must be that of the mean square displacement.
+    """
+    table, noise, d = case.interaction, case.noise, case.domain.ndim
+    if not (table and case.system.interacts) or (
+        law and law.sums != "batch_sum_displacement_square"
+    ):
+        return None
+    others = table.memory or case.domain.walls or case.force.model_dump(exclude_none=True)
+    if others or noise.tempering or noise.distribution != "gaussian" or case.start.point is None:
+        return None
+    share = d * (d + 2) / 2 * (1 / (d + 4) + (2 - d) / (d + 2) ** 2)  # ⟨r²⟩/R²: 7/15 and 2/3
+    by_trail = share * table.front(d, noise.dt) ** 2
+    return Growth(d * noise.step_size**2, noise.alpha, by_trail, 4 / (d + 2))
+
+
+def mean_field(case: Case) -> Growth | None:
+    """Return `growth` if the density of `InteractionTable.density` is what the case tends to."""
+    laws = growth(case)
+    large = case.interaction and case.interaction.group >= _LARGE_GROUP
+    return (
+        laws
+        if laws and large and case.domain.ndim < 3 and laws.alpha < laws.trail_exponent
+        else None
+    )
+
+
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
     """Return the expected slope of a law against time, between two steps."""
     if case.system.interacts:
-        laws = repulsion.growth(case, law)
+        laws = growth(case, law)
         return laws.exponent if laws else None
     alpha = alpha_between(case.system.equivalent_noise, first, last)
     if case.dynamics and min(first, last) < case.system.first_scaling_step * (1 - 1e-9):
@@ -223,7 +290,7 @@ def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None
 
 def _driven_by_trail(item: Measurement, first: int, last: int, x: np.ndarray) -> ClosedForm | None:
     """Return the density or the trail of a large group, once its trail outweighs its noise."""
-    case, laws, d = item.case, repulsion.mean_field(item.case), item.case.domain.ndim
+    case, laws, d = item.case, mean_field(item.case), item.case.domain.ndim
     if not (laws and case.interaction and case.start.point and last > laws.step_with_ratio(1)):
         return None
     if (d > 1 and item.view.along == "axis") or (

@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.plots import style, text, tissue
+from rfbm_hpc.analysis.plots import planes, style, text
 from rfbm_hpc.analysis.plots.groups import PlotItem
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.sections import Section
@@ -117,8 +117,8 @@ class PicturePanels:
             ax.figure.colorbar(shown, ax=ax, label="brightness", shrink=0.7)
         if isinstance(domain.bare, Mask):
             for ax in axes[:3]:
-                tissue.draw_outline(ax, self.item, self.plane, self.limits)
-            tissue.add_scale_bars(
+                planes.draw_outline(ax, self.item, self.plane, self.limits)
+            planes.add_scale_bars(
                 [(ax, self.item, self.plane) for ax in axes[:3]], without_axes=True
             )
         depth, measured, fitted, even = self.profile

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rfbm_hpc.analysis.fitting import repulsion, resetting, theory
+from rfbm_hpc.analysis.fitting import resetting, theory
 from rfbm_hpc.analysis.fitting.record import Fit
 from rfbm_hpc.analysis.plots import fitted, style, text
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
@@ -133,7 +133,7 @@ def _mean_squares_in_theory(item: PlotItem) -> Iterator[tuple[str, np.ndarray, n
     langevin = case.system.langevin_scales
     if langevin and unforced and (per_axis := langevin.free_mean_square(steps)) is not None:
         yield "free: Mittag-Leffler", steps, case.domain.ndim * per_axis
-    if laws := repulsion.mean_field(case):
+    if laws := theory.mean_field(case):
         late = steps[steps >= laws.step_with_ratio(1)]
         yield "mean field", late, laws.by_trail * late**laws.trail_exponent
     squares = [resetting.mean_square(case, step - 1, step) for step in steps.tolist()]

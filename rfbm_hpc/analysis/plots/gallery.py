@@ -14,7 +14,7 @@ import matplotlib
 
 from rfbm_hpc.analysis.measurement import measurements
 from rfbm_hpc.analysis.output import source_of, write_safely
-from rfbm_hpc.analysis.plots import bars, curves, profiles, solved, spatial, style
+from rfbm_hpc.analysis.plots import bars, curves, fitted, profiles, spatial, style
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.options import Options
 from rfbm_hpc.analysis.region_tables import selected
@@ -32,7 +32,7 @@ _BY_FORM: dict[str, Family] = {
     "exits": bars.exits,
     "bars": bars.bars,
     "paths": spatial.trajectories,
-    "exponent": solved.exponents,
+    "exponent": fitted.exponents,
 }
 _MOST_RESULTS = 500
 _MOST_WALLS_TOGETHER = 16

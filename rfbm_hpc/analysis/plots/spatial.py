@@ -11,8 +11,6 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-import shapely
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colorbar import Colorbar
@@ -20,81 +18,22 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from scipy.optimize import brentq
 
-from rfbm_hpc.analysis.plots import style, text, tissue
+from rfbm_hpc.analysis.plots import style, text
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
-from rfbm_hpc.analysis.plots.planes import Plane, planes_of
+from rfbm_hpc.analysis.plots.planes import (
+    PALE,
+    Plane,
+    add_scale_bars,
+    draw_around,
+    draw_outline,
+    draw_walls,
+    draw_walls_in_section,
+    outline,
+    planes_of,
+    set_up_plane,
+)
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.periodic import repeated_outline
-from rfbm_hpc.schema import AXIS_NAMES
-
-_WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
-_BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # In front, it would hide the dense rim.
-_SECTION_POINTS = 700
-_MOST_OBLONG = 12
-
-
-def set_up_plane(ax: Axes, item: PlotItem, plane: tuple[int, int], extent: np.ndarray) -> None:
-    """Set the limits, labels and proportions of a panel that shows two axes of the domain.
-
-    `plane` holds the numbers of the horizontal and the vertical axis. `extent` has shape (2, 2), with
-    the low and the high end of each.
-    """
-    sides = np.ptp(extent, axis=1)
-    margin = 0.02 * sides + (sides == 0)
-    limits = extent + np.outer(margin, [-1, 1])
-    domain = item.case.domain
-    xlabel, ylabel = (
-        text.with_unit(f"${AXIS_NAMES[axis]}$", item.length_unit)
-        + (f", towards {way}" if (way := domain.direction(axis)) else "")
-        for axis in plane
-    )
-    step = -1 if domain.upright(plane)[1] else 1
-    ax.set(xlim=limits[0], ylim=limits[1, ::step], xlabel=xlabel, ylabel=ylabel)
-    ax.set_aspect("equal" if sides.max() <= _MOST_OBLONG * sides.min() else "auto")
-    ax.tick_params(which="both", direction="out", top=False, right=False)
-    ax.locator_params(nbins=3 if item.options.compact else 5)
-
-
-def outline(ax: Axes, item: PlotItem, plane: tuple[int, int]) -> LineCollection:
-    """Draw the walls of a flat domain, or the wire frame of a solid as it is seen in the plane."""
-    lines = [line[:, plane] for line in item.case.domain.outline()]
-    style = _WALL if item.case.domain.ndim == 2 else {**_WALL, "colors": "0.6"}
-    ax.add_collection(drawn := LineCollection(lines, gid="outline", **style), autolim=False)
-    return drawn
-
-
-def draw_walls(ax: Axes, image: Artist, item: PlotItem) -> None:
-    """Draw the walls of a flat domain around its image, and clip the image to hard walls."""
-    domain, walls = item.case.domain, outline(ax, item, item.case.domain.upright((0, 1))[0])
-    if item.case.wall.soft or not domain.has_walls:
-        return
-    lines = shapely.set_precision(shapely.MultiLineString(domain.outline()), 1e-9 * domain.size)
-    area = shapely.build_area(shapely.node(lines))
-    if math.isclose(area.area, domain.volume, rel_tol=0.01):
-        # A cell that a hard wall cuts holds the density of its inner part only.
-        image.set_clip_path(tissue.path_around(area), ax.transData)
-        walls.set(**_BEHIND)
-
-
-def draw_walls_in_section(
-    ax: Axes, image: Artist, item: PlotItem, extent: np.ndarray, at: dict[int, float]
-) -> None:
-    """Do as `draw_walls` for the section of a solid in which the other axes have the values `at`."""
-    domain = item.case.domain
-    padded = extent + np.outer(np.ptp(extent, axis=1), [-0.01, 0.01])
-    x, y = np.meshgrid(*(np.linspace(low, high, _SECTION_POINTS) for low, high in padded))
-    points = np.empty((x.size, domain.ndim))
-    points[:, list(at)] = list(at.values())
-    first, second = (axis for axis in range(domain.ndim) if axis not in at)
-    points[:, domain.upright((first, second))[0]] = np.c_[x.ravel(), y.ravel()]
-    inside = domain.inside(points).reshape(x.shape).astype(float)
-    if inside.any() and not inside.all():
-        walls = ax.contour(x, y, inside, [0.5], **_WALL)
-        if not item.case.wall.soft:
-            area = ax.contourf(x, y, inside, [0.5, 2])
-            image.set_clip_path(area.get_paths()[0], ax.transData)
-            area.remove()
-            walls.set(**_BEHIND)
 
 
 def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
@@ -154,17 +93,17 @@ def _draw_maps(
     for ax, plane, image in zip(axes, planes, images, strict=True):
         shown = _draw_map(ax, plane, image, norm, colours)
         if plane.item.case.domain.is_image:
-            tissue.draw_around(ax, shown, plane, "#D55E00" if optical else "white")
+            draw_around(ax, shown, plane, "#D55E00" if optical else "white")
         elif optical or plane.item.case.wall.soft:
             # A black wall would look like stain, and a soft one lies among dark colours.
             for walls in (drawn for drawn in ax.collections if drawn is not shown):
-                walls.set_edgecolor(tissue.PALE if optical else "white")
+                walls.set_edgecolor(PALE if optical else "white")
         if not optical:
             _mark_cuts(ax, plane)
         ax.set_title(", ".join(filter(None, [group.labels[plane.item], *plane.words])))
     if _is_tissue(group):
         views = [(ax, p.item, p.axes) for ax, p in zip(axes, planes, strict=True)]
-        tissue.add_scale_bars(views, _without_axes(group))
+        add_scale_bars(views, _without_axes(group))
     place: dict[str, Any] = {"aspect": 25, "pad": 0.03}
     if _without_axes(group):
         shrink = min(_WIDEST_BAR / figure.get_figwidth(), 0.9)
@@ -409,7 +348,7 @@ def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.Re
                 ax.plot(*path[:1, plane].T, "o", color="black", mfc="white", ms=4, label="start")
         if (domain := part[0].case.domain).is_image:
             unseen = {axis: ends for axis, ends in enumerate(domain.bounds) if axis not in plane}
-            tissue.draw_outline(ax, part[0], plane, unseen)
+            draw_outline(ax, part[0], plane, unseen)
         elif domain.periods and domain.ndim == 2:  # The paths are unwrapped.
             walls = repeated_outline(domain.periods, domain.outline(), extent)
             outline(ax, part[0], plane).set(segments=walls, linewidth=0.4)
@@ -420,7 +359,7 @@ def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.Re
             ax.set_title(group.labels[part[0]])
     if _is_tissue(group):
         views = [(ax, part[0], plane) for ax, (part, plane) in zip(axes, panels, strict=True)]
-        tissue.add_scale_bars(views, _without_axes(group))
+        add_scale_bars(views, _without_axes(group))
     return style.finish(figure, group)
 
 
