@@ -115,13 +115,10 @@ def _keys(one: DetailedFit) -> dict[tuple[str, ...], Any]:
 
 
 def _reals(value: Any) -> list[float]:
+    """Return the floats in a setting, which may be a nested list."""
     if isinstance(value, list):
         return [real for part in value for real in _reals(part)]
     return [value] if isinstance(value, float) else []
-
-
-def _usable(members: list[DetailedFit]) -> list[DetailedFit]:
-    return [one for one in members if 0 < one.fit.error < math.inf]
 
 
 def _columns(members: list[DetailedFit]) -> tuple[list[np.ndarray], list[int]]:
@@ -133,10 +130,10 @@ def _columns(members: list[DetailedFit]) -> tuple[list[np.ndarray], list[int]]:
         return [], []
     terms = np.array([[bias.term for bias in one.biases] for one in members])
     varies = terms.max(axis=0) > _LEAST_CHANGE * terms.min(axis=0)
-    columns = [terms[:, :2] @ varies[:2], terms[:, 2] * varies[2]]
-    return [column / column.max() for column in columns if column.any()], list(
-        np.flatnonzero(~varies)
-    )
+    # The biases come from the inner length, the outer length and the tolerance, in that order.
+    of_size, of_tolerance = terms[:, :2] @ varies[:2], terms[:, 2] * varies[2]
+    columns = [column / column.max() for column in (of_size, of_tolerance) if column.any()]
+    return columns, list(np.flatnonzero(~varies))
 
 
 def _weights(columns: list[np.ndarray], errors: np.ndarray) -> np.ndarray | None:
@@ -148,12 +145,14 @@ def _weights(columns: list[np.ndarray], errors: np.ndarray) -> np.ndarray | None
 
 
 def _limit(members: list[DetailedFit], physics: dict[str, Any]) -> Fit:
-    fits, usable = [one.fit for one in members], _usable(members)
+    """Return the limit of one set. `physics` holds the settings that tell it from the other sets."""
+    fits = [one.fit for one in members]
+    usable = [one for one in members if 0 < one.fit.error < math.inf]
     values = _shared([fit.values for fit in fits]) or physics
     names = [(fit.case or "").split(",") for fit in fits]
     warnings = [f"in {fit.case or fit.file}, {line}" for fit in fits for line in fit.warnings]
     exponent = error = systematic = math.nan
-    columns, staying = _columns(usable)
+    columns, unvaried = _columns(usable)
     errors = np.array([one.fit.error for one in usable])
     if not columns or (weights := _weights(columns, errors)) is None:
         warnings.append(
@@ -169,7 +168,7 @@ def _limit(members: list[DetailedFit], physics: dict[str, Any]) -> Fit:
             others.append(_weights(columns, np.where(column < 1, errors, 1e9)))
         choice = max(abs(other @ exponents - exponent) for other in others if other is not None)
         best = usable[int(weights.argmax())]
-        systematic = math.hypot(choice, *(best.biases[place].error for place in staying))
+        systematic = math.hypot(choice, *(best.biases[place].error for place in unvaried))
         if groups < FEWEST_BATCHES:
             warnings.append("the cases have too few batches in common; give them one run.batches")
     return Fit(

@@ -19,16 +19,17 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.tracings import AXON, DENDRITES, MOST_BYTES, SOMA, Neurons, read_swc
 
-_GRAINS = 10  # below this many, the straight lines between nodes show
-_STRAIGHTS = 50  # likewise, in lengths over which a fibre is straight
-_DECADE = 8  # the least high / low of the default range, if the fibres are long enough
-_FEWEST_PIECES = 32  # of the longest length fitted
-_FEWEST_FIBRES = 8
+# The default range begins at this many node spacings, below which the lines between nodes show. If
+# it can, it also begins at 50 times the length over which a fibre is straight.
+_LEAST_NODES, _LEAST_STRAIGHT_LENGTHS = 10, 50
+_LEAST_SPAN = 8  # The default range spans at least this factor, if the fibres are long enough.
+_FEWEST_PIECES = 32  # The fibres must hold this many pieces of the longest length that is fitted.
+_FEWEST_FIBRES = 8  # The jackknife needs this many fibres, and sorts them into at most 256 groups.
 _MOST_GROUPS = 256
-_POINTS = 12  # lengths at which ⟨R²⟩ is taken
-_PARTS = 16  # of all the length, where fibres are too few to be the groups of an error
-_MOST_PAIRS = 2**17
-_BENT = 0.1  # the slopes of the range's halves may differ by this
+_PARTS = 16  # With fewer fibres, their total length is cut into this many groups instead.
+_POINTS = 12  # ⟨R²⟩ is taken at this many lengths.
+_MOST_PAIRS = 2**17  # At each length it is a mean over at most this many pairs of points.
+_BENT = 0.1  # The slopes in the two halves of the range may differ by this much.
 LIMITS = (
     "this is the slope of ⟨R²⟩ against length, and no proof of fractional Brownian motion: "
     "stiffness, smoothing and growth towards a target raise it, and walls lower it. It gives no sigma"
@@ -72,11 +73,10 @@ def fit_fibres(paths: Sequence[Path], fit_range: Sequence[float | str] | None = 
         )
     given = _given(fit_range)
     low, high = given or _default_range(fibres)
-    if high < _DECADE * low or fibres.longest(_FEWEST_PIECES) < high:
+    too_short = fibres.longest(_FEWEST_PIECES) < high
+    if too_short or (not given and high < _LEAST_SPAN * low):
         through = _joined([_stretches_of(cell, through_branches=True) for cell in cells])
-        if len(through.lengths) < len(fibres.lengths) and (
-            not given or fibres.longest(_FEWEST_PIECES) < high
-        ):
+        if len(through.lengths) < len(fibres.lengths):
             fibres, (low, high) = through, given or _default_range(through)
             warnings.append(
                 "the stretches between branch points are short, so each is followed into its "
@@ -113,11 +113,19 @@ def _axons(path: Path, warnings: list[str]) -> Neurons:
 
 @dataclass
 class Stretches:
-    """Unbranched lines of nodes, and distances between points along them."""
+    """Unbranched lines of nodes, and distances between points along them.
 
-    points: np.ndarray  # of one stretch after another
-    counts: np.ndarray  # of each stretch's points
-    trees: np.ndarray  # that each stretch is part of
+    Attributes
+    ----------
+    points
+        The nodes of one stretch after another, of shape (node, 3).
+    counts, trees
+        For each stretch, its number of nodes and the number of the tree that it is part of.
+    """
+
+    points: np.ndarray
+    counts: np.ndarray
+    trees: np.ndarray
 
     @functools.cached_property
     def _along(self) -> np.ndarray:
@@ -184,8 +192,8 @@ class Stretches:
         owner = np.repeat(np.arange(len(pairs)), pairs)
         place = np.arange(len(owner)) - (pairs.cumsum() - pairs)[owner]
         first = self._starts[owner] + (room % stride / 2)[owner] + place * stride
-        (start, bulge), (end, other) = self._at(first), self._at(first + length)
-        squares = ((end - start) ** 2).sum(axis=1) + at_nodes * (bulge + other)
+        (start, at_start), (end, at_end) = self._at(first), self._at(first + length)
+        squares = ((end - start) ** 2).sum(axis=1) + at_nodes * (at_start + at_end)
         if groups:
             group = np.unique(self.trees, return_inverse=True)[1][owner] % groups
         else:
@@ -211,11 +219,11 @@ def _stretches_of(cell: Neurons, through_branches: bool) -> Stretches:
     successors[cell.parents[only]] = only
     if through_branches:
         steps = np.linalg.norm(cell.points - cell.points[cell.parents], axis=1).tolist()
-        reach = [0.0] * count
+        reach = [0.0] * count  # the length of the longest path from each node to an end
         for node in range(count - 1, -1, -1):
             if (parent := parents[node]) >= 0 and reach[node] + steps[node] > reach[parent]:
                 reach[parent], successors[parent] = reach[node] + steps[node], node
-    heads = list(range(count))
+    heads = list(range(count))  # the first node of each node's stretch
     for node, (parent, successor) in enumerate(
         zip(parents, successors[cell.parents].tolist(), strict=True)
     ):
@@ -243,8 +251,8 @@ class _Curve:
     """⟨R²⟩ against length, in groups of fibres from which its error is found."""
 
     lengths: np.ndarray
-    sums: np.ndarray  # of R², by group and length
-    counts: np.ndarray
+    sums: np.ndarray  # The sums of R² have the shape (group, length).
+    counts: np.ndarray  # So have the numbers of pairs in those sums.
 
     def slope(self) -> tuple[float, float, float]:
         """Return the slope of ln⟨R²⟩ against ln s, its jackknife error, and the amplitude."""
@@ -274,14 +282,16 @@ def _weights(x: np.ndarray) -> np.ndarray:
 
 
 def _default_range(fibres: Stretches) -> tuple[float, float]:
-    """Return a range from well above the fibres' grain to where they are few, or may feel walls."""
+    """Return a range from well above the nodes' spacing to where fibres are few, or may feel walls."""
     spacing = fibres.spacing
-    # Resampling can put many nodes on one straight line, so the nodes alone do not tell the grain.
+    # Resampling can put many nodes on one straight line, so the straight length is measured too.
     trials = spacing * 2 ** (np.arange(-8, 9) / 4)
     straight = next((s for s in trials if not fibres.mean_square(s) > 0.9 * s * s), trials[-1])
     longest = fibres.longest(_FEWEST_PIECES)
-    low = max(_GRAINS * spacing, min(_STRAIGHTS * straight, longest / (2 * _DECADE)))
-    high = _DECADE * low
+    low = max(
+        _LEAST_NODES * spacing, min(_LEAST_STRAIGHT_LENGTHS * straight, longest / (2 * _LEAST_SPAN))
+    )
+    high = _LEAST_SPAN * low
     while 1.25 * high < longest and fibres.mean_square(1.25 * high) < (fibres.extent / 20) ** 2:
         high *= 1.25
     high = min(high, longest)
@@ -291,6 +301,8 @@ def _default_range(fibres: Stretches) -> tuple[float, float]:
 def _fitted(
     fibres: Stretches, low: float, high: float, paths: Sequence[Path], warnings: list[str]
 ) -> Fit:
+    """Fit ⟨R²⟩ over a range of lengths. The systematic error is how far α moves with that range."""
+
     def curve(low: float, high: float) -> _Curve | None:
         lengths = np.geomspace(low, high, _POINTS)
         sums, counts = np.array([fibres.squares(s, groups) for s in lengths]).transpose(1, 2, 0)
@@ -336,11 +348,11 @@ def _doubts(fibres: Stretches, curve: _Curve, trees: int) -> list[str]:
             f"no single power law: the slope goes from {lower:.2f} in the lower half of the range "
             f"to {upper:.2f} in the upper"
         )
-    if high < 0.99 * _DECADE * low:
+    if high < 0.99 * _LEAST_SPAN * low:
         found.append(f"the range spans only a factor of {high / low:.2g}; trace longer fibres")
-    if low < 0.99 * _GRAINS * fibres.spacing:
+    if low < 0.99 * _LEAST_NODES * fibres.spacing:
         found.append(
-            f"the range begins within {_GRAINS} nodes, where the lines between them raise the slope"
+            f"the range begins within {_LEAST_NODES} nodes, where the lines between them raise the slope"
         )
     if trees < _FEWEST_FIBRES:
         found.append(

@@ -64,7 +64,7 @@ def fit_files(
         Whether to return the limits over sizes and tolerances instead of the single fits.
     """
     fits: list[DetailedFit | None] = []
-    solved: list[Fit] = []  # by the exponent solver, which has no range and is at the limit already
+    solved: list[Fit] = []  # The solver's exponents have no range, and are at the limit already.
     exits: list[Fit] = []
     leading: set[tuple[str, str]] = set()
     files: list[str] = []
@@ -74,14 +74,14 @@ def fit_files(
             names.update(dict.fromkeys(items := measurements(stored)))
             chosen = [item for name, item in items.items() if measure in (None, name)]
             exits += [_exits(item) for item in chosen if item.view.form == "exits"]
-            leading |= {(str(stored.path), item.name) for item in chosen if _leads(item)}
+            leading |= {(str(stored.path), item.name) for item in chosen if _is_main_answer(item)}
             files.append(str(stored.path))
             if "exponent" in stored.settings:
                 if fit_range is not None:
                     raise InputError(
                         f"{stored.path} is of the exponent solver, so it takes no range"
                     )
-                solved += [solved_fit(items[name]) for name in items if measure in (None, name)]
+                solved += map(solved_fit, chosen)
             elif measure is None:
                 fits += _fit_all(items, fit_range)
             elif measure in items:
@@ -105,7 +105,7 @@ def _in_order_of_value(fits: list[Fit]) -> Fits:
     return Fits(fits[at] for at in order_of_value([(Path(fit.file), fit.values) for fit in fits]))
 
 
-def _leads(item: Measurement) -> bool:
+def _is_main_answer(item: Measurement) -> bool:
     """Return whether this is the radial density at a tip, or the exits from a finite domain."""
     place = item.view.law and item.view.law.place
     at_tip = bool(place and place.half_angle) and item.view.along == "radius"
@@ -123,13 +123,14 @@ def _exits(item: Measurement) -> Fit:
         for at, wall in enumerate(data["wall"].values)
         if data["share"][at] > 0
     }
-    withheld = (
-        f"{100 * totals['survivors']:.3g}% of the particles have not left, so the mean time is only "
-        f"a lower bound; run more steps, if all can leave"
-    ) * math.isnan(totals["mean_time"])
+    withheld = ""
+    if math.isnan(totals["mean_time"]):
+        withheld = (
+            f"{100 * totals['survivors']:.3g}% of the particles have not left, so the mean time is "
+            f"only a lower bound; run more steps, if all can leave"
+        )
     batches = np.count_nonzero(item["batch_samples"])
     few = _FEW_BATCHES.format(batches) if batches < FEWEST_BATCHES else ""
-    partial = f"the run is only {stored.fraction:.0%} done" * (stored.state != "complete")
     return Fit(
         file=str(stored.path),
         case=item.case.name,
@@ -144,7 +145,7 @@ def _exits(item: Measurement) -> Fit:
         amplitude=math.nan,
         range_shift=math.nan,
         points=0,
-        warnings=tuple(filter(None, [withheld, few, *stored.doubts, partial])),
+        warnings=tuple(filter(None, [withheld, few, *_run_warnings(stored)])),
         withheld=withheld,
         values=item.swept,
         walls=walls,
@@ -153,7 +154,15 @@ def _exits(item: Measurement) -> Fit:
     )
 
 
+def _run_warnings(stored: Stored) -> Iterator[str]:
+    """Yield the warnings that apply to every fit of a result."""
+    yield from stored.doubts
+    if stored.state != "complete":
+        yield f"the run is only {stored.fraction:.0%} done"
+
+
 def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[DetailedFit]:
+    """Fit every power law. A range applies to the densities, or if there are none to all the rest."""
     fits = {name: fit for name, item in items.items() if (fit := fit_measurement(item))}
     if fit_range is not None:
         for name in [name for name, one in fits.items() if one.fit.against == "distance"] or fits:
@@ -211,10 +220,8 @@ def fit_measurement(item: Measurement, fit_range: FitRange | None = None) -> Det
         *(_density_doubts(item, fit) if law.place else _time_doubts(item, law, fit, not asked)),
         *map(_Doubt, no_plateau),
         *_range_doubts(item, fit, chosen, span.cure, not asked),
-        *map(_Doubt, item.stored.doubts),
+        *map(_Doubt, _run_warnings(item.stored)),
     ]
-    if item.stored.state != "complete":
-        doubts.append(_Doubt(f"the run is only {item.stored.fraction:.0%} done"))
     fit = dataclasses.replace(fit, warnings=tuple(doubt.text for doubt in doubts))
     reasons = [doubt.text for doubt in doubts if doubt.withholds]
     if reasons and math.isfinite(exponent):
@@ -342,9 +349,11 @@ def _range_doubts(
         )
     elif chosen.batches < FEWEST_BATCHES:
         yield _Doubt(_FEW_BATCHES.format(chosen.batches))
-    if item.case.force.formula and by_default:
+    if not by_default:
+        return
+    if item.case.force.formula:
         yield _Doubt("the default range does not allow for force.formula; give a range", True)
-    if item.case.system.interacts and by_default and fit.theory is None:
+    if item.case.system.interacts and fit.theory is None:
         yield _Doubt("no power law is known here with [interaction]; give a range", True)
-    if item.case.system.resets and by_default and fit.against == "distance":
+    if item.case.system.resets and fit.against == "distance":
         yield _Doubt("no power law is known here with [reset]; give a range", True)

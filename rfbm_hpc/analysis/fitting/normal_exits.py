@@ -18,8 +18,8 @@ from rfbm_hpc.model.walls import Rule
 
 # Gaussian steps overshoot a wall, as if it stood −ζ(1/2)/√(2π) times σ further out.
 OVERSHOOT = 0.5826
-_TERMS = 2000
-_DEEPEST, _NODES = 12.0, 96  # the depth and the nodes of the boundary layer, where steps are felt
+_TERMS = 2000  # The series for the survival has this many modes.
+_DEEPEST, _NODES = 12.0, 96  # Single steps are felt to this depth, which gets this many nodes.
 _NEVER = 1e30  # the length ℓ of a wall that does not absorb
 
 
@@ -74,7 +74,8 @@ class NormalExits:
         self._ells, shifts, layers = np.zeros((3, 2))
         for side, (wall, distance) in enumerate(((left, start), (right, length - start))):
             probability = (wall.probability or 1.0) * (wall.rule == "absorbing")
-            hard = wall.otherwise or "stuck" if probability else wall.rule
+            # This rule applies to the steps that the wall does not absorb, if there are any.
+            hard = (wall.otherwise or "stuck") if probability else wall.rule
             end = _solved_end(probability, hard)
             # Particles gather on a stuck wall, as many as if the interval were longer.
             shifts[side] = min(OVERSHOOT * (hard == "stuck"), end.length)

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import exprel
 
 FEWEST_BATCHES = 8  # for an error that can be trusted
-_STEEPEST = 20.0
+_STEEPEST = 20.0  # No exponent is sought beyond ± this.
 _SLACK = 1 + 1e-9  # so that rounding does not drop a bin that ends on the range
 
 
@@ -160,9 +160,8 @@ class PowerLaw:
 
     @property
     def _means(self) -> np.ndarray:
-        return self.series.sums.sum(axis=0, dtype=float) / self.series.samples.sum(
-            axis=0, dtype=float
-        )
+        sums, samples = self.series.sums, self.series.samples
+        return sums.sum(axis=0, dtype=float) / samples.sum(axis=0, dtype=float)
 
     def slope(self) -> float:
         """Return the exponent that fits all batches together."""

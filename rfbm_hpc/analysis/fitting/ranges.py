@@ -22,7 +22,8 @@ from rfbm_hpc.geometry.shape import with_defaults
 from rfbm_hpc.measures.base import Law
 from rfbm_hpc.model.system import spread, steps_to_spread
 
-_LARGE_SYSTEM = 2**20  # in steps, or as the outer length over the inner
+# A system is large if its outer length is this many inner lengths, or if its run has this many steps.
+_LARGE_SYSTEM = 2**20
 _SURVIVORS = 100  # A survival's range ends when about this many particles are left.
 
 
@@ -62,11 +63,9 @@ def outer_length(case: Case, last_step: float = math.inf) -> tuple[float, str]:
     """Return the distance at which a power law ends, and the advice that would move it further out."""
     noise, memory = case.system.equivalent_noise, max(case.noise.correlation.time, 1)
     radii = case.domain.obstacles.radius if case.domain.obstacles else [math.inf]
+    larger = "use a larger domain" if case.dynamics else "use a larger domain or a smaller sigma"
     return min(
-        (
-            case.domain.wall_spacing,
-            "use a larger domain" + " or a smaller sigma" * (not case.dynamics),
-        ),
+        (case.domain.wall_spacing, larger),
         (case.system.force_length, "use a weaker force"),
         (case.system.reset_length, "reset less often"),
         (min(radii), "use larger obstacles"),
@@ -99,19 +98,16 @@ def distance_range(case: Case, law: Law, last_step: int) -> Span:
     With the inner length ℓ and the outer length S, it runs from ℓ·(S/ℓ)^0.25 to ℓ·(S/ℓ)^0.6 at a flat
     wall, and to ℓ·(S/ℓ)^0.5 at a curved one. As S/ℓ grows it moves away from both lengths.
     """
-    inner, (outer, cure) = (
-        wall_length(case, law.place or Place()),
-        density_outer_length(case, last_step),
-    )
+    inner = wall_length(case, law.place or Place())
+    outer, cure = density_outer_length(case, last_step)
     room, power = outer / inner, outer_power(case)
     ends = np.array([0.25, 0.6 if law.straight else 0.5])
     low, high = inner * room**ends
     if room > _LARGE_SYSTEM:
         # The ends move so that both corrections stay equally small. Once both are negligible, the
         # range stays where they are, since samples are scarcer nearer to the wall.
-        balanced = (
-            inner * (_LARGE_SYSTEM * (room / _LARGE_SYSTEM) ** (2 * power / (1 + power))) ** ends
-        )
+        excess = (room / _LARGE_SYSTEM) ** (2 * power / (1 + power))
+        balanced = inner * (_LARGE_SYSTEM * excess) ** ends
         low, high = np.maximum(balanced, outer * _LARGE_SYSTEM ** ((ends - 1) / power))
     return Span(max(float(low), 3 * inner), float(high), cure)
 
@@ -137,31 +133,34 @@ def step_range(case: Case, law: Law, last_step: int) -> Span:
     """
     noise, (outer, cure) = case.system.equivalent_noise, outer_length(case)
     high, cure = min((steps_to_spread(noise, outer / 10), cure), (last_step, "run more steps"))
-    if laws := theory.growth(case, law):
+    if laws := theory.trail_growth(case, law):
         return Span(max(math.sqrt(high), laws.first_scaling_step), high, cure)
     if (past := case.system.step_past_walls) < math.inf:
         low = max(math.sqrt(past * last_step), 3 * past, case.system.first_scaling_step)
         end = min(last_step, steps_to_spread(noise, case.system.force_length / 10))
         if 3 * low <= end:
             return Span(low, end, "run more steps")
-        cure += f", or run {10 * past:.2g} steps for the law of long times" * (end == last_step)
+        if end == last_step:
+            cure += f", or run {10 * past:.2g} steps for the law of long times"
     if not law.of_losses:
         return Span(max(math.sqrt(high), case.system.first_scaling_step), high, cure)
     depth = start_length(case, law)
     forgotten = min(steps_to_spread(noise, 5 * depth), last_step)
+    # The survival falls as t^(α/2 − 1), which tells the step at which few particles are left.
     lasting = math.log(max(case.run.particles / _SURVIVORS, 1)) / (1 - noise.alpha / 2)
     few_left = steps_to_spread(noise, depth) * math.exp(min(lasting, 100))
     high = min(high, max(few_left, 1000 * forgotten, _LARGE_SYSTEM))
     if depth > case.system.inner_length:
         nearer = "the power law is that of a start near one wall: move start.position there"
-        nearer += ", and raise wall.probability" * bool(case.wall.probabilities)
+        if case.wall.probabilities:
+            nearer += ", and raise wall.probability"
         cure = nearer if 50 * depth > outer else f"{nearer}, or {cure}"
     return Span(max(math.sqrt(high), forgotten, case.system.first_scaling_step), high, cure)
 
 
-_PROBE, _NARROWEST_PROBE = 30, 4  # the ratio of the ends of a probe, as lengths
-_FROM_INNER, _FROM_OUTER = 2, 5  # A probe stays this factor away from those two lengths.
-_LINEAR = 3  # the weight of the linear term in a correction, from the slopes on an interval
+_PROBE, _NARROWEST_PROBE = 30, 4  # A probe spans this factor in length, or at least the second.
+_FROM_INNER, _FROM_OUTER = 2, 5  # It stays these factors away from the inner and the outer length.
+_LINEAR = 3  # A correction is u^power + 3u. This weight describes the slopes on an interval.
 
 
 class Correction(NamedTuple):
@@ -171,7 +170,7 @@ class Correction(NamedTuple):
     order: float
     power: float = 1.0
 
-    def shift(self, low: float, high: float) -> float:
+    def mean_over(self, low: float, high: float) -> float:
         """Return the mean of the term over a range, weighted as a fit weighs the local slopes."""
         along = np.linspace(0, 1, 65)
         logs = self.order * (math.log(low / self.scale) + along * math.log(high / low))
@@ -210,7 +209,7 @@ def corrections(case: Case, law: Law, last_step: int, low: float) -> tuple[Corre
     # The survival is the density near a stuck wall with time reversed, so its early correction has
     # the same slow power as the late one.
     hurst = max(case.system.equivalent_noise.alpha / 2, 0.05)
-    if (laws := theory.growth(case, law)) and laws.first_scaling_step > 1:
+    if (laws := theory.trail_growth(case, law)) and laws.first_scaling_step > 1:
         balanced = max(laws.step_with_ratio(1) * case.noise.dt, first)
         return Correction(balanced, -laws.gap), Correction(last, hurst, power)
     return Correction(first, -hurst, power), Correction(last, hurst, power)
@@ -234,18 +233,19 @@ def biases(case: Case, law: Law, last_step: int, series: Series, fit: PowerLaw) 
         Those from the inner length, the outer length and the adaptive walk's tolerance.
     """
     inner, outer = corrections(case, law, last_step, fit.series.low.min())
-    order = 1 / outer.order
+    order = 1 / outer.order  # A factor in length is this power of it on the fitted axis.
     low, high, slope = fit.series.low.min(), fit.series.high.max(), fit.slope()
     middle, wide, narrow = math.sqrt(low * high), _PROBE**order, _NARROWEST_PROBE**order
     known = series.within(0, math.inf)
     bottom = min(max(low / wide, inner.scale * _FROM_INNER**order, known.low.min()), low)
     top = max(min(high * wide, outer.scale / _FROM_OUTER**order, known.high.max()), high)
+    # Each side has a probe outside the range. If that has no data, half of the range takes its place.
     below = (bottom, min(max(low, bottom * narrow), middle)), (low, middle)
     above = (max(min(high, top / narrow), middle), top), (middle, high)
     near, far = _bias(series, fit, inner, below), _bias(series, fit, outer, above)
     if (law.place or law.of_losses) and 0 < inner.scale < math.inf:
         # The wall's position is uncertain by one step, which no probe comes near enough to show.
-        blur = abs(slope) * inner._replace(power=1).shift(low, high)
+        blur = abs(slope) * inner._replace(power=1).mean_over(low, high)
         near = near._replace(error=math.hypot(near.error, blur))
     return [near, far, _tolerance_bias(case, law, abs(slope + fit.dimensions))]
 
@@ -277,13 +277,13 @@ def _bias(
     """
     if not 0 < correction.scale < math.inf:
         return Bias(0.0, 0.0)
-    term = correction.shift(fit.series.low.min(), fit.series.high.max())
+    term = correction.mean_over(fit.series.low.min(), fit.series.high.max())
     slope, parts = fit.quickly_fitted()
     for low, high in probes:
         probe = series.centred_in(low, high)
         if len(probe) < 2:
             continue
-        gain = correction.shift(probe.low.min(), probe.high.max()) - term
+        gain = correction.mean_over(probe.low.min(), probe.high.max()) - term
         other, other_parts = PowerLaw(probe).quickly_fitted()
         if gain > 0 and math.isfinite(other):
             noise = float(np.linalg.norm(np.nan_to_num(other_parts - parts)))

@@ -97,9 +97,9 @@ class Fit:
     @property
     def where(self) -> str:
         """The file, with the name of its case unless the file's name says that."""
-        return (
-            self.file if not self.case or self.case in self.file else f"{self.file} ({self.case})"
-        )
+        if not self.case or self.case in self.file:
+            return self.file
+        return f"{self.file} ({self.case})"
 
     @property
     def combined_error(self) -> float:
@@ -277,9 +277,8 @@ def _cells(fit: Fit) -> dict[str, str]:
         cells["theory"] = f"{fit.mean_time_theory:.4g}"
     if fit.survivors is not None:
         time = _mean_time(vars(fit))
-        cells["fit"] = (
-            f"mean time {'' if time[0] == '≥' else '= '}{time}" if fit.walls else "no exits"
-        )
+        relation = "" if time.startswith("≥") else "= "
+        cells["fit"] = f"mean time {relation}{time}" if fit.walls else "no exits"
     for wall, numbers in fit.walls.items():
         share, error = numbers["share"], numbers["share_error"]
         bound = "≥ " if fit.survivors and not fit.survivors <= error else ""
@@ -290,7 +289,6 @@ def _cells(fit: Fit) -> dict[str, str]:
 
 def _mean_time(numbers: Mapping[str, Any]) -> str:
     """Format a mean exit time, or its lower bound if it is withheld."""
-    name, bound = (
-        ("mean_time_so_far", "≥ ") if math.isnan(numbers["mean_time"]) else ("mean_time", "")
-    )
-    return bound + with_error(numbers[name], numbers[f"{name}_error"])
+    if math.isnan(numbers["mean_time"]):
+        return "≥ " + with_error(numbers["mean_time_so_far"], numbers["mean_time_so_far_error"])
+    return with_error(numbers["mean_time"], numbers["mean_time_error"])

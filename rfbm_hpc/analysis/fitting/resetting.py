@@ -12,15 +12,14 @@ import numpy as np
 from rfbm_hpc.deck.case import Case
 from rfbm_hpc.model.resetting import Resets
 
-_LEAST_INTERVAL = 10  # steps; with fewer, the walk is too far from a diffusion
+_LEAST_INTERVAL = 10  # With fewer steps between resets, the walk is too far from a diffusion.
 
 
 def _free_resets(case: Case) -> Resets | None:
     """Return the resets if the walk is Gaussian FBM in free space, with no force but a drift."""
     plain = case.noise.distribution == "gaussian" and not case.noise.tempering
-    return (
-        case.system.resets if plain and not (case.domain.has_walls or case.force.varies) else None
-    )
+    free = not (case.domain.has_walls or case.force.varies)
+    return case.system.resets if plain and free else None
 
 
 def _drift(case: Case) -> np.ndarray:

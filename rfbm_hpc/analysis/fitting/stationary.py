@@ -21,16 +21,26 @@ from rfbm_hpc.model.formulas import parse_formulas
 # describes intervals at α = 0.8 to 1.7, from t = T/8 on, to within the errors of 1500 particles.
 _LEFT_WHEN_SETTLED = 0.01
 _LARGE = 0.1  # A transient above this is no small correction, however large the error is.
-_VISIBLE, _CERTAIN = 2.5, 4  # standard errors
-_STEEPEST_PLATEAU = 0.2  # the relative rise in a doubling of the time that the data must rule out
+_VISIBLE, _CERTAIN = 2.5, 4  # A change of this many standard errors is visible, or certain.
+_STEEPEST_PLATEAU = 0.2  # The data must rule out this relative rise in a doubling of the time.
 
 
 class Transient(NamedTuple):
-    """What is left of the start in a window of steps."""
+    """What is left of the start in a window of steps.
 
-    size: float  # roughly how far it moves an exponent, or a relative density
-    reason: str  # how that is known
-    steps_needed: float  # for the second half of the run to be free of it
+    Attributes
+    ----------
+    size
+        Roughly how far it moves an exponent, or a relative density.
+    reason
+        The words that tell a user how it is known.
+    steps_needed
+        The length of a run whose second half is free of it.
+    """
+
+    size: float
+    reason: str
+    steps_needed: float
 
     def matters(self, error: float) -> bool:
         """Return whether it can move an estimate by more than this error, which may be NaN."""
@@ -65,7 +75,8 @@ def transient(item: Measurement) -> Transient | None:
 def is_too_early(item: Measurement) -> bool:
     """Return whether a histogram's default window holds a transient of over 1% of the density.
 
-    A window from step 0, as in a mask, is meant to hold the whole of each fibre, and never does.
+    A window from step 0, as in a mask, is meant to hold the whole of each fibre, and so is never
+    too early.
     """
     if "window" not in item.group.attrs or item.has_chosen_window or not item.window(0)[0]:
         return False

@@ -1,7 +1,7 @@
 """What is known or conjectured, for comparison with a run.
 
-This covers the exponents of fits, the times of exits, and densities that have a closed form. Each
-function returns None where its formula does not apply.
+This covers the exponents of fits, the spread of walkers that avoid their trails, the times of exits,
+and densities that have a closed form. Each function returns None where its formula does not apply.
 """
 
 import math
@@ -21,7 +21,7 @@ from rfbm_hpc.model.system import late_alpha, steps_to_spread
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES
 
-_FORGOTTEN_AFTER = 10  # tempering times
+_FORGOTTEN_AFTER = 10  # After this many tempering times, a walk has its late exponent.
 
 
 def kappa(alpha: float, absorbing: bool = False) -> float:
@@ -46,21 +46,25 @@ def alpha_between(noise: NoiseTable, first: float, last: float) -> float | None:
 def last_free_step(case: Case, first: float = 0.0) -> float:
     """Return the step after which the far walls, a force or the resets end any power law in time.
 
-    The law begins at the step `first`, by when the walls of a periodic domain may be behind it.
+    The law begins at the step `first`. In a periodic domain the walls no longer end a law that begins
+    after the walk has met them many times.
     """
     walls = case.domain.wall_spacing if first < case.system.step_past_walls else math.inf
     length = min(walls, case.system.force_length, case.system.reset_length)
     return steps_to_spread(case.system.equivalent_noise, length / 5)
 
 
-_TOLERATED = (
-    0.03  # by so much the weaker of the two may change the slope where a default fit begins
-)
-_LARGE_GROUP = 16
+# Where a default fit begins, the weaker of noise and trail may still change the slope by this much.
+_TOLERATED = 0.03
+_LARGE_GROUP = 16  # A group of at least this many walkers follows the mean field.
 
 
-class Growth(NamedTuple):
-    """The two laws of the mean square: `by_noise`·n^α and `by_trail`·n^`trail_exponent`, at step n."""
+class TrailGrowth(NamedTuple):
+    """The two laws of the mean square of walkers that avoid their trails in free space.
+
+    At step n the noise alone gives `by_noise`·n^α, and the trail alone `by_trail`·n^`trail_exponent`,
+    where that exponent is 4/(d + 2). The larger power wins in the end.
+    """
 
     by_noise: float
     alpha: float
@@ -77,10 +81,9 @@ class Growth(NamedTuple):
 
     def step_with_ratio(self, ratio: float) -> float:
         """Return the step at which the law with the smaller power is `ratio` times the other."""
-        at_first = (self.by_noise / self.by_trail) ** (
-            1 if self.alpha < self.trail_exponent else -1
-        )
-        return math.exp(np.clip(math.log(at_first / ratio) / max(self.gap, 1e-9), -300, 300))
+        sign = 1 if self.alpha < self.trail_exponent else -1
+        at_step_1 = (self.by_noise / self.by_trail) ** sign
+        return math.exp(np.clip(math.log(at_step_1 / ratio) / max(self.gap, 1e-9), -300, 300))
 
     @property
     def first_scaling_step(self) -> float:
@@ -90,40 +93,37 @@ class Growth(NamedTuple):
         return self.step_with_ratio(_TOLERATED / (self.gap - _TOLERATED))
 
 
-def growth(case: Case, law: Law | None = None) -> Growth | None:
+def trail_growth(case: Case, law: Law | None = None) -> TrailGrowth | None:
     """Return the laws of a mean square displacement, if the case is one for which they hold.
 
     It must spread from one point in free space, with a lasting trail and no other force. If a `law`
     is given, it must be that of the mean square displacement.
     """
     table, noise, d = case.interaction, case.noise, case.domain.ndim
-    if not (table and case.system.interacts) or (
-        law and law.sums != "batch_sum_displacement_square"
-    ):
+    if not (table and case.system.interacts):
+        return None
+    if law and law.sums != "batch_sum_displacement_square":
         return None
     others = table.memory or case.domain.walls or case.force.model_dump(exclude_none=True)
     if others or noise.tempering or noise.distribution != "gaussian" or case.start.point is None:
         return None
     share = d * (d + 2) / 2 * (1 / (d + 4) + (2 - d) / (d + 2) ** 2)  # ⟨r²⟩/R²: 7/15 and 2/3
     by_trail = share * table.front(d, noise.dt) ** 2
-    return Growth(d * noise.step_size**2, noise.alpha, by_trail, 4 / (d + 2))
+    return TrailGrowth(d * noise.step_size**2, noise.alpha, by_trail, 4 / (d + 2))
 
 
-def mean_field(case: Case) -> Growth | None:
-    """Return `growth` if the density of `InteractionTable.density` is what the case tends to."""
-    laws = growth(case)
-    large = case.interaction and case.interaction.group >= _LARGE_GROUP
-    return (
-        laws
-        if laws and large and case.domain.ndim < 3 and laws.alpha < laws.trail_exponent
-        else None
-    )
+def mean_field(case: Case) -> TrailGrowth | None:
+    """Return `trail_growth` if the density of `InteractionTable.density` is what the case tends to."""
+    laws = trail_growth(case)
+    if not (laws and case.interaction and case.interaction.group >= _LARGE_GROUP):
+        return None
+    return laws if case.domain.ndim < 3 and laws.alpha < laws.trail_exponent else None
 
 
 def time_exponent(case: Case, law: Law, first: float, last: float) -> float | None:
     """Return the expected slope of a law against time, between two steps."""
     if case.system.interacts:
-        laws = growth(case, law)
+        laws = trail_growth(case, law)
         return laws.exponent if laws else None
     alpha = alpha_between(case.system.equivalent_noise, first, last)
     if case.dynamics and min(first, last) < case.system.first_scaling_step * (1 - 1e-9):
@@ -151,7 +151,7 @@ def density_exponent(
     noise, absorbing = case.system.equivalent_noise, case.wall.of(wall).absorbs
     if case.system.thermal and not case.wall.absorbs:
         return 0.0  # The density is flat in equilibrium.
-    if case.force.formula or case.system.interacts:  # Their range is unknown.
+    if case.force.formula or case.system.interacts:  # The distance over which they act is unknown.
         return None
     if case.system.resets:  # The density has a cusp at each start.
         return None
@@ -210,12 +210,6 @@ def normal_survival(case: Case, steps: np.ndarray) -> np.ndarray | None:
     return exits.yet_to_leave(steps) if (exits := _normal_exits(case)) else None
 
 
-_WALLS_UNSEEN = 2.5  # A walk is free while the walls are this many standard deviations away.
-_CONFINED = 10  # The energy must rise by this many K towards an open end.
-_NO_CURRENT = 1e-3  # So little work around a period, in units of K, is lost in a figure.
-_SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per step.
-
-
 def normal_mean_time(case: Case) -> float | None:
     """Return the mean time to leave an interval at α = 1.
 
@@ -230,6 +224,12 @@ def normal_mean_time(case: Case) -> float | None:
         steps = resetting.normal_mean_steps(resets, near, far) if near >= _FEW_STEPS else None
         return steps and steps * case.noise.dt
     return exits.mean_steps * case.noise.dt if (exits := _normal_exits(case)) else None
+
+
+_WALLS_UNSEEN = 2.5  # A walk is free while the walls are this many standard deviations away.
+_CONFINED = 10  # The energy must rise by this many K towards an open end.
+_NO_CURRENT = 1e-3  # Less work than this around a period, in units of K, drives no visible current.
+_SMALL_STIFFNESS = 0.1  # The harmonic formula holds up to this stiffness per step.
 
 
 class ClosedForm(NamedTuple):
@@ -266,8 +266,8 @@ def closed_form(item: Measurement, row: int, x: np.ndarray) -> ClosedForm | None
     x
         The points of that axis at which the density is wanted.
     """
-    case, along, limited = item.case, item.view.along, item.table.get("slab")
-    if along not in ("axis", "radius") or limited or case.noise.distribution != "gaussian":
+    case, along, slab = item.case, item.view.along, item.table.get("slab")
+    if along not in ("axis", "radius") or slab or case.noise.distribution != "gaussian":
         return None
     first, last = item.window(row)
     if item.view.quantities or case.system.interacts:
@@ -293,9 +293,9 @@ def _driven_by_trail(item: Measurement, first: int, last: int, x: np.ndarray) ->
     case, laws, d = item.case, mean_field(item.case), item.case.domain.ndim
     if not (laws and case.interaction and case.start.point and last > laws.step_with_ratio(1)):
         return None
-    if (d > 1 and item.view.along == "axis") or (
-        item.view.along != "axis" and any(case.start.point)
-    ):
+    # The formulas hold against the distance from the start.
+    is_from_start = d == 1 if item.view.along == "axis" else not any(case.start.point)
+    if not is_from_start:
         return None
     radii, time = x - case.start.point[0], last * case.noise.dt
     if item.view.quantities:
@@ -309,13 +309,8 @@ def _reset_density(item: Measurement, first: int, last: int, x: np.ndarray) -> C
     if (parts := resetting.gaussians(item.case, first, last)) is None or not parts[0].size:
         return None
     shares, means, variances = parts
-    if item.view.along == "axis":
-        each = _gaussians_along(item, x, means, variances)
-    elif means.any() or item.case.domain.periodic_axes:
-        return None
-    else:
-        each = _gaussian(x, 0.0, variances, item.case.domain.ndim)
-    return ClosedForm("free, with resets", shares @ each)
+    each = _gaussians_in(item, x, means, variances)
+    return None if each is None else ClosedForm("free, with resets", shares @ each)
 
 
 def _gaussian(x: np.ndarray, mean: object, variance: object, dimensions: int) -> np.ndarray:
@@ -343,23 +338,27 @@ def _free_density(item: Measurement, steps: np.ndarray, x: np.ndarray) -> np.nda
         room = np.minimum(means - domain.bounds[:, 0], domain.bounds[:, 1] - means)
         if (room < _WALLS_UNSEEN * np.sqrt(variances)).any():
             return None
-    if item.view.along == "axis":
-        return _gaussians_along(item, x, means, variances).mean(axis=0)
-    if means.any() or domain.periodic_axes:
-        return None
-    return _gaussian(x, 0.0, variances, domain.ndim).mean(axis=0)
+    each = _gaussians_in(item, x, means, variances)
+    return None if each is None else each.mean(axis=0)
 
 
-def _gaussians_along(
+def _gaussians_in(
     item: Measurement, x: np.ndarray, means: np.ndarray, variances: np.ndarray
-) -> np.ndarray:
-    """Return a row for each Gaussian along a grid's axis. If that is periodic, its images add up."""
+) -> np.ndarray | None:
+    """Return a row for each Gaussian, as a histogram along an axis or the radius would show it.
+
+    Along a periodic axis its images add up. Against the radius it must be centred on the origin.
+    """
+    if item.view.along == "radius":
+        domain = item.case.domain
+        centred = not (means.any() or domain.periodic_axes)
+        return _gaussian(x, 0.0, variances, domain.ndim) if centred else None
     axis, periods = AXIS_NAMES.index(item.axes[0]), item.case.domain.periods
     means = means[:, [axis]]
     if not (period := periods and periods.lengths[axis]):
         return _gaussian(x, means, variances, 1)
     means = means - period * np.round(means / period)
-    variances = np.minimum(variances, period**2)  # Any wider one is as even, to within 10^−8.
+    variances = np.minimum(variances, period**2)  # A wider Gaussian is just as flat, to 10^−8.
     images = sum(_gaussian(x, means + n * period, variances, 1) for n in range(-7, 8))
     return np.where(np.abs(x) <= period / 2, images, np.nan)
 
@@ -379,12 +378,7 @@ def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
     applies = scales.equilibrates if scales else forced
     if case.domain.ndim > 1 or case.wall.soft or not applies:
         return None
-    diffusion = noise.step_size**2 / (2 * noise.dt**noise.alpha)
-    diffusion = scales.energy if scales else diffusion
-
-    def energy(x: np.ndarray) -> np.ndarray:
-        held = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
-        return (held - drift * x - np.interp(x, everywhere, work)) / diffusion
+    diffusion = scales.energy if scales else noise.step_size**2 / (2 * noise.dt**noise.alpha)
 
     # The density is normalised over the whole domain, of which the bins may cover only a part.
     length = 0 if case.force.formula else case.system.force_length
@@ -396,6 +390,11 @@ def _boltzmann(case: Case, x: np.ndarray) -> ClosedForm | None:
     everywhere = np.linspace(max(low, -reach), min(high, reach), 20001)
     if np.isnan(work := _work(case, everywhere)).any():
         return None
+
+    def energy(x: np.ndarray) -> np.ndarray:
+        well = potential.stiffness * abs(x) ** potential.power / potential.power if potential else 0
+        return (well - drift * x - np.interp(x, everywhere, work)) / diffusion
+
     with np.errstate(over="ignore"):
         energies = energy(everywhere)
         total = np.trapezoid(np.exp(energies.min() - energies), everywhere)

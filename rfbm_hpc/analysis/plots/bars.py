@@ -22,7 +22,7 @@ _NORMAL = "normal diffusion"
 _MEAN_TIMES = ("mean_time", "mean_time_error", "mean_time_so_far")
 
 
-def _table(item: PlotItem) -> dict[str, np.ndarray]:
+def _region_table(item: PlotItem) -> dict[str, np.ndarray]:
     """Return the table of the chosen structures, with the `words` that label each."""
     regions = regions_of(item)
     table = regions.table(item.options.selection.among(regions))
@@ -49,19 +49,18 @@ def bars(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
 
     The densest come first, unless the user has listed them. Of snapshots, the last is shown.
     """
-    options, tables = group[0].options, [_table(item) for item in group]
+    options, tables = group[0].options, [_region_table(item) for item in group]
     every = _ordered(tables, bool(options.selection.names))
     row = min(0.12 + 0.1 * len(group), 0.5) * (0.62 if options.compact else 1)  # inches
     most = _MOST_REGIONS
-    if options.size[1:]:
+    if len(options.size) == 2:
         most = min(most, max(int((options.size[1] - 1.4) / _LEAST_ROW_HEIGHT) // 2 * 2, 2))
     rows = {words: place for place, words in enumerate(every[:most])}
     figure, axes = style.new_figure(2, (3.8, 0.8 + max(len(rows) * row, 0.8)))
     figure.is_arranged = True
     thickness = 0.8 / len(group)
-    for place, (item, table, look) in enumerate(
-        zip(group, tables, style.looks(len(group)), strict=True)
-    ):
+    looks = style.looks(len(group))
+    for place, (item, table, look) in enumerate(zip(group, tables, looks, strict=True)):
         own = [at for at, words in enumerate(table["words"]) if words in rows]
         y = [rows[words] - 0.4 + (place + 0.5) * thickness for words in table["words"][own]]
         for ax, name in zip(axes, ("relative_density", "probability"), strict=True):
@@ -103,16 +102,15 @@ def exits(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     curves = [(item, wall) for item in group for wall in np.flatnonzero(item["share"] > 0).tolist()]
     notes = [f"the first {_MOST_CURVES} of {len(curves)} curves"] * (len(curves) > _MOST_CURVES)
     curves, names = curves[:_MOST_CURVES], []
-    for place, ((item, wall), look) in enumerate(
-        zip(curves, style.looks(len(curves)), strict=True)
-    ):
+    looks = style.looks(len(curves))
+    for place, ((item, wall), look) in enumerate(zip(curves, looks, strict=True)):
         names.append(text.literal(item.group["wall"].asstr()[wall]))
         label = ", ".join(filter(None, [group.labels[item], names[-1]]))
         label += f":  {_mean_time(item, wall)}"
         ends, density = item["exit_time"], item["time_density"][wall]
         times = (ends + np.append(0, ends[:-1]) + item.case.noise.dt) / 2
         style.points(ax, times, density, item["time_density_error"][wall], look, label)
-        _theory(ax, panel, item, wall, place, times)
+        _draw_theory(ax, panel, item, wall, place, times)
         error = np.nan_to_num(item["share_error"][wall])
         panel.barh(place, item["share"][wall], xerr=error, color=look.colour)
     ax.set(xlabel=f"exit {group.time_label}", ylabel="density of exit times")
@@ -147,17 +145,15 @@ def _against_sweep(group: PlotGroup, key: str, label: str, x: list[float]) -> st
     figure, (shares, times) = style.new_figure(2, (4.2, 3.6))
     own = "noise.alpha" if key in FROM_ALPHA else key
     # Keys that only go along with the swept one do not make curves of their own.
-    others = [other for other in group.varying if other != own] * (len(set(x)) < len(x))
+    others = [other for other in group.varying if other != own] if len(set(x)) < len(x) else []
     curves: dict[str, list[tuple[float, PlotItem]]] = {}
     for at, item in sorted(zip(x, group, strict=True), key=lambda pair: pair[0]):
         words = [item.setting(other) for other in others if other in item.keys]
         curves.setdefault(", ".join(words), []).append((at, item))
     bounded = False
     for (name, members), look in zip(curves.items(), style.looks(len(curves)), strict=True):
-        along, data = (
-            [at for at, _ in members],
-            [load_measure(i.stored, i.name) for _, i in members],
-        )
+        along = [at for at, _ in members]
+        data = [load_measure(item.stored, item.name) for _, item in members]
         used = dict.fromkeys(w for d in data for w in d["wall"].values[d["share"].values > 0])
         for wall, other in zip(used, style.looks(len(used)), strict=True):
             rows = [d[["share", "share_error"]].reindex(wall=[wall]).to_array()[:, 0] for d in data]
@@ -191,7 +187,7 @@ def _mean_time(item: PlotItem, wall: int) -> str:
     return rf"$\langle t \rangle {relation} {mean}$"
 
 
-def _theory(
+def _draw_theory(
     ax: Axes, panel: Axes, item: PlotItem, wall: int, place: int, times: np.ndarray
 ) -> None:
     """Draw what theory knows of one wall's exits. `place` is the position of its bar."""

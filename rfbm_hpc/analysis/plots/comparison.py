@@ -7,6 +7,7 @@ from typing import Any, Self
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from rfbm_hpc.analysis.plots import planes, style, text
 from rfbm_hpc.analysis.plots.groups import PlotItem
@@ -46,7 +47,7 @@ class PicturePanels:
     extent: tuple[float, float, float, float]
     limits: dict[int, np.ndarray]
     profile: np.ndarray
-    count = 4
+    count = 4  # the number of panels
 
     @classmethod
     def of(
@@ -62,7 +63,7 @@ class PicturePanels:
 
         `brightness` has a row for the micrograph, the fit and the null model.
         """
-        cells = np.floor(depth / sides.min()) + 1
+        cells = np.floor(depth / sides.min()) + 1  # the depth in cells, from 1
         layer = np.digitize(cells, np.geomspace(cells.min(), cells.max(), _LAYERS)[1:-1])
         layer = np.unique(layer, return_inverse=True)[1]
         profile = [np.bincount(layer, row) / np.bincount(layer) for row in (depth, *brightness)]
@@ -86,15 +87,8 @@ class PicturePanels:
         plane = item.case.domain.upright((first, second))[0]
         images = images.transpose(0, 2, 1) if plane[0] == first else images
         drawn = PlotItem(item.stored, item.case, item.name, Options())
-        return cls(
-            drawn,
-            name,
-            images,
-            plane,
-            (*ends[plane[0]], *ends[plane[1]]),
-            limits,
-            np.array(profile),
-        )
+        extent = (*ends[plane[0]], *ends[plane[1]])
+        return cls(drawn, name, images, plane, extent, limits, np.array(profile))
 
     def draw(self, axes: list[Axes]) -> None:
         (measured, fitted), domain = self.images, self.item.case.domain
@@ -146,7 +140,7 @@ class TablePanel:
     name: str
     rows: list[dict[str, Any]]
     even: float
-    count = 1
+    count = 1  # the number of panels
 
     def __post_init__(self) -> None:
         self.name = text.literal(self.name)
@@ -253,11 +247,9 @@ class MisfitCurves:
             ax.set_ylim(bottom, top + (0.15 + 0.05 * len(shown)) * (top - bottom))
         ax.set(xlabel=text.symbol(key), ylabel="misfit (even density: 1)", title=self._verdict(key))
         if ax.get_legend_handles_labels()[0]:
-            more = (
-                f"the best {len(shown)} of {len(curves)} curves"
-                if len(curves) > len(shown)
-                else None
-            )
+            more = None
+            if len(curves) > len(shown):
+                more = f"the best {len(shown)} of {len(curves)} curves"
             place: Any = {"loc": "upper center", "ncols": 2} if len(shown) > 1 else {}
             ax.legend(
                 **place, framealpha=0.85, edgecolor="none", fontsize=7, title=more, title_fontsize=7
@@ -279,10 +271,9 @@ class MisfitCurves:
     def _verdict(self, key: str) -> str:
         best = self.best[key]
         if best["value"] is None:
-            edge = best["verdict"] == "edge"
-            return (
-                "the best is at the edge of the sweep" if edge else "the cases cannot be told apart"
-            )
+            if best["verdict"] == "edge":
+                return "the best is at the edge of the sweep"
+            return "the cases cannot be told apart"
         if key not in self.is_log:
             return f"best: {text.literal(str(best['value']))}"
         return f"{text.symbol(key)} = {interval_text(best)}"
@@ -302,13 +293,10 @@ def interval_text(best: dict[str, Any]) -> str:
 def _plain_ticks(axis: Any, values: np.ndarray) -> None:
     """Label a logarithmic axis with ordinary numbers, and at more than the decades if it is short."""
     span = values.max() / values.min()
-    axis.set_major_locator(
-        matplotlib.ticker.LogLocator(
-            subs=(1, 2, 5) if span < 30 else (1, 3) if span < 300 else (1,)
-        )
-    )
+    in_a_decade = (1, 2, 5) if span < 30 else (1, 3) if span < 300 else (1,)
+    axis.set_major_locator(LogLocator(subs=in_a_decade))
     axis.set_major_formatter(lambda value, _: f"${text.number(value)}$")
-    axis.set_minor_formatter(matplotlib.ticker.NullFormatter())
+    axis.set_minor_formatter(NullFormatter())
 
 
 def draw(panels: PicturePanels | TablePanel, curves: MisfitCurves) -> style.ResultFigure:

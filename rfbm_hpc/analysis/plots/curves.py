@@ -7,7 +7,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +18,31 @@ from rfbm_hpc.analysis.plots import fitted, style, text
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.store.result import load_measure
 
-_MOST_CURVES = 8  # of one result
+_MOST_CURVES = 8  # One result gives a figure at most this many curves.
+
+
+class _Curve(NamedTuple):
+    """One curve of a dataset.
+
+    Attributes
+    ----------
+    item, dimension
+        The measurement, and the dimension of the dataset along which the curve runs.
+    words
+        Where the curve lies on the dataset's other dimensions, for the legend.
+    x, y, error
+        The points, and the errors of y.
+    free
+        The y of a free walk, if the result holds it.
+    """
+
+    item: PlotItem
+    dimension: str
+    words: list[str]
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray
+    free: np.ndarray | None
 
 
 def curves(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
@@ -26,56 +50,59 @@ def curves(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
     view, datasets = group[0].view, group[0].group
     estimates = {key: text.literal(key) for key in datasets if f"{key}_error" in datasets}
     for place, (key, label) in enumerate((view.quantities or estimates).items()):
-        unasked = view.law and view.law.on_request and not any(item.fit for item in group)
-        law = None if place or unasked else view.law
+        not_asked_for = view.law and view.law.on_request and not any(item.fit for item in group)
+        law = None if place > 0 or not_asked_for else view.law
         figure, ax, panel = fitted.figure_with_panel(group, fitted.exponent if law else None)
-        draw(ax, group, key, law and rf"\mathrm{{{law.symbol}}}")
+        _draw(ax, group, key, law and rf"\mathrm{{{law.symbol}}}")
         ax.set_ylabel(label)
         if law and panel:
             fitted.draw_panel(panel, group, fitted.exponent, law.symbol)
             fitted.draw_theory(panel, group, fitted.law_of_alpha(law))
-        yield key * bool(place), style.finish(figure, group, fitted.notes(group))
+        yield key if place > 0 else "", style.finish(figure, group, fitted.notes(group))
 
 
-def draw(ax: Axes, group: PlotGroup, key: str, symbol: str | None, scales: Any = None) -> None:
+def _draw(
+    ax: Axes,
+    group: PlotGroup,
+    key: str,
+    symbol: str | None,
+    scales: dict[PlotItem, tuple[float, float]] | None = None,
+) -> None:
     """Draw the dataset `key` of every member of a group.
 
     If the `symbol` of an exponent is given, the fits are drawn too. `scales` maps each member to the
     factors by which its x and y are multiplied.
     """
-    lines: list[Any] = [(item, *line) for item in group for line in _lines(item, key)]
-    x, y = (np.concatenate([line[column] for line in lines]) for column in (3, 4))
+    drawn = [curve for item in group for curve in _curves_of(item, key)]
+    x = np.concatenate([curve.x for curve in drawn])
+    y = np.concatenate([curve.y for curve in drawn])
     style.log_axes(ax, bool(symbol) or _spans_decades(x), bool(symbol) or _spans_decades(y))
     sizes = np.abs(x[x != 0])
     if not symbol and (x < 0).any() and _spans_decades(sizes) and _crowds_zero(sizes):
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
         ax.locator_params(axis="x", numticks=7)
-    for line, look in zip(lines, style.looks(len(lines)), strict=True):
-        item, dim, part, x, y, error, free = line
+    for curve, look in zip(drawn, style.looks(len(drawn)), strict=True):
+        item = curve.item
         label = fitted.label(group, item, symbol) if symbol else group.labels[item]
+        label = ", ".join(filter(None, [label, *curve.words]))
         across, up = scale = scales[item] if scales else (1, 1)
-        style.points(
-            ax, x * across, y * up, error * up, look, ", ".join(filter(None, [label, *part]))
-        )
+        style.points(ax, curve.x * across, curve.y * up, curve.error * up, look, label)
         if symbol:
             fitted.draw_fit(ax, group, item, look, scale)
-        if free is not None:
-            shown = (free > 0) | (ax.get_yscale() == "linear")
-            style.guide(ax, x[shown], free[shown], "free FBM", linewidth=0.7)
-        ax.set_xlabel(group.time_label if dim == "step" else item.view.words or text.literal(dim))
+        if curve.free is not None:
+            shown = (curve.free > 0) | (ax.get_yscale() == "linear")
+            style.guide(ax, curve.x[shown], curve.free[shown], "free FBM", linewidth=0.7)
+        along = item.view.words or text.literal(curve.dimension)
+        ax.set_xlabel(group.time_label if curve.dimension == "step" else along)
     # A mean that one rare particle carries may lie a hundred decades below the rest.
-    y, error = (np.concatenate([line[column] for line in lines]) for column in (4, 5))
+    error = np.concatenate([curve.error for curve in drawn])
     resolved, lowest = y[y > 2 * error], y[y > 0].min(initial=np.inf)
     if ax.get_yscale() == "log" and not scales and resolved.size and lowest < resolved.min() / 1000:
         ax.set_ylim(resolved.min() / 10, 2 * np.nanmax(y))
 
 
-def _lines(item: PlotItem, key: str) -> Iterator[tuple[Any, ...]]:
-    """Yield a line for each place on the dataset's other dimensions.
-
-    Each is a tuple of the dimension along the line, words for that place, x, y, the error of y, and the
-    y of a free walk or None.
-    """
+def _curves_of(item: PlotItem, key: str) -> Iterator[_Curve]:
+    """Yield a dataset's curves, which run along its bins or else along its longest dimension."""
     data = load_measure(item.stored, item.name)
     binned = data[key].dims[-1:] if "edges" in data else ()
     dim = str(max(binned or data[key].dims, key=data.sizes.__getitem__, default=""))
@@ -86,7 +113,10 @@ def _lines(item: PlotItem, key: str) -> Iterator[tuple[Any, ...]]:
         words = [text.literal(f"{other} {part[other].item()}") for other in others]
         y = item.view.sign * part[key]
         free = part[f"{key}_free"].values if f"{key}_free" in part else None
-        yield dim, words, *np.atleast_1d(x, y, part.get(f"{key}_error", 0 * part[key])), free
+        error = part.get(f"{key}_error", 0 * part[key])
+        yield _Curve(
+            item, dim, words, np.atleast_1d(x), np.atleast_1d(y), np.atleast_1d(error), free
+        )
 
 
 def _crowds_zero(sizes: np.ndarray) -> bool:
@@ -113,7 +143,7 @@ def mean_square(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
 
 def _velocity_square(group: PlotGroup) -> style.ResultFigure:
     figure, (ax,) = style.new_figure()
-    draw(ax, group, "velocity_square", None)
+    _draw(ax, group, "velocity_square", None)
     for case in (item.case for item in group):
         scales, thermal = case.system.langevin_scales, case.system.thermal
         plain = not case.noise.tempering and case.noise.distribution == "gaussian"
@@ -163,7 +193,7 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
 
     figure, ax, panel = fitted.figure_with_panel(group, plateau if settled else fitted.exponent)
     scales = {item: _crossover_scale(item) for item in group} if scaled else {}
-    draw(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scales)
+    _draw(ax, group, "displacement_square", r"\alpha_\mathrm{fit}", scales)
     x = "x" if group[0].case.domain.ndim == 1 else "r"
     square = rf"\langle {x}^2 \rangle"
     quantity = square if from_origin else rf"\langle |{x} - {x}_0|^2 \rangle"
@@ -226,21 +256,16 @@ def _harmonic_variances(group: PlotGroup) -> dict[PlotItem, float]:
 
 def _known_plateaus(panel: Axes, group: PlotGroup, intervals: bool) -> None:
     """Mark in the side panel the plateaus that theory gives."""
-    if (
-        intervals
-        and group.swept == "noise.alpha"
-        and any(item.case.system.thermal for item in group)
-    ):
+    key = group.swept or ""
+    if not (intervals and key == "noise.alpha"):
+        plateaus = {item: value for item in group if (value := resetting.plateau(item.case))}
+        plateaus = _harmonic_variances(group) | plateaus
+        name = "theory"
+        known = [(item.numbers[key], y) for item, y in plateaus.items() if key in item.numbers]
+    elif any(item.case.system.thermal for item in group):
         name, known = "1/12", [(item.case.noise.alpha, 1 / 12) for item in group]
-    elif intervals and group.swept == "noise.alpha":
-        name, known = "limits, and 1/12", [(0.0, 0.0), (1, 1 / 12), (2, 1 / 4)]
     else:
-        plateaus = {item: resetting.plateau(item.case) for item in group}
-        variances = (_harmonic_variances(group) | {i: v for i, v in plateaus.items() if v}).items()
-        name, known = (
-            "theory",
-            [(i.numbers[k], v) for i, v in variances if (k := group.swept) in i.numbers],
-        )
+        name, known = "limits, and 1/12", [(0.0, 0.0), (1, 1 / 12), (2, 1 / 4)]
     if known:
         (marks,) = panel.plot(*np.transpose(known), "s", color="black", fillstyle="none", ms=8)
         marks.set_label(name)

@@ -24,7 +24,8 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.stepping.populations import SIZES
 
 FitQuantity = Callable[[Fit], tuple[float | None, float | None]]  # a value and its error
-_MOST_GUIDES = 3
+_MOST_GUIDES = 3  # With more curves than this, lines of theory would hide them.
+# These keys only spell α in another way. Each function turns α into its key's value.
 FROM_ALPHA: dict[str, Callable[[Any], Any]] = {
     "noise.alpha": lambda alpha: alpha,
     "noise.hurst": lambda alpha: alpha / 2,
@@ -47,21 +48,21 @@ def label(group: PlotGroup, item: PlotItem, symbol: str) -> str:
     name = group.labels[item]
     if (fit := power_law(item)) is None:
         return name
+    doubt = " †" if fit.warnings else ""
     if item.options.compact and len(group) > _MOST_GUIDES:
-        return name + " †" * bool(fit.warnings)
-    value = (
-        f"${symbol} = {text.measured(fit.exponent, fit.combined_error)}${' †' * bool(fit.warnings)}"
-    )
+        return name + doubt
+    value = f"${symbol} = {text.measured(fit.exponent, fit.combined_error)}${doubt}"
     return f"{name}:  {value}" if name else value
 
 
 def notes(group: PlotGroup) -> list[str]:
     """Return the notes for a title on the fits that are doubtful or withheld."""
-    doubted = any(fit.warnings for fit in map(power_law, group) if fit)
-    withheld = any(item.fit and item.fit.withheld for item in group)
-    return ["† doubtful fit: “rfbm-hpc fit” says why"] * doubted + [
-        "exponent withheld: “rfbm-hpc fit” says why"
-    ] * withheld
+    found = []
+    if any(fit.warnings for fit in map(power_law, group) if fit):
+        found.append("† doubtful fit: “rfbm-hpc fit” says why")
+    if any(item.fit and item.fit.withheld for item in group):
+        found.append("exponent withheld: “rfbm-hpc fit” says why")
+    return found
 
 
 def draw_fit(
@@ -115,7 +116,7 @@ def draw_panel(ax: Axes, group: PlotGroup, quantity: FitQuantity, name: str) -> 
     for item, look in zip(group, style.looks(len(group)), strict=True):
         if item in points:
             style.points(ax, *points[item], look)
-    ax.set(xlabel=text.symbol(key) + "  [degrees]" * angle, ylabel=name)
+    ax.set(xlabel=text.axis_label(key), ylabel=name)
     ax.margins(0.1)
     if angle and max(values) - min(values) >= 1.5 * (tick := 90 if max(values) > 180 else 45):
         ax.set_xticks(np.arange(0, max(values) + 1, tick))
@@ -125,17 +126,19 @@ def law_of_alpha(law: Law) -> dict[str, Callable[[Any], Any]]:
     """Return the exponent of a law in time as a function of α, under its label for a legend."""
     a, b = law.of_alpha or (math.nan, 0)
     name = {1: r"\alpha", 0.5: r"\alpha/2"}.get(a, rf"{a:g}\alpha")
-    return {f"${name}{f' {b:+g}'.replace('-', '- ') * bool(b)}$": lambda alpha: a * alpha + b}
+    offset = f" {b:+g}".replace("-", "- ") if b else ""
+    return {f"${name}{offset}$": lambda alpha: a * alpha + b}
 
 
 def _with_memory(laws: dict[str, Callable[[Any], Any]]) -> dict[str, Callable[[Any], Any]]:
     """Adapt laws to friction with memory, which turns α into 2 − α and makes densities flat."""
-    turned = {
-        name.replace(r"$\alpha$", r"$2 - A$")
-        .replace(r"\alpha", "(2 - A)")
-        .replace("A", r"\alpha"): (lambda alpha, law=law: law(2 - alpha))
-        for name, law in laws.items()
-    }
+
+    def renamed(label: str) -> str:
+        return (
+            r"$2 - \alpha$" if label == r"$\alpha$" else label.replace(r"\alpha", r"(2 - \alpha)")
+        )
+
+    turned = {renamed(name): (lambda alpha, law=law: law(2 - alpha)) for name, law in laws.items()}
     return {"flat": lambda alpha: 0 * alpha, **turned}
 
 
@@ -157,20 +160,21 @@ def draw_theory(
     if all(item.case.system.thermal for item in group):
         laws, always = _with_memory(laws), 0
     from_alpha = FROM_ALPHA.get(group.swept or "")
-    met = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
+    # For each law, these are the α at which it is drawn.
+    drawn_at = {name: set(alphas if place < always else ()) for place, name in enumerate(laws)}
     for item in group:
         alpha, theory = item.case.noise.alpha, item.fit.theory if item.fit else None
         names = [n for n in laws if theory is not None and math.isclose(laws[n](alpha), theory)]
         if len(names) == 1 or (names and not from_alpha):  # Several laws agree at α = 1.
-            met[names[0]].add(alpha)
+            drawn_at[names[0]].add(alpha)
     entries = {}
-    for name, dashes in zip(filter(met.get, laws), itertools.cycle(("--", "-.", ":"))):
+    for name, dashes in zip(filter(drawn_at.get, laws), itertools.cycle(("--", "-.", ":"))):
         line = {**style.THEORY, "linestyle": dashes, "label": name}
         if from_alpha:
             curve = np.linspace(max(min(alphas) - 0.05, min(alphas) * 0.9), max(alphas) + 0.05, 100)
             (entries[name],) = ax.plot(from_alpha(curve), laws[name](curve), **line)
         else:
-            for level in map(laws[name], met[name]):
+            for level in map(laws[name], drawn_at[name]):
                 entries[name] = ax.axhline(level, **line)
                 ax.update_datalim([(0, level)], updatex=False)
     ax.autoscale_view()
@@ -181,37 +185,40 @@ def draw_theory(
 _MOST_PANELS = 6
 
 
-def exponents(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
-    """Draw a figure for each shape and rule that the results have."""
+def solved_exponents(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
+    """Yield a figure of the exponent solver's results for each shape and rule that they have.
+
+    A sweep is drawn against its key. Other results show how the exponent tends to the step δ = 0.
+    """
     kinds: dict[tuple[str, str], list[PlotItem]] = {}
     for item in group:
-        kinds.setdefault((item.case.domain.shape, _case(item).tip.symbol), []).append(item)
+        kinds.setdefault((item.case.domain.shape, _solver_case(item).tip.symbol), []).append(item)
     for kind, members in kinds.items():
         part, suffix = group.part(members), "_".join(kind) * (len(kinds) > 1)
         if part.swept and all(part.swept in item.numbers for item in part):
             figure, (ax,) = style.new_figure()
-            against_swept(ax, part)
-            yield suffix, style.finish(figure, part, _notes(part))
+            _against_swept(ax, part)
+            yield suffix, style.finish(figure, part, _solver_notes(part))
             continue
         for page in part.pages(_MOST_PANELS):
             figure, axes = style.new_figure(len(page))
             for ax, item in zip(axes, page, strict=True):
                 _against_step(ax, item)
                 ax.set_title(page.labels[item])
-            yield suffix, style.finish(figure, page, _notes(page))
+            yield suffix, style.finish(figure, page, _solver_notes(page))
 
 
-def _case(item: PlotItem) -> ExponentCase:
+def _solver_case(item: PlotItem) -> ExponentCase:
     assert isinstance(item.case, ExponentCase)
     return item.case
 
 
-def _notes(group: PlotGroup) -> list[str]:
+def _solver_notes(group: PlotGroup) -> list[str]:
     doubted = any(solved_fit(item).warnings for item in group)
     return ["some results have warnings: “rfbm-hpc fit” gives them"] * doubted
 
 
-def against_swept(ax: Axes, group: PlotGroup) -> None:
+def _against_swept(ax: Axes, group: PlotGroup) -> None:
     """Draw the exponents with their combined errors, as one curve for each value of the other keys."""
     key = group.swept or ""
     of_alpha = FROM_ALPHA.get(key)
@@ -227,14 +234,13 @@ def against_swept(ax: Axes, group: PlotGroup) -> None:
     if of_alpha and len(curves) == 1 and all(value is not None for _, value in known):
         alphas = [item.case.noise.alpha for item in group]
         alphas = np.linspace(max(min(alphas), LEAST_ALPHA), min(max(alphas), MOST_ALPHA)).tolist()
-        values = [_known_at(_case(group[0]), alpha) for alpha in alphas]
+        values = [_known_at(_solver_case(group[0]), alpha) for alpha in alphas]
         style.guide(ax, of_alpha(np.array(alphas)), values, "exact")
     elif marks := [pair for pair in known if pair[1] is not None]:
         ax.plot(*np.array(marks).T, "x", color="black", markersize=7, label="exact")
-    is_angle = key.endswith("_angle")
-    ax.set_xlabel(text.symbol(key) + "  [degrees]" * is_angle)
-    ax.set_ylabel(f"$\\{_case(group[0]).tip.symbol}$")
-    if is_angle and (most := max(x for x, _ in known)) > 120:
+    ax.set_xlabel(text.axis_label(key))
+    ax.set_ylabel(f"$\\{_solver_case(group[0]).tip.symbol}$")
+    if key.endswith("_angle") and (most := max(x for x, _ in known)) > 120:
         ax.set_xticks(np.arange(0, most + 16, 90 if most > 180 else 45))
 
 
@@ -245,7 +251,7 @@ def _known_at(case: ExponentCase, alpha: float) -> float | None:
 
 def _against_step(ax: Axes, item: PlotItem) -> None:
     """Draw the exponent at each step that was run, against the power of δ that its bias follows."""
-    tip, fit, (measured, limit) = _case(item).tip, solved_fit(item), style.looks(2)
+    tip, fit, (measured, limit) = _solver_case(item).tip, solved_fit(item), style.looks(2)
     design = Rates(tip, item["batch_sums"][None]).best_design()
     size = SIZES.index(design.fine.replicas) if design else 1
     values, errors = (item[name][:, size, 0] for name in ("by_setup", "by_setup_error"))

@@ -32,7 +32,7 @@ _BY_FORM: dict[str, Family] = {
     "exits": bars.exits,
     "bars": bars.bars,
     "paths": spatial.trajectories,
-    "exponent": fitted.exponents,
+    "exponent": fitted.solved_exponents,
 }
 _MOST_RESULTS = 500
 _MOST_WALLS_TOGETHER = 16
@@ -86,18 +86,19 @@ def draw(
         stored = [files.enter_context(opened(result)) for result in results]
         stored = [stored[i] for i in order_of_value([(s.path, swept_values(s)) for s in stored])]
         figures, used = _figures(_chosen(stored, options), len(waiting)), set()
+        settings = style.COMPACT if options.compact else style.SETTINGS
         while True:
-            settings = style.COMPACT if options.compact else style.SETTINGS
             # The settings are global, so they must not stay in force across the yield.
             with matplotlib.rc_context(settings):
                 found = next(figures, None)
             if found is None:
                 return
-            names = itertools.chain([found[0]], (f"{found[0]}_{n}" for n in itertools.count(2)))
+            stem, figure = found
+            names = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
             name = next(name for name in names if name.casefold() not in used)
             used.add(name.casefold())
-            found[1].sources += (*map(source_of, stored), (None, name))
-            yield name, found[1]
+            figure.sources += (*map(source_of, stored), (None, name))
+            yield name, figure
 
 
 def _chosen(results: list[Stored], options: Options) -> list[PlotItem]:
@@ -122,7 +123,7 @@ def _chosen(results: list[Stored], options: Options) -> list[PlotItem]:
         raise InputError("--thickness: there is no grid over three axes to cut sections from")
     if options.binning and not any(len(item.axes) > 1 for item in items):
         raise InputError("--bin: there is no grid over two or three axes")
-    if options.outlines and not any(i.axes[1:] and i.case.domain.is_image for i in items):
+    if options.outlines and not any(len(i.axes) > 1 and i.case.domain.is_image for i in items):
         raise InputError("--outlines: there is no grid over two or three axes of a mask")
     return items
 

@@ -27,6 +27,7 @@ from rfbm_hpc.model.system import MODELS
 
 _PHYSICS = ("domain", "noise", "wall", "force", "start", *MODELS, "interaction", "adaptive")
 _EFFORT = ("run.particles", "run.steps", "run.seed", "noise.method")
+# A title leaves out these settings, which a reader assumes anyway.
 _UNREMARKABLE = {
     "noise.sigma": 1,
     "noise.dt": 1,
@@ -39,7 +40,7 @@ _UNREMARKABLE = {
     "domain.dimensions": 1,
 }
 _MOST_PARTS = 6
-_NEGLIGIBLE_SHARE = 0.001  # of the samples; a default range may miss this much
+_NEGLIGIBLE_SHARE = 0.001  # A title does not mention a smaller share of samples outside the bins.
 
 
 @dataclass(eq=False)
@@ -107,9 +108,8 @@ class PlotItem(Measurement):
         if centres := keys.pop("domain.obstacles.centers", None):
             keys["domain.obstacles.count"] = len(centres)
         for key in [key for key in keys if re.fullmatch(r"wall\.\w+\.\w+", key)]:
-            if keys[key] == keys.get(
-                f"wall.{key.rpartition('.')[2]}"
-            ):  # It repeats all walls' value.
+            of_all_walls = keys.get(f"wall.{key.rpartition('.')[2]}")
+            if keys[key] == of_all_walls:
                 del keys[key]
         if "wall.rule" in keys and keys["wall.rule"] not in (*self.case.wall.rules, "periodic"):
             del keys["wall.rule"]
@@ -117,11 +117,9 @@ class PlotItem(Measurement):
             shown = [key for key in ("rule", "radius", "probability") if key in patch]
             keys |= {f"wall.{patch['name']}.{key}": patch[key] for key in shown}
         for key, value in keys.items():
-            if (
-                isinstance(value, list)
-                and len(set(map(str, value)) if is_size(key) else value) == 1
-            ):
-                keys[key] = value[0]
+            if isinstance(value, list):
+                distinct = set(map(str, value)) if _is_size(key) else value
+                keys[key] = value[0] if len(distinct) == 1 else value
         return keys
 
     @functools.cached_property
@@ -299,26 +297,29 @@ class PlotGroup(Sequence[PlotItem]):
 
 
 def _rank(key: str, rows: list[dict[str, float | None]]) -> tuple[Any, ...]:
-    """Rate a key as the axis of a side panel. A larger tuple is better, and an empty one is unfit."""
+    """Rate a key as the axis of a side panel. A larger tuple is better, and an empty one is unfit.
+
+    `rows` holds the numeric settings of each member. The preferences are those of `PlotGroup.swept`.
+    """
     values = [row[key] for row in rows if row[key] is not None]
     if len(set(values)) < 2 or 2 * len(values) <= len(rows):
         return ()
     rest = Counter(
         str([v for k, v in row.items() if k != key and not k.startswith("run.")]) for row in rows
     )
-    alone = 2 * sum(count for count in rest.values() if count > 1) > len(rows)
-    lesser = is_size(key) or key.startswith("adaptive.")
+    varies_alone = 2 * sum(count for count in rest.values() if count > 1) > len(rows)
+    secondary = _is_size(key) or key.startswith("adaptive.")
     return (
         not key.startswith("run."),
-        alone,
-        alone or not lesser,
+        varies_alone,
+        varies_alone or not secondary,
         len(set(values)),
-        not lesser,
+        not secondary,
         "angle" in key,
     )
 
 
-def is_size(key: str) -> bool:
+def _is_size(key: str) -> bool:
     return key.startswith("domain.") and not key.endswith("_angle")
 
 

@@ -13,7 +13,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
 
 _PER_INCH = {"in": 1.0, "cm": 2.54, "mm": 25.4}
-MOST_SECTIONS, _MOST_BINNING = 240, 1000
+_MOST_SECTIONS, _MOST_BINNING = 240, 1000
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ def checked(
     outlines: bool,
 ) -> Options:
     """Turn the arguments of `rfbm_hpc.plot` into `Options`, or raise InputError."""
-    beta = (
-        None if isinstance(optical_density, bool) else _number("--optical-density", optical_density)
-    )
-    if beta is not None and beta <= 0:
-        raise InputError(f"--optical-density {beta:g}: β must be above 0")
+    beta = None
+    if not isinstance(optical_density, bool):
+        beta = _number("--optical-density", optical_density)
+        if beta <= 0:
+            raise InputError(f"--optical-density {beta:g}: β must be above 0")
     if mean_grey is not None:
         if beta is not None:
             raise InputError("--mean-grey chooses β; give it or the BETA of --optical-density")
@@ -107,8 +107,8 @@ def checked(
                 f"--slice {axis}: write an axis and a position, such as z=10"
             ) from None
         places[name] = tuple(dict.fromkeys([*places.get(name, ()), *_positions(name, at)]))
-    if math.prod(map(len, places.values())) > MOST_SECTIONS:
-        raise InputError(f"--slice: ask for up to {MOST_SECTIONS} sections at once")
+    if math.prod(map(len, places.values())) > _MOST_SECTIONS:
+        raise InputError(f"--slice: ask for up to {_MOST_SECTIONS} sections at once")
     if thickness is not None and not (thickness := _number("--thickness", thickness)) > 0:
         raise InputError(f"--thickness {thickness:g}: must be above 0")
     if binning is not None and _number("--bin", binning) not in range(1, _MOST_BINNING + 1):
@@ -132,15 +132,15 @@ def checked(
 def _positions(axis: str, given: Any) -> list[float]:
     """Parse positions: a number, a list, or a text such as "10,20" or "FIRST:LAST:STEP"."""
     option, found = f"--slice {axis}", list[float]()
-    for item in np.array(given, object).ravel()[: MOST_SECTIONS + 1].tolist() or [""]:
+    for item in np.array(given, object).ravel()[: _MOST_SECTIONS + 1].tolist() or [""]:
         for part in item.split(",") if isinstance(item, str) else [item]:
             if len(ends := str(part).split(":")) == 1:
                 found.append(_number(option, part))
                 continue
             first, last, step, *_ = (*(_number(option, end) for end in ends), 0)
-            if len(ends) != 3 or not step or not 0 <= (last - first) / step < MOST_SECTIONS:
+            if len(ends) != 3 or not step or not 0 <= (last - first) / step < _MOST_SECTIONS:
                 raise InputError(
-                    f"{option}={part}: write FIRST:LAST:STEP for up to {MOST_SECTIONS} sections"
+                    f"{option}={part}: write FIRST:LAST:STEP for up to {_MOST_SECTIONS} sections"
                 )
             found += [first + n * step for n in range(int((last - first) / step + 1e-9) + 1)]
     return found
@@ -151,10 +151,8 @@ def _inches(size: Any) -> tuple[float, ...]:
     sides, per_inch = size, 1.0
     if isinstance(size, str):
         unit = next((unit for unit in _PER_INCH if size.lower().endswith(unit)), "in")
-        sides, per_inch = (
-            re.split(r"\s*[x×, ]\s*", size.lower().replace(unit, "").strip()),
-            _PER_INCH[unit],
-        )
+        sides = re.split(r"\s*[x×, ]\s*", size.lower().replace(unit, "").strip())
+        per_inch = _PER_INCH[unit]
     found = [_number("--size", side) / per_inch for side in np.atleast_1d(np.array(sides, object))]
     if len(found) not in (1, 2) or not 2 <= found[0] <= 40 or not 1.5 <= found[-1] <= 40:
         raise InputError(

@@ -164,7 +164,9 @@ class Plane:
             low, high = next(iter(self._thickened(layers).ranges.values()))
             thickness = text.length(high - low, unit)
             words.append(f"{thickness} thick" if unit else f"thickness {thickness}")
-        return words + [f"binned {side}×{side}"] * (side > 1)
+        if side > 1:
+            words.append(f"binned {side}×{side}")
+        return words
 
 
 def _block_sums(values: np.ndarray, side: int) -> np.ndarray:
@@ -181,9 +183,8 @@ def planes_of(item: PlotItem) -> list[Plane]:
     pairs = list(itertools.combinations(item.axes[:3], 2))
     pairs = [pair for pair in pairs if set(asked) - set(pair)] or pairs
     found = []
-    for row, pair in itertools.product(
-        range(len(item["step"]) if item.has_snapshots else 1), pairs
-    ):
+    rows = range(len(item["step"]) if item.has_snapshots else 1)
+    for row, pair in itertools.product(rows, pairs):
         axes = item.case.domain.upright((AXIS_NAMES.index(pair[0]), AXIS_NAMES.index(pair[1])))[0]
         cut = [axis for axis in item.axes if axis not in pair]
         for place in itertools.product(*(asked.get(axis, [None]) for axis in cut)):
@@ -197,8 +198,8 @@ def planes_of(item: PlotItem) -> list[Plane]:
 
 _WALL: dict[str, Any] = {"colors": "black", "linewidths": 0.7, "zorder": 3}
 _BEHIND: dict[str, Any] = {"linewidth": 1.4, "zorder": -1}  # In front, it would hide the dense rim.
-_SECTION_POINTS = 700
-_MOST_OBLONG = 12
+_SECTION_POINTS = 700  # The walls in a solid's section are traced on a grid of this side.
+_MOST_OBLONG = 12  # A panel whose sides differ by a larger factor is stretched.
 
 
 def set_up_plane(ax: Axes, item: PlotItem, plane: tuple[int, int], extent: np.ndarray) -> None:
@@ -240,7 +241,7 @@ def draw_walls(ax: Axes, image: Artist, item: PlotItem) -> None:
     area = shapely.build_area(shapely.node(lines))
     if math.isclose(area.area, domain.volume, rel_tol=0.01):
         # A cell that a hard wall cuts holds the density of its inner part only.
-        image.set_clip_path(path_around(area), ax.transData)
+        image.set_clip_path(_path_around(area), ax.transData)
         walls.set(**_BEHIND)
 
 
@@ -268,7 +269,7 @@ def draw_walls_in_section(
 PALE = "#9cc3e0"
 _OUTLINE: dict[str, Any] = {"colors": PALE, "linewidths": 1.1, "zorder": -1, "gid": "outline"}
 _BAR_SHARE = 0.3  # A scale bar is at most this share of its panel's width.
-_BAR_ROOM = 0.1  # the share of a framed panel's height that is added below the tissue for the bar
+_BAR_ROOM = 0.1  # A framed panel grows by this share of its height, to make room for the bar.
 
 
 def _mask(item: PlotItem) -> Mask:
@@ -315,14 +316,14 @@ def draw_around(ax: Axes, image: Artist, plane: Plane, colour: str) -> None:
     if lines and not on_pixels and not item.case.wall.soft:
         # A cell that a hard wall cuts holds the density of its inner part only.
         area = shapely.build_area(shapely.node(shapely.MultiLineString(lines)))
-        image.set_clip_path(path_around(area), ax.transData)
+        image.set_clip_path(_path_around(area), ax.transData)
     if item.options.outlines:
         borders = _placed(mask, plane.axes, _region_borders(plane))
         style: Any = {"colors": colour, "linewidths": 0.45, "capstyle": "projecting", "zorder": 2}
         ax.add_collection(LineCollection(list(borders), gid="regions", **style), autolim=False)
 
 
-def path_around(area: Any) -> Path:
+def _path_around(area: Any) -> Path:
     """Return a Shapely area, with its holes, as a path to clip by."""
     rings = shapely.get_rings(shapely.get_parts(shapely.normalize(area)))
     return Path.make_compound_path(*(Path(ring.coords, closed=True) for ring in rings))

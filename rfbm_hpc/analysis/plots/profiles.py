@@ -36,7 +36,7 @@ def has_log_bins(item: PlotItem) -> bool:
     return len(widths) > 2 and widths[-1] > 4 * widths[0] and edges[0] > -edges[-1] / 2
 
 
-def density(item: PlotItem, row: int = -1, log: bool = False) -> Density:
+def _density(item: PlotItem, row: int = -1, log: bool = False) -> Density:
     """Read one row of a histogram.
 
     For a `log` axis each bin stands at its geometric centre, and a bin that reaches zero is left out.
@@ -47,28 +47,29 @@ def density(item: PlotItem, row: int = -1, log: bool = False) -> Density:
     return Density(x, item.group["density"][where], item.group["density_error"][where])
 
 
-def size_scale(item: PlotItem) -> tuple[float, float]:
+def _size_scale(item: PlotItem) -> tuple[float, float]:
     """Return the factors on x and on the density that collapse domains of different sizes."""
     size = item.case.domain.size
     return 1 / size, size**item.density_dimensions
 
 
-def axis_labels(group: PlotGroup, per: str | None = None) -> dict[str, str]:
+def _axis_labels(group: PlotGroup, per: str | None = None) -> dict[str, str]:
     """Return the `xlabel` and `ylabel`. `per` is the symbol of a length that scales both axes."""
     item = group[0]
     power, unit = item.density_dimensions, group.length_unit
     views = [member.view for member in group]
     words = " ".join(w for w in item.view.words.split() if all(w in v.words.split() for v in views))
-    words, x = (
-        (words, item.view.symbol) if len({v.symbol for v in views}) == 1 else ("distance", "d")
-    )
-    words += " " * bool(words and x)
+    x = item.view.symbol
+    if len({view.symbol for view in views}) > 1:
+        words, x = "distance", "d"
+    if words and x:
+        words += " "
     if per:
         factor = per if power == 1 else f"({per})^{power}" if len(per) > 1 else f"{per}^{power}"
         y = item.density_words.split("$")[1]
         divisor = f"({per})" if len(per) > 1 else per
         return {"xlabel": f"{words}${x} / {divisor}$", "ylabel": rf"${y}\, {factor}$"}
-    xlabel = text.with_unit(*((f"{words}${x}$", unit) if x else (words, "degrees")))
+    xlabel = text.with_unit(f"{words}${x}$", unit) if x else text.with_unit(words, "degrees")
     return {"xlabel": xlabel, "ylabel": text.with_unit(item.density_words, unit, -power)}
 
 
@@ -92,16 +93,16 @@ def _together(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     looks = dict(zip(group, style.looks(len(group)), strict=True))
     for ax, part in zip(axes, parts, strict=True):
         log = all(map(has_log_bins, part))
-        scales = {item: size_scale(item) if scaled else (1, 1) for item in part}
-        curves = {item: density(item, log=log).scaled(*scales[item]) for item in part}
+        scales = {item: _size_scale(item) if scaled else (1, 1) for item in part}
+        curves = {item: _density(item, log=log).scaled(*scales[item]) for item in part}
         style.log_axes(ax, x=log, y=log or _spans_decades(part, list(curves.values())))
         for item, curve in curves.items():
             style.points(ax, *curve, looks[item], group.labels[item], joined=True)
         for item in part:
-            _draw_form(ax, item, 0, scales[item])
+            _draw_closed_form(ax, item, 0, scales[item])
         if ax.get_yscale() == "linear":
             ax.set_ylim(bottom=0)
-        ax.set(**axis_labels(part, group.size_symbol if scaled else None))
+        ax.set(**_axis_labels(part, group.size_symbol if scaled else None))
         if len(parts) > 1:
             ax.set_title(text.setting("noise.alpha", part[0].case.noise.alpha))
     return style.finish(figure, group)
@@ -117,7 +118,7 @@ def _spans_decades(group: PlotGroup, curves: list[Density]) -> bool:
     return not held and len(values) > 0 and values.max() > _LOG_ABOVE * np.median(values)
 
 
-def _draw_form(ax: Axes, item: PlotItem, row: int, scale: tuple[float, float]) -> None:
+def _draw_closed_form(ax: Axes, item: PlotItem, row: int, scale: tuple[float, float]) -> None:
     edges, log = item.edges, ax.get_xscale() == "log"
     if log and not (edges := edges[edges > 0]).size:
         return
@@ -168,17 +169,17 @@ def _snapshots(group: PlotGroup, some: PlotGroup, collapsed: bool) -> style.Resu
                 continue
             width = noise.step_size * float(steps[row]) ** (noise.alpha / 2) if collapsed else 1
             scales[row], time = (1 / width, width**item.density_dimensions), item["time"][row]
-            curve = density(item, row, log).scaled(*scales[row])
+            curve = _density(item, row, log).scaled(*scales[row])
             style.points(ax, *curve, looks[time], text.time(time))
         for row, scale in scales.items():
-            _draw_form(ax, item, row, scale)
+            _draw_closed_form(ax, item, row, scale)
         title = group.labels[item]
         if log and scales and "edges" in item.group and fitted.power_law(item):
             fitted.draw_fit(ax, some, item, looks[item["time"][max(scales)]], scales[max(scales)])
             title = fitted.label(group, item, r"\kappa")
         t = "t" if noise.dt == 1 else r"(t/\Delta t)"
         per = rf"\sigma {t}^{{\alpha/2}}" if collapsed else None
-        ax.set(**axis_labels(some.part([item]), per))
+        ax.set(**_axis_labels(some.part([item]), per))
         ax.set_title(title)
     order = {text.time(time): place for place, time in enumerate(times)}
     return style.finish(figure, group, fitted.notes(some), order)
@@ -216,19 +217,21 @@ def log_log(group: PlotGroup, scaled: bool) -> style.ResultFigure:
     figure, ax, panel = fitted.figure_with_panel(group, fitted.exponent)
     style.log_axes(ax)
     for item, look in zip(group, style.looks(len(group)), strict=True):
-        scale = size_scale(item) if scaled else (1, 1)
-        curve = density(item, log=True).scaled(*scale)
+        scale = _size_scale(item) if scaled else (1, 1)
+        curve = _density(item, log=True).scaled(*scale)
         style.points(ax, *curve, look, fitted.label(group, item, r"\kappa"))
         fitted.draw_fit(ax, group, item, look, scale)
-    ax.set(**axis_labels(group, group.size_symbol if scaled else None))
+    ax.set(**_axis_labels(group, group.size_symbol if scaled else None))
     if not scaled:
         _mark_wall_region(ax, group)
     if panel:
         fitted.draw_panel(panel, group, fitted.exponent, r"exponent $\kappa$")
-        # Against the angle, the levels of a flat wall and of a right angle are always drawn.
-        reflecting = not any(item.case.wall.absorbs for item in group)
-        frames = (group.swept or "").endswith("_angle") * (4 - group[0].case.domain.ndim)
-        fitted.draw_theory(panel, group, _LAWS, frames * reflecting)
+        # Against the angle, the level of a flat wall is always drawn, and in a sector also that of a
+        # right angle.
+        always = 0
+        if (group.swept or "").endswith("_angle") and not any(i.case.wall.absorbs for i in group):
+            always = 2 if group[0].case.domain.ndim == 2 else 1
+        fitted.draw_theory(panel, group, _LAWS, always)
     return style.finish(figure, group, fitted.notes(group))
 
 
@@ -240,16 +243,15 @@ def _local_slopes(group: PlotGroup) -> style.ResultFigure:
     for item, look in zip(group, style.looks(len(group)), strict=True):
         if not (item.detailed_fit and (fit := fitted.power_law(item))):
             continue
-        slopes = local_slopes(
-            item.detailed_fit.series, 1 if fit.range[1] > 300 * fit.range[0] else 2
-        )
+        per_decade = 1 if fit.range[1] > 300 * fit.range[0] else 2
+        slopes = local_slopes(item.detailed_fit.series, per_decade)
         x, slope, error = slopes[~(slopes[:, 2] > _LARGEST_SLOPE_ERROR)].T
         style.points(ax, x, slope, error, look, fitted.label(group, item, r"\kappa"), joined=True)
         style.band(ax, fit.range, [fit.exponent] * 2, look, "fit over its range")
         levels += [fit.exponent, fit.exponent if fit.theory is None else fit.theory]
     for level in {item.fit.theory for item in group if item.fit and item.fit.theory is not None}:
         ax.axhline(level, label="theory", **{**style.THEORY, "linewidth": 0.6})
-    ax.set_xlabel(axis_labels(group)["xlabel"])
+    ax.set_xlabel(_axis_labels(group)["xlabel"])
     ax.set_ylabel(rf"local slope $\Delta \ln P / \Delta \ln {group[0].view.symbol}$")
     ax.set_ylim(min(levels) - _LARGEST_SLOPE_ERROR, max(levels) + _LARGEST_SLOPE_ERROR)
     return style.finish(figure, group, fitted.notes(group))
@@ -271,17 +273,14 @@ def _across_the_wall(group: PlotGroup) -> style.ResultFigure:
     """Draw the density near a soft wall on linear axes, which also show the particles behind it."""
     figure, (ax,) = style.new_figure()
     case = group[0].case
-    reach = 2 * max(
-        5 * (wall_length(case, Place()) if case.dynamics else case.noise.step_size),
-        *_wall_widths(group),
-        0,
-    )
+    step = wall_length(case, Place()) if case.dynamics else case.noise.step_size
+    reach = 2 * max([5 * step, *_wall_widths(group)])
     for item, look in zip(group, style.looks(len(group)), strict=True):
-        curve = density(item)
+        curve = _density(item)
         near = (curve.x <= reach) & np.maximum.accumulate(curve.value > 0)
         x, value, error = (part[near] for part in curve)
         style.points(ax, x, value, error, look, group.labels[item], joined=True)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=1)
-    ax.set(**axis_labels(group))
+    ax.set(**_axis_labels(group))
     _mark_wall_region(ax, group)
     return style.finish(figure, group)

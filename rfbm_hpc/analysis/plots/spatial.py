@@ -7,7 +7,7 @@ A grid over three or more axes is shown in slices.
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -36,7 +36,7 @@ from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.periodic import repeated_outline
 
 
-def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
+def _panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
     """Return the width and height in inches of a panel with its labels, for this extent."""
     across, up = np.ptp(extent, axis=1)
     shape = float(np.clip(up / across, 0.4, 1.25)) if across > 0 else 1.0
@@ -45,7 +45,8 @@ def panel_size(extent: np.ndarray, width: float) -> tuple[float, float]:
 
 _MAPS_A_PAGE, _SECTIONS_A_PAGE, _MOST_IN_A_ROW = 9, 24, 6
 _WIDEST_BAR = 3.6  # inches
-_CLIPPED = (0.2, 99.9)  # percentiles; slivers of cells on a curved wall are noisy
+# The colour scale ends at these percentiles, because the slivers of cells on a curved wall are noisy.
+_CLIPPED = (0.2, 99.9)
 _LEAST_CONTRAST = 3  # With less, the noise of a flat density would fill the colour scale.
 
 
@@ -77,7 +78,7 @@ def _panels(
     if _without_axes(group):
         shapes = [float(np.ptp(up) / np.ptp(across)) for across, up in extents]
         return style.new_pictures(shapes, group[0].options.size, columns)
-    sizes = [panel_size(extent, 3.6 if extents[1:] else width) for extent in extents]
+    sizes = [_panel_size(extent, 3.6 if len(extents) > 1 else width) for extent in extents]
     return style.new_figure(len(extents), max(sizes))
 
 
@@ -119,9 +120,9 @@ def _draw_maps(
 
 def _notes(group: PlotGroup, planes: list[Plane]) -> list[str]:
     """Return what a reader must know about these maps, even if the title is left out."""
-    notes = ["thickened or binned where most cells had no sample"] * any(
-        p.was_sparse for p in planes
-    )
+    notes = []
+    if any(plane.was_sparse for plane in planes):
+        notes.append("thickened or binned where most cells had no sample")
     shares = [item["outside_domain"] for item in group if "outside_domain" in item.group]
     if _is_tissue(group) and (beyond := max((np.nan_to_num(s).max() for s in shares), default=0)):
         most = "up to " * (len(planes) > 1 and (len(group) > 1 or group[0].has_snapshots))
@@ -228,12 +229,21 @@ def _mark_cuts(ax: Axes, plane: Plane) -> None:
                 ax.plot(*ends.T, ":", color="white", linewidth=1.2, scalex=False, scaley=False)
 
 
-_MOST_POINTS = 2**20  # in a panel; longer paths are thinned evenly
+_MOST_POINTS = 2**20  # Paths are thinned evenly if a panel would have more points than this.
 _MOST_PATHS = 256
 _PIECE = 2000  # A path is drawn in pieces of this many points, or Matplotlib overflows.
 _ZOOM = 60  # the number of points in the close-up at a wall
 _PATH_PANELS_A_PAGE = 6
 _MOST_OVERLAID = 8
+
+
+class _Path(NamedTuple):
+    """One particle's path as it is drawn. The positions have the shape (time, axis)."""
+
+    times: np.ndarray
+    positions: np.ndarray
+    colour: Any
+    label: str
 
 
 def _read(item: PlotItem, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -270,8 +280,8 @@ def trajectories(group: PlotGroup) -> Iterator[tuple[str, style.ResultFigure]]:
         yield "", _in_space(group, [(group.part([i]), plane) for i in some for plane in planes])
 
 
-def _paths(group: PlotGroup) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
-    """Return the times, positions, colour and label of each path to draw.
+def _paths(group: PlotGroup) -> list[_Path]:
+    """Return the paths to draw.
 
     These are the particles of a single result, or else the first particle of each result.
     """
@@ -282,8 +292,10 @@ def _paths(group: PlotGroup) -> list[tuple[np.ndarray, np.ndarray, Any, str]]:
         times, positions = _read(group[0], _MOST_PATHS)
         named = 1 < len(positions) <= _MOST_OVERLAID
         found = [(times, path, f"particle {i}" * named) for i, path in enumerate(positions)]
-    colours = itertools.cycle(look.colour for look in style.looks(len(group) if group[1:] else 8))
-    return [(times, path, next(colours), label) for times, path, label in found]
+    colours = itertools.cycle(
+        look.colour for look in style.looks(len(group) if len(group) > 1 else 8)
+    )
+    return [_Path(times, path, next(colours), label) for times, path, label in found]
 
 
 def _against_time(group: PlotGroup) -> style.ResultFigure:
@@ -296,15 +308,10 @@ def _against_time(group: PlotGroup) -> style.ResultFigure:
     for times, path, colour, label in paths:
         _draw_path(axes[0], np.column_stack([times, path]), colour, label, 0.8)
     if close_up:
+        line: Any = {"markersize": 3, "fillstyle": "none", "linewidth": 0.7}
         for (times, path, colour, _), look in zip(paths, style.looks(len(paths)), strict=True):
             near = (close_up[0] <= times) & (times <= close_up[1])
-            line: Any = {
-                "marker": look.marker,
-                "markersize": 3,
-                "fillstyle": "none",
-                "linewidth": 0.7,
-            }
-            axes[1].plot(times[near], path[near, 0], color=colour, **line)
+            axes[1].plot(times[near], path[near, 0], color=colour, marker=look.marker, **line)
         axes[1].set(title="close to the wall", ylim=close_up[2:])
         axes[0].axvspan(*close_up[:2], color="0.9", zorder=0)
     for ax in axes:
@@ -316,10 +323,12 @@ def _against_time(group: PlotGroup) -> style.ResultFigure:
     return style.finish(figure, group)
 
 
-def _close_up(group: PlotGroup, paths: list[Any]) -> tuple[float, float, float, float] | None:
+def _close_up(group: PlotGroup, paths: list[_Path]) -> tuple[float, float, float, float] | None:
     """Return the limits of time and x of the view in which the first path stays nearest to a wall."""
     confined = [
-        (i, p[0], p[1]) for i, p in zip(group, paths, strict=True) if i.case.domain.has_walls
+        (item, path.times, path.positions)
+        for item, path in zip(group, paths, strict=True)
+        if item.case.domain.has_walls
     ]
     if not confined or len(confined[0][1]) < 2 * _ZOOM:
         return None
@@ -341,7 +350,7 @@ def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.Re
     if _without_axes(group):
         figure.set_figheight(figure.get_figheight() - style.PICTURE_BAR + 0.25)  # It has no bar.
     for ax, (part, plane), drawn, extent in zip(axes, panels, paths, extents, strict=True):
-        points = sum(len(path) for _, path, _, _ in drawn)
+        points = sum(len(path.times) for path in drawn)
         for _, path, colour, label in drawn:
             _draw_path(ax, path[:, plane], colour, label, 0.7 if points < 20_000 else 0.3)
             if len(drawn) <= _MOST_OVERLAID:
@@ -363,9 +372,9 @@ def _in_space(group: PlotGroup, panels: list[tuple[PlotGroup, Any]]) -> style.Re
     return style.finish(figure, group)
 
 
-def _extent(item: PlotItem, plane: tuple[int, int], paths: list[Any]) -> np.ndarray:
+def _extent(item: PlotItem, plane: tuple[int, int], paths: list[_Path]) -> np.ndarray:
     """Return limits that hold the domain and the paths, or only the paths if they are far smaller."""
-    points = np.concatenate([path[:, plane] for _, path, _, _ in paths])
+    points = np.concatenate([path.positions[:, plane] for path in paths])
     points, bounds = points[np.isfinite(points).all(axis=1)], item.case.domain.bounds[list(plane)]
     if not len(points):
         return np.where(np.isfinite(bounds), bounds, [-1, 1])

@@ -36,7 +36,7 @@ _REAL_FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # Journals refuse Ty
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#777777")
 _MARKERS = "osD^vP<X>ph"
 THEORY: dict[str, Any] = {"color": "black", "linewidth": 1, "linestyle": "--", "zorder": 1.5}
-FITTED: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
+_BAND: dict[str, Any] = {"linewidth": 7, "alpha": 0.3, "solid_capstyle": "butt", "zorder": 1}
 # These are the inches kept beside each picture, above it for a title, and below all for a colour bar.
 _PICTURE_GAP, _PICTURE_TITLE, PICTURE_BAR = 0.06, 0.38, 0.95
 
@@ -142,7 +142,7 @@ def new_pictures(
         return float(np.sum(rows(across) + _PICTURE_TITLE * (count > 1)) + PICTURE_BAR)
 
     def misfit(across: int) -> float:
-        wanted = size[1] - 0.3 if size[1:] else max(0.7 * width, 4)
+        wanted = size[1] - 0.3 if len(size) == 2 else max(0.7 * width, 4)
         return abs(math.log(height(across) / wanted)) + 0.1 * (-count % across)
 
     columns = columns or min(range(1, count + 1), key=misfit)
@@ -171,14 +171,14 @@ def points(
         ax.plot(x, y, color=look.colour, linewidth=0.9, label=label)
         ax.fill_between(x, y - below, y + error, color=look.colour, alpha=0.3, linewidth=0)
         return
+    marker_size = 0.5 if len(x) == 1 else 0.36 if len(x) < 120 else 0.24  # in font sizes
     ax.errorbar(
         x,
         y,
         np.array([below, error]) if error.any() else None,
         color=look.colour,
         marker=look.marker,
-        markersize=(0.5 if len(x) == 1 else 0.36 if len(x) < 120 else 0.24)
-        * matplotlib.rcParams["font.size"],
+        markersize=marker_size * matplotlib.rcParams["font.size"],
         markerfacecolor="none" if len(x) > 1 else look.colour,
         markeredgewidth=0.8,
         linestyle="-" if joined else "none",
@@ -190,8 +190,8 @@ def points(
 
 def band(ax: Axes, x: Any, y: Any, look: Look, label: str) -> None:
     """Draw a fit as a pale band behind its curve. The legend shows one grey band for all fits."""
-    ax.plot(x, y, color=look.colour, label=f"_{label}", **FITTED)
-    ax.plot([], [], color="black", label=label, **FITTED)
+    ax.plot(x, y, color=look.colour, label=f"_{label}", **_BAND)
+    ax.plot([], [], color="black", label=label, **_BAND)
 
 
 def guide(ax: Axes, x: Any, y: Any, label: str, **line: Any) -> None:
@@ -256,18 +256,19 @@ def finish(
             handles, labels = ax.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
     entries = dict(sorted(entries.items(), key=lambda entry: (order or {}).get(entry[0], 0)))
-    width, around = options.size[0] if options.size else figure.get_figwidth(), 0.0
+    width = options.size[0] if options.size else figure.get_figwidth()
+    text_height = 0.0  # the inches that the title and the legend take
     # Without a title, the phrases that warn the reader are still shown.
     words = [*group.title, *notes] if options.title else [*group.caveats, *notes]
     if lines := _wrapped(words, width - 0.3, "axes.titlesize"):
         figure.suptitle("\n".join(lines), fontsize=matplotlib.rcParams["axes.titlesize"])
-        around += 0.17 * len(lines) + 0.1
+        text_height += 0.17 * len(lines) + 0.1
     if entries:
-        around += _legend(figure, entries, width)
-    height = options.size[1] - around if options.size[1:] else figure.get_figheight()
+        text_height += _legend(figure, entries, width)
+    height = options.size[1] - text_height if len(options.size) == 2 else figure.get_figheight()
     if options.size and not figure.is_arranged:
-        height = _arranged(figure, options.size, around)
-    figure.set_size_inches(width, height + around)
+        height = _arranged(figure, options.size, text_height)
+    figure.set_size_inches(width, height + text_height)
     grid: Any = figure.axes[0].get_gridspec()
     room, tall = width / grid.ncols, height / grid.nrows
     for ax in figure.axes:
@@ -279,10 +280,10 @@ def finish(
     return figure
 
 
-def _arranged(figure: ResultFigure, size: tuple[float, ...], around: float) -> float:
+def _arranged(figure: ResultFigure, size: tuple[float, ...], text_height: float) -> float:
     """Arrange the panels in as many columns as suit the size, and return their total height.
 
-    `around` is the height of the title and the legend. All lengths are in inches.
+    `text_height` is the height of the title and the legend. All lengths are in inches.
     """
     panels = [ax for ax in figure.axes if ax.get_subplotspec()]
     grid: Any = panels[0].get_gridspec()
@@ -291,8 +292,8 @@ def _arranged(figure: ResultFigure, size: tuple[float, ...], around: float) -> f
     columns = min(grid.ncols, max(int(size[0] / narrowest), 1))
     if not panels[-1].get_yticks().size:  # The last panel shares the first one's labels.
         columns = grid.ncols
-    elif size[1:]:
-        tall = max(size[1] - around, 0.5)
+    elif len(size) == 2:
+        tall = max(size[1] - text_height, 0.5)
         shapes = {
             n: size[0] / n / tall * math.ceil(len(panels) / n) for n in range(1, grid.ncols + 1)
         }
@@ -302,8 +303,8 @@ def _arranged(figure: ResultFigure, size: tuple[float, ...], around: float) -> f
         grid = figure.add_gridspec(rows, columns)
         for place, ax in enumerate(panels):
             ax.set_subplotspec(grid[divmod(place, columns)])
-    if size[1:]:
-        return size[1] - around
+    if len(size) == 2:
+        return size[1] - text_height
     scale = size[0] / columns / across if panels[-1].get_yticks().size else 1
     return rows * max(up * scale, _LOWEST_PANEL)
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib import font_manager
 
-_LONGEST = 44  # characters
-_MOST_ITEMS = 5  # of a list
+_LONGEST = 44  # A user's text is cut to this many characters.
+_MOST_ITEMS = 5  # Of a longer list, only the first item and the count are shown.
 _SYMBOLS = {
     "noise.alpha": r"\alpha",
     "noise.hurst": "H",
@@ -108,11 +108,15 @@ def time(value: float) -> str:
 
 def symbol(key: str) -> str:
     """Return the usual symbol of a dotted deck key, or else its name."""
-    return (
-        f"${_SYMBOLS[key]}$"
-        if key in _SYMBOLS
-        else literal(key.split(".", 1 + key.startswith("measure."))[-1])
-    )
+    if key in _SYMBOLS:
+        return f"${_SYMBOLS[key]}$"
+    tables = 2 if key.startswith("measure.") else 1
+    return literal(key.split(".", tables)[-1])
+
+
+def axis_label(key: str) -> str:
+    """Return the label of an axis along which a deck key varies."""
+    return with_unit(symbol(key), "degrees" if key.endswith("_angle") else None)
 
 
 def setting(key: str, value: Any) -> str:
@@ -130,7 +134,7 @@ def setting(key: str, value: Any) -> str:
         phrase = _PHRASES[key].format(written.replace("_", "-"))
         return phrase.removesuffix("s") if value == 1 else _FULL_NAMES.get(phrase, phrase)
     if key.startswith("wall.") and key.endswith(".rule"):
-        return literal(f"{key[5:-5]}: {value}")
+        return literal(f"{key.removeprefix('wall.').removesuffix('.rule')}: {value}")
     if value is True:
         return " ".join(reversed(key.split(".")))
     parts = value if isinstance(value, list) else [value]
