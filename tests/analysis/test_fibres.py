@@ -9,7 +9,8 @@ from hypothesis import given, settings
 
 import rfbm_hpc
 from damage import damaged
-from support import cli, deck, simulate
+from rfbm_hpc.cli import program
+from support import deck, simulate
 
 
 @pytest.fixture(autouse=True)
@@ -27,12 +28,14 @@ def walks(alpha, count, steps, seed=1):
 
 def swc(lines, name="a.swc", parents=(), kind=2):
     """`parents` has, for each line after the first few, the node that it leaves from."""
-    rows, parents = [], [-1] * (len(lines) - len(parents)) + list(parents)
+    nodes, parents = np.empty((0, 7)), [-1] * (len(lines) - len(parents)) + list(parents)
     for line, parent in zip(lines, parents, strict=True):
-        for x, y, z in line if parent < 0 else line[1:] + rows[parent - 1][2:5]:
-            rows.append([len(rows) + 1, kind, x, y, z, 1, parent])
-            parent = len(rows)
-    np.savetxt(name, rows, "%.10g")
+        points = line if parent < 0 else line[1:] + nodes[parent - 1, 2:5]
+        ids, ones = len(nodes) + np.arange(1, len(points) + 1), np.ones(len(points))
+        rows = np.column_stack([ids, kind * ones, points, ones, [parent, *ids[:-1]]])
+        nodes = np.concatenate([nodes, rows])
+    row = "%d %d %.10g %.10g %.10g %d %d\n"
+    Path(name).write_text(row * len(nodes) % tuple(nodes.ravel().tolist()))
     return name
 
 
@@ -43,15 +46,16 @@ def resampled(line, spacing):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.6, 1, 1.6, 1.8])
-def test_our_own_exports_give_their_alpha_also_when_resampled(alpha, tmp_path):
+def test_our_own_exports_give_their_alpha_also_when_resampled(alpha, tmp_path, capsys):
     tables = {"measure": {"trajectories": {"particles": 48}}}
     result = simulate(
         deck(48, 4096, alpha, {"shape": "free", "dimensions": 2}, **tables), tmp_path / "r.h5"
     )
     lines = np.pad(result["trajectories"].position.values, ((0, 0), (0, 0), (0, 1)))
     if alpha == 1.6:
-        cli("export", "r.h5", "--format", "swc", cwd=tmp_path)
-        (fit,) = json.loads(cli("fit", "r_trajectories.swc", "--json", cwd=tmp_path).stdout)
+        program.main(["export", "r.h5", "--format", "swc"], standalone_mode=False)
+        program.main(["fit", "r_trajectories.swc", "--json"], standalone_mode=False)
+        (fit,) = json.loads(capsys.readouterr().out)
         assert fit["exponent"] == pytest.approx(alpha, abs=0.05)
         assert 0 < fit["error"] < 0.03
     for spacing in (1, 4):

@@ -6,6 +6,7 @@ import pytest
 
 import rfbm_hpc
 from rfbm_hpc.analysis.fitting.record import with_error
+from rfbm_hpc.cli import program
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
 from support import ROOT, assert_within_errors, cli, deck, save, simulate
@@ -107,11 +108,13 @@ def test_brownian_survival(fitted):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "alpha"), [(0, 0.8), (1, 1.4)])
-def test_survival_on_a_half_line(tmp_path, case, alpha):
-    result = simulate(ROOT / "input_decks/absorbing.toml", tmp_path / "it.h5", case=case)
+@pytest.mark.parametrize(("case", "alpha", "particles"), [(0, 0.8, 10**5), (1, 1.4, 25_000)])
+def test_survival_on_a_half_line(tmp_path, case, alpha, particles):
+    """At α = 1.4 so many survive that a quarter of the deck's particles gives an error of 0.007."""
+    source, fewer = ROOT / "input_decks/absorbing.toml", [("run.particles", particles)]
+    result = simulate(source, tmp_path / "it.h5", case=case, settings=fewer if case else ())
     (fit,) = rfbm_hpc.fit(result, "survival")
-    assert result.settings["run"]["particles"] == 10**5
+    assert result.settings["run"]["particles"] == particles
     assert fit.range == (2**10, 2**14)
     assert fit.exponent == pytest.approx(-(1 - alpha / 2), abs=0.03)
 
@@ -169,9 +172,10 @@ def test_bad_requests(brownian, measure, ends, words):
         rfbm_hpc.fit(brownian, measure, range=ends)
 
 
-def test_the_command(brownian):
-    done = cli("fit", brownian.parent, "--range", "2^1", "20%", "--json", cwd=brownian.parent)
-    moments, wall = json.loads(done.stdout)
+def test_the_command(brownian, capsys):
+    words = ["fit", str(brownian.parent), "--range", "2^1", "20%", "--json"]
+    program.main(words, standalone_mode=False)
+    moments, wall = json.loads(capsys.readouterr().out)
     shared = {"file", "case", "measure", "exponent", "error", "range", "theory"}
     assert shared | {"plateau", "plateau_error", "crossover_time"} <= moments.keys()
     assert shared <= wall.keys() and "plateau" not in wall
@@ -180,11 +184,13 @@ def test_the_command(brownian):
 
 
 @pytest.mark.slow
-def test_the_command_on_a_deck_that_is_half_run(tmp_path):
+def test_the_command_on_a_deck_that_is_half_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     path = save(
         deck(measure=FROM_THE_START, sweep={"noise.alpha": [1.2, 1.6]}), tmp_path / "two.toml"
     )
-    assert "run it first" in cli("fit", path, cwd=tmp_path, status=2).stderr
+    with pytest.raises(rfbm_hpc.InputError, match="run it first"):
+        program.main(["fit", str(path)], standalone_mode=False)
     (tmp_path / "two").mkdir()
     result = simulate(path, tmp_path / "two/alpha=1.6.h5", case=1)
     done, wall = cli("fit", path, cwd=tmp_path), rfbm_hpc.fit(result)[1]

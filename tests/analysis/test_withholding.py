@@ -112,15 +112,16 @@ def test_legends_error_bars_and_printed_fits_show_the_combined_error(tmp_path):
 @slow
 def test_the_plateau_in_a_shallow_well_agrees_with_a_plain_euler_walk(fitted):
     """The deck predicts a crossover after 28 steps, and the mean square rises for 2000."""
-    x, sums = np.zeros(4000), np.zeros(4000)
-    for first in range(0, 4000, 1000):
-        part = slice(first, first + 1000)
-        noise = rfbm_hpc.fgn(2**14, alpha=1.8, seed=7, particles=1000, first_particle=first)
-        for step, kick in enumerate(noise.T * math.sqrt(2 * 0.04**1.8)):
-            x[part] += kick - 0.04 * 1.25 * np.sign(x[part]) * np.abs(x[part]) ** 0.25
-            sums[part] += x[part] ** 2 * (step >= 2**13) / 2**13
+    sums = np.zeros((4, 1000))
+    for part, squares in enumerate(sums):
+        noise = rfbm_hpc.fgn(2**14, alpha=1.8, seed=7, particles=1000, first_particle=1000 * part)
+        x = np.zeros(1000)
+        for step, kick in enumerate(np.multiply(noise.T, math.sqrt(2 * 0.04**1.8), order="C")):
+            x += kick - 0.04 * 1.25 * np.copysign(np.sqrt(np.sqrt(np.abs(x))), x)
+            if step >= 2**13:
+                squares += x**2 / 2**13
     fit = fitted(deck(4000, 2**14, 1.8, FREE, **SHALLOW_WELL), "moments")
-    error = math.hypot(fit.plateau_error, sums.std() / math.sqrt(len(sums)))
+    error = math.hypot(fit.plateau_error, sums.std() / math.sqrt(sums.size))
     assert_within_errors(fit.plateau, sums.mean(), error, errors=3)
     assert fit.plateau_start > 1000 * 0.04
 
