@@ -148,12 +148,19 @@ class Checkpointer:
         return judge(self._loaded_from or self.output.path, self._case)
 
     def next_stage(self, choices: Choices) -> Case:
-        """Return the case with more particles or steps, ready to continue the latest checkpoint."""
+        """Return the case with more particles or steps, ready to continue the latest checkpoint.
+
+        If the checkpoint cannot be made longer, the particles are walked again from step 0.
+        """
         assert self._case
         case = with_choices(self._case, choices).on_noise_version(self._case.noise_version)
         check_memory(case, self._world.ranks_on_node)
         self.output.check_room(checkpoint_size(case, self.provenance))
-        self._stored = Stored(self._loaded_from or self.output.path)
+        is_longer = case.run.steps > self._case.run.steps
+        if is_longer and continuation.conflicts_with_more_steps(self._case, case):
+            self._reporter.say("the walks so far cannot be made longer, so they start again")
+        else:
+            self._stored = Stored(self._loaded_from or self.output.path)
         return self._prepared(with_bias(case))
 
     def _prepared(self, case: Case) -> Case:

@@ -33,7 +33,11 @@ from rfbm_hpc.store.remarks import remarks_on
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. The fields are the arguments of `rfbm_hpc.run`."""
+    """What the user asked for. The fields are the arguments of `rfbm_hpc.run`.
+
+    Only rank 0's request counts. Those of other ranks may differ, as with `quiet=rank > 0`, so no
+    field may decide whether a rank makes a collective call.
+    """
 
     deck: DeckSource
     output: str | os.PathLike[str] | None = None
@@ -120,6 +124,8 @@ class _Job:
             return True
         heading: str | None = f"{prefix}{f'{path}: ' * request.is_kept}"
         while isinstance(outcome := self._run_stage(checkpointer, opened, heading), dict):
+            if self._signal_on_any_rank():
+                return False
             self._signals.stop_at_once()  # The stage that has just ended is on disk.
             opened, heading = world.only_on_root(partial(checkpointer.next_stage, outcome)), None
         return outcome
@@ -140,7 +146,7 @@ class _Job:
             walltime = request.walltime or case.run.walltime
             deadline = world.only_on_root(lambda: self._clock.deadline(walltime))
             run = CollectiveRun(case, checkpointer, world, deadline, self._signals)
-            if heading is not None and not request.quiet:
+            if heading is not None:
                 world.only_on_root(lambda: self._say_cost(case, run.share_left))
             if not run.has_time():
                 if self._has_stepped:
@@ -166,7 +172,7 @@ class _Job:
             return run.fraction == 1
 
     def _say_cost(self, case: Case, share_left: float) -> None:
-        if case.grows or not share_left:
+        if self._request.quiet or case.grows or not share_left:
             return
         seconds = share_left * expected_seconds(case) / min(self._world.size, case.run.particles)
         what = "the first stage" if case.targets else "this"
@@ -195,13 +201,14 @@ class _Job:
         Only now does --fresh mark the results that it is to replace. A user who interrupts it
         before the first step thus keeps them.
         """
-        world, marks = self._world, None
-        if self._request.fresh and not self._has_stepped:
-            marks = world.only_on_root(lambda: continuation.fresh_marks(self._deck, self._indices))
+        world, replaces = self._world, self._request.fresh and not self._has_stepped
+        marks = world.only_on_root(
+            lambda: continuation.fresh_marks(self._deck, self._indices) if replaces else {}
+        )
         self._signals.defer()
         if self._signal_on_any_rank():  # also a barrier: no rank steps until all have deferred
             return False
-        world.only_on_root(lambda: continuation.write_marks(marks or {}))
+        world.only_on_root(lambda: continuation.write_marks(marks))
         return True
 
     def _signal_on_any_rank(self) -> str | None:

@@ -1,8 +1,8 @@
 """Looks at a finished stage of a run, and decides whether it needs more steps or more particles.
 
 A run has stages if a measurement has a target error, or if the program chose its steps. Each stage
-is an ordinary run, which the next one extends. The decision rests on the stored sums alone, so the
-stages are the same on any number of ranks and after any interruption.
+is an ordinary run, which the next one extends if it can. The decision rests on the stored sums
+alone, so the stages are the same on any number of ranks and after any interruption.
 """
 
 import math
@@ -77,7 +77,7 @@ def judge(path: Path, case: Case) -> Verdict:
         if STEPS in case.chosen and (reason := _why_too_short(stored, items, case)):
             limit = MAX_STEPS if case.adaptive else MAX_FIXED_STEPS
             cost = 2 * case.run.particles * cost_of_a_particle(case, lifetime)
-            if case.noise.method != "circulant" and 2 * case.run.steps <= limit and cost <= BUDGET:
+            if 2 * case.run.steps <= limit and cost <= BUDGET:
                 return Verdict(
                     {STEPS: 2 * case.run.steps}, [f"{reason}; doubling the steps"], [], 1
                 )
@@ -127,17 +127,25 @@ def _with_more_particles(
     return Verdict({PARTICLES: particles}, [news], [], in_all - 1)
 
 
+def _exits(items: dict[str, Measurement]) -> Measurement | None:
+    return next((item for item in items.values() if item.table["kind"] == "exits"), None)
+
+
 def _lifetime(items: dict[str, Measurement], case: Case) -> float | None:
     """Return the mean number of steps that a particle takes, if `exits` has measured it."""
-    for item in (item for item in items.values() if item.table["kind"] == "exits"):
-        left, absorbed = float(item["survivors"]), np.nan_to_num(item["mean_time_so_far"])
-        return left * case.run.steps + (1 - left) * float(absorbed) / case.noise.dt
-    return None
+    if (exits := _exits(items)) is None:
+        return None
+    surviving, exit_time = float(exits["survivors"]), np.nan_to_num(exits["mean_time_so_far"])
+    return surviving * case.run.steps + (1 - surviving) * float(exit_time) / case.noise.dt
 
 
 def _why_too_short(stored: Stored, items: dict[str, Measurement], case: Case) -> str | None:
     if case.wall.absorbs:
-        left = np.count_nonzero(np.isfinite(stored.file["restart/positions"][:, 0]))
+        if case.keeps_end_positions:
+            left = int(np.isfinite(stored.file["restart/positions"][:, 0]).sum())
+        else:
+            exits = _exits(items)
+            left = round(float(exits["survivors"]) * case.run.particles) if exits else 0
         return f"{left:,} of the particles have not left yet" if left else None
     for item in items.values():
         if stationary.is_too_early(item) and (transient := stationary.transient(item)):

@@ -134,13 +134,12 @@ def conflicts(stored: Stored, case: Case) -> list[str]:
     grown = [key for key in ("particles", "steps") if getattr(case.run, key) > old[key]]
     reasons = differences(stored, case, may_change(*grown))
     if "steps" in grown:
-        reasons = _conflicts_with_more_steps(stored, case, reasons)
+        reasons = conflicts_with_more_steps(stored.case, case, reasons)
     return reasons or reinterpreted(stored, case)
 
 
-def _conflicts_with_more_steps(stored: Stored, case: Case, others: list[str]) -> list[str]:
-    """Return the reasons why the stored run cannot be made longer, with the `others` found so far."""
-    old = stored.case
+def conflicts_with_more_steps(old: Case, case: Case, others: Sequence[str] = ()) -> list[str]:
+    """Return the reasons why the `old` run cannot be made longer, with the `others` found so far."""
     change = f"run.steps: {old.run.steps} -> {case.run.steps}"
     if old.noise.method == "circulant":
         return [
@@ -154,7 +153,7 @@ def _conflicts_with_more_steps(stored: Stored, case: Case, others: list[str]) ->
             f"measurements remember over 256 MB of them",
             *others,
         ]
-    return others or [
+    return list(others) or [
         f"{change}, but measure.{name} would need samples from steps that are past; double the "
         f"steps, or give its window or times in steps from the start"
         for name, plan in case.plans.items()
