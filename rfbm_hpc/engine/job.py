@@ -28,7 +28,7 @@ from rfbm_hpc.jit import cache
 from rfbm_hpc.schema import seconds
 from rfbm_hpc.store import continuation
 from rfbm_hpc.store.output import Output, open_deck
-from rfbm_hpc.store.remarks import remarks_on
+from rfbm_hpc.store.result import remarks_on
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from rfbm_hpc.store import continuation, layout, migrations
 from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.lease import Lease
 from rfbm_hpc.store.output import Output
-from rfbm_hpc.store.remarks import remarks_on
+from rfbm_hpc.store.result import remarks_on
 from rfbm_hpc.store.stored import Stored
 from rfbm_hpc.store.write import write_result
 

@@ -1,4 +1,4 @@
-"""Results as users see them in Python: mappings from names to xarray datasets."""
+"""Results as users see them: mappings from names to xarray datasets, and remarks on a new result."""
 
 import functools
 import os
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import h5py
 
+from rfbm_hpc.deck.case import Case
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored
 
@@ -180,3 +181,25 @@ def results_in(path: Path) -> list[Path]:
     if not (paths := sorted(path.glob("*.h5"), key=_by_value) if path.is_dir() else [path]):
         raise InputError(f"the folder {path} holds no results (*.h5)")
     return paths
+
+
+def remarks_on(path: Path, case: Case) -> list[str]:
+    """Return a sentence for each thing in this result of the case that a user could overlook."""
+    with h5py.File(path, "r", locking=False) as file:
+        groups = {name: file[f"measure/{name}"] for name in case.measures}
+        remarks = [
+            f"{name}: {remark}"
+            for name, measure in case.measures.items()
+            for remark in measure.remarks(groups[name])
+        ]
+        uneven = [len(g["batch"]) for g in groups.values() if "errors_may_be_too_large" in g.attrs]
+    if uneven:
+        cure = f"from {max(uneven) * case.start.balanced_points:,} particles on, in each run"
+        if case.start.order == "listed":
+            cure = 'only in a run with start.order = "shuffled"'
+        key = "region" if case.start.region else "positions"
+        remarks.append(
+            f"the errors may be too large, because the batches differ in their start.{key}. "
+            f"Every batch holds every start {cure}"
+        )
+    return remarks
