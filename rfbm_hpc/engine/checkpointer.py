@@ -45,12 +45,6 @@ from rfbm_hpc.store.stored import Stored, remove_mark
 if TYPE_CHECKING:
     from rfbm_hpc.engine.stages import Verdict
 
-
-def _chosen(case: Case) -> dict[str, Any]:
-    """Return the entry of the history that says what the program chose, if it chose anything."""
-    return {"chose": lines} if (lines := explained_choices(case)) else {}
-
-
 # One compiling process is allowed for each 2 GB of the node's memory. It takes about a seventh of that.
 _MEMORY_PER_COMPILER = 2**31
 
@@ -121,7 +115,7 @@ class Checkpointer:
         if not self._stored:
             case = piloted(case)
         self.provenance.deck, self.provenance.files = deck.text, inputs.contents
-        self.provenance.history = [*history, self._this_start(deck) | _chosen(case)]
+        self.provenance.history = [*history, self._this_start(deck, case)]
         if history and any(
             history[-1][key] != self.provenance.history[-1][key] for key in ("machine", "fftw")
         ):
@@ -164,6 +158,7 @@ class Checkpointer:
         return self._prepared(with_bias(case))
 
     def _prepared(self, case: Case) -> Case:
+        """Make this the current case, compile its kernels and work out the volumes of its bins."""
         self._case = case
         # The kernels go into the cache, from which the other ranks load them.
         with side_by_side(Compilers(min(idle_cores(), int(node_memory() // _MEMORY_PER_COMPILER)))):
@@ -180,14 +175,14 @@ class Checkpointer:
             self._stored, self._loaded_from = None, stored.path
             return continuation.load(stored, ensemble.case, ensemble.tallies)
 
-    def confirm(self) -> None:
+    def _confirm_lease(self) -> None:
         """Raise RfbmError if another run has taken the output over."""
         assert self._lease
         self._lease.confirm()
 
     def prepare(self) -> None:
         """Before a checkpoint, read any notes that a user has added to the last one."""
-        self.confirm()
+        self._confirm_lease()
         if self.replacing or self.output.damage or self._file_version() in (None, self._known_file):
             return
         with self._setting_aside(), Stored(self.output.path) as stored:
@@ -203,6 +198,7 @@ class Checkpointer:
             self._reporter.warn(f"{error}; it will be kept as {self.output.path}.damaged")
 
     def _file_version(self) -> tuple[int, ...] | None:
+        """Return numbers that change whenever the result is written to, or None if there is none."""
         with contextlib.suppress(OSError):
             found = self.output.path.stat()
             return found.st_ino, found.st_size, found.st_mtime_ns
@@ -210,7 +206,7 @@ class Checkpointer:
 
     def publish(self, complete: bool, progressed: bool) -> None:
         """Rename the draft to the result. A draft without new steps is discarded if a result exists."""
-        self.confirm()
+        self._confirm_lease()
         if not (complete or progressed) and (self.replacing or self.origin):
             self.output.draft.unlink(missing_ok=True)
             return
@@ -232,11 +228,12 @@ class Checkpointer:
                 self.output.draft.unlink(missing_ok=True)
             self._lease.remove()
 
-    def _this_start(self, deck: Deck) -> dict[str, Any]:
+    def _this_start(self, deck: Deck, case: Case) -> dict[str, Any]:
         """Return the entry of the result's history for this start."""
         import pyfftw
 
         packages = ("numpy", "scipy", "numba", "pyfftw", "h5py", "mpi4py")
+        chosen = explained_choices(case)
         return {
             "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             "id": uuid.uuid4().hex,
@@ -250,4 +247,5 @@ class Checkpointer:
             "hdf5": h5py.version.hdf5_version,
             "fftw": pyfftw.fftw_version,
             **{package: metadata.version(package) for package in packages},
+            **({"chose": chosen} if chosen else {}),
         }

@@ -34,8 +34,8 @@ _MOST_PIXELS = 2**20
 _MOST_BYTES = 2**24  # for each measurement
 _TRIAL_WIDTH = 2000  # of the domain in an adaptive trial, in units of its finest blocks' size
 _COARSER = 3  # levels between the finest blocks of the two adaptive trials
-_STRETCHES = 10
-_SECONDS_EACH = 0.03
+_STRETCHES = 10  # the places at which a long fixed walk is timed
+_SECONDS_EACH = 0.03  # at each of those places
 
 
 def has_large_mask(case: Case) -> bool:
@@ -85,10 +85,8 @@ def _shrunk(plan: Plan, scene: Scene) -> Plan:
 
 def _coarse_grid(plan: HistogramPlan, scene: Scene) -> HistogramPlan:
     """Return a plan that takes the same samples as this one, but counts them on a small grid."""
-    cells, far = (
-        _MOST_BYTES / (16 if scene.adaptive else 4) / len(plan.rows.stop),
-        scene.cloud or 1e6 * scene.sigma,
-    )
+    cells = _MOST_BYTES / (16 if scene.adaptive else 4) / len(plan.rows.stop)
+    far = scene.cloud or 1e6 * scene.sigma
     bounds = np.nan_to_num(scene.domain.bounds[:3], posinf=far, neginf=-far)
     bins = int(np.clip(cells ** (1 / len(bounds)), 1, 1024))
     axes = list("xyz"[: len(bounds)])
@@ -146,9 +144,13 @@ def _circulant_seconds_per_step(case: Case) -> float:
     return each * math.log(case.run.steps, LONGEST_CIRCULANT)
 
 
+def _walker_for(case: Case) -> Walker:
+    return Walker(case, [Tally(plan) for plan in case.plans.values()])
+
+
 def _fixed_seconds_per_step(case: Case) -> float:
     """Time a fixed walk. A long one is tried at ten places, as only some stretches are measured."""
-    walker = Walker(case, [Tally(plan) for plan in case.plans.values()])
+    walker = _walker_for(case)
     steps, group = case.run.steps, walker.group
     short = case.noise.method == "circulant" or steps * case.method.together <= 2**20
     spent, taken = 0.0, 0
@@ -173,10 +175,7 @@ def _adaptive_seconds_per_particle(case: Case, method: AdaptiveMethod, patience:
     The walk is self-similar. So it is tried twice, with blocks of two sizes in place of single
     steps, and the rest is extrapolated: each finer level adds 2^(α/2) times what the last one did.
     """
-    walker, hurst = (
-        Walker(case, [Tally(plan) for plan in case.plans.values()]),
-        case.noise.alpha / 2,
-    )
+    walker, hurst = _walker_for(case), case.noise.alpha / 2
     stepper, steps, finest = walker.stepper, case.run.steps, 0
     assert isinstance(stepper, AdaptiveStepper)
     if method.follows_walls:

@@ -70,6 +70,8 @@ def run_job(request: Request, clock: Clock, signals: StopSignals) -> Outcome:
 
 
 class _Job:
+    """The state of one start. All ranks call its methods together, unless one says otherwise."""
+
     def __init__(self, request: Request, world: World, clock: Clock, signals: StopSignals) -> None:
         self._request, self._world, self._clock, self._signals = request, world, clock, signals
         self._reporter = Reporter(world.rank == 0, request.quiet)
@@ -172,6 +174,7 @@ class _Job:
             return run.fraction == 1
 
     def _say_cost(self, case: Case, share_left: float) -> None:
+        """Say on rank 0 how long the rest of the case should take."""
         if self._request.quiet or case.grows or not share_left:
             return
         seconds = share_left * expected_seconds(case) / min(self._world.size, case.run.particles)
@@ -224,7 +227,7 @@ class _Job:
         return f"stopped early because of {reason}; run the same command {change}to continue"
 
     def _before_exit(self, signal: str) -> None:
-        """Tidy up when a signal ends the process at once."""
+        """Tidy up on this rank alone, when a signal ends its process at once."""
         if self._checkpointer:
             self._checkpointer.remove_working_files()
         if not self._request.is_kept:

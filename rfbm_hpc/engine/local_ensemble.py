@@ -52,6 +52,7 @@ class Walker:
         self._batching = case.start.balanced_points, case.method.together
         self._first_start, self._starts = 0, np.empty((0, case.domain.ndim))
         self._absorbing = case.wall.absorbs
+        # The present particles are in these rows, and row 0 is that of the particle `_base`.
         self._rows, self._base, self.step = slice(0, 0), 0, 0
         self._unseen_until = 0  # no measurement samples any further step up to this one
 
@@ -153,7 +154,7 @@ class LocalEnsemble:
         self.case, self._window = case, window
         self.tallies = {name: Tally(plan) for name, plan in case.plans.items()}
         self.steps_taken, self.effort = 0, case.method.effort
-        self.work_done = 0.0  # in whole walks of a particle
+        self.work_done = 0.0
         self._waiting: deque[ParticleRange] = deque()
         self._finished: list[ParticleRange] = []
         self._just_finished: list[ParticleRange] = []  # not yet joined into long ranges

@@ -30,12 +30,12 @@ _SHORTEST_ROUND, _LONGEST_ROUND = 0.1, 0.8  # seconds
 class Flags(NamedTuple):
     """What each rank reports in a round. The ranks act on the sums."""
 
-    failed: float
-    stop: float
-    checkpoint: float
-    idle: float
+    failed: float  # whether this rank has met an error
+    stop: float  # whether it has had a signal, or has run out of time
+    checkpoint: float  # whether a checkpoint is due, which rank 0 decides
+    idle: float  # whether all its particles have finished
     spare: float  # particles that another rank could take
-    steps: float
+    steps: float  # taken by its particles since this start
     work: float  # steps differ in cost, so progress is counted in whole walks of a particle
 
 

@@ -108,6 +108,7 @@ def _noisy_maps(items: dict[str, Measurement], case: Case) -> Iterator[str]:
 def _with_more_particles(
     case: Case, worst: _Precision, lifetime: float | None, warnings: list[str]
 ) -> Verdict:
+    """Return the verdict when `worst` misses its target: more particles, or a warning at the cap."""
     run, unit = case.run, case.run.batches * case.system.group
     affordable = int(min(BUDGET / cost_of_a_particle(case, lifetime), MAX_PARTICLES))
     most = run.most_particles or affordable // unit * unit
@@ -140,6 +141,7 @@ def _lifetime(items: dict[str, Measurement], case: Case) -> float | None:
 
 
 def _why_too_short(stored: Stored, items: dict[str, Measurement], case: Case) -> str | None:
+    """Return the reason why the walks need more steps, or None if they are long enough."""
     if case.wall.absorbs:
         if case.keeps_end_positions:
             left = int(np.isfinite(stored.file["restart/positions"][:, 0]).sum())
@@ -154,6 +156,7 @@ def _why_too_short(stored: Stored, items: dict[str, Measurement], case: Case) ->
 
 
 def _precision(item: Measurement, aim: float | str, case: Case) -> _Precision:
+    """Compare a measurement with its target, which is a percentage or the error of an exponent."""
     if (part := share(aim)) is not None:
         error, target = _relative_error(item), float(part)
         text = f"± {error:.2%} for a target of {aim}" if math.isfinite(error) else "no error yet"
@@ -182,6 +185,7 @@ def _precision(item: Measurement, aim: float | str, case: Case) -> _Precision:
 
 
 def _cure(case: Case, biases: list[Bias]) -> str:
+    """Return the advice that lowers the largest of a fit's systematic errors."""
     *of_range, of_tolerance = (bias.error for bias in biases)
     if of_tolerance > max(of_range):
         return "lower adaptive.tolerance"

@@ -116,8 +116,8 @@ def outputs_of(source: DeckSource, settings: Sequence[str] = ()) -> list[Path]:
     outputs = {index: deck.output_of(index) for index in deck.select()}
     for index, path in outputs.items():
         with contextlib.suppress(InputError), Stored(path) as stored:
-            typed = stored.file["deck"][()].decode() == deck.text
-            if typed and stored.history and stored.history[-1]["set"] == deck.settings:
+            same_text = stored.file["deck"][()].decode() == deck.text
+            if same_text and stored.history and stored.history[-1]["set"] == deck.settings:
                 continue  # building a case can take long
             if found := differences(stored, stored.as_begun(deck.case(index)), may_change()):
                 given = deck.path or "the given one"
@@ -167,10 +167,8 @@ def may_change(*run_keys: str) -> Callable[[KeyPath], bool]:
     They are the given keys of [run], the fit ranges, which change no number, and the targets and
     the keys of [exponent], which only say how far a run goes.
     """
-    keys, of_measures = (
-        [("run", key) for key in (*run_keys, "most_particles")],
-        ("fit_range", "target_error"),
-    )
+    keys = [("run", key) for key in (*run_keys, "most_particles")]
+    of_measures = ("fit_range", "target_error")
     return lambda path: path in keys or path[-1] in of_measures or path[0] == "exponent"
 
 
@@ -268,7 +266,7 @@ def _row_sources(old: Rows, new: Rows, past: int) -> np.ndarray | None:
     first, last = new.start // new.every, np.minimum(new.stop, past) // new.every
     needed = first < last
     old_first, old_last = old.start // old.every, old.stop // old.every
-    # Both ends ascend, so a match is where both searches are satisfied.
+    # Starts and stops both ascend, so only the later of the two search results can be a match.
     found = np.maximum(old_first.searchsorted(first), old_last.searchsorted(last)).clip(
         max=len(old_last) - 1
     )

@@ -11,6 +11,9 @@ from typing import IO
 
 from rfbm_hpc.errors import RfbmError
 
+# The errors with which a file system says that it lacks an operation.
+NOT_SUPPORTED = (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS)
+
 
 @contextlib.contextmanager
 def reporting_failure(path: Path) -> Iterator[None]:
@@ -52,7 +55,7 @@ def _allocate(file: IO[bytes], size: int, start: int = 0) -> None:
         if hasattr(os, "posix_fallocate"):  # where the file system cannot, glibc writes each block
             os.posix_fallocate(file.fileno(), start, size)
     except OSError as error:
-        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+        if error.errno not in NOT_SUPPORTED:
             raise
 
 

@@ -11,7 +11,6 @@ For a large dataset the SHA-256 is not of the values, but of the CRC-32 of each 
 ranks work those out side by side, as they compress the blocks.
 """
 
-import errno
 import functools
 import hashlib
 import json
@@ -25,12 +24,14 @@ import h5py
 import numpy as np
 
 from rfbm_hpc.store import packing
+from rfbm_hpc.store.disk import NOT_SUPPORTED
 
 _MARK = b"rfbm_hpc sha256\n"
 _LENGTH = len(_MARK) + hashlib.sha256().digest_size
 CHECKSUMS = "checksums"
-# HDF5 and netCDF keep their dimensions in these, and rewrite them when a dataset is added.
-_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_NCProperties")
+# HDF5 and netCDF keep their dimensions in these attributes, and rewrite them when a dataset is added.
+_ATTRIBUTES_OF_SCALES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
+_PREFIXES_OF_NETCDF = ("_Netcdf4", "_NCProperties")
 _CELLS_AT_ONCE = 2**21
 
 Listing = dict[str, dict[str, Any]]
@@ -50,7 +51,7 @@ def seal(path: Path) -> None:
         try:
             os.fsync(file.fileno())
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.EOPNOTSUPP):  # it cannot
+            if error.errno not in NOT_SUPPORTED:
                 raise
 
 
@@ -73,8 +74,8 @@ def _file_digest(file: BinaryIO, size: int) -> bytes:
 def attribute_names(item: h5py.HLObject) -> list[str]:
     """Return the names of an item's attributes, without those in which HDF5 keeps dimensions."""
     scaled = isinstance(item, h5py.Dataset) and (item.is_scale or "DIMENSION_LIST" in item.attrs)
-    hidden = _BOOKKEEPING if scaled else _BOOKKEEPING[4:]
-    return [name for name in item.attrs if name not in hidden and name[:8] not in hidden]
+    hidden = _ATTRIBUTES_OF_SCALES if scaled else ()
+    return [n for n in item.attrs if n not in hidden and not n.startswith(_PREFIXES_OF_NETCDF)]
 
 
 def reserve_checksums(file: h5py.File) -> None:

@@ -91,12 +91,13 @@ class Lease:
     def _remove_if_stale(self, note: Callable[[str], None]) -> None:
         """Remove another run's lease if that run is gone, and raise RfbmError if it is alive."""
         if (holder := self._read()) is None:
-            self._path.unlink(missing_ok=True) if self._path.is_symlink() else None
+            if self._path.is_symlink():  # A link to nothing would block the lease for ever.
+                self._path.unlink(missing_ok=True)
             return
-        here = self._owner["machine"] and all(
+        on_this_machine = self._owner["machine"] and all(
             holder.get(key) == self._owner[key] for key in ("machine", "user")
         )
-        if here:
+        if on_this_machine:
             alive = _start_time(holder["pid"]) == holder["birth"]
         else:
             # An empty lease is just being written, or its run was killed while writing it.

@@ -115,13 +115,13 @@ def _misread(part: Stored) -> list[str]:
 
 
 def _added(parts: list[Stored], name: str, plan: Plan) -> Tally:
+    """Return the sums and samples of one measurement, added up over the parts."""
     plan.prepare()
     tally = Tally(plan)
     parts = parts if plan.layout.adds_up else parts[:1]
     total = sum(float(part.samples(name).sum(axis=0).max()) for part in parts)
-    if (
-        "digit" not in plan.layout.counter_dims and total >= 2.0**63
-    ):  # weighted samples are kept in digits
+    # Weighted samples are kept as several digits, and so cannot overflow.
+    if "digit" not in plan.layout.counter_dims and total >= 2.0**63:
         raise InputError(f"measure.{name} would have over 2^63 samples; merge fewer runs")
     tally.samples[:] = sum(part.exact_samples(name) for part in parts)
     particles = [part.case.run.particles for part in parts]

@@ -369,10 +369,8 @@ def format_1_faults(file: h5py.File) -> tuple[list[str], list[str]]:
     ):
         changed.append("/restart/lots")
     for name, table in settings["measure"].items():
-        path, sums = (
-            f"/measure/{name}",
-            _FORMAT_1_SUMS.get(table["kind"], ("batch_counts", "counts")),
-        )
+        path = f"/measure/{name}"
+        sums = _FORMAT_1_SUMS.get(table["kind"], ("batch_counts", "counts"))
         needed = [path, *(f"{path}/{key}" for key in (*sums, "samples", "batch_samples"))]
         if absent := [key for key in needed if key not in file]:
             missing += absent

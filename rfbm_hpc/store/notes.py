@@ -24,6 +24,7 @@ def listing_of(file: h5py.File) -> integrity.Listing:
 
 
 def is_ours(group: h5py.Group, name: str, listing: integrity.Listing) -> bool:
+    """Return whether rfbm_hpc wrote this member of a group, and not another program."""
     path = f"{group.name.rstrip('/')}/{name}"
     return path in listing if listing else migrations.format_1_owns(group, name)
 
@@ -113,6 +114,7 @@ def _datasets(item: h5py.HLObject) -> list[h5py.Dataset]:
 
 
 def _scales(group: h5py.Group, name: str) -> list[tuple[str, int, str]]:
+    """Return the entries of `Notes.scales` for all the datasets in one member of a group."""
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         return []
     return [

@@ -30,7 +30,7 @@ class Output:
     def __init__(self, path: Path) -> None:
         self.path = Path(os.path.realpath(path)) if os.path.islink(path) else path  # noqa: PTH114
         self.previous, self.draft, self.lease = map(self._beside, ("previous", "writing", "lease"))
-        self.damage: str | None = None  # why the result could not be used
+        self.damage: str | None = None
         self._keeps_previous = True
 
     def _beside(self, suffix: str) -> Path:
@@ -118,7 +118,7 @@ class Output:
             self.path.replace(self.previous)
 
     def _sync_folder(self) -> None:
-        with contextlib.suppress(OSError):  # not every file system can
+        with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
             descriptor = os.open(self.path.parent, os.O_RDONLY)
             try:
                 os.fsync(descriptor)

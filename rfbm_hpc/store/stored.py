@@ -27,7 +27,6 @@ from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.stepping.method import State, new_records
 from rfbm_hpc.stepping.particles import ParticleRange, joined
 from rfbm_hpc.store import integrity, layout, migrations
-from rfbm_hpc.store.integrity import seal_holds
 from rfbm_hpc.store.notes import Notes, OwnGroup, listing_of, notes_in
 
 
@@ -79,7 +78,7 @@ class Stored:
 
     def _open(self, sealed: bool) -> None:
         """Open the file with HDF5, and refuse it if it is damaged, foreign or from a later release."""
-        holds = seal_holds(self.raw)
+        holds = integrity.seal_holds(self.raw)
         if holds is False:
             raise UnreadableError(f"{self.path} is damaged: its checksum does not match")
         with self._reading("is cut short, or is not a result of rfbm_hpc"):
@@ -110,10 +109,9 @@ class Stored:
             Whether the file lists a checksum for each dataset. Format 1 does not, so its sums can
             only be checked against each other.
         """
+        find_faults = integrity.faults if listed else migrations.format_1_faults
         with self._reading("is damaged: what it says of its own contents cannot be read"):
-            self._missing, changed = (integrity.faults if listed else migrations.format_1_faults)(
-                self.file
-            )
+            self._missing, changed = find_faults(self.file)
         if changed:
             self.doubts.append(f"{self.path} is damaged: {changed[0]} is not as it was written")
         elif self._missing:
