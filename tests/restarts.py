@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 import time
 
 import rfbm_hpc
@@ -12,8 +13,9 @@ from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 from rfbm_hpc.stepping.particles import ParticleRange
 from rfbm_hpc.store.communicator import Communicator
 from rfbm_hpc.store.layout import Provenance
+from rfbm_hpc.store.lease import _start_time
 from rfbm_hpc.store.write import write_result
-from support import ENVIRONMENT, assert_same_bits, command, simulate
+from support import ENVIRONMENT, MPIRUN, assert_same_bits, simulate
 
 # Runs the program, but keeps its main thread for a minute inside one call, where Python can run no
 # signal handler. The last argument says when: "importing" or "compiling".
@@ -29,6 +31,25 @@ if sys.argv.pop() == "importing":
 else:
     from rfbm_hpc.engine.local_ensemble import LocalEnsemble
     LocalEnsemble.load_kernels = stuck
+runpy.run_module("rfbm_hpc", run_name="__main__")
+"""
+
+
+def paced(seconds):
+    """A script that runs the program, but takes at least this long for each particle.
+
+    A test can then stop the run part of the way, however fast the machine is.
+    """
+    return f"""
+import gc, runpy, time
+gc.set_threshold(50_000)  # as the command does before its imports
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+advance = LocalEnsemble.advance
+def slowly(ensemble):
+    before = ensemble.work_done
+    advance(ensemble)
+    time.sleep({seconds} * (ensemble.work_done - before))
+LocalEnsemble.advance = slowly
 runpy.run_module("rfbm_hpc", run_name="__main__")
 """
 
@@ -60,9 +81,12 @@ def assert_as_if_at_once(path, tables, **overrides):
 
 
 @contextlib.contextmanager
-def running(folder, *arguments, ranks=None):
+def running(folder, *arguments, ranks=None, script=None):
+    """Start the program, or a script in its place, and kill it at the end of the block."""
+    launcher = [MPIRUN, "-n", str(ranks)] if ranks else []
+    program = ["-c", script] if script else ["-m", "rfbm_hpc"]
     with subprocess.Popen(
-        command(*arguments, ranks=ranks),
+        [*launcher, sys.executable, *program, *map(str, arguments)],
         cwd=folder,
         env=ENVIRONMENT,
         stdin=subprocess.DEVNULL,
@@ -82,13 +106,19 @@ def family(pid):
     return [*(member for child in children for member in family(int(child))), pid]
 
 
-def kill(process, members=None):
-    """SIGKILL the ranks, then the launcher."""
+def send(number, pids):
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+
+def kill(process):
+    """SIGKILL the ranks, then the launcher, and wait until all are dead."""
     if process.poll() is None:
-        for pid in members or family(process.pid):
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+        send(signal.SIGKILL, members := family(process.pid))
         process.wait()
+        while any(map(_start_time, members)):
+            time.sleep(0.001)
 
 
 def wait_for(condition, process):

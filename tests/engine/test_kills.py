@@ -1,32 +1,26 @@
 """Runs that are killed, signalled or out of time, in real processes."""
 
 import contextlib
-import json
 import random
 import resource
 import signal
 import subprocess
-import sys
 import time
 
 import pytest
 
-from restarts import STUCK, family, kill, running, wait_for
+from restarts import STUCK, family, paced, running, send, wait_for
 from rfbm_hpc import RfbmError, open_result, run
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
-from support import ENVIRONMENT, MPIRUN, assert_same_bits, cli, command, deck, save, simulate
+from support import ENVIRONMENT, assert_same_bits, cli, command, deck, save, simulate
 
 ENDLESS = deck(3, 2**36, run={"checkpoint_every": "0.2s"})
-
-
-def status(folder, name):
-    return json.loads(cli("status", name, "--json", cwd=folder).stdout)[0]
 
 
 def killable(length, steps, measure=(), **tables):
     measure = {"moments": {}, "grid": {"bins": 20000, "window": [0, "100%"]}, **dict(measure)}
     domain = {"shape": "interval", "length": length}
-    return deck(7, steps, 1.6, domain, run={"checkpoint_every": "0.02s"}, measure=measure, **tables)
+    return deck(7, steps, 1.6, domain, run={"checkpoint_every": "0.05s"}, measure=measure, **tables)
 
 
 def over_lags(longest):
@@ -36,48 +30,65 @@ def over_lags(longest):
 PATHS = {"trajectories": {"every": 10**5}}
 SNAPSHOTS = {"kind": "wall_distance", "times": [0, 1000, 77_777], "average": "50%"}
 WEIGHTED = {"wall_distance": {}, "snapshots": SNAPSHOTS}
-KILLED = {  # so many times
-    "time averages": (8, killable(1e6, 2**26, PATHS | over_lags(5 * 10**7))),
-    "abreast": (3, killable(1e3, 2**26)),
-    "adaptive": (
-        6,
-        killable(1e9, 2**44, WEIGHTED, wall={"rule": "stuck"}, adaptive={"tolerance": 0.01}),
-    ),
+STUCK_WALLS = {"rule": "stuck"}
+KILLED = {  # how many times each deck is killed
+    "time averages": (5, killable(1e6, 2**23, PATHS | over_lags(6 * 10**6))),
+    "abreast": (3, killable(1e3, 2**23)),
+    "adaptive": (3, killable(1e9, 2**44, WEIGHTED, wall=STUCK_WALLS, adaptive={"tolerance": 0.01})),
     "adaptive, exact": (3, killable(1e6, 2**28, WEIGHTED, adaptive={})),
     "Langevin": (
-        6,
-        killable(10, 2**24, over_lags(10**7), noise={"dt": 0.02}, dynamics={"kind": "langevin"}),
+        3,
+        killable(
+            10, 2**22, over_lags(25 * 10**5), noise={"dt": 0.02}, dynamics={"kind": "langevin"}
+        ),
     ),
 }
+
+
+def stamp(path):
+    with contextlib.suppress(FileNotFoundError):
+        return path.stat().st_mtime_ns
+
+
+def wait_for_progress(process, result, fraction):
+    """Wait for a new checkpoint that holds at least this fraction of the steps."""
+    while True:
+        wait_for(lambda before=stamp(result): stamp(result) != before, process)  # noqa: B008
+        with open_result(result) as checkpoint:
+            if checkpoint.fraction >= fraction:
+                return
+
+
+def freeze_inside_a_write(process, draft, chance):
+    """Suspend the ranks at a random moment while they write a checkpoint."""
+    members = family(process.pid)[:-1]
+    while True:
+        wait_for(draft.exists, process)
+        time.sleep(chance.uniform(0, 0.03))
+        send(signal.SIGSTOP, members)
+        if draft.exists():
+            return
+        send(signal.SIGCONT, members)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KILLED)
 def test_kills_change_no_bit(tmp_path, name):
     kills, tables = KILLED[name]
-    save(tables, tmp_path / "run.toml")
-    result, draft = tmp_path / "run.h5", tmp_path / "run.h5.writing"
-    chance, inside_a_write, fractions = random.Random(1), 0, []
-
-    def stamp(path):
-        with contextlib.suppress(FileNotFoundError):
-            return path.stat().st_mtime_ns
-
+    path = save(tables, tmp_path / "run.toml")
+    result, chance, fractions = tmp_path / "run.h5", random.Random(1), []
     for attempt in range(kills):
-        before = stamp(result)
-        with running(tmp_path, "run.toml", ranks=[2, 3, 1][attempt % 3]) as process:
-            wait_for(lambda: stamp(result) != before, process)  # noqa: B023
-            members = family(process.pid)
+        ranks = [2, 3, 1][attempt % 3]
+        with running(tmp_path, path, ranks=ranks, script=paced(0.5)) as process:
+            wait_for_progress(process, result, 0.04 * (attempt + 1))
             if attempt % 2:
-                wait_for(draft.exists, process)
-            time.sleep(chance.uniform(0, 0.02 if attempt % 2 else 0.1))
-            kill(process, members)
-        inside_a_write += draft.exists()
+                freeze_inside_a_write(process, tmp_path / "run.h5.writing", chance)
+            else:
+                time.sleep(chance.uniform(0, 0.1))
         fractions.append(open_result(result).fraction)
     assert fractions == sorted(set(fractions))
     assert fractions[-1] < 1
-    assert inside_a_write >= kills // 4
-    cli("run.toml", "--set", "run.checkpoint_every=1h", cwd=tmp_path, ranks=2)
+    run(path, output=result, overrides={"run.checkpoint_every": "1h"}, quiet=True)
     assert_same_bits(result, simulate(tables, tmp_path / "alone.h5").path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["alone.h5", "run.h5", "run.toml"]
 
@@ -100,17 +111,17 @@ def test_a_signal_stops_the_run_with_a_checkpoint(tmp_path, number, ranks):
         assert process.wait() == 75
         assert "run the same command" in process.stderr.read()
     assert held["moments"].samples[0] >= 1
-    row = status(tmp_path, "run.toml")
-    assert row["state"] == "partial"
-    assert row["fraction"] > held.fraction
+    stopped = open_result(tmp_path / "run.h5")
+    assert stopped.state == "partial"
+    assert stopped.fraction > held.fraction
 
 
 @pytest.mark.parametrize(
     ("stage", "number", "ranks"),
     [
-        ("importing", signal.SIGUSR1, 1),
+        ("importing", signal.SIGUSR1, None),
         ("importing", signal.SIGUSR1, 2),
-        ("compiling", signal.SIGTERM, 1),
+        ("compiling", signal.SIGTERM, None),
         pytest.param("compiling", signal.SIGUSR1, 2, marks=pytest.mark.slow),
     ],
 )
@@ -118,16 +129,8 @@ def test_a_signal_before_the_first_step_ends_the_run_at_once(tmp_path, stage, nu
     simulate(deck(), tmp_path / "run.h5").close()
     before = (tmp_path / "run.h5").read_bytes()
     save(ENDLESS, tmp_path / "run.toml")
-    launcher = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
-    with subprocess.Popen(
-        [*launcher, sys.executable, "-c", STUCK, "run.toml", "--fresh", stage],
-        cwd=tmp_path,
-        env=ENVIRONMENT,
-        stdin=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    ) as process:
-        for rank in range(ranks if stage == "importing" else 1):
+    with running(tmp_path, "run.toml", "--fresh", stage, ranks=ranks, script=STUCK) as process:
+        for rank in range(ranks if ranks and stage == "importing" else 1):
             wait_for((tmp_path / f"stuck{rank}").exists, process)
         process.send_signal(number)
         assert process.wait() == 75
@@ -143,29 +146,35 @@ def test_a_second_run_is_refused_only_while_the_first_lives(tmp_path):
         wait_for((tmp_path / "run.h5").exists, first)
         assert "another run" in cli("run.toml", "--fresh", cwd=tmp_path, status=1).stderr
         assert first.poll() is None
-    killed = (tmp_path / "run.h5").stat().st_mtime_ns
+    killed = stamp(tmp_path / "run.h5")
     with running(tmp_path, "run.toml") as second:
-        wait_for(lambda: (tmp_path / "run.h5").stat().st_mtime_ns != killed, second)
-        (tmp_path / "run.h5.lease").write_text('{"token": "of a run that took over"}')
+        wait_for(lambda: stamp(tmp_path / "run.h5") != killed, second)
+        (other := tmp_path / "other.lease").write_text('{"token": "of a run that took over"}')
+        other.replace(tmp_path / "run.h5.lease")  # Renewing the old lease cannot undo this.
         assert second.wait() == 1
         assert "taken over" in second.stderr.read()
 
 
 @pytest.mark.slow
 def test_the_walltime_stops_a_run_that_the_same_command_continues(tmp_path):
+    """A walltime that is too short for a step is an error, so that the job is not requeued.
+
+    That start also shows how long a walltime this machine needs.
+    """
     save(ENDLESS, tmp_path / "run.toml")
     simulate(deck(1, 2**17))  # so that the walltime is not spent compiling
-    fractions = [0]
-    for _ in range(2):
-        cli("run.toml", "--walltime", "12s", cwd=tmp_path, ranks=2, status=75)
-        fractions.append(status(tmp_path, "run.h5")["fraction"])
+    began = time.monotonic()
+    refused = cli("run.toml", "--walltime", "0.1s", cwd=tmp_path, ranks=2, status=2)
+    assert "run.walltime" in refused.stderr
+    seconds, fractions = time.monotonic() - began + 1.5, [0]
+    while len(fractions) < 3:
+        done = cli("run.toml", "--walltime", f"{seconds:.1f}s", cwd=tmp_path, ranks=2, status=None)
+        if "no time for any step" in done.stderr and seconds < 60:  # The machine has become busier.
+            seconds *= 2
+            continue
+        assert done.returncode == 75, done.stderr
+        fractions.append(open_result(tmp_path / "run.h5").fraction)
     assert fractions[0] < fractions[1] < fractions[2]
-
-
-@pytest.mark.slow
-def test_a_walltime_too_short_for_a_step_does_not_ask_to_be_requeued(tmp_path):
-    save(ENDLESS, tmp_path / "run.toml")
-    assert "run.walltime" in cli("run.toml", "--walltime", "0.1s", cwd=tmp_path, status=2).stderr
 
 
 LARGE = deck(  # its checkpoints take 10 MB

@@ -35,15 +35,21 @@ DECKS = {
 }
 
 
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    """The result of each deck in this process, without MPI."""
+    folder = tmp_path_factory.mktemp("alone")
+    return {name: simulate(tables, folder / f"{name}.h5").path for name, tables in DECKS.items()}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3, 7])
-def test_results_do_not_depend_on_the_ranks(tmp_path, ranks):
+def test_results_do_not_depend_on_the_ranks(tmp_path, alone, ranks):
     cases = [{"name": name, **tables} for name, tables in DECKS.items()]
     cli(save({"case": cases}, tmp_path / "all.toml"), cwd=tmp_path, ranks=ranks)
-    for name, tables in DECKS.items():
-        simulate(tables, tmp_path / "alone.h5")
-        assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5")
-        assert_same_bits(tmp_path / "all" / f"{name}.h5", tmp_path / "alone.h5", "restart")
+    for name, expected in alone.items():
+        assert_same_bits(tmp_path / "all" / f"{name}.h5", expected)
+        assert_same_bits(tmp_path / "all" / f"{name}.h5", expected, "restart")
     with h5py.File(tmp_path / "all" / "few.h5") as file:
         assert (file.attrs["state"], file.attrs["format_version"]) == ("complete", 3)
 
@@ -78,9 +84,10 @@ def test_a_wrong_option_is_reported_once(tmp_path):
 @pytest.mark.slow
 def test_a_crash_on_one_rank_ends_the_others(tmp_path):
     script = """
-import os, rfbm_hpc, rfbm_hpc.engine.local_ensemble as share
+import os, rfbm_hpc
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
 if os.environ["PMI_RANK"] == "1":
-    share.LocalEnsemble.advance = lambda self: 1 / 0
+    LocalEnsemble.advance = lambda self: 1 / 0
 rfbm_hpc.run("long.toml")
 """
     save(deck(4, 2**36), tmp_path / "long.toml")
@@ -98,15 +105,19 @@ rfbm_hpc.run("long.toml")
 
 @pytest.mark.slow
 def test_a_slow_rank_hands_its_particles_on(tmp_path):
-    """Rank 1 takes over a second a window, as if its particles lived far longer than the others'."""
+    """Rank 1 takes longer than a round for a window, as if its particles lived far longer.
+
+    The ranks also give `run` different options, which must not put them out of step.
+    """
     script = """
-import os, time, rfbm_hpc, rfbm_hpc.engine.local_ensemble as share
-advance, windows = share.LocalEnsemble.advance, []
+import os, time, rfbm_hpc
+from rfbm_hpc.engine.local_ensemble import LocalEnsemble
+advance, windows, rank = LocalEnsemble.advance, [], int(os.environ["PMI_RANK"])
 def counted(self):
-    windows.append(time.sleep(1.2) if os.environ["PMI_RANK"] == "1" else None)
+    windows.append(time.sleep(0.2 * rank))
     advance(self)
-share.LocalEnsemble.advance = counted
-rfbm_hpc.run("uneven.toml", quiet=True)
+LocalEnsemble.advance = counted
+rfbm_hpc.run("uneven.toml", quiet=rank > 0, fresh=rank == 0)
 os.write(1, b"%d " % len(windows))
 """
     tables = deck(400, 1000, noise={"method": "stream"}, wall={"rule": "elastic"})  # one at a time

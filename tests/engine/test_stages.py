@@ -2,19 +2,20 @@
 
 import json
 import signal
-import subprocess
-import time
 
 import h5py
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import rfbm_hpc
+from restarts import paced, running, wait_for
 from rfbm_hpc import InputError
+from rfbm_hpc.cli import program
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.store.merge import merge
-from support import ENVIRONMENT, assert_same_bits, assert_within_errors, cli, command, save
+from support import assert_same_bits, assert_within_errors, cli, save
 
 ABSORBING = {"rule": "absorbing"}
 
@@ -134,11 +135,26 @@ def test_two_tables_and_absorbing_walls_give_the_mean_exit_time():
     assert result["grid"].counts.sum() > 100 * result.settings["run"]["particles"]
 
 
-def test_a_run_that_proves_too_short_is_doubled(monkeypatch):
-    monkeypatch.setattr("rfbm_hpc.deck.sizing._enough_steps", lambda *_: 2**10)
-    result = rfbm_hpc.run(bare(1, 100, wall=ABSORBING, run={"particles": 50}), quiet=True)
+@pytest.mark.parametrize(
+    ("tables", "starts_again"),
+    [
+        ({}, False),
+        ({"measure": {"exits": {}, "grid": {"window": ["25%", "100%"]}}}, True),
+        ({"measure": {"exits": {}}, "noise": {"alpha": 1, "method": "circulant"}}, True),
+    ],
+)
+def test_a_run_that_proves_too_short_is_doubled(monkeypatch, capsys, tables, starts_again):
+    monkeypatch.setattr("rfbm_hpc.deck.sizing._enough_steps", lambda *_: 2**12)
+    tables = bare(1, 100, wall=ABSORBING, run={"particles": 50}, **tables)
+    result = rfbm_hpc.run(tables)
+    said, steps = capsys.readouterr().err, result.settings["run"]["steps"]
+    assert "doubling the steps" in said
+    assert ("start again" in said) == starts_again
     assert result["exits"].survivors == 0
-    assert result.settings["run"]["steps"] / 2 < result["exits"].exit_step.max()
+    assert steps / 2 < result["exits"].exit_step.max()
+    if starts_again:
+        monkeypatch.setattr("rfbm_hpc.deck.sizing._enough_steps", lambda *_: steps)
+        assert_same_bits(result.path, rfbm_hpc.run(tables, output="at_once.h5", quiet=True).path)
 
 
 def test_the_cap_stops_a_run_and_a_higher_one_continues_it(capsys):
@@ -158,11 +174,15 @@ def test_the_budget_is_the_cap_without_particles(monkeypatch, capsys):
 
 def test_a_stage_is_no_complete_result_and_continues_to_the_same_bits(monkeypatch, tmp_path):
     at_once = rfbm_hpc.run(aiming("3%"), output="a.h5", quiet=True)
+    judge = Checkpointer.judge_stage
+
+    def judge_after_a_signal(checkpointer):
+        signal.raise_signal(signal.SIGUSR1)
+        return judge(checkpointer)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpointer, "next_stage", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            rfbm_hpc.run(aiming("3%"), output="b.h5", quiet=True)
-    assert rfbm_hpc.open_result("b.h5").state == "partial"
+        patch.setattr(Checkpointer, "judge_stage", judge_after_a_signal)
+        assert rfbm_hpc.run(aiming("3%"), output="b.h5", quiet=True).state == "partial"
     assert_same_bits(at_once.path, rfbm_hpc.run(aiming("3%"), output="b.h5", quiet=True).path)
     other = rfbm_hpc.run(aiming("4%", seed=2), output="c.h5", quiet=True)
     assert merge([at_once.path, other.path], tmp_path / "all.h5", False, print) > 3000
@@ -195,16 +215,20 @@ def test_stopping_biases_neither_the_estimate_nor_its_error():
 @pytest.mark.slow
 def test_the_stages_are_the_same_on_any_ranks_and_after_a_kill(tmp_path):
     run = {"steps": 2**17, "checkpoint_every": "0.2s"}
-    tables = bare(1.2, 1e6, run=run, measure={"moments": {"times": "100%", "target_error": "3%"}})
-    deck = save(tables, tmp_path / "deck.toml")
-    cli(deck, "-o", "one.h5", cwd=tmp_path)
-    with subprocess.Popen(
-        command(deck), cwd=tmp_path, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True
-    ) as process:
-        next(line for line in process.stderr if "holds the run up" in line)
-        time.sleep(0.3)
-        process.send_signal(signal.SIGKILL)
-    assert cli("status", deck, cwd=tmp_path).stdout.startswith("partial")
+    tables = bare(1.2, 1e6, run=run, measure={"moments": {"times": "100%", "target_error": "5%"}})
+    deck, result = save(tables, tmp_path / "deck.toml"), tmp_path / "deck.h5"
+
+    def is_past_the_first_stage():
+        return result.exists() and rfbm_hpc.open_result(result).settings["run"]["particles"] > 64
+
+    def status():
+        return CliRunner().invoke(program, ["status", str(deck)], catch_exceptions=False).stdout
+
+    at_once = rfbm_hpc.run(deck, output="one.h5", quiet=True)
+    assert at_once.settings["run"]["particles"] > 512  # so there are three stages or more
+    with running(tmp_path, deck, script=paced(0.01)) as process:
+        wait_for(is_past_the_first_stage, process)
+    assert status().startswith("partial")
     cli(deck, cwd=tmp_path, ranks=3)
-    assert cli("status", deck, cwd=tmp_path).stdout.startswith("complete")
-    assert_same_bits(tmp_path / "one.h5", tmp_path / "deck.h5")
+    assert status().startswith("complete")
+    assert_same_bits(at_once.path, result)

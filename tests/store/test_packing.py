@@ -13,6 +13,7 @@ import rfbm_hpc
 from rfbm_hpc.engine.rounds import CollectiveRun
 from rfbm_hpc.errors import InputError, RfbmError
 from rfbm_hpc.store import integrity, layout, packing
+from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
 from support import assert_same_bits, cli, datasets, deck, save, simulate
 
@@ -165,11 +166,11 @@ def test_a_disk_that_fills_up_among_the_chunks_is_a_clear_error(tmp_path, monkey
 @pytest.mark.slow
 def test_it_is_extended_on_other_ranks_and_merged(plain, tmp_path):
     path = save(deck(measure=MEASURES), tmp_path / "deck.toml")
-    cli(path, "--set", "run.particles=20", cwd=tmp_path)
+    simulate(path, tmp_path / "deck.h5", settings=["run.particles=20"])
     cli(path, cwd=tmp_path, ranks=2)
     assert_same_bits(plain, tmp_path / "deck.h5")
     simulate(deck(measure=MEASURES, run={"seed": 2}), tmp_path / "other.h5")
-    cli("merge", "deck.h5", "other.h5", "--output", "both.h5", cwd=tmp_path)
+    merge([tmp_path / "deck.h5", tmp_path / "other.h5"], tmp_path / "both.h5", False, print)
     first, second, both = (datasets(tmp_path / f"{n}.h5") for n in ("deck", "other", "both"))
     np.testing.assert_array_equal(both["grid/counts"], first["grid/counts"] + second["grid/counts"])
     assert (tmp_path / "both.h5").stat().st_size < plain.stat().st_size / 4

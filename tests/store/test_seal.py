@@ -1,5 +1,6 @@
 """Other programs may add to a result, but not change what is ours."""
 
+import contextlib
 import ctypes
 import errno
 import platform
@@ -10,9 +11,11 @@ import h5py
 import numpy as np
 import pytest
 import xarray
+from click.testing import CliRunner
 
 import rfbm_hpc
 from rfbm_hpc import InputError
+from rfbm_hpc.cli import program
 from rfbm_hpc.engine.checkpointer import Checkpointer
 from rfbm_hpc.store import integrity
 from rfbm_hpc.store.merge import merge
@@ -32,6 +35,12 @@ def path(request, tmp_path):
     else:
         simulate(DECK, tmp_path / "run.h5").close()
     return tmp_path / "run.h5"
+
+
+def export(path, *options):
+    with contextlib.chdir(path.parent):
+        arguments = ["export", path.name, *options]
+        CliRunner().invoke(program, arguments, standalone_mode=False, catch_exceptions=False)
 
 
 def annotate(path):
@@ -88,7 +97,8 @@ def test_an_annotated_file_is_analysed_and_merged(path):
     annotate(path)
     assert rfbm_hpc.fit(path, "wall_distance")[0].exponent == before
     assert {"grid", "moments"} <= set(rfbm_hpc.plot(path))
-    cli("export", path, "--measure", "grid", cwd=path.parent)
+    export(path, "--measure", "grid")
+    assert list(path.parent.rglob("*grid*"))
     parts = [path, RELEASE / "second_seed" / "circulant.h5"]
     assert merge(parts, path.with_name("both.h5"), False, print) == 144
 
@@ -192,10 +202,9 @@ def test_a_deleted_measurement_is_named_and_the_rest_are_read(path):
 def test_a_deleted_measurement_is_a_clear_error_of_each_verb(path, deleted):
     with h5py.File(path, "r+") as file:
         del file[f"measure/{deleted}"]
-    for attempt in (rfbm_hpc.fit, rfbm_hpc.plot):
+    for attempt in (rfbm_hpc.fit, rfbm_hpc.plot, export):
         with pytest.raises(InputError, match=f"lacks /measure/{deleted}"):
             attempt(path)
-    assert "error: run.h5 lacks" in cli("export", "run.h5", cwd=path.parent, status=2).stderr
     assert "grid" in rfbm_hpc.plot(path, "grid")
 
 
