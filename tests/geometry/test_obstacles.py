@@ -11,7 +11,7 @@ import rfbm_hpc
 from rfbm_hpc import InputError, fgn
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shape import with_defaults
-from rfbm_hpc.geometry.shapes.ball_search import covering, index_balls, nearest_ball
+from rfbm_hpc.geometry.shapes.obstacles import covering, index_balls, nearest_ball
 from support import assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
 BOX = {"shape": "box", "lengths": [40, 30]}

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from rfbm_hpc.geometry.shapes.mask.distance_field import distance_transform
-from rfbm_hpc.geometry.shapes.mask.pieces import Pieces
+from rfbm_hpc.geometry.shapes.mask.pixels import Pieces
 from rfbm_hpc.readers import runs
 from rfbm_hpc.readers.labels import LabelIndex
 

@@ -12,8 +12,7 @@ from pydantic import PrivateAttr, TypeAdapter
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
 from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys, blaming
-from rfbm_hpc.geometry.shapes.mask.pieces import border_share
-from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, outline_of
+from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, border_share, outline_of
 from rfbm_hpc.geometry.shapes.mask.reading import (
     aligned,
     barrier_sides,
