@@ -115,6 +115,24 @@ def test_volumes_around_two_disks_that_overlap_and_one_that_a_wall_halves():
 
 
 @pytest.mark.slow
+def test_an_obstacle_that_is_listed_twice_has_its_layers_once():
+    domain = built({**BOX, "obstacles": {"centers": [[1, 1], [9, 9], [1, 1]], "radius": 2}})
+    assert domain.wall_volumes(4, np.array([0, 1.0]), False) == pytest.approx([10 * math.pi])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [10**3, 10**6])
+def test_the_free_volume_of_a_thin_slanting_channel(length):
+    """Each obstacle is a pair of disks, the second with its centre on the rim of the first."""
+    corners = [[0, 0], [length, length], [length, length + 2], [0, 2]]
+    centres = [[x + shift, x + 1] for x in range(2, 900, 2) for shift in (0, 0.3)]
+    obstacles = {"centers": centres, "radius": 0.3}
+    domain = built({"shape": "polygon", "vertices": corners, "obstacles": obstacles})
+    pair = 0.3**2 * (4 * math.pi / 3 + math.sqrt(3) / 2)
+    assert 2 * length - domain.volume == pytest.approx(pair * len(centres) / 2, rel=2e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("axes", "tolerance"), [(2, 1e-3), (3, 3e-3)])
 def test_layers_along_a_face_among_many_obstacles_that_are_apart(axes, tolerance):
     chance, count = np.random.default_rng(1), 100 if axes == 2 else 12

@@ -371,16 +371,26 @@ def _nearest_along_rays(shape: ObstructedShape, y: Point) -> Point:
 
 
 _POINTS_IN_ALL, _FEWEST_POINTS, _MOST_POINTS = 2**22, 2**10, 2**17  # The last two are per layer.
+_LEAST_SHARE_INSIDE = 1 / 16  # A shape that fills less of its bounding box counts as thin.
 
 
-def free_volume(domain: Domain) -> float:
-    """Return the volume that the obstacles leave, from evenly spread points."""
+def _free_volume(domain: Domain, balls: np.ndarray) -> float:
+    """Return the volume that the obstacles leave, from evenly spread points.
+
+    Few such points fall into a thin, slanting shape. There the points are spread over the balls
+    instead, to find the volume that these take away.
+    """
     bare = domain.bare
     points = bare.uniform_points(even_shares(_MOST_POINTS, bare.ndim + 1).T)
-    return bare.volume * float(domain.inside(points).sum() / bare.inside(points).sum())
+    in_bare = bare.inside(points).sum()
+    if in_bare >= _LEAST_SHARE_INSIDE * len(points):
+        return bare.volume * float(domain.inside(points).sum() / in_bare)
+    within_balls = np.array([-balls[:, -1].max(), 0])
+    (covered,) = _around_balls(domain, balls, len(bare.walls), within_balls)
+    return max(bare.volume - float(covered), 0.0)
 
 
-def wall_volumes(
+def _wall_volumes(
     domain: Domain, balls: np.ndarray, wall: int | None, edges: np.ndarray, soft: bool
 ) -> np.ndarray:
     """Return `Domain.wall_volumes` where obstacles take a part of the layers.
@@ -527,6 +537,16 @@ class _Obstructed(Domain):
     def bare(self) -> Domain:
         return self.balls.bare
 
+    @property
+    def _distinct_balls(self) -> np.ndarray:
+        """A row of a centre and a radius for each obstacle, without repeats.
+
+        A deck may list one obstacle twice, or at several corners of a periodic cell.
+        """
+        balls = np.column_stack([self.balls.centres, self.balls.radii])
+        _, firsts = np.unique((balls / self.size).round(12), axis=0, return_index=True)
+        return balls[np.sort(firsts)]
+
     @functools.cached_property
     def _images(self) -> Images:
         assert self.periods
@@ -564,7 +584,7 @@ class _Obstructed(Domain):
 
     @functools.cached_property
     def volume(self) -> float:
-        return free_volume(self)
+        return _free_volume(self, self._distinct_balls)
 
     def largest_depth(self, wall: int | None) -> float:
         own = wall == len(self.bare.walls)
@@ -604,10 +624,7 @@ class _Obstructed(Domain):
         return self.bare.grid_volumes(kept, slab, soft) if whole_cells else None
 
     def wall_volumes(self, wall: int | None, edges: np.ndarray, soft: bool) -> np.ndarray:
-        balls = np.column_stack(self.balls[1:])
-        if self.periodic_axes:  # A deck may list one obstacle at several corners of the cell.
-            balls = balls[np.unique((balls / self.size).round(12), axis=0, return_index=True)[1]]
-        return wall_volumes(self, balls, wall, edges, soft)
+        return _wall_volumes(self, self._distinct_balls, wall, edges, soft)
 
     def shell_volumes(self, edges: np.ndarray) -> None:
         return None
