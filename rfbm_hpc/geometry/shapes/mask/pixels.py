@@ -42,7 +42,10 @@ class PixelRuns:
         number = first + (uniform[:, -1] * (stop - first)).astype(np.int64)
         run = self._before.searchsorted(number, "right") - 1
         cells = np.unravel_index(self._starts[run] + number - self._before[run], self._shape)
-        return (np.column_stack(cells) + uniform[:, :-1]) * self._pixel + self._low
+        points = np.empty((len(uniform), len(cells)))
+        for axis, cell in enumerate(cells):  # NumPy is slow to broadcast along a short last axis.
+            points[:, axis] = (cell + uniform[:, axis]) * self._pixel[axis] + self._low[axis]
+        return points
 
 
 @dataclass(eq=False)

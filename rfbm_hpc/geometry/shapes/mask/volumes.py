@@ -117,13 +117,14 @@ def wall_volumes(
                 if reach == diagonal:
                     shares, weights = _towards_sides(shares)
                     numbers = np.tile(numbers, ndim)
-                points = runs.uniform_points(np.column_stack([shares, (numbers + 0.5) / total]))
-                add(points - frame * pixel, weights * (count * pixel.prod() / total))
+                points = runs.uniform_points(np.vstack([shares, (numbers + 0.5) / total]).T)
+                points = points if clipped else points - frame * pixel
+                add(points, weights * (count * pixel.prod() / total))
         reach *= 4
     if not clipped:
         sides = pixel * pixels.tissue.shape
         for low, high in _boxes_around(-pixel, sides + pixel, outward if wall < 1 else max(widths)):
-            shares = _kronecker_points(np.arange(_POINTS // 32), ndim)
+            shares = _kronecker_points(np.arange(_POINTS // 32), ndim).T.copy()
             add(pixels.low + low + shares * (high - low), (high - low).prod() / len(shares))
     return volumes
 
@@ -133,18 +134,27 @@ def _nearer_than(fields: np.ndarray, window: tuple[slice, ...], reach: float) ->
 
 
 def _kronecker_points(numbers: np.ndarray, ndim: int) -> np.ndarray:
-    """Return evenly spread points in the unit cube, from the generalised golden ratio."""
+    """Return points of an evenly spread sequence in the unit cube, with the shape (axis, point).
+
+    The steps of the sequence are the inverse powers of the generalised golden ratio.
+    """
     ratio = {2: 1.324717957244746, 3: 1.2207440846057596}[ndim]
-    return (0.5 + np.outer(numbers, np.cumprod([1 / ratio] * ndim))) % 1
+    points = 0.5 + np.outer(np.cumprod([1 / ratio] * ndim), numbers)
+    return points - np.floor(points)  # This is several times faster than `% 1`.
 
 
 def _towards_sides(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Crowd each point towards 0 and 1 as t³, once along each axis. Return weights that undo that too."""
-    ndim = t.shape[1]
+    """Crowd points towards the sides of the unit cube, and return them with their weights.
+
+    `t` has the shape (axis, point). Each point gives one new point for each axis, which is moved
+    along that axis towards 0 or 1 as t³. The weights make the mean over the new points unbiased.
+    """
+    ndim = len(t)
     crowded = np.where(t < 0.5, 4 * t * t * t, 1 - 4 * (1 - t) * (1 - t) * (1 - t))
-    points = np.where(np.eye(ndim, dtype=bool)[:, np.newaxis], crowded, t).reshape(-1, ndim)
+    is_moved = np.eye(ndim, dtype=bool)[..., np.newaxis]
+    points = np.where(is_moved, crowded[:, np.newaxis], t[:, np.newaxis]).reshape(ndim, -1)
     densities = 1 / (3 * np.cbrt(2 * np.minimum(points, 1 - points)).clip(1e-9) ** 2)
-    return points, 1 / densities.sum(axis=1)
+    return points, 1 / densities.sum(axis=0)
 
 
 def _boxes_around(
