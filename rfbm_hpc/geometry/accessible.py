@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.geometry.domain import AxisEdges, Domain, Shape
-from rfbm_hpc.geometry.volumes import cell_volumes
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.shape import Shape
+from rfbm_hpc.geometry.volumes import AxisEdges, cell_volumes
 from rfbm_hpc.jit import Point
 
 
@@ -51,7 +52,11 @@ class AccessibleRegion(Domain):
         return None if corners is None else np.vstack([corners, self.bounds.T])
 
     def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> Any:
-        """As when all walls are soft, an axis that the grid drops spans the domain as drawn."""
+        """Return the volumes of a grid's cells, or None to have them integrated.
+
+        Along an axis that the grid drops, a cell spans the domain as drawn, without the margin.
+        That is the convention when all walls are soft, too.
+        """
         whole = self.whole
         if whole.flat_walls and whole is whole.bare:
             kept, slab = (

@@ -13,8 +13,7 @@ from rfbm_hpc.geometry.periodic import Periods
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
 from rfbm_hpc.geometry.shape import Shape as Shape
 from rfbm_hpc.geometry.vectors import arc
-from rfbm_hpc.geometry.volumes import AxisEdges as AxisEdges
-from rfbm_hpc.geometry.volumes import cell_volumes, layer_volumes
+from rfbm_hpc.geometry.volumes import AxisEdges, cell_volumes, layer_volumes
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point
 from rfbm_hpc.noise.table import NoiseTable
@@ -95,11 +94,11 @@ class Domain(Table, ABC):
     """Balls to cut out of the shape, as in {count = 40, radius = 5}. Together they are the wall
     `obstacles`. By default there are none.
     """
-    starts_uniformly: ClassVar[bool] = False  # By default the starts are not at the origin.
-    flat_walls: ClassVar[bool] = False  # The walls are the faces of `bounds`.
-    arbitrary_origin: ClassVar[bool] = False  # The origin is no centre, so ⟨|x|²⟩ means little.
-    is_image: ClassVar[bool] = False  # It has pixels and perhaps a unit, and y points down.
-    default_window: ClassVar[tuple[str, str]] = ("50%", "100%")
+    starts_uniformly: ClassVar[bool] = False  # If false, particles start at the origin by default.
+    flat_walls: ClassVar[bool] = False  # If true, the walls are the faces of `bounds`.
+    arbitrary_origin: ClassVar[bool] = False  # If true, it is no centre, so ⟨|x|²⟩ means little.
+    is_image: ClassVar[bool] = False  # If true, it has pixels, and y points down.
+    default_window: ClassVar[tuple[str, str]] = ("50%", "100%")  # the steps that are sampled
 
     def loaded(self, inputs: Inputs, noise: NoiseTable) -> "Domain":
         """Return this domain with its files read. It is called before any other method."""
@@ -345,7 +344,7 @@ class Domain(Table, ABC):
         return {}
 
     def restored(self, datasets: Any) -> "Domain":
-        """Return this domain from the `datasets` of a result. The analysis uses it for `loaded`."""
+        """Return this domain with the `datasets` of a result, in place of reading its files."""
         return self
 
     def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
@@ -366,5 +365,8 @@ class Domain(Table, ABC):
         return low + uniform[:, : self.ndim] * (high - low)
 
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
-        """What the user should know about steps of this size in this shape."""
+        """Return what the user should know about steps of size `sigma` in this shape.
+
+        `tests_end_points` is true if some hard wall tests only the end of a step, and not its path.
+        """
         return []

@@ -61,7 +61,10 @@ class Shape(Protocol):
 
     @compiled
     def may_leave(self, x: Point, y: Point) -> bool:
-        """A quick form of the path test for two points inside. False means that it surely passes."""
+        """Return False only if the segment between two points inside surely stays inside.
+
+        This is a quick test that spares most steps a call of `leaves`.
+        """
         return True
 
     @compiled
@@ -183,6 +186,7 @@ def projected_inside(shape: Any, y: Point) -> Point:
 
 @jitted
 def _off_wall(shape: Any, x: Point, nudge: float) -> Point:
+    """Return `Shape.off_wall`: move x along the normal of each wall that it nearly touches."""
     if not shape.depth(x) < nudge / 2:
         return x
     for _ in range(2):

@@ -11,8 +11,9 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator
 
-from rfbm_hpc.geometry.domain import Aim, AxisEdges, Domain, Place
+from rfbm_hpc.geometry.domain import Aim, Domain, Place
 from rfbm_hpc.geometry.vectors import ball_shells, scaled
+from rfbm_hpc.geometry.volumes import AxisEdges
 from rfbm_hpc.jit import Point, put
 from rfbm_hpc.schema import AXIS_NAMES, MAX_DIMENSIONS, Positive, count, list_of, positive
 

@@ -13,6 +13,8 @@ from rfbm_hpc.schema import list_of, positive
 
 
 class EllipseShape(NamedTuple):
+    """The points with (x/a)² + (y/b)² ≤ 1. `Shape` describes the methods."""
+
     a: float
     b: float
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, AxisEdges, Domain
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Aim, Domain
 from rfbm_hpc.geometry.periodic import Images, PeriodicShape, images_of, wrapped_points
 from rfbm_hpc.geometry.quadrature import even_shares, repeats
 from rfbm_hpc.geometry.shape import Shape, first_exit
@@ -27,7 +27,7 @@ from rfbm_hpc.geometry.vectors import (
     sphere_crossing,
     unit_ball,
 )
-from rfbm_hpc.geometry.volumes import cell_volumes, layer_volumes
+from rfbm_hpc.geometry.volumes import AxisEdges, cell_volumes, layer_volumes
 from rfbm_hpc.jit import Point, inlined, jitted, put, trailing_zeros
 
 # The flags of a cell: more than two balls touch it; a wall of the shape itself may cross it.
@@ -134,6 +134,7 @@ def _touching(centres: np.ndarray, radii: np.ndarray, counts: np.ndarray) -> np.
 
 @inlined
 def cell_of(balls: Balls, x: Point) -> np.uint64:
+    """Return the number of the grid's cell that holds x."""
     cell = 0
     for axis in range(len(x)):
         along, last = (x[axis] - balls.low[axis]) * balls.per_length, balls.last[axis]
@@ -204,7 +205,7 @@ def nearest_ball(balls: Balls, x: Point) -> tuple[int, float]:
                 node *= 2
                 continue
             found, least = node, distance_from_ball(balls, node, x)
-        node = (node + 1) >> trailing_zeros(node + 1)
+        node = (node + 1) >> trailing_zeros(node + 1)  # the next ball that this one does not hold
         if node == 1:
             return found, least
 
@@ -270,6 +271,7 @@ class ObstructedShape(NamedTuple):
 
 @jitted
 def _in_flagged_cell(shape: ObstructedShape, x: Point, flags: int) -> bool:
+    """Return whether x is in the domain, given that its cell's first two balls do not cover it."""
     if flags & AT_WALL and not shape.bare.contains(x):
         return False
     return not (flags & CROWDED and covering(shape.balls, x))
@@ -452,7 +454,7 @@ def _around_balls(
 
 _MOST_DRAWS = 10**8
 _MOST_OVERLAP = 20  # the obstacles' total volume, over that of the box around them
-_MOST_CORNERS_IN_SPACE = 10  # With more obstacles, a lattice is quicker than cutting at each.
+_MOST_CORNERS_IN_SPACE = 10  # With more balls in 3D, volumes are quicker to find on a lattice.
 _OUTLINE_POINTS, _MOST_DRAWN_IN_SPACE = 2**17, 20
 
 
@@ -512,12 +514,14 @@ def _drawn(domain: Domain, count: int, seed: int) -> np.ndarray:
 
 
 @functools.cache
-def _mixed(kind: type[Domain]) -> Any:
+def _with_obstacles_class(kind: type[Domain]) -> Any:
+    """Return the class of this kind of domain with `_Obstructed` mixed in."""
     return type(f"{kind.__name__}WithObstacles", (_Obstructed, kind), {"__module__": __name__})
 
 
 def _blank(kind: type[Domain]) -> Any:
-    return object.__new__(_mixed(kind))
+    """Return an empty instance of that class, whose state a copy or `pickle` then fills in."""
+    return object.__new__(_with_obstacles_class(kind))
 
 
 class _Obstructed(Domain):
@@ -565,6 +569,7 @@ class _Obstructed(Domain):
 
     @functools.cached_property
     def _cell(self) -> Domain:
+        """The periodic cell as a plain box, with each image of an obstacle that reaches into it."""
         centres, radii, _ = self._images
         apart = np.linalg.norm(centres - centres.clip(*self.bounds.T), axis=1)
         touch = apart - radii <= max((apart - radii).min(), 0)  # At least one is kept.

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Domain
 from rfbm_hpc.geometry.shapes.mask.keys import Columns, Unit, blaming
 from rfbm_hpc.geometry.shapes.polygon_areas import cell_areas, fan_areas, layer_areas, wall_pieces
 from rfbm_hpc.geometry.shapes.polygon_edges import (
@@ -19,6 +19,7 @@ from rfbm_hpc.geometry.shapes.polygon_edges import (
     first_crossing,
     neighbours,
 )
+from rfbm_hpc.geometry.volumes import AxisEdges
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.noise.table import NoiseTable
@@ -44,7 +45,10 @@ def _area(ring: np.ndarray) -> float:
 def _find_gaps(
     tree: np.ndarray, feet: np.ndarray, outwards: np.ndarray, after: float, gaps: np.ndarray
 ) -> None:
-    """How far it is from each foot to the next wall; inf if that is beyond its entry in `gaps`."""
+    """gaps[i] = the distance from feet[i] along outwards[i] to the next wall.
+
+    On entry gaps[i] is how far to look. It becomes infinite if no wall is that near.
+    """
     for i in range(len(feet)):
         foot, direction = (feet[i, 0], feet[i, 1]), (outwards[i, 0], outwards[i, 1])
         gaps[i] = first_crossing(tree, foot, direction, after, gaps[i])
@@ -114,6 +118,7 @@ class PolygonalDomain(Domain):
 
     @property
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the second vertex of every edge, each with the shape (edge, 2)."""
         return self.corners, self.corners[neighbours(self.rings)[1]]
 
     def grid_volumes(self, kept: AxisEdges, slab: AxisEdges, soft: bool) -> np.ndarray | None:
@@ -132,6 +137,7 @@ class PolygonalDomain(Domain):
     def warnings(self, sigma: float, tests_end_points: bool) -> list[str]:
         if not tests_end_points:
             return []
+        # From evenly spread points of the walls, look outwards for another wall within a long step.
         pieces = wall_pieces([ring[::-1] for ring in self.rings])
         lengths = pieces.widths(0.0)
         along, ends = (np.arange(_PROBES) + 0.5) * lengths.sum() / _PROBES, lengths.cumsum()
@@ -174,6 +180,8 @@ def _tissue(
 
 
 class OutlineKeys(Table):
+    """The keys of a polygon that is drawn in a file."""
+
     file: Text | None = None
     """A file of outlines in place of `vertices`, relative to the deck: GeoJSON, which may be zipped,
     a Fiji `.roi` or `.zip`, or a table of x and y."""
@@ -216,7 +224,7 @@ class OutlineKeys(Table):
         notes : list of str
             What the user should know of the file.
         unit : str or None
-            Of the rings: the deck's, or else the file's.
+            The unit of the rings, which is the deck's, or else the file's.
         """
         assert self.file
         choice = Choice(self.labels or (), self.exclude_labels or (), self.plane, self.piece)
@@ -351,7 +359,7 @@ class Polygon(OutlineKeys, PolygonalDomain):
         return self.unit or self._unit
 
     def upright(self, plane: tuple[int, int]) -> tuple[tuple[int, int], bool]:
-        return plane, self.file is not None  # it was drawn on a picture
+        return plane, self.file is not None  # An outline is drawn on a picture, whose y runs down.
 
     def datasets(self) -> dict[str, np.ndarray]:
         if self.file is None:

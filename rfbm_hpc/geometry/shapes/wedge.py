@@ -27,6 +27,7 @@ _OUTER, _SIDE = 0, 1
 
 @inlined
 def _axis(x: Point) -> int:
+    """Return the number of the wedge's axis, which is x for a sector and z for a cone."""
     return 0 if len(x) == 2 else len(x) - 1
 
 
@@ -241,6 +242,7 @@ class Wedge(Ball):
         return np.diff(layers) + along_outer * (wall is None)
 
     def place(self, point: Point) -> Place:
+        # At these half angles the tip is like a point where so many flat walls meet.
         right_angled: dict[float, int] = {90: 1, 45: 2} if self.axes == 2 else {90: 1, 180: 0}
         return (
             Place()

@@ -17,11 +17,11 @@ _ALLEN_BOX = (13200, 8000, 11400)  # µm, of its volumes as the Allen Institute 
 
 
 class Calibration(NamedTuple):
-    """The side of a pixel and the mask's lowest corner, in the deck's unit, and its place in its file."""
+    """Where a mask's pixels lie in the deck's coordinates, and in the file."""
 
-    pixel: tuple[float, ...]
+    pixel: tuple[float, ...]  # the sides of a pixel
     low: tuple[float, ...]  # the corner where every coordinate is least
-    placement: Placement
+    placement: Placement  # which of the file's voxels the pixels are
 
 
 def calibrated(keys: MaskKeys, image: Image, notes: list[str]) -> Calibration:
@@ -101,7 +101,7 @@ def _checked_index(keys: MaskKeys, length: int, first: float = 0, step: float = 
             raise BadKeyError("slice.index", f"must be from 0 to {length - 1}")
         return keys.slice.index
     low = min(first, first + step * (length - 1)) - abs(step) / 2
-    # On a border, the section above: the same one however the file is flipped.
+    # A position on a border takes the section above it, however the file is flipped.
     above = math.floor(round(((keys.slice.position or 0) - low) / abs(step), 6))
     if not 0 <= above < length:
         raise BadKeyError("slice.position", f"must be from {low:g} to {low + length * abs(step):g}")

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import PrivateAttr, TypeAdapter
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, AxisEdges, Domain
+from rfbm_hpc.geometry.domain import JUMPED_BELOW, PATH_TEST_CURE, Domain
 from rfbm_hpc.geometry.shapes.mask.keys import MaskKeys, blaming
 from rfbm_hpc.geometry.shapes.mask.pixels import Pixels, border_share, outline_of
 from rfbm_hpc.geometry.shapes.mask.reading import (
@@ -22,6 +22,7 @@ from rfbm_hpc.geometry.shapes.mask.reading import (
 )
 from rfbm_hpc.geometry.shapes.mask.shape import BEYOND, MARGIN
 from rfbm_hpc.geometry.shapes.mask.volumes import BoxVolumes, wall_volumes
+from rfbm_hpc.geometry.volumes import AxisEdges
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.readers.frames import DIRECTIONS, Placement, upright
@@ -56,8 +57,8 @@ class Mask(MaskKeys, Domain):
     is_image: ClassVar[bool] = True
     default_window: ClassVar[tuple[str, str]] = ("0%", "100%")
     _pixels: Pixels = PrivateAttr()
-    _towards: str | None = PrivateAttr(None)  # where each axis grows to, as in RAS
-    _notes: tuple[str, ...] = PrivateAttr(())  # about its other files
+    _towards: str | None = PrivateAttr(None)  # the direction of each axis, such as "RAS"
+    _notes: tuple[str, ...] = PrivateAttr(())  # warnings about its second images
 
     def loaded(self, inputs: Inputs, noise: NoiseTable) -> Domain:
         if self.pixel_size == "file" and self.unit and not noise.given("sigma", "k"):
@@ -80,7 +81,7 @@ class Mask(MaskKeys, Domain):
 
     @property
     def description(self) -> str:
-        """Its size, unit and pieces, in one line."""
+        """The mask's size, unit and pieces of tissue, in one line."""
         pixels = self.pixels
         pieces, holes = len(pixels.islands), pixels.holes
         return (
@@ -234,7 +235,7 @@ class Mask(MaskKeys, Domain):
         """Return the same tissue in about `most` pixels or fewer, for a quick trial."""
         pixels, copy = self.pixels, self.model_copy()
         every = math.ceil((pixels.tissue.size / most) ** (1 / self.ndim))
-        # Through a pixel of tissue, so that some is left.
+        # The pixels that are kept include one of tissue, so that some tissue is left.
         through = np.unravel_index(pixels.tissue.argmax(), pixels.tissue.shape)
         kept = tuple(slice(at % every, None, every) for at in through)
         copy._pixels = Pixels(
@@ -272,7 +273,7 @@ class Mask(MaskKeys, Domain):
         return copy
 
     def restored_with_labels(self, datasets: Mapping[str, Any]) -> "Mask":
-        """As `restored`, and with its labels, its ontology and its place in its file."""
+        """Return the mask as `restored` does, with its labels, ontology and placement too."""
         copy = self.restored(datasets)
         copy.pixels.labels = datasets["mask/labels"][()] if "mask/labels" in datasets else None
         copy.pixels.placement = _from_json(Placement, datasets["mask/placement_json"])

@@ -176,7 +176,7 @@ class MaskKeys(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _implied(cls, keys: Any) -> Any:
+    def _frame_implies_the_files_pixels(cls, keys: Any) -> Any:
         return {"pixel_size": "file", **keys} if "frame" in keys else keys
 
     @model_validator(mode="after")

@@ -16,14 +16,14 @@ from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, TOUCHING
 from rfbm_hpc.geometry.shapes.mask.volumes import wall_volumes
 from rfbm_hpc.readers.labels import absent
 
-WALL = 1  # the labels are the one hole of a world without an outside
+WALL = 1  # The labels are compiled as the holes of a mask, whose wall has this number.
 
 
 @dataclass(eq=False)
 class LabelBorder:
     """The border of some labels, with those methods of a domain that a distance from a wall needs.
 
-    Distances go straight, also through gaps in the tissue.
+    Distances are measured along straight lines, which may cross gaps in the tissue.
     """
 
     pixels: Pixels
@@ -53,6 +53,7 @@ class LabelBorder:
 
     @functools.cached_property
     def _fields(self) -> tuple[np.ndarray, np.ndarray]:
+        """The codes and the distances of a mask that has these labels as its holes."""
         beyond = np.pad(self._chosen(), MARGIN)
         codes, distances = beyond * np.uint8(HOLE), np.empty((1, *beyond.shape), np.float32)
         fill_distances(distances[0], beyond, self.pixels.pixel)

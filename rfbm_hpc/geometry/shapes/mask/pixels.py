@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rfbm_hpc.geometry.quadrature import repeats
 from rfbm_hpc.geometry.shapes.mask.barriers import BarredMaskShape, Sides, Zones, barred_codes
 from rfbm_hpc.geometry.shapes.mask.distance_field import fill_distances, with_a_corner
 from rfbm_hpc.geometry.shapes.mask.shape import HOLE, MARGIN, OUTSIDE, TISSUE, TOUCHING, MaskShape
@@ -56,7 +57,7 @@ class Pixels:
     labels: np.ndarray | None  # the file's values, if they can be taken for labels
     pixel: tuple[float, ...]
     low: tuple[float, ...] = ()  # the corner of the first pixel; by default the origin
-    placement: Placement | None = None  # in its file
+    placement: Placement | None = None  # which of the file's voxels the pixels are
     ontology: Ontology = field(default_factory=Ontology)
     notes: list[str] = field(default_factory=list)  # each a sentence about the file
     adjustments: list[str] = field(default_factory=list)  # see `Image.adjustments`
@@ -107,9 +108,9 @@ class Pixels:
 
     @property
     def islands(self) -> np.ndarray:
-        """The pixels in each piece of tissue that gaps or barriers cut off, the largest first.
+        """The number of pixels in each separate piece of tissue, the largest first.
 
-        Pixels that meet only at a corner are apart.
+        Gaps and barriers separate pieces. Pixels that meet only at a corner are not connected.
         """
         return np.sort(self._islands_and_idle_barriers[0])[::-1]
 
@@ -281,8 +282,8 @@ def _neighbours(
             offset = int(strides @ direction)
             first = stops.searchsorted(starts + (offset - corners_join), "right")
             counts = starts.searchsorted(stops + (offset + corners_join)) - first
-            one = np.repeat(np.arange(len(starts)), counts)
-            yield one, np.arange(len(one)) + (first + counts - counts.cumsum())[one]
+            one, rank = repeats(counts)
+            yield one, first[one] + rank
 
 
 def border_share(tissue: np.ndarray) -> float:

@@ -105,6 +105,7 @@ def barrier_sides(keys: MaskKeys, ontology: Ontology) -> list[Sides]:
 
 
 def _interpreted(keys: MaskKeys, image: Image, ontology: Ontology) -> Pixels:
+    """Apply the deck's keys to the decoded image: slice it, place it and choose its tissue."""
     notes, adjustments = list(image.notes), list(image.adjustments)
     # With a threshold a colour image is a picture, and the ontology serves a second image.
     is_picture = image.rgb is not None and ontology.is_whole and not _takes_all_labels(keys)
@@ -188,6 +189,7 @@ def _tissue(
 
 
 def _takes_all_labels(keys: MaskKeys) -> bool:
+    """Return whether the deck asks for neither a threshold nor dark tissue."""
     return keys.threshold is None and keys.tone == "bright"
 
 

@@ -79,7 +79,7 @@ def is_tissue(shape: "MaskShape", x: Point) -> bool:
 
 @inlined
 def between_pixels(shape: "MaskShape", x: Point) -> bool:
-    """Return whether x may be on a pixel's border. That is rare, and spares most a `cell_at_wall`."""
+    """Return whether x may be on a pixel's border. Only such rare points need `cell_at_wall`."""
     found = False
     for axis in range(len(x)):
         along = in_pixels(shape, x[axis], axis)
@@ -131,7 +131,7 @@ def off_wall(shape: "MaskShape", x: Point) -> Point:
 
 
 NEAREST = -1  # in place of a wall's number
-# Added to a candidate for a minimum, in place of a branch that is hard to predict.
+# Adding _NEVER[1] rules out a candidate for a minimum, without a branch that is hard to predict.
 _NEVER = np.array([0.0, np.inf])
 
 
@@ -224,7 +224,10 @@ def _across_wall(
 
 @inlined
 def signed_distance(shape: "MaskShape", x: Point, wall: int) -> float:
-    """Return the distance from a wall, which is negative beyond it. The usual cases are done here."""
+    """Return the distance from a wall, which is negative beyond it.
+
+    The usual cases are done here, and the rest by the slower `distance_and_normal`.
+    """
     if in_image(shape, x):
         index, share, bits = index_at(shape, x), _shares(shape, x), _bits(wall)
         code = shape.codes[np.uint64(index)]
@@ -312,8 +315,10 @@ class MaskShape(NamedTuple):
         return _last_pixel(self, x, y)[0] if _within_pixel(self, x) else first_exit(self, x, y)
 
     def exit_point(self, x: Point, y: Point) -> Point:
-        """Stuck particles creep up to a wall. This keeps them off it by more than rounding, for
-        in a corner where two pieces of tissue touch they would belong to both.
+        """Return where the segment first leaves the tissue, but clear of the wall.
+
+        Stuck particles creep ever closer to a wall. They must stay off it by more than rounding,
+        because at a corner where two pieces of tissue touch they would belong to both.
         """
         point = moved(x, minus(y, x), min(self.leaves(x, y), 1.0) * (1 - 1e-9))
         if between_pixels(self, point) and _within_pixel(self, x):
@@ -396,6 +401,7 @@ def _span(shape: MaskShape, y: Point, axis: int, reach: float) -> tuple[int, int
 
 @inlined
 def _gap(shape: MaskShape, y: Point, cell: Point, axis: int) -> float:
+    """Return the distance along one axis from y to a pixel."""
     low = shape.low[axis] + cell[axis] * shape.pixel[axis]
     return max(low - y[axis], y[axis] - low - shape.pixel[axis], 0.0)
 

@@ -130,6 +130,7 @@ def wall_volumes(
 
 
 def _nearer_than(fields: np.ndarray, window: tuple[slice, ...], reach: float) -> np.ndarray:
+    """Return which pixels of the window have their lowest corner within `reach` of a wall."""
     return np.logical_or.reduce([(f[window] < reach) & (f[window] > -reach) for f in fields])
 
 
