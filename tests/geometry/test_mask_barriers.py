@@ -19,7 +19,7 @@ from rfbm_hpc.geometry.shapes.mask.pixels import Pixels
 from rfbm_hpc.model.langevin import flown
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
-from support import assert_within_errors, deck, simulate
+from support import assert_within_errors, cli_in_2_gb, deck, save, simulate
 
 TREE = "id,parent,acronym\n9,,root\n8,9,LEFT\n1,8,L1\n4,8,L2\n2,9,RIGHT\n3,9,TRACT\n"
 SOFT = {"rule": "soft", "amplitude": 0.5, "decay": 1}
@@ -213,12 +213,21 @@ def test_check_tells_what_the_barriers_do(source):
         ([["LEFT", "RIGHT", "TRACT"]], "list of pairs"),
         ([["LEFT", "RIGTH"]], 'did you mean "RIGHT"'),
         ([["LEFT", "L1"]], "LEFT and L1, which overlap"),
-        ([[1, 2]] * (MOST_BARRIERS + 1), "at most 1,000 pairs"),
     ],
 )
 def test_bad_barriers_are_refused(source, barriers, reason):
     with pytest.raises(InputError, match=rf"domain\.barriers.*{reason}"):
         Deck(source(halves(), keys={"barriers": barriers})).case(0)
+
+
+@pytest.mark.slow
+def test_more_barriers_than_the_limit_are_refused_in_little_memory(source, tmp_path):
+    pairs = [[2 * n + 1, 2 * n + 2] for n in range(MOST_BARRIERS + 1)]
+    path = save(source(halves(), keys={"barriers": pairs}), tmp_path / "deck.toml")
+    message = cli_in_2_gb(path, cwd=tmp_path).stderr
+    assert "domain.barriers" in message
+    assert "at most 1,000 pairs" in message
+    assert len(message) < 1000
 
 
 def test_the_most_barriers_need_no_more_memory_than_one(source):
