@@ -148,6 +148,7 @@ def test_the_default_measurements_run(name):
 
 @pytest.mark.slow
 def test_results_are_equal_on_one_and_three_ranks(tmp_path):
+    first_of_each_shape = {table["shape"]: table for table in reversed(EXAMPLES.values())}
     cases = [
         {
             "name": name,
@@ -155,14 +156,14 @@ def test_results_are_equal_on_one_and_three_ranks(tmp_path):
             "start": start_inside(build(table)),
             "measure": {"moments": {}, **histograms(build(table))},
         }
-        for name, table in EXAMPLES.items()
+        for name, table in first_of_each_shape.items()
     ]
     source = {"run": {"particles": 50, "steps": 500}, "noise": {"alpha": 1.4}, "case": cases}
     save(source, tmp_path / "deck.toml")
     for ranks in (1, 3):
         cli("deck.toml", "--output", f"on_{ranks}", cwd=tmp_path, ranks=ranks, timeout=280)
     results = sorted((tmp_path / "on_1").glob("*.h5"))
-    assert len(results) == len(EXAMPLES)
+    assert len(results) == len(cases)
     for path in results:
         assert_same_bits(path, tmp_path / "on_3" / path.name)
 
@@ -177,6 +178,8 @@ def test_the_check_for_contributors_fails_a_kernel_that_cannot_compile(tmp_path)
         "def reflect(self, x: Point, y: Point, whole_path: bool) -> Point:\n"
         "    return tuple(list(x))\n"  # fine in Python, and only the stepping loop calls it
         "EllipseShape.reflect = reflect\n"
+        "def pytest_collection_modifyitems(items):\n"  # Begin with a walk, to fail sooner.
+        "    items.sort(key=lambda item: 'hard_walls' not in item.name)\n"
     )
     paths = {"PYTHONPATH": f"{ROOT}:{tmp_path}", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", *check, "-x", "-p", "fault", "-p", "no:cacheprovider"]

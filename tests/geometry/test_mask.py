@@ -15,7 +15,6 @@ from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.store.stored import Stored
 from support import ROOT, assert_same_bits, assert_within_errors, cli, deck, save, simulate
 
-slow = pytest.mark.slow
 ATLAS = np.zeros((12, 16), np.uint16)  # rows × columns
 ATLAS[1:11, 1:6], ATLAS[1:5, 6:15], ATLAS[5:8, 6:11], ATLAS[3:5, 3:4] = 10, 20, 21, 0
 VOLUME = np.stack([0 * ATLAS, ATLAS, np.roll(ATLAS, 1, 1), ATLAS * (ATLAS > 10), 0 * ATLAS])
@@ -148,9 +147,7 @@ def test_starts_fill_their_region_evenly(region):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "rows", [ATLAS, pytest.param(VOLUME, marks=slow)], ids=["section", "volume"]
-)
+@pytest.mark.parametrize("rows", [ATLAS, VOLUME], ids=["section", "volume"])
 def test_ordinary_diffusion_is_flat_in_every_histogram(rows):
     bins = {"range": [0.01, 2], "bins": 8, "kind": "wall_distance"}
     measures = {
@@ -228,7 +225,6 @@ def test_a_sample_on_a_wall_counts_in_the_adjoining_tissue_pixel():
 @pytest.mark.slow
 @pytest.mark.parametrize("wall", [{"rule": "inelastic"}, SOFT], ids=["inelastic", "soft"])
 @pytest.mark.parametrize("shape", ["disk", "sphere"])
-@slow
 def test_a_finely_drawn_ball_agrees_with_the_exact_one(shape, wall):
     """The radius is 10 steps; a pixel is 1/40 of a step in the disk and 1/10 in the sphere."""
     ndim, across = {"disk": (2, 800), "sphere": (3, 200)}[shape]
@@ -263,7 +259,7 @@ def test_the_result_alone_rebuilds_the_case_and_keeps_the_mask(tmp_path):
         np.testing.assert_array_equal(file["mask/tissue"][()].T, ATLAS > 0)
 
 
-@slow
+@pytest.mark.slow
 def test_check_writes_a_preview_that_never_replaces_the_mask(tmp_path):
     Image.fromarray(ATLAS > 0).save("deck_preview.png")
     before = (tmp_path / "deck_preview.png").read_bytes()
@@ -277,7 +273,6 @@ def test_check_writes_a_preview_that_never_replaces_the_mask(tmp_path):
 
 
 @pytest.mark.slow
-@slow
 def test_ranks_share_a_volume_and_go_on_without_its_file(tmp_path):
     rows = np.kron(VOLUME, np.ones((12,) * 3, np.uint16))  # large enough for shared memory
     measures = {"grid": {"batches": 1}, "regions": {}}

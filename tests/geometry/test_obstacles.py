@@ -142,15 +142,15 @@ def test_layers_along_a_face_among_many_obstacles_that_are_apart(axes, tolerance
     obstacles = {"centers": centres.tolist(), "radius": 3}
     table = {"shape": "box", "lengths": [10 * count] * axes, "obstacles": obstacles}
     measure = {"wall_distance": {"wall": "x_low"}}
-    found = simulate(deck(1, 2, 1, table, start={"uniform": True}, measure=measure))[
-        "wall_distance"
-    ]
-    u = (found.edges.values[:, None] - 5 * count - centres[:, 0]).clip(-3, 3)
+    case = Deck(deck(1, 2, 1, table, start={"uniform": True}, measure=measure)).case(0)
+    bins = case.plans["wall_distance"].bins
+    (edges,) = bins.edges.values()
+    u = (edges[:, None] - 5 * count - centres[:, 0]).clip(-3, 3)
     below = (
         u * np.sqrt(9 - u * u) + 9 * np.arcsin(u / 3) if axes == 2 else np.pi * u * (9 - u * u / 3)
     )
-    exact = np.diff(found.edges.values * (10 * count) ** (axes - 1) - below.sum(axis=1))
-    assert found.volume.values == pytest.approx(exact, rel=tolerance)
+    exact = np.diff(edges * (10 * count) ** (axes - 1) - below.sum(axis=1))
+    assert bins.volumes() == pytest.approx(exact, rel=tolerance)
 
 
 @pytest.mark.slow

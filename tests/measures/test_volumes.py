@@ -263,13 +263,15 @@ def test_a_polygon_with_the_most_vertices_is_a_ring():
     polygon = {"shape": "polygon", "vertices": outer, "holes": [hole]}
     ring = {"shape": "ring", "radius": 1000, "inner_radius": 300}
     layers = {"range": [0.1, 340], "bins": 30}
-    for kind, keys in [
-        ("grid", {"bins": 30, "range": [-1001, 1002]}),
-        ("cut", {"origin": [500, 100], "half_angle": 170, "range": [1, 1400]}),
-        ("wall_distance", layers),
-        ("wall_distance", {**layers, "wall": "inner"}),
-    ]:
-        assert_close(volumes(polygon, kind, keys)[0], volumes(ring, kind, keys)[0], 1e-3)
+    measure = {
+        "grid": {"bins": 30, "range": [-1001, 1002]},
+        "cut": {"origin": [500, 100], "half_angle": 170, "range": [1, 1400]},
+        "wall_distance": layers,
+        "inner": {**layers, "kind": "wall_distance", "wall": "inner"},
+    }
+    found, exact = (Deck(deck(domain=d, measure=measure)).case(0).plans for d in (polygon, ring))
+    for name in measure:
+        assert_close(found[name].bins.volumes(), exact[name].bins.volumes(), 1e-3)
 
 
 @pytest.mark.parametrize("shape", [{"shape": "disk"}, {"shape": "ring", "inner_radius": 1e13}])
