@@ -14,6 +14,8 @@ from typing import Any
 # The names of the kernels and `jitted` functions. Numba's own option for inlining is not used, because
 # it passes on to every function that is called, which is then compiled both with and without it.
 NOT_ALWAYS_INLINED: set[str] = set()
+# On Intel's processors with AVX-512, LLVM would otherwise use only half of each vector register.
+_WIDEST_VECTORS = '"prefer-vector-width"="512"'
 
 
 @functools.cache
@@ -26,10 +28,10 @@ def _library_class() -> type:
 
         def add_ir_module(self, module: Any) -> None:
             self.is_kernel |= module.name == "wrapper"  # Only a kernel has a wrapper for Python.
-            if self.name not in NOT_ALWAYS_INLINED:
-                for function in module.functions:
-                    if function.blocks and "noinline" not in function.attributes:
-                        function.attributes.add("alwaysinline")
+            for function in filter(lambda function: function.blocks, module.functions):
+                set.add(function.attributes, _WIDEST_VECTORS)  # llvmlite's own `add` refuses it
+                if self.name not in NOT_ALWAYS_INLINED and "noinline" not in function.attributes:
+                    function.attributes.add("alwaysinline")
             super().add_ir_module(module)
 
         def _optimize_functions(self, module: Any) -> None:

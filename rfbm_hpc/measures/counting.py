@@ -92,7 +92,7 @@ class Binner(Protocol):
 
 
 def new_scratch() -> np.ndarray:
-    """Return the work space that `count_samples` needs."""
+    """Return the work space that `count_samples` and `count_weighted` need."""
     return aligned((2 * VECTOR_BLOCK,), np.int32)
 
 

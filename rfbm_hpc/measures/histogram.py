@@ -263,7 +263,7 @@ class WeightedPlan(HistogramPlan):
         shape = self.batches, len(rows.stop), -1, weighted.DIGITS
         arrays = cells.reshape(shape), samples.reshape(shape)
         arguments = self.bins.binner(), self.zero_point, rows, self.walk_chooses, *arrays
-        return [Adder(weighted.count_weighted, arguments, rows)]
+        return [Adder(weighted.count_weighted, (*arguments, counting.new_scratch()), rows)]
 
     def estimate(self, sums: np.ndarray, samples: np.ndarray, slab: Slab) -> dict[str, np.ndarray]:
         values = super().estimate(sums := weighted.carried(sums), samples, slab)

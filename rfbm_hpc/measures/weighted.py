@@ -7,16 +7,18 @@ low digit is carried at once, so that the digits of 2^23 ranks or runs can be ad
 import numpy as np
 
 from rfbm_hpc.jit import Point, inlined, kernel
-from rfbm_hpc.measures.bin_search import OUTSIDE, UNSELECTED
-from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, Binner, sample_of
+from rfbm_hpc.measures.bin_search import OUTSIDE, UNSELECTED, UNSURE
+from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, VECTOR_BLOCK, Binner, sample_of
 from rfbm_hpc.measures.plan import Rows, Segment, batch_of
-from rfbm_hpc.stepping.method import GONE, Paths
+from rfbm_hpc.stepping.method import GONE, Paths, samples_before
 
 DIGITS, _BITS = 2, 40
+U64 = np.uint64
 
 
 @inlined
 def _add(digits: np.ndarray, amount: int) -> None:
+    """Add to a count, and carry into its high digit."""
     low = digits[0] + amount
     digits[0] = low & (1 << _BITS) - 1
     if low >> _BITS:
@@ -43,6 +45,7 @@ def count_weighted(
     walk_chooses: bool,
     cells: np.ndarray,
     samples: np.ndarray,
+    likely: np.ndarray,
     paths: Paths,
     segment: Segment,
     first: int,
@@ -51,28 +54,37 @@ def count_weighted(
     """cells[batch, row, bin_of(x_n)] += w_n for each sample n of the buffer's one particle.
 
     If `walk_chooses`, w_n is the number of steps that the walk lets the sample stand for.
-    Otherwise it is 1 at the multiples of `rows.every`, and 0 elsewhere.
+    Otherwise it is 1 at the multiples of `rows.every`, and 0 elsewhere. `likely` is work space.
     """
     batch, path = batch_of(segment, 0, len(cells)), paths.path[0]
-    every, count = rows.every, paths.alive[0]
+    every, is_gone, in_vectors = rows.every, paths.alive[0] == GONE, binner.vectorizes()
     for time in range(first, stop):
         after = max(rows.start[time], segment.step)
         last = min(rows.stop[time], segment.step + segment.steps)
         counts, counters = cells[batch, time], samples[batch, time]
         total, outside, unselected = 0, 0, 0
-        for n in range(count):
-            step = segment.step + paths.ahead[n]
-            if after < step <= last:
-                weight = paths.weight[n] if walk_chooses else int(step % every == 0)
+        begin = samples_before(paths, 0, after + 1 - segment.step)
+        end = samples_before(paths, 0, last + 1 - segment.step)
+        for block in range(begin, end, VECTOR_BLOCK):
+            size = min(VECTOR_BLOCK, end - block)
+            if in_vectors:
+                for n in range(size):
+                    likely[U64(n)] = binner.likely_bin_of(sample_of(path, block + n, x), np.False_)
+            for n in range(size):
+                weight = paths.weight[U64(block + n)]
+                if not walk_chooses:
+                    weight = int((segment.step + paths.ahead[U64(block + n)]) % every == 0)
                 total += weight
-                found = binner.bin_of(sample_of(path, n, x)) if weight else UNSELECTED
+                found = likely[U64(n)] if in_vectors else UNSURE
+                if found == UNSURE:
+                    found = binner.bin_of(sample_of(path, block + n, x)) if weight else UNSELECTED
                 if found >= 0:
-                    _add(counts[np.uint64(found)], weight)
+                    _add(counts[U64(found)], weight)
                 elif found == OUTSIDE:
                     outside += weight
                 else:
                     unselected += weight
         # An absorbed particle still counts here: densities are per particle that started.
-        _add(counters[ALL], last // every - after // every if count == GONE else total)
+        _add(counters[ALL], last // every - after // every if is_gone else total)
         _add(counters[SELECTED], total - unselected)
         _add(counters[IN_NO_BIN], outside)

@@ -235,6 +235,16 @@ class WallRules(NamedTuple):
     reach: float  # the largest distance at which any wall acts
     chances: Chances | None  # None unless a wall absorbs only partly
     periods: Periods | None  # None unless patches repeat in a periodic domain
+    all_rules: bool | None = (
+        True  # None if a kernel is to be compiled with the inelastic rule alone
+    )
+
+    def trimmed(self) -> "WallRules":
+        """Return the same rules, marked if the default rule is the only one.
+
+        Without the code of the other rules a walk compiles in half the time.
+        """
+        return self._replace(all_rules=None) if self.refuses and len(self.table) == 1 else self
 
 
 def _table_row(wall: Rule, sigma: float) -> list[float]:
@@ -395,15 +405,28 @@ def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[
     tuple
         Where the step ends, and the particle's fate. A step that would cross a barrier ends at x.
     """
-    end, fate = _apply_rules(shape, walls, x, trial)
+    end, fate = _apply_rules(shape, walls, walls.all_rules, x, trial)
     return (x, ALIVE) if shape.barred(x, end) else (end, fate)
 
 
+@inlined
+def _stays_inside(shape: Shape, walls: WallRules, x: Point, trial: Point) -> bool:
+    """Return whether a step passes the test of walls that all have the same one."""
+    return shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1)
+
+
 @jitted
-def _apply_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[Point, int]:
-    """Return the end of a step and the particle's fate as `meet_walls` does, but ignore barriers."""
+def _apply_rules(
+    shape: Shape, walls: WallRules, all_rules: bool | None, x: Point, trial: Point
+) -> tuple[Point, int]:
+    """Return the end of a step and the particle's fate as `meet_walls` does, but ignore barriers.
+
+    `all_rules` is an argument of its own, because only then does Numba drop the code that it skips.
+    """
     if not dot(trial, trial) < FARTHEST * FARTHEST:
         return x, THROWN_BY_FORCE
+    if all_rules is None:
+        return trial if _stays_inside(shape, walls, x, trial) else x, ALIVE
     rule, alike = walls.table[0, _RULE], len(walls.table) == 1
     if rule == LOGISTIC:  # ln(1 + e^y), in a form that cannot overflow
         return put(x, 0, max(trial[0], 0.0) + math.log1p(math.exp(-abs(trial[0])))), ALIVE
@@ -413,7 +436,7 @@ def _apply_rules(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tupl
             return trial, fate
     alike = alike or (walls.refuses_off_patches and _misses_patches(walls, x, trial))
     if alike and rule in (INELASTIC, ELASTIC):  # it does not matter where the wall is met
-        if shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1):
+        if _stays_inside(shape, walls, x, trial):
             return trial, ALIVE
         return shape.reflect(x, trial, walls.whole_path) if rule == ELASTIC else x, ALIVE
     for _ in range(MOST_REFLECTIONS + 1):

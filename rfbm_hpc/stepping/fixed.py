@@ -17,14 +17,14 @@ step would wait for the test of the one before, which is three times slower.
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.shapes.box import BoxShape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
-from rfbm_hpc.jit import Point, bound, compiled, inlined, jitted, kernel, put
+from rfbm_hpc.jit import Point, bound, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import Force
 from rfbm_hpc.model.partial_absorption import begin_step, number_particles
 from rfbm_hpc.model.walls import (
@@ -88,6 +88,7 @@ def longest_step(track: Track, steps: np.uint64) -> float:
 
 
 _EXPONENT = U64(0x7FF << 52)
+_LEAP_UNIT = 32  # A leap has a multiple of so many steps, which leaves none over from the vectors.
 
 
 @inlined
@@ -130,6 +131,7 @@ def leap(
     would not be exact, or would be shorter than `fewest` steps, none is made.
     """
     count = U64(min(float(until - n), max(_evenly_spaced_within(x), 0.0) / max(longest, 1e-300)))
+    count -= count % U64(_LEAP_UNIT)
     end, exact = x, U64(count >= fewest)
     for axis in range(len(x)):
         if exact:
@@ -168,39 +170,6 @@ def _in_ball(
     return x, n
 
 
-class Walls(Protocol):
-    """The rules of the walls: `WallRules`, or `RefusingWalls` if those are all inelastic."""
-
-    @compiled
-    def meet(
-        self, shape: Shape, track: Track, n: np.uint64, x: Point, trial: Point
-    ) -> tuple[Point, int]:
-        """Return where step n from x to the trial point ends, and the particle's fate."""
-        begin_step(self.chances, track.row, track.step + int(np.int64(n)))  # type: ignore[attr-defined]
-        return meet_walls(shape, self, x, trial)  # type: ignore[arg-type]
-
-
-class RefusingWalls(NamedTuple):
-    """Walls that are all inelastic, as they are by default.
-
-    The fields mean the same as those of `WallRules`. Without the code of the other rules, the walk
-    compiles in half the time.
-    """
-
-    whole_path: bool
-    acts_at_distance: bool = False
-    refuses: bool = True
-    reach: float = 0.0
-
-    def meet(
-        self, shape: Shape, track: Track, n: np.uint64, x: Point, trial: Point
-    ) -> tuple[Point, int]:
-        if not dot(trial, trial) < FARTHEST * FARTHEST:
-            return x, THROWN_BY_FORCE
-        passes = shape.contains(trial) and not (self.whole_path and shape.leaves(x, trial) <= 1)
-        return trial if passes and not shape.barred(x, trial) else x, ALIVE
-
-
 @inlined
 def _near_walls(
     shape: Shape, walls: WallRules, track: Track, x: Point, n: np.uint64, until: np.uint64
@@ -221,7 +190,8 @@ def _near_walls(
         if n < until:
             failed = track.force.may_fail() and not dot(trial, trial) < FARTHEST * FARTHEST
             if failed or inside or not (hard and walls.refuses):
-                trial, fate = walls.meet(shape, track, n, x, trial)  # type: ignore[attr-defined]
+                begin_step(walls.chances, track.row, track.step + int(np.int64(n)))
+                trial, fate = meet_walls(shape, walls, x, trial)
                 if fate != ALIVE:
                     return stored(track, trial, n)[0], n, fate, bounced
                 away, x = minus(trial, x), trial
@@ -439,10 +409,8 @@ class _FixedStepper(EveryStep):
         on_a_line = domain.ndim == 1 and method.wall.refuses
         streams = ABREAST if on_a_line and seldom_free(method) else 1
         super().__init__(method, seed, noise_version, window, streams=streams)
-        self._walls = rules = method.wall.compiled(noise.step_size)
-        alike = len(rules.table) == 1
-        walls = RefusingWalls(rules.whole_path) if rules.refuses and alike else rules
-        own = domain.geometry(), walls, method.force.compiled(domain.ndim, noise.dt)
+        self._walls = method.wall.compiled(noise.step_size).trimmed()
+        own = domain.geometry(), self._walls, method.force.compiled(domain.ndim, noise.dt)
         abreast = on_a_line and self._noise.group >= ABREAST
         self._together = self._alone = self._bound(walk_abreast if abreast else walk, *own)
         if abreast and noise.method == "stream":  # a rank may have a single long walk

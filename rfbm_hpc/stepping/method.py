@@ -66,18 +66,23 @@ def new_paths(
 
 
 @inlined
+def samples_before(paths: Paths, row: int, ahead: int) -> int:
+    """Return how many samples lie fewer than `ahead` steps into a stretch that skips some steps."""
+    low, high = 0, paths.alive[row]
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if paths.ahead[middle] < ahead else (low, middle)
+    return low
+
+
+@inlined
 def sample_at(paths: Paths, row: int, ahead: int) -> int:
     """Return the index of the sample that lies so many steps into the stretch.
 
     It is −1 if the particle had been absorbed by then.
     """
-    low, high = ahead - 1, paths.alive[row]
-    if paths.ahead.size:
-        low = 0
-        while low < high:
-            middle = (low + high) >> 1
-            low, high = (middle + 1, high) if paths.ahead[middle] < ahead else (low, middle)
-    return low if low < paths.alive[row] else -1
+    index = samples_before(paths, row, ahead) if paths.ahead.size else ahead - 1
+    return index if index < paths.alive[row] else -1
 
 
 # Named arrays with a row for each particle. Checkpoints keep them, and they move with their

@@ -195,7 +195,7 @@ class AdaptiveStepper(Stepper):
         self._method, axes = method, method.domain.ndim
         self._tree = Tree(method.noise.alpha, seed, axes)
         self._tree.start_particle(0)
-        self._seed, self._walls = seed, method.wall.compiled(method.noise.step_size)
+        self._seed, self._walls = seed, method.wall.compiled(method.noise.step_size).trimmed()
         self._budget = min(window, _BLOCKS_AT_ONCE)
         self.paths = new_paths(1, axes, CHUNK + min(window, _SAMPLES_AT_ONCE), every_step=False)
         self.state = method.new_state(1)
