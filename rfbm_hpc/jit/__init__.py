@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from rfbm_hpc.jit.cache import enable_caching, is_cached
-from rfbm_hpc.jit.compilers import Compilers, Job
+from rfbm_hpc.jit.compilers import Compilers
 from rfbm_hpc.jit.lanes import Emitter, Memory, Scalar
 from rfbm_hpc.jit.linking import NOT_ALWAYS_INLINED, optimising_once
 from rfbm_hpc.jit.programs import register_programs
@@ -32,7 +32,6 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _unregistered: list[Callable[[Any], object]] = []
 _compilers: Compilers | None = None  # They exist within a block of `side_by_side`.
-_deferred: list[Job] = []  # the kernels that such a block has bound but not compiled
 
 
 def inlined(function: Function) -> Function:
@@ -136,7 +135,6 @@ def bound(function: Callable[..., Any], *fixed: Any, later: tuple[Any, ...]) -> 
         compilers.withdraw(job)
         return compile_kernel(*job)(*fixed, *rest)
 
-    _deferred.append(job)
     compilers.add(job)
     return call_before_its_turn
 
@@ -158,11 +156,10 @@ def side_by_side(compilers: Compilers) -> Iterator[None]:
         yield
         while job := compilers.next_for_this_process():
             compile_kernel(*job)
-        for job in _deferred:
+        for job in compilers.jobs:  # This loads those that other processes have compiled.
             compile_kernel(*job)
     finally:
         _compilers = None
-        _deferred.clear()
         compilers.close()
 
 

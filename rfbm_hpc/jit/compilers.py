@@ -32,10 +32,16 @@ class Compilers:
     ----------
     processes : int
         How many other processes to use. They start when the first job is added.
+
+    Attributes
+    ----------
+    jobs : list
+        All the jobs that have been added, whether they are done or not.
     """
 
     def __init__(self, processes: int) -> None:
         self._unstarted, self._closed = processes, False
+        self.jobs: list[Job] = []
         self._waiting: deque[Job] = deque()
         self._busy = 0
         self._changed = threading.Condition()
@@ -63,7 +69,8 @@ class Compilers:
         """Put a job at the end of the queue, and start the processes if it is the first."""
         self._start()
         with self._changed:
-            if job not in self._waiting:
+            if job not in self.jobs:
+                self.jobs.append(job)
                 self._waiting.append(job)
             self._changed.notify_all()
 

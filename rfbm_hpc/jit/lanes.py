@@ -15,13 +15,15 @@ from numpy.typing import DTypeLike
 
 
 class Emitter:
+    """Writes the LLVM code of one traced function, through llvmlite's `builder`."""
+
     def __init__(self, builder: Any) -> None:
         from llvmlite import ir
 
         self.builder, self.ir = builder, ir
 
     def vector(self, dtype: DTypeLike, width: int) -> Any:
-        """The LLVM type of floating-point or unsigned lanes."""
+        """Return the LLVM type of a vector of floating-point or unsigned numbers."""
         kind, floats = np.dtype(dtype), {4: self.ir.FloatType, 8: self.ir.DoubleType}
         lane = floats[kind.itemsize]() if kind.kind == "f" else self.ir.IntType(8 * kind.itemsize)
         return self.ir.VectorType(lane, width)
@@ -33,7 +35,10 @@ class Emitter:
 
 @dataclass(frozen=True)
 class Lanes:
-    """The second operand of an operator is Lanes of the same kind, or a number."""
+    """A vector of numbers, on which operators act lane by lane.
+
+    The second operand of an operator is Lanes of the same kind, or a number.
+    """
 
     emitter: Emitter
     value: Any
@@ -99,7 +104,7 @@ class Lanes:
         return self._call("rint")
 
     def fma(self, factor: Any, term: Any) -> "Lanes":
-        """self·factor + term, rounded once."""
+        """Return self·factor + term, rounded once."""
         return self._call("fma", factor, term)
 
     def full(self, number: float) -> "Lanes":
@@ -120,12 +125,12 @@ class Lanes:
         return self._new(convert(self.value, self.emitter.vector(np.float32, len(self))), "f4")
 
     def astype(self, dtype: DTypeLike) -> "Lanes":
-        """Whole numbers, cut down to a narrower type."""
+        """Return these whole numbers in a narrower type, which drops their high bits."""
         kind = self.emitter.vector(dtype, len(self))
         return self._new(self.emitter.builder.trunc(self.value, kind), dtype)
 
     def count_equal(self, other: "Lanes") -> "Lanes":
-        """How many lanes of whole numbers are equal, in one lane of 32 bits."""
+        """Return how many lanes of whole numbers are equal, as a single lane of 32 bits."""
         builder, whole = self.emitter.builder, self.emitter.ir.IntType
         equal = builder.bitcast(
             builder.icmp_unsigned("==", self.value, other.value), whole(len(self))
@@ -134,14 +139,14 @@ class Lanes:
         return self._new(builder.bitcast(count, self.emitter.vector(np.uint32, 1)), np.uint32)
 
     def view(self, dtype: DTypeLike) -> "Lanes":
-        """The same bits, as in NumPy."""
+        """Return the same bits as another type, as NumPy's `view` does."""
         kind = self.emitter.vector(
             dtype, len(self) * self.dtype.itemsize // np.dtype(dtype).itemsize
         )
         return self._new(self.emitter.builder.bitcast(self.value, kind), dtype)
 
     def pick(self, other: "Lanes", places: Iterable[int]) -> "Lanes":
-        """These lanes of self and other, laid end to end."""
+        """Lay self and other end to end, and return the lanes at these places."""
         mask = self.emitter.constant(np.uint32, places)
         return self._new(self.emitter.builder.shuffle_vector(self.value, other.value, mask))
 
@@ -157,7 +162,7 @@ class Scalar:
         return Scalar(self.emitter, self.emitter.builder.add(self.value, self.value.type(other)))
 
     def spread(self, width: int, step: int = 0) -> Lanes:
-        """Lanes that begin at this number and rise by `step`."""
+        """Return lanes that begin at this number and rise by `step`."""
         emitter, kind = self.emitter, np.dtype(np.uint64)
         one = Lanes(emitter, emitter.builder.bitcast(self.value, emitter.vector(kind, 1)), kind)
         rise = emitter.constant(kind, (step * lane for lane in range(width)))
@@ -184,7 +189,7 @@ class Memory:
         )
 
     def spread(self, at: Scalar | int, width: int) -> Lanes:
-        """One item in every lane."""
+        """Return lanes that all hold the item at this place."""
         one = self.load(at, 1)
         return one.pick(one, [0] * width)
 

@@ -62,7 +62,10 @@ def _unpack(samples: np.ndarray, out: np.ndarray, axis: int) -> None:
 
 @kernel
 def _join(samples: np.ndarray, twiddles: np.ndarray, out: np.ndarray, axis: int) -> None:
-    """x[n] = Σ_p w^(pn)·piece_p[n mod length], by Horner's rule in w^n; then as `_unpack`."""
+    """Join four short transforms into a long one, and copy it to the particles as `_unpack` does.
+
+    x[n] = Σ_p w^(pn)·piece_p[n mod length], which is summed by Horner's rule. `twiddles` holds w^n.
+    """
     length = samples.shape[1] // 8
     for row in range(samples.shape[0]):
         values = samples[row]

@@ -135,6 +135,7 @@ class Stream:
         self._scratch = new_scratch()
         self._particle = -1
         self._kept: _Kept = {}
+        # For each particle that takes turns, this has its seed, its number and its kept windows.
         self._turns: list[tuple[int, int, _Kept]] = [(seed, -1, {})] * particles
 
     def fill(self, out: np.ndarray, group: int, axis: int, window: int) -> None:

@@ -218,8 +218,7 @@ class Tree:
         self._sums[TOP, :, : 2 * CHUNK] = self._roots[row, :, CHUNK:]
 
 
-# The tree as a generator for the fixed walk
-
+# The rest of this file serves the fixed walk, which needs every node of the lowest level.
 _WHOLE_LEVELS = 6  # the lowest levels, which are made in long runs and not chunk by chunk
 _DRAWN_AT_ONCE = 2048  # normal numbers; the last CHUNK of them only feed the ends of the filter
 

@@ -292,7 +292,7 @@ class InteractingMethod(Method):
         return self.table.group
 
     def new_state(self, particles: int) -> State:
-        """The first walker of each group holds the group's trail."""
+        """Return an empty record for each walker. The first of a group holds the group's trail."""
         return {"trail": new_records(particles)}
 
     @property

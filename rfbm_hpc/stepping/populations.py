@@ -128,7 +128,7 @@ class Tip:
 
     @property
     def round_level(self) -> int:
-        """A round lasts 2^−(this) in u. Most replicas survive one."""
+        """The level l for which a round lasts 2^−l in u. Most replicas survive so short a round."""
         if not self.absorbing:
             return 2
         return max(math.ceil(math.log2(1.5 * self.rough_survival_exponent)), 3)
@@ -194,7 +194,7 @@ class PopulationMethod(Method):
         return Tip.of(self.system)
 
     def new_state(self, particles: int) -> State:
-        """The replicas have room for the largest size, which a later stage may need."""
+        """Return zeros with room for the most replicas, which a later stage may need."""
         numbers = SIZES[-1] * (kernel.SUMS + self.tip.axes * MOST_SUMS)
         return {
             "replicas": np.zeros((particles, numbers), np.float32),
@@ -234,6 +234,7 @@ class PopulationStepper(Stepper):
         return used.reshape(-1, rows, kernel.WIDTH)
 
     def _arguments(self, population: int, first_round: int, rounds: int) -> tuple[object, ...]:
+        """Return the arguments of `walk_population` for some rounds of a population."""
         tip, setup = self._tip, self._setup(population)
         steps = 1 << (setup.level - tip.round_level)
         legs = 1 if tip.absorbing else min(steps, 4)
@@ -242,7 +243,7 @@ class PopulationStepper(Stepper):
         return *walk, self._seed, population, first_round, *room
 
     def begin(self, base: int, rows: slice) -> None:
-        """The replicas start on the axis, clear of the walls, with no memory."""
+        """Start the replicas on the axis, clear of the walls, with no memory."""
         setup = self._setup(base)
         cos, sin, shift = self._constants(setup)[0][[kernel.COS, kernel.SIN, kernel.SHIFT]]
         clear = (shift + 0.5 * sin**0.5) / sin if cos > 0 else shift + 0.5

@@ -97,7 +97,10 @@ def _onto_convex_cone(point: Vector, cos: Lanes, sin: Lanes) -> tuple[Lanes, Vec
 
 
 def _pushed(point: Vector, normal: Vector, shift: Lanes | float) -> tuple[Lanes, Vector]:
-    """The same for the half-space that lies at least `shift` along a normal from the tip."""
+    """Return a point's depth in a half-space, and the half-space's nearest point.
+
+    The half-space begins `shift` along the normal from the tip.
+    """
     depth = point[0].fma(normal[0], point[1].fma(normal[1], point[2] * normal[2])) - shift
     push = (-depth).maximum(0)
     return depth, [push.fma(n, x) for n, x in zip(normal, point, strict=True)]
@@ -160,6 +163,7 @@ def _step_ends(block: Memory) -> tuple[Vector, Vector]:
 
 
 def _arrive(block: Memory, constants: Memory, depth: Lanes, point: Vector) -> None:
+    """Put the replicas at these points. Those that were outside pay the penalty in their weight."""
     weight, (penalty,) = _row(block, _LOG_WEIGHT), _constants(constants, PENALTY)
     _store(block, POSITION, *point)
     _store(block, _LOG_WEIGHT, depth.if_less(0, weight - penalty, weight))
@@ -167,7 +171,7 @@ def _arrive(block: Memory, constants: Memory, depth: Lanes, point: Vector) -> No
 
 @traced
 def _end_step_if_convex(block: Memory, constants: Memory) -> None:
-    """Moving in the walls of a convex cone gives the same cone, further along its axis."""
+    """Project the step's end onto a convex cone, which the wall shift only moves along its axis."""
     cos, sin, shift = _constants(constants, COS, SIN, SHIFT)
     (x, y, z), tip = _step_ends(block)[1], shift / sin
     depth, (height, y, z) = _onto_convex_cone((x - tip, y, z), cos, sin)
@@ -176,7 +180,7 @@ def _end_step_if_convex(block: Memory, constants: Memory) -> None:
 
 @traced
 def _end_step_if_reentrant(block: Memory, constants: Memory) -> None:
-    """Moving in the walls of a re-entrant cone rounds its tip."""
+    """Project the step's end onto a re-entrant cone, whose tip the wall shift makes round."""
     cos, sin, shift, in_plane = _constants(constants, COS, SIN, SHIFT, IN_PLANE)
     old, new = _step_ends(block)
     normal = _normal_of_reentrant_cone(old, new, cos, sin, in_plane)
@@ -218,10 +222,11 @@ def _add_to_forecast(
 
 @traced
 def _set_score_and_drift(block: Memory, constants: Memory) -> None:
-    """In a re-entrant cone the forecast is held back by the wall on the replica's own side.
+    """Work out each replica's score S from its forecast, and its drift up the gradient of S.
 
-    A persistent walk that presses on a thin wedge reaches the tip by sliding along it, although
-    its forecast lies far beyond the wedge.
+    In a re-entrant cone the forecast is held back by the wall on the replica's own side. That is
+    because a persistent walk that presses on a thin wedge reaches the tip by sliding along it,
+    although its forecast lies far beyond the wedge.
     """
     cos, sin, tilt, pull, response = _constants(constants, COS, SIN, TILT, PULL, RESPONSE)
     forecast, (_, out_y, out_z) = _vector(block, _FORECAST), _off_axis(_vector(block, POSITION))
@@ -235,6 +240,7 @@ def _set_score_and_drift(block: Memory, constants: Memory) -> None:
 
 @jitted
 def _guide(block: np.ndarray, constants: np.ndarray, axes: int, sums: int) -> None:
+    """Bring the forecast, the score and the drift of a block up to date."""
     _begin_forecast(block)
     for axis in range(axes):
         for m in range(sums):

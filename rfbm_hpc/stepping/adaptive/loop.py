@@ -159,6 +159,7 @@ def _particle(walk: BlockWalk, at: Position, x: Point, step: int) -> Particle:
 
 @inlined
 def _from_points(points: np.ndarray | None, x: Point) -> float:
+    """Return the distance from x to the nearest focus that is a point, or inf if there is none."""
     least = math.inf
     if points is not None:
         for row in range(len(points)):
