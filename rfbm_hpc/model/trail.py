@@ -297,6 +297,18 @@ def _enlarged(rows: np.ndarray, room: int) -> np.ndarray:
     return larger
 
 
+def spare_bytes(domain: Domain, walkers: int) -> int:
+    """Return the bytes of the free tiles and blocks that a `Trail` keeps for so many walkers.
+
+    In one step each walker, and each of its periodic images, may need a whole new window.
+    `Trail.make_room` allocates twice that.
+    """
+    axes = domain.ndim
+    tile = 8 * (2 ** (TILE_BITS[axes] * axes) + 1 + axes)
+    block = 4 * (_TILES_IN_A_BLOCK + 4) + 8 * axes  # with up to four slots of the hash table
+    return 2 * (walkers << len(domain.periodic_axes)) * 2**axes * (tile + block)
+
+
 class Trail:
     """Owns the arrays of a trail, and does what kernels cannot: it enlarges them, and finds the V_c.
 

@@ -29,6 +29,7 @@ from rfbm_hpc.model.trail import (
     locate,
     locate_all,
     slope_at,
+    spare_bytes,
 )
 from rfbm_hpc.model.trail_images import (
     WalkerImages,
@@ -302,10 +303,11 @@ class InteractingMethod(Method):
     def memory_parts(self) -> dict[str, int]:
         copies = 2  # A checkpoint makes a copy of the trail.
         noise = memory_per_particle(self.noise, self.steps, self.domain.ndim)
+        spare = spare_bytes(self.domain, self.together)
         cure = "raise it, set interaction.memory, or use smaller groups or fewer steps"
         return {
             f"interaction.width: {cure}": copies * self.record_bytes,
-            "interaction.group: use smaller groups": self.together * noise,
+            "interaction.group: use smaller groups": self.together * noise + spare,
         }
 
     def stepper(self, seed: int, noise_version: int, window: int) -> Stepper:

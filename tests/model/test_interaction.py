@@ -285,6 +285,7 @@ def test_what_cannot_work_is_refused(tables, words):
     [
         (2**20 + 1, 16, "must be from 1 to 1,048,576"),
         (2**13, 2**16, "use smaller groups"),  # Its noise takes 2.1 GB.
+        (2**19, 16, "use smaller groups"),  # The free tiles of its trail take 2.7 GB.
     ],
 )
 def test_too_large_a_group_is_refused_in_2_gb(tmp_path, group, steps, words):
