@@ -17,7 +17,7 @@ import numpy as np
 
 import rfbm_hpc
 from rfbm_hpc.analysis.export import Request, export
-from rfbm_hpc.analysis.region_tables import Selection
+from rfbm_hpc.analysis.regions import Selection
 from rfbm_hpc.store.stored import Stored
 
 USUAL = 1327  # structures

@@ -21,7 +21,7 @@ import numpy as np
 
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.engine.local_ensemble import LocalEnsemble
-from rfbm_hpc.noise import fftw, filters
+from rfbm_hpc.noise import fftw, stream
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.noise.white import fill_normal, new_scratch
@@ -159,13 +159,13 @@ def noises(steps=2**20):
     yield "rfbm_hpc", lambda: per_sample(lambda: source.load(0, next(windows)), source.length, 2000)
 
     # All levels together make RATIO / (RATIO − 1) samples for each that is used.
-    used = source.length * (filters.RATIO - 1) / filters.RATIO
+    used = source.length * (stream.RATIO - 1) / stream.RATIO
     normals, scratch = fftw.aligned((source.length,), np.float32), new_scratch()
     yield (
         "floor, random numbers",
         lambda: per_sample(lambda: fill_normal(normals, 0, 1, 0, 0, scratch), used, 2000),
     )
-    shape = (filters.blocks_per_lane(0), filters.BLOCK)
+    shape = (stream.blocks_per_lane(0), stream.BLOCK)
     transform = fftw.plan(fftw.aligned(shape), fftw.aligned(shape))
     yield "floor, two FFTs", lambda: 2 * per_sample(transform, used, 2000)
 

@@ -20,7 +20,7 @@ from rfbm_hpc.deck.problems import Problems
 from rfbm_hpc.deck.sweep import leaves
 from rfbm_hpc.engine.clock import Clock
 from rfbm_hpc.engine.job import Request, run_job
-from rfbm_hpc.engine.paths import pieces
+from rfbm_hpc.engine.local_ensemble import pieces
 from rfbm_hpc.engine.signals import exception_for, for_a_run
 from rfbm_hpc.engine.world import World
 from rfbm_hpc.errors import InputError
@@ -273,7 +273,7 @@ def regions(
     >>> table = rfbm_hpc.regions("brain.h5", structures=["CTX", "Thalamus"])  # doctest: +SKIP
     >>> table[["full_name", "relative_density", "relative_density_error"]]  # doctest: +SKIP
     """
-    from rfbm_hpc.analysis.region_tables import checked_selection, region_frame
+    from rfbm_hpc.analysis.regions import checked_selection, region_frame
 
     selection = checked_selection(depth, structures, hemispheres)
     return region_frame(_existing(results), measure, selection)
@@ -548,7 +548,7 @@ def plot(
     >>> figures["grid"].savefig("density.png")
     """
     from rfbm_hpc.analysis.plots import gallery, options
-    from rfbm_hpc.analysis.region_tables import checked_selection
+    from rfbm_hpc.analysis.regions import checked_selection
 
     chosen = options.checked(
         measure,

@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from rfbm_hpc.noise import filters
-from rfbm_hpc.noise.filters import BLOCK, COARSE, LEVELS, PAD, RATIO, VALID
+from rfbm_hpc.noise.stream import (
+    BLOCK,
+    COARSE,
+    LEVELS,
+    PAD,
+    RATIO,
+    VALID,
+    window_length,
+    window_start,
+)
 
 
 def philox(index, particle, stream, seed):
@@ -38,10 +46,8 @@ def stream(bank, seed, particle, axis, first, count, level=0):
     coarse = stream(bank, seed, particle, axis, (low - PAD) // RATIO, span // RATIO, level + 1)
     stuffed = np.zeros(span)
     stuffed[::RATIO] = RATIO * coarse
-    lane = filters.window_length(level) // 2
-    window, at = np.divmod(
-        low - 2 * PAD + np.arange(span) - filters.window_start(level, 0), 2 * lane
-    )
+    lane = window_length(level) // 2
+    window, at = np.divmod(low - 2 * PAD + np.arange(span) - window_start(level, 0), 2 * lane)
     pairs = complex_normals(window * lane + at % lane, particle, axis << 8 | level, seed)
     white, blocks = np.where(at < lane, pairs.real, pairs.imag), []
     for start in starts - low:

@@ -17,8 +17,7 @@ import numpy as np
 from rfbm_hpc.analysis import images
 from rfbm_hpc.analysis.images import ImageGrid, why_not_an_image
 from rfbm_hpc.analysis.output import as_cell, source_of, write_safely
-from rfbm_hpc.analysis.region_tables import Selection, region_table, selected
-from rfbm_hpc.analysis.regions import sources_of_regions
+from rfbm_hpc.analysis.regions import Selection, region_table, selected, sources_of_regions
 from rfbm_hpc.deck.problems import nearest_of
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES

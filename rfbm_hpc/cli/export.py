@@ -51,7 +51,7 @@ def command(
 ) -> None:
     """Write measurements as tables, images or fibres, named RESULT_MEASUREMENT."""
     from rfbm_hpc.analysis.export import Request, export
-    from rfbm_hpc.analysis.region_tables import checked_selection
+    from rfbm_hpc.analysis.regions import checked_selection
     from rfbm_hpc.engine.report import Reporter
     from rfbm_hpc.store.stored import Stored
 

@@ -92,7 +92,7 @@ def command(
     """Draw the figures of results. Several results are drawn together."""
     from rfbm_hpc.analysis.plots import gallery
     from rfbm_hpc.analysis.plots.options import checked
-    from rfbm_hpc.analysis.region_tables import checked_selection
+    from rfbm_hpc.analysis.regions import checked_selection
 
     options.need_a_deck(paths, {"--set": settings})
     optical = False if beta is None else True if beta == "auto" else beta

@@ -4,7 +4,7 @@ table, source       the deck's [noise] table, and the noise of a run from any ge
 philox, white       counter-based random bits, and white Gaussian noise from them
 correlation         the covariance and the spectrum that the noise must have
 circulant           the generator of whole short trajectories
-filters, stream     the generator of long trajectories in constant memory
+stream              the generator of long trajectories in constant memory
 pieces              the generator of noise that begins afresh at given steps
 splitting, tree     the generator of sums of steps, which the adaptive walk needs
 overshoot           the constant of the wall shift

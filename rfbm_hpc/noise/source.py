@@ -9,9 +9,8 @@ import numpy as np
 from rfbm_hpc.jit import kernel
 from rfbm_hpc.noise.circulant import Circulant, embedding_size
 from rfbm_hpc.noise.fftw import aligned
-from rfbm_hpc.noise.filters import LEVELS, window_length
 from rfbm_hpc.noise.pieces import Pieces, Renewals
-from rfbm_hpc.noise.stream import Stream
+from rfbm_hpc.noise.stream import LEVELS, Stream, window_length
 from rfbm_hpc.noise.table import NOISE_VERSION, NoiseTable
 from rfbm_hpc.noise.tree import TreeSteps
 

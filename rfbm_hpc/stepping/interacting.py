@@ -23,18 +23,16 @@ from rfbm_hpc.model.trail import (
     TILE_BITS,
     Tiles,
     Trail,
+    WalkerImages,
     has_gains,
     has_room,
     lay,
     locate,
     locate_all,
-    slope_at,
-    spare_bytes,
-)
-from rfbm_hpc.model.trail_images import (
-    WalkerImages,
     locate_all_images,
     locate_images,
+    slope_at,
+    spare_bytes,
     walker_images,
 )
 from rfbm_hpc.model.walls import (

@@ -1,7 +1,7 @@
 """The walks of the pilot: a few hundred short paths, held in memory and looked at before a run.
 
 The pilot has its own seed and size, so what it finds depends neither on the run's seed nor on its
-particles or ranks. `deck/time_step.py` and `deck/ranges.py` draw the conclusions.
+particles or ranks. `deck/pilot.py` draws the conclusions.
 """
 
 import math

@@ -32,9 +32,8 @@ from rfbm_hpc.deck.sweep import KeyPath, Tables, file_stem
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.shapes import SHAPES
-from rfbm_hpc.geometry.shapes.mask.calibration import calibrated
 from rfbm_hpc.geometry.shapes.mask.domain import Mask, as_json
-from rfbm_hpc.geometry.shapes.mask.reading import load_image, load_pixels
+from rfbm_hpc.geometry.shapes.mask.reading import calibrated, load_image, load_pixels
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS
 from rfbm_hpc.measures.base import View

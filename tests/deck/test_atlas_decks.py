@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from rfbm_hpc import InputError
 from rfbm_hpc.deck import advice
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.deck.time_step import needs_check
+from rfbm_hpc.deck.pilot import needs_check
 from rfbm_hpc.readers.files import ReadError
 from rfbm_hpc.readers.formats import read_image
 from support import ROOT, assert_within_errors, deck, simulate

@@ -14,8 +14,7 @@ from rfbm_hpc.deck.build import build_case
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.deck.keys import ANY_NAME, deck_tables
 from rfbm_hpc.deck.needs import check_memory
-from rfbm_hpc.deck.pilot import piloted
-from rfbm_hpc.deck.time_step import needs_check
+from rfbm_hpc.deck.pilot import needs_check, piloted
 from rfbm_hpc.geometry.shapes import SHAPES
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.measures import KINDS

@@ -12,7 +12,7 @@ from rfbm_hpc import InputError, fgn
 from rfbm_hpc.analysis.fitting import ranges, theory
 from rfbm_hpc.analysis.fitting.normal_exits import NormalExits
 from rfbm_hpc.deck.deck import Deck
-from rfbm_hpc.deck.time_step import examine_time_step
+from rfbm_hpc.deck.pilot import examine_time_step
 from rfbm_hpc.geometry.domain import Place
 from rfbm_hpc.model.walls import Rule
 from rfbm_hpc.noise.philox import ABSORPTION, philox, stream_number

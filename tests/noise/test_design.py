@@ -10,7 +10,7 @@ from noise_twin import variance_of_sum
 
 from rfbm_hpc.noise.circulant import eigenvalues, embedding_size
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.noise.filters import VALID, design, window_length
+from rfbm_hpc.noise.stream import VALID, design, window_length
 from support import ENVIRONMENT
 
 SEAMS = (0, VALID - 3, window_length(0) - 1, 2**29 + 11)
@@ -101,7 +101,7 @@ def test_the_filters_are_the_same_on_other_processors():
     script = """
 import hashlib, sys, numpy as np
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.noise.filters import design
+from rfbm_hpc.noise.stream import design
 for version in (1, 2):
     digest = hashlib.sha256()
     for noise in [(0.3,), (0.8,), (1.0,), (1.2,), (1.6,), (1.95,), (1.6, 1e3), (1.4, 1e4, 2.5)]:

@@ -13,8 +13,8 @@ import rfbm_hpc
 from rfbm_hpc import fgn
 from rfbm_hpc.noise.circulant import eigenvalues, embedding_size
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.noise.filters import design, window_length
 from rfbm_hpc.noise.source import _to_uniform
+from rfbm_hpc.noise.stream import design, window_length
 from support import ENVIRONMENT, assert_within_errors, deck, simulate
 
 METHODS = ("circulant", "stream")

@@ -11,7 +11,7 @@ import rfbm_hpc
 from rfbm_hpc.analysis.export import Request, export
 from rfbm_hpc.deck.deck import Deck
 from rfbm_hpc.geometry.shapes.mask import reading
-from rfbm_hpc.model import start_points
+from rfbm_hpc.model import start
 from rfbm_hpc.store import continuation
 from rfbm_hpc.store.merge import merge
 from rfbm_hpc.store.stored import Stored
@@ -109,7 +109,7 @@ def test_a_result_keeps_its_labels_and_points_and_says_what_it_read(tmp_path, mo
             assert line in done.stdout + done.stderr
     simulate({**tables, "run": {**tables["run"], "seed": 2}}, Path("second.h5"))
     monkeypatch.setattr(reading, "_images", None)  # so that decoding anything would fail
-    monkeypatch.setattr(start_points, "read_points", None)
+    monkeypatch.setattr(start, "read_points", None)
     merge([Path("d.h5"), Path("second.h5")], Path("both.h5"), False, print)
     with Stored("both.h5") as stored:
         np.testing.assert_array_equal(stored.file["mask/labels"][()].T, labels)

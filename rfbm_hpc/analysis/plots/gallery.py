@@ -17,8 +17,7 @@ from rfbm_hpc.analysis.output import source_of, write_safely
 from rfbm_hpc.analysis.plots import bars, curves, fitted, profiles, spatial, style
 from rfbm_hpc.analysis.plots.groups import PlotGroup, PlotItem
 from rfbm_hpc.analysis.plots.options import Options
-from rfbm_hpc.analysis.region_tables import selected
-from rfbm_hpc.analysis.regions import can_give_regions, regions_of, sources_of_regions
+from rfbm_hpc.analysis.regions import can_give_regions, regions_of, selected, sources_of_regions
 from rfbm_hpc.analysis.sweeps import order_of_value, swept_values
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.store.stored import Stored, opened

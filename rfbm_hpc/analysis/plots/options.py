@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.analysis.region_tables import Selection
+from rfbm_hpc.analysis.regions import Selection
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
 

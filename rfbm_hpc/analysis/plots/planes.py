@@ -26,8 +26,7 @@ from matplotlib.path import Path
 
 from rfbm_hpc.analysis.plots import text
 from rfbm_hpc.analysis.plots.groups import PlotItem
-from rfbm_hpc.analysis.region_tables import named
-from rfbm_hpc.analysis.regions import MeasuredRegions
+from rfbm_hpc.analysis.regions import MeasuredRegions, named
 from rfbm_hpc.analysis.sections import Section, section_range
 from rfbm_hpc.errors import InputError
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
