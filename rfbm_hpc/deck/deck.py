@@ -170,7 +170,10 @@ class Deck:
             except DeckError as error:
                 for line in dict.fromkeys(error.lines):
                     found.setdefault(line, []).append(index)
-        lines = [line + self._where(cases, len(indices)) for line, cases in found.items()]
+        lines = []
+        for problem, cases in found.items():
+            first, *picture = problem.split("\n")  # A formula's problem is pointed at below it.
+            lines.append("\n".join([first + self._where(cases, len(indices)), *picture]))
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES:] = [f"and {len(lines) - _MOST_LINES} more"]
         if lines:

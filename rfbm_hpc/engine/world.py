@@ -282,12 +282,14 @@ class World(Communicator):
             self._broadcast(copies, within_nodes=True)
         for copy, form in zip(copies, forms, strict=True):
             copy.flags.writeable = form.writeable
+        # Freeing is collective, so it would hang after an error that only this rank has.
+        free = (lambda: None) if window is None else window.Free
         try:
             yield _Unpickler(stream, copies).load()
-        finally:
-            # Freeing is collective, so it would hang after an error that only this rank has.
-            if window is not None and isinstance(sys.exception(), RfbmError | None):
-                window.Free()
+        except RfbmError:
+            free()
+            raise
+        free()
 
     def _broadcast(self, arrays: list[np.ndarray], within_nodes: bool) -> None:
         """Send arrays from rank 0 to the first rank of each node, and perhaps on to the others."""

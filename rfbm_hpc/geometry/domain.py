@@ -11,7 +11,6 @@ from pydantic import BeforeValidator, model_validator
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.periodic import Periods
 from rfbm_hpc.geometry.shape import Lines, find_chords, find_depths, mark_inside, with_defaults
-from rfbm_hpc.geometry.shape import Shape as Shape
 from rfbm_hpc.geometry.vectors import arc
 from rfbm_hpc.geometry.volumes import AxisEdges, cell_volumes, layer_volumes
 from rfbm_hpc.inputs import Inputs

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 # The packages whose sources do not go into the folder's name. A new package is thus included.
-_WITHOUT_KERNELS = {"analysis", "api.py", "cli", "cluster", "deck", "readers", "store"}
+_WITHOUT_KERNELS = {"analysis", "api.py", "cli", "cluster", "deck", "engine", "readers", "store"}
 
 _read_only = False
 _folder_of_rank_0: Path | None = None

@@ -13,7 +13,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import Domain, Shape
+from rfbm_hpc.geometry.domain import Domain
+from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.inputs import Inputs
 from rfbm_hpc.jit import Point, kernel, put
 from rfbm_hpc.measures.base import Batches, Measure, Scene, View

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rfbm_hpc.errors import BadKeyError
-from rfbm_hpc.geometry.domain import Domain, Place, Shape
+from rfbm_hpc.geometry.domain import Domain, Place
+from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.shapes.mask.domain import Mask
 from rfbm_hpc.geometry.shapes.mask.keys import Label, Labels
 from rfbm_hpc.geometry.shapes.mask.label_distance import WALL, LabelBorder

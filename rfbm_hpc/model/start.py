@@ -456,6 +456,8 @@ class StartTable(Table):
             waiting = waiting[~domain.inside(points[waiting])]
             if not waiting.size:
                 return points
+        if domain.obstacles and domain.volume == 0:
+            raise InputError("domain.obstacles: they leave no room for a start; make them smaller")
         key = next(iter(self.given("spread", "box", "region")), "uniform")
         raise InputError(f"start.{key}: the domain is too thin to draw points in; give a position")
 

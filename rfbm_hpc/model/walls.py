@@ -23,9 +23,9 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from rfbm_hpc.errors import BadKeyError, FormulaError, InputError
-from rfbm_hpc.geometry.domain import Domain, Shape
+from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.geometry.periodic import Periods, wrapped
-from rfbm_hpc.geometry.shape import MOST_REFLECTIONS
+from rfbm_hpc.geometry.shape import MOST_REFLECTIONS, Shape
 from rfbm_hpc.geometry.vectors import dot, minus, moved, row_of, unit_ball
 from rfbm_hpc.jit import Point, inlined, jitted, put
 from rfbm_hpc.model.forces import ForceTable

@@ -23,7 +23,7 @@ class Image:
     ids: np.ndarray | None = None  # the labels, where they are not the values
     rgb: np.ndarray | None = None  # red, green and blue on a last axis, if they differ anywhere
     palette: np.ndarray | None = None  # the red, green and blue of each id, if they differ
-    page_is_zero: bool = False  # the id 0 is outside, however bright it is shown
+    zero_is_background: bool = False  # the id 0 is outside, however bright it is shown
     layers: np.ndarray | None = None  # of labels that overlap, along the last axis
     names: dict[int, str] = field(default_factory=dict)  # of labels, if the file has them
     lossy: bool = False

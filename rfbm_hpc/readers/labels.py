@@ -200,7 +200,7 @@ def find_tissue(image: Image, dark: bool, threshold: float | None, notes: list[s
     notes : list of str
         Each choice that is made for the user is appended to it.
     """
-    if threshold is None and image.page_is_zero and not dark:
+    if threshold is None and image.zero_is_background and not dark:
         notes += [
             "is read as a label image: all but index 0 of its palette is tissue; if it is a "
             "picture, give `threshold`"

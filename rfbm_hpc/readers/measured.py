@@ -16,7 +16,7 @@ from rfbm_hpc.readers.files import ReadError, check_length
 from rfbm_hpc.readers.tables import Row, TextTable, number, numbers
 from rfbm_hpc.schema import LARGEST
 
-MOST_ROWS, MOST_BYTES = 100_000, 2**24
+MOST_ROWS, MOST_CELLS, MOST_BYTES = 100_000, 10**7, 2**24
 # The words by which a heading names each column, in order of preference.
 _NAME_OR_ID = ("acronym", "abbreviation", "structure", "region", "name", "label", "id", "roi")
 _STRUCTURE = (*_NAME_OR_ID, "area")  # A column "area" of numbers is a size instead.
@@ -81,6 +81,10 @@ def read_measured(content: bytes, columns: Sequence[str] | None = None) -> list[
                 f"hold a comma in quotes"
             )
     width = max(width, len(heading))
+    if width * len(rows) > MOST_CELLS:  # Short rows count too, since they are filled up.
+        raise ReadError(
+            f"has more cells than the limit of {MOST_CELLS:,}; save only what is needed"
+        )
     rows = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     structure, value, error = (
         _chosen_columns(heading, width, columns) if columns else _guessed_columns(heading, rows)

@@ -95,7 +95,7 @@ def _from_palette(indices: np.ndarray, palette: np.ndarray) -> Image:
     if coloured := _brightness(palette[np.unique(indices), :3])[1]:
         image.ids, image.palette = indices, palette[:, :3]
     if opacity is None and _zero_is_background(indices, palette, coloured):
-        image.ids, image.page_is_zero = indices, True
+        image.ids, image.zero_is_background = indices, True
         image.adjustments += ["by the indices of its grey palette"] * (not coloured)
     return image
 

@@ -150,6 +150,9 @@ def test_oversized_tables_pictures_and_sweeps_are_refused_within_2_gb(result, tm
     (tmp_path / "long.csv").write_text("name,value\n" + "A,1\n" * 200_000)
     assert "limit of 100,000" in refusal(result.path, "long.csv")
 
+    (tmp_path / "ragged.csv").write_text("A,1\n" * 50_000 + "A" + ",1" * 300_000 + "\n")
+    assert "more cells than" in refusal(result.path, "ragged.csv")
+
     (tmp_path / "huge.csv").write_text("name,value\n" + f"{'A' * 100},1\n" * 200_000)
     tifffile.imwrite(tmp_path / "huge.tif", LABELS)
     for name, message in {"huge.csv": "larger than 16 MB", "huge.tif": "has 10 GB"}.items():

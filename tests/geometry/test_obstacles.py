@@ -209,3 +209,10 @@ def test_obstacles_reach_every_rank_and_the_figure(tmp_path):
 def test_a_mistake_is_named(table, message):
     with pytest.raises(InputError, match=message):
         Deck(deck(domain=table, start={"position": [0, 0]})).case(0)
+
+
+def test_obstacles_that_cover_the_shape_are_named():
+    table = {"shape": "disk", "radius": 5, "obstacles": {"centers": [[0, 0]], "radius": 9}}
+    case = Deck(deck(domain=table, start={"uniform": True})).case(0)
+    with pytest.raises(InputError, match=r"domain\.obstacles: they leave no room"):
+        case.start.points(case.domain, 1, 0, 1)

@@ -74,6 +74,12 @@ def test_an_error_points_at_its_place(text, place, words):
     assert shown[pointer.index("^") :].startswith(place)
 
 
+def test_the_case_is_named_on_the_line_of_the_problem():
+    swept = Deck(deck(sweep={"force.formula": ["x", "foo(x)"]}))
+    with pytest.raises(InputError, match=r"no function foo.*\(in case .*\n.*\n *\^$"):
+        swept.validate([0, 1], pilot=False)
+
+
 def test_length_and_depth_are_limited():
     assert value("-" * DEEPEST + "x") == value("x" + " " * (LONGEST - 3) + "+0") == 0.5
     for text in ("-" * 999 + "x", "(" * 400 + "x" + ")" * 400, "x" + "+1" * 400, "x^" * 400 + "x"):

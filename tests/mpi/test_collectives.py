@@ -68,6 +68,18 @@ def test_large_arrays_are_one_copy_per_node(world):
     assert seen == (7, 0 if world.rank else 7)
 
 
+def test_sharing_ends_while_only_one_rank_handles_an_exception(world):
+    def shared_sum():
+        with world.shared(np.ones(2**18) if world.rank == 0 else None) as copy:
+            return copy.sum()
+
+    try:
+        total = shared_sum() if world.rank else 1 / world.rank
+    except ZeroDivisionError:
+        total = shared_sum()
+    assert world.comm.allgather(total) == [2**18] * world.size
+
+
 @pytest.mark.parametrize("window", [True, False])
 def test_arrays_of_any_layout_arrive_whole(world, monkeypatch, window):
     if not window:

@@ -105,7 +105,7 @@ class Mask(MaskKeys, Domain):
         """
         image = load_image(self, inputs, key, name, channel)
         found = aligned(self.pixels, key, image, find_tissue(image, dark, threshold, []))
-        page = ["with index 0 of its palette as the page"] * image.page_is_zero
+        page = ["with index 0 of its palette as the page"] * image.zero_is_background
         description = f"{size_text(found.shape)} pixels, of which {found.sum():,} are marked"
         inputs.describe(name, description, image.adjustments + page)
         return found
