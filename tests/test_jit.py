@@ -83,7 +83,7 @@ print(sum(jit._dispatcher(_to_binary.__wrapped__).stats.cache_hits.values()))
 
 
 SIDE_BY_SIDE = """
-import os, time, numpy as np, rfbm_hpc.jit as jit
+import signal, time, numpy as np, rfbm_hpc.jit as jit
 from rfbm_hpc.noise.source import _to_binary
 compilers, values = jit.Compilers(1), np.array([-3, 2], np.float32)
 with jit.side_by_side(compilers):
@@ -99,7 +99,16 @@ print(sum(jit._dispatcher(_to_binary.__wrapped__).stats.cache_hits.values()))
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("meanwhile", "loaded"), [("pass", "1\n"), ("compilers._processes[0].kill()", "0\n")]
+    ("meanwhile", "loaded"),
+    [
+        ("pass", "1\n"),
+        ("compilers._processes[0].kill()", "0\n"),
+        (
+            "compilers._processes[0].send_signal(signal.SIGSTOP); jit.compilers._PATIENCE = 0.1",
+            "0\n",
+        ),
+    ],
+    ids=["well", "dies", "stalls"],
 )
 def test_another_process_compiles_a_kernel_and_may_fail(tmp_path, meanwhile, loaded):
     environment = {**ENVIRONMENT, "NUMBA_CACHE_DIR": str(tmp_path)}

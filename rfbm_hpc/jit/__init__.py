@@ -25,6 +25,8 @@ from rfbm_hpc.jit.programs import register_programs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Point = tuple[float, ...]
+# Kernels index with this type. A signed index is tested for being negative, which slows a loop.
+U64 = np.uint64
 
 # Kernels allocate nothing: with reference counting on, a shape that holds an array is 20 times
 # slower. No fastmath: it makes results depend on the processor and on where windows are cut.

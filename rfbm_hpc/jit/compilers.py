@@ -16,6 +16,7 @@ from typing import Any
 
 Job = tuple[Callable[..., Any], tuple[Any, ...]]  # a kernel, and the Numba types of its arguments
 _MOST_PROCESSES = 3  # A run has too few kernels to keep more processes busy.
+_PATIENCE = 60.0  # seconds to wait for another process's kernel, which usually takes a few
 
 
 def idle_cores() -> int:
@@ -80,9 +81,9 @@ class Compilers:
             self._waiting.remove(job)
 
     def next_for_this_process(self) -> Job | None:
-        """Take a job. If none is left, wait until the other processes have finished theirs."""
+        """Take a job. If none is left, wait a while for the other processes to finish theirs."""
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting or not self._busy)
+            self._changed.wait_for(lambda: self._waiting or not self._busy, _PATIENCE)
             return self._waiting.pop() if self._waiting else None
 
     def close(self) -> None:

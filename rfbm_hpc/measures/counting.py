@@ -61,6 +61,7 @@ class Binner(Protocol):
         """Return whether `count_block` is quicker than binning the samples one by one.
 
         The default `count_block` is quicker if `likely_bin_of` has no branches and is seldom unsure.
+        The adaptive walk's `count_weighted` then calls `likely_bin_of` too.
         """
         return False
 
@@ -71,7 +72,7 @@ class Binner(Protocol):
 
     @compiled
     def likely_bin_of(self, x: Point, even: np.bool_) -> np.int32:
-        """Return what `bin_of` would, or UNSURE. `even` is the value of `has_even_bins`."""
+        """Return what `bin_of` would, or UNSURE. `even` may be true only if it `has_even_bins`."""
         return np.int32(UNSURE)
 
     @compiled

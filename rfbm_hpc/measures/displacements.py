@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import inlined, jitted, kernel
+from rfbm_hpc.jit import U64, inlined, jitted, kernel
 from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.bin_search import BinTable, bin_table, find_bin
 from rfbm_hpc.measures.bins import BinKeys, centres_of, lengths, remark_on_outside, spaced_edges
@@ -31,7 +31,7 @@ from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import AXIS_NAMES, axis_number
 from rfbm_hpc.stepping.method import Paths, State
 
-U64, _ONE = np.uint64, np.uint32(1)
+_ONE = np.uint32(1)
 _DROPPED_BITS = U64(46)  # Dropping so many bits of a double leaves 64 steps in each octave.
 _MOST_EDGES = 4  # With more edges in one such step, the ordinary search is used.
 _DEVIATIONS = 6  # The default range spans so many standard deviations of a free walk.

@@ -11,7 +11,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.domain import Domain
 from rfbm_hpc.inputs import Inputs
-from rfbm_hpc.jit import inlined, jitted, kernel, traced
+from rfbm_hpc.jit import U64, inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
 from rfbm_hpc.measures.base import Scene, View
 from rfbm_hpc.measures.lags import (
@@ -32,7 +32,6 @@ from rfbm_hpc.measures.sums import TERMS, WIDTH, add_term, mean_of, totals
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.stepping.method import Paths, State
 
-U64 = np.uint64
 # At stride 1, pair n is added to partial sum n mod 8, so that eight pairs fit one vector.
 _LANES = 8
 _AT_ONCE = 4 * _LANES

@@ -6,14 +6,13 @@ low digit is carried at once, so that the digits of 2^23 ranks or runs can be ad
 
 import numpy as np
 
-from rfbm_hpc.jit import Point, inlined, kernel
+from rfbm_hpc.jit import U64, Point, inlined, kernel
 from rfbm_hpc.measures.bin_search import OUTSIDE, UNSELECTED, UNSURE
 from rfbm_hpc.measures.counting import ALL, IN_NO_BIN, SELECTED, VECTOR_BLOCK, Binner, sample_of
 from rfbm_hpc.measures.plan import Rows, Segment, batch_of
 from rfbm_hpc.stepping.method import GONE, Paths, samples_before
 
 DIGITS, _BITS = 2, 40
-U64 = np.uint64
 
 
 @inlined

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.jit import inlined, jitted
-from rfbm_hpc.noise.philox import ABSORPTION, HALF, LOW, U64, philox, stream_number, uniform_from
+from rfbm_hpc.jit import U64, inlined, jitted
+from rfbm_hpc.noise.philox import ABSORPTION, HALF, LOW, philox, stream_number, uniform_from
 
 _SEED, _FIRST, _PARTICLE, _STEP, _DRAWS = range(5)  # the entries of `Chances.counter`
 

@@ -18,11 +18,11 @@ from pydantic import BeforeValidator, model_validator
 
 from rfbm_hpc.errors import BadKeyError
 from rfbm_hpc.geometry.vectors import row_of
-from rfbm_hpc.jit import Point, jitted, kernel
+from rfbm_hpc.jit import U64, Point, jitted, kernel
 from rfbm_hpc.model.forces import ForceTable
 from rfbm_hpc.model.step_rule import CarriedState, Environment, Model, OpenSpace, plain_step
 from rfbm_hpc.model.walls import ALIVE, WallRules, WallTable
-from rfbm_hpc.noise.philox import HALF, RESET, U64, philox, stream_number, uniform_from
+from rfbm_hpc.noise.philox import HALF, RESET, philox, stream_number, uniform_from
 from rfbm_hpc.noise.pieces import Renewals
 from rfbm_hpc.noise.table import NoiseTable
 from rfbm_hpc.schema import MAX_FIXED_STEPS, Positive, keyword, number

@@ -28,9 +28,8 @@ from rfbm_hpc.geometry.periodic import Periods, wrapped
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.splines import REACH, SplineVolumes
 from rfbm_hpc.geometry.vectors import row_of
-from rfbm_hpc.jit import Point, inlined, jitted, kernel, prefetch, put
+from rfbm_hpc.jit import U64, Point, inlined, jitted, kernel, prefetch, put
 
-U64 = np.uint64
 SPACING_PER_WIDTH = math.sqrt(2)
 TILE_BITS = (0, 7, 3, 2)  # By dimension, a tile has 2^this nodes along each axis.
 _BLOCK_BITS = (0, 6, 3, 2)  # By dimension, a block has 2^this tiles along each axis.

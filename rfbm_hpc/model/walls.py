@@ -7,9 +7,12 @@ A step from x to a trial point y that lies beyond a hard wall ends as follows.
     stuck       at the point of the domain that is nearest to y.
     absorbing   on the wall, where the particle is removed.
 
-With the path test a step also meets a wall that lies between x and y. A soft wall instead
-adds a push of F₀·exp(−λd) to every step, where d is the signed distance from it. The
-logistic rule maps y to ln(1 + e^y).
+With the path test a step also meets a wall that lies between x and y, and the rules act at the
+point p where it first leaves. An elastic step then ends at 2p − y, except in a box whose walls all
+share one rule, where it is always mirrored.
+
+A soft wall instead adds a push of F₀·exp(−λd) to every step, where d is the signed distance from
+it. The logistic rule maps y to ln(1 + e^y).
 
 A partly absorbing wall draws one of two hard rules for each step that meets it; see
 `partial_absorption.py`. The periodic rule does nothing to a step. It makes the domain repeat, so
@@ -223,7 +226,7 @@ class WallRules(NamedTuple):
     """The compiled rules of all walls.
 
     Rules are numbers here, and not types. Few steps meet a wall, so looking the rule up costs
-    little, and one compilation then serves every rule.
+    little, and one compilation then serves every rule. Only the default has its own; see `trimmed`.
     """
 
     table: np.ndarray  # a row for each wall and then each patch, or one row for all walls
@@ -240,7 +243,7 @@ class WallRules(NamedTuple):
     )
 
     def trimmed(self) -> "WallRules":
-        """Return the same rules, marked if the default rule is the only one.
+        """Return the same rules, with `all_rules` set to None if all walls share one inelastic rule.
 
         Without the code of the other rules a walk compiles in half the time.
         """
@@ -411,7 +414,7 @@ def meet_walls(shape: Shape, walls: WallRules, x: Point, trial: Point) -> tuple[
 
 @inlined
 def _stays_inside(shape: Shape, walls: WallRules, x: Point, trial: Point) -> bool:
-    """Return whether a step passes the test of walls that all have the same one."""
+    """Return whether a step stays inside, where all walls use the same test."""
     return shape.contains(trial) and not (walls.whole_path and shape.leaves(x, trial) <= 1)
 
 

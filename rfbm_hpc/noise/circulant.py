@@ -9,10 +9,9 @@ size, because FFTW rounds differently for another number of rows.
 import numpy as np
 
 from rfbm_hpc.errors import RfbmError
-from rfbm_hpc.jit import bound, fma, kernel
+from rfbm_hpc.jit import U64, bound, fma, kernel
 from rfbm_hpc.noise import fftw, philox
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.noise.philox import U64
 from rfbm_hpc.noise.white import new_scratch, normals
 
 _POINTS_PER_GROUP = 2**15

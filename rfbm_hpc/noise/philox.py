@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rfbm_hpc.jit import inlined, kernel
+from rfbm_hpc.jit import U64, inlined, kernel
 
 CASCADE, CONSTANT, CIRCULANT, START, TREE, VELOCITY, REPLICAS, RESAMPLING = range(8)
 RESET, ABSORPTION = range(8, 10)
 
-U64 = np.uint64
 LOW, HALF = U64(0xFFFFFFFF), U64(32)
 # A 32-bit word in a uint64, or a vector of them. Its upper half is ignored and never cleared.
 Word = Any

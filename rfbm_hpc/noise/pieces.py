@@ -11,11 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rfbm_hpc.jit import kernel
+from rfbm_hpc.jit import U64, kernel
 from rfbm_hpc.noise.circulant import Circulant
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.fftw import aligned
-from rfbm_hpc.noise.philox import U64
 from rfbm_hpc.noise.stream import Stream
 
 # renewals(particle, first, stop) returns the steps after which that particle's noise begins afresh, in

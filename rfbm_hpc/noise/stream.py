@@ -21,10 +21,9 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.polynomial import Chebyshev
 
-from rfbm_hpc.jit import bound, kernel
+from rfbm_hpc.jit import U64, bound, kernel
 from rfbm_hpc.noise import fftw, philox
 from rfbm_hpc.noise.correlation import Correlation
-from rfbm_hpc.noise.philox import U64
 from rfbm_hpc.noise.table import NOISE_VERSION
 from rfbm_hpc.noise.white import fill_normal, new_scratch, normals
 

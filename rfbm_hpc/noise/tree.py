@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rfbm_hpc.jit import bound, inlined, jitted, kernel, traced
+from rfbm_hpc.jit import U64, bound, inlined, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Memory, Scalar
 from rfbm_hpc.noise.circulant import Circulant
 from rfbm_hpc.noise.correlation import Correlation
 from rfbm_hpc.noise.fftw import aligned
-from rfbm_hpc.noise.philox import TREE, U64, stream_number
+from rfbm_hpc.noise.philox import TREE, stream_number
 from rfbm_hpc.noise.splitting import HALO, TAPS_AT_ONCE, TOP, design
 from rfbm_hpc.noise.white import new_scratch, normal_lanes, normals
 

@@ -6,10 +6,10 @@ made in separate loops, because together they would not fit the registers.
 
 import numpy as np
 
-from rfbm_hpc.jit import jitted, kernel, traced
+from rfbm_hpc.jit import U64, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Lanes, Memory, Scalar
 from rfbm_hpc.noise.fftw import aligned
-from rfbm_hpc.noise.philox import U64, philox
+from rfbm_hpc.noise.philox import philox
 
 F32, U32 = np.float32, np.uint32
 _ONE, _ROOT_HALF = 0x3F800000, 0x3F3504F3  # the bits of 1 and of √½ in single precision

@@ -24,7 +24,7 @@ import numpy as np
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.shapes.box import BoxShape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
-from rfbm_hpc.jit import Point, bound, inlined, jitted, kernel, put
+from rfbm_hpc.jit import U64, Point, bound, inlined, jitted, kernel, put
 from rfbm_hpc.model.forces import Force
 from rfbm_hpc.model.partial_absorption import begin_step, number_particles
 from rfbm_hpc.model.walls import (
@@ -40,8 +40,6 @@ from rfbm_hpc.model.walls import (
 from rfbm_hpc.noise.pieces import Renewals
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.stepping.method import Method, Paths, Stepper, new_paths
-
-U64 = np.uint64
 
 
 class Track(NamedTuple):
@@ -88,7 +86,7 @@ def longest_step(track: Track, steps: np.uint64) -> float:
 
 
 _EXPONENT = U64(0x7FF << 52)
-_LEAP_UNIT = 32  # A leap has a multiple of so many steps, which leaves none over from the vectors.
+_LEAP_UNIT = 32  # A leap has a multiple of so many steps, so its loop runs wholly in vectors.
 
 
 @inlined
@@ -105,7 +103,7 @@ def _evenly_spaced_within(x: Point) -> float:
 def _leap_along(
     sigma: float, here: float, noise: np.ndarray, first: np.uint64, steps: np.uint64
 ) -> tuple[float, np.uint64]:
-    """Return one coordinate after a `leap`, and a number that is odd if the sum is exact."""
+    """Return one coordinate after a `leap`, and a word whose lowest bit is 1 if no step met a tie."""
     start = np.float64(here).view(U64)
     beside, total, apart = U64(start + U64(1)).view(np.float64), U64(0), ~U64(0)
     for n in range(steps):

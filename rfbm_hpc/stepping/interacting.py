@@ -13,7 +13,7 @@ import numpy as np
 from rfbm_hpc.errors import FormulaError, InputError
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus, row_of, scaled
-from rfbm_hpc.jit import Point, bound, jitted, kernel, put
+from rfbm_hpc.jit import U64, Point, bound, jitted, kernel, put
 from rfbm_hpc.model.forces import Force
 from rfbm_hpc.model.interaction import InteractionTable
 from rfbm_hpc.model.partial_absorption import begin_step, number_particles
@@ -47,7 +47,6 @@ from rfbm_hpc.model.walls import (
 from rfbm_hpc.noise.source import NoiseSource, memory_per_particle
 from rfbm_hpc.stepping.method import Method, Paths, State, Stepper, new_paths, new_records
 
-U64 = np.uint64
 _NUMBERS_IN_A_STRETCH = 2**15  # So many coordinates of the walkers stay in the processor's cache.
 _MOST_SET_ASIDE = 2**33  # the most bytes that are reserved for a trail before it needs them
 _FARTHEST = 2.0**50  # spacings; the grid cannot number its nodes much further

@@ -67,7 +67,7 @@ def new_paths(
 
 @inlined
 def samples_before(paths: Paths, row: int, ahead: int) -> int:
-    """Return how many samples lie fewer than `ahead` steps into a stretch that skips some steps."""
+    """Return how many samples lie fewer than `ahead` steps into the stretch, by `paths.ahead`."""
     low, high = 0, paths.alive[row]
     while low < high:
         middle = (low + high) >> 1

@@ -20,7 +20,7 @@ from rfbm_hpc.model.system import System, spread, step_length
 from rfbm_hpc.model.walls import ALIVE, meet_walls
 from rfbm_hpc.noise.source import NoiseSource
 from rfbm_hpc.stepping.interacting import GroupWalk
-from rfbm_hpc.stepping.method import new_paths
+from rfbm_hpc.stepping.method import Paths, new_paths
 from rfbm_hpc.stepping.with_rule import walk_with_rule
 
 SEED = 2**63 - 25
@@ -141,13 +141,18 @@ def pilot_walk(
         fate = walk_with_rule(
             rule, environment, *scales, noise[rows], paths, 0, count, 0, 0, steps, 0
         )
-        for row in np.flatnonzero(np.isnan(paths.position[:, 0])):
-            paths.path[row, :, paths.alive[row]] = np.nan  # this is where it was absorbed
+        _drop_exit_points(paths)
         positions[rows, 1:] = paths.path[:, :, kept].swapaxes(1, 2)
         extras[rows] = paths.extras[:, :, kept].swapaxes(1, 2)
         if fate != ALIVE:
             return PilotPaths(positions, extras, fate)
     return PilotPaths(positions, extras, ALIVE)
+
+
+def _drop_exit_points(paths: Paths) -> None:
+    """Replace the points where particles were absorbed, which follow their last samples, by NaN."""
+    for row in np.flatnonzero(np.isnan(paths.position[:, 0])):
+        paths.path[row, :, paths.alive[row]] = np.nan
 
 
 def _reset_flags(system: System, particles: int, steps: int, factor: float) -> np.ndarray:
@@ -197,8 +202,7 @@ def _walk_groups(
         number_particles(walk.walls.chances, SEED, first)
         if (fate := walk.walk(noise[rows], 0, steps // hold)) != ALIVE:
             break
-        for row in np.flatnonzero(np.isnan(paths.position[:, 0])):
-            paths.path[row, :, paths.alive[row]] = np.nan
+        _drop_exit_points(paths)
         positions[rows, 1:] = paths.path[:, :, kept - 1 :: kept].swapaxes(1, 2)
     return PilotPaths(positions, np.zeros((particles, steps // every, 0)), fate)
 

@@ -25,9 +25,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rfbm_hpc.jit import jitted, kernel, traced
+from rfbm_hpc.jit import U64, jitted, kernel, traced
 from rfbm_hpc.jit.lanes import Lanes, Memory, Scalar
-from rfbm_hpc.noise.philox import LOW, REPLICAS, RESAMPLING, U64, philox, stream_number
+from rfbm_hpc.noise.philox import LOW, REPLICAS, RESAMPLING, philox, stream_number
 from rfbm_hpc.noise.scaled_steps import MOST_SUMS, SUMS_AT_ONCE
 from rfbm_hpc.noise.white import normals
 
@@ -45,7 +45,7 @@ POSITION, _MOVE, _DRIFT, _FORECAST, _SCORE, _LOG_WEIGHT, SUMS = 0, 3, 6, 9, 12, 
     COS,  # of the cone's half angle
     SIN,
     SHIFT,
-    PENALTY,  # by which a step into a wall lowers the log of the weight
+    PENALTY,  # the fall in the log of the weight at a wall; 0 unless it absorbs
     IN_PLANE,  # 1 for a sector, and otherwise 0
     TILT,
     PULL,

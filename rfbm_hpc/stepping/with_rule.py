@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rfbm_hpc.geometry.vectors import dot, minus, row_of
-from rfbm_hpc.jit import Point, bound, kernel, put
+from rfbm_hpc.jit import U64, Point, bound, kernel, put
 from rfbm_hpc.model.partial_absorption import begin_step
 from rfbm_hpc.model.step_rule import Environment, Model, OpenSpace, StepRule, is_open
 from rfbm_hpc.model.walls import ABSORBED, ALIVE, free_room
-from rfbm_hpc.stepping.fixed import U64, EveryStep
+from rfbm_hpc.stepping.fixed import EveryStep
 from rfbm_hpc.stepping.method import Method, Paths, State, Stepper
 
 

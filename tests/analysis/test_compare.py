@@ -155,7 +155,7 @@ def test_oversized_tables_pictures_and_sweeps_are_refused_within_2_gb(result, tm
 
     (tmp_path / "huge.csv").write_text("name,value\n" + f"{'A' * 100},1\n" * 200_000)
     tifffile.imwrite(tmp_path / "huge.tif", LABELS)
-    for name, message in {"huge.csv": "larger than 16 MB", "huge.tif": "has 10 GB"}.items():
+    for name, message in {"huge.csv": "limit of 16.8 MB", "huge.tif": "has 10 GB"}.items():
         os.truncate(tmp_path / name, 10**10)  # What this adds takes no room on the disk.
         assert message in refusal(result.path, name)
 

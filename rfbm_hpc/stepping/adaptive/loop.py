@@ -16,7 +16,7 @@ import numpy as np
 
 from rfbm_hpc.geometry.shape import Shape
 from rfbm_hpc.geometry.vectors import dot, minus
-from rfbm_hpc.jit import Point, inlined, jitted, kernel, trailing_zeros
+from rfbm_hpc.jit import U64, Point, inlined, jitted, kernel, trailing_zeros
 from rfbm_hpc.model.partial_absorption import begin_step
 from rfbm_hpc.model.walls import ALIVE, WallRules, meet_walls
 from rfbm_hpc.noise.splitting import TOP
@@ -36,7 +36,6 @@ from rfbm_hpc.stepping.adaptive.position import (
 from rfbm_hpc.stepping.adaptive.schedule import END, Levels, Schedule, first_above, levels_at
 from rfbm_hpc.stepping.method import Paths
 
-U64 = np.uint64
 STEP, SINCE_ANCHOR = range(2)  # the entries of a particle's clock
 IN_A_ROW = 4  # taking 2^this of the shortest blocks costs less than trying longer ones
 
@@ -66,7 +65,7 @@ class Particle(NamedTuple):
     from_points: float  # the distance from the nearest point that is a focus, or inf
 
 
-class BlockRun(NamedTuple):
+class BlockRow(NamedTuple):
     """Consecutive blocks of one level, which lie in one chunk of the noise tree."""
 
     nodes: np.ndarray  # their noise
@@ -129,7 +128,7 @@ def walk_blocks(
                 if levels.cap == 0:  # every step is a sample
                     count = min(CHUNK - (n & CHUNK - 1), levels.limit - n)
                 nodes = tree.sums[find_node(tree, level, n >> level) :]
-                row = BlockRun(nodes, max(level, walk.finest), count, path)
+                row = BlockRow(nodes, max(level, walk.finest), count, path)
                 at, x, count, fate = _take_row(walk, walk.projection, row, samples, now)
                 if levels.cap == 0:
                     for k in range(count):
@@ -185,8 +184,8 @@ def _take_block(
     shape, level = walk.shape, min(trailing_zeros(now.step), levels.cap, TOP)
     while (levels.limit - now.step) >> level == 0:
         level -= 1
-    projectable, of_row = _longest_projected(shape, projection, levels, now, level)
-    lowest = max(of_row, walk.finest) if projectable > walk.finest else walk.finest + IN_A_ROW
+    projectable, row_level = _longest_projected(shape, projection, levels, now, level)
+    lowest = max(row_level, walk.finest) if projectable > walk.finest else walk.finest + IN_A_ROW
     while level > lowest:
         margin, resolved = walk.lengths.margin[U64(level)], walk.lengths.resolved[U64(level)]
         # A block must also keep out of the layer in which it would skip samples.
@@ -262,7 +261,7 @@ def _steps_to_sample(levels: Levels, step: int, level: int) -> int:
 
 @inlined
 def _take_row(
-    walk: BlockWalk, projection: Projection | None, row: BlockRun, first: int, now: Particle
+    walk: BlockWalk, projection: Projection | None, row: BlockRow, first: int, now: Particle
 ) -> tuple[Position, Point, int, int]:
     """Take a row, and write the ends of single steps into its path from the sample `first` on.
 
@@ -294,7 +293,7 @@ def _simple_steps(
     shape: Shape,
     free: FreeStep,
     simple: tuple[bool, bool],
-    row: BlockRun,
+    row: BlockRow,
     first: int,
     at: Position,
     x: Point,
@@ -322,7 +321,7 @@ def _simple_steps(
 
 @jitted
 def _shifted_blocks(
-    shape: Shape, free: FreeStep, row: BlockRun, at: Position, shift: float
+    shape: Shape, free: FreeStep, row: BlockRow, at: Position, shift: float
 ) -> tuple[Position, Point]:
     """Take a row of blocks in a convex domain whose walls are moved inwards by `shift`."""
     x = at.anchor
@@ -357,8 +356,7 @@ def _weight(shape: Shape, lengths: BlockLengths, levels: Levels, now: Particle) 
 @inlined
 def _add_sample(paths: Paths, count: int, x: Point, ahead: int, weight: int) -> int:
     """Store a sample after the `count` that there are, and return their new number."""
-    for axis in range(len(x)):
-        paths.path[0, axis, U64(count)] = x[axis]
+    _write_point(paths.path[0], count, x)
     paths.ahead[U64(count)], paths.weight[U64(count)] = ahead, weight
     return count + 1
 

@@ -139,19 +139,19 @@ class AdaptiveMethod(Method):
         if not self.tolerance and focus.point:
             return 0
         hurst, sigma = self.noise.alpha / 2, self.noise.step_size
-        rarity, steps = self._rarity(focus), min(last_step, self.crossover)
+        occupation, steps = self._occupation_exponent(focus), min(last_step, self.crossover)
         # These are logarithms to base 2: of the spread in so many steps, and of the samples wanted.
         spread = hurst * math.log2(max(steps, 1))
-        samples = rarity * min(
+        samples = occupation * min(
             0.75 * spread, max(spread - math.log2(min(focus.nearest / sigma, 1e30)), 0)
         )
-        if (near_share := 1 - rarity * hurst) > 0:
+        if (near_share := 1 - occupation * hurst) > 0:
             samples = min(samples, math.log2(_MOST_NEAR_FOCUS) / near_share)
         level = schedule.level_below(steps / 2 ** min(max(samples, math.log2(_FEWEST)), 64))
         # At tolerance 0 the steps near a wall are taken anyway.
         return level if self.tolerance else min(level, IN_A_ROW)
 
-    def _rarity(self, focus: Focus) -> float:
+    def _occupation_exponent(self, focus: Focus) -> float:
         """Return a rough m, where the time spent within r of the focus grows as r^m."""
         kappa = 2 / self.noise.alpha - 2
         if focus.point is None or focus.kept is None:
