@@ -129,9 +129,8 @@ def launcher_for(library: str) -> list[str]:
     # no PMI library that agrees with SLURM's.
     if "Open MPI" in library:
         return _find_launcher("mpirun", "Open MPI|OpenRTE") or ["srun", "--mpi=pmix"]
-    if (
-        "Intel(R) MPI" in library
-    ):  # Its mpirun is a script that looks for mpiexec.hydra on the PATH.
+    if "Intel(R) MPI" in library:
+        # Its mpirun is a script that looks for mpiexec.hydra on the PATH.
         return _find_launcher("mpiexec.hydra", r"Intel\(R\) MPI") or ["srun", "--mpi=pmi2"]
     if re.search("MPICH|MVAPICH", library) and "CRAY" not in library:
         pmix = re.search(r"--with-pmi=pmix|--with-pmix(?!=no)", library)
