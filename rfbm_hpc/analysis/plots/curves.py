@@ -221,7 +221,7 @@ def _mean_square(group: PlotGroup, scaled: bool) -> style.ResultFigure:
         plain = text.with_unit(rf"${square}_\mathrm{{st}}$", group.length_unit, 2)
         fitted.draw_panel(panel, group, plateau, relative if in_size else plain)
         panel.set_yscale("linear" if in_size else "log")
-        _known_plateaus(panel, group, intervals)
+        _known_plateaus(panel, group, intervals, in_size)
     elif panel:
         fitted.draw_panel(panel, group, fitted.exponent, r"$\alpha_\mathrm{fit}$")
         driven = 4 / (group[0].case.domain.ndim + 2)
@@ -254,12 +254,14 @@ def _harmonic_variances(group: PlotGroup) -> dict[PlotItem, float]:
     return {item: value * item.case.domain.ndim for item, value in per_axis.items() if value}
 
 
-def _known_plateaus(panel: Axes, group: PlotGroup, intervals: bool) -> None:
-    """Mark in the side panel the plateaus that theory gives."""
+def _known_plateaus(panel: Axes, group: PlotGroup, intervals: bool, in_size: bool) -> None:
+    """Mark in the side panel the plateaus that theory gives, over the domain's size² if `in_size`."""
     key = group.swept or ""
     if not (intervals and key == "noise.alpha"):
         plateaus = {item: value for item in group if (value := resetting.plateau(item.case))}
         plateaus = _harmonic_variances(group) | plateaus
+        if in_size:
+            plateaus = {item: y / item.case.domain.size**2 for item, y in plateaus.items()}
         name = "theory"
         known = [(item.numbers[key], y) for item, y in plateaus.items() if key in item.numbers]
     elif any(item.case.system.thermal for item in group):

@@ -127,6 +127,18 @@ def test_a_line_of_theory_collapses_with_its_data(tmp_path):
         assert_within_errors(y, exact[1], error)
 
 
+@pytest.mark.slow
+def test_a_plateau_in_theory_has_the_units_of_its_panel(tmp_path):
+    """If each step is reset with the probability r, normal diffusion levels off at σ²(1 − r)/r."""
+    tables = {"wall": {"rule": "periodic"}, "reset": {"rate": 0.05}, "measure": {"moments": {}}}
+    for size in (10, 100):
+        simulate(deck(320, 256, 1, interval(size), **tables), tmp_path / f"{size}.h5")
+    panel = rfbm_hpc.plot(tmp_path)["moments"].axes[1]
+    ((sizes, plateaus),) = lines(panel, "theory")
+    assert "L^2" in panel.get_ylabel()
+    np.testing.assert_allclose(plateaus * sizes**2, 0.95 / 0.05)
+
+
 def test_a_fit_at_the_rim_is_not_drawn_against_the_radius():
     bins = {"spacing": "log", "range": [0.1, 50], "bins": 40, "fit_range": [2, 20]}
     result = simulate(
