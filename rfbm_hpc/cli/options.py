@@ -78,8 +78,9 @@ def begun_and_waiting(
     begun: list[Path] = []
     waiting: list[Path] = []
     for path in paths:
+        of_deck = is_deck(path)
         for file in result_paths([path], settings):
-            (waiting if is_deck(path) and not file.exists() else begun).append(file)
+            (waiting if of_deck and not file.exists() else begun).append(file)
     return begun, waiting
 
 

@@ -240,8 +240,8 @@ class World(Communicator):
         """Send each item of `outgoing` to the rank that is its key, and return the items received.
 
         No rank knows who sends to it. It receives until `weigh` of its items adds up to `expected`.
+        The ranks must have called `total` since the last exchange, so that none is still in that one.
         """
-        self.comm.Barrier()  # so that no item goes to a rank that is still in an earlier exchange
         received = [outgoing[self.rank]] if self.rank in outgoing else []
         sends = [
             self.comm.isend(item, rank, tag=2)
@@ -332,7 +332,7 @@ class World(Communicator):
             window = self._mpi.Win.Allocate_shared(0 if self._node.rank else size, comm=self._node)
             if len(window.Shared_query(0)[0]) < size:
                 reason = f"{self.library} gives no access to it"
-        except (self._mpi.Exception, NotImplementedError) as error:
+        except (self._mpi.Exception, NotImplementedError) as error:  # The library may lack windows.
             reason = f"{self.library} says: {str(error).splitlines()[0]}"
         reason = self._node.allreduce(reason, max)
         if reason and self._node.allreduce(window is not None, min):
