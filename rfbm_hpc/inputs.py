@@ -105,7 +105,10 @@ def _with_digest(content: bytes) -> tuple[bytes, str]:
 
 
 def as_text(raw: bytes) -> str:
-    """Decode a text file, with plain line ends. If the file is not text, the result holds a NUL."""
+    """Decode a text file, and end its lines with a line feed.
+
+    A binary file gives a text that holds the character NUL, by which callers recognise it.
+    """
     from charset_normalizer import from_bytes
 
     # The library ranks the encodings that fit by how much the text looks like prose. A table does

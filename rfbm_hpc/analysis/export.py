@@ -204,7 +204,7 @@ def _columns(
 
 
 def _cells(values: np.ndarray) -> list[Any]:
-    """Return the cells of a column."""
+    """Return an array as a flat list of the cells of one CSV column."""
     cells = values.ravel().tolist()
     if values.dtype.kind == "O":
         return list(map(as_cell, cells))

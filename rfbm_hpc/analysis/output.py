@@ -114,7 +114,7 @@ def _was_made_from(path: Path, checksum: str, keys: set[str]) -> bool:
 
 
 def _record(path: Path) -> Path:
-    """Return the file in the user's cache that lists the sources of the file at `path`."""
+    """Return the file in the user's cache that notes from which results `path` was made."""
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     return Path(cache, "rfbm_hpc-sources", hashlib.sha256(bytes(path.resolve())).hexdigest())
 
@@ -125,7 +125,7 @@ def _checksum(path: Path) -> str:
 
 
 def _key(source: Source) -> str:
-    """Return the short hash under which a source is recorded."""
+    """Return a short hash of one result and quantity from which a figure or export was made."""
     path, words = source
     return hashlib.sha256(ascii((path and str(path.resolve()), words)).encode()).hexdigest()[:16]
 

@@ -283,7 +283,7 @@ class MeasuredRegions:
         return members
 
     def _refusal(self, how: str, label: int) -> InputError:
-        """Return the error for a structure that cannot be summed. `how` says how it was counted."""
+        """Return the error that says why a structure cannot be summed, given `how` it was counted."""
         name, item = self.name_of(Structure(label)), self.item
         return InputError(
             f"{item.name} of {item.stored.path} has counted {name} {how}; {_KEEP_ALL}"

@@ -1,4 +1,4 @@
-"""Submits a deck to SLURM: the jobs that it still needs, their launcher, and the call of sbatch."""
+"""Works out which SLURM jobs a deck still needs and how they start MPI, and submits them."""
 
 import contextlib
 import itertools

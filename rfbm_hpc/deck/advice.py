@@ -38,7 +38,7 @@ def warnings(case: Case) -> list[str]:
 
 
 def _closed_cut(case: Case) -> list[str]:
-    """Warn if a brain ends in a cut through the medulla, and no wall lets the fibres out."""
+    """Warn if an atlas cuts the brain off above the spinal cord, and that cut reflects the fibres."""
     if not isinstance(mask := case.domain, Mask) or case.wall.absorbs or case.wall.patch:
         return []
     if (box := cut_through_medulla(mask.pixels)) is None:

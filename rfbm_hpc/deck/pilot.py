@@ -306,11 +306,8 @@ def _levels(system: System, steps: int) -> Iterator[_Level]:
     A walk that disagrees with the one before has steps that are longer than the time in which the
     force acts. The density has then settled long before the end of the walk before.
     """
-    starts, stride, before = (
-        system.start.points(system.domain, SEED, 0, _PARTICLES_FOR_RANGES),
-        1,
-        None,
-    )
+    starts = system.start.points(system.domain, SEED, 0, _PARTICLES_FOR_RANGES)
+    stride, before = 1, None
     while True:
         length = min(-(-steps // stride), LONGEST)
         noise = pilot_noise(with_time_step(system, stride), _PARTICLES_FOR_RANGES, length)

@@ -116,7 +116,10 @@ def _word(table: Any, key: str) -> str | None:
 
 
 def _still_applying(base: Tables, override: Tables, above: KeyPath) -> list[str]:
-    """Return the keys of `base` that the override's shape, kind, rule or alternatives leave in force."""
+    """Return the keys of `base` that still apply after an override.
+
+    Another shape, kind or rule drops the keys of the old one, and `hurst` drops `alpha`, for example.
+    """
     dropped: set[str] = set()
     if not above:
         dropped = {"wall"} if _word(override.get("domain"), "shape") == "free" else set()
@@ -196,7 +199,10 @@ def variants(deck: Tables, settings: list[Tables]) -> list[Variant]:
 
 
 def _combined(first: Tables, second: Tables) -> Tables:
-    """Join two tables. Unlike `merged` it drops no key, so that two alternatives remain an error."""
+    """Join two tables, and keep every key of both.
+
+    `merged` would let `hurst` replace `alpha`. Here both stay, so that the deck is refused for that.
+    """
     shared = [
         key for key in second if isinstance(first.get(key), dict) and isinstance(second[key], dict)
     ]

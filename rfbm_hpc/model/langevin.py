@@ -212,7 +212,7 @@ def flown(
 def _bounced(
     shape: Shape, walls: WallRules, start: Point, end: Point, velocity: Point
 ) -> tuple[Point, Point, int]:
-    """Follow a flight from one bounce to the next, and return the same as `flown`."""
+    """Follow a flight from bounce to bounce, and return its end, its velocity and its fate."""
     x, turned = start, velocity
     for _ in range(MOST_BOUNCES):
         step, met, normal, rule = minus(end, x), x, x, SOFT

@@ -55,7 +55,7 @@ def parse_listed(value: Any) -> Listed:
 def listed_points(
     listed: Listed, columns: Columns | None, domain: Domain, inputs: Inputs
 ) -> np.ndarray:
-    """Return the deck's `positions` by point and axis, and refuse any outside the domain."""
+    """Return the listed starts, of shape (points, axes). Refuse any that lies outside the domain."""
     if isinstance(listed, str):
         name, content = listed, inputs.read("positions", listed)
         with blaming("positions"):

@@ -48,9 +48,8 @@ class Tiles(NamedTuple):
     """The arrays of a trail, as the kernels see them. A place is an index into `values`."""
 
     values: np.ndarray  # the nodes of one tile after another, with x running fastest
-    gains: (
-        np.ndarray
-    )  # 1/V_c: a tile of ones, then one for each tile at a wall; empty without walls
+    # `gains` has a tile of ones, and then a tile for each one at a wall. Without walls it is empty.
+    gains: np.ndarray  # 1/V_c
     to_gains: np.ndarray  # for each tile, what to add to its places to find their gains
     corners: np.ndarray  # tile × axis: the lowest node of each tile
     directories: np.ndarray  # block × 64: the number of each of its tiles, or −1
@@ -273,7 +272,7 @@ def _three_axes(numbers: np.ndarray) -> tuple[int, int, int]:
 
 @kernel
 def _enter_tiles(tiles: Tiles, corners: np.ndarray) -> None:
-    """Make the tiles that have these lowest nodes, in this order."""
+    """Create a tile at each of these corners, in this order. A corner is a lowest node."""
     for tile in range(len(corners)):
         _tile_at(tiles, _three_axes(corners[tile]), corners.shape[1])
 

@@ -238,9 +238,7 @@ class WallRules(NamedTuple):
     reach: float  # the largest distance at which any wall acts
     chances: Chances | None  # None unless a wall absorbs only partly
     periods: Periods | None  # None unless patches repeat in a periodic domain
-    all_rules: bool | None = (
-        True  # None if a kernel is to be compiled with the inelastic rule alone
-    )
+    all_rules: bool | None = True  # With None, a kernel gets only the inelastic rule.
 
     def trimmed(self) -> "WallRules":
         """Return the same rules, with `all_rules` set to None if all walls share one inelastic rule.

@@ -121,7 +121,10 @@ def _area(outline: Outline, notes: list[str]) -> Any:
 
 
 def _covered_oddly(areas: Sequence[Any]) -> Any:
-    """Return what an odd number of the areas covers. Joining them one by one would be quadratic."""
+    """Return the region that lies in an odd number of the areas, so that nested ones make holes.
+
+    The list is halved, because joining the areas one by one would take quadratic time.
+    """
     if not (half := len(areas) // 2):
         return areas[0]
     return _covered_oddly(areas[:half]).symmetric_difference(_covered_oddly(areas[half:]))

@@ -144,7 +144,7 @@ def among(labels: np.ndarray, ids: set[int]) -> np.ndarray:
 
 
 def absent(families: dict[int | str, set[int]], present: np.ndarray) -> str:
-    """Return a text that lists the labels none of whose ids is among the `present` values."""
+    """Return the labels that do not occur in an image, as a text. `present` holds its values."""
     return ", ".join(
         str(name) for name, ids in families.items() if not is_among(present, ids).any()
     )

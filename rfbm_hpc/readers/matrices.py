@@ -125,7 +125,10 @@ def _refuse_a_tracing(columns: list[tuple[str, ...]]) -> None:
 
 
 def _refuse_a_table(names: list[str], values: np.ndarray) -> None:
-    """Refuse a table of quantities. Unlike a picture's, its columns have names or are unalike."""
+    """Refuse a matrix of numbers that is a table of quantities, and not a picture.
+
+    The columns of such a table have names, or differ much from each other.
+    """
     corner = values[1:, 1:]
     has_areas = ((corner == values[:-1, 1:]) & (corner == values[1:, :-1])).mean() > 0.25
     rows = values if len(values) >= values.shape[1] else values.T

@@ -194,7 +194,11 @@ def numbers(
 
 
 def _values(cells: set[str]) -> dict[str, float | None]:
-    """Return each cell's number. Beside a cell such as 0,5, 1,400 is 1.4, and 1.400 is in doubt."""
+    """Return each cell's number, or None if it holds none that is certain.
+
+    If a cell such as "0,5" shows that commas mark decimals, then "1,400" means 1.4. But "1.400" could
+    then mean either 1.4 or 1400, and so gets None.
+    """
     values = {cell: number(cell) for cell in cells}
     if any("," in cell and value is not None for cell, value in values.items()):
         for cell in filter(_THREE_DECIMALS.fullmatch, cells):

@@ -129,7 +129,10 @@ def _nrrd_values(header: dict[str, Any], stream: io.BytesIO) -> np.ndarray:
 
 
 def _is_spatial(header: dict[str, Any], axis: int) -> bool:
-    """Return whether an axis is one of space. One whose direction is `none` never is."""
+    """Return whether an axis of a NRRD file runs through space, and not over colours or times.
+
+    The header marks any other axis by the direction `none`, or by a kind such as `list`.
+    """
     if "space directions" in header:
         direction = header["space directions"][axis]
         if direction is None or np.isnan(direction).all():

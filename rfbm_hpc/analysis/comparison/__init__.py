@@ -55,7 +55,7 @@ def compare(
 
 
 def _read(path: Path, most: float = math.inf) -> bytes:
-    """Return up to `most` bytes of a file, or raise InputError. They may fill half of the memory."""
+    """Return up to `most` bytes of a file. Raise InputError if those exceed half of the memory."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: is not a file")

@@ -154,7 +154,7 @@ class Fit:
 
     @cached_property
     def _evaluated(self) -> tuple[np.ndarray, float]:
-        """`residuals`, and the factor by which d was scaled down to respect `_MOST_NOISE`."""
+        """The residuals y − m and the noise d, and the factor by which d was reduced if too large."""
         whole, *halves = self.predicted(WHOLE_AND_HALVES if self.null else WHOLE)
         residual = self.model.observed - whole
         if not self.null:

@@ -83,7 +83,7 @@ class Cases:
             self.warnings.append(f"{stored.path} is not stationary yet; run more steps")
 
     def ranked(self, ranking: Ranking) -> list[dict[str, Any]]:
-        """Return `Comparison.cases`: the records with their misfits, from the best to the worst."""
+        """Return a record of each case with its rank and its misfit, beginning with the best case."""
         best, total = ranking.fits[ranking.order[0]], ranking.null.squares or math.inf
         found = []
         for rank, case in enumerate(ranking.order, 1):

@@ -159,7 +159,10 @@ def compare_with_table(
 def _by_structure(
     regions: MeasuredRegions, rows: list[MeasuredRow], path: Path, warnings: list[str]
 ) -> dict[Structure, tuple[float, float]]:
-    """Return each structure's value and error. Several lines, as for several animals, are averaged."""
+    """Return each structure's measured value and its error.
+
+    If a structure has several lines, such as one for each animal, their values are averaged.
+    """
     listed, known = defaultdict(list), dict[tuple[str, str], Structure]()
     for row in rows:
         if math.isnan(row.value):

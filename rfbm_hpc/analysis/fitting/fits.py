@@ -162,7 +162,10 @@ def _run_warnings(stored: Stored) -> Iterator[str]:
 
 
 def _fit_all(items: dict[str, Measurement], fit_range: FitRange | None) -> list[DetailedFit]:
-    """Fit every power law. A range applies to the densities, or if there are none to all the rest."""
+    """Fit every power law of a result.
+
+    A user's range applies to the densities. Only if there are none does it apply to the other fits.
+    """
     fits = {name: fit for name, item in items.items() if (fit := fit_measurement(item))}
     if fit_range is not None:
         for name in [name for name, one in fits.items() if one.fit.against == "distance"] or fits:
@@ -304,7 +307,7 @@ def _time_doubts(item: Measurement, law: Law, fit: Fit, by_default: bool) -> Ite
 def _survivor_doubts(
     item: Measurement, fit: Fit, last_step: float, by_default: bool
 ) -> Iterator[_Doubt]:
-    """Doubt a mean over the particles, if some of them were absorbed by the end of the range."""
+    """Yield a warning if particles were absorbed within the range, since survivors bias a mean."""
     steps, samples = (item[key][item["step"] <= last_step] for key in ("step", "samples"))
     complete = item.stored.state == "complete"
     # An unfinished run has not begun all its particles. Those that are still on their way cannot be

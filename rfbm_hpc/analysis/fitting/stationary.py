@@ -26,7 +26,7 @@ _STEEPEST_PLATEAU = 0.2  # The data must rule out this relative rise in a doubli
 
 
 class Transient(NamedTuple):
-    """What is left of the start in a window of steps.
+    """How much a window of steps is biased because the walk has not yet become stationary.
 
     Attributes
     ----------

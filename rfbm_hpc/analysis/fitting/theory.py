@@ -113,7 +113,10 @@ def trail_growth(case: Case, law: Law | None = None) -> TrailGrowth | None:
 
 
 def mean_field(case: Case) -> TrailGrowth | None:
-    """Return `trail_growth` if the density of `InteractionTable.density` is what the case tends to."""
+    """Return the laws of the mean square if the mean-field theory holds at late times, else None.
+
+    That needs a large group in one or two dimensions, whose trail spreads it faster than its noise.
+    """
     laws = trail_growth(case)
     if not (laws and case.interaction and case.interaction.group >= _LARGE_GROUP):
         return None

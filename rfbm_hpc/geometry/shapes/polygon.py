@@ -192,7 +192,7 @@ class OutlineKeys(Table):
     """The unit of every length in the deck, `sigma` too: nm, um, mm, cm, m or inch. Without it,
     lengths are in the file's own coordinates."""
     labels: Names | None = None
-    """The names or classes of the outlines that are joined. Without it, all are."""
+    """The outlines in the file that make up the domain, by name or class. By default all do."""
     exclude_labels: Names | None = None
     """The names or classes of the outlines that are cut out."""
     piece: Annotated[int, count(0, 10**6)] | None = None
